@@ -1,0 +1,1 @@
+"""Offline fits and the papers' batch methods, run on a host."""

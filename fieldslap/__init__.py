@@ -1,0 +1,1 @@
+"""The public Python surface. Everything in onboard, hostlink and calibration is internal."""

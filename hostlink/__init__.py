@@ -1,0 +1,1 @@
+"""Data in flight and at rest. Imports neither onboard, calibration nor numba."""

@@ -1,0 +1,58 @@
+"""What comes out of the estimator."""
+
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+
+
+class PoseState(StrEnum):
+    """What a pose rests on."""
+
+    DEAD_RECKONING = "dead-reckoning"
+    FIXES = "fixes"
+    FIELD_AIDED = "field-aided"
+    LOST = "lost"
+
+
+@dataclass(frozen=True, slots=True)
+class Estimate:
+    """The pose as known at `time_s`, with the plain dead-reckoned position for comparison."""
+
+    time_s: float
+    x_m: float
+    y_m: float
+    heading_rad: float
+    var_x_m2: float
+    cov_xy_m2: float
+    var_y_m2: float
+    var_heading_rad2: float
+    state: PoseState
+    mapping: bool  # false while lost or outside the area
+    reckoned_x_m: float
+    reckoned_y_m: float
+
+
+@dataclass(frozen=True, slots=True)
+class WeightedHypothesis:
+    """One setting of the hyperparameters, in its channel's units, and its posterior probability."""
+
+    length_m: float
+    sigma: float
+    noise: float
+    weight: float
+
+
+@dataclass(frozen=True, slots=True)
+class MapSummary:
+    """The whole map in each channel's own units. `mean` and `sd` are (channel, y, x); there may be no channel yet."""
+
+    x_m: Floats
+    y_m: Floats
+    channels: tuple[str, ...]
+    mean: Floats
+    sd: Floats
+    hypotheses: dict[str, list[WeightedHypothesis]] = field(default_factory=dict)

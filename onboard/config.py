@@ -1,0 +1,56 @@
+"""The whole config: one TOML table for each part, laid over one another file by file."""
+
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from hostlink.errors import InputError
+from hostlink.link.settings import LinkSettings
+from hostlink.settings import Table, check_keys, parse, read_toml
+from onboard.devices.settings import CameraSettings, SerialSettings
+from onboard.field.settings import AreaSettings, FieldSettings, TrendSettings
+from onboard.pose.settings import UNCALIBRATED, MotionSettings, StartSettings, WheelSettings
+from onboard.service.settings import ConsoleSettings, StateSettings
+from onboard.vision.settings import CeilingSettings, FeatureSettings, MirrorSettings
+
+CONFIG_VERSION = 1
+
+
+class Config(Table, frozen=True):
+    version: int = CONFIG_VERSION
+    area: AreaSettings | None = None
+    start: StartSettings = StartSettings()
+    motion: MotionSettings = UNCALIBRATED
+    wheels: WheelSettings | None = None
+    mirror: MirrorSettings | None = None
+    features: FeatureSettings = FeatureSettings()
+    ceiling: CeilingSettings | None = None
+    field: FieldSettings = FieldSettings()
+    trend: TrendSettings | None = None
+    serial: SerialSettings = SerialSettings()
+    camera: CameraSettings = CameraSettings()
+    console: ConsoleSettings = ConsoleSettings()
+    link: LinkSettings = LinkSettings()
+    state: StateSettings = StateSettings()
+
+
+def load_config(paths: Iterable[Path], base: Mapping[str, Any] | None = None, base_source: str = "") -> Config:
+    """Lay each file's keys over those of `base` and of the files before it."""
+    tables = dict(base or {})
+    sources = [base_source] if base_source else []
+    for path in paths:
+        layer = read_toml(path)
+        if isinstance(version := layer.get("version"), int) and version > CONFIG_VERSION:
+            raise InputError(f"{path}: version {version} was written by a newer fieldslap; this reads {CONFIG_VERSION}")
+        check_keys(layer, Config, str(path))
+        tables = _overlay(tables, layer)
+        sources.append(str(path))
+    return parse(tables, Config, " + ".join(sources) or "config")
+
+
+def _overlay(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(lower)
+    for key, value in upper.items():
+        below = merged.get(key)
+        merged[key] = _overlay(below, value) if isinstance(value, dict) and isinstance(below, dict) else value
+    return merged

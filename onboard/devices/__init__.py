@@ -1,0 +1,1 @@
+"""The board and the cameras, as sources of timestamped events."""

@@ -1,0 +1,1 @@
+"""The map: lattice, GMRF prior, mixture update and its sparse store."""

@@ -1,0 +1,1 @@
+"""Where the robot is: motion model, fixes and matching against the field."""

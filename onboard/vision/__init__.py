@@ -1,0 +1,1 @@
+"""From a mirror frame to field channels."""

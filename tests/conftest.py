@@ -1,0 +1,18 @@
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import pytest
+from hypothesis import settings
+
+from tests.support import SHARED, require
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def shared_data():
+    """The folder of real recordings, which is not part of the repository."""
+    require((SHARED / "data").is_dir(), "the real recordings are not in ../shared/data")
+    return SHARED / "data"
