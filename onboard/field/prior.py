@@ -1,0 +1,52 @@
+"""The field's prior: a Gaussian Markov random field about a mean (Jadaliha et al., Sensors 2018, section 4)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from hostlink.estimates import Floats
+from onboard.field.lattice import Lattice
+from onboard.field.settings import TrendSettings
+
+
+class Hypothesis(NamedTuple):
+    """One setting of the hyperparameters: the field's length and standard deviation, and that of a reading's noise."""
+
+    length_m: float
+    sigma: float
+    noise: float
+
+
+def alpha_and_kappa(spacing_m: float, hypothesis: Hypothesis) -> tuple[float, float]:
+    """The papers' parameters, with which the precision is kappa (L + alpha I)^2."""
+    alpha = 2 * (spacing_m / hypothesis.length_m) ** 2
+    return alpha, 1 / (4 * math.pi * alpha * hypothesis.sigma**2)
+
+
+def laplacian(lattice: Lattice) -> sparse.csr_matrix:
+    """The graph Laplacian L of the lattice, in which each site has up to four neighbours."""
+    along_x, along_y = (_line_laplacian(count, lattice.torus) for count in (lattice.nx, lattice.ny))
+    return sparse.kronsum(along_x, along_y, format="csr")
+
+
+def precision(lattice: Lattice, hypothesis: Hypothesis) -> sparse.csr_matrix:
+    """The inverse covariance of the zero-mean field at the sites: the stencil of eq. 17."""
+    alpha, kappa = alpha_and_kappa(lattice.spacing_m, hypothesis)
+    root = laplacian(lattice) + alpha * sparse.identity(lattice.size, format="csr")
+    return sparse.csr_matrix(kappa * (root @ root))
+
+
+def trend_basis(points: ArrayLike, trend: TrendSettings) -> Floats:
+    """The radial basis functions f of eq. 13 at positions (K, 2), as (K, p). An infinite width gives a constant."""
+    offsets = np.asarray(points, dtype=np.float64).reshape(-1, 1, 2) - np.asarray(trend.centres)
+    return np.exp(-0.5 * np.sum(np.square(offsets / np.asarray(trend.widths)[:, None]), axis=2))
+
+
+def _line_laplacian(count: int, closed: bool) -> sparse.csr_matrix:
+    sites = sparse.identity(count, format="csr")
+    starts = np.arange(count if closed else count - 1)
+    differences = sites[starts] - sites[(starts + 1) % count]
+    return sparse.csr_matrix(differences.T @ differences)
