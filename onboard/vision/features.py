@@ -1,0 +1,131 @@
+"""From a mirror frame to the channels that the robot maps."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from onboard.vision.decode import BadFrame, decode_rgb, open_image
+from onboard.vision.mask import Filler, MaskLearner, configured_mask
+from onboard.vision.properties import PROPERTIES
+from onboard.vision.settings import PROPERTY_COUNTS, FeatureSettings, MirrorSettings, split_property
+from onboard.vision.unwrap import COLUMNS, ROWS, Unwrapper, grey_cells, red_cells
+
+__all__ = ["BadFrame", "FeatureExtractor"]
+
+LEAST_CONTRAST = 0.25  # grey levels round the ring; below it the lens is covered or the room is dark
+GUESSED_RADII = (0.2, 0.35)  # of a frame's shorter side
+
+
+class FeatureExtractor:
+    """Gives one value for each of `channels` from an encoded frame. `panorama` is the newest, unwrapped."""
+
+    def __init__(self, mirror: MirrorSettings | None, features: FeatureSettings) -> None:
+        self.channels = features.channels
+        self.panorama: NDArray[np.uint8] | None = None
+        self.cells: NDArray[np.float64] | None = None  # the newest (rows, columns), filled in and normalised
+        self._mirror = mirror
+        self._features = features
+        self._kinds, self._weights, self._offsets = _linear_map(features)
+        self._unwrapper: Unwrapper | None = None
+        self._learner = MaskLearner() if features.learn_mask and not (mirror and mirror.mask) else None
+        self._make_filler()
+
+    def extract(self, image: bytes) -> NDArray[np.float64]:
+        """The channels' values, (C,). Raises BadFrame, having learnt nothing from it."""
+        picture = open_image(image)
+        unwrapper = self._unwrapper
+        if unwrapper is None or unwrapper.size != picture.size:
+            unwrapper = Unwrapper(self._mirror or _guess_mirror(picture.size), picture.size)
+        panorama = unwrapper.unwrap(decode_rgb(picture, unwrapper.shrink))
+        if unwrapper is not self._unwrapper:
+            self._unwrapper = unwrapper
+            self._make_filler()
+        self.panorama = panorama
+        grey = grey_cells(panorama)
+        cells = self._filler.fill(grey)
+        around = cells.sum(axis=0) / ROWS
+        brightness = around.sum() / COLUMNS
+        around -= brightness
+        contrast = np.sqrt(around @ around / COLUMNS)
+        if contrast < LEAST_CONTRAST and self._kinds != ["redness"]:
+            raise BadFrame("the mirror's ring is blank: too dark, too bright or covered")
+        if contrast >= LEAST_CONTRAST:
+            self.cells = cells = cells / (contrast if self._features.normalise == "contrast" else brightness)
+        values = [
+            [self._filler.fill(red_cells(panorama)).mean()] if kind == "redness" else PROPERTIES[kind](cells)
+            for kind in self._kinds
+        ]
+        if self._learner and contrast >= LEAST_CONTRAST and self._learner.add(grey):
+            self._make_filler()
+        return np.asarray(self._weights @ np.concatenate(values) - self._offsets)
+
+    def warnings(self) -> list[str]:
+        """What the user should know about these features, once a frame has come."""
+        if self._mirror or not self._unwrapper:
+            return []
+        return [
+            "no [mirror] table, so the ring is assumed to be centred in the frame: run `fieldslap calibrate mirror`"
+        ]
+
+    def warm_up(self) -> None:
+        """Load the decoders and transforms now, so that the first frame is not slow."""
+        from PIL import Image
+
+        Image.preinit()
+        for compute in PROPERTIES.values():
+            compute(np.ones((ROWS, COLUMNS)))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """A copy of what has been learnt."""
+        learner = self._learner or MaskLearner()
+        return {
+            "views": np.array(learner.views),
+            "last_view": learner.last_view.copy(),
+            "squared_change": learner.squared_change.copy(),
+        }
+
+    def restore(self, arrays: Mapping[str, np.ndarray]) -> None:
+        """Take up `arrays()`. Raises ValueError, changing nothing, if they are not those."""
+        for name, own in self.arrays().items():
+            if name not in arrays or arrays[name].shape != own.shape or not np.isfinite(arrays[name]).all():
+                raise ValueError(f"the learnt mask's {name} is missing or damaged")
+        if self._learner:
+            self._learner.views = int(arrays["views"])
+            self._learner.last_view = np.array(arrays["last_view"], float)
+            self._learner.squared_change = np.array(arrays["squared_change"], float)
+            self._make_filler()
+
+    def _make_filler(self) -> None:
+        self.mask = configured_mask(self._mirror) if self._mirror else np.zeros((ROWS, COLUMNS), bool)
+        if self._learner:
+            self.mask |= self._learner.mask()
+        if self._unwrapper:
+            self.mask |= self._unwrapper.outside
+        self._filler = Filler(self.mask)
+
+
+def _guess_mirror(size: tuple[int, int]) -> MirrorSettings:
+    width, height = size
+    inner, outer = (share * min(size) for share in GUESSED_RADII)
+    return MirrorSettings(((width - 1) / 2, (height - 1) / 2), (inner, outer))
+
+
+def _linear_map(features: FeatureSettings) -> tuple[list[str], NDArray[np.float64], NDArray[np.float64]]:
+    """The kinds of property needed, and each channel as weights over all of theirs, less an offset."""
+    mix = features.mix
+    terms = [
+        list(zip(mix.properties, mix.weights[name], mix.means, strict=True))
+        if mix and name in mix.weights
+        else [(name, 1.0, 0.0)]
+        for name in features.channels
+    ]
+    kinds = sorted({split_property(name)[0] for channel in terms for name, _, _ in channel})
+    starts = np.cumsum([0] + [PROPERTY_COUNTS.get(kind, 1) for kind in kinds])
+    weights, offsets = np.zeros((len(terms), starts[-1])), np.zeros(len(terms))
+    for row, channel in enumerate(terms):
+        for name, weight, mean in channel:
+            kind, index = split_property(name)
+            weights[row, starts[kinds.index(kind)] + index] += weight
+            offsets[row] += weight * mean
+    return kinds, weights, offsets
