@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from onboard.vision.decode import BadFrame, decode_rgb, open_image
-from onboard.vision.mask import Filler, MaskLearner, configured_mask
+from onboard.vision.mask import FIRST_VIEWS, Filler, MaskLearner, configured_mask
 from onboard.vision.properties import PROPERTIES
 from onboard.vision.settings import PROPERTY_COUNTS, FeatureSettings, MirrorSettings, split_property
 from onboard.vision.unwrap import COLUMNS, ROWS, Unwrapper, grey_cells, red_cells
@@ -59,6 +59,11 @@ class FeatureExtractor:
         if self._learner and contrast >= LEAST_CONTRAST and self._learner.add(grey):
             self._make_filler()
         return np.asarray(self._weights @ np.concatenate(values) - self._offsets)
+
+    @property
+    def masked(self) -> bool:
+        """Whether the robot's own parts are known yet. Until then, they make features depend on the heading."""
+        return self._learner is None or self._learner.views >= FIRST_VIEWS
 
     def warnings(self) -> list[str]:
         """What the user should know about these features, once a frame has come."""
