@@ -52,6 +52,7 @@ class TableReader:
         others: bool,
         counts: Counter[str] | None,
         max_lines: int,
+        quiet: bool,
     ) -> None:
         self.path = path
         self.line = 0  # of the row last given
@@ -59,7 +60,9 @@ class TableReader:
         self.clock = "seconds"  # how column t is written
         self.others: tuple[str, ...] = ()
         self._counts = counts
+        self._quiet = quiet
         self._source = TextLines(path, max_lines)
+        self.size = self._source.size
         self._lines = (entry for entry in self._source if entry[1].strip() and not entry[1].startswith("```"))
         try:
             self._read_head(forms, optional, text, others)
@@ -67,6 +70,7 @@ class TableReader:
             self.close()
             raise
         self.columns = tuple(column.name for column in self._columns)
+        self.required = tuple(column.name for column in self._columns if column.required)
 
     def __enter__(self) -> Self:
         return self
@@ -84,18 +88,18 @@ class TableReader:
         """An error that names the file and the line of the row last given."""
         return InputError(f"{self.path}: line {self.line}: {cause}")
 
-    def skip(self, kind: str, cause: str) -> None:
+    def skip(self, kind: str, cause: str, quiet: bool = False) -> None:
         """Count and report what is left out of the current row, or refuse it if the table was opened without counts."""
         if self._counts is None:
             raise self.error(cause)
         key = f"{self.path.name}: {kind}"
         self._counts[key] += 1
-        if self._counts[key] <= _WARNINGS_A_CAUSE:
+        if self._counts[key] <= _WARNINGS_A_CAUSE and not quiet:
             more = " (more like it are only counted)" if self._counts[key] == _WARNINGS_A_CAUSE else ""
-            log.warning("%s; skipped%s", self.error(cause), more)
+            self._warn("%s; skipped%s", self.error(cause), more)
 
     def skip_cut_line(self) -> None:
-        log.warning("%s", self.error("the last line is cut short; skipped"))
+        self._warn("%s", self.error("the last line is cut short; skipped"))
         if self._counts is not None:
             self._counts[f"{self.path.name}: cut last line"] += 1
 
@@ -116,16 +120,19 @@ class TableReader:
                 bad, first_fault = bad + 1, first_fault or self.error(str(fault))
                 if bad > good + _ROWS_TO_JUDGE_BY:
                     break
-                if good or bad == 1:
-                    self.skip("bad row", str(fault))
-                else:  # the error below may yet speak for them all
-                    self._counts[f"{self.path.name}: bad row"] += 1
+                self.skip("bad row", str(fault), quiet=not good)  # the error below may yet speak for them all
             else:
+                if not good and first_fault:
+                    self._warn("%s; skipped", first_fault)
                 good += 1
                 yield row
         self.close()
         if bad > good:
             raise InputError(f"{first_fault}; {bad} of the first {bad + good} rows are bad, too many to skip")
+
+    def _warn(self, message: str, *values: object) -> None:
+        if not self._quiet:
+            log.warning(message, *values)
 
     def _read_head(
         self, forms: Sequence[Sequence[str]], optional: Sequence[str], text: Sequence[str], others: bool
@@ -148,9 +155,9 @@ class TableReader:
                     self._columns.append(_Column(name, index, required=False, text=False))
                     self.others += (name,)
                 elif self._counts is not None:
-                    log.warning("%s: column %s is ignored: it holds text, such as %r", self.path, name, filled[0][:40])
+                    self._warn("%s: column %s is ignored: it holds text, such as %r", self.path, name, filled[0][:40])
             if self._source.legacy and self._counts is not None and not "".join(self.others).isascii():
-                log.warning("%s: not UTF-8, so its column names were read as Windows-1252", self.path)
+                self._warn("%s: not UTF-8, so its column names were read as Windows-1252", self.path)
         self._settle_decimal_marks(rows)
 
     def _is_units_row(self, cells: list[str]) -> bool:
@@ -277,6 +284,7 @@ def open_table(
     others: bool = False,
     counts: Counter[str] | None = None,
     max_lines: int = MAX_STREAMED_LINES,
+    quiet: bool = False,
 ) -> TableReader:
     """Open a table for streaming.
 
@@ -286,7 +294,7 @@ def open_table(
     there and logged; without, it raises InputError. A cut last line is always skipped and logged.
     """
     forms = [(*required, *form) for form in one_of]
-    return TableReader(Path(path), forms, optional, text, others, counts, max_lines)
+    return TableReader(Path(path), forms, optional, text, others, counts, max_lines, quiet)
 
 
 class Columns(dict[str, NDArray[Any]]):
