@@ -1,0 +1,1 @@
+"""Gaussian process regression under uncertain positions (the GP paper)."""
