@@ -1,0 +1,242 @@
+"""Reading a recording in fixed memory: a capture's folder, a robot's state folder or one of their MCAP files.
+
+A robot's clock restarts when it reboots. Here such a session is moved to just after the one before it, by the same
+amount in every stream, so time never runs backwards.
+"""
+
+import dataclasses
+import json
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar, get_args
+
+from hostlink.errors import InputError
+from hostlink.estimates import Estimate, MapSummary
+from hostlink.events import Event, Session
+from hostlink.recording.records import (
+    HealthRecord,
+    Malformed,
+    MapRecord,
+    decode_event,
+    decode_map_or_health,
+    decode_pose,
+)
+from hostlink.recording.segments import Origin, Segment, StreamName, open_segment
+from hostlink.recording.streams import FOLDER_NAME, UNREADABLE_FILES, open_segments, segment_paths
+
+MALFORMED_RECORDS = "malformed records"
+MAX_LISTED_GAPS = 1000
+STREAMS: tuple[StreamName, ...] = get_args(StreamName)
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True, slots=True)
+class Gap:
+    """Records that the recording lacks, by number (both ends included), and the times of their neighbours."""
+
+    stream: StreamName
+    first: int
+    last: int
+    after_s: float | None
+    before_s: float
+
+    def __str__(self) -> str:
+        after = "" if self.after_s is None else f"after t = {self.after_s:.2f} s and "
+        return f"{self.stream} {self.first} to {self.last} are missing, {after}before t = {self.before_s:.2f} s"
+
+
+def is_recording(path: Path) -> bool:
+    path = Path(path)
+    return path.suffix.lower() == ".mcap" if path.is_file() else _folder_in(path) is not None
+
+
+class Recording:
+    """Each method streams the files afresh. What it skips goes into `counts`, and what is missing into `gaps`."""
+
+    def __init__(self, path: Path, counts: Counter[str] | None = None) -> None:
+        self.path = Path(path)
+        self.counts: Counter[str] = Counter() if counts is None else counts
+        self.gaps: list[Gap] = []
+        self._segments = self._open()
+        self._progress = 0.0
+
+    @property
+    def has_inputs(self) -> bool:
+        return bool(self._segments["inputs"])
+
+    def progress(self) -> float:
+        """How far the stream that is being read has come, from 0 to 1."""
+        return self._progress
+
+    def events(self) -> Iterator[Event]:
+        """What the estimator was given, in order. Each start of the robot begins with a Session."""
+        if self.has_inputs:
+            return self._events()
+        if self.path.is_file():
+            raise InputError(f"{self.path}: this file holds no raw inputs; give the recording's whole folder")
+        raise InputError(
+            f"{self.path}: the recording has no raw inputs; "
+            "run `fieldslap capture` into this folder again without --no-inputs, and it will fetch them"
+        )
+
+    def poses(self) -> Iterator[tuple[Estimate, float | None]]:
+        """The robot's estimates, each with the time that its step took."""
+        last_s = -math.inf
+        for _, shift_s, record in self._decoded("poses", decode_pose):
+            pose = record.estimate(shift_s)
+            if pose.time_s < last_s:
+                self.counts["poses out of time order, moved forward"] += 1
+                pose = dataclasses.replace(pose, time_s=last_s)
+            last_s = pose.time_s
+            yield pose, record.step_s
+
+    def estimates(self) -> Iterator[Estimate]:
+        return (pose for pose, _ in self.poses())
+
+    def maps(self) -> Iterator[tuple[float, MapSummary]]:
+        for _, shift_s, record in self._decoded("maps", decode_map_or_health):
+            if isinstance(record, MapRecord):
+                yield record.time_s + shift_s, record.summary()
+
+    def health(self) -> Iterator[tuple[float, dict[str, Any]]]:
+        for _, shift_s, record in self._decoded("maps", decode_map_or_health):
+            if isinstance(record, HealthRecord):
+                yield record.time_s + shift_s, record.health
+
+    def newest(self, kind: type[T]) -> T | None:
+        """The last MapRecord or HealthRecord, found without reading the earlier files."""
+        for segment in reversed(self._segments["maps"]):
+            found = None
+            for _, _, record in self._decoded("maps", decode_map_or_health, [segment]):
+                found = record if isinstance(record, kind) else found
+            if found is not None:
+                return found
+        return None
+
+    def _open(self) -> dict[StreamName, list[Segment]]:
+        if self.path.is_file():
+            try:
+                segment = open_segment(self.path)
+            except (Malformed, OSError) as error:
+                raise InputError(f"{self.path}: {error}") from error
+            return {name: [segment] if name == segment.header.stream else [] for name in STREAMS}
+        if (folder := _folder_in(self.path)) is None:
+            raise InputError(f"{self.path}: {'no recording here' if self.path.exists() else 'no such file or folder'}")
+        segments = {name: open_segments(segment_paths(folder, name), self.counts) for name in STREAMS}
+        if not any(segments.values()):
+            raise InputError(f"{self.path}: none of the recording's files can be read")
+        return segments
+
+    def _events(self) -> Iterator[Event]:
+        current = None
+        for origin, shift_s, event in self._decoded("inputs", decode_event):
+            if shift_s:
+                event = dataclasses.replace(event, time_s=event.time_s + shift_s)
+            if origin.order != current and not isinstance(event, Session):
+                self.counts["sessions whose first inputs are missing"] += 1
+                yield Session(event.time_s, _config_of(origin))
+            current = origin.order
+            yield event
+
+    def _decoded(
+        self, name: StreamName, decode: Callable[[bytes], T], segments: list[Segment] | None = None
+    ) -> Iterator[tuple[Origin, float, T]]:
+        segments = segments or self._segments[name]
+        generation, expected, last_s = 0, 0, None
+        for origin, records in self._chunks(segments):
+            shift_s = self._shifts_s.get(origin.order, 0.0)
+            if origin.generation != generation:
+                generation, expected = origin.generation, 0
+            for sequence, time_s, data in records:
+                if sequence > expected and name != "maps":
+                    self._note(Gap(name, expected, sequence - 1, last_s, time_s + shift_s))
+                expected, last_s = sequence + 1, time_s + shift_s
+                try:
+                    yield origin, shift_s, decode(data)
+                except Malformed:
+                    self.counts[MALFORMED_RECORDS] += 1
+
+    def _chunks(self, segments: list[Segment]) -> Iterator[tuple[Origin, list[tuple[int, float, bytes]]]]:
+        sizes = [_size_of(segment.path) for segment in segments]
+        done, total = 0, max(sum(sizes), 1)
+        for segment, size in zip(segments, sizes, strict=True):
+            try:
+                for chunk in segment.chunks(self.counts):
+                    self._progress = min((done + chunk.offset) / total, 1.0)
+                    yield segment.header.origin, list(chunk.records)
+            except OSError:  # a running robot's ring may overwrite a file before we reach it
+                self.counts[UNREADABLE_FILES] += 1
+            done += size
+        self._progress = 1.0
+
+    def _note(self, gap: Gap) -> None:
+        self.counts[f"{gap.stream} missing from the recording"] += gap.last - gap.first + 1
+        if len(self.gaps) < MAX_LISTED_GAPS and gap not in self.gaps:
+            self.gaps.append(gap)
+
+    @cached_property
+    def _shifts_s(self) -> dict[tuple[int, int], float]:
+        sessions: dict[tuple[int, int], dict[StreamName, list[Segment]]] = {}
+        for segment in self._segments["poses"] + self._segments["inputs"]:
+            header = segment.header
+            sessions.setdefault(header.origin.order, {}).setdefault(header.stream, []).append(segment)
+        if len(sessions) < 2:
+            return {}
+        shifts, shift_s, end_s = {}, 0.0, -math.inf
+        for order in sorted(sessions):
+            if times := [time_s for segments in sessions[order].values() for time_s in _span_s(segments)]:
+                if min(times) + shift_s <= end_s:
+                    shift_s = float(math.ceil(end_s - min(times)) + 1)
+                end_s = max(times) + shift_s
+            shifts[order] = shift_s
+        return shifts
+
+
+def read_events(path: Path, counts: Counter[str] | None = None) -> Iterator[Event]:
+    return Recording(path, counts).events()
+
+
+def read_estimates(path: Path, counts: Counter[str] | None = None) -> Iterator[Estimate]:
+    return Recording(path, counts).estimates()
+
+
+def read_maps(path: Path, counts: Counter[str] | None = None) -> Iterator[tuple[float, MapSummary]]:
+    return Recording(path, counts).maps()
+
+
+def _folder_in(path: Path) -> Path | None:
+    for folder in (path / FOLDER_NAME, path):
+        if any(segment_paths(folder, name) for name in STREAMS):
+            return folder
+    return None
+
+
+def _size_of(path: Path) -> int:
+    try:
+        return path.stat().st_size
+    except OSError:
+        return 0
+
+
+def _span_s(segments: list[Segment]) -> list[float]:
+    """The first time in these segments, and the greatest in the last that has any."""
+    try:
+        first = next((record.time_s for segment in segments for record in segment.records(Counter())), None)
+        ends = (max((record.time_s for record in each.records(Counter())), default=None) for each in segments[::-1])
+        last = next((end for end in ends if end is not None), None)
+    except OSError:
+        return []
+    return [time_s for time_s in (first, last) if time_s is not None]
+
+
+def _config_of(origin: Origin) -> dict[str, Any]:
+    try:
+        config = json.loads(origin.config)
+    except (ValueError, RecursionError):
+        return {}
+    return config if isinstance(config, dict) else {}

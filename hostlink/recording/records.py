@@ -1,0 +1,202 @@
+"""Events, poses, maps and health as msgpack arrays, each led by its kind. Files and the link hold the same bytes."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+import msgpack
+import msgspec
+import numpy as np
+
+from hostlink.estimates import Estimate, MapSummary, PoseState, WeightedHypothesis
+from hostlink.events import Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
+from hostlink.settings import Finite
+
+MAX_RECORD_BYTES = 4 << 20  # any record but a map
+MAX_MAP_CELLS = 8_000_000  # sites times channels
+MAX_MAP_BYTES = 16 * MAX_MAP_CELLS + MAX_RECORD_BYTES
+STATES = tuple(PoseState)
+
+_FLOAT32_MAX = float(np.finfo(np.float32).max)
+_EVENT_KINDS: dict[str, type[Event]] = {
+    "session": Session,
+    "start": Start,
+    "drive": Drive,
+    "ticks": Ticks,
+    "sample": Sample,
+    "frame": Frame,
+    "fix": Fix,
+    "reset-map": ResetMap,
+}
+_KIND_OF = {event_type: kind for kind, event_type in _EVENT_KINDS.items()}
+
+
+class Malformed(ValueError):
+    """Bytes that are not a record or message of this version. Whoever reads them counts them and carries on."""
+
+
+class Tagged(msgspec.Struct, array_like=True, frozen=True):
+    """An array led by its kind. A reader ignores elements past those that it knows, so a kind can grow."""
+
+
+class PoseRecord(Tagged, tag="p", frozen=True):
+    time_s: Finite
+    x_m: float
+    y_m: float
+    heading_rad: float
+    var_x_m2: float
+    cov_xy_m2: float
+    var_y_m2: float
+    var_heading_rad2: float
+    reckoned_dx_m: float  # from x_m, so that single precision serves UTM coordinates too
+    reckoned_dy_m: float
+    step_s: float | None
+    state: Annotated[int, msgspec.Meta(ge=0, lt=len(STATES))]
+    mapping: bool
+
+    def estimate(self, shift_s: float = 0.0) -> Estimate:
+        return Estimate(
+            self.time_s + shift_s,
+            self.x_m,
+            self.y_m,
+            self.heading_rad,
+            self.var_x_m2,
+            self.cov_xy_m2,
+            self.var_y_m2,
+            self.var_heading_rad2,
+            STATES[self.state],
+            self.mapping,
+            self.x_m + self.reckoned_dx_m,
+            self.y_m + self.reckoned_dy_m,
+        )
+
+
+HypothesisRows = dict[str, list[tuple[float, float, float, float]]]
+
+
+class MapRecord(Tagged, tag="map", frozen=True):
+    time_s: Finite
+    exact: bool  # false if it was put together from the link's quantised tiles
+    x_m: list[Finite]
+    y_m: list[Finite]
+    channels: list[str]
+    mean: bytes
+    sd: bytes
+    hypotheses: HypothesisRows
+
+    def __post_init__(self) -> None:
+        if not len(self.mean) == len(self.sd) == 8 * len(self.channels) * len(self.y_m) * len(self.x_m):
+            raise ValueError("the map's arrays do not fit its axes")
+        if not self.x_m or not self.y_m:
+            raise ValueError("the map has no sites")
+
+    def summary(self) -> MapSummary:
+        shape = (len(self.channels), len(self.y_m), len(self.x_m))
+        mean, sd = (np.frombuffer(data, "<f8").reshape(shape).astype(np.float64) for data in (self.mean, self.sd))
+        hypotheses = hypotheses_from_rows(self.hypotheses)
+        return MapSummary(np.array(self.x_m), np.array(self.y_m), tuple(self.channels), mean, sd, hypotheses)
+
+
+class HealthRecord(Tagged, tag="health", frozen=True):
+    time_s: Finite
+    health: dict[str, Any]
+
+
+def decode(decoder: msgspec.msgpack.Decoder[Any], data: bytes | memoryview | msgspec.Raw) -> Any:
+    """What `decoder` makes of `data`, with every way in which that can fail turned into `Malformed`."""
+    try:
+        return decoder.decode(data)
+    except (ValueError, msgspec.MsgspecError, RecursionError, OverflowError, TypeError, MemoryError) as error:
+        raise Malformed(str(error)) from error
+
+
+def pack(value: Any, single: bool = False) -> bytes:
+    """Plain values as msgpack, numpy's too. `single` spends 5 bytes on a float instead of 9."""
+    return bytes(msgpack.packb(value, default=_plain, use_single_float=single))
+
+
+def kind_of(event: Event) -> str:
+    return _KIND_OF[type(event)]
+
+
+def encode_event(event: Event) -> bytes:
+    return pack([kind_of(event), *(getattr(event, name) for name in event.__slots__)])
+
+
+def decode_event(data: bytes | msgspec.Raw) -> Event:
+    row = decode(_EVENT_DECODER, data)
+    return _EVENT_KINDS[row.__struct_config__.tag](*msgspec.structs.astuple(row))
+
+
+def encode_pose(pose: Estimate, step_s: float | None) -> bytes:
+    """Time and pose keep every bit; the rest keeps seven digits."""
+    doubles = (pose.time_s, pose.x_m, pose.y_m, pose.heading_rad)
+    singles = (
+        pose.var_x_m2,
+        pose.cov_xy_m2,
+        pose.var_y_m2,
+        pose.var_heading_rad2,
+        pose.reckoned_x_m - pose.x_m,
+        pose.reckoned_y_m - pose.y_m,
+        step_s,
+    )
+    parts = [
+        pack("p"),
+        *(pack(float(value)) for value in doubles),
+        *(pack(value, single=value is not None and abs(value) < _FLOAT32_MAX) for value in singles),
+        pack(STATES.index(pose.state)),
+        pack(bool(pose.mapping)),
+    ]
+    return bytes(msgpack.Packer().pack_array_header(len(parts))) + b"".join(parts)
+
+
+def decode_pose(data: bytes | msgspec.Raw) -> PoseRecord:
+    return decode(_POSE_DECODER, data)
+
+
+def encode_map(time_s: float, summary: MapSummary, exact: bool) -> bytes:
+    mean, sd = (np.asarray(grid, "<f8").tobytes() for grid in (summary.mean, summary.sd))
+    axes = (summary.x_m, summary.y_m)
+    return pack(["map", time_s, exact, *axes, summary.channels, mean, sd, hypothesis_rows(summary)])
+
+
+def encode_health(time_s: float, health: Mapping[str, Any]) -> bytes:
+    return pack(["health", time_s, health])
+
+
+def decode_map_or_health(data: bytes) -> MapRecord | HealthRecord:
+    return decode(_MAP_OR_HEALTH_DECODER, data)
+
+
+def hypothesis_rows(summary: MapSummary) -> HypothesisRows:
+    return {
+        channel: [(each.length_m, each.sigma, each.noise, each.weight) for each in hypotheses]
+        for channel, hypotheses in summary.hypotheses.items()
+    }
+
+
+def hypotheses_from_rows(rows: HypothesisRows) -> dict[str, list[WeightedHypothesis]]:
+    return {channel: [WeightedHypothesis(*row) for row in table] for channel, table in rows.items()}
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
+
+
+def _event_decoder() -> msgspec.msgpack.Decoder[Any]:
+    """An event's record is its dataclass's fields in order, so the two cannot drift apart."""
+    union: Any = None
+    for kind, event_type in _EVENT_KINDS.items():
+        fields: list[Any] = [
+            (field.name, Finite if field.name == "time_s" else field.type)
+            + (() if field.default is dataclasses.MISSING else (field.default,))
+            for field in dataclasses.fields(event_type)
+        ]
+        row = msgspec.defstruct(event_type.__name__, fields, tag=kind, array_like=True)
+        union = row if union is None else union | row
+    return msgspec.msgpack.Decoder(union)
+
+
+_EVENT_DECODER = _event_decoder()
+_POSE_DECODER = msgspec.msgpack.Decoder(PoseRecord)
+_MAP_OR_HEALTH_DECODER: msgspec.msgpack.Decoder[Any] = msgspec.msgpack.Decoder(MapRecord | HealthRecord)

@@ -1,0 +1,262 @@
+"""A stream: numbered records in a row of segments. With a capacity it is a ring, which deletes its oldest segment."""
+
+import contextlib
+import os
+import re
+import sys
+import threading
+from collections import Counter
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+from hostlink.errors import InputError
+from hostlink.recording.records import Malformed
+from hostlink.recording.segments import (
+    Header,
+    Origin,
+    Record,
+    Segment,
+    SegmentWriter,
+    StreamName,
+    is_finished,
+    open_segment,
+)
+
+FOLDER_NAME = "recording"
+UNREADABLE_FILES = "unreadable recording files"
+MAX_SEGMENT_BYTES = 8 << 20
+MAX_SEGMENT_FLUSHES = 3600  # bounds the writer's index, and the search for a record
+MAX_RING_SEGMENTS = 1000  # a service that restarts in a loop makes many small ones
+SEGMENTS_IN_A_RING = 16
+_BOOKMARKS = 64
+
+
+class Position(NamedTuple):
+    """A place in a stream. Numbers run on over restarts, but a crash can hand out its unsaved ones a second time."""
+
+    session: int
+    sequence: int
+
+
+class Batch(NamedTuple):
+    """Records with consecutive numbers from `first`. Any between the place asked for and `first` are gone."""
+
+    first: Position
+    records: list[bytes]
+    more: bool
+    config: str = ""
+
+
+def segment_paths(folder: Path, name: StreamName) -> list[Path]:
+    paths = [path for path in folder.glob(f"{name}-*.mcap") if re.fullmatch(rf"{name}-[0-9]+", path.stem)]
+    return sorted(paths, key=_number)
+
+
+def open_segments(paths: list[Path], counts: Counter[str]) -> list[Segment]:
+    segments = []
+    for path in paths:
+        try:
+            segments.append(open_segment(path))
+        except (Malformed, OSError):
+            counts[UNREADABLE_FILES] += 1
+    return segments
+
+
+def lock_folder(folder: Path) -> BinaryIO:
+    """Make the folder and claim it until the returned file is closed, or this process dies."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        file = (folder / "lock").open("ab")
+    except OSError as error:
+        raise InputError(f"{folder}: cannot record here: {error.strerror}") from error
+    if sys.platform != "win32":
+        import fcntl
+
+        try:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            file.close()
+            raise InputError(f"{folder}: another fieldslap is recording here") from None
+    return file
+
+
+def sync_folder(folder: Path) -> None:
+    """Make a new or renamed file's name outlive a power cut, where the file system allows it."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+class Stream:
+    """One thread appends, flushes and closes. One other may `read`."""
+
+    def __init__(self, folder: Path, name: StreamName, counts: Counter[str], capacity_bytes: int | None = None):
+        self.name = name
+        self._folder = folder
+        self._counts = counts
+        self._capacity_bytes = capacity_bytes
+        share_bytes = capacity_bytes // SEGMENTS_IN_A_RING if capacity_bytes else MAX_SEGMENT_BYTES
+        self._segment_bytes = min(share_bytes, MAX_SEGMENT_BYTES)
+        paths = segment_paths(folder, name)
+        self._sizes = {path: path.stat().st_size for path in paths}  # of closed files, oldest first
+        self._next_number = _number(paths[-1]) + 1 if paths else 1
+        self._lock = threading.Lock()  # for the next two
+        self._segments = open_segments(paths, counts)
+        self._settled = self._end_on_disk()  # each record before this is in a file, or lost for good
+        self._writer: SegmentWriter | None = None
+        self._flushes = 0
+        self._unflushed = self._unsynced = False
+        self._bookmarks: dict[Position, tuple[Path, int]] = {}
+        self.end = self._settled
+        self.origin = self._segments[-1].header.origin if self._segments else None
+
+    def append(self, origin: Origin, kind: str, record: Record) -> None:
+        """After an OSError the stream is still usable, and goes on in a new segment."""
+        try:
+            if self._writer and (origin != self.origin or self._is_full(self._writer)):
+                self.close()
+            self.origin = origin
+            (self._writer or self._begin(origin, record.sequence)).add(kind, record)
+            self._unflushed = self._unsynced = True
+        except OSError:
+            self._abandon()
+            raise
+        finally:
+            self.end = Position(origin.session, record.sequence + 1)
+
+    def flush(self, sync: bool = True) -> None:
+        try:
+            if self._writer and (self._unflushed or (sync and self._unsynced)):
+                self._writer.flush(sync)
+                self._flushes += 1
+                self._unflushed, self._unsynced = False, not sync
+        except OSError:
+            self._abandon()
+            raise
+        finally:
+            with self._lock:
+                self._settled = self.end
+
+    def close(self) -> None:
+        if writer := self._writer:
+            try:
+                writer.finish()
+            finally:
+                self._abandon()
+        with self._lock:
+            self._settled = self.end
+
+    def mend_last(self) -> None:
+        """Give the segment that a kill left open its index and footer, which other MCAP readers need."""
+        if not self._segments or is_finished((segment := self._segments[-1]).path):
+            return
+        mended = segment.path.with_suffix(".part")
+        mended.unlink(missing_ok=True)
+        writer = SegmentWriter(mended, segment.header)
+        for record in segment.records(Counter()):
+            writer.add(kind_in(record.data), record)
+        writer.finish()
+        mended.replace(segment.path)
+
+    def read(self, wanted: Position, max_bytes: int) -> Batch:
+        """The first records at or after `wanted`: at least one if there are any, then up to `max_bytes`."""
+        with self._lock:
+            segments, settled = list(self._segments), self._settled
+        start = max((index for index, each in enumerate(segments) if _start(each) <= wanted), default=0)
+        for segment in segments[start:] if wanted < settled else ():
+            with contextlib.suppress(OSError):  # overwritten just now, or a bad sector: either is reported as a gap
+                if records := self._read_segment(segment, wanted, max_bytes):
+                    origin = segment.header.origin
+                    first = Position(origin.session, records[0].sequence)
+                    more = Position(origin.session, records[-1].sequence + 1) < settled
+                    config = origin.config if first != wanted or first == _start(segment) else ""
+                    return Batch(first, [record.data for record in records], more, config)
+        return Batch(max(wanted, settled), [], more=False)
+
+    def _read_segment(self, segment: Segment, wanted: Position, max_bytes: int) -> list[Record]:
+        session = segment.header.origin.session
+        path, offset = self._bookmarks.get(wanted, (None, 0))
+        found: list[Record] = []
+        size, bookmark = 0, 0
+        records = (
+            (chunk.offset, record)
+            for chunk in segment.chunks(Counter(), offset if path == segment.path else 0)
+            for record in chunk.records
+            if (session, record.sequence) >= wanted
+        )
+        for chunk_offset, record in records:
+            size += len(record.data)
+            if found and (size > max_bytes or record.sequence != found[-1].sequence + 1):
+                break
+            found.append(record)
+            bookmark = chunk_offset
+        if found:
+            self._bookmarks[Position(session, found[-1].sequence + 1)] = (segment.path, bookmark)
+            if len(self._bookmarks) > _BOOKMARKS:
+                del self._bookmarks[next(iter(self._bookmarks))]
+        return found
+
+    def _is_full(self, writer: SegmentWriter) -> bool:
+        return writer.size >= self._segment_bytes or self._flushes >= MAX_SEGMENT_FLUSHES
+
+    def _begin(self, origin: Origin, sequence: int) -> SegmentWriter:
+        self._make_room()
+        path = self._folder / f"{self.name}-{self._next_number:06d}.mcap"
+        self._next_number += 1
+        self._writer = writer = SegmentWriter(path, Header(self.name, sequence, origin))
+        self._flushes = 0
+        writer.flush(sync=False)
+        sync_folder(self._folder)
+        with self._lock:
+            self._segments.append(writer.segment)
+        return writer
+
+    def _make_room(self) -> None:
+        if self._capacity_bytes is None:
+            return
+        room_bytes = self._capacity_bytes - 2 * self._segment_bytes  # a segment ends a little past its size
+        while self._sizes and (sum(self._sizes.values()) > room_bytes or len(self._sizes) >= MAX_RING_SEGMENTS):
+            oldest = next(iter(self._sizes))
+            with self._lock:
+                self._segments = [segment for segment in self._segments if segment.path != oldest]
+            del self._sizes[oldest]
+            oldest.unlink(missing_ok=True)
+
+    def _abandon(self) -> None:
+        writer, self._writer = self._writer, None
+        if writer is None:
+            return
+        writer.abandon()
+        path = writer.segment.path
+        with contextlib.suppress(OSError):
+            if (size := path.stat().st_size) > writer.segment.body_offset:
+                self._sizes[path] = size
+            else:  # or a full disk's empty files would push good ones out of the ring
+                with self._lock:
+                    self._segments = [segment for segment in self._segments if segment.path != path]
+                path.unlink()
+
+    def _end_on_disk(self) -> Position:
+        if not self._segments:
+            return Position(0, 0)
+        end = _start(last := self._segments[-1])
+        for record in last.records(Counter()):
+            end = Position(end.session, record.sequence + 1)
+        return end
+
+
+def kind_in(data: bytes) -> str:
+    """The topic for a record: the short string that leads its array."""
+    kind = data[2 : 2 + (data[1] & 0x1F)].decode(errors="replace") if len(data) > 1 else ""
+    return "pose" if kind == "p" else kind
+
+
+def _start(segment: Segment) -> Position:
+    return Position(segment.header.origin.session, segment.header.first_sequence)
+
+
+def _number(path: Path) -> int:
+    return int(path.stem.rpartition("-")[2])
