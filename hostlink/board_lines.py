@@ -147,7 +147,6 @@ class LineDecoder:
     def __init__(self, counts: Counter[str], prefer_ticks: bool = False):
         self.counts = counts
         self.channels: list[str] = []
-        self.last_fault = ""
         self._prefer_ticks = prefer_ticks
         self._candidates: dict[str, tuple[int, int]] = {}  # label: sightings, and the line of the last
         self._lines = 0
@@ -166,12 +165,16 @@ class LineDecoder:
         if not raw.strip():
             return []
         try:
-            line = parse_line(raw)
-            self._refuse_fragment(line)
+            return self.accept(self.parse(raw), arrival_s)
         except BadLine as cause:
-            self.skip(str(cause))
+            self.counts[str(cause)] += 1
             return []
-        return self.accept(line, arrival_s)
+
+    def parse(self, raw: bytes | str) -> BoardLine:
+        """As `parse_line`, but also refusing a well-formed half of a line."""
+        line = parse_line(raw)
+        self._refuse_fragment(line)
+        return line
 
     def accept(self, line: BoardLine, arrival_s: float) -> list[Reading]:
         """As `feed`, for a line that is already parsed."""
@@ -183,17 +186,13 @@ class LineDecoder:
             if self._leaps(line) and _follows(held, line):
                 readings.append(self._believe(held, held_arrival_s))
             else:
-                self.skip(STRAY)
+                self.counts[STRAY] += 1
         if self._leaps(line) and not line.checked:
             if self._held is not None:
-                self.skip(STRAY)
+                self.counts[STRAY] += 1
             self._held = (line, arrival_s)
             return readings
         return [*readings, self._believe(line, arrival_s)]
-
-    def skip(self, cause: str) -> None:
-        self.counts[cause] += 1
-        self.last_fault = cause
 
     def reopened(self) -> None:
         """The port was opened again. That resets most boards, so their counts cannot be trusted to carry on."""

@@ -1,11 +1,50 @@
 """The `[serial]` and `[camera]` tables."""
 
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+import msgspec
+
 from hostlink.settings import Table
+
+Pixels = Annotated[int, msgspec.Meta(ge=64, le=4096)]
+Timeout = Annotated[float, msgspec.Meta(ge=0.1, le=3600)]
 
 
 class SerialSettings(Table, frozen=True):
     port: str = "auto"
+    baud: Annotated[int, msgspec.Meta(ge=2400, le=4_000_000)] | None = None  # 1200 sends many boards to their loader
+    protocol: Literal["lines", "ros_arduino_bridge"] = "lines"
+    poll_rate: Annotated[float, msgspec.Meta(ge=2, le=100)] = 20.0
+    timeout: Timeout = 1.0
+
+    def __post_init__(self) -> None:
+        if not self.port or not self.port.isprintable():
+            raise ValueError('port must be "auto", "none" or a path such as /dev/ttyACM0')
 
 
 class CameraSettings(Table, frozen=True):
     source: str = "none"
+    rate: Annotated[float, msgspec.Meta(ge=0.01, le=60)] = 5.0
+    size: tuple[Pixels, Pixels] = (640, 480)
+    quality: Annotated[int, msgspec.Meta(ge=10, le=95)] = 85
+    delay: Annotated[float, msgspec.Meta(ge=0, le=2)] = 0.0
+    settle: Annotated[float, msgspec.Meta(ge=0, le=30)] = 1.0
+    timeout: Timeout = 2.0
+
+    def __post_init__(self) -> None:
+        known = self.source in ("none", "picamera2") or self.source.startswith("/") or self.is_url
+        if not known or not self.source.isprintable():
+            raise ValueError('source must be "picamera2", an http:// MJPEG URL, a path such as /dev/video0, or "none"')
+        if self.is_url:
+            try:
+                url = urlsplit(self.source)
+                usable = bool(url.hostname and url.hostname.encode("idna")) and url.port != 0
+            except ValueError:
+                usable = False
+            if not usable or " " in self.source:
+                raise ValueError("source must be a URL such as http://camera.local:81/stream")
+
+    @property
+    def is_url(self) -> bool:
+        return self.source.lower().startswith(("http://", "https://"))
