@@ -1,11 +1,31 @@
 """The `[console]` and `[state]` tables."""
 
+import os
+from pathlib import Path
+from typing import Annotated
+
+import msgspec
+
 from hostlink.settings import Table
+
+SERVICE_USER = "fieldslap"
+SYSTEM_CONFIG = Path("/etc/fieldslap/config.toml")
+SYSTEM_STATE_DIR = Path("/var/lib/fieldslap")
+SYSTEM_RUNTIME_DIR = Path("/run/fieldslap")
+
+PathText = Annotated[str, msgspec.Meta(pattern=r"^[^\x00]+$")]
 
 
 class ConsoleSettings(Table, frozen=True):
-    port: str | None = None
+    port: PathText | None = None
+    baud: Annotated[int, msgspec.Meta(ge=300, le=4_000_000)] = 115200
 
 
 class StateSettings(Table, frozen=True):
-    dir: str | None = None
+    dir: PathText | None = None
+    checkpoint_interval: Annotated[float, msgspec.Meta(ge=0.1, le=3600)] = 4.0
+
+    def folder(self) -> Path | None:
+        """The configured folder, else the one that systemd made for the service, else none."""
+        named = self.dir or os.environ.get("STATE_DIRECTORY")
+        return Path(os.path.expanduser(named)) if named else None

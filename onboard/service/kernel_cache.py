@@ -1,0 +1,117 @@
+"""Finding and removing damaged files in numba's cache, which numba writes without a sync or a checksum."""
+
+import contextlib
+import hashlib
+import json
+import logging
+import os
+import pickletools
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeVar
+
+from hostlink.errors import InputError, RunError
+from onboard.service.checkpoint_file import sync, write_atomically
+
+log = logging.getLogger(__name__)
+
+SOURCE_ROOT = Path(__file__).parent.parent
+MANIFEST = "checksums-v1.json"
+
+Result = TypeVar("Result")
+
+
+def cache_folders() -> list[Path]:
+    """Every folder where numba may keep this package's kernels, and no one else's."""
+    sources = {os.path.abspath(path.parent) for path in SOURCE_ROOT.rglob("__init__.py")}
+    if chosen := os.environ.get("NUMBA_CACHE_DIR"):
+        root, folders = Path(chosen), []
+    else:
+        root = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")) / "numba"
+        folders = [Path(source) / "__pycache__" for source in sources]
+    folders += [root / f"{Path(source).name}_{hashlib.sha1(source.encode()).hexdigest()}" for source in sources]
+    return sorted(folder for folder in folders if os.path.isdir(folder))
+
+
+def remove_damaged() -> int:
+    """Do this before loading a kernel: damaged machine code would crash the process, not raise."""
+    removed = 0
+    for folder in cache_folders():
+        known = _read_manifest(folder)
+        for path in _kernel_files(folder):
+            with contextlib.suppress(OSError):
+                if not _is_sound(path, known.get(path.name)):
+                    path.unlink()
+                    removed += 1
+    if removed:
+        log.warning("the kernel cache had %d damaged files; rebuilding them", removed)
+    return removed
+
+
+def seal() -> None:
+    """Push new kernels to the disk and note their checksums."""
+    for folder in cache_folders():
+        with contextlib.suppress(OSError):
+            known = _read_manifest(folder)
+            found = {
+                path.name: [path.stat().st_mtime_ns, zlib.crc32(path.read_bytes())] for path in _kernel_files(folder)
+            }
+            if found != known:
+                for name in (name for name in found if found[name] != known.get(name)):
+                    sync(folder / name)
+                write_atomically(folder / MANIFEST, [json.dumps(found).encode()])
+
+
+def with_rebuild(load: Callable[[], Result]) -> Result:
+    """Run `load`, and if numba's cache makes it fail, once more with the cache emptied."""
+    try:
+        return load()
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        if not _came_from_cache(error):
+            raise
+        log.warning("the kernel cache is damaged (%r); rebuilding it", error)
+    for folder in cache_folders():
+        for path in _kernel_files(folder):
+            with contextlib.suppress(OSError):
+                path.unlink()
+    return load()
+
+
+def _came_from_cache(error: BaseException) -> bool:
+    frame = error.__traceback__
+    while frame is not None:
+        if frame.tb_frame.f_globals.get("__name__") == "numba.core.caching":
+            return True
+        frame = frame.tb_next
+    return error.__context__ is not None and _came_from_cache(error.__context__)
+
+
+def _kernel_files(folder: Path) -> list[Path]:
+    return sorted(folder.glob("*.nb[ic]"))
+
+
+def _read_manifest(folder: Path) -> dict[str, list[int]]:
+    try:
+        return {
+            name: [int(mtime), int(crc)] for name, (mtime, crc) in json.loads((folder / MANIFEST).read_bytes()).items()
+        }
+    except (OSError, ValueError, TypeError, AttributeError):
+        return {}
+
+
+def _is_sound(path: Path, known: list[int] | None) -> bool:
+    if known is not None and known[0] == path.stat().st_mtime_ns:
+        return known[1] == zlib.crc32(path.read_bytes())
+    # Written since the last seal, so all that can be checked is that it is still a run of whole pickles.
+    size = path.stat().st_size
+    with path.open("rb") as file:
+        try:
+            while file.tell() < size:
+                for _ in pickletools.genops(file):
+                    pass
+        except (ValueError, OverflowError, MemoryError):
+            return False
+    return size > 0

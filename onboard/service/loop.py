@@ -1,0 +1,240 @@
+"""The live loop: events in from the inbox, through the engine, and out to the link."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import queue
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from hostlink.estimates import MapSummary
+from hostlink.events import Event, Frame, Sample, Session, Start
+from hostlink.settings import to_tables
+from onboard.config import Config
+from onboard.service.checkpoints import CheckpointStore
+from onboard.service.health import Counting, Device, Health
+from onboard.service.inbox import Inbox
+from onboard.service.keeper import Keeper
+from onboard.service.notify import Notifier
+from onboard.service.timing import Durations
+from onboard.service.worker import Worker
+
+if TYPE_CHECKING:
+    from hostlink.link.robot import RobotLink
+    from onboard.engine import Engine, Snapshot
+
+POLL_S = 0.05
+POSE_EVERY_S = 0.2  # with no sample or frame to prompt one
+IDLE_POSE_LAG_S = 0.5  # an unprompted pose stays behind the clock, so that it overtakes no event on its way here
+HEALTH_EVERY_S = 1.0
+PANORAMA_EVERY_S = 1.0
+SUMMARY_EVERY_S = 1.0
+SUMMARY_DUTY = 0.2  # the share of a core that whole-map solves may take
+DRAIN_S = 2.0
+FINAL_SUMMARY_S = 10.0
+SWITCH_INTERVAL_S = 0.0002
+MAX_CALLS = 8
+
+Result = TypeVar("Result")
+
+
+class LiveLoop:
+    """Steps the engine on the thread that calls `run`. Other threads reach it through `inbox.put` and `call`."""
+
+    def __init__(
+        self,
+        config: Config,
+        engine: Engine,
+        link: RobotLink,
+        store: CheckpointStore,
+        inbox: Inbox,
+        notifier: Notifier | None = None,
+        also_counting: Sequence[Counting] = (),
+    ) -> None:
+        self.config = config
+        self.engine = engine
+        self.link = link
+        self.inbox = inbox
+        self.devices: dict[str, Device] = {}
+        self.keeper = Keeper(engine, config, store)
+        self.health = Health()
+        self.summary: MapSummary | None = None
+        self.steps = Durations()
+        self._notifier = notifier or Notifier()
+        self._counting: list[Counting] = [engine, inbox, link, store, *also_counting]
+        self._summariser = Worker("map summary")
+        self._calls: queue.Queue[tuple[Callable[[], Any], Future[Any]]] = queue.Queue(MAX_CALLS)
+        self._stopping = False
+        self._began_s = time.monotonic()
+        self._event_time_s = float("-inf")
+        self._summary_revision: int | None = None
+        self._pose_due_s = self._summary_due_s = self._panorama_due_s = 0.0
+
+    def add_device(self, name: str, device: Device) -> None:
+        """Report a device's status and counts with the loop's own."""
+        self.devices[name] = device
+        self._counting.append(device)
+
+    def begin(self, time_s: float) -> None:
+        """Open the session, no later than the first event, and resume from a checkpoint if there is one."""
+        self.handle(Session(time_s, to_tables(self.config)))
+        if (start := self.keeper.resume(time_s)) is not None:
+            self.handle(start)
+        self._report_health(time.monotonic())
+
+    def run(self) -> None:
+        """Until `stop`. If the engine raises, its state is in doubt, so the last checkpoint is left as it is."""
+        try:
+            with _tuned_for_latency():
+                while not self._stopping:
+                    self.turn()
+            self._finish()
+        finally:
+            self.inbox.close()
+            self._summariser.close()
+            self.keeper.worker.close()
+
+    def stop(self) -> None:
+        """Safe in a signal handler: it takes no lock."""
+        self._stopping = True
+
+    def turn(self) -> None:
+        """Wait briefly for one event, then do whatever else is due."""
+        if (event := self.inbox.take(POLL_S)) is not None:
+            self.handle(event)
+        now_s = time.monotonic()
+        for fix in self.link.take_fixes():
+            self.inbox.put(fix, wait=False)
+        if now_s >= self._pose_due_s:
+            self._ask_for_pose(now_s)
+        self._answer_calls()
+        self.keeper.tend(now_s)
+        if now_s >= self._summary_due_s and self._begin_summary():
+            self._summary_due_s = now_s + max(SUMMARY_EVERY_S, self._summariser.last_duration_s / SUMMARY_DUTY)
+        if now_s >= self.health.time_s + HEALTH_EVERY_S:
+            self._report_health(now_s)
+        self._notifier.feed_watchdog(now_s)
+
+    def handle(self, event: Event) -> None:
+        began_s = time.perf_counter()
+        self.link.record(event)
+        estimate = self.engine.step(event)
+        self._event_time_s = max(self._event_time_s, event.time_s)
+        if isinstance(event, Start):
+            self.keeper.placed()
+        if estimate is None:
+            return
+        step_s = time.perf_counter() - began_s
+        self.link.publish_pose(estimate, step_s)
+        self.keeper.observe(estimate)
+        now_s = time.monotonic()
+        if isinstance(event, Sample) and not event.values:
+            self._pose_due_s = now_s + POSE_EVERY_S
+            return
+        self.steps.add(step_s)
+        self._pose_due_s = now_s + IDLE_POSE_LAG_S
+        if isinstance(event, Frame) and now_s >= self._panorama_due_s and self.engine.panorama is not None:
+            self._panorama_due_s = now_s + PANORAMA_EVERY_S
+            self.link.publish_panorama(self.engine.panorama)
+
+    def call(self, function: Callable[[], Result], timeout_s: float = 5.0) -> Result:
+        """From another thread: run a quick function between two steps. Raises TimeoutError if the loop is stuck."""
+        future: Future[Result] = Future()
+        try:
+            self._calls.put((function, future), timeout=timeout_s)
+        except queue.Full:
+            raise TimeoutError from None
+        self.inbox.wake()
+        try:
+            return future.result(timeout_s)
+        finally:
+            future.cancel()
+
+    def command(self, make_event: Callable[[float], Event]) -> None:
+        """From another thread: apply an operator's event at the engine's own time, and publish the pose after it."""
+
+        def apply() -> None:
+            self.handle(make_event(self._event_time_s))
+            self.handle(Sample(self._event_time_s, {}))
+            self.keeper.hurry()
+
+        self.call(apply)
+
+    def _answer_calls(self) -> None:
+        for _ in range(self._calls.qsize()):
+            function, future = self._calls.get_nowait()
+            if future.set_running_or_notify_cancel():
+                future.set_result(function())
+
+    def _ask_for_pose(self, now_s: float) -> None:
+        time_s = max(self._event_time_s, min(now_s - IDLE_POSE_LAG_S, self.inbox.earliest_s()))
+        if self.engine.estimate is None or time_s > self.engine.estimate.time_s:
+            self.handle(Sample(time_s, {}))
+
+    def _begin_summary(self) -> bool:
+        if self.engine.map_revision == self._summary_revision or not self._summariser.idle:
+            return False
+        self._summary_revision = self.engine.map_revision
+        snapshot = self.engine.snapshot()
+        self._summariser.begin(lambda: self._summarise(snapshot))
+        return True
+
+    def _summarise(self, snapshot: Snapshot) -> None:
+        self.summary = snapshot.summary()
+        self.link.publish_map(self.summary)
+
+    def _report_health(self, now_s: float) -> None:
+        counts: Counter[str] = Counter()
+        for part in self._counting:
+            counts.update(dict(part.counts))  # copied in one go, since another thread may be adding a key
+        keeper = self.keeper
+        self.health = Health(
+            time_s=now_s,
+            uptime_s=now_s - self._began_s,
+            counts=dict(counts),
+            warnings=[*self.engine.warnings(), *keeper.warnings(), *filter(None, [self._summariser.failure])],
+            timing={
+                "step": self.steps.report(),
+                "summary": self._summariser.durations.report(),
+                "checkpoint": keeper.worker.durations.report(),
+            },
+            devices={name: device.status() for name, device in self.devices.items()},
+            checkpoints={
+                "age_s": None if keeper.saved_s is None else now_s - keeper.saved_s,
+                "bytes_written": keeper.store.bytes_written,
+            },
+        )
+        self.link.publish_health(self.health.message())
+        self._notifier.status(self.health.status_line(self.engine.estimate))
+
+    def _finish(self) -> None:
+        self._notifier.stopping()
+        self.inbox.close()
+        give_up_s = time.monotonic() + DRAIN_S
+        for _ in range(len(self.inbox)):
+            if time.monotonic() > give_up_s or (event := self.inbox.take(0.0)) is None:
+                break
+            self.handle(event)
+        self._ask_for_pose(time.monotonic())
+        self.keeper.finish()
+        if self._summariser.wait(FINAL_SUMMARY_S) and self._begin_summary():
+            self._summariser.wait(FINAL_SUMMARY_S)
+        self._report_health(time.monotonic())
+
+
+@contextlib.contextmanager
+def _tuned_for_latency() -> Iterator[None]:
+    """Keep numba's many objects out of later collections, and make other threads hand the GIL back promptly."""
+    interval_s = sys.getswitchinterval()
+    gc.freeze()
+    sys.setswitchinterval(SWITCH_INTERVAL_S)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(interval_s)
+        gc.unfreeze()

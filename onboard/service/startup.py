@@ -1,0 +1,169 @@
+"""Putting the devices, the engine, the link and the consoles together, in order, and taking them apart again."""
+
+from __future__ import annotations
+
+import contextlib
+import fcntl
+import logging
+import os
+import signal
+import tempfile
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from hostlink.errors import InputError, RunError
+from hostlink.link.robot import RobotLink
+from onboard.config import Config, load_config
+from onboard.devices.board import Board
+from onboard.devices.camera import Camera
+from onboard.service import kernel_cache
+from onboard.service.checkpoints import CheckpointStore
+from onboard.service.console import Console
+from onboard.service.console_ports import SerialConsole, SocketConsole
+from onboard.service.console_socket import SOCKET_NAME
+from onboard.service.inbox import Inbox
+from onboard.service.journal import Journal
+from onboard.service.loop import LiveLoop
+from onboard.service.notify import Notifier
+
+if TYPE_CHECKING:
+    from onboard.engine import Engine
+
+log = logging.getLogger(__name__)
+
+
+def serve(config_paths: Sequence[Path]) -> None:
+    """Run until SIGTERM or SIGINT."""
+    with contextlib.ExitStack() as stack:
+        stopper = stack.enter_context(_Stopper())
+        notifier = stack.enter_context(contextlib.closing(Notifier()))
+        journal = stack.enter_context(Journal().installed())
+        try:
+            with notifier.slow_start("loading the kernels; a first start has to compile them"):
+                loop = _assemble(config_paths, stack, notifier, journal)
+        except (InputError, RunError) as error:
+            notifier.status(str(error))
+            raise
+        stopper.watch(loop)
+        notifier.ready()
+        log.info("ready")
+        loop.run()
+        log.info("stopped")
+
+
+def load_robot_config(paths: Sequence[Path]) -> Config:
+    """A config with everything that the service cannot do without."""
+    config = load_config(paths)
+    source = " + ".join(map(str, paths))
+    if config.area is None:
+        raise InputError(f"{source}: missing table [area], with x = [low, high], y = [low, high] and spacing")
+    if config.console.port and os.path.realpath(config.console.port) == os.path.realpath(config.serial.port):
+        raise InputError(
+            f"{source}: console.port: {config.console.port} is the board's port; the console needs its own"
+        )
+    if (folder := config.state.folder()) and os.path.exists(folder) and not os.path.isdir(folder):
+        raise InputError(f"{source}: state.dir: {folder} is not a folder")
+    return config
+
+
+def _assemble(paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Notifier, journal: Journal) -> LiveLoop:
+    config = load_robot_config(paths)
+    state_dir = config.state.folder() or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fieldslap-")))
+    stack.enter_context(_claim(state_dir))
+    inbox = Inbox()
+    kernel_cache.remove_damaged()
+    try:
+        engine = kernel_cache.with_rebuild(lambda: _make_engine(config))
+        board = Board(config.serial, inbox.put, prefer_ticks=config.wheels is not None, avoid=config.console.port)
+        camera = Camera(config.camera, inbox.put)
+        link = RobotLink(config.link, state_dir)
+        link.start()
+    except InputError as error:
+        raise InputError(f"{' + '.join(map(str, paths))}: {error}") from error
+    stack.callback(link.close)
+    log.info("%s", engine.describe_memory())
+    log.info("listening on %s", link.endpoint)
+    if config.state.folder() is None:
+        log.warning("the config has no [state] dir, so the map and the recording last only until this stops")
+
+    # The devices start before the kernels load, so that a robot which is already driving loses no motion.
+    began_s = time.monotonic()
+    for device in (board, camera):
+        device.start()
+        stack.callback(device.close)
+    stack.callback(inbox.close)
+    kernel_cache.with_rebuild(engine.warm_up)
+    kernel_cache.seal()
+
+    loop = LiveLoop(config, engine, link, CheckpointStore(state_dir), inbox, notifier, [journal])
+    loop.add_device("board", board)
+    loop.add_device("camera", camera)
+    loop.begin(began_s)
+    _open_consoles(loop, journal, Path(os.environ.get("RUNTIME_DIRECTORY") or state_dir), stack)
+    return loop
+
+
+def _make_engine(config: Config) -> Engine:
+    from onboard.engine import Engine  # only now, since importing it may already read the kernel cache
+
+    return Engine(config)
+
+
+def _open_consoles(loop: LiveLoop, journal: Journal, socket_dir: Path, stack: contextlib.ExitStack) -> None:
+    settings = loop.config.console
+    if settings.port:
+        uart = SerialConsole(settings.port, settings.baud, lambda: Console(loop, journal))
+        stack.enter_context(contextlib.closing(uart))
+        loop.add_device("console", uart)
+    try:
+        stack.enter_context(contextlib.closing(SocketConsole(socket_dir / SOCKET_NAME, lambda: Console(loop, journal))))
+    except OSError as error:
+        log.warning("`fieldslap console` will not work: %s: %s", socket_dir / SOCKET_NAME, error.strerror)
+
+
+@contextlib.contextmanager
+def _claim(state_dir: Path) -> Iterator[None]:
+    """Lock the folder itself, which works on a read-only disk too: two services would overwrite each other's map."""
+    with contextlib.ExitStack() as stack:
+        try:
+            with contextlib.suppress(FileExistsError):
+                state_dir.mkdir(parents=True)
+            descriptor = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise RunError(f"{state_dir}: another `fieldslap run` is using this [state] dir") from None
+        except OSError as error:
+            log.warning("cannot use %s: %s; nothing is saved until that is mended", state_dir, error.strerror)
+        yield
+
+
+class _Stopper:
+    """A signal ends a slow start at once, and asks a running loop to save and stop."""
+
+    def __init__(self) -> None:
+        self._loop: LiveLoop | None = None
+        self._asked = False
+
+    def __enter__(self) -> _Stopper:
+        numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
+        self._earlier = {number: signal.signal(number, self._on_signal) for number in numbers}
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for number, handler in self._earlier.items():
+            signal.signal(number, handler)
+
+    def watch(self, loop: LiveLoop) -> None:
+        self._loop = loop
+        if self._asked:  # the compiler can swallow an exception raised inside one of its callbacks
+            loop.stop()
+
+    def _on_signal(self, *_: object) -> None:
+        self._asked = True
+        if self._loop is None:
+            raise SystemExit(0)
+        self._loop.stop()
