@@ -37,7 +37,6 @@ matplotlib.rcParams.update(
     {
         "font.size": 9,
         "text.color": INK,
-        "text.parse_math": False,  # a channel's name may hold a dollar sign
         "text.hinting": "no_hinting",
         "axes.edgecolor": GREY,
         "axes.labelcolor": INK,
@@ -83,10 +82,10 @@ def png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def label(name: str) -> str:
-    """Foreign text, short enough for a title."""
+def label(name: str, most: int = 32) -> str:
+    """Foreign text, short enough for a title, and never taken for a formula."""
     name = printable(name)
-    return name if len(name) <= 32 else name[:31] + "…"
+    return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
 
 
 def floor_axes(axes: Axes) -> None:

@@ -153,7 +153,7 @@ def weights_figure(summary: MapSummary, channels: Sequence[str]) -> Figure:
     axes.set_xticks(np.log(ticks), [f"{length:.3g}" for length in ticks])
     axes.set(xlabel="correlation length (m)", ylabel="posterior weight", ylim=(0, 1))
     axes.grid(axis="y")
-    names = [plots.label(name)[:14] for name in channels]
+    names = [plots.label(name, 14) for name in channels]
     figure.legend(axes.lines, names, loc="center right", labelspacing=0.5 if len(names) < 11 else 0.1, fontsize=7.5)
     return figure
 

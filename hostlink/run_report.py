@@ -52,7 +52,7 @@ def _headlines(summary: Mapping[str, Any]) -> dict[str, str]:
         tiles["Position RMSE"] = _metres(errors["rmse_m"])
         if errors["dead_reckoning_rmse_m"] >= 0:  # not NaN
             tiles["RMSE of motion alone"] = _metres(errors["dead_reckoning_rmse_m"])
-        tiles["Truth in the 95% ellipse"] = f"{errors['inside_95']:.0%}"
+        tiles["Inside the 95% ellipse"] = f"{errors['inside_95']:.0%}"
     return tiles
 
 
