@@ -162,9 +162,9 @@ class TableReader:
 
     def _is_units_row(self, cells: list[str]) -> bool:
         units = {c.name: cells[c.index] for c in self._columns if not c.text and c.index < len(cells)}
-        if not any(units.values()) or any(char.isdigit() for unit in units.values() for char in unit.lstrip("1")):
+        if all(unit.lower() in MISSING for unit in units.values()) or any(map(is_number, cells)):
             return False
-        if any(is_number(unit) or unit.lower() in ("nan", "inf") for unit in units.values()):
+        if any(char.isdigit() for unit in units.values() for char in unit.lstrip("1")):  # 1/s is a unit
             return False
         for name, unit in units.items():
             check_unit(self.path, name, unit)
