@@ -10,10 +10,10 @@ from scipy.special import softmax
 
 from calibration.fuse.belief import Belief, Layout
 from calibration.fuse.limits import DEFAULT_COMBINATIONS
-from calibration.fuse.model import Model, PriorCovariance, Reading, Step
+from calibration.fuse.model import Model, Reading, Step
 from hostlink.estimates import Floats
 
-HOPELESS_WEIGHT = 1e-30
+HOPELESS_WEIGHT = 1e-50
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,7 @@ def fuse_steps(
 ) -> Iterator[Fused]:
     """Each step's result sums over the positions of its last `order` steps, from the summary made before them."""
     layout = Layout(model, [reading for step in steps for reading in step.readings])
-    prior = PriorCovariance(model.lattice)
-    first = _Window({index: Belief(layout, hypothesis, prior) for index, hypothesis in enumerate(model.hypotheses)})
+    first = _Window({index: Belief(layout, hypothesis) for index, hypothesis in enumerate(model.hypotheses)})
     windows = deque([first])  # oldest first; each began from one step's summary and ends `order` steps later
     for index, step in enumerate(steps):
         elapsed = step.number - steps[index - 1].number if index else 1

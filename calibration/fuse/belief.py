@@ -13,10 +13,10 @@ from scipy import sparse
 from scipy.linalg import blas, cholesky, solve_triangular
 
 from calibration.fuse.enumeration import sum_combinations
-from calibration.fuse.model import Model, PriorCovariance, Reading
+from calibration.fuse.model import Model, Reading
 from hostlink.estimates import Floats
 from onboard.field.lattice import Indices
-from onboard.field.prior import Hypothesis, trend_basis
+from onboard.field.prior import Hypothesis, PriorCovariance, trend_basis
 
 EXACT_BATCH = 256
 LEAST_NOISE = 1e-5  # of sigma: below it, rounding could make two readings of one site contradict the model
@@ -59,13 +59,14 @@ class Layout:
 class Belief:
     """Samples at uncertain positions wait as `pending`, beside the Gaussian that the others leave, until `resolve`."""
 
-    def __init__(self, layout: Layout, hypothesis: Hypothesis, prior: PriorCovariance) -> None:
+    def __init__(self, layout: Layout, hypothesis: Hypothesis) -> None:
         self.layout, self.log_weight = layout, 0.0
         self.posteriors: dict[Reading, Floats] = {}
         self._noise_variance = max(hypothesis.noise, LEAST_NOISE * hypothesis.sigma) ** 2
         model, border = layout.model, layout.border
-        rows = prior.rows(hypothesis, layout.sites[: layout.held - border])[:, layout.sites]
-        variances = prior.variances(hypothesis)[layout.sites]
+        prior = PriorCovariance(model.lattice, hypothesis)
+        rows = prior.between(layout.sites[: layout.held - border, None], layout.sites)
+        variances = prior.between(layout.sites, layout.sites)
         self._fresh = None if model.persist else (rows, variances)
         self._mean, self._variance = np.zeros(layout.size), np.zeros(layout.size)
         self._rows = np.zeros((layout.held, layout.size))

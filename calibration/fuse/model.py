@@ -1,13 +1,13 @@
 """What the Sensors paper's algorithms are given: the field's model, and steps of samples at uncertain positions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import ndtr
 
 from hostlink.estimates import Floats
-from onboard.field.lattice import Indices, Lattice
-from onboard.field.prior import Hypothesis, alpha_and_kappa, laplacian
+from onboard.field.lattice import Lattice
+from onboard.field.prior import Hypothesis
 from onboard.field.settings import TrendSettings
 
 NARROW_CELLS = 0.5  # a Gaussian position narrower than this is not resolved by the sites
@@ -50,35 +50,6 @@ class Reading:
 class Step:
     number: int
     readings: list[Reading]
-
-
-class PriorCovariance:
-    """The inverse of the GMRF's precision, from the eigenvectors of the Laplacian along each axis."""
-
-    def __init__(self, lattice: Lattice) -> None:
-        self._lattice = lattice
-        along_x, self._modes_x = np.linalg.eigh(laplacian(replace(lattice, ny=1)).toarray())
-        along_y, self._modes_y = np.linalg.eigh(laplacian(replace(lattice, nx=1)).toarray())
-        along_x[0] = along_y[0] = 0.0  # exactly, since a long length makes alpha tiny
-        self._eigenvalues = along_y[:, None] + along_x
-
-    def rows(self, hypothesis: Hypothesis, sites: Indices) -> Floats:
-        """(sites, all sites)."""
-        row, column = np.divmod(sites, self._lattice.nx)
-        modes = self._modes_y[row, :, None] * self._modes_x[column, None, :] * self._spectrum(hypothesis)
-        return (self._modes_y @ modes @ self._modes_x.T).reshape(len(sites), self._lattice.size)
-
-    def variances(self, hypothesis: Hypothesis) -> Floats:
-        return (self._modes_y**2 @ self._spectrum(hypothesis) @ self._modes_x.T**2).ravel()
-
-    def draw(self, hypothesis: Hypothesis, rng: np.random.Generator) -> Floats:
-        """One realisation at every site."""
-        modes = np.sqrt(self._spectrum(hypothesis)) * rng.standard_normal(self._eigenvalues.shape)
-        return (self._modes_y @ modes @ self._modes_x.T).ravel()
-
-    def _spectrum(self, hypothesis: Hypothesis) -> Floats:
-        alpha, kappa = alpha_and_kappa(self._lattice.spacing_m, hypothesis)
-        return 1 / (kappa * (self._eigenvalues + alpha) ** 2)
 
 
 def gaussian_candidates(lattice: Lattice, position_m: Floats, sd_m: Floats) -> tuple[Floats, Floats]:

@@ -12,6 +12,7 @@ METHODS = {
     "qds2": "repeated readings and their positions averaged, then taken as exact",
     "qds2-noise": "qds2, with the noise that the position errors add",
 }
+FULLY_EXPONENTIAL = ("mgf", "three-point")
 DEFAULT_DRAWS = {"hmc": 200, "monte-carlo": 1000}
 MAX_DRAWS = 100_000
 MAX_PLACES = 2000  # time grows with the cube of the places

@@ -123,17 +123,24 @@ class UncertainPositionRegressor:
         points = _matrix(X)
         if points.shape[1] != self.n_features_in_:
             raise InputError(f"X has {points.shape[1]} columns, but the fit had {self.n_features_in_}")
-        batch = 1 if self.method_ in ("mgf", "three-point") else 2000
+        batch = 1 if self.method_ in methods.FULLY_EXPONENTIAL else 2000
         mean, variance = np.empty(len(points)), np.empty(len(points))
         for start in progress(range(0, len(points), batch), "predicting", self.verbose):
             rows = slice(start, start + batch)
             mean[rows], variance[rows] = self._predict(points[rows])
         if self._laplace is not None and self._laplace.irregular:
             irregular, self._laplace.irregular = self._laplace.irregular, 0
-            message = f"the Laplace series broke down at {irregular} of {len(points)} points, which use `linearised`"
+            message = f"the Laplace series broke down at {irregular} of {len(points)} points; `linearised` fills in"
             warnings.warn(message, ApproximationWarning, stacklevel=2)
         mean = self.mean_ + self._scale * mean
         return (mean, self._scale * np.sqrt(variance)) if return_std else mean
+
+    def sketch(self, X: ArrayLike) -> tuple[Floats, Floats]:
+        """The mean and standard deviation for a picture: as `predict`, but `linearised` stands in for slow methods."""
+        if self._laplace is None or self.method_ not in methods.FULLY_EXPONENTIAL:
+            return self.predict(X, return_std=True)
+        mean, variance = self._laplace.linearised(_matrix(X))
+        return self.mean_ + self._scale * mean, self._scale * np.sqrt(variance)
 
     def score(self, X: ArrayLike, y: ArrayLike) -> float:
         """The coefficient of determination, R^2."""
@@ -207,7 +214,7 @@ class UncertainPositionRegressor:
         if method == "auto":
             method = "hmc" if place_count <= methods.MAX_PLACES_AUTO_HMC else "linearised"
         count = reading_count if method == "qds1" else place_count
-        limit = methods.MAX_PLACES_FULLY_EXPONENTIAL if method in ("mgf", "three-point") else methods.MAX_PLACES
+        limit = methods.MAX_PLACES_FULLY_EXPONENTIAL if method in methods.FULLY_EXPONENTIAL else methods.MAX_PLACES
         if count > limit:
             remedy = "`fieldslap fuse`" if count > methods.MAX_PLACES else "the method hmc"
             raise InputError(f"{count:,} places is past the limit of {limit:,} for {method}; use {remedy}")

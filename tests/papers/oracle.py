@@ -65,5 +65,7 @@ def brute_force(covariances, noise, steps, order, mean=0.0, persist=True, trend=
         weights, means, spreads = zip(*summary, strict=True)
         weights = np.array(weights) / sum(weights)
         x, P = _moments(weights, means, spreads)
-        posteriors = {key: np.bincount([path[key] for path in paths], path_weights / path_weights.sum()) for key in keys}
+        posteriors = {
+            key: np.bincount([path[key] for path in paths], path_weights / path_weights.sum()) for key in keys
+        }
         yield mean + x[:n], np.sqrt(np.diag(P)[:n]), weights, posteriors

@@ -1,0 +1,1 @@
+"""Tables of readings at uncertain positions, as `fuse` and `regress` read and write them."""

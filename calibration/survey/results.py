@@ -1,0 +1,76 @@
+"""The parts of a result folder that `fuse` and `regress` share."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibration.survey.projection import Projection
+from hostlink.estimates import Floats
+from hostlink.tables import write_table
+
+Z_95 = 1.959964
+
+
+@dataclass(frozen=True)
+class Positions:
+    """Where each sample was measured, and where the readings say that it was."""
+
+    labels: Mapping[str, Sequence[Any]]  # the leading columns
+    measured_m: Floats  # (samples, 2)
+    corrected_m: Floats
+    covariances_m2: Floats  # (samples, 2, 2)
+
+    def write(self, path: Path, projection: Projection | None) -> None:
+        columns = {**self.labels, "x": self.corrected_m[:, 0], "y": self.corrected_m[:, 1]}
+        spread = self.covariances_m2
+        columns |= {"var_x": spread[:, 0, 0], "cov_xy": spread[:, 0, 1], "var_y": spread[:, 1, 1]}
+        columns |= {"measured_x": self.measured_m[:, 0], "measured_y": self.measured_m[:, 1]}
+        write_columns(path, columns | degree_columns(self.corrected_m, projection))
+
+
+@dataclass(frozen=True)
+class Probes:
+    """Held-out readings, beside the map's mean and standard deviation at their places."""
+
+    values: Floats
+    mean: Floats
+    sd: Floats
+    noise: float
+
+    def standardised_errors(self) -> Floats:
+        return (self.mean - self.values) / np.hypot(self.sd, self.noise)
+
+    def scores(self) -> dict[str, float]:
+        """A probe is a reading, so its interval takes in the noise; the field's own interval is given beside it."""
+        errors = self.mean - self.values
+        return {
+            "count": len(errors),
+            "rmse": float(np.sqrt(np.mean(errors**2))),
+            "within_95": float(np.mean(np.abs(self.standardised_errors()) <= Z_95)),
+            "within_95_without_noise": float(np.mean(np.abs(errors) <= Z_95 * self.sd)),
+        }
+
+    def __str__(self) -> str:
+        scores = self.scores()
+        return (
+            f"{len(self.values):,} probes: RMSE {scores['rmse']:.4g}; {scores['within_95']:.1%} lie within the 95%"
+            f" interval of a reading, and {scores['within_95_without_noise']:.1%} within that of the noise-free field"
+        )
+
+
+def degree_columns(points_m: Floats, projection: Projection | None) -> dict[str, Floats]:
+    if projection is None:
+        return {}
+    return dict(zip(("lon", "lat"), np.round(projection.to_degrees(points_m), 9).T, strict=True))
+
+
+def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
+    write_table(path, list(columns), zip(*columns.values(), strict=True))
+
+
+def origin_entry(projection: Projection | None) -> dict[str, Any]:
+    """For summary.json: where on Earth x = y = 0 is, if that is known."""
+    return {"origin": {"lon": projection.longitude_deg, "lat": projection.latitude_deg}} if projection else {}
