@@ -142,6 +142,7 @@ class SegmentWriter:
     def __init__(self, path: Path, header: Header) -> None:
         self._file = path.open("xb")
         self._channels: dict[str, int] = {}
+        self._unflushed_bytes = 0
         # An index entry for each message would add half again to what the SD card takes.
         self._mcap = Writer(self._file, chunk_size=CHUNK_BYTES, index_types=IndexType.CHUNK | IndexType.METADATA)
         self._mcap.start(profile=PROFILE)
@@ -151,17 +152,20 @@ class SegmentWriter:
 
     @property
     def size(self) -> int:
-        return self._file.tell()
+        """At most what the file will hold after the next flush."""
+        return self._file.tell() + self._unflushed_bytes
 
     def add(self, kind: str, record: Record) -> None:
         if kind not in self._channels:
             self._channels[kind] = self._mcap.register_channel(f"/{kind}", "msgpack", schema_id=0)
+        self._unflushed_bytes = min(self._unflushed_bytes + len(record.data) + _MESSAGE.size, CHUNK_BYTES)
         time_ns = int(min(record.time_s, 1e10) * 1e9) if record.time_s > 0 else 0
         self._mcap.add_message(self._channels[kind], time_ns, record.data, time_ns, record.sequence % (1 << 32))
 
     def flush(self, sync: bool) -> None:
         """Hand what was added to the kernel, which outlives this process; `sync` outlives the power too."""
         self._mcap.flush()
+        self._unflushed_bytes = 0
         if sync:
             os.fsync(self._file.fileno())
 

@@ -64,11 +64,8 @@ def open_segments(paths: list[Path], counts: Counter[str]) -> list[Segment]:
 
 def lock_folder(folder: Path) -> BinaryIO:
     """Make the folder and claim it until the returned file is closed, or this process dies."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        file = (folder / "lock").open("ab")
-    except OSError as error:
-        raise InputError(f"{folder}: cannot record here: {error.strerror}") from error
+    folder.mkdir(parents=True, exist_ok=True)
+    file = (folder / "lock").open("ab")
     if sys.platform != "win32":
         import fcntl
 
@@ -125,7 +122,11 @@ class Stream:
             self._abandon()
             raise
         finally:
-            self.end = Position(origin.session, record.sequence + 1)
+            self.skip(origin, record.sequence)
+
+    def skip(self, origin: Origin, sequence: int) -> None:
+        """Pass over a record that could not be written, so that `read` reports it as lost."""
+        self.end = Position(origin.session, sequence + 1)
 
     def flush(self, sync: bool = True) -> None:
         try:
