@@ -208,8 +208,8 @@ class LineDecoder:
             raise BadLine(CUT)
         first = next(iter(line.values), None)
         if self._ms is not None and line.ms is None and first is not None and first not in self.channels:
-            whole_labels = (*RESERVED_LABELS, *self.channels)
-            if len(line.values) + (line.command is not None) > 1 and any(w.endswith(first) for w in whole_labels):
+            lone_letter = len(first) == len(line.values) == 1  # likelier a sensor called t than the end of "left"
+            if not lone_letter and any(label.endswith(first) for label in (*RESERVED_LABELS, *self.channels)):
                 raise BadLine(CUT)
 
     def _leaps(self, line: BoardLine) -> bool:

@@ -126,20 +126,19 @@ class Board(Device):
         """Name the cause if good lines have stopped, and try another baud rate if that may be it."""
         connection.judged_s = now_s
         if not connection.overdue(now_s, self._settings.timeout):
-            if self._status.ok:
-                self._report(self._healthy(connection))
+            self._report(self._healthy(connection))
+            if connection.stolen_lately() and self._may_log(STOLEN_READS):
+                log.warning("board: %s", ports.in_use(connection.path, ports.other_readers(connection.path)))
             return
         self._end_command()
         connection.check_still_there()
-        fault = self._diagnose(connection, now_s)
-        if fault is not None:
-            self._report(fault.status)
-        if self._status.cause in (Cause.WRONG_BAUD, Cause.IN_USE) and fault is not None:
-            if self._settings.baud is None and self._status.cause == Cause.WRONG_BAUD:
-                self._baud = BAUDS[(BAUDS.index(self._baud) + 1) % len(BAUDS)]
-            connection.port.baudrate = self._baud  # set even if unchanged, since another reader may have changed it
-        if fault is not None:
-            connection.forget_evidence(now_s)
+        if (fault := self._diagnose(connection, now_s)) is None:
+            return
+        if fault.status.cause == Cause.WRONG_BAUD and self._settings.baud is None and not self._status.ok:
+            self._baud = BAUDS[(BAUDS.index(self._baud) + 1) % len(BAUDS)]
+        connection.port.baudrate = self._baud  # even if it is unchanged here: another program may have changed it
+        connection.forget_evidence(now_s)
+        self._report(fault.status)
 
     def _diagnose(self, connection: "_Connection", now_s: float) -> Fault | None:
         """The cause, or None while there is too little evidence to change the status."""

@@ -2,38 +2,67 @@
 
 import contextlib
 import io
+import json
 import math
+import socket
 
 from PIL import Image
 
 from hostlink.errors import printable
 from hostlink.events import Frame
 from onboard.devices import driver_process, mjpeg
-from onboard.devices.device import Device, DeviceStatus, Emit
+from onboard.devices.device import Device, DeviceStatus, Emit, log
 from onboard.devices.settings import CameraSettings
+
+STREAM_RETRY_S = 0.5
+DRIVER_RETRY_S = 1.5  # each try starts a process and imports the driver, which a Pi feels
 
 
 class Camera(Device):
     """Emits Frames on the `time.monotonic()` clock, at most `settings.rate` a second. Source "none" emits nothing."""
 
     def __init__(self, settings: CameraSettings, emit: Emit):
-        # Starting a driver's process costs seconds of CPU on a Pi, so it is retried less often than a socket.
-        super().__init__("camera", emit, enabled=settings.source != "none", retry_s=0.5 if settings.is_url else 1.5)
+        retry_s = STREAM_RETRY_S if settings.is_url else DRIVER_RETRY_S
+        super().__init__("camera", emit, enabled=settings.source != "none", retry_s=retry_s)
         self._settings = settings
         self._time_s = -math.inf
+        self._link: socket.socket | None = None
+
+    def close(self) -> None:
+        self._stopping.set()
+        self._hang_up()
+        super().close()
 
     def _serve(self) -> None:
         settings = self._settings
         if settings.is_url:
-            name, frames = mjpeg.public_name(settings.source), mjpeg.frames(settings, self._stopping, self._counts)
+            name, frames = mjpeg.public_name(settings.source), mjpeg.frames(settings, self._counts, self._keep_link)
         else:
-            name, frames = settings.source, driver_process.frames(settings, self._stopping)
+            name, frames = settings.source, driver_process.frames(settings, self._stopping, self._keep_exposure)
         with contextlib.closing(frames):
             for time_s, image in frames:
                 self._time_s = max(self._time_s, time_s - settings.delay)
                 self._emit(Frame(self._time_s, image))
                 if not self._status.ok:
                     self._report(DeviceStatus(True, printable(f"reading {name}{_size(image)}")))
+
+    def _keep_link(self, link: socket.socket) -> None:
+        self._link = link
+        if self._stopping.is_set():
+            self._hang_up()
+
+    def _hang_up(self) -> None:
+        if self._link is not None:
+            with contextlib.suppress(OSError):
+                self._link.shutdown(socket.SHUT_RDWR)
+
+    def _keep_exposure(self, locked: CameraSettings) -> None:
+        """Reuse it after a fault, so that the room looks as it did when it was mapped."""
+        self._settings = locked
+        keys = {"exposure": locked.exposure, "gain": locked.gain, "colour_gains": locked.colour_gains}
+        log.info(
+            "camera: locked at %s", ", ".join(f"{key} = {json.dumps(value)}" for key, value in keys.items() if value)
+        )
 
 
 def _size(image: bytes) -> str:

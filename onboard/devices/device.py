@@ -94,7 +94,8 @@ class Device(ABC):
             try:
                 self._serve()
             except Fault as fault:
-                self._report(fault.status)
+                if not self._stopping.is_set():
+                    self._report(fault.status)
             except Exception as error:  # a dead thread would look like a silent device for the rest of the day
                 if self._may_log(type(error)):
                     log.exception("%s: unexpected error", self._name)

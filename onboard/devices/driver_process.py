@@ -14,10 +14,12 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from typing import IO, BinaryIO
 
 import msgspec
 
+from onboard.devices import pi_camera, usb_camera
 from onboard.devices.device import Cause, Fault
 from onboard.devices.frames import FrameSource, Pacer
 from onboard.devices.settings import CameraSettings
@@ -28,10 +30,12 @@ GRACE_S = 1.0  # lets the driver's own time-out come first, since it names the c
 STOP_S = 0.5
 
 _HEADER = struct.Struct("<cdI")  # kind, time, bytes that follow
-_FRAME, _ALIVE, _FAULT = b"F", b"A", b"X"
+_FRAME, _ALIVE, _LOCKED, _FAULT = b"F", b"A", b"L", b"X"
 
 
-def frames(settings: CameraSettings, stopping: threading.Event) -> FrameSource:
+def frames(
+    settings: CameraSettings, stopping: threading.Event, on_lock: Callable[[CameraSettings], None]
+) -> FrameSource:
     """The driver's frames, until stopped or a Fault. The process never outlives this."""
     command = [sys.executable, "-P", "-m", __name__, msgspec.json.encode(settings).decode()]
     paths = os.pathsep.join(path or os.curdir for path in sys.path)
@@ -47,6 +51,8 @@ def frames(settings: CameraSettings, stopping: threading.Event) -> FrameSource:
             if kind == _FAULT:
                 cause, detail, fix = json.loads(payload)
                 raise Fault(Cause(cause), detail, fix)
+            if kind == _LOCKED:
+                on_lock(msgspec.json.decode(payload, type=CameraSettings))
             if kind == _FRAME and time.monotonic() - time_s < settings.timeout:  # else it sat in the pipe
                 yield time_s, payload
     except InterruptedError:
@@ -85,15 +91,17 @@ def _send(pipe: BinaryIO, kind: bytes, time_s: float = 0.0, payload: bytes = b""
 
 
 def _drive(settings: CameraSettings, pipe: BinaryIO) -> None:
-    from onboard.devices import pi_camera, usb_camera
-
     driver = pi_camera if settings.source == "picamera2" else usb_camera
     pacer = Pacer(settings.rate)
+
+    def on_lock(locked: CameraSettings) -> None:
+        _send(pipe, _LOCKED, payload=msgspec.json.encode(locked))
+
     with contextlib.ExitStack() as cleanup:  # runs after a fault is reported, since stopping the camera may hang
         try:
             library = driver.load()
             _send(pipe, _ALIVE)
-            for time_s, encode in driver.exposures(library, settings, cleanup):
+            for time_s, encode in driver.exposures(library, settings, cleanup, on_lock):
                 if encode is not None and pacer.take(time_s):
                     _send(pipe, _FRAME, time_s, encode())
                 else:

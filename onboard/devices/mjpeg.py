@@ -9,9 +9,9 @@ import socket
 import string
 import sys
 import termios
-import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from urllib.parse import quote, unquote_to_bytes, urlsplit
 
 from onboard.devices.clock import ClockMap
@@ -85,8 +85,8 @@ def public_name(source: str) -> str:
     return f"{url.scheme}://{url.netloc.rpartition('@')[2]}{url.path}"
 
 
-def frames(settings: CameraSettings, stopping: threading.Event, counts: Counter[str]) -> FrameSource:
-    """The stream's newest frames, until stopped or a Fault."""
+def frames(settings: CameraSettings, counts: Counter[str], on_connect: Callable[[socket.socket], None]) -> FrameSource:
+    """The stream's newest frames, until a Fault. Shutting down the socket given to `on_connect` ends it at once."""
     name, url = public_name(settings.source), urlsplit(settings.source)
     kind = http.client.HTTPSConnection if url.scheme == "https" else http.client.HTTPConnection
     connection = kind(url.hostname or "", url.port or kind.default_port, timeout=settings.timeout)
@@ -98,8 +98,9 @@ def frames(settings: CameraSettings, stopping: threading.Event, counts: Counter[
             raise Fault(Cause.UNREACHABLE, f"cannot reach {name}: {error.strerror or error}", fix) from error
         try:
             link = connection.sock
+            on_connect(link)
             with _request(connection, settings.source) as response:
-                yield from _newest(response, link, settings, stopping, counts)
+                yield from _newest(response, link, settings, counts)
         except TimeoutError as error:
             fix = "Close any browser that shows the stream, since many cameras serve one viewer, or restart the camera"
             raise Fault(Cause.HUNG, f"{name} sent no frame for {settings.timeout:g} s", fix) from error
@@ -134,14 +135,13 @@ def _newest(
     response: http.client.HTTPResponse,
     link: socket.socket,
     settings: CameraSettings,
-    stopping: threading.Event,
     counts: Counter[str],
 ) -> FrameSource:
     splitter, pacer, clock = JpegSplitter(counts), Pacer(settings.rate), ClockMap()
     waiting: TimedImage | None = None
     framed_s = waiting_since_s = time.monotonic()
     stamp_s = 0.0
-    while not stopping.is_set():
+    while True:
         data = response.read1(READ_BYTES)
         if not data:
             raise EOFError

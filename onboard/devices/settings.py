@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from hostlink.settings import Table
+from hostlink.settings import Positive, Table
 
 Pixels = Annotated[int, msgspec.Meta(ge=64, le=4096)]
 Timeout = Annotated[float, msgspec.Meta(ge=0.1, le=3600)]
@@ -31,6 +31,9 @@ class CameraSettings(Table, frozen=True):
     delay: Annotated[float, msgspec.Meta(ge=0, le=2)] = 0.0
     settle: Annotated[float, msgspec.Meta(ge=0, le=30)] = 1.0
     timeout: Timeout = 2.0
+    exposure: Annotated[float, msgspec.Meta(gt=0, le=1)] | None = None
+    gain: Positive | None = None
+    colour_gains: tuple[Positive, Positive] | None = None
 
     def __post_init__(self) -> None:
         known = self.source in ("none", "picamera2") or self.source.startswith("/") or self.is_url

@@ -1,0 +1,156 @@
+"""A stand-in for picamera2 with an IMX219 sensor, for a driver's process to import.
+
+Every call must fit the real package's signature, as recorded in signatures.json by `tests.rigs.rig_picamera2`.
+The folder in $PICAMERA2_DOUBLE holds its `condition`, and gets `calls.jsonl`.
+"""
+
+import inspect
+import json
+import os
+import threading
+import time
+from pathlib import Path
+
+import numpy as np
+
+FOLDER = Path(os.environ["PICAMERA2_DOUBLE"])
+SIGNATURES = json.loads(Path(__file__).with_name("signatures.json").read_text())["classes"]
+COLOUR = (200, 90, 20)
+BYTE_ORDERS = {"BGR888": (0, 1, 2), "RGB888": (2, 1, 0), "XBGR8888": (0, 1, 2, 0)}
+WHOLE_SENSOR = (0, 0, 3280, 2464)
+MODES = [
+    {"size": size, "bit_depth": depth, "crop_limits": crop}
+    for depth in (10, 8)
+    for size, crop in (
+        ((640, 480), (1000, 752, 1280, 960)),
+        ((1640, 1232), WHOLE_SENSOR),
+        ((1920, 1080), (680, 692, 1920, 1080)),
+        ((3280, 2464), WHOLE_SENSOR),
+    )
+]
+
+
+def condition():
+    return (FOLDER / "condition").read_text()
+
+
+def note(name, value):
+    with (FOLDER / "calls.jsonl").open("a") as file:
+        file.write(json.dumps([name, value]) + "\n")
+
+
+def like_the_real(kind):
+    """Refuse a member that the real class lacks, and any call that its signature would refuse."""
+    for name, member in list(vars(kind).items()):
+        if name.startswith("_") and name != "__init__":
+            continue
+        parameters = SIGNATURES[kind.__name__][name]
+        if isinstance(member, property):
+            continue
+        signature = inspect.Signature(
+            inspect.Parameter(
+                p.rstrip("="), inspect.Parameter.POSITIONAL_OR_KEYWORD, **({"default": None} if "=" in p else {})
+            )
+            for p in parameters
+        )
+
+        def checked(*args, _member=member, _signature=signature, **keywords):
+            return _member(**_signature.bind(*args, **keywords).arguments)
+
+        setattr(kind, name, staticmethod(checked) if isinstance(member, staticmethod) else checked)
+    return kind
+
+
+@like_the_real
+class CompletedRequest:
+    def __init__(self, request, picam2):
+        self._metadata, self._camera = request, picam2
+
+    def get_metadata(self):
+        assert self._camera is not None, "used after release"
+        return self._metadata
+
+    def make_array(self, name):
+        stream = self._camera._config[name]
+        pixel = np.array([COLOUR[index] for index in BYTE_ORDERS[stream["format"]]], dtype=np.uint8)
+        return np.tile(pixel, (stream["size"][1], stream["size"][0], 1))
+
+    def release(self):
+        self._camera._buffers += 1
+        self._camera = None
+
+
+@like_the_real
+class Picamera2:
+    def __init__(self):
+        if condition() == "busy":
+            raise RuntimeError("Camera __init__ sequence did not complete.") from RuntimeError(
+                "Device or resource busy"
+            )
+        note("pid", os.getpid())
+        self._config, self._started, self._controls, self._frames = None, False, {}, 0
+
+    @staticmethod
+    def global_camera_info():
+        return [] if condition() == "absent" else [{"Model": "imx219", "Num": 0}]
+
+    @property
+    def sensor_modes(self):
+        self._config = None  # the real one configures each mode in turn
+        return MODES
+
+    @property
+    def camera_controls(self):
+        colour = () if condition() == "mono" else ("AwbEnable", "ColourGains")
+        return dict.fromkeys(("AeEnable", "ExposureTime", "AnalogueGain", "ScalerCrop", *colour))
+
+    def create_video_configuration(self, main, sensor=None, buffer_count=6, queue=True):
+        assert main.keys() <= {"size", "format"} and (sensor or {}).keys() <= {"output_size", "bit_depth"}
+        return {"main": {"format": "XBGR8888", **main}, "sensor": sensor, "buffer_count": buffer_count, "queue": queue}
+
+    def configure(self, camera_config):
+        assert not self._started
+        note("configure", camera_config)
+        self._config, self._buffers, self._controls = camera_config, camera_config["buffer_count"], {}
+
+    def set_controls(self, controls):
+        for name in controls.keys() - self.camera_controls.keys():
+            raise RuntimeError(f"Control {name} is not advertised by libcamera")
+        self._controls |= controls
+        note("set_controls", {"after frames": self._frames, **controls})
+
+    def start(self):
+        assert self._config is not None
+        self._started = True
+
+    def capture_request(self, wait=None):
+        assert self._started and self._buffers > 0 and isinstance(wait, float)
+        if condition() == "crashing":
+            os._exit(139)
+        if condition() == "frozen":
+            threading.Event().wait()
+        if condition() == "loose":
+            time.sleep(wait)
+            raise TimeoutError
+        print("a driver's chatter")
+        metadata = {"SensorTimestamp": time.monotonic_ns()}
+        time.sleep(1 / 30)
+        self._buffers -= 1
+        self._frames += 1
+        metadata["ExposureTime"] = self._controls.get("ExposureTime", 10_000 + 100 * self._frames)
+        metadata["AnalogueGain"] = self._controls.get("AnalogueGain", 2.5)
+        if condition() != "mono":
+            metadata["ColourGains"] = self._controls.get("ColourGains", (1.5, 1.75))
+        note("frame", metadata)
+        return CompletedRequest(metadata, self)
+
+    def cancel_all_and_flush(self):
+        note("cancel_all_and_flush", None)
+
+    def stop(self):
+        if condition() == "loose":
+            threading.Event().wait()
+        self._started = False
+
+    def close(self):
+        note("close", None)
