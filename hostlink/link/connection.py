@@ -1,6 +1,5 @@
 """A host's connection to one robot. It reconnects by itself, and knows why it is down."""
 
-import logging
 import socket
 import time
 from collections import Counter
@@ -10,7 +9,7 @@ from zmq.utils.monitor import recv_monitor_message
 
 from hostlink.errors import InputError
 from hostlink.link import messages
-from hostlink.link.keys import how_to_pair, load_pairing, paired_robots
+from hostlink.link.keys import Pairing, how_to_pair, load_pairing, paired_robots
 from hostlink.link.messages import PROTOCOL_VERSION, Hello, Refused, Reply, Request, Subscribe
 from hostlink.link.settings import Address
 from hostlink.link.tcp import retry_promptly
@@ -20,40 +19,43 @@ MALFORMED_MESSAGES = "malformed messages"
 SILENCE_S = 10.0  # a live robot speaks every 2 s
 CONNECT_TIMEOUT_S = 3.5
 RETRY_S, REFUSED_RETRY_S = 0.25, 2.0
-HANG_UPS_THAT_MEAN_PAIRING = 3
+FAILURES_IN_A_ROW = 3
 _MESSAGES_A_CALL = 64
 _EVENTS = (
     zmq.EVENT_CONNECTED
+    | zmq.EVENT_CONNECT_RETRIED
     | zmq.EVENT_DISCONNECTED
     | zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 )
 
-logger = logging.getLogger(__name__)
-
 
 class Connection:
     """For one thread at a time. A Hello begins each stretch in which messages arrive complete and in order."""
 
-    def __init__(self, address: str, live: bool = True) -> None:
+    def __init__(self, address: str, live: bool = True, pairing: Pairing | None = None) -> None:
         self.address = Address.parse(address)
         self.hello: Hello | None = None  # None while the link is down
         self.problem = "no answer yet"
         self.refusal: str | None = None  # a problem that waiting will not cure
-        self.hung_up = False  # the robot's machine closed the connection, so this is no mere outage
         self.heard_s: float | None = None
         self.received_bytes = 0
         self.counts: Counter[str] = Counter()
         self._live = live
-        self._pairing = load_pairing(self.address)
+        self._pairing = pairing or load_pairing(self.address)
         if self._pairing is None and not self.address.is_loopback:
             others = f" (it is paired with {', '.join(known)})" if (known := paired_robots()) else ""
             raise InputError(f"{self.address}: this host is not paired with it{others}; {how_to_pair(self.address)}")
         self._sockets: tuple[zmq.Socket[bytes], zmq.Socket[bytes]] | None = None
         self._retry_at_s = self._active_s = 0.0
         self._shaken = False
-        self._hang_ups = 0
+        self._hang_ups = self._quick_failures = 0
+
+    @property
+    def is_shut(self) -> bool:
+        """Attempts fail at once: the service is stopped, or this host has no network. An outage is only silent."""
+        return max(self._hang_ups, self._quick_failures) >= FAILURES_IN_A_ROW
 
     def send(self, request: Request) -> bool:
         """Never waits: returns false if the link is down or its queue is full."""
@@ -151,13 +153,20 @@ class Connection:
         elif reply.version > PROTOCOL_VERSION:
             self._refuse(f"the robot runs a newer fieldslap (messages {reply.version}, here {PROTOCOL_VERSION})")
         else:
-            self.hello, self.refusal, self.hung_up, self.problem, self._hang_ups = reply, None, False, "", 0
+            self.hello, self.refusal, self.problem = reply, None, ""
+            self._hang_ups = self._quick_failures = 0
 
     def _read_events(self) -> None:
         while self._sockets and self._sockets[1].poll(0) and not self._sockets[0].poll(0):
             report = recv_monitor_message(self._sockets[1])
-            event, self._active_s = report["event"], time.monotonic()
-            if event == zmq.EVENT_CONNECTED:
+            event, took_s = report["event"], time.monotonic() - self._active_s
+            self._active_s = time.monotonic()
+            if event == zmq.EVENT_CONNECT_RETRIED:
+                self._quick_failures = self._quick_failures + 1 if took_s < CONNECT_TIMEOUT_S / 2 else 0
+                cause = "cannot connect; is `fieldslap run` running there?" if self._quick_failures else "out of reach"
+                self.problem = self.refusal or cause
+            elif event == zmq.EVENT_CONNECTED:
+                self._quick_failures = 0
                 _tune(report["value"])
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self._shaken = True
@@ -168,12 +177,12 @@ class Connection:
             elif event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
                 self._refuse(self._mismatch())
             elif self._shaken:
-                self.hung_up = True
                 self._drop("the robot hung up")
             else:
                 self._hang_ups += 1
-                if self._hang_ups >= HANG_UPS_THAT_MEAN_PAIRING:  # all that a robot does when its key is not ours
-                    self._refuse(self._mismatch())
+                # A robot does no more when its key is not the one that we hold, but nor does a tunnel to nothing.
+                if self._hang_ups >= FAILURES_IN_A_ROW and self.heard_s is None:
+                    self._drop(self._mismatch(), retry_s=1.0)
                 else:
                     self._drop("the robot hung up")
 

@@ -74,10 +74,10 @@ class Follower:
 
     @property
     def is_finished(self) -> bool:
-        """Only a reply can show that there is nothing in a session, since numbers alone may repeat after a crash."""
         if self.end is None:
             return False
-        return self.wanted >= self.end or (self._checked and self.wanted.sequence == self.end.sequence)
+        # A session with no records yet ends at a number that the one before it has reached.
+        return self.wanted >= self.end or (self._checked and self.wanted.sequence >= self.end.sequence)
 
     def restart(self, wanted: Position) -> None:
         self.wanted = wanted

@@ -15,6 +15,7 @@ MAX_REPLY_BYTES = 2 * MAX_RECORD_BYTES
 MAX_BATCH_BYTES = 256 << 10
 FRAMING_BYTES = 42  # at most: 9 of ZMTP's and 33 of CURVE's
 ALIVE_INTERVAL_S = 2.0
+MAX_FIX_AGE_S, MAX_FIX_LEAD_S = 2.0, 0.25
 
 FetchedStream = Literal["poses", "inputs"]
 _Side = Annotated[int, msgspec.Meta(ge=1, le=1 << 20)]

@@ -25,7 +25,6 @@ MAP_INTERVAL_S = 1.5
 HEALTH_SHARE, HYPOTHESES_SHARE = 0.12, 0.1
 BUDGET_MARGIN = 0.92  # for the handshake, the host's requests and the last message's overshoot
 AUTO_BYTES_S_A_CELL, AUTO_BYTES_S = 0.55, (550.0, 32_000.0)
-_URGENT_HEALTH = ("warnings",)
 
 
 class Bucket:
@@ -64,7 +63,7 @@ class Peer:
         self._poses_sent_s = self._map_taken_s = self._health_sent_s = now_s - 60
         self._health_due_s = self._hypotheses_due_s = now_s
         self._health: dict[str, bytes] = {}
-        self._hypotheses = b""
+        self._alarms = self._hypotheses = b""
         self._map: PublishedMap | None = None
         self._tiles: TileSender | None = None
         self._tiles_waiting = False
@@ -89,8 +88,7 @@ class Peer:
             if now_s - self._poses_sent_s >= POSE_INTERVAL_S:
                 self.push_poses(published)
             health_age_s = now_s - self._health_sent_s
-            urgent = any(published.health.get(key) != self._health.get(key) for key in _URGENT_HEALTH)
-            due = now_s >= self._health_due_s or (urgent and health_age_s >= 2)
+            due = now_s >= self._health_due_s or (published.alarms != self._alarms and health_age_s >= 2)
             if due and (self._bucket.level_bytes > 0 or health_age_s > 30):
                 self.push_health(published)
             if newest := published.map:
@@ -112,11 +110,11 @@ class Peer:
                 self._bucket.level_bytes = max(self._bucket.level_bytes, -30 * self._budget_bytes_s)
 
     def push_health(self, published: Published) -> None:
-        health = published.health
+        alarms, health = published.alarms, published.health
         changes = {key: msgspec.Raw(value) for key, value in health.items() if self._health.get(key) != value}
         data = encode(Health(changes | dict.fromkeys(self._health.keys() - health.keys())))
         if health != self._health and self._send_summary(data):
-            self._health, self._health_sent_s = health, self._now_s
+            self._health, self._alarms, self._health_sent_s = health, alarms, self._now_s
             self._health_due_s = self._now_s + self._interval_s(len(data), HEALTH_SHARE)
 
     def _push_map(self, newest: PublishedMap) -> None:

@@ -48,6 +48,7 @@ class Published:
         self.cut = (next_pose, next_input)  # the inputs before the second give the poses before the first
         self.map: PublishedMap | None = None
         self.health: dict[str, bytes] = {}
+        self.alarms = b""  # the part of the health that should not wait its turn when it changes
         self.panorama: tuple[int, NDArray[np.uint8]] | None = None
         self._jpeg = Panorama(0, b"")
         self._exact_maps: dict[int, bytes] = {}  # those that hosts are in the middle of fetching

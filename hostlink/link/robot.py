@@ -1,6 +1,5 @@
 """The robot's end of the link: all that the service's loop calls. Only `start` and `close` touch a disk or a socket."""
 
-import json
 import tempfile
 from collections import Counter
 from collections.abc import Mapping
@@ -86,8 +85,7 @@ class RobotLink:
     def record(self, event: Event) -> None:
         """Call with every event that the estimator is given, in order, and before publishing its pose."""
         if isinstance(event, Session):
-            config = json.dumps(event.config, default=str)
-            self._recorder.set_config(config if len(config) < records.MAX_RECORD_BYTES // 8 else "")
+            self._recorder.set_config(records.config_json(event))
         data = records.encode_event(event)
         if len(data) > records.MAX_RECORD_BYTES:
             self._counts["inputs not recorded: too large"] += 1
@@ -119,7 +117,10 @@ class RobotLink:
         if sum(map(len, packed.values())) > MAX_HEALTH_BYTES:
             self._counts["health reports not sent: too large"] += 1
             return
-        self._published.health = packed
+        devices = health.get("devices")
+        states = devices.values() if isinstance(devices, Mapping) else ()
+        working = bytes(bool(state.get("ok")) for state in states if isinstance(state, Mapping))
+        self._published.health, self._published.alarms = packed, working + packed.get("warnings", b"")
         self._recorder.offer_health(self._time_s, records.encode_health(self._time_s, dict(health)))
 
     def publish_panorama(self, rgb: NDArray[np.uint8]) -> None:

@@ -28,7 +28,6 @@ MAX_HOSTS = 16
 QUEUED_MESSAGES = 16  # a host, each way
 DEAD_HOST_S = 20.0
 CLOSING_WAIT_S = 4.0
-MAX_FIX_AGE_S, MAX_FIX_LEAD_S = 2.0, 0.25
 MAX_QUEUED_FIXES = 512
 _TICK_MS, _IDLE_TICK_MS = 50, 500
 _REQUESTS_A_PASS, _PASS_S = 16, 0.01  # so at most 1,600 requests a second are read, however fast they come
@@ -199,7 +198,7 @@ class Server:
 
     def _take_fix(self, peer: Peer, fix: SendFix) -> None:
         now_s = time.monotonic()
-        if not -MAX_FIX_LEAD_S <= now_s - fix.time_s <= MAX_FIX_AGE_S:
+        if not -messages.MAX_FIX_LEAD_S <= now_s - fix.time_s <= messages.MAX_FIX_AGE_S:
             self._counts["fixes refused: too old, or from the future"] += 1
             peer.fix_tally[1] += 1
         elif len(self.fixes) >= MAX_QUEUED_FIXES:

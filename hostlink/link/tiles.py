@@ -1,4 +1,4 @@
-"""The live map: tiles of 16 x 16 sites, one byte a value, sent when they change by more than their own error bar allows.
+"""The live map: tiles of 16 x 16 sites, one byte a value, sent when they change.
 
 A mean is kept to an eighth of its standard deviation, and a standard deviation to 4%. When the budget cannot carry
 every change, both steps grow, up to eight times, and shrink again once it can.

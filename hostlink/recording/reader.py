@@ -7,7 +7,7 @@ amount in every stream, so time never runs backwards.
 import dataclasses
 import json
 import math
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -107,6 +107,10 @@ class Recording:
         for _, shift_s, record in self._decoded("maps", decode_map_or_health):
             if isinstance(record, HealthRecord):
                 yield record.time_s + shift_s, record.health
+
+    def check(self, name: StreamName) -> None:
+        """Read a stream only for its `counts` and `gaps`."""
+        deque(self._decoded(name, len), maxlen=0)
 
     def newest(self, kind: type[T]) -> T | None:
         """The last MapRecord or HealthRecord, found without reading the earlier files."""

@@ -51,8 +51,7 @@ class Recorder:
         except OSError as error:
             self._note_fault(error)
         self.streams = {
-            name: Stream(folder, name, counts, max(int(share * capacity_bytes), 4096))
-            for name, share in RING_SHARES.items()
+            name: Stream(folder, name, max(int(share * capacity_bytes), 4096)) for name, share in RING_SHARES.items()
         }
         earlier = [stream.origin for stream in self.streams.values() if stream.origin]
         last = max(earlier, key=lambda origin: origin.session, default=Origin(secrets.token_hex(8), 0))

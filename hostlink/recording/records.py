@@ -1,6 +1,7 @@
 """Events, poses, maps and health as msgpack arrays, each led by its kind. Files and the link hold the same bytes."""
 
 import dataclasses
+import json
 from collections.abc import Mapping
 from typing import Annotated, Any
 
@@ -126,6 +127,15 @@ def encode_event(event: Event) -> bytes:
 def decode_event(data: bytes | msgspec.Raw) -> Event:
     row = decode(_EVENT_DECODER, data)
     return _EVENT_KINDS[row.__struct_config__.tag](*msgspec.structs.astuple(row))
+
+
+def config_json(session: Session) -> str:
+    """For a segment's header. Empty if it is too large for one."""
+    try:
+        text = json.dumps(session.config, default=str)
+    except (TypeError, RecursionError):
+        return ""
+    return text if len(text) < MAX_RECORD_BYTES // 8 else ""
 
 
 def encode_pose(pose: Estimate, step_s: float | None) -> bytes:

@@ -90,10 +90,9 @@ def sync_folder(folder: Path) -> None:
 class Stream:
     """One thread appends, flushes and closes. One other may `read`."""
 
-    def __init__(self, folder: Path, name: StreamName, counts: Counter[str], capacity_bytes: int | None = None):
+    def __init__(self, folder: Path, name: StreamName, capacity_bytes: int | None = None) -> None:
         self.name = name
         self._folder = folder
-        self._counts = counts
         self._capacity_bytes = capacity_bytes
         share_bytes = capacity_bytes // SEGMENTS_IN_A_RING if capacity_bytes else MAX_SEGMENT_BYTES
         self._segment_bytes = min(share_bytes, MAX_SEGMENT_BYTES)
@@ -101,7 +100,7 @@ class Stream:
         self._sizes = {path: path.stat().st_size for path in paths}  # of closed files, oldest first
         self._next_number = _number(paths[-1]) + 1 if paths else 1
         self._lock = threading.Lock()  # for the next two
-        self._segments = open_segments(paths, counts)
+        self._segments = open_segments(paths, Counter())
         self._settled = self._end_on_disk()  # each record before this is in a file, or lost for good
         self._writer: SegmentWriter | None = None
         self._flushes = 0
@@ -109,6 +108,9 @@ class Stream:
         self._bookmarks: dict[Position, tuple[Path, int]] = {}
         self.end = self._settled
         self.origin = self._segments[-1].header.origin if self._segments else None
+
+    def holds(self, log_id: str) -> bool:
+        return any(segment.header.origin.log_id == log_id for segment in self._segments)
 
     def append(self, origin: Origin, kind: str, record: Record) -> None:
         """After an OSError the stream is still usable, and goes on in a new segment."""

@@ -1,6 +1,8 @@
 """A robot's link fed with made-up data, and a relay that counts bytes and can be cut."""
 
+import collections
 import contextlib
+import csv
 import math
 import selectors
 import socket
@@ -9,11 +11,13 @@ import time
 
 import numpy as np
 
+from hostlink.errors import InputError
 from hostlink.estimates import Estimate, MapSummary, PoseState, WeightedHypothesis
 from hostlink.events import Drive, Sample, Session
 from hostlink.link.keys import Pairing, RobotKeys, save_pairing
 from hostlink.link.robot import RobotLink
 from hostlink.link.settings import Address, LinkSettings
+from hostlink.recording.reader import read_estimates
 
 CONFIG = {"area": {"x": [0.0, 3.0], "y": [0.0, 3.0], "spacing": 0.1}}
 
@@ -52,12 +56,12 @@ def smooth_map(seed=0, nx=31, ny=31, channels=("temp",), offset=20.0):
 class Robot:
     """A started link, and a count of the poses that it has been given."""
 
-    def __init__(self, state_dir, *, number=0, time_s=100.0, **settings):
+    def __init__(self, state_dir, *, number=0, time_s=100.0, keep=True, **settings):
         self.link = RobotLink(LinkSettings(**{"listen": "127.0.0.1:0", **settings}), state_dir)
         self.link.start()
         self.address = self.link.endpoint
         self.number, self.time_s = number, time_s
-        self.events = []
+        self.events = [] if keep else collections.deque(maxlen=1)
         self.record(Session(time_s, CONFIG))
 
     def record(self, event):
@@ -81,6 +85,19 @@ class Robot:
 
 def pair(state_dir, address, name="laptop"):
     save_pairing(Address.parse(address), Pairing.from_code(RobotKeys(state_dir).add_host(name)))
+
+
+def read_csv(path):
+    with path.open(newline="") as file:
+        return list(csv.DictReader(file))
+
+
+def held_poses(folder):
+    """How many poses a recording that is still being written holds so far."""
+    try:
+        return sum(1 for _ in read_estimates(folder))
+    except InputError:
+        return 0
 
 
 class Relay:
