@@ -1,19 +1,22 @@
 """From a mirror frame to the channels that the robot maps."""
 
+import importlib
 from collections.abc import Mapping
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
-from onboard.vision.decode import BadFrame, decode_rgb, open_image
+from onboard.vision.decode import BadFrame, decode_rgb, open_image, shrink_for
 from onboard.vision.mask import FIRST_VIEWS, Filler, MaskLearner, configured_mask
 from onboard.vision.properties import PROPERTIES
 from onboard.vision.settings import PROPERTY_COUNTS, FeatureSettings, MirrorSettings, split_property
-from onboard.vision.unwrap import COLUMNS, ROWS, Unwrapper, grey_cells, red_cells
+from onboard.vision.unwrap import COLUMNS, LUMA, ROWS, Unwrapper, grey_cells, red_cells
 
 __all__ = ["BadFrame", "FeatureExtractor"]
 
 LEAST_CONTRAST = 0.25  # grey levels round the ring; below it the lens is covered or the room is dark
+DARK_CONTRAST = 3.0  # grey levels over a whole frame
 GUESSED_RADII = (0.2, 0.35)  # of a frame's shorter side
 
 
@@ -24,7 +27,8 @@ class FeatureExtractor:
         self.channels = features.channels
         self.panorama: NDArray[np.uint8] | None = None
         self.cells: NDArray[np.float64] | None = None  # the newest (rows, columns), filled in and normalised
-        self._mirror = mirror
+        self.mirror = mirror  # if none is given, it is found in the first good frame
+        self._guessing = mirror is None
         self._features = features
         self._kinds, self._weights, self._offsets = _linear_map(features)
         self._unwrapper: Unwrapper | None = None
@@ -34,9 +38,10 @@ class FeatureExtractor:
     def extract(self, image: bytes) -> NDArray[np.float64]:
         """The channels' values, (C,). Raises BadFrame, having learnt nothing from it."""
         picture = open_image(image)
+        self.mirror = self.mirror or _guess_mirror(image)
         unwrapper = self._unwrapper
         if unwrapper is None or unwrapper.size != picture.size:
-            unwrapper = Unwrapper(self._mirror or _guess_mirror(picture.size), picture.size)
+            unwrapper = Unwrapper(self.mirror, picture.size)
         panorama = unwrapper.unwrap(decode_rgb(picture, unwrapper.shrink))
         if unwrapper is not self._unwrapper:
             self._unwrapper = unwrapper
@@ -67,24 +72,28 @@ class FeatureExtractor:
 
     def warnings(self) -> list[str]:
         """What the user should know about these features, once a frame has come."""
-        if self._mirror or not self._unwrapper:
+        if not (self._guessing and self.mirror):
             return []
+        (column, row), (inner, outer) = self.mirror.centre, self.mirror.radii
         return [
-            "no [mirror] table, so the ring is assumed to be centred in the frame: run `fieldslap calibrate mirror`"
+            f"no [mirror] table, so the ring was guessed from one frame (centre [{column:.0f}, {row:.0f}], "
+            f"radii [{inner:.0f}, {outer:.0f}]); `fieldslap calibrate mirror` does better"
         ]
 
     def warm_up(self) -> None:
         """Load the decoders and transforms now, so that the first frame is not slow."""
-        from PIL import Image
-
         Image.preinit()
+        if self.mirror is None:
+            importlib.import_module("onboard.vision.ring")
         for compute in PROPERTIES.values():
             compute(np.ones((ROWS, COLUMNS)))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """A copy of what has been learnt."""
         learner = self._learner or MaskLearner()
+        guess = self.mirror if self._guessing else None
         return {
+            "guess": np.array([*guess.centre, *guess.radii, *guess.size] if guess and guess.size else [0.0] * 6),
             "views": np.array(learner.views),
             "last_view": learner.last_view.copy(),
             "squared_change": learner.squared_change.copy(),
@@ -95,6 +104,10 @@ class FeatureExtractor:
         for name, own in self.arrays().items():
             if name not in arrays or arrays[name].shape != own.shape or not np.isfinite(arrays[name]).all():
                 raise ValueError(f"the learnt mask's {name} is missing or damaged")
+        column, row, inner, outer, width, height = arrays["guess"].tolist()
+        if self._guessing and outer:
+            self.mirror = MirrorSettings((column, row), (inner, outer), (int(width), int(height)))
+            self._unwrapper = None
         if self._learner:
             self._learner.views = int(arrays["views"])
             self._learner.last_view = np.array(arrays["last_view"], float)
@@ -102,7 +115,7 @@ class FeatureExtractor:
             self._make_filler()
 
     def _make_filler(self) -> None:
-        self.mask = configured_mask(self._mirror) if self._mirror else np.zeros((ROWS, COLUMNS), bool)
+        self.mask = configured_mask(self.mirror) if self.mirror else np.zeros((ROWS, COLUMNS), bool)
         if self._learner:
             self.mask |= self._learner.mask()
         if self._unwrapper:
@@ -110,10 +123,18 @@ class FeatureExtractor:
         self._filler = Filler(self.mask)
 
 
-def _guess_mirror(size: tuple[int, int]) -> MirrorSettings:
-    width, height = size
+def _guess_mirror(image: bytes) -> MirrorSettings:
+    """The ring that the frame shows; failing that, one about its middle."""
+    from onboard.vision.ring import ENOUGH_SIDE_PX, guess_mirror  # slow to import, and seldom needed
+
+    picture = open_image(image)
+    width, height = size = picture.size
+    shrink = shrink_for(min(size), ENOUGH_SIDE_PX)
+    grey = np.asarray(decode_rgb(picture, shrink) @ LUMA, np.float64)
+    if grey.std() < DARK_CONTRAST:  # a camera that is still starting must not settle the guess
+        raise BadFrame("blank, so the mirror cannot be found in it")
     inner, outer = (share * min(size) for share in GUESSED_RADII)
-    return MirrorSettings(((width - 1) / 2, (height - 1) / 2), (inner, outer))
+    return guess_mirror(grey, shrink, size) or MirrorSettings(((width - 1) / 2, (height - 1) / 2), (inner, outer), size)
 
 
 def _linear_map(features: FeatureSettings) -> tuple[list[str], NDArray[np.float64], NDArray[np.float64]]:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from onboard.vision.settings import MirrorSettings
+from onboard.vision.settings import MaskSettings, MirrorSettings
 from onboard.vision.unwrap import COLUMNS, ROWS, row_radii
 
 Cells = NDArray[np.float64]
@@ -27,6 +27,11 @@ def configured_mask(mirror: MirrorSettings) -> Mask:
     rows = (depth * len(marks)).astype(int).clip(0, len(marks) - 1)
     columns = ((np.arange(COLUMNS) + 0.5) / COLUMNS * marks.shape[1]).astype(int)
     return np.asarray(marks[np.ix_(rows, columns)])
+
+
+def mask_settings(mask: Mask, radii: tuple[float, float]) -> MaskSettings:
+    """The inverse of `configured_mask`."""
+    return MaskSettings(radii, ["".join("#" if hidden else "." for hidden in row) for row in mask])
 
 
 class Filler:

@@ -84,4 +84,8 @@ class CeilingSettings(Table, frozen=True):
 
     homography: tuple[Row, Row, Row]
     sigma: Positive = 0.02  # of a position found through it, in metres
-    size: tuple[Pixels, Pixels] | None = None
+
+    def __post_init__(self) -> None:
+        (a, b, c), (d, e, f), (g, h, i) = self.homography
+        if a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g) == 0:
+            raise ValueError("homography is singular; `fieldslap calibrate ceiling` writes one")
