@@ -52,6 +52,11 @@ def beliefs_held(step_count: int, order: int) -> int:
     return 1 if order == 1 else min(order, max(step_count - order, 0)) + 2
 
 
+def _position_variance(reading: Reading) -> float:
+    """Rounded, so that equally sure samples keep the table's order."""
+    return float(f"{np.trace(reading.moments(reading.priors)[1]):.4g}")
+
+
 class _Window:
     """The beliefs of all hypotheses over a stretch of steps whose uncertain positions are still open."""
 
@@ -86,7 +91,7 @@ class _Window:
             for belief in self.beliefs.values():
                 belief.defer(uncertain, reader)
         else:
-            uncertain.sort(key=lambda reading: np.trace(reading.moments(reading.priors)[1]))
+            uncertain.sort(key=_position_variance)
             self._take_one_by_one([(reading, layout.reader([reading])) for reading in uncertain])
 
     def summarise(self, step: int, hypothesis_count: int) -> Fused:

@@ -96,7 +96,7 @@ class Outcome:
         expected = max(np.hypot(hypothesis.sigma, hypothesis.noise) for hypothesis in model.hypotheses) + model.mean_sd
         expected += np.hypot(trend.sigma, trend.noise) * np.sqrt(len(trend.centres)) if trend else 0.0
         if abs(np.mean(first) - model.mean) > STRAY_MEAN_SIGMAS * expected:
-            yield f"the first readings average {np.mean(first):.6g}, far from the mean of {model.mean:g}; set field.mean"
+            yield f"the readings start near {np.mean(first):.6g}, far from the mean of {model.mean:g}; set field.mean"
 
     def _samples(self) -> Iterator[tuple[int, Reading]]:
         return ((step.number, reading) for step in self.steps for reading in step.readings)
