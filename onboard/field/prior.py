@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from hostlink.estimates import Floats
-from onboard.field.lattice import Lattice
+from onboard.field.lattice import Indices, Lattice
 from onboard.field.settings import TrendSettings
 
 
@@ -37,6 +37,30 @@ def precision(lattice: Lattice, hypothesis: Hypothesis) -> sparse.csr_matrix:
     alpha, kappa = alpha_and_kappa(lattice.spacing_m, hypothesis)
     root = laplacian(lattice) + alpha * sparse.identity(lattice.size, format="csr")
     return sparse.csr_matrix(kappa * (root @ root))
+
+
+class PriorCovariance:
+    """Any entries of the inverse of `precision`, from one Fourier transform and no large matrix.
+
+    Free edges act as mirrors, so their covariance is that of a torus twice the size, summed over four images.
+    """
+
+    def __init__(self, lattice: Lattice, hypothesis: Hypothesis) -> None:
+        alpha, kappa = alpha_and_kappa(lattice.spacing_m, hypothesis)
+        periods = [count if lattice.torus else 2 * count for count in (lattice.ny, lattice.nx)]
+        along_y, along_x = (4 * np.sin(np.pi * np.arange(period) / period) ** 2 for period in periods)
+        spectrum = 1 / (kappa * (along_y[:, None] + along_x[: periods[1] // 2 + 1] + alpha) ** 2)
+        self._by_offset = np.fft.irfft2(spectrum, s=periods, axes=(0, 1))
+        self._lattice = lattice
+
+    def between(self, sites: Indices, others: Indices) -> Floats:
+        """The covariance of each site with the other at the same index. The two arrays broadcast."""
+        (row, column), (other_row, other_column) = (np.divmod(each, self._lattice.nx) for each in (sites, others))
+        rows, columns = [row - other_row], [column - other_column]
+        if not self._lattice.torus:
+            rows.append(row + other_row + 1)
+            columns.append(column + other_column + 1)
+        return np.asarray(sum(self._by_offset[dy, dx] for dy in rows for dx in columns))
 
 
 def trend_basis(points: ArrayLike, trend: TrendSettings) -> Floats:

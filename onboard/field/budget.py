@@ -1,0 +1,100 @@
+"""What a map will take in memory, and whether this computer has it."""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+
+from hostlink.errors import InputError
+from onboard.field import layout
+from onboard.field.lattice import Lattice
+from onboard.field.settings import TrendSettings
+
+PROGRAM_BYTES = 200_000_000  # Python, numba and the other libraries, before any map
+USABLE_SHARE = 0.8  # of the computer's memory; the system needs the rest
+
+Cost = Callable[[Lattice], int]
+
+
+def map_bytes(
+    lattice: Lattice,
+    hypotheses_count: int,
+    channels: int = 1,
+    trend: TrendSettings | None = None,
+    reach: int | None = layout.DEFAULT_REACH,
+) -> int:
+    """The most that one FieldMap holds: itself, its snapshots' copy, and a checkpoint's arrays while they are written."""
+    border = layout.border_size(True, trend)
+    shape = layout.window_shape(lattice, reach)
+    window = 8 * (border + shape[0] * shape[1]) * (border + shape[0] * shape[1] + channels)
+    if reach is None:
+        return 2 * hypotheses_count * window
+    tree = layout.dissect(lattice, reach, border + channels)
+    saved = lattice.size * (8 * (len(tree.pairs) + border + channels) + 4 * (border + channels + layout.CELL_PAIRS))
+    cache = 8 * int(tree.cache_values[-1] + tree.cache_sites[-1])
+    workspace = 8 * (sum(layout.workspace_sizes(tree, layout.window_rim(shape, reach))) + 7 * lattice.size)
+    return hypotheses_count * (window + cache + 3 * saved) + workspace
+
+
+def solve_bytes(lattice: Lattice, reach: int | None = layout.DEFAULT_REACH) -> int:
+    """The most that a whole-map solve borrows. Maps are solved one at a time, so it counts once."""
+    if reach is None:
+        return 0
+    tree = layout.dissect(lattice, reach, 2)
+    factor = int(tree.own @ tree.fronts + tree.fronts.sum())
+    return 8 * (factor + sum(layout.workspace_sizes(tree, 0)) + (len(tree.pairs) + 40) * lattice.size)
+
+
+def machine_bytes() -> int:
+    """This computer's memory, or the lower limit that a container or systemd has set."""
+    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    try:
+        group = Path(Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip())
+        files = [Path("/sys/fs/cgroup", folder, "memory.max") for folder in (group, *group.parents)]
+        limits += [int(text) for file in files if file.exists() and (text := file.read_text().strip()).isdigit()]
+    except OSError:
+        pass  # not Linux
+    return min(limits)
+
+
+def peak_bytes(lattice: Lattice, cost: Cost, reach: int | None = layout.DEFAULT_REACH) -> int:
+    """The most that the whole program takes, where `cost` gives the sum of `map_bytes` over its maps on a lattice."""
+    return PROGRAM_BYTES + cost(lattice) + solve_bytes(lattice, reach)
+
+
+def check_fits(
+    lattice: Lattice, cost: Cost, reach: int | None = layout.DEFAULT_REACH, memory_bytes: int | None = None
+) -> None:
+    """Refuse maps that this computer cannot hold, naming a spacing at which it can."""
+    usable = USABLE_SHARE * (memory_bytes or machine_bytes())
+    needed = peak_bytes(lattice, cost, reach)
+    if needed <= usable:
+        return
+    problem = (
+        f"area.spacing: {lattice.nx} x {lattice.ny} sites need {needed / 1e6:,.0f} MB,"
+        f" and this computer can spare {usable / 1e6:,.0f} MB"
+    )
+    spacing_m, smallest = lattice.spacing_m, 2 * (reach or 0) + 1 if lattice.torus else 2
+    while True:
+        spacing_m = float(f"{spacing_m * 1.1:.2g}")
+        nx, ny = (math.ceil((count - 1) * lattice.spacing_m / spacing_m) + 1 for count in (lattice.nx, lattice.ny))
+        if min(nx, ny) < smallest or max(nx, ny) == 2:
+            raise InputError(f"{problem}; no spacing would fit, so map fewer channels or hypotheses")
+        if peak_bytes(Lattice(lattice.origin_m, spacing_m, nx, ny, lattice.torus), cost, reach) <= usable:
+            raise InputError(f"{problem}; a spacing of {spacing_m:g} would fit")
+
+
+def describe(lattice: Lattice, cost: Cost, reach: int | None = layout.DEFAULT_REACH) -> str:
+    """The start-up line."""
+    needed = cost(lattice) + solve_bytes(lattice, reach)
+    return f"map: {lattice.nx} x {lattice.ny} sites, {lattice.spacing_m:g} m apart, in at most {needed / 1e6:,.0f} MB"
+
+
+def largest_side(cost: Cost, memory_bytes: int) -> int:
+    """The most sites a side of a square map that fits in a computer with this memory; 0 if none does."""
+    low, high = 1, 1001
+    while high - low > 1:
+        side = (low + high) // 2
+        fits = peak_bytes(Lattice((0.0, 0.0), 1.0, side, side), cost) <= USABLE_SHARE * memory_bytes
+        low, high = (side, high) if fits else (low, side)
+    return low if low > 1 else 0

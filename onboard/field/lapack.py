@@ -1,0 +1,48 @@
+"""SciPy's BLAS and LAPACK, callable in place from numba kernels that are cached and hold no GIL.
+
+Each routine takes one tuple of its Fortran arguments: numbers by value, arrays as the address of their first element.
+It returns its last integer argument, which is LAPACK's `info`. Fortran sees a C-ordered array transposed, so its
+lower triangle is numpy's upper one.
+"""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+LOWER, LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LLRNT")
+
+kernel = njit(cache=True, nogil=True, error_model="numpy")
+helper = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
+def _routine(library: str, name: str) -> Any:
+    # A cached kernel cannot hold an address, but it can hold a symbol that each process binds afresh.
+    symbol = f"fieldslap_{name}"
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointers, last_integer = [], None
+        for kind, value in zip(signature.args[0], cgutils.unpack_tuple(builder, values[0]), strict=True):
+            if isinstance(kind, types.Array):
+                pointer = context.make_array(kind)(context, builder, value).data
+            elif isinstance(kind, types.Float):
+                pointer = cgutils.alloca_once_value(builder, value)
+            else:
+                pointer = cgutils.alloca_once_value(builder, context.cast(builder, value, kind, types.int32))
+                last_integer = pointer
+            pointers.append(builder.bitcast(pointer, cgutils.voidptr_t))
+        prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(pointers))
+        builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), pointers)
+        return builder.load(last_integer)
+
+    def routine(_typing_context: Any, arguments: Any) -> Any:
+        return types.int32(arguments), generate
+
+    return intrinsic(routine)
+
+
+dgemm, dsymm, dsyrk, dtrsm = (_routine("blas", name) for name in ("dgemm", "dsymm", "dsyrk", "dtrsm"))
+dgesv, dposv, dpotrf, dpotri = (_routine("lapack", name) for name in ("dgesv", "dposv", "dpotrf", "dpotri"))

@@ -1,0 +1,333 @@
+"""A field mapped from readings at uncertain positions, in fixed memory."""
+
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from hostlink.estimates import Floats, WeightedHypothesis
+from onboard.field import mixture, spread
+from onboard.field.budget import map_bytes
+from onboard.field.lattice import Lattice
+from onboard.field.layout import DEFAULT_REACH, KNOTS, border_size
+from onboard.field.prior import Hypothesis, trend_basis
+from onboard.field.settings import TrendSettings
+from onboard.field.snapshot import MapSnapshot, Shadow, Units, weighted_hypotheses
+from onboard.field.trend import Knots, drift
+from onboard.field.windows import Windows
+
+__all__ = ["FieldMap", "map_bytes", "warm_up"]
+
+FORMAT_VERSION = 1
+MEAN_PRIOR_SIGMAS = 30.0  # a learnt mean starts at the first reading, give or take this many of the largest sigma
+LENGTH_RANGE_CELLS = (0.1, 300.0)  # past these two ranges the precision cannot be factored in 64 bits
+NOISE_RANGE_SIGMAS = (1e-4, 1e4)
+_LARGEST_READING = 1e30  # in sigmas; its square must stay finite, and itself fit in 32 bits
+_TREND_PRIOR_SIGMAS = 10.0  # what `trend.sigma` is taken to be, until the scale has been learnt
+_SCALE_KNOWN_AFTER = 3  # innovations
+_KNOT_WORTH_NOISES2 = 1e-4  # less drift than this share of the noise's variance is counted as noise
+_RESTART_PENALTY = 1e3  # nats
+
+NARROWED = "readings whose position was spread wider than the map's reach"
+RESTARTED = "hypotheses restarted after a rounding failure"
+
+
+class FieldMap:
+    """One Gaussian belief about the field for each hypothesis, and each channel's posterior over the hypotheses.
+
+    `channels` that are always read together share a covariance; with one, the update is exactly the papers'.
+    `means` are known values, or None to learn them. With `learn_scale`, each channel's sigma and noise are multiplied
+    by a factor that is learnt too. A reading's candidates may touch sites up to `reach` cells apart; None lifts that
+    limit by keeping the whole covariance, which only suits a small lattice.
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        hypotheses: Sequence[Hypothesis],
+        channels: int = 1,
+        means: ArrayLike | None = None,
+        learn_scale: bool = False,
+        trend: TrendSettings | None = None,
+        persist: bool = True,
+        reach: int | None = DEFAULT_REACH,
+    ) -> None:
+        table = np.array(hypotheses, dtype=np.float64)
+        if table.ndim != 2 or table.shape[1] != 3 or not np.all((table > 0) & np.isfinite(table)):
+            raise ValueError("needs at least one hypothesis, each a positive length, sigma and noise")
+        if channels < 1 or (reach is not None and reach < 2):
+            raise ValueError("needs at least one channel, and a reach of at least 2")
+        table[:, 0] = np.clip(table[:, 0], *np.multiply(LENGTH_RANGE_CELLS, lattice.spacing_m))
+        table[:, 2] = np.clip(table[:, 2], *np.outer(NOISE_RANGE_SIGMAS, table[:, 1]))
+        self.lattice, self.channels, self.reach = lattice, channels, reach
+        self.counts: Counter[str] = Counter()
+        self._hypotheses, self._learn_scale, self._trend, self._persist = table, learn_scale, trend, persist
+        self._known_means = None if means is None else np.broadcast_to(np.asarray(means, np.float64), channels)
+        self._unit = float(table[:, 1].max())  # the beliefs count in these, so that no unit overflows them
+        self._relative = table / (1, self._unit, self._unit)
+        self._noise2 = self._relative[:, 2:] ** 2
+
+        relative = [Hypothesis(*row) for row in self._relative.tolist()]
+        self._windows = Windows(lattice, relative, channels, border_size(means is None, trend), reach, self.counts)
+        self._knots = Knots(trend, int(means is None), self._windows) if trend else None
+        self._evidence = mixture.Evidence(*np.zeros((2, len(table), channels)), np.zeros(channels))
+        self._offsets = np.zeros(channels)
+        self._progress = np.zeros(3)  # readings in all, readings of this draw of the field, and steps since that draw
+        self._shadows = {}
+        if store := self._windows.store:
+            self._shadows["entries"] = Shadow(store.entries, store.changed)
+            self._shadows["recall"] = Shadow(self._windows.beliefs.recall, self._windows.recalled)
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget every reading."""
+        variances = [MEAN_PRIOR_SIGMAS**2] if self._known_means is None else []
+        if self._knots:
+            self._knots.clear()
+            count, sigma = len(self._knots.settings.centres), self._knots.settings.sigma / self._unit
+            first = _TREND_PRIOR_SIGMAS if self._learn_scale else min(max(sigma, 1e-6), 1e3)
+            variances += [first**2] * count + [1.0] * count * (KNOTS - 1)
+        self._windows.clear(np.array(variances))
+        self._evidence.log_weights[:] = -math.log(len(self._hypotheses))
+        self._evidence.squares[:], self._evidence.freedom[:], self._progress[:] = 0, 0, 0
+        self._offsets[:] = 0 if self._known_means is None else self._known_means
+        for shadow in self._shadows.values():
+            shadow.take()
+
+    def update(
+        self, points: ArrayLike, priors: ArrayLike, values: ArrayLike, extra_variance: ArrayLike | None = None
+    ) -> Floats:
+        """Add a reading `values` (C,) that was taken at one of `points` (K, 2), and return their posterior (K,).
+
+        `extra_variance`, one number or (C,), is added to this reading's noise, in the channels' units squared.
+        """
+        cells, weights = self._cells(points), np.asarray(priors, dtype=np.float64).reshape(-1)
+        if len(weights) != len(cells) or not (weights.min() >= 0 and 0 < weights.sum() < math.inf):
+            raise ValueError("needs a prior for each point, none negative and one at least positive")
+        if not weights.all():
+            posterior, possible = np.zeros(len(cells)), weights > 0
+            posterior[possible] = self.update(
+                np.reshape(points, (-1, 2))[possible], weights[possible], values, extra_variance
+            )
+            return posterior
+        first = self._known_means is None and not self._progress[0]
+        reading = self._reading(values)
+        noise2 = self._noise2
+        if extra_variance is not None:
+            extra = np.maximum(extra_variance, 0) / self._unit**2 / self._scales2()
+            if not np.isfinite(extra).all():
+                raise ValueError("the extra variance must be finite")
+            noise2 = noise2 + extra.mean(axis=1, keepdims=True)
+        if first:
+            self._offsets[:] = np.reshape(values, -1)
+
+        if self.reach is not None:
+            cells, noise2 = self._within_reach(cells, weights, noise2, self.reach)
+        self._open_knot()
+        basis, drift2 = self._basis()(cells * self.lattice.spacing_m + self.lattice.origin_m if self._trend else cells)
+        mean, variance = self._windows.read(cells, basis)
+        residual, variance = reading[:, None] - mean, variance + (noise2 + drift2)
+        each, mixed = self._score(residual, variance)
+        posterior = np.empty(len(cells))
+        update = mixture.weigh(
+            residual, variance, each, mixed, np.log(weights), self._evidence, self._learn_scale, posterior
+        )
+        self._windows.absorb(cells, basis, mean, update)
+        self._progress[:2] += 1
+        self._demote_restarted()
+        return posterior
+
+    def predict(self, points: ArrayLike) -> tuple[Floats, Floats]:
+        """The mean and variance, each (K, C), of a reading's noise-free value at any `points` (K, 2).
+
+        It is exact inside the windows. Elsewhere it lacks only the readings added since a window was last there.
+        """
+        mean, variance = self._units().mix(*self._read(points))
+        return mean.T, variance.T
+
+    def log_likelihoods(self, points: ArrayLike, values: ArrayLike) -> Floats:
+        """How well each of `points` (K, 2) explains a reading (C,), up to a constant. The map does not change."""
+        mean, variance = self._read(points)
+        return self._score(self._reading(values)[:, None] - mean, variance + self._noise2)[1].sum(axis=0)
+
+    def advance(self, steps: float) -> None:
+        """Let time pass. The trend drifts, and a field that does not persist is redrawn at each whole step."""
+        if not 0 <= steps < math.inf:
+            raise ValueError(f"cannot advance by {steps} steps")
+        if self._knots:
+            self._knots.ages += steps
+        if not self._persist:
+            whole, self._progress[2] = divmod(self._progress[2] + steps, 1)
+            if whole and self._progress[1]:
+                self._progress[1] = 0
+                if self._knots:
+                    self._knots.release()
+                self._windows.redraw()
+
+    def prepare(self) -> None:
+        """Use a step that adds no reading to move a window ahead of the robot, so that a later update need not."""
+        self._windows.move(self._windows.steering.ahead())
+        self._demote_restarted()
+
+    def weighted_hypotheses(self, channel: int = 0) -> list[WeightedHypothesis]:
+        """Each hypothesis in the channel's own units, with its learnt scale, and its posterior probability."""
+        return weighted_hypotheses(self._hypotheses, self._units(), channel)
+
+    def snapshot(self) -> MapSnapshot:
+        """The map as it is now. Only what changed since the last snapshot is copied."""
+        state = {name: array.copy() for name, array in self._state().items() if name not in self._shadows}
+        state |= {"version": np.array(FORMAT_VERSION), "model": self._model()}
+        chunked = {name: shadow.take() for name, shadow in self._shadows.items()}
+        tree = self._windows.store.tree if self._windows.store else None
+        return MapSnapshot(self.lattice, tree, state, chunked, self._units(), self._hypotheses, self._basis())
+
+    def check(self, arrays: Mapping[str, NDArray]) -> None:
+        """Raise ValueError, with the cause, unless `restore` would take these arrays."""
+        if np.any(arrays.get("version", 0) > FORMAT_VERSION):
+            raise ValueError(f"the map was saved by a newer fieldslap, as version {arrays['version']}")
+        if not np.array_equal(arrays.get("model", ()), self._model()):
+            raise ValueError("the map was saved with another [area], [field] or [trend]")
+        for name, own in self._state().items():
+            saved = arrays.get(name)
+            if saved is None or (saved.shape, saved.dtype) != (own.shape, own.dtype):
+                raise ValueError(f"the saved map's {name} is missing or has the wrong shape")
+            if name not in ("track", "ages") and not np.isfinite(saved).all():
+                raise ValueError(f"the saved map's {name} is damaged")
+
+    def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        """Carry on from a snapshot's arrays. If they do not fit, raise ValueError and leave the map as it was."""
+        self.check(arrays)
+        for name, own in self._state().items():
+            own[...] = arrays[name]
+        if store := self._windows.store:
+            store.find_homes()
+            self._windows.recalled[:] = True
+            self._windows.reload()
+            self._demote_restarted()
+        for shadow in self._shadows.values():
+            shadow.take()
+
+    def _state(self) -> dict[str, NDArray]:
+        windows, beliefs = self._windows, self._windows.beliefs
+        state = self._evidence._asdict() | {"offsets": self._offsets, "progress": self._progress}
+        if self._knots:
+            state["ages"] = self._knots.ages
+        if windows.store is None:
+            return state | {"mean": beliefs.mean, "covariance": beliefs.covariance}
+        state |= {"entries": windows.store.entries, "corner": windows.store.corner, "recall": beliefs.recall}
+        return state | {"origins": beliefs.origins, "track": windows.steering.track}
+
+    def _model(self) -> Floats:
+        """Every setting that the saved arrays depend on."""
+        lattice, trend = self.lattice, self._trend
+        numbers = [*lattice.origin_m, lattice.spacing_m, lattice.nx, lattice.ny, lattice.torus, self.reach or 0]
+        numbers += [self._learn_scale, self._persist, *self._hypotheses.ravel()]
+        numbers += [] if self._known_means is None else list(self._known_means)
+        numbers += [*np.ravel(trend.centres), *trend.widths, trend.noise, trend.sigma, trend.decay] if trend else []
+        return np.array(numbers, dtype=np.float64)
+
+    def _cells(self, points: ArrayLike) -> Floats:
+        if not np.isfinite(points).all():
+            raise ValueError("every position must be finite")
+        return spread.snap(self.lattice.cells(points))
+
+    def _reading(self, values: ArrayLike) -> Floats:
+        reading = np.asarray(values, dtype=np.float64).reshape(-1)
+        if len(reading) != self.channels or not np.isfinite(reading).all():
+            raise ValueError(f"needs {self.channels} finite values")
+        if self._known_means is None and not self._progress[0]:
+            return np.zeros(self.channels)  # it will be the offset
+        return np.minimum(np.maximum((reading - self._offsets) / self._unit, -_LARGEST_READING), _LARGEST_READING)
+
+    def _read(self, points: ArrayLike) -> tuple[Floats, Floats]:
+        cells = self._cells(points)
+        basis, drift2 = self._basis()(cells * self.lattice.spacing_m + self.lattice.origin_m if self._trend else cells)
+        mean, variance = self._windows.read(cells, basis)
+        return mean, variance + drift2
+
+    def _score(self, residual: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        each, mixed = np.empty_like(residual), np.empty(residual.shape[1:])
+        mixture.score(residual, variance, self._evidence, self._learn_scale, each, mixed)
+        return each, mixed
+
+    def _within_reach(self, cells: Floats, priors: Floats, noise2: Floats, reach: int) -> tuple[Floats, Floats]:
+        """Narrow the candidates if need be, paying for it in noise, and bring every window over them."""
+        if self.lattice.torus:
+            period = np.array([self.lattice.nx, self.lattice.ny])
+            cells = cells - period * np.rint((cells - cells[priors.argmax()] % period) / period)
+        low, high = cells.min(axis=0).tolist(), cells.max(axis=0).tolist()
+        if axes := spread.too_wide(low, high, reach):
+            cells, lost = spread.shrink(cells, priors, axes, reach)
+            lost2 = spread.variogram(lost * self.lattice.spacing_m, self._relative[:, 0], self._relative[:, 1])
+            noise2 = noise2 + lost2 @ priors[:, None] / priors.sum()
+            low, high = cells.min(axis=0).tolist(), cells.max(axis=0).tolist()
+            self.counts[NARROWED] += 1
+        self._windows.move(self._windows.steering.follow(low, high))
+        return cells, noise2
+
+    def _scales2(self) -> Floats:
+        """The posterior mean (H, C) of each squared scale, or a wide stand-in while it has none."""
+        squares, freedom = self._evidence.squares, self._evidence.freedom
+        if not self._learn_scale:
+            return np.ones_like(squares)
+        return np.where(freedom > 0, squares / np.maximum(freedom - 2, 0.5), 1.0)
+
+    def _units(self) -> Units:
+        return Units(np.exp(self._evidence.log_weights), self._scales2(), self._offsets.copy(), self._unit)
+
+    def _drift(self, knots: Knots) -> tuple[float, Floats]:
+        """Since the newest knot, the factor on the trend and the variance (H,) that it has gained."""
+        trend = knots.settings
+        factor, gained = drift(trend, float(knots.ages[knots.newest]))
+        scales2 = self._scales2() * self._unit**2
+        if self._learn_scale:
+            known = self._evidence.freedom >= _SCALE_KNOWN_AFTER
+            scales2 = np.where(known, scales2, (trend.sigma / _TREND_PRIOR_SIGMAS) ** 2)
+        return factor, np.minimum(gained * trend.noise**2 * np.mean(1 / scales2, axis=1), 1e6)
+
+    def _open_knot(self) -> None:
+        if self._knots:
+            factor, variance = self._drift(self._knots)
+            least = _KNOT_WORTH_NOISES2 * self._noise2[:, 0]
+            if np.any(variance > least):
+                self._knots.open(factor, np.maximum(variance, 1e-3 * least))
+
+    def _basis(self) -> "partial[tuple[Floats, Floats]]":
+        if self._knots is None:
+            return partial(_constant_rows, self._windows.border)
+        newest = self._knots.columns(self._knots.newest)
+        return partial(_trend_rows, self._windows.border, self._knots.settings, newest, *self._drift(self._knots))
+
+    def _demote_restarted(self) -> None:
+        while self._windows.restarted:
+            log_weights = self._evidence.log_weights
+            log_weights[self._windows.restarted.pop()] -= _RESTART_PENALTY
+            log_weights -= np.logaddexp.reduce(log_weights, axis=0)
+            self.counts[RESTARTED] += 1
+
+
+def _constant_rows(border: int, points: Floats) -> tuple[Floats, Floats]:
+    return np.ones((len(points), border)), np.zeros(1)
+
+
+def _trend_rows(
+    border: int, trend: TrendSettings, newest: slice, factor: float, variance: Floats, points: Floats
+) -> tuple[Floats, Floats]:
+    """The border's rows (K, P) for the present, and the variance (H, K) of the drift since the newest knot."""
+    basis, rows = trend_basis(points, trend), np.zeros((len(points), border))
+    rows[:, : border - KNOTS * basis.shape[1]] = 1
+    rows[:, newest] = factor * basis
+    return rows, np.outer(variance, np.sum(basis**2, axis=1))
+
+
+def warm_up(trend: bool = True) -> None:
+    """Compile every kernel, or load it from numba's cache. Those for a `trend` can be left out."""
+    settings = TrendSettings([(0.0, 0.0)], [math.inf], noise=0.1, sigma=1.0) if trend else None
+    field = FieldMap(Lattice((0.0, 0.0), 1.0, 32, 4), [Hypothesis(3.0, 1.0, 0.1)], trend=settings)
+    for step in range(KNOTS + 1):
+        field.advance(1)
+        field.update([[5.0 * step, 1.5]], [1.0], [0.0])
+    field.snapshot().mean_and_sd()

@@ -1,0 +1,100 @@
+"""A map as it stood at one moment, cheap to take on the loop's thread and safe to use on any other."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hostlink.estimates import Floats, WeightedHypothesis
+from onboard.field import store
+from onboard.field.lattice import Lattice
+from onboard.field.layout import Tree
+
+_CHUNK_SITES = 32
+_NEGLIGIBLE_WEIGHT = 1e-13  # below rounding, so such a hypothesis is not solved
+
+
+class Shadow:
+    """A copy of an array (H, sites, ...) in chunks that are replaced and never written, so that snapshots share them."""
+
+    def __init__(self, array: NDArray, changed: NDArray[np.bool_]) -> None:
+        self._array, self._changed = array, changed
+        self._starts = np.arange(0, len(changed), _CHUNK_SITES)
+        self._chunks = [array[:, :0]] * len(self._starts)
+
+    def take(self) -> tuple[NDArray, ...]:
+        for chunk in np.flatnonzero(np.logical_or.reduceat(self._changed, self._starts)).tolist():
+            self._chunks[chunk] = self._array[:, chunk * _CHUNK_SITES : (chunk + 1) * _CHUNK_SITES].copy()
+        self._changed[:] = False
+        return tuple(self._chunks)
+
+
+@dataclass(frozen=True)
+class Units:
+    """How the hypotheses' beliefs, which are relative to a channel's offset and scale, make up its field."""
+
+    weights: Floats  # (H, C)
+    scales2: Floats  # (H, C): the factor on a variance
+    offsets: Floats  # (C,)
+    unit: float  # of the means
+
+    def mix(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
+        """The mean and variance (C, K) of the mixture of means (H, C, K) and variances (H, K): Sensors paper, eq. 27."""
+        mixed = np.einsum("hc,hck->ck", self.weights, mean)
+        spread = (self.weights * self.scales2).T @ variance + np.einsum("hc,hck->ck", self.weights, (mean - mixed) ** 2)
+        return self.offsets[:, None] + self.unit * mixed, self.unit**2 * spread
+
+
+@dataclass(frozen=True)
+class MapSnapshot:
+    lattice: Lattice
+    tree: Tree | None  # None if the map is one dense window
+    state: dict[str, NDArray]
+    chunked: dict[str, tuple[NDArray, ...]]
+    units: Units
+    hypotheses: Floats  # (H, 3): length, sigma and noise
+    basis: Callable[[Floats], tuple[Floats, Floats]]  # positions to border rows, and the variance of drift beyond them
+
+    def arrays(self) -> dict[str, NDArray]:
+        """Everything that `FieldMap.restore` needs."""
+        return self.state | {name: np.concatenate(chunks, axis=1) for name, chunks in self.chunked.items()}
+
+    def weighted_hypotheses(self, channel: int = 0) -> list[WeightedHypothesis]:
+        return weighted_hypotheses(self.hypotheses, self.units, channel)
+
+    def mean_and_sd(self) -> tuple[Floats, Floats]:
+        """The field's mean and standard deviation at every site, each (C, ny, nx). This is the slow whole-map solve."""
+        count, channels = self.units.weights.shape
+        basis, drift = self.basis(self.lattice.points())
+        mean, variance = np.zeros((count, channels, self.lattice.size)), np.zeros((count, self.lattice.size))
+        for h in np.flatnonzero(self.units.weights.max(axis=1) > _NEGLIGIBLE_WEIGHT).tolist():
+            mean[h], variance[h] = self._sparse(self.tree, h, basis) if self.tree else self._dense(h, basis)
+        mean, variance = self.units.mix(mean, np.maximum(variance, 0) + drift)
+        shape = channels, self.lattice.ny, self.lattice.nx
+        return mean.reshape(shape), np.sqrt(variance).reshape(shape)
+
+    def _dense(self, h: int, basis: Floats) -> tuple[Floats, Floats]:
+        mean, covariance, border = self.state["mean"][h], self.state["covariance"][h], basis.shape[1]
+        upper = covariance[:border, :border]
+        shared = basis @ (np.triu(upper) + np.triu(upper, 1).T) + 2 * covariance[:border, border:].T
+        return mean[:, border:] + mean[:, :border] @ basis.T, covariance.diagonal()[border:] + np.sum(
+            shared * basis, axis=1
+        )
+
+    def _sparse(self, tree: Tree, h: int, basis: Floats) -> tuple[Floats, Floats]:
+        border = basis.shape[1]
+        entries = np.concatenate([chunk[h] for chunk in self.chunked["entries"]])
+        variance, solved, corner = store.solve(tree, entries, self.state["corner"][h])
+        slopes = basis - solved[:, :border]
+        spread = np.linalg.solve(corner[:border], slopes.T)
+        return solved[:, border:].T + corner[border:] @ spread, variance + np.sum(slopes.T * spread, axis=0)
+
+
+def weighted_hypotheses(hypotheses: Floats, units: Units, channel: int) -> list[WeightedHypothesis]:
+    """Rows of length, sigma and noise in the channel's own units, each with its posterior probability."""
+    scales, weights = np.sqrt(units.scales2[:, channel]).tolist(), units.weights[:, channel].tolist()
+    return [
+        WeightedHypothesis(length_m, sigma * scale, noise * scale, weight)
+        for (length_m, sigma, noise), scale, weight in zip(hypotheses.tolist(), scales, weights, strict=True)
+    ]

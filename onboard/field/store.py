@@ -1,0 +1,233 @@
+"""The whole map in information form: each hypothesis's sparse precision, from which any window can be taken."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hostlink.errors import RunError
+from hostlink.estimates import Floats
+from onboard.field import elimination
+from onboard.field.elimination import Fronts, Workspace
+from onboard.field.lapack import PLAIN, TRANSPOSED, dgemm, helper, kernel
+from onboard.field.lattice import Indices, Lattice
+from onboard.field.layout import Tree, dissect, level_fronts, window_rim, window_shape, workspace_sizes
+from onboard.field.prior import Hypothesis, alpha_and_kappa, laplacian
+
+_NO_INDICES = np.empty(0, np.int64)
+_NO_FRONTS = Fronts(np.empty(0), _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_INDICES)
+
+
+class Store:
+    """`entries` (H, sites, pairs + P + C) and `corner` (H, P + C, P) are laid out as `elimination` describes."""
+
+    def __init__(
+        self, lattice: Lattice, hypotheses: Sequence[Hypothesis], channels: int, border: int, reach: int
+    ) -> None:
+        self.tree = tree = dissect(lattice, reach, border + channels)
+        count = len(hypotheses)
+        # np.full touches every page, so that resident memory is all taken at start-up.
+        self.entries = np.full((count, lattice.size, len(tree.pairs) + border + channels), 0.0)
+        self.corner = np.zeros((count, border + channels, border))
+        self.changed = np.ones(lattice.size, bool)  # sites written since the last snapshot
+        self._home = tree.leaf.copy()
+        self._cached = np.full((count, len(tree.boxes)), -1, np.int64)
+        self._caches = [
+            Fronts(np.full(tree.cache_values[-1], 0.0), np.full(tree.cache_sites[-1], 0), cached, *tree[-2:])
+            for cached in self._cached
+        ]
+        self._work = _workspace(tree, window_rim(window_shape(lattice, reach), reach))
+        self._slot = np.full(lattice.size, -1, np.int64)
+        self._near = np.zeros(len(tree.boxes), bool)
+        self._stencils = _stencils(lattice, tree)
+        self._powers = [
+            kappa * np.array([1, 2 * alpha, alpha**2])
+            for alpha, kappa in (alpha_and_kappa(lattice.spacing_m, each) for each in hypotheses)
+        ]
+
+    def clear(self, h: int) -> None:
+        """Take every reading out of a hypothesis's sites. The corner is the caller's to set."""
+        columns, stencils = self._stencils
+        prior = np.zeros_like(self.entries[h])
+        prior[:, columns] = stencils @ self._powers[h]
+        self.touch(np.flatnonzero((self.entries[h] != prior).any(axis=1)))
+        self.entries[h] = prior
+
+    def find_homes(self) -> None:
+        """Start afresh from `entries`, after they were replaced."""
+        self._home[:] = homes(self.tree, self.entries)
+        self._cached[:] = -1
+        self.changed[:] = True
+
+    def touch(self, sites: Indices) -> None:
+        """Note that these sites' rows of `entries` were written."""
+        _touch(self.tree, sites, self._cached, self.changed)
+
+    def add(self, cells: Floats, basis: Floats, terms: Floats) -> None:
+        """Add a reading's `mixture.information`. Its candidates' sites must lie within the reach of one another."""
+        self.touch(_add_reading(self.tree, self.entries, self.corner, self._home, cells, basis, terms))
+
+    def window(self, h: int, sites: Indices, covariance: Floats, mean: Floats) -> bool:
+        """Write the exact marginal of the border and `sites`. False if rounding has left no valid one."""
+        tree, slot, entries = self.tree, self._slot, self.entries[h]
+        slot[sites] = np.arange(len(covariance) - len(sites), len(covariance))
+        _mark_near(tree, sites, self._near)
+        kept = elimination.eliminate(
+            tree, entries, self._home, slot, self._near, self._caches[h], _NO_FRONTS, self._work
+        )
+        valid = kept >= 0 and elimination.window_marginal(
+            tree, entries, self.corner[h], sites, slot, self._work, kept, covariance, mean
+        )
+        slot[sites] = -1
+        return valid
+
+
+def homes(tree: Tree, entries: Floats) -> Indices:
+    """The node at which each site is eliminated, given the entries (H, sites, ...) that are not zero."""
+    home = tree.leaf.copy()
+    _find_homes(tree, entries, home)
+    return home
+
+
+def solve(tree: Tree, entries: Floats, corner: Floats) -> tuple[Floats, Floats, Floats]:
+    """One hypothesis's whole map. It shares nothing with a `Store`.
+
+    Returns each site's variance given the border, Q^-1 times the extras, and the corner with every site eliminated.
+    """
+    (extras, border), size, nodes = corner.shape, len(entries), len(tree.boxes)
+    home = homes(tree, entries[None])
+    owned = np.bincount(home, minlength=nodes)
+    values_start, sites_start, level_start = (
+        np.concatenate([[0], np.cumsum(sizes)]) for sizes in (owned * tree.fronts, tree.fronts, level_fronts(tree) ** 2)
+    )
+    values, sites = np.empty(values_start[-1]), np.empty(sites_start[-1], np.int64)
+    factor = Fronts(values, sites, np.zeros(nodes, np.int64), values_start, sites_start)
+    work, slot, near = _workspace(tree, 0), np.full(size, -1, np.int64), np.zeros(nodes, bool)
+    if elimination.eliminate(tree, entries, home, slot, near, _NO_FRONTS, factor, work) < 0:
+        raise RunError("rounding has ruined the map's precision; try a shorter field.length or a larger field.noise")
+    result = np.zeros((extras, extras))
+    result[np.triu_indices(extras)] = work.values[: extras * (extras + 1) // 2]
+    del work
+    variance, solved = np.empty(size), np.empty((size, extras))
+    elimination.selected_inverse(factor, owned, level_start, np.empty(level_start[-1]), solved, variance)
+    return variance, solved, corner + (result + np.triu(result, 1).T)[:, :border]
+
+
+def _workspace(tree: Tree, kept_sites: int) -> Workspace:
+    front, values, sites = workspace_sizes(tree, kept_sites)
+    return Workspace(np.full(front, 0.0), np.full(values, 0.0), np.full(sites, 0), np.full(len(tree.leaf), -1))
+
+
+def _stencils(lattice: Lattice, tree: Tree) -> tuple[Indices, Floats]:
+    """Which of an anchor's entries the prior has, and their values (sites, those entries, 3) in L^2, L and I."""
+    columns = np.flatnonzero(np.abs(tree.pairs[:, 2:] - tree.pairs[:, :2]).sum(axis=1) <= 2)
+    y, x = np.divmod(np.arange(lattice.size)[:, None], lattice.nx)
+    ends = [(x + tree.pairs[columns, end], y + tree.pairs[columns, end + 1]) for end in (0, 2)]
+    a, b = ((row % lattice.ny * lattice.nx + column % lattice.nx).ravel() for column, row in ends)
+    graph = laplacian(lattice)
+    powers = [np.asarray(matrix[a, b]).ravel() for matrix in (graph @ graph, graph)] + [a == b]
+    stencils = np.stack(powers, axis=1).reshape(lattice.size, len(columns), 3).astype(np.int8)
+    if not lattice.torus:
+        for column, row in ends:
+            stencils[(column >= lattice.nx) | (row >= lattice.ny)] = 0
+    return columns, stencils
+
+
+@helper
+def _common_ancestor(a: int, b: int) -> int:
+    while a != b:
+        a, b = min(a, b), max(a, b) // 2
+    return a
+
+
+@kernel
+def _find_homes(tree: Tree, entries: Floats, home: Indices) -> None:
+    for h in range(len(entries)):
+        for anchor in range(len(home)):
+            y, x = divmod(anchor, tree.nx)
+            for entry in range(len(tree.pairs)):
+                if entries[h, anchor, entry] != 0:
+                    for end in range(0, 4, 2):
+                        site = elimination.site_at(tree, x + tree.pairs[entry, end], y + tree.pairs[entry, end + 1])
+                        home[site] = _common_ancestor(home[site], tree.leaf[anchor])
+
+
+@kernel
+def _touch(tree: Tree, sites: Indices, cached: Indices, changed: NDArray[np.bool_]) -> None:
+    last = 0
+    for site in sites:
+        changed[site] = True
+        node = tree.leaf[site] if tree.leaf[site] != last else 0
+        last = tree.leaf[site]
+        while node:
+            for h in range(len(cached)):
+                cached[h, node] = -1
+            node //= 2
+
+
+@kernel
+def _mark_near(tree: Tree, sites: Indices, near: NDArray[np.bool_]) -> None:
+    """Mark the nodes whose entries may touch `sites`, a box of over `reach` a side or as wide as the lattice."""
+    for node in range(len(near)):
+        near[node] = False
+    for site in sites:
+        y, x = divmod(site, tree.nx)
+        for corner in range(4):
+            column, row = x - (corner & 1) * tree.reach, y - (corner >> 1) * tree.reach
+            if tree.torus:
+                column, row = column % tree.nx, row % tree.ny
+            node = tree.leaf[max(row, 0) * tree.nx + max(column, 0)]
+            while node and not near[node]:
+                near[node] = True
+                node //= 2
+
+
+@kernel
+def _add_reading(
+    tree: Tree, entries: Floats, corner: Floats, home: Indices, cells: Floats, basis: Floats, terms: Floats
+) -> Indices:
+    """Returns the box of sites that it wrote."""
+    candidates, border = basis.shape
+    channels, pairs, side = terms.shape[1] - candidates, len(tree.pairs), tree.reach + 1
+    x0, y0, x1, y1 = math.inf, math.inf, -math.inf, -math.inf
+    for k in range(candidates):
+        x0, y0, x1, y1 = min(x0, cells[k, 0]), min(y0, cells[k, 1]), max(x1, cells[k, 0]), max(y1, cells[k, 1])
+    left, bottom = math.floor(x0), math.floor(y0)
+    columns = math.ceil(x1) - left + 1
+    count = columns * (math.ceil(y1) - bottom + 1)
+    size = count + border
+    sites, rows = np.empty(count, np.int64), np.empty((candidates, size))
+    for i in range(count):
+        x, y = left + i % columns, bottom + i // columns
+        sites[i] = y % tree.ny * tree.nx + x % tree.nx
+        for k in range(candidates):
+            rows[k, i] = max(1 - abs(cells[k, 0] - x), 0.0) * max(1 - abs(cells[k, 1] - y), 0.0)
+    for k in range(candidates):
+        for p in range(border):
+            rows[k, count + p] = basis[k, p]
+    half, block = np.empty((candidates + channels, size)), np.empty((size, size))
+    for h in range(len(entries)):
+        dgemm((PLAIN, PLAIN, size, len(half), candidates, 1.0, rows, size, terms[h], candidates, 0.0, half, size))
+        dgemm((PLAIN, TRANSPOSED, size, size, candidates, 1.0, half, size, rows, size, 0.0, block, size))
+        for i in range(count):
+            for j in range(i + 1):
+                dx, dy = i % columns - j % columns, i // columns - j // columns
+                anchor = sites[j + min(dx, 0)]
+                entry = dy * side + dx if dx >= 0 else side * side + (dy - 1) * tree.reach - dx - 1
+                entries[h, anchor, entry] += 0.5 * (block[i, j] + block[j, i])
+                if block[i, j] + block[j, i] != 0:
+                    home[sites[i]] = _common_ancestor(home[sites[i]], tree.leaf[anchor])
+                    home[sites[j]] = _common_ancestor(home[sites[j]], tree.leaf[anchor])
+        for i in range(size):
+            for p in range(border + channels):
+                value = (
+                    0.5 * (block[i, count + p] + block[count + p, i])
+                    if p < border
+                    else half[candidates + p - border, i]
+                )
+                if i < count:
+                    entries[h, sites[i], pairs + p] += value
+                else:
+                    corner[h, p, i - count] += value
+    return sites

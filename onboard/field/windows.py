@@ -1,0 +1,140 @@
+"""Each hypothesis's belief: a dense window round the robot, kept in step with the sparse store behind it."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import numpy as np
+
+from hostlink.errors import InputError
+from hostlink.estimates import Floats
+from onboard.field import mixture
+from onboard.field.lattice import Indices, Lattice
+from onboard.field.layout import CELL_PAIRS, window_shape
+from onboard.field.prior import Hypothesis, PriorCovariance
+from onboard.field.steering import Move, Steering
+from onboard.field.store import Store
+
+
+class Windows:
+    """The Gaussian over the sites and the border, for each hypothesis. Positions are in cells.
+
+    With no `reach` the window is the whole lattice, and there is no `store`.
+    """
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        hypotheses: Sequence[Hypothesis],
+        channels: int,
+        border: int,
+        reach: int | None,
+        counts: Counter[str],
+    ) -> None:
+        self._lattice, self._hypotheses, self._counts, self.border = lattice, hypotheses, counts, border
+        count, shape = len(hypotheses), window_shape(lattice, reach)
+        size = border + shape[0] * shape[1]
+        self.store = None if reach is None else Store(lattice, hypotheses, channels, border, reach)
+        self.beliefs = mixture.Beliefs(
+            *(lattice.nx, lattice.ny, lattice.torus, *shape),
+            origins=np.zeros((count, 2), np.int64),
+            covariance=np.full((count, size, size), 0.0),
+            mean=np.zeros((count, channels, size)),
+            recall=np.full((count, lattice.size if self.store else 0, border + channels + CELL_PAIRS), 0, np.float32),
+        )
+        self.recalled = np.ones(lattice.size, bool)  # sites whose recall was written since the last snapshot
+        self.steering = Steering(lattice, shape, reach or 0, self.beliefs.origins)
+        self.restarted: list[int] = []  # hypotheses that lost their readings, for the caller to take
+        self._border_prior = np.eye(border)
+
+    def clear(self, border_variances: Floats) -> None:
+        """Go back to the prior, with an independent border of these variances."""
+        self._border_prior = np.diag(border_variances)
+        self.beliefs.origins[:] = 0
+        self.steering.track[:] = np.nan
+        for h in range(len(self._hypotheses)):
+            self._clear(h, np.zeros_like(self.beliefs.mean[h, :, : self.border]), self._border_prior)
+        if self.store:
+            self.store.find_homes()
+        self.reload()
+
+    def redraw(self) -> None:
+        """Put a new draw of the field in place of the old, keeping what is known of the border."""
+        for h, (mean, covariance) in enumerate(zip(*self.border_belief(), strict=True)):
+            self._clear(h, mean, covariance)
+        self.reload()
+
+    def reload(self) -> None:
+        """Take every window from the store again, where it stands."""
+        for h in range(len(self._hypotheses)):
+            self._load(h)
+
+    def border_belief(self) -> tuple[Floats, Floats]:
+        """Copies of the border's means (H, C, P) and covariances (H, P, P)."""
+        upper = np.triu(self.beliefs.covariance[:, : self.border, : self.border])
+        return self.beliefs.mean[:, :, : self.border].copy(), upper + np.triu(upper, 1).transpose(0, 2, 1)
+
+    def read(self, cells: Floats, basis: Floats) -> tuple[Floats, Floats]:
+        """The mean (H, C, K) and variance (H, K) at each position."""
+        count, channels, _ = self.beliefs.mean.shape
+        mean, variance = np.empty((count, channels, len(cells))), np.empty((count, len(cells)))
+        mixture.read(self.beliefs, cells, basis, mean, variance)
+        return mean, variance
+
+    def absorb(self, cells: Floats, basis: Floats, predicted: Floats, update: tuple[Floats, Floats, Floats]) -> None:
+        """Add a reading, given what `read` predicted for it and what `mixture.weigh` made of that."""
+        candidates = len(cells) if self.store else 0
+        projected = np.empty((len(predicted), candidates, candidates))
+        mixture.absorb(self.beliefs, cells, basis, *update, projected)
+        if self.store:
+            self.store.add(cells, basis, mixture.information(projected, predicted, *update))
+
+    def move(self, moves: list[Move]) -> None:
+        for h, column, row in moves:
+            mixture.remember(self.beliefs, h)
+            self.recalled[self._sites(h)] = True
+            self.beliefs.origins[h] = column, row
+            self._load(h)
+            self._counts["window moves"] += 1
+
+    def _sites(self, h: int) -> Indices:
+        beliefs = self.beliefs
+        columns = (beliefs.origins[h, 0] + np.arange(beliefs.columns)) % beliefs.nx
+        rows = (beliefs.origins[h, 1] + np.arange(beliefs.rows)) % beliefs.ny
+        return (rows[:, None] * beliefs.nx + columns).ravel()
+
+    def _load(self, h: int) -> None:
+        window = h, self._sites(h), self.beliefs.covariance[h], self.beliefs.mean[h]
+        if self.store is None or self.store.window(*window):
+            return
+        # One hypothesis that rounding has ruined should not stop the robot.
+        self._clear(h, np.zeros_like(self.beliefs.mean[h, :, : self.border]), self._border_prior)
+        self.restarted.append(h)
+        if not self.store.window(*window):
+            raise InputError("field.length: too long for the spacing to be solved; use a larger area.spacing")
+
+    def _clear(self, h: int, border_mean: Floats, border_covariance: Floats) -> None:
+        beliefs, border = self.beliefs, self.border
+        if self.store:
+            self.store.clear(h)
+            precision = np.linalg.inv(border_covariance)
+            self.store.corner[h] = np.vstack([precision, border_mean @ precision])
+            beliefs.recall[h, :, :-CELL_PAIRS] = 0
+            beliefs.recall[h, :, -CELL_PAIRS:] = _cell_prior(self._lattice, self._hypotheses[h])
+            self.recalled[:] = True
+            return
+        beliefs.mean[h], beliefs.covariance[h, :border] = 0, 0
+        beliefs.mean[h, :, :border], beliefs.covariance[h, :border, :border] = border_mean, border_covariance
+        prior, sites = PriorCovariance(self._lattice, self._hypotheses[h]), np.arange(self._lattice.size)
+        for first in range(0, len(sites), beliefs.nx):
+            rows = slice(border + first, border + first + beliefs.nx)
+            beliefs.covariance[h, rows, border + first :] = prior.between(
+                sites[first:][: beliefs.nx, None], sites[first:]
+            )
+
+
+def _cell_prior(lattice: Lattice, hypothesis: Hypothesis) -> Floats:
+    """The prior covariances among the corners of the cell that starts at each site, (sites, CELL_PAIRS)."""
+    grid = np.pad(np.arange(lattice.size).reshape(lattice.ny, lattice.nx), (0, 1), "wrap" if lattice.torus else "edge")
+    corners = np.column_stack([grid[dy : dy + lattice.ny, dx : dx + lattice.nx].ravel() for dy, dx in np.ndindex(2, 2)])
+    i, j = np.tril_indices(4)
+    return PriorCovariance(lattice, hypothesis).between(corners[:, i], corners[:, j])
