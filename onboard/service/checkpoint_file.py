@@ -45,6 +45,8 @@ class PoseNote(msgspec.Struct, frozen=True):
     speed_m_s: float
     turn_rate_rad_s: float
     start: tuple[float, float, float]  # the config's [start], so that an edit to it is noticed
+    roamed: bool  # whether the map reaches beyond the start
+    lost: bool
     version: int = VERSION
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from hostlink.errors import InputError, printable
 from hostlink.events import ResetMap, Start
 from hostlink.settings import suggestion
+from onboard.devices.device import DeviceStatus
 from onboard.service import text_map
 from onboard.service.journal import Journal
 from onboard.service.loop import HEALTH_EVERY_S, LiveLoop
@@ -93,8 +94,8 @@ class Console:
             ("loop", f"{doing}, up {minutes // 60}:{minutes % 60:02d}:{seconds:02d}"),
             ("pose", self._pose([])[0]),
             ("channels", ", ".join(channels) or "none yet"),
-            *((name, f"{'ok' if status.ok else 'FAULT'}: {status.detail}") for name, status in health.devices.items()),
-            ("link", f"listening on {self._loop.link.endpoint}"),
+            *((name, _device_line(status)) for name, status in health.devices.items()),
+            ("link", f"listening on {self._loop.link.endpoint}; hosts connected: {self._loop.link.host_count}"),
             ("checkpoint", f"{saved}; {written / 1e6:.1f} MB written"),
             *(("warning", warning) for warning in health.warnings),
         ]
@@ -174,3 +175,7 @@ class Console:
         loop.command(ResetMap)
         log.info("the console erased the map; the old one is %s", copy)
         return [f"the map is erased; the old one is {copy}"]
+
+
+def _device_line(status: DeviceStatus) -> str:
+    return f"ok: {status.detail}" if status.ok else f"FAULT: {status.detail}{status.fix and f'. {status.fix}'}"

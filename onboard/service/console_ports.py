@@ -13,10 +13,10 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
 
 import serial
 
+from onboard.devices.device import DeviceStatus
 from onboard.service.console import Console
 from onboard.service.console_socket import short_address
 from onboard.service.terminal import MAX_LINE, LineEditor
@@ -33,23 +33,18 @@ MAX_SHELLS = 4
 DRIVER_BUFFER_BITS = 40960
 
 
-class PortStatus(NamedTuple):
-    ok: bool
-    detail: str
-
-
 class SerialConsole:
     """Serves a terminal on a UART, and opens the port again whenever it comes back."""
 
     def __init__(self, port: str, baud: int, make_console: Callable[[], Console]) -> None:
         self.counts: Counter[str] = Counter()
         self._port, self._baud, self._make_console = port, baud, make_console
-        self._status = PortStatus(True, f"opening {port}")
+        self._status = DeviceStatus(True, f"opening {port}")
         self._closed = threading.Event()
         self._thread = threading.Thread(target=self._serve, name="serial console", daemon=True)
         self._thread.start()
 
-    def status(self) -> PortStatus:
+    def status(self) -> DeviceStatus:
         return self._status
 
     def close(self) -> None:
@@ -60,7 +55,7 @@ class SerialConsole:
         while not self._closed.is_set():
             try:
                 with serial.Serial(self._port, self._baud, exclusive=True) as port:
-                    self._status = PortStatus(True, f"{self._port} at {self._baud} baud")
+                    self._status = DeviceStatus(True, f"{self._port} at {self._baud} baud")
                     try:
                         self._converse(port.fileno())
                     finally:
@@ -69,7 +64,7 @@ class SerialConsole:
                 cause = os.strerror(error.errno) if isinstance(error, OSError) and error.errno else str(error)
                 if self._status.ok:
                     log.warning("console: %s: %s; retrying", self._port, cause)
-                self._status = PortStatus(False, f"{self._port}: {cause}")
+                self._status = DeviceStatus(False, f"{self._port}: {cause}")
                 self._closed.wait(RETRY_S)
 
     def _converse(self, descriptor: int) -> None:

@@ -5,14 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from hostlink.estimates import Estimate
-
-
-class Status(Protocol):
-    @property
-    def ok(self) -> bool: ...
-
-    @property
-    def detail(self) -> str: ...
+from onboard.devices.device import DeviceStatus
 
 
 class Counting(Protocol):
@@ -21,7 +14,7 @@ class Counting(Protocol):
 
 
 class Device(Counting, Protocol):
-    def status(self) -> Status: ...
+    def status(self) -> DeviceStatus: ...
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +26,7 @@ class Health:
     counts: dict[str, int] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     timing: dict[str, dict[str, float]] = field(default_factory=dict)
-    devices: dict[str, Status] = field(default_factory=dict)
+    devices: dict[str, DeviceStatus] = field(default_factory=dict)
     checkpoints: dict[str, Any] = field(default_factory=dict)
 
     def message(self) -> dict[str, Any]:
@@ -42,7 +35,10 @@ class Health:
             "counts": self.counts,
             "warnings": self.warnings,
             "timing": self.timing,
-            "devices": {name: {"ok": status.ok, "detail": status.detail} for name, status in self.devices.items()},
+            "devices": {
+                name: {"ok": status.ok, "detail": status.detail, "fix": status.fix}
+                for name, status in self.devices.items()
+            },
             "checkpoints": self.checkpoints,
         }
 

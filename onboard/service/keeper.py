@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hostlink.estimates import Estimate
-from hostlink.events import Start
+from hostlink.estimates import Estimate, PoseState
+from hostlink.events import Carried, Event, Start
 from onboard.config import Config
 from onboard.service.checkpoint_file import Arrays, PoseNote
 from onboard.service.checkpoints import CheckpointStore, Unfit
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
+HOME_CELLS = 2
 MOVED_M = 0.01
 TURNED_RAD = 0.02
 SPEED_WINDOW_S = 1.0
@@ -46,6 +47,9 @@ class Keeper:
         self.saved_s: float | None = None
         self._engine = engine
         self._start = config.start
+        self._boots_at_start = config.state.after_reboot == "start"
+        self._home_m = HOME_CELLS * config.area.spacing if config.area else 0.0
+        self._roamed = False
         self._interval_s = config.state.checkpoint_interval
         self._boot_id = boot_id()
         self._saved_revision: int | None = engine.map_revision
@@ -56,8 +60,8 @@ class Keeper:
         self._speed_m_s = 0.0
         self._turn_rate_rad_s = 0.0
 
-    def resume(self, time_s: float) -> Start | None:
-        """Restore the engine if there is a checkpoint. Returns where to put the robot, unless it is there already."""
+    def resume(self, time_s: float) -> list[Event]:
+        """Restore the engine if there is a checkpoint. Returns what to tell it, so that the recording has that too."""
         start = self._start
         configured = Start(time_s, start.x, start.y, start.heading, start.sigma, start.heading_sigma)
         found = self.store.load(self._restore)
@@ -70,23 +74,27 @@ class Keeper:
             later = None
         note = later or saved
         if note is None:
-            return configured
+            return [configured]
+        self._roamed = bool(saved and saved.roamed)
         if note.start != (start.x, start.y, start.heading):
             log.info("[start] has changed, so the robot begins there")
-            return configured
+            return [configured]
         if not self._boot_id or note.boot_id != self._boot_id:
-            if not found:
-                return configured  # without a map there is no way to find out where it was carried
-            if later:
-                self._engine.step(_moved_since(later, later.monotonic_s, time_s))
-            self._engine.widen_pose()
+            # With no map beyond its start, the robot could never find out where it was carried to.
+            if self._boots_at_start or not self._roamed:
+                log.info("the computer has rebooted, and the robot begins at [start]")
+                return [configured]
             log.info("the computer has rebooted, so the pose is widened: the robot may have been carried")
-            return None
+            return [*([_moved_since(later, later.monotonic_s, time_s)] if later else []), Carried(time_s)]
         log.info("resumed the pose at x %.2f m, y %.2f m", note.x_m, note.y_m)
-        return _moved_since(note, time_s, time_s) if later or _is_moving(note) else None
+        if not later and not _is_moving(note):
+            return []
+        return [_moved_since(note, time_s, time_s), *([Carried(time_s)] if note.lost else [])]
 
     def observe(self, estimate: Estimate) -> None:
         """Follow the dead-reckoned speed, which pose corrections do not disturb."""
+        if math.hypot(estimate.x_m - self._start.x, estimate.y_m - self._start.y) > self._home_m:
+            self._roamed = True
         earlier = self._earlier
         if earlier is not None:
             span_s = estimate.time_s - earlier.time_s
@@ -138,9 +146,9 @@ class Keeper:
             pose = (estimate.x_m, estimate.y_m, estimate.heading_rad, *sigmas)
         x_m, y_m, heading_rad, sigma_m, heading_sigma_rad = map(float, pose)
         motion = float(self._speed_m_s), float(self._turn_rate_rad_s)
-        origin = (start.x, start.y, start.heading)
+        history = (start.x, start.y, start.heading), self._roamed, bool(estimate and estimate.state == PoseState.LOST)
         return PoseNote(
-            self._boot_id, time.monotonic(), x_m, y_m, heading_rad, sigma_m, heading_sigma_rad, *motion, origin
+            self._boot_id, time.monotonic(), x_m, y_m, heading_rad, sigma_m, heading_sigma_rad, *motion, *history
         )
 
     def _begin_save(self) -> bool:
@@ -201,7 +209,7 @@ def _differs(note: PoseNote, saved: PoseNote) -> bool:
     return (
         math.hypot(note.x_m - saved.x_m, note.y_m - saved.y_m) > MOVED_M
         or _angle_between(note.heading_rad, saved.heading_rad) > TURNED_RAD
-        or _is_moving(note) != _is_moving(saved)
+        or (_is_moving(note), note.lost) != (_is_moving(saved), saved.lost)
     )
 
 

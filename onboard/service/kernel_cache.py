@@ -1,4 +1,4 @@
-"""Finding and removing damaged files in numba's cache, which numba writes without a sync or a checksum."""
+"""Keeping numba's cache usable: it is written without a sync or a checksum, and outlives an upgrade."""
 
 import contextlib
 import hashlib
@@ -6,8 +6,10 @@ import json
 import logging
 import os
 import pickletools
+import shutil
+import tempfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
@@ -18,8 +20,19 @@ log = logging.getLogger(__name__)
 
 SOURCE_ROOT = Path(__file__).parent.parent
 MANIFEST = "checksums-v1.json"
+SOURCES_STAMP = "fieldslap-sources-v1.txt"
+ROOM_BYTES = 32 << 20  # for every kernel, several times over
 
 Result = TypeVar("Result")
+
+
+@contextlib.contextmanager
+def prepared() -> Iterator[None]:
+    """Enter this before numba is imported."""
+    with _on_a_working_disk():
+        _remove_outdated()
+        remove_damaged()
+        yield
 
 
 def cache_folders() -> list[Path]:
@@ -73,11 +86,57 @@ def with_rebuild(load: Callable[[], Result]) -> Result:
         if not _came_from_cache(error):
             raise
         log.warning("the kernel cache is damaged (%r); rebuilding it", error)
+    _remove_all()
+    return load()
+
+
+@contextlib.contextmanager
+def _on_a_working_disk() -> Iterator[None]:
+    """numba will not even read a cache that it cannot write to, so on a full or read-only disk it gets a copy."""
+    chosen = os.environ.get("NUMBA_CACHE_DIR")
+    if not chosen or _has_room(chosen):
+        yield
+        return
+    with tempfile.TemporaryDirectory(prefix="kernels-", dir=os.environ.get("RUNTIME_DIRECTORY")) as copy:
+        log.warning("%s is full or read-only, so the kernel cache is copied to %s", chosen, copy)
+        with contextlib.suppress(OSError):
+            shutil.copytree(chosen, copy, dirs_exist_ok=True)
+        os.environ["NUMBA_CACHE_DIR"] = copy
+        try:
+            yield
+        finally:
+            os.environ["NUMBA_CACHE_DIR"] = chosen
+
+
+def _has_room(folder: str) -> bool:
+    try:
+        os.makedirs(folder, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            return shutil.disk_usage(folder).free >= ROOM_BYTES
+    except OSError:
+        return False
+
+
+def _remove_outdated() -> None:
+    """numba notices a change to a kernel's own file, but not to the files of the kernels that it calls."""
+    if not (chosen := os.environ.get("NUMBA_CACHE_DIR")):
+        return
+    sources = b"".join(path.read_bytes() for path in sorted(SOURCE_ROOT.rglob("*.py")))
+    stamp, digest = Path(chosen, SOURCES_STAMP), hashlib.sha256(sources).hexdigest().encode()
+    with contextlib.suppress(OSError):
+        if stamp.exists():
+            if stamp.read_bytes() == digest:
+                return
+            log.info("fieldslap has changed, so its kernels are compiled again")
+            _remove_all()
+        write_atomically(stamp, [digest])
+
+
+def _remove_all() -> None:
     for folder in cache_folders():
         for path in _kernel_files(folder):
             with contextlib.suppress(OSError):
                 path.unlink()
-    return load()
 
 
 def _came_from_cache(error: BaseException) -> bool:

@@ -83,8 +83,8 @@ class LiveLoop:
     def begin(self, time_s: float) -> None:
         """Open the session, no later than the first event, and resume from a checkpoint if there is one."""
         self.handle(Session(time_s, to_tables(self.config)))
-        if (start := self.keeper.resume(time_s)) is not None:
-            self.handle(start)
+        for event in self.keeper.resume(time_s):
+            self.handle(event)
         self._report_health(time.monotonic())
 
     def run(self) -> None:
@@ -180,24 +180,25 @@ class LiveLoop:
         if self.engine.map_revision == self._summary_revision or not self._summariser.idle:
             return False
         self._summary_revision = self.engine.map_revision
-        snapshot = self.engine.snapshot()
-        self._summariser.begin(lambda: self._summarise(snapshot))
+        snapshot, time_s = self.engine.snapshot(), self._event_time_s
+        self._summariser.begin(lambda: self._summarise(snapshot, time_s))
         return True
 
-    def _summarise(self, snapshot: Snapshot) -> None:
+    def _summarise(self, snapshot: Snapshot, time_s: float) -> None:
         self.summary = snapshot.summary()
-        self.link.publish_map(self.summary)
+        self.link.publish_map(self.summary, time_s)
 
     def _report_health(self, now_s: float) -> None:
         counts: Counter[str] = Counter()
         for part in self._counting:
             counts.update(dict(part.counts))  # copied in one go, since another thread may be adding a key
         keeper = self.keeper
+        warnings = [*self.engine.warnings(), *keeper.warnings(), *self.link.warnings()]
         self.health = Health(
             time_s=now_s,
             uptime_s=now_s - self._began_s,
             counts=dict(counts),
-            warnings=[*self.engine.warnings(), *keeper.warnings(), *filter(None, [self._summariser.failure])],
+            warnings=[*warnings, *filter(None, [self._summariser.failure])],
             timing={
                 "step": self.steps.report(),
                 "summary": self._summariser.durations.report(),
@@ -221,6 +222,7 @@ class LiveLoop:
                 break
             self.handle(event)
         self._ask_for_pose(time.monotonic())
+        self.engine.flush()
         self.keeper.finish()
         if self._summariser.wait(FINAL_SUMMARY_S) and self._begin_summary():
             self._summariser.wait(FINAL_SUMMARY_S)

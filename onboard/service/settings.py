@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import msgspec
 
@@ -24,6 +24,7 @@ class ConsoleSettings(Table, frozen=True):
 class StateSettings(Table, frozen=True):
     dir: PathText | None = None
     checkpoint_interval: Annotated[float, msgspec.Meta(ge=0.1, le=3600)] = 4.0
+    after_reboot: Literal["search", "start"] = "search"
 
     def folder(self) -> Path | None:
         """The configured folder, else the one that systemd made for the service, else none."""

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING
 
 from hostlink.errors import InputError, RunError
 from hostlink.link.robot import RobotLink
-from onboard.config import Config, load_config
+from onboard.config import Config
 from onboard.devices.board import Board
 from onboard.devices.camera import Camera
 from onboard.service import kernel_cache
@@ -28,6 +28,7 @@ from onboard.service.inbox import Inbox
 from onboard.service.journal import Journal
 from onboard.service.loop import LiveLoop
 from onboard.service.notify import Notifier
+from onboard.service.robot_config import load_robot_config
 
 if TYPE_CHECKING:
     from onboard.engine import Engine
@@ -54,28 +55,15 @@ def serve(config_paths: Sequence[Path]) -> None:
         log.info("stopped")
 
 
-def load_robot_config(paths: Sequence[Path]) -> Config:
-    """A config with everything that the service cannot do without."""
-    config = load_config(paths)
-    source = " + ".join(map(str, paths))
-    if config.area is None:
-        raise InputError(f"{source}: missing table [area], with x = [low, high], y = [low, high] and spacing")
-    if config.console.port and os.path.realpath(config.console.port) == os.path.realpath(config.serial.port):
-        raise InputError(
-            f"{source}: console.port: {config.console.port} is the board's port; the console needs its own"
-        )
-    if (folder := config.state.folder()) and os.path.exists(folder) and not os.path.isdir(folder):
-        raise InputError(f"{source}: state.dir: {folder} is not a folder")
-    return config
-
-
 def _assemble(paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Notifier, journal: Journal) -> LiveLoop:
     config = load_robot_config(paths)
     state_dir = config.state.folder() or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fieldslap-")))
     stack.enter_context(_claim(state_dir))
     inbox = Inbox()
-    kernel_cache.remove_damaged()
+    stack.enter_context(kernel_cache.prepared())
     try:
+        if config.link.needs_pairing and config.state.folder() is None:
+            raise InputError(f"link.listen: {config.link.listen} needs pairing, and its keys need a [state] dir")
         engine = kernel_cache.with_rebuild(lambda: _make_engine(config))
         board = Board(config.serial, inbox.put, prefer_ticks=config.wheels is not None, avoid=config.console.port)
         camera = Camera(config.camera, inbox.put)

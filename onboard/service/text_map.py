@@ -17,7 +17,7 @@ def draw(summary: MapSummary, channel: int, estimate: Estimate | None, deviation
     x_m, y_m = summary.x_m, summary.y_m
     width_m, height_m = float(x_m[-1] - x_m[0]), float(y_m[-1] - y_m[0])
     column_m = max(width_m / (MAX_COLUMNS - 1), height_m / (MAX_ROWS - 1) / CELL_ASPECT, 1e-12)
-    columns, rows = round(width_m / column_m) + 1, round(height_m / column_m / CELL_ASPECT) + 1
+    columns, rows = (max(2, round(length_m / column_m) + 1) for length_m in (width_m, height_m / CELL_ASPECT))
     site_columns = np.rint(np.linspace(0, len(x_m) - 1, columns)).astype(int)
     site_rows = np.rint(np.linspace(len(y_m) - 1, 0, rows)).astype(int)
     shown = values[np.ix_(site_rows, site_columns)]

@@ -1,0 +1,1 @@
+"""What `fieldslap doctor` checks."""

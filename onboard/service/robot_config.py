@@ -1,0 +1,35 @@
+"""The config as the service needs it, for `run` and `doctor`."""
+
+import argparse
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+from hostlink.errors import InputError
+from onboard.config import Config, load_config
+from onboard.service.settings import SYSTEM_CONFIG
+
+
+def add_config_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--config",
+        type=Path,
+        action="append",
+        metavar="FILE",
+        help=f"the robot's TOML config; repeat it to lay a calibration over it (default: {SYSTEM_CONFIG})",
+    )
+
+
+def load_robot_config(paths: Sequence[Path]) -> Config:
+    """A config with everything that the service cannot do without."""
+    config = load_config(paths)
+    source = " + ".join(map(str, paths))
+    if config.area is None:
+        raise InputError(f"{source}: missing table [area], with x = [low, high], y = [low, high] and spacing")
+    if config.console.port and os.path.realpath(config.console.port) == os.path.realpath(config.serial.port):
+        raise InputError(
+            f"{source}: console.port: {config.console.port} is the board's port; the console needs its own"
+        )
+    if (folder := config.state.folder()) and os.path.exists(folder) and not os.path.isdir(folder):
+        raise InputError(f"{source}: state.dir: {folder} is not a folder")
+    return config

@@ -1,0 +1,183 @@
+"""The real service: its slowest steps and its memory over a long run at 100 x 100 sites, and its time to READY.
+
+A board on a pseudo-terminal drives all over the map, many times faster than life, and `fieldslap capture` is attached.
+A step is all that the loop's thread does from taking a sample to asking for the next event, so it includes recording,
+window moves, and the snapshots for checkpoints and map summaries.
+"""
+
+import argparse
+import contextlib
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+from hostlink.events import Sample
+from onboard.sim.rig import PtyPort
+from tests.service.harness import Service, robot_tables, temperature, wait_for
+
+SIDE, SPACING_M = 100, 0.15
+STRIDE_CELLS = 0.2  # as at 0.3 m/s with ten samples a second
+WHEELS = {"track": 0.2, "diameters": [0.065, 0.065], "ticks_per_turn": 100_000}
+TAIL_TARGET, GROWTH_TARGET_MB, PEAK_TARGET_MB = 10.0, 1.0, 600.0
+WARM_STARTS = 3
+
+
+def serve_timed(steps_path, *command):
+    """`fieldslap run`, with each step's wall time, CPU time and whether it changed the map written to a file."""
+    from fieldslap.cli import main
+    from onboard.service.loop import LiveLoop
+
+    turn, taken = LiveLoop.turn, []
+
+    def timed_turn(loop):
+        if "take" not in vars(loop.inbox):
+            take = loop.inbox.take
+
+            def timed_take(timeout_s):
+                event = take(timeout_s)
+                taken[:] = event, time.perf_counter(), time.thread_time()
+                return event
+
+            loop.inbox.take = timed_take
+        revision = loop.engine.map_revision
+        turn(loop)
+        event, wall_s, cpu_s = taken
+        if isinstance(event, Sample):
+            row = time.perf_counter() - wall_s, time.thread_time() - cpu_s, loop.engine.map_revision != revision
+            steps.write(np.array(row).tobytes())
+
+    LiveLoop.turn = timed_turn
+    with open(steps_path, "wb") as steps:
+        return main(command)
+
+
+def route(count):
+    """Positions and headings at even strides along a Lissajous curve that keeps crossing its own track."""
+    half_m = (SIDE - 1) * SPACING_M / 2
+    phase = np.linspace(0, 2 * count * STRIDE_CELLS * SPACING_M / half_m, 8 * count)
+    curve = half_m * (1 + 0.9 * np.sin(np.outer(phase, [1.0, 1.618])))
+    along_m = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(curve, axis=0).T))])
+    wanted_m = np.arange(count) * STRIDE_CELLS * SPACING_M
+    points_m = np.column_stack([np.interp(wanted_m, along_m, axis) for axis in curve.T])
+    return points_m, np.unwrap(np.arctan2(*np.gradient(points_m, axis=0).T[::-1]))
+
+
+def board_lines(count):
+    """The `[start]` table, and the board's lines. Its heading is measured, so the robot stays on the map."""
+    points_m, headings_rad = route(count)
+    ticks_per_m = WHEELS["ticks_per_turn"] / (np.pi * WHEELS["diameters"][0])
+    along_m = np.concatenate([[0], np.cumsum(np.hypot(*np.diff(points_m, axis=0).T))])
+    turned_m = (headings_rad - headings_rad[0]) * WHEELS["track"] / 2
+    left, right = (np.rint((along_m + sign * turned_m) * ticks_per_m).astype(int) for sign in (-1, 1))
+    noise = np.random.default_rng(0).normal(0, 0.1, count)
+    lines = [
+        f"left:{left[i]},right:{right[i]},heading:{headings_rad[i]:.6f},temp:{temperature(*points_m[i]) + noise[i]:.3f}"
+        for i in range(count)
+    ]
+    return {"x": float(points_m[0, 0]), "y": float(points_m[0, 1]), "heading": float(headings_rad[0])}, lines
+
+
+def megabytes(process, key):
+    return int(re.search(rf"{key}:\s+(\d+) kB", Path(f"/proc/{process.pid}/status").read_text())[1]) * 1024 / 1e6
+
+
+def long_run(folder, count, rate):
+    start, lines = board_lines(count)
+    area = {"x": [0, (SIDE - 1) * SPACING_M], "y": [0, (SIDE - 1) * SPACING_M], "spacing": SPACING_M}
+    tables = robot_tables(folder, area=area, start=start, wheels=WHEELS, field={})
+    program = ["-m", __spec__.name, "--serve", str(folder / "steps")]
+    port, resident_mb = PtyPort(folder / "board"), []
+    with contextlib.ExitStack() as stack:
+        stack.callback(port.unplug)
+        service = stack.enter_context(Service(folder, tables, program)).wait_ready(1200)
+        wait_for(lambda: "ready" in service.log, "the log")
+        capture = [sys.executable, "-m", "fieldslap", "capture", service.endpoint, "--out", str(folder / "capture")]
+        host = stack.enter_context(subprocess.Popen(capture, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
+        stack.callback(host.kill)
+        began_s = time.monotonic()
+
+        def send(line):
+            port.write(f"ms:{round((time.monotonic() - began_s) * 1000)},{line}\n".encode())
+
+        def ready_to_drive():
+            send(lines[0])
+            status = service.ask("status")
+            return "board      ok" in status and "hosts connected: 1" in status
+
+        wait_for(ready_to_drive, "the board and the host")
+        due_s = time.monotonic()
+        for number, line in enumerate(lines):
+            due_s = max(due_s + 1 / rate, time.monotonic() - 0.02)
+            time.sleep(max(0.0, due_s - time.monotonic()))
+            send(line)
+            if number % 10 == 0:
+                resident_mb.append(megabytes(service.process, "VmRSS"))
+        peak_mb, status = megabytes(service.process, "VmHWM"), service.ask("status", "timing", "errors")
+        assert service.stop() == 0, service.log
+    print(status)
+    return np.fromfile(folder / "steps").reshape(-1, 3), np.array(resident_mb), peak_mb
+
+
+def report_long_run(count, rate):
+    with tempfile.TemporaryDirectory() as folder:
+        steps, resident_mb, peak_mb = long_run(Path(folder), count, rate)
+    updates, ratios = steps[:, 2] > 0, []
+    print(f"\n{SIDE} x {SIDE} sites, {len(steps):,} steps at {rate:g} a second; {updates.sum():,} updated the map")
+    for name, times_ms in (("wall", 1e3 * steps[:, 0]), ("loop's CPU", 1e3 * steps[:, 1])):
+        median_ms, tail_ms = np.median(times_ms[updates]), np.percentile(times_ms, 99.9)
+        fifths = [np.percentile(part, 99.9) / median_ms for part in np.array_split(times_ms, 5)]
+        ratios.append(tail_ms / median_ms)
+        print(
+            f"{name} time: median update {median_ms:.2f} ms, 99.9th percentile {tail_ms:.2f} ms, longest"
+            f" {times_ms.max():.1f} ms: {ratios[-1]:.1f} times ({min(fifths):.1f} to {max(fifths):.1f} by fifths"
+            f" of the run; target: {TAIL_TARGET:g})"
+        )
+    # Checkpoints and summaries borrow memory and give it back, so compare the least over a stretch before each mark.
+    tenth = len(resident_mb) // 10
+    early_mb, late_mb = resident_mb[tenth // 2 : tenth].min(), resident_mb[-tenth // 2 :].min()
+    print(
+        f"resident memory: {early_mb:.1f} MB at step {count // 10:,}, {late_mb:.1f} MB at step {count:,}:"
+        f" {late_mb - early_mb:+.2f} MB (target: under {GROWTH_TARGET_MB:g});"
+        f" peak {peak_mb:.0f} MB (target: {PEAK_TARGET_MB:g})"
+    )
+    return ratios[0] <= TAIL_TARGET and late_mb - early_mb < GROWTH_TARGET_MB and peak_mb <= PEAK_TARGET_MB
+
+
+def report_starts():
+    with tempfile.TemporaryDirectory() as name:
+        folder, times = Path(name), []
+        area = {"x": [-3.0, 3.0], "y": [-3.0, 3.0], "spacing": 0.2}
+        for _ in range(1 + WARM_STARTS):
+            began_s = time.monotonic()
+            with Service(folder, robot_tables(folder, area=area, field={}), NUMBA_CACHE_DIR=name) as service:
+                service.wait_ready(1200)
+                ticks = Path(f"/proc/{service.process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+                times.append((time.monotonic() - began_s, sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")))
+    (cold_s, cold_cpu_s), warm = times[0], np.array(times[1:])
+    print(f"start to READY, 31 x 31 sites: cold {cold_s:.0f} s ({cold_cpu_s:.0f} s of CPU);", end=" ")
+    print(f"warm {warm[:, 0].min():.1f} to {warm[:, 0].max():.1f} s ({warm[:, 1].min():.1f} s of CPU)")
+
+
+def main():
+    if sys.argv[1:2] == ["--serve"]:
+        return serve_timed(*sys.argv[2:])
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, default=100_000)
+    parser.add_argument("--rate", type=float, default=400.0, help="samples a second")
+    parser.add_argument("--only", choices=["run", "starts"])
+    args = parser.parse_args()
+    if args.only != "run":
+        report_starts()
+    return args.only != "starts" and not report_long_run(args.steps, args.rate)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,188 @@
+"""The checks of `rig_systemd`. They install and break things, so they refuse to run anywhere but in its guest."""
+
+import contextlib
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import tomli_w
+
+from tests.service.harness import TABLES, CirclingBoard, pose_in, wait_for
+
+CONFIG = Path("/etc/fieldslap/config.toml")
+STATE = Path("/var/lib/fieldslap")
+BOARD = Path("/run/rig-board")
+MAP_BEFORE_REBOOT = Path("/rig/map.txt")
+COMPILE_S = 1200
+
+
+def sh(*command, check=True, **options):
+    done = subprocess.run(command, capture_output=True, text=True, check=False, **options)
+    assert not (check and done.returncode), f"{command}: {done.stdout}{done.stderr}"
+    return done.stdout.strip()
+
+
+def show(name):
+    return sh("systemctl", "show", "fieldslap", "--value", "-p", name)
+
+
+def journal():
+    """What the service has logged since it last started."""
+    return sh("journalctl", "-o", "cat", f"_SYSTEMD_INVOCATION_ID={show('InvocationID')}")
+
+
+def until(condition, what, timeout_s=180):
+    return wait_for(lambda: condition() or time.sleep(0.5), what, timeout_s)
+
+
+def wait_ready(other_than=None):
+    until(lambda: show("MainPID") != other_than and show("SubState") == "running", "READY", COMPILE_S)
+    return (int(show("ActiveEnterTimestampMonotonic")) - int(show("ExecMainStartTimestampMonotonic"))) / 1e6
+
+
+def console(*words):
+    return sh("/usr/local/bin/fieldslap", "console", *words)
+
+
+def drawn_map():
+    """The map's picture, with the robot taken out of it."""
+    text = until(lambda: "temp mean" in (text := console("map")) and text, "a map")
+    return text.partition(";")[0], [line for line in text.splitlines() if line.startswith("|")]
+
+
+def assert_same_map(before):
+    (scale, rows), (scale_before, rows_before) = drawn_map(), before
+    assert scale == scale_before, (scale, scale_before)
+    pairs = zip("".join(rows), "".join(rows_before), strict=True)
+    assert all(now == then or "R" in (now, then) for now, then in pairs)
+
+
+def configure(state_dir=STATE):
+    CONFIG.write_text(tomli_w.dumps({**TABLES, "serial": {"port": str(BOARD)}, "state": {"dir": str(state_dir)}}))
+
+
+def plug_board():
+    board = CirclingBoard(BOARD, period_s=0.06)
+    shutil.chown(BOARD.resolve(), group="dialout")
+    BOARD.resolve().chmod(0o660)
+    return board
+
+
+def drive(board, seconds):
+    until(lambda: re.search(r"board +ok", console("status")), "the board")
+    board.speed_m_s = 0.5
+    time.sleep(seconds)
+    board.speed_m_s = 0.0
+    time.sleep(8)
+
+
+def first_boot():
+    print(sh("systemctl", "--version").splitlines()[0], "and Python", sys.version.split()[0])
+    sh("/opt/fieldslap/bin/fieldslap", "install")
+    print(f"ok: installed, and ready with the packaged config and no board after {wait_ready():.0f} s (cold)")
+    assert Path(f"/proc/{show('MainPID')}").owner() == "fieldslap"
+    sh("systemd-analyze", "verify", "--recursive-errors=no", "/etc/systemd/system/fieldslap.service")
+    exposure = float(re.search(r"exposure level.*: (\d+\.\d)", sh("systemd-analyze", "security", "fieldslap"))[1])
+    assert exposure <= 3.0
+    print(f"ok: it runs as its own user, and systemd-analyze security gives {exposure}")
+
+    configure()
+    edited, pid = CONFIG.read_text(), show("MainPID")
+    sh("/usr/local/bin/fieldslap", "install")
+    assert CONFIG.read_text() == edited
+    print(f"ok: a second install kept the edited config; ready after {wait_ready(pid):.0f} s (warm)")
+    board = plug_board()
+    drive(board, 12)
+    before, pose = drawn_map(), pose_in(console("pose"))
+    assert list(STATE.glob("checkpoints/map-*.ckpt")) and "mapping" in show("StatusText")
+    print(f"ok: it found a board plugged in later, and maps. Status: {show('StatusText')}")
+    print(sh("/usr/local/bin/fieldslap", "doctor"))
+
+    for number, name in ((signal.SIGSTOP, "frozen"), (signal.SIGKILL, "killed")):
+        pid, began_s = show("MainPID"), time.monotonic()
+        os.kill(int(pid), number)
+        wait_ready(pid)
+        took_s = time.monotonic() - began_s
+        assert_same_map(before)
+        assert pose_in(console("pose"))[:2] == pose[:2]
+        print(f"ok: {name}, it was back in {took_s:.0f} s with its map and pose")
+    assert "Watchdog timeout" in sh("journalctl", "-u", "fieldslap")
+
+    sh("systemctl", "stop", "fieldslap")
+    assert (show("Result"), show("ExecMainStatus")) == ("success", "0")
+    for path in sorted(Path("/var/cache/fieldslap").rglob("*.nbc"))[:2]:
+        os.truncate(path, path.stat().st_size // 2)
+    sh("systemctl", "start", "fieldslap")
+    until(lambda: "kernel cache" in journal(), "the cache's warning")
+    print("ok: it stopped cleanly, and rebuilt a damaged kernel cache")
+
+    CONFIG.write_text(edited.replace("spacing", "spacng"))
+    sh("systemctl", "restart", "fieldslap", check=False)
+    time.sleep(5)
+    assert (show("ActiveState"), show("ExecMainStatus"), show("NRestarts")) == ("failed", "2", "0")
+    assert "did you mean spacing" in journal()
+    print(f"ok: a bad config stopped it without a restart. Status: {show('StatusText')}")
+
+    disk_faults(board)
+    configure()
+    sh("/usr/local/bin/fieldslap", "install")
+    sh("systemctl", "restart", "fieldslap")
+    assert_same_map(before)
+    MAP_BEFORE_REBOOT.write_text("\n".join([before[0], *before[1]]))
+
+
+def disk_faults(board):
+    stick = Path("/srv/stick")
+    stick.mkdir(parents=True)
+    sh("mount", "-t", "tmpfs", "-o", "size=8m", "none", str(stick))
+    configure(stick / "state")
+    pid = show("MainPID")
+    sh("/usr/local/bin/fieldslap", "install")
+    wait_ready(pid)
+    pid = show("MainPID")
+    console("set", "pose", "0", "0", "0")
+    board.heading_rad, board.speed_m_s = 0.0, 0.5
+    with contextlib.suppress(OSError):
+        (stick / "filler").write_bytes(bytes(9 << 20))
+    until(lambda: "No space left" in show("StatusText"), "the full disk's warning")
+    (stick / "filler").unlink()
+    began_s = time.monotonic()
+    until(lambda: "cannot save" not in show("StatusText") and list(stick.rglob("map-*.ckpt")), "saving to resume")
+    assert show("MainPID") == pid
+    print(f"ok: with its state on a full disk it warned, and saved {time.monotonic() - began_s:.1f} s after room came")
+    board.speed_m_s = 0.0
+
+    sh("systemctl", "stop", "fieldslap")
+    sh("mount", "-o", "remount,ro", str(stick))
+    sh("systemctl", "start", "fieldslap")
+    until(lambda: "resumed the map" in journal(), "the map from a read-only disk")
+    board.speed_m_s = 0.5
+    until(lambda: "Read-only" in show("StatusText"), "the read-only disk's warning")
+    board.speed_m_s = 0.0
+    print("ok: on a read-only disk it started, resumed its map and warned")
+
+
+def second_boot():
+    print(f"ok: it started on boot, and was ready after {wait_ready():.0f} s")
+    scale, *rows = MAP_BEFORE_REBOOT.read_text().splitlines()
+    assert_same_map((scale, rows))
+    deviation_m = pose_in(console("pose"))[3]
+    assert "rebooted" in journal() and deviation_m > 0.3
+    print(f"ok: it kept its map, and widened the pose to {deviation_m} m")
+    sh("/usr/local/bin/fieldslap", "install", "--uninstall")
+    assert (show("LoadState"), show("MainPID")) == ("not-found", "0")
+    assert CONFIG.exists() and list(STATE.glob("checkpoints/map-*.ckpt"))
+    print("ok: uninstalling kept the maps and the edited config")
+
+
+if __name__ == "__main__":
+    if "User Mode Linux" not in Path("/proc/cpuinfo").read_text():
+        sys.exit("this only runs inside the guest: use `python -m tests.rigs.rig_systemd`")
+    rebooted = MAP_BEFORE_REBOOT.exists()
+    (second_boot if rebooted else first_boot)()
+    print(f"boot {1 + rebooted} passed")

@@ -1,0 +1,84 @@
+"""Kills the real service at random moments: while it starts, while it maps, and inside a checkpoint's write.
+
+What a kill cost is measured from outside, as how far round its circle the board had driven past the saved state.
+"""
+
+import contextlib
+import math
+import random
+import signal
+import time
+
+import numpy as np
+
+from hostlink.events import Sample
+from hostlink.settings import parse
+from onboard.config import Config
+from onboard.service.checkpoint_file import decode
+from onboard.service.checkpoints import CheckpointStore
+from tests.service.harness import RADIUS_M, CirclingBoard, Service, on_circle, robot_tables, wait_for
+
+TARGET_S = 5.0
+SPEED_M_S = 0.6
+
+
+def read_back(tables, path):
+    """The heading in a checkpoint, and how much its map knows."""
+    from onboard.engine import Engine
+
+    engine = Engine(parse(tables, Config, "rig"))
+    engine.restore(decode(path.read_bytes())[0])
+    return engine.step(Sample(0.0, {})).heading_rad, float(np.sum(engine.snapshot().summary().sd ** -2.0))
+
+
+def set_off(service, board):
+    wait_for(lambda: "board      ok" in service.ask("status"), "the board")
+    x_m, y_m = on_circle(board.heading_rad)
+    service.ask(f"set pose {x_m} {y_m} {math.remainder(board.heading_rad, math.tau)} 0.01", "save")
+    board.speed_m_s = SPEED_M_S
+
+
+def wait_for_a_write(store):
+    deadline_s = time.monotonic() + 2 * TARGET_S
+    while not any(store.folder.glob("map-*.partial")) and time.monotonic() < deadline_s:
+        time.sleep(0.0005)
+
+
+def kill_repeatedly(folder, kills, seed, interval_s=None, report=lambda text: None):
+    """The seconds of driving that each kill of a mapping service lost. A last start checks the last kill."""
+    rng, losses_s, knowledge = random.Random(seed), [], 0.0
+    tables, store = robot_tables(folder), CheckpointStore(folder / "state")
+    if interval_s:
+        tables["state"]["checkpoint_interval"] = interval_s
+    with contextlib.closing(CirclingBoard(folder / "board")) as board:
+        for kill in range(kills + 1):
+            moment = rng.choices(["starting", "mapping", "writing"], [2, 5, 3])[0] if 0 < kill < kills else "mapping"
+            newest = store.current()[:1]
+            with Service(folder, tables) as service:
+                if moment == "starting":
+                    time.sleep(rng.uniform(0, 3))
+                else:
+                    service.wait_ready()
+                    wait_for(lambda: "ready" in service.log, "the log")
+                    assert all(f"resumed the map from {path.name}" in service.log for path in newest), service.log
+                    if kill == kills:
+                        break
+                    set_off(service, board)
+                    time.sleep(rng.uniform(0, 8 if interval_s is None else 1) + (5 if kill == 0 else 0))
+                    if moment == "writing":
+                        wait_for_a_write(store)
+                service.process.send_signal(signal.SIGKILL)
+                board.speed_m_s, killed_at_rad = 0.0, board.heading_rad
+            assert not store.kept_folder.exists() and "Traceback" not in service.log, service.log
+            for path in store.current():
+                decode(path.read_bytes())
+            saved_rad, known = read_back(tables, store.current()[0])
+            assert known > 0.98 * knowledge, f"kill {kill + 1} lost map: {knowledge:.0f} became {known:.0f}"
+            knowledge, cost = known, ""
+            if moment != "starting":
+                behind_rad = (killed_at_rad - saved_rad + 0.5) % math.tau - 0.5
+                losses_s.append(behind_rad * RADIUS_M / SPEED_M_S)
+                cost = f", losing {losses_s[-1]:.1f} s"
+            cut = ", with a file half written" if any(store.folder.glob("*.partial")) else ""
+            report(f"kill {kill + 1} while {moment}{cut}{cost}; the map's summed precision is {known:.0f}")
+    return losses_s
