@@ -100,7 +100,8 @@ class Device(ABC):
                 if self._may_log(type(error)):
                     log.exception("%s: unexpected error", self._name)
                 self._report(Fault(Cause.FAILED, f"{type(error).__name__}: {error}").status)
-            self._stopping.wait(self._retry_s)
+            if self._status.cause != Cause.HUNG:  # which has waited its time-out already
+                self._stopping.wait(self._retry_s)
 
     def _report(self, status: DeviceStatus) -> None:
         before = self._status

@@ -24,7 +24,7 @@ def load() -> Any:
         fix = (
             'Run `pip install "numpy<2"` in the virtual environment, to match the system\'s picamera2'
             if clash
-            else "Run `sudo apt install python3-picamera2`, and make the virtual environment with --system-site-packages"
+            else "Run `sudo apt install python3-picamera2`, and use a virtual environment with --system-site-packages"
         )
         raise Fault(Cause.NO_DRIVER, f"cannot import picamera2: {error}", fix) from error
     return picamera2
@@ -47,6 +47,7 @@ def exposures(
     _configure(camera, settings)
     camera.set_controls(_fixed_controls(camera, settings))
     camera.start()
+    yield time.monotonic(), None  # it has opened, so the shorter patience for a frame applies from here
 
     locked = None not in (settings.exposure, settings.gain, settings.colour_gains)
     settled_s = time.monotonic() + settings.settle

@@ -16,7 +16,7 @@ class SerialSettings(Table, frozen=True):
     baud: Annotated[int, msgspec.Meta(ge=2400, le=4_000_000)] | None = None  # 1200 sends many boards to their loader
     protocol: Literal["lines", "ros_arduino_bridge"] = "lines"
     poll_rate: Annotated[float, msgspec.Meta(ge=2, le=100)] = 20.0
-    timeout: Timeout = 1.0
+    timeout: Timeout = 1.5
 
     def __post_init__(self) -> None:
         if not self.port or not self.port.isprintable():

@@ -66,7 +66,7 @@ class Room:
         return np.asarray(spec.mean + spec.sigma * np.sqrt(2 / WAVES) * waves.sum(axis=-1))
 
     def look(self, eye_m: tuple[float, float, float], bearings_rad: Floats, elevations_rad: Floats) -> Colours:
-        """What rays from `eye_m` (x, y, height) hit, as RGB (elevation, bearing, 3). Bearings are in the room's frame."""
+        """What rays from `eye_m` (x, y, height) hit, as RGB (elevation, bearing, 3). Bearings are the room's own."""
         rays = np.stack([np.cos(bearings_rad), np.sin(bearings_rad)], axis=1)
         eye = np.clip(np.array(eye_m[:2]) + WALL_MARGIN_M, 0.01, self._span_m - 0.01)  # from the walls' corner
         range_m, around_m = self._hit_walls(eye, rays)

@@ -27,11 +27,21 @@ from onboard.sim.rig import MjpegServer, PtyPort
 from tests.devices.support import repeating, running, wait_for_cause, wait_until
 
 FAULTS = {}
+# The tests shorten these waits from their defaults, and the benchmark varies how long each fault lasts.
+BOARD_SETTINGS, CAMERA_SETTINGS, HANGING_CAMERA_SETTINGS = {}, {}, {}
+LASTS_S = 0.0
 
 
 def fault(stage):
     FAULTS[stage.__name__] = contextlib.contextmanager(stage)
     return stage
+
+
+def named(device, cause):
+    """Wait until the device names this cause, and let the fault last. Returns that status."""
+    status = wait_for_cause(device, cause)
+    time.sleep(LASTS_S)
+    return status
 
 
 def wait_for_recovery(device, events):
@@ -92,7 +102,7 @@ class Bridge:
 @contextlib.contextmanager
 def board_on(sketch, period_s=0.02, **settings):
     events = []
-    board = Board(SerialSettings(str(sketch.port.path), **{"timeout": 0.3, **settings}), events.append)
+    board = Board(SerialSettings(str(sketch.port.path), **BOARD_SETTINGS | settings), events.append)
     try:
         with repeating(sketch.step, period_s), running(board):
             yield board, events
@@ -105,7 +115,7 @@ def board_not_powered_yet(folder):
     sketch = Sketch(folder / "port")
     sketch.port.unplug()
     with board_on(sketch) as (board, events):
-        assert str(sketch.port.path) in wait_for_cause(board, Cause.ABSENT).detail
+        assert str(sketch.port.path) in named(board, Cause.ABSENT).detail
         sketch.port.plug()
         yield board, events
 
@@ -128,7 +138,7 @@ def board_silent(folder):
     with board_on(sketch) as (board, events):
         wait_for_recovery(board, events)
         sketch.mangle = lambda line: b""
-        wait_for_cause(board, Cause.SILENT)
+        named(board, Cause.SILENT)
         wait_until(lambda: events[-1] == Drive(events[-2].time_s, 0.0, 0.0))
         sketch.mangle = lambda line: line
         yield board, events
@@ -151,7 +161,7 @@ def board_cut_lines(folder):
     with board_on(sketch) as (board, events):
         wait_for_recovery(board, events)
         sketch.mangle = lambda line: line[5:]
-        assert "v:0.20" in wait_for_cause(board, Cause.CUT_LINES).detail
+        assert "v:0.20" in named(board, Cause.CUT_LINES).detail
         assert board.counts[board_lines.CUT]
         sketch.mangle = lambda line: line
         yield board, events
@@ -162,7 +172,7 @@ def board_prints_other_text(folder):
     sketch = Sketch(folder / "port")
     sketch.mangle = lambda line: b"Temperature is 21.5\r\n"
     with board_on(sketch) as (board, events):
-        assert "Temperature is" in wait_for_cause(board, Cause.WRONG_FORMAT).detail
+        assert "Temperature is" in named(board, Cause.WRONG_FORMAT).detail
         sketch.mangle = lambda line: line
         yield board, events
 
@@ -172,7 +182,7 @@ def board_wrong_baud_in_the_config(folder):
     sketch = Sketch(folder / "port")
     sketch.baud = 9600
     with board_on(sketch, baud=57600) as (board, events):
-        assert "57600" in wait_for_cause(board, Cause.WRONG_BAUD).detail
+        assert "57600" in named(board, Cause.WRONG_BAUD).detail
         assert sketch.port.is_at(57600)
         sketch.baud = 57600
         yield board, events
@@ -205,7 +215,7 @@ def board_locked_by_another_reader(folder):
     sketch = Sketch(folder / "port")
     other = serial.Serial(str(sketch.port.path), exclusive=True)
     with other, board_on(sketch) as (board, events):
-        assert "another reader" in wait_for_cause(board, Cause.IN_USE).detail
+        assert "another reader" in named(board, Cause.IN_USE).detail
         other.close()
         yield board, events
 
@@ -252,9 +262,7 @@ def bridge_reset(folder):
 @contextlib.contextmanager
 def camera_on(source, **settings):
     events = []
-    with running(
-        Camera(CameraSettings(str(source), **{"rate": 30.0, "settle": 0.1, **settings}), events.append)
-    ) as camera:
+    with running(Camera(CameraSettings(str(source), **CAMERA_SETTINGS | settings), events.append)) as camera:
         yield camera, events
 
 
@@ -275,7 +283,7 @@ def stream_vanishes(folder):
     with streaming() as server, camera_on(server.url) as (camera, events):
         wait_for_recovery(camera, events)
         server.unplug()
-        wait_for_cause(camera, Cause.UNREACHABLE)
+        named(camera, Cause.UNREACHABLE)
         assert camera.counts["camera faults: unplugged"]
         server.plug()
         yield camera, events
@@ -283,10 +291,10 @@ def stream_vanishes(folder):
 
 @fault
 def stream_hangs(folder):
-    with streaming() as server, camera_on(server.url, timeout=0.3) as (camera, events):
+    with streaming() as server, camera_on(server.url, **HANGING_CAMERA_SETTINGS) as (camera, events):
         wait_for_recovery(camera, events)
         server.hung = True
-        wait_for_cause(camera, Cause.HUNG)
+        named(camera, Cause.HUNG)
         server.hung = False
         yield camera, events
 
@@ -303,10 +311,10 @@ def picamera2_double(folder, condition="well"):
 
 
 def _picamera2_fault(folder, trouble, cause):
-    with picamera2_double(folder) as condition, camera_on("picamera2", timeout=0.5) as (camera, events):
+    with picamera2_double(folder) as condition, camera_on("picamera2", **HANGING_CAMERA_SETTINGS) as (camera, events):
         wait_for_recovery(camera, events)
         condition.write_text(trouble)
-        wait_for_cause(camera, cause)
+        named(camera, cause)
         condition.write_text("well")
         yield camera, events
 
@@ -359,6 +367,6 @@ def video_device_unplugged(folder):
     with camera_on(folder / "video") as (camera, events):
         with video_pipe(folder / "video"):
             wait_for_recovery(camera, events)
-        wait_for_cause(camera, Cause.UNPLUGGED)
+        named(camera, Cause.UNPLUGGED)
         with video_pipe(folder / "video"):
             yield camera, events

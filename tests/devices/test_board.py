@@ -45,10 +45,10 @@ def test_lines_survive_any_splitting_any_ending_and_an_endless_line(tmp_path):
 
 def test_a_backlog_keeps_the_spacing_of_its_stamps(tmp_path):
     sketch, held = Sketch(tmp_path / "port"), []
-    with board_on(sketch, timeout=30.0) as (board, events):
+    with board_on(sketch, timeout=30.0) as (_, events):
         wait_until(lambda: len(events) > 20)
         sketch.mangle = lambda line: held.append(line.replace(b"v:0.20", b"v:0.30")) or b""
-        wait_until(lambda: len(held) >= 10)
+        wait_until(lambda: len(held) >= 25)
         sketch.port.write(b"".join(held[:10]))
         late = wait_until(
             lambda: len(found := [e for e in events if getattr(e, "speed_m_s", 0) == 0.3]) == 10 and found

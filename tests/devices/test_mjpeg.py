@@ -103,6 +103,7 @@ def test_a_backlog_gives_its_newest_frame(chunked, monkeypatch):
 def test_a_frame_is_timed_by_the_cameras_stamp_and_a_stale_one_is_dropped():
     def body():
         yield part(jpeg((0, 0, 0)), "X-Timestamp: 100.000000\r\n")
+        connected.wait()
         wait_until(lambda: frames)
         time.sleep(1.3)
         yield part(jpeg((9, 9, 9)), "X-Timestamp: 100.100000\r\n")
@@ -110,8 +111,9 @@ def test_a_frame_is_timed_by_the_cameras_stamp_and_a_stale_one_is_dropped():
         late.append(time.monotonic() - frames[0].time_s - 0.5 - 0.25)
         yield part(jpeg(), f"X-Timestamp: {100 + late[0]:.6f}\r\n")
 
-    late, frames = [], []
+    late, connected = [], threading.Event()
     with serving(body()) as (host, _), camera_on(f"http://{host}/", timeout=30.0, delay=0.5) as (camera, frames):
+        connected.set()
         wait_until(lambda: len(frames) == 2)
     assert frames[1].image == jpeg() and frames[1].time_s - frames[0].time_s == pytest.approx(late[0], rel=0.02)
 

@@ -1,6 +1,7 @@
-"""Checks the picamera2 double's recorded signatures against the package's current release. `--write` records them.
+"""Checks the picamera2 double's recorded signatures against the package's current release.
 
 The package cannot be imported without libcamera, so its source is read instead.
+`python -m tests.rigs.rig_picamera2` records them afresh.
 """
 
 import ast
@@ -12,6 +13,7 @@ import zipfile
 from pathlib import Path
 
 DOUBLE = Path(__file__).parent.parent / "devices" / "double"
+RECORDED = DOUBLE / "signatures.json"
 MODULES = {"Picamera2": "picamera2/picamera2.py", "CompletedRequest": "picamera2/request.py"}
 
 
@@ -25,29 +27,21 @@ def signatures(source, kind):
     return found
 
 
-def main():
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run(
-            [sys.executable, "-m", "pip", "download", "-q", "--no-deps", "-d", folder, "picamera2"], check=True
-        )
-        wheel = next(Path(folder).glob("*.whl"))
-        with zipfile.ZipFile(wheel) as archive:
-            real = {kind: signatures(archive.read(module), kind) for kind, module in MODULES.items()}
+def real_signatures(folder):
+    """The real package's version, and its signature of each method that the double has."""
+    subprocess.run([sys.executable, "-m", "pip", "download", "-q", "--no-deps", "-d", folder, "picamera2"], check=True)
+    wheel = next(Path(folder).glob("*.whl"))
+    with zipfile.ZipFile(wheel) as archive:
+        real = {kind: signatures(archive.read(module), kind) for kind, module in MODULES.items()}
     double = (DOUBLE / "picamera2.py").read_text()
-    used = {kind: {name: real[kind].get(name) for name in signatures(double, kind)} for kind in MODULES}
-    version = wheel.name.split("-")[1]
-    if "--write" in sys.argv:
-        (DOUBLE / "signatures.json").write_text(json.dumps({"picamera2": version, "classes": used}, indent=1) + "\n")
-    recorded = json.loads((DOUBLE / "signatures.json").read_text())["classes"]
-    changed = [
-        f"{kind}.{name}"
-        for kind, methods in used.items()
-        for name, parameters in methods.items()
-        if parameters is None or parameters != recorded[kind].get(name)
-    ]
-    print(f"picamera2 {version}: " + (f"changed: {', '.join(changed)}" if changed else "the double's signatures match"))
-    return bool(changed)
+    used = {kind: {name: real[kind][name] for name in signatures(double, kind)} for kind in MODULES}
+    return {"picamera2": wheel.name.split("-")[1], "classes": used}
+
+
+def test_the_double_has_the_real_packages_signatures(tmp_path):
+    assert real_signatures(tmp_path)["classes"] == json.loads(RECORDED.read_text())["classes"]
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    with tempfile.TemporaryDirectory() as scratch:
+        RECORDED.write_text(json.dumps(real_signatures(scratch), indent=1) + "\n")

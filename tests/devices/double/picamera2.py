@@ -132,7 +132,7 @@ class Picamera2:
         if condition() == "loose":
             time.sleep(wait)
             raise TimeoutError
-        print("a driver's chatter")
+        print(end="\r", flush=True)  # a driver may print, and that must not land among the frames
         metadata = {"SensorTimestamp": time.monotonic_ns()}
         time.sleep(1 / 30)
         self._buffers -= 1
