@@ -5,7 +5,7 @@ import re
 import shutil
 import tempfile
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -16,10 +16,11 @@ _RESERVED_ON_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGN
 
 
 @contextmanager
-def staged_folder(out_dir: Path | str, stale: tuple[str, ...] = ()) -> Iterator[Path]:
+def staged_folder(out_dir: Path | str, stale: Sequence[str] = ()) -> Iterator[Path]:
     """A scratch folder whose entries move into `out_dir` if the block succeeds.
 
     Other files in `out_dir` stay, but for the names in `stale`: an earlier result's, which this one may not write.
+    `stale` is read once the block ends, so the block may add to it.
     """
     out_dir = Path(out_dir)
     made = [folder for folder in (out_dir, *out_dir.parents) if not folder.exists()]
@@ -55,7 +56,18 @@ def file_name(text: str) -> str:
     return f"_{name}" if _RESERVED_ON_WINDOWS.match(name) else name
 
 
-def _move_in(stage: Path, out_dir: Path, stale: tuple[str, ...]) -> None:
+def file_names(texts: Iterable[str]) -> list[str]:
+    """As `file_name`, numbered where two would be the same file, even on a disk that ignores case."""
+    names: dict[str, str] = {}
+    for text in texts:
+        name, copy = file_name(text), 1
+        while name.casefold() in names:
+            name = f"{file_name(text)}-{(copy := copy + 1)}"
+        names[name.casefold()] = name
+    return list(names.values())
+
+
+def _move_in(stage: Path, out_dir: Path, stale: Sequence[str]) -> None:
     files = sorted(path.relative_to(stage) for path in stage.rglob("*") if not path.is_dir())
     for file in files:  # all that can fail comes before the first replacement
         if (out_dir / file).is_dir():

@@ -19,6 +19,7 @@ from PIL import Image
 
 from hostlink.errors import printable
 from hostlink.estimates import Floats, PoseState
+from hostlink.result_files import grid_spacing
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
@@ -72,7 +73,8 @@ def new_figure(
     return figure, figure.subplots(rows, columns, **options)
 
 
-def png(figure: Figure) -> bytes:
+def png(figure: Figure, dpi: float | None = None) -> bytes:
+    figure.set_dpi(dpi or figure.dpi)
     canvas = figure.canvas if isinstance(figure.canvas, FigureCanvasAgg) else FigureCanvasAgg(figure)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
@@ -102,7 +104,7 @@ def floor_axes(axes: Axes) -> None:
 
 def grid_extent(x_m: Floats, y_m: Floats) -> tuple[float, float, float, float]:
     """The outer edges of the cells around these sites."""
-    half = max(np.ptp(sites) / max(len(sites) - 1, 1) for sites in (x_m, y_m)) / 2 or 0.5
+    half = grid_spacing(x_m, y_m) / 2
     return x_m[0] - half, x_m[-1] + half, y_m[0] - half, y_m[-1] + half
 
 

@@ -67,6 +67,11 @@ def read_poses(path: Path, counts: Counter[str] | None = None) -> Iterator[tuple
             )
 
 
+def grid_spacing(x_m: Floats, y_m: Floats) -> float:
+    """The side of the square cells around these sites."""
+    return max(float(np.ptp(sites)) / max(len(sites) - 1, 1) for sites in (x_m, y_m)) or 1.0
+
+
 def field_header(channels: Iterable[str]) -> list[str]:
     """`x,y`, then `NAME,NAME_sd`. A channel whose columns would repeat a name, such as `x`, gets a number."""
     header = ["x", "y"]

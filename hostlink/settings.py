@@ -1,5 +1,6 @@
 """Reading TOML into typed tables, with errors that name the file, the key and the cause."""
 
+import codecs
 import difflib
 import math
 import re
@@ -14,6 +15,15 @@ from hostlink.errors import InputError
 
 MAX_TOML_BYTES = 4 << 20
 LARGEST = 1e12  # a bound on numbers, which also shuts out inf
+
+_TYPOGRAPHY = str.maketrans("\u00a0\u202f\u201c\u201d\u2018\u2019\u2212\u2013", "  \"\"''--", "\u200b\ufeff")
+_TOML_HINTS = {
+    r"=\s*[+-]?\d+,\d": "write decimals with a point",
+    r'"[^"]*\\': "put a path with backslashes in single quotes",
+    r"=\s*(True|False|TRUE|FALSE)\b": "write true and false in lower case",
+    r"=\s*[+-]?\.\d": "write a digit before the point",
+    r"=\s*[A-Za-z/]": "put text in quotes",
+}
 
 Finite = Annotated[float, msgspec.Meta(ge=-LARGEST, le=LARGEST)]
 Positive = Annotated[float, msgspec.Meta(gt=0, le=LARGEST)]
@@ -36,14 +46,26 @@ def read_toml(path: Path) -> dict[str, Any]:
         raise InputError(f"{path}: {error.strerror}") from error
     if len(raw) > MAX_TOML_BYTES:
         raise InputError(f"{path}: larger than the limit of {MAX_TOML_BYTES >> 20} MB for a config")
+    text = re.sub(r"\r\n?", "\n", decode_text(raw))
+    # Text pasted from a web page or a word processor is mended only if it must be, so strings keep their characters.
+    for attempt in (text, re.sub(r"(?m)^```\w*$", "", text).translate(_TYPOGRAPHY)):
+        try:
+            return tomllib.loads(attempt)
+        except (ValueError, RecursionError) as error:
+            cause = "it nests too deeply" if isinstance(error, RecursionError) else str(error)
+    raise InputError(f"{path}: not valid TOML: {cause}{_toml_hint(text, cause)}")
+
+
+def decode_text(raw: bytes) -> str:
+    """A small file's text, from UTF-8, UTF-16 or Windows-1252."""
     try:
-        text = raw.decode("utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig")
+        if raw[:2] in (b"\xff\xfe", b"\xfe\xff"):
+            return raw.decode("utf-16")
+        if b"\0" in raw[:2]:
+            return raw.decode("utf-16-le" if raw[0] else "utf-16-be")
+        return raw.decode("utf-8-sig")
     except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    try:
-        return tomllib.loads(text)
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: not valid TOML: {error}") from error
+        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
 def check_keys(tables: Mapping[str, Any], kind: type[Table], source: str) -> None:
@@ -74,6 +96,13 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     names = sorted(known)
     nearest = difflib.get_close_matches(word.lower(), names, n=1, cutoff=0.5)
     return f"did you mean {nearest[0]}?" if nearest else f"known: {', '.join(names)}"
+
+
+def _toml_hint(text: str, cause: str) -> str:
+    """The usual slip that the faulty line shows, if any. The line is not quoted, since a URL may hold a password."""
+    place = re.search(r"at line (\d+)", cause)
+    line = text.split("\n")[int(place[1]) - 1 if place else -1][:1000]
+    return next((f"; {hint}" for pattern, hint in _TOML_HINTS.items() if re.search(pattern, line)), "")
 
 
 def _without_none(value: Any) -> Any:

@@ -15,6 +15,7 @@ MAX_LINES_ABOVE_HEADER = 100
 MAX_COLUMNS = 1024
 
 _NAME_AND_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
+_ROW_NUMBERS = re.compile(r"Unnamed: \d+")  # what pandas calls its own index after a second save
 # Units that nothing here is measured in: reading past one would scale the column silently.
 _FOREIGN_UNIT = re.compile(
     r"(ms|msec|us|μs|ns|min|h|hr|mm|cm|km|in|ft|deg|degrees?|°|rpm|mph|kn|knots?|milli\w+|minutes?|hours?)(/\w+)?"
@@ -73,7 +74,7 @@ def other_columns(path: Path, header: Header) -> dict[str, int]:
     recased = any(header.cells[index][:1].isupper() for index in header.known.values())
     others: dict[str, int] = {}
     for index, cell in enumerate(header.cells):
-        if cell and index not in header.known.values():
+        if cell and index not in header.known.values() and not _ROW_NUMBERS.fullmatch(cell):
             name = cell.lower() if recased else cell
             if name in others or name in header.known:
                 raise InputError(f"{path}: two columns are named {name}; rename or remove one")

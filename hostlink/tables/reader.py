@@ -3,6 +3,7 @@
 import itertools
 import logging
 import math
+import re
 from array import array
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
@@ -28,6 +29,7 @@ _HEAD_LINES = 400  # looked at before the first row is given, to settle the sepa
 _LINES_IN_A_CELL = 20
 _WARNINGS_A_CAUSE = 3
 _ROWS_TO_JUDGE_BY = 20
+_WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 
 
 @dataclass(slots=True)
@@ -162,7 +164,7 @@ class TableReader:
 
     def _is_units_row(self, cells: list[str]) -> bool:
         units = {c.name: cells[c.index] for c in self._columns if not c.text and c.index < len(cells)}
-        if all(unit.lower() in MISSING for unit in units.values()) or any(map(is_number, cells)):
+        if all(unit.lower() in MISSING - {"-", "--"} for unit in units.values()) or any(map(is_number, cells)):
             return False
         if any(char.isdigit() for unit in units.values() for char in unit.lstrip("1")):  # 1/s is a unit
             return False
@@ -223,7 +225,12 @@ class TableReader:
         if cell[-1] in ".,+-eE" and not any(other.endswith(cell[-1]) for other in earlier):
             return len(earlier) > 0 and cell.lower() not in MISSING
         filled = [other for other in earlier if other]
-        return len(filled) >= _ROWS_TO_JUDGE_BY and _decimals(cell) < min(map(_decimals, filled))
+        if len(filled) < _ROWS_TO_JUDGE_BY:
+            return False
+        if max(map(_decimals, filled)) < 0:  # whole numbers, such as ticks: a cut leaves a tenth or less
+            recent = [abs(int(other)) for other in (*filled[-_ROWS_TO_JUDGE_BY:], cell) if _WHOLE.fullmatch(other)]
+            return len(recent) > _ROWS_TO_JUDGE_BY and 0 < 5 * recent[-1] < min(recent[:-1])
+        return _decimals(cell) < min(map(_decimals, filled))
 
     def _parse(self, cells: list[str]) -> dict[str, Any]:
         if len(cells) > self._width and any(cells[max(self._width, len(self._header_cells)) :]):
@@ -333,7 +340,7 @@ def read_columns(
     if not lines:
         raise InputError(f"{path}: no rows below the header")
     columns = Columns(
-        {name: np.array(words[name], object) if name in text else np.array(numbers[name]) for name in table.columns}
+        {name: np.array(words[name], object) if name in text else np.asarray(numbers[name]) for name in table.columns}
     )
-    columns.path, columns.lines = Path(path), np.array(lines)
+    columns.path, columns.lines = Path(path), np.asarray(lines)
     return columns

@@ -1,0 +1,1 @@
+"""`fieldslap watch`: a live page on loopback."""

@@ -1,0 +1,34 @@
+"""Where one more sample would help most."""
+
+import numpy as np
+
+from hostlink.estimates import MapSummary
+from hostlink.result_files import grid_spacing
+
+# The prior's squared correlation falls to a half at 0.52 lengths, as a Gaussian of this width does.
+_WIDTH_IN_LENGTHS = 0.45
+_LENGTH_IF_UNKNOWN_CELLS = 4.0
+
+
+def best_next_sample(field: MapSummary, channel: int) -> tuple[float, float] | None:
+    """The site whose reading would take most from the map's total variance, or None if there is none left.
+
+    A reading at s lowers the variance at j by cov(s, j)² / (var(s) + noise²). A host has no covariances, so they
+    are taken as the two deviations times the prior's correlation. The largest deviation alone would nearly always
+    point at a corner, where a sample teaches least about its surroundings.
+    """
+    variance = np.nan_to_num(field.sd[channel] ** 2, nan=0.0, posinf=0.0)
+    spacing_m = grid_spacing(field.x_m, field.y_m)
+    length_m, noise = _LENGTH_IF_UNKNOWN_CELLS * spacing_m, 0.0
+    hypotheses = field.hypotheses.get(field.channels[channel], [])
+    if (total := sum(each.weight for each in hypotheses)) > 0:
+        length_m = sum(each.weight * each.length_m for each in hypotheses) / total
+        noise = sum(each.weight * each.noise for each in hypotheses) / total
+    width_m = max(_WIDTH_IN_LENGTHS * length_m, spacing_m / 2)
+    along_x, along_y = (np.exp(-0.5 * ((sites[:, None] - sites) / width_m) ** 2) for sites in (field.x_m, field.y_m))
+    learnt = np.divide(variance, variance + noise**2, out=np.zeros_like(variance), where=variance > 0)
+    gain = learnt * (along_y @ variance @ along_x)
+    if not gain.max() > 0:
+        return None
+    row, column = np.unravel_index(gain.argmax(), gain.shape)
+    return float(field.x_m[column]), float(field.y_m[row])

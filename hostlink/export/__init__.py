@@ -1,0 +1,1 @@
+"""`fieldslap export`: recordings and results in the formats of other tools."""

@@ -1,0 +1,147 @@
+"""Raw inputs as run folders: one for each stretch from a start, since a run folder has a single `[start]`."""
+
+import heapq
+import itertools
+import logging
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import tomli_w
+
+from hostlink.errors import InputError
+from hostlink.events import Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
+from hostlink.saved import Saved
+from hostlink.tables import TableWriter
+
+log = logging.getLogger(__name__)
+
+RUN_TABLES = ("commands.csv", "samples.csv", "frames.csv", "fixes.csv")
+_ROBOT_TABLES = ("serial", "camera", "console", "link", "state")  # no use in a replay, and a URL may hold a password
+_WAITING_FIXES = 4096  # far more than can arrive in the 2 s that a fix may be late
+
+
+@dataclass
+class _Plan:
+    """What a first pass finds, so that headers can be written before rows."""
+
+    config: dict[str, Any]
+    motion: type[Drive | Ticks] | None = None
+    has_heading: bool = False
+    channels: dict[str, None] = field(default_factory=dict)
+
+
+def image_format(image: bytes) -> str:
+    return "png" if image.startswith(b"\x89PNG") else "jpeg"
+
+
+def write_run_folders(saved: Saved, folder: Path) -> bool:
+    """`run`, then `run-2` and so on. Replayed in that order, they are the whole recording."""
+    plans = [_plan(config, events) for config, events in _stretches(saved.events(), Counter())]
+    counts: Counter[str] = Counter()
+    # Not strict: a robot that is still running has recorded more since the first pass.
+    for number, (plan, (_, events)) in enumerate(zip(plans, _stretches(saved.events(), counts), strict=False), 1):
+        run = folder / ("run" if number == 1 else f"run-{number}")
+        run.mkdir()
+        try:
+            (run / "run.toml").write_text(tomli_w.dumps(plan.config), encoding="utf-8")
+        except TypeError as error:
+            raise InputError(f"{saved.path}: its recorded config is not TOML: {error}") from error
+        _write_rows(run, plan, events, counts)
+    for cause, count in counts.items():
+        log.warning("%s: a run folder cannot hold %s (%d)", saved.path, cause, count)
+    return bool(plans)
+
+
+def _stretches(events: Iterable[Event], counts: Counter[str]) -> Iterator[tuple[dict[str, Any], Iterator[Event]]]:
+    def numbered() -> Iterator[tuple[tuple[int, dict[str, Any]], Event]]:
+        number, config, placed = 0, dict[str, Any](), True
+        for event in events:
+            if isinstance(event, Session):
+                config = {name: table for name, table in event.config.items() if name not in _ROBOT_TABLES}
+                number, placed = number + 1, number == 0
+            elif isinstance(event, Start):
+                start = {"x": event.x_m, "y": event.y_m, "heading": event.heading_rad}
+                config = config | {"start": start | {"sigma": event.sigma_m, "heading_sigma": event.heading_sigma_rad}}
+                number, placed = number + 1, True
+            elif isinstance(event, ResetMap):
+                counts["resets of the map"] += 1
+            else:
+                if not placed:
+                    counts["poses carried over a restart, so check each run's [start]"] += 1
+                    placed = True
+                yield (number, config), event
+
+    for (_, config), group in itertools.groupby(numbered(), key=lambda item: item[0]):
+        yield config, (event for _, event in group)
+
+
+def _plan(config: dict[str, Any], events: Iterable[Event]) -> _Plan:
+    plan = _Plan(config)
+    for event in events:
+        if isinstance(event, Drive | Ticks):
+            plan.motion = plan.motion or type(event)
+            plan.has_heading |= event.heading_rad is not None
+        elif isinstance(event, Sample):
+            plan.channels.update(dict.fromkeys(event.values))
+    return plan
+
+
+def _write_rows(run: Path, plan: _Plan, events: Iterable[Event], counts: Counter[str]) -> None:
+    headers = {
+        "commands.csv": ["t", *(("left", "right") if plan.motion is Ticks else ("v", "omega"))]
+        + ["heading"] * plan.has_heading,
+        "samples.csv": ["t", *("t_value" if name == "t" else name for name in plan.channels)],
+        "frames.csv": ["t", "image"],
+        "fixes.csv": ["t", "x", "y", "sigma"],
+    }
+    with ExitStack() as stack:
+        tables: dict[str, TableWriter] = {}
+        latest_s: dict[str, float] = {}
+
+        def write(name: str, time_s: float, *cells: float | str | None) -> None:
+            if name not in tables:
+                tables[name] = stack.enter_context(TableWriter(run / name, headers[name]))
+            latest_s[name] = max(time_s, latest_s.get(name, time_s))  # as the estimator takes a slightly late event
+            tables[name].write((latest_s[name], *cells)[: len(headers[name])])
+
+        fixes: list[tuple[float, float, float, float]] = []
+        frames = 0
+        for event in _unbroken_ticks(events):
+            if isinstance(event, Drive | Ticks) and type(event) is not plan.motion:
+                counts["both commands and ticks, so the later kind is left out"] += 1
+            elif isinstance(event, Drive):
+                write("commands.csv", event.time_s, event.speed_m_s, event.turn_rate_rad_s, event.heading_rad)
+            elif isinstance(event, Ticks):
+                write("commands.csv", event.time_s, event.left, event.right, event.heading_rad)
+            elif isinstance(event, Sample):
+                write("samples.csv", event.time_s, *map(event.values.get, plan.channels))
+            elif isinstance(event, Frame):
+                frames += 1
+                name = f"frames/{frames:06}.{image_format(event.image).replace('jpeg', 'jpg')}"
+                (run / "frames").mkdir(exist_ok=True)
+                (run / name).write_bytes(event.image)
+                write("frames.csv", event.time_s, name)
+            elif isinstance(event, Fix):
+                heapq.heappush(fixes, (event.time_s, event.x_m, event.y_m, event.sigma_m))
+                if len(fixes) > _WAITING_FIXES:
+                    write("fixes.csv", *heapq.heappop(fixes))
+            if "commands.csv" not in tables and plan.motion is None:
+                write("commands.csv", event.time_s, 0.0, 0.0)  # no board was heard, so the robot stood still
+        for fix in sorted(fixes):
+            write("fixes.csv", *fix)
+
+
+def _unbroken_ticks(events: Iterable[Event]) -> Iterator[Event]:
+    """commands.csv cannot say that the counters began again, so they carry on from where they were."""
+    last: Ticks | None = None
+    left_offset = right_offset = 0.0
+    for event in events:
+        if isinstance(event, Ticks):
+            if event.restarted and last is not None:
+                left_offset, right_offset = last.left - event.left, last.right - event.right
+            event = last = Ticks(event.time_s, event.left + left_offset, event.right + right_offset, event.heading_rad)
+        yield event
