@@ -1,1 +1,46 @@
-"""The public Python surface. Everything in onboard, hostlink and calibration is internal."""
+"""Map a field with error bars from a small robot, and use the map to localise it.
+
+The names here are the whole public Python interface. Each loads on first use, so that the command starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from calibration.regress.regressor import ApproximationWarning, UncertainPositionRegressor
+    from hostlink.errors import InputError
+    from hostlink.estimates import Estimate, MapSummary, PoseState
+    from hostlink.link.fixes import FixSender
+    from onboard.mapper import Mapper
+
+__all__ = [
+    "ApproximationWarning",
+    "Estimate",
+    "FixSender",
+    "InputError",
+    "MapSummary",
+    "Mapper",
+    "PoseState",
+    "UncertainPositionRegressor",
+]
+
+_HOMES = {
+    "ApproximationWarning": "calibration.regress.regressor",
+    "Estimate": "hostlink.estimates",
+    "FixSender": "hostlink.link.fixes",
+    "InputError": "hostlink.errors",
+    "MapSummary": "hostlink.estimates",
+    "Mapper": "onboard.mapper",
+    "PoseState": "hostlink.estimates",
+    "UncertainPositionRegressor": "calibration.regress.regressor",
+}
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fieldslap' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -25,6 +25,13 @@ class Start:
 
 
 @dataclass(frozen=True, slots=True)
+class Carried:
+    """The robot may have been moved anywhere, as during a reboot. It is lost until the map or fixes place it."""
+
+    time_s: float
+
+
+@dataclass(frozen=True, slots=True)
 class Drive:
     """A motor command, which holds from `time_s` plus the lag until the next. A heading is a measured one."""
 
@@ -79,4 +86,4 @@ class ResetMap:
     time_s: float
 
 
-Event = Session | Start | Drive | Ticks | Sample | Frame | Fix | ResetMap
+Event = Session | Start | Carried | Drive | Ticks | Sample | Frame | Fix | ResetMap

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from hostlink.errors import InputError
+from hostlink.events import Start
 from hostlink.link.settings import LinkSettings
 from hostlink.settings import Table, check_keys, parse, read_toml
 from onboard.devices.settings import CameraSettings, SerialSettings
@@ -14,6 +15,7 @@ from onboard.service.settings import ConsoleSettings, StateSettings
 from onboard.vision.settings import CeilingSettings, FeatureSettings, MirrorSettings
 
 CONFIG_VERSION = 1
+ESTIMATORS = ("slap", "paper", "odometry")
 
 
 class Config(Table, frozen=True):
@@ -46,6 +48,11 @@ def load_config(paths: Iterable[Path], base: Mapping[str, Any] | None = None, ba
         tables = _overlay(tables, layer)
         sources.append(str(path))
     return parse(tables, Config, " + ".join(sources) or "config")
+
+
+def configured_start(config: Config, time_s: float) -> Start:
+    start = config.start
+    return Start(time_s, start.x, start.y, start.heading, start.sigma, start.heading_sigma)
 
 
 def _overlay(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, Any]:

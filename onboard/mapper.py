@@ -1,0 +1,118 @@
+"""The robot's estimator for notebooks and scripts."""
+
+import math
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hostlink.errors import InputError
+from hostlink.estimates import Estimate, MapSummary
+from hostlink.events import Drive, Event, Fix, Frame, Sample, Start, Ticks
+from onboard.config import load_config
+from onboard.engine import Engine
+
+
+class Mapper:
+    """Give it commands, fixes and readings in time order; it keeps a pose and a map, in fixed memory.
+
+    `config` is a TOML file, or its tables as a dict; only `area` is required. Bad input raises InputError and changes
+    nothing.
+    """
+
+    def __init__(self, config: Mapping[str, Any] | str | os.PathLike[str], estimator: str = "slap") -> None:
+        settings = load_config((), _plain(config)) if isinstance(config, Mapping) else load_config([Path(config)])
+        self._engine = Engine(settings, estimator, frames=False)
+        self._time_s = -math.inf
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """What was dropped, by cause."""
+        return dict(self._engine.counts)
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._engine.warnings()
+
+    def drive(
+        self, time_s: float, speed_m_s: float, turn_rate_rad_s: float = 0.0, heading_rad: float | None = None
+    ) -> None:
+        """A motor command, which holds until the next. `heading_rad` is a measured heading, if there is one."""
+        _check_finite(speed_m_s=speed_m_s, turn_rate_rad_s=turn_rate_rad_s, heading_rad=heading_rad or 0.0)
+        self._step(Drive(time_s, speed_m_s, turn_rate_rad_s, heading_rad))
+
+    def ticks(self, time_s: float, left: float, right: float, heading_rad: float | None = None) -> None:
+        """Cumulative encoder counts. They need a `wheels` table."""
+        _check_finite(left=left, right=right, heading_rad=heading_rad or 0.0)
+        if self._engine.config.wheels is None:
+            raise InputError("encoder ticks need a [wheels] table with track, diameters and ticks_per_turn")
+        self._step(Ticks(time_s, left, right, heading_rad))
+
+    def fix(self, time_s: float, x_m: float, y_m: float, sigma_m: float) -> None:
+        """A measured position. It may be up to 2 s older than the newest input."""
+        _check_finite(x_m=x_m, y_m=y_m)
+        _check_sigmas(sigma_m=sigma_m)
+        self._step(Fix(time_s, x_m, y_m, sigma_m))
+
+    def place(
+        self,
+        time_s: float,
+        x_m: float,
+        y_m: float,
+        heading_rad: float,
+        sigma_m: float = 0.01,
+        heading_sigma_rad: float = 0.01,
+    ) -> None:
+        """Put the robot somewhere, and keep the map. With wide sigmas it is lost until it recognises the ground."""
+        _check_finite(x_m=x_m, y_m=y_m, heading_rad=heading_rad)
+        _check_sigmas(sigma_m=sigma_m, heading_sigma_rad=heading_sigma_rad)
+        self._step(Start(time_s, x_m, y_m, heading_rad, sigma_m, heading_sigma_rad))
+
+    def sample(self, time_s: float, values: Mapping[str, float] | None = None) -> Estimate:
+        """Readings by channel, where NaN is a missing one. Returns the pose at that time."""
+        readings = {str(name): float(value) for name, value in (values or {}).items()}
+        return self._pose(Sample(time_s, {name: value for name, value in readings.items() if not math.isnan(value)}))
+
+    def frame(self, time_s: float, image: bytes) -> Estimate:
+        """A mirror camera's frame, as the bytes of a JPEG or PNG file. Returns the pose at that time."""
+        return self._pose(Frame(time_s, bytes(image), f"the frame at {time_s:g} s"))
+
+    def map(self) -> MapSummary:
+        """Every channel's mean and standard deviation at each site, from all the samples so far."""
+        self._engine.flush()
+        return self._engine.snapshot().summary()
+
+    def _pose(self, event: Sample | Frame) -> Estimate:
+        estimate = self._step(event)
+        assert estimate is not None
+        return estimate
+
+    def _step(self, event: Event) -> Estimate | None:
+        _check_finite(time_s=event.time_s)
+        if event.time_s < self._time_s and not isinstance(event, Fix):
+            raise InputError(f"time runs backwards: time_s is {event.time_s:g} after {self._time_s:g}")
+        self._time_s = max(self._time_s, event.time_s)
+        return self._engine.step(event)
+
+
+def _check_finite(**numbers: float) -> None:
+    for name, number in numbers.items():
+        if not math.isfinite(number):
+            raise InputError(f"{name} must be finite, not {number}")
+
+
+def _check_sigmas(**sigmas: float) -> None:
+    for name, sigma in sigmas.items():
+        if not 0 <= sigma < math.inf:
+            raise InputError(f"{name} must be finite and not negative, not {sigma}")
+
+
+def _plain(value: Any) -> Any:
+    """Tables in which numpy's numbers and arrays have become Python's."""
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray | np.generic):
+        return value.tolist()
+    return [_plain(item) for item in value] if isinstance(value, list | tuple) else value

@@ -1,0 +1,69 @@
+"""Position fixes: each counts at its own time, one that jumps is gated, and a run that agrees wins."""
+
+import math
+from collections import Counter, deque
+
+import numpy as np
+
+from hostlink.estimates import Floats
+from hostlink.events import Fix
+from onboard.pose.filter import PoseFilter
+
+GATE = 18.42  # chi-square with two degrees of freedom: one honest fix in 10,000 is refused
+FIXES_TO_WIN = 5
+_FRESH_S = 5.0  # the pose counts as resting on fixes for this long after one
+_LEAST_SIGMA_M = 1e-4
+_HEADING_DOUBT_RAD = 0.3
+
+
+class FixGate:
+    def __init__(self, pose: PoseFilter, counts: Counter[str]) -> None:
+        self._pose, self._counts = pose, counts
+        self._refused: deque[tuple[Floats, float, float]] = deque(maxlen=FIXES_TO_WIN)  # miss, variance, travelled
+        self._accepted_s = -math.inf
+
+    @property
+    def fresh(self) -> bool:
+        return self._pose.clock_s - self._accepted_s <= _FRESH_S
+
+    def forget(self) -> None:
+        self._refused.clear()
+        self._accepted_s = -math.inf
+
+    def apply(self, fix: Fix, age_s: float) -> bool:
+        """Use a fix taken `age_s` ago. True if it overruled the pose, which must then have been wrong."""
+        pose = self._pose
+        reader = pose.position_reader(age_s)
+        if reader is None:
+            self._counts["fixes too late to use"] += 1
+            return False
+        miss_m = np.array([fix.x_m, fix.y_m]) - reader @ pose.mean
+        variance_m2 = max(fix.sigma_m, _LEAST_SIGMA_M) ** 2
+        cross = pose.covariance @ reader.T
+        inverse = np.linalg.inv(reader @ cross + variance_m2 * np.eye(2))
+        overruled = miss_m @ inverse @ miss_m > GATE
+        if overruled:
+            if not self._run_agrees(miss_m, variance_m2):
+                self._counts["fixes gated as jumps"] += 1
+                return False
+            self._counts["poses overruled by a run of fixes"] += 1
+            reckoned_m = reader @ pose.mean - pose.position_m
+            pose.widen(10.0 * float(np.linalg.norm(miss_m)), _HEADING_DOUBT_RAD)
+            miss_m = np.array([fix.x_m, fix.y_m]) - reckoned_m - pose.position_m
+            cross = pose.covariance[:, :2].copy()
+            inverse = np.linalg.inv(cross[:2] + variance_m2 * np.eye(2))
+        pose.correct(cross, inverse @ miss_m, inverse)
+        self._refused.clear()
+        self._accepted_s = pose.clock_s
+        return bool(overruled)
+
+    def _run_agrees(self, miss_m: Floats, variance_m2: float) -> bool:
+        travelled_m = self._pose.travelled_m
+        if self._refused:
+            last_miss_m, last_variance_m2, last_travelled_m = self._refused[-1]
+            # With a wrong heading, honest fixes miss by up to twice the distance driven between them.
+            slack_m = 2.0 * (travelled_m - last_travelled_m) + math.sqrt(GATE * (variance_m2 + last_variance_m2))
+            if np.linalg.norm(miss_m - last_miss_m) > slack_m:
+                self._refused.clear()
+        self._refused.append((miss_m, variance_m2, travelled_m))
+        return len(self._refused) == FIXES_TO_WIN

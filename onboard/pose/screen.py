@@ -1,0 +1,115 @@
+"""Withholding readings that are not the field: spikes, someone in front of the sensor, and a sensor that has stuck."""
+
+import math
+from collections import Counter, defaultdict
+
+from onboard.pose.sampler import Reading
+
+JUMPED = "readings withheld after a sudden jump"
+STUCK = "readings withheld from a stuck sensor"
+
+LONGEST_HOLD_S = 5.0  # a jump that lasts longer is believed
+_JUMP_SCALES = 8.0
+_JUMP_SPREADS = 0.5  # a smaller jump, against the spread of all the readings, would do no harm
+_RETURN_SHARE = 0.4
+_LEAST_READINGS = 20
+_MEMORY_READINGS = 200
+_STUCK_RUNS = 10.0
+_PLAINLY_STUCK_READINGS = 10
+
+
+class _Watch:
+    """One channel. A jump is a reading far off the line through the two before it, by the channel's own habit."""
+
+    def __init__(self) -> None:
+        self.repeats = 0
+        self.held_since_s: float | None = None
+        self._value = math.nan
+        self._slope = self._before_jump = self._jump = self._travelled_m = 0.0
+        self._seen = self._runs = 0
+        self._scale = self._step_m = self._usual_repeats = self._mean = self._variance = 0.0
+
+    @property
+    def stuck(self) -> bool:
+        """A coarse or slow sensor repeats itself as a rule, so only a run far longer than its usual one counts."""
+        return self._runs >= _LEAST_READINGS and self.repeats > _STUCK_RUNS * self._usual_repeats
+
+    def forget_value(self) -> None:
+        self._value, self._slope, self.held_since_s, self.repeats = math.nan, 0.0, None, 0
+
+    def take(self, value: float, clock_s: float, travelled_m: float) -> bool:
+        """True if this reading ends a hold by outlasting it: the channel has stepped for good."""
+        step_m, self._travelled_m = travelled_m - self._travelled_m, travelled_m
+        if value == self._value:
+            self.repeats += step_m > 0.0
+            return not self.stuck and self._outlasted(clock_s)
+        if self.stuck and self.repeats >= _PLAINLY_STUCK_READINGS:
+            self.forget_value()
+        elif step_m > 0.0:
+            self._runs += 1
+            self._usual_repeats += (self.repeats - self._usual_repeats) / min(self._runs, _MEMORY_READINGS)
+        step_m *= 1 + self.repeats
+        before, self._value, self.repeats = self._value, value, 0
+        change = value - before
+        if math.isnan(change):
+            return False
+        if self.held_since_s is not None:
+            came_back = change / self._jump < -_RETURN_SHARE or (value - self._before_jump) / self._jump < _RETURN_SHARE
+            if came_back and abs(value - self._before_jump) < abs(self._jump):
+                self.held_since_s = None
+            return self._outlasted(clock_s)
+        surprise = min(abs(change - self._slope), abs(change))
+        limit = max(_JUMP_SCALES * self._scale, _JUMP_SPREADS * math.sqrt(self._variance))
+        gap = step_m / self._step_m if self._step_m else 0.0  # after missing readings, more change is expected
+        jumped = self._seen >= _LEAST_READINGS and surprise > limit * max(gap / 1.5, 1.0)
+        if step_m > 0.0:
+            self._learn(before, min(surprise, limit) if jumped else surprise, step_m)
+        self._slope = 0.0 if jumped else change
+        if jumped:
+            self.held_since_s, self._before_jump, self._jump = clock_s, before, change
+        return False
+
+    def _outlasted(self, clock_s: float) -> bool:
+        if self.held_since_s is None or clock_s - self.held_since_s <= LONGEST_HOLD_S:
+            return False
+        self.held_since_s = None
+        return True
+
+    def _learn(self, value: float, surprise: float, step_m: float) -> None:
+        self._seen += 1
+        share = 1 / min(self._seen, _MEMORY_READINGS)
+        self._scale += share * (surprise - self._scale)
+        self._step_m += share * (step_m - self._step_m)
+        miss = value - self._mean
+        self._mean += miss / self._seen
+        self._variance += (miss * (value - self._mean) - self._variance) / self._seen
+
+
+class Screen:
+    def __init__(self, counts: Counter[str]) -> None:
+        self._counts = counts
+        self._watches: defaultdict[int, _Watch] = defaultdict(_Watch)
+
+    def restart(self) -> None:
+        """The robot is somewhere else now, so a jump is to be expected."""
+        for watch in self._watches.values():
+            watch.forget_value()
+
+    def stuck_channels(self) -> list[int]:
+        watches = self._watches.items()
+        return [channel for channel, watch in watches if watch.stuck and watch.repeats >= _PLAINLY_STUCK_READINGS]
+
+    def sift(self, reading: Reading, together: bool, clock_s: float, travelled_m: float) -> tuple[Reading, bool]:
+        """What may be used, and whether a channel has stepped for good. Channels of one image fail `together`."""
+        watches = {channel: self._watches[channel] for channel in reading}
+        steps = [watch.take(reading[channel], clock_s, travelled_m) for channel, watch in watches.items()]
+        spoilt = together and any(watch.held_since_s is not None for watch in watches.values())
+        passed = {}
+        for channel, watch in watches.items():
+            if watch.stuck:
+                self._counts[STUCK] += 1
+            elif spoilt or watch.held_since_s is not None:
+                self._counts[JUMPED] += 1
+            else:
+                passed[channel] = reading[channel]
+        return passed, any(steps)

@@ -1,0 +1,114 @@
+"""`fieldslap replay`: the robot's estimator over run folders, saved logs and recordings."""
+
+from __future__ import annotations
+
+import argparse
+import logging
+import sys
+import time
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hostlink.errors import InputError, printable
+from onboard.config import ESTIMATORS
+
+if TYPE_CHECKING:
+    from hostlink.results import ResultWriter
+    from onboard.engine import Engine
+    from onboard.sources import Source
+
+log = logging.getLogger(__name__)
+
+_PROGRESS_EVERY = 64  # events
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "runs",
+        nargs="+",
+        type=Path,
+        metavar="RUN",
+        help="a run folder, a saved log of the board's lines, or a recording; the map carries over to the next",
+    )
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the result folder")
+    parser.add_argument(
+        "--config",
+        type=Path,
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="settings over the run's own; repeatable",
+    )
+    parser.add_argument("--no-fixes", action="store_true", help="ignore position fixes")
+    parser.add_argument(
+        "--estimator",
+        choices=ESTIMATORS,
+        default=ESTIMATORS[0],
+        help="slap (the default), the SLAP paper's filter as written, or odometry and fixes alone",
+    )
+
+
+def main(args: argparse.Namespace) -> int:
+    summary = replay(args.runs, args.out, args.config, not args.no_fixes, args.estimator)
+    for cause, count in summary["dropped"].items():
+        log.warning("%s: %s", cause, f"{count:,}")
+    for warning in summary["warnings"]:
+        log.warning("warning: %s", warning)
+    if "rmse_m" in (errors := summary.get("errors", {})):
+        print(f"position RMSE against truth.csv: {errors['rmse_m']:.3f} m")
+    print(printable(f"report: {args.out / 'report.html'}"))
+    return 0
+
+
+def replay(paths: Sequence[Path], out: Path, configs: Sequence[Path], fixes: bool, estimator: str) -> dict[str, Any]:
+    """Write a result folder and return its summary."""
+    from hostlink.results import ResultWriter
+    from onboard.sources import open_source
+
+    sources = [open_source(path, configs, fixes) for path in paths]
+    with ResultWriter(out, f"Replay of {', '.join(source.name for source in sources)}") as writer:
+        engine = _make_engine(sources, estimator)
+        print(engine.describe_memory(), flush=True)
+        engine.warm_up()
+        began_s = time.perf_counter()
+        for source in sources:
+            writer.begin_run(source.name)
+            _play(source, engine, writer)
+        engine.flush()
+        field = engine.snapshot().summary()
+        extra = {"estimator": estimator, "timing": {"replay_s": time.perf_counter() - began_s}}
+        counts = sum((source.counts for source in sources), Counter(engine.counts))
+        warnings = [*engine.warnings(), *(warning for source in sources for warning in source.warnings())]
+        return writer.finish(field, counts, warnings, extra, [source.truth for source in sources])
+
+
+def _make_engine(sources: Sequence[Source], estimator: str) -> Engine:
+    from onboard.engine import Engine  # loads numba, which `--help` and a bad path need not wait for
+
+    first = sources[0]
+    channels = [name for source in sources for name in source.channels]
+    try:
+        return Engine(first.config, estimator, channels, frames=any(source.has_frames for source in sources))
+    except InputError as error:
+        raise InputError(f"{first.config_name}: {error}") from error
+
+
+def _play(source: Source, engine: Engine, writer: ResultWriter) -> None:
+    from tqdm import tqdm
+
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    with tqdm(
+        desc=printable(source.name), total=1.0, bar_format=layout, leave=False, disable=not sys.stderr.isatty()
+    ) as bar:
+        for number, event in enumerate(source.events()):
+            began_s = time.perf_counter()
+            try:
+                estimate = engine.step(event)
+            except InputError as error:
+                raise InputError(f"{source.config_name}: {error}") from error
+            if estimate is not None:
+                writer.add(estimate, time.perf_counter() - began_s)
+            if number % _PROGRESS_EVERY == 0:
+                bar.update(source.progress() - bar.n)
