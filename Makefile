@@ -1,0 +1,50 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+BENCHMARKS := $(basename $(notdir $(wildcard tests/benchmarks/bench_*.py)))
+
+# Spinning BLAS threads slow the small solves, and make timings depend on the number of cores.
+export OPENBLAS_NUM_THREADS := 1
+
+.PHONY: demo test lint format accuracy bench rigs clean
+
+demo: $(VENV)/.base
+	$(BIN)/fieldslap demo
+
+# Compiling the kernels first spares each worker, and each process that a test starts, from doing it.
+test: $(VENV)/.test
+	$(BIN)/python -m tests.warm_up
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.lint $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+format: $(VENV)/.lint
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+accuracy: $(VENV)/.base
+	$(BIN)/python ../shared/tools/accuracy.py --command $(BIN)/fieldslap $(CASES)
+
+bench: $(VENV)/.test $(VENV)/.bench
+	@status=0; for name in $(BENCHMARKS); do echo "== $$name"; $(BIN)/python -m tests.benchmarks.$$name || status=1; done; exit $$status
+
+rigs: $(VENV)/.test
+	$(BIN)/python -m pytest -s $(or $(RIGS),$(wildcard tests/rigs/rig_*.py))
+
+clean:
+	rm -rf $(VENV) build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fieldslap needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e .
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check -e '.[$*]'
+	touch $@
