@@ -44,7 +44,7 @@ class JpegSplitter:
     def feed(self, data: bytes) -> list[tuple[bytes, bytes]]:
         """Each frame that is now whole, after the part's headers that came before it."""
         self._buffer += data
-        parts = []
+        parts: list[tuple[bytes, bytes]] = []
         while (start := self._buffer.find(_START)) >= 0:
             end = self._end(start)
             if end is None and len(self._buffer) - start <= MAX_FRAME_BYTES:
