@@ -1,27 +1,32 @@
-"""One checkpoint's bytes, and replacing a file so that a power cut leaves the old one or the new one.
+"""A file of checkpoints. The first is whole, and each later one holds only the blocks that changed, to spare the card.
 
-magic (8 bytes) | version (u32) | header length (u32) | JSON header | zstd stream of the arrays | SHA-256 of all that
+checkpoint: magic (8 bytes) | version (u32) | pieces, each led by its length (u32) | 0 (u32) | SHA-256 of all that
+pieces:     a JSON header, then a zstd stream that has, for each array, a bit for each block and the marked blocks
 """
 
-import contextlib
 import hashlib
-import os
+import math
 import struct
-from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
+from collections.abc import Iterator, Mapping
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 import zstandard
+from numpy.typing import NDArray
 
 MAGIC = b"FSLAPMAP"
 VERSION = 1
-PREAMBLE = struct.Struct("<8sII")
+PREAMBLE = struct.Struct("<8sI")
+LENGTH = struct.Struct("<I")
 DIGEST_BYTES = 32
-CHUNK_BYTES = 1 << 20
-PARTIAL_SUFFIX = ".partial"
+BLOCK_BYTES = 256
+BATCH_BLOCKS = 1024  # a multiple of 8, so that each batch's bits are whole bytes
+
+_KEYS = np.random.default_rng(0).integers(1 << 64, size=BLOCK_BYTES // 8, dtype=np.uint64) | np.uint64(1)
 
 Arrays = dict[str, np.ndarray]
+Blocks = NDArray[np.uint8]
 
 
 class Damaged(Exception):
@@ -45,9 +50,14 @@ class PoseNote(msgspec.Struct, frozen=True):
     speed_m_s: float
     turn_rate_rad_s: float
     start: tuple[float, float, float]  # the config's [start], so that an edit to it is noticed
-    roamed: bool  # whether the map reaches beyond the start
     lost: bool
     version: int = VERSION
+
+
+class Checkpoint(NamedTuple):
+    arrays: Arrays
+    note: PoseNote
+    ignored_bytes: int  # at the file's end, from a later checkpoint that is cut or damaged
 
 
 class _Header(msgspec.Struct):
@@ -55,73 +65,106 @@ class _Header(msgspec.Struct):
     arrays: list[tuple[str, str, list[int]]]  # name, dtype, shape
 
 
-def encode(arrays: Mapping[str, np.ndarray], note: PoseNote) -> Iterator[bytes]:
-    """The file, piece by piece. Compressing and hashing both release the GIL."""
-    digest = hashlib.sha256()
-    for piece in _body(arrays, note):
-        digest.update(piece)
-        yield piece
-    yield digest.digest()
+class Encoder:
+    """Encodes one file's checkpoints in turn. Discard it if one of them could not be written."""
+
+    def __init__(self) -> None:
+        self._fingerprints: dict[str, NDArray[np.uint64]] = {}  # a 32nd of the memory that a copy would take
+
+    def encode(self, arrays: Mapping[str, np.ndarray], note: PoseNote) -> Iterator[bytes]:
+        """The next checkpoint, piece by piece. Nearly all of the work is done without the GIL."""
+        preamble = PREAMBLE.pack(MAGIC, VERSION)
+        digest = hashlib.sha256(preamble)
+        yield preamble
+        for piece in filter(None, self._pieces(arrays, note)):
+            for part in (LENGTH.pack(len(piece)), piece):
+                digest.update(part)
+                yield part
+        digest.update(LENGTH.pack(0))
+        yield LENGTH.pack(0) + digest.digest()
+
+    def _pieces(self, arrays: Mapping[str, np.ndarray], note: PoseNote) -> Iterator[bytes]:
+        layout = [(name, array.dtype.str, list(array.shape)) for name, array in arrays.items()]
+        yield msgspec.json.encode(_Header(note, layout))
+        compressor = zstandard.ZstdCompressor(level=1).compressobj()
+        earlier, self._fingerprints = self._fingerprints, {}
+        for name, array in arrays.items():
+            raw = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
+            fingerprints = self._fingerprints[name] = np.empty(math.ceil(len(raw) / BLOCK_BYTES), np.uint64)
+            for first, blocks in _batches(raw):
+                fingerprints[first : first + BATCH_BLOCKS] = _fingerprint(blocks)
+            before = earlier.get(name, fingerprints[:0])[: len(fingerprints)]
+            changed = np.ones(len(fingerprints), bool)
+            changed[: len(before)] = fingerprints[: len(before)] != before
+            yield compressor.compress(np.packbits(changed).tobytes())
+            for first, blocks in _batches(raw):
+                yield compressor.compress(blocks[changed[first : first + BATCH_BLOCKS]].tobytes())
+        yield compressor.flush()
 
 
-def decode(data: bytes) -> tuple[Arrays, PoseNote]:
-    body = memoryview(data)[:-DIGEST_BYTES]
-    if len(body) < PREAMBLE.size or hashlib.sha256(body).digest() != data[-DIGEST_BYTES:]:
+def decode(data: bytes) -> Checkpoint:
+    """The file's last sound checkpoint."""
+    pieces, rest = _verify(memoryview(data))
+    held: dict[str, Blocks] = {}
+    while True:
+        try:
+            header = msgspec.json.decode(pieces[0], type=_Header)
+            held = _apply(header, b"".join(pieces[1:]), held)
+            arrays = {name: np.ndarray(shape, dtype, held[name]) for name, dtype, shape in header.arrays}
+        except (msgspec.DecodeError, zstandard.ZstdError, IndexError, TypeError, ValueError) as error:
+            raise Damaged(str(error)) from error
+        try:
+            pieces, rest = _verify(rest)
+        except Damaged:
+            return Checkpoint(arrays, header.note, len(rest))
+
+
+def _verify(data: memoryview) -> tuple[list[memoryview], memoryview]:
+    """The first checkpoint's pieces, and what follows it."""
+    pieces, end = [], PREAMBLE.size
+    try:
+        magic, version = PREAMBLE.unpack_from(data)
+        if magic != MAGIC:
+            raise Damaged("it is not a checkpoint")
+        while length := LENGTH.unpack_from(data, end)[0]:
+            end += LENGTH.size + length
+            pieces.append(data[end - length : end])
+    except struct.error:
+        raise Damaged("it is cut short") from None
+    end += LENGTH.size
+    if hashlib.sha256(data[:end]).digest() != data[end : end + DIGEST_BYTES]:
         raise Damaged("its checksum is wrong")
-    magic, version, header_bytes = PREAMBLE.unpack_from(body)
-    if magic != MAGIC:
-        raise Damaged("it is not a checkpoint")
     if version > VERSION:
         raise TooNew(f"version {version} was written by a newer fieldslap; this reads {VERSION}")
-    try:
-        header = msgspec.json.decode(body[PREAMBLE.size : PREAMBLE.size + header_bytes], type=_Header)
-        stream = zstandard.ZstdDecompressor().stream_reader(body[PREAMBLE.size + header_bytes :])
-        arrays = {name: np.empty(shape, dtype) for name, dtype, shape in header.arrays}
-        for name, array in arrays.items():
-            if array.nbytes and stream.readinto(_bytes_of(array)) != array.nbytes:
-                raise Damaged(f"{name} is cut short")
-    except (msgspec.DecodeError, zstandard.ZstdError, TypeError, ValueError) as error:
-        raise Damaged(str(error)) from error
-    return arrays, header.note
+    return pieces, data[end + DIGEST_BYTES :]
 
 
-def write_atomically(path: Path, pieces: Iterable[bytes]) -> int:
-    """Write, sync, rename, and sync the folder. Returns the file's size."""
-    partial = path.with_name(path.name + PARTIAL_SUFFIX)
-    try:
-        with partial.open("wb") as file:
-            size = sum(file.write(piece) for piece in pieces)
-            file.flush()
-            os.fsync(file.fileno())
-        partial.replace(path)
-    except BaseException:
-        with contextlib.suppress(OSError):
-            partial.unlink()
-        raise
-    sync(path.parent)
-    return size
+def _apply(header: _Header, compressed: bytes, earlier: dict[str, Blocks]) -> dict[str, Blocks]:
+    stream, held = zstandard.ZstdDecompressor().stream_reader(compressed), {}
+    for name, dtype, shape in header.arrays:
+        count = math.ceil(math.prod(shape) * np.dtype(dtype).itemsize / BLOCK_BYTES)
+        blocks = earlier.get(name, np.zeros((0, BLOCK_BYTES), np.uint8))[:count]
+        held[name] = blocks = np.pad(blocks, ((0, count - len(blocks)), (0, 0))) if len(blocks) < count else blocks
+        marked = np.flatnonzero(np.unpackbits(np.frombuffer(stream.read(math.ceil(count / 8)), np.uint8)))
+        for first in range(0, len(marked), BATCH_BLOCKS):
+            rows = marked[first : first + BATCH_BLOCKS]
+            blocks[rows] = np.frombuffer(stream.read(len(rows) * BLOCK_BYTES), np.uint8).reshape(len(rows), BLOCK_BYTES)
+    return held
 
 
-def sync(path: Path) -> None:
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
+def _batches(raw: NDArray[np.uint8]) -> Iterator[tuple[int, Blocks]]:
+    """Runs of blocks, each with the number of its first. The last block is filled out with zeros."""
+    for offset in range(0, len(raw), BATCH_BLOCKS * BLOCK_BYTES):
+        batch = raw[offset : offset + BATCH_BLOCKS * BLOCK_BYTES]
+        if short := -len(batch) % BLOCK_BYTES:
+            batch = np.concatenate([batch, np.zeros(short, np.uint8)])
+        yield offset // BLOCK_BYTES, batch.reshape(-1, BLOCK_BYTES)
 
 
-def _body(arrays: Mapping[str, np.ndarray], note: PoseNote) -> Iterator[bytes]:
-    layout = [(name, array.dtype.str, list(array.shape)) for name, array in arrays.items()]
-    header = msgspec.json.encode(_Header(note, layout))
-    yield PREAMBLE.pack(MAGIC, VERSION, len(header)) + header
-    compressor = zstandard.ZstdCompressor(level=1).compressobj()
-    for array in arrays.values():
-        if array.nbytes:
-            raw = _bytes_of(np.ascontiguousarray(array))
-            for offset in range(0, len(raw), CHUNK_BYTES):
-                yield compressor.compress(raw[offset : offset + CHUNK_BYTES])
-    yield compressor.flush()
-
-
-def _bytes_of(array: np.ndarray) -> memoryview:
-    return array.reshape(-1).view(np.uint8).data
+def _fingerprint(blocks: Blocks) -> NDArray[np.uint64]:
+    """64 bits a block. Each step is reversible, so a change to one word always shows, and to several all but always."""
+    words = blocks.view(np.uint64)
+    for _ in range(2):
+        words = words ^ (words >> np.uint64(32))  # or sign bits would cancel in pairs
+        words *= _KEYS
+    return np.asarray(words.sum(axis=1))

@@ -1,4 +1,4 @@
-"""The checkpoint folder: the last few checkpoints, the pose note, and the files that are kept aside."""
+"""The checkpoint folder: the last few files of checkpoints, the pose note, and the files that are kept aside."""
 
 import contextlib
 import itertools
@@ -8,23 +8,38 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from pathlib import Path
 
 import msgspec
 import numpy as np
 
 from onboard.service import checkpoint_file
-from onboard.service.checkpoint_file import PARTIAL_SUFFIX, Arrays, Damaged, PoseNote, TooNew, write_atomically
+from onboard.service.checkpoint_file import Arrays, Damaged, Encoder, PoseNote, TooNew
+from onboard.service.disk import PARTIAL_SUFFIX, append, write_atomically
 
 log = logging.getLogger(__name__)
 
 GENERATIONS = 3
+LEAST_APPENDED_BYTES = 16 << 20  # before a new file begins with a whole checkpoint again
 CURRENT_NAME = re.compile(r"map-(\d{10})\.ckpt")
 RESTORE_NAME = "restore.ckpt"
 
 
 class Unfit(Exception):
     """A whole checkpoint that does not match the config."""
+
+
+@dataclass
+class _OpenFile:
+    path: Path
+    encoder: Encoder
+    size: int
+    full_size: int
+
+    def has_room(self) -> bool:
+        """False too if someone has deleted or changed it."""
+        return self.size < self.full_size and self.path.exists() and self.path.stat().st_size == self.size
 
 
 class CheckpointStore:
@@ -37,6 +52,7 @@ class CheckpointStore:
         self.bytes_written = 0
         self._pose_path = self.folder / "pose.json"
         self._to_keep: dict[Path, str] = {}  # files that a read-only disk has not yet let us move, and why
+        self._open: _OpenFile | None = None
         self._lock = threading.Lock()  # the saving thread and a console may both write
 
     def load(self, restore: Callable[[Arrays], None]) -> tuple[Path, PoseNote] | None:
@@ -53,12 +69,15 @@ class CheckpointStore:
         found = None
         for path in chosen + current + put_aside:
             try:
-                arrays, note = checkpoint_file.decode(path.read_bytes())
+                arrays, note, ignored_bytes = checkpoint_file.decode(path.read_bytes())
                 restore(arrays)
             except (Damaged, OSError, TooNew, Unfit) as error:
                 if path not in put_aside:
                     self._refuse(path, error)
                 continue
+            if ignored_bytes:
+                self.counts["checkpoints damaged"] += 1
+                log.warning("a checkpoint in %s is cut short or damaged, so the one before it is used", path.name)
             found = path, note
             break
         if found and found[0] in chosen:
@@ -78,15 +97,17 @@ class CheckpointStore:
 
     def save(self, arrays: Mapping[str, np.ndarray], note: PoseNote) -> Path:
         with self._lock:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            self._move_aside()
-            path = self._next_path()
-            # Dropping the oldest first lets a disk that other files have filled still take the new one.
-            for old in self.current()[GENERATIONS - 1 :]:
-                old.unlink()
-            self.bytes_written += write_atomically(path, checkpoint_file.encode(arrays, note))
+            file, self._open = self._open, None  # a file that a write failed on is never added to
+            if file is not None and file.has_room():
+                written = append(file.path, file.encoder.encode(arrays, note))
+                file.size += written
+            else:
+                file = self._begin_file(arrays, note)
+                written = file.size
+            self._open = file
+            self.bytes_written += written
             self._pose_path.unlink(missing_ok=True)
-            return path
+            return file.path
 
     def save_pose(self, note: PoseNote) -> None:
         """For a robot that moves while its map does not change, such as outside the area."""
@@ -98,12 +119,22 @@ class CheckpointStore:
         """Write a copy that is never deleted or resumed by itself."""
         with self._lock:
             path = self._kept_path(reason)
-            self.bytes_written += write_atomically(path, checkpoint_file.encode(arrays, note))
+            self.bytes_written += write_atomically(path, Encoder().encode(arrays, note))
             return path
 
     def current(self) -> list[Path]:
         """Newest first, by number: a Pi's wall clock can run backwards over a reboot."""
         return sorted((p for p in self._list(self.folder, "*.ckpt") if CURRENT_NAME.fullmatch(p.name)), reverse=True)
+
+    def _begin_file(self, arrays: Mapping[str, np.ndarray], note: PoseNote) -> _OpenFile:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._move_aside()
+        path, encoder = self._next_path(), Encoder()
+        # Dropping the oldest first lets a disk that other files have filled still take the new one.
+        for old in self.current()[GENERATIONS - 1 :]:
+            old.unlink()
+        size = write_atomically(path, encoder.encode(arrays, note))
+        return _OpenFile(path, encoder, size, size + max(size, LEAST_APPENDED_BYTES))
 
     def _refuse(self, path: Path, error: Exception) -> None:
         if isinstance(error, Unfit | TooNew):

@@ -50,7 +50,7 @@ class ConsoleClient:
         self._socket.close()
 
     def _read_answer(self) -> list[str]:
-        answer = []
+        answer: list[str] = []
         try:
             for line in self._lines:
                 if line.startswith("\0"):

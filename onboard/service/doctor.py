@@ -11,7 +11,7 @@ from onboard.config import Config
 from onboard.service.checks import system
 from onboard.service.checks.findings import Finding, Machine, Verdict, failure, ok, warning
 from onboard.service.console_socket import ConsoleClient, socket_paths
-from onboard.service.robot_config import add_config_argument, load_robot_config
+from onboard.service.robot_config import add_config_argument, config_files, load_robot_config
 from onboard.service.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR
 
 
@@ -21,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    paths = args.config or [SYSTEM_CONFIG]
+    paths = config_files(args.config)
     config = None
     if args.config or SYSTEM_CONFIG.exists():
         config = load_robot_config(paths)

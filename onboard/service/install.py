@@ -13,7 +13,7 @@ from pathlib import Path
 
 from hostlink.errors import InputError, RunError, printable
 from hostlink.settings import read_toml
-from onboard.service.checkpoint_file import write_atomically
+from onboard.service.disk import write_atomically
 from onboard.service.settings import SERVICE_USER, SYSTEM_CONFIG, SYSTEM_STATE_DIR
 
 FILES = Path(__file__).parent / "files"

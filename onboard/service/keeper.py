@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from hostlink.estimates import Estimate, PoseState
 from hostlink.events import Carried, Event, Start
-from onboard.config import Config
+from onboard.config import Config, configured_start
 from onboard.service.checkpoint_file import Arrays, PoseNote
 from onboard.service.checkpoints import CheckpointStore, Unfit
 from onboard.service.worker import Worker
@@ -21,7 +21,6 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
-HOME_CELLS = 2
 MOVED_M = 0.01
 TURNED_RAD = 0.02
 SPEED_WINDOW_S = 1.0
@@ -46,10 +45,7 @@ class Keeper:
         self.worker = Worker("checkpoint")
         self.saved_s: float | None = None
         self._engine = engine
-        self._start = config.start
-        self._boots_at_start = config.state.after_reboot == "start"
-        self._home_m = HOME_CELLS * config.area.spacing if config.area else 0.0
-        self._roamed = False
+        self._config = config
         self._interval_s = config.state.checkpoint_interval
         self._boot_id = boot_id()
         self._saved_revision: int | None = engine.map_revision
@@ -62,8 +58,8 @@ class Keeper:
 
     def resume(self, time_s: float) -> list[Event]:
         """Restore the engine if there is a checkpoint. Returns what to tell it, so that the recording has that too."""
-        start = self._start
-        configured = Start(time_s, start.x, start.y, start.heading, start.sigma, start.heading_sigma)
+        start = self._config.start
+        configured = configured_start(self._config, time_s)
         found = self.store.load(self._restore)
         self._saved_revision = self._engine.map_revision
         saved = found[1] if found else None
@@ -75,13 +71,11 @@ class Keeper:
         note = later or saved
         if note is None:
             return [configured]
-        self._roamed = bool(saved and saved.roamed)
         if note.start != (start.x, start.y, start.heading):
             log.info("[start] has changed, so the robot begins there")
             return [configured]
         if not self._boot_id or note.boot_id != self._boot_id:
-            # With no map beyond its start, the robot could never find out where it was carried to.
-            if self._boots_at_start or not self._roamed:
+            if self._config.state.after_reboot == "start" or not found:  # with no map, it has nothing to search
                 log.info("the computer has rebooted, and the robot begins at [start]")
                 return [configured]
             log.info("the computer has rebooted, so the pose is widened: the robot may have been carried")
@@ -93,8 +87,6 @@ class Keeper:
 
     def observe(self, estimate: Estimate) -> None:
         """Follow the dead-reckoned speed, which pose corrections do not disturb."""
-        if math.hypot(estimate.x_m - self._start.x, estimate.y_m - self._start.y) > self._home_m:
-            self._roamed = True
         earlier = self._earlier
         if earlier is not None:
             span_s = estimate.time_s - earlier.time_s
@@ -137,7 +129,7 @@ class Keeper:
         return [text for text in (self._disk_fault, self.worker.failure) if text]
 
     def note(self) -> PoseNote:
-        start = self._start
+        start = self._config.start
         pose = (start.x, start.y, start.heading, start.sigma, start.heading_sigma)
         if (estimate := self._engine.estimate) is not None:
             half_gap_m2 = (estimate.var_x_m2 - estimate.var_y_m2) / 2
@@ -146,7 +138,7 @@ class Keeper:
             pose = (estimate.x_m, estimate.y_m, estimate.heading_rad, *sigmas)
         x_m, y_m, heading_rad, sigma_m, heading_sigma_rad = map(float, pose)
         motion = float(self._speed_m_s), float(self._turn_rate_rad_s)
-        history = (start.x, start.y, start.heading), self._roamed, bool(estimate and estimate.state == PoseState.LOST)
+        history = (start.x, start.y, start.heading), bool(estimate and estimate.state == PoseState.LOST)
         return PoseNote(
             self._boot_id, time.monotonic(), x_m, y_m, heading_rad, sigma_m, heading_sigma_rad, *motion, *history
         )
@@ -171,7 +163,6 @@ class Keeper:
                 self.store.save_pose(note)
             else:
                 self.store.save(snapshot.arrays(), note)
-                self.store.counts["checkpoints written"] += 1
         except OSError as error:
             self.store.counts["checkpoints failed"] += 1
             fault = f"cannot save to {self.store.folder}: {error.strerror}; the map is only in memory"

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import TypeVar
 
 from hostlink.errors import InputError, RunError
-from onboard.service.checkpoint_file import sync, write_atomically
+from onboard.service.disk import sync, write_atomically
 
 log = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from hostlink.errors import InputError
 from onboard.config import Config, load_config
-from onboard.service.settings import SYSTEM_CONFIG
+from onboard.service.settings import SYSTEM_CALIBRATIONS, SYSTEM_CONFIG
 
 
 def add_config_argument(parser: argparse.ArgumentParser) -> None:
@@ -16,8 +16,17 @@ def add_config_argument(parser: argparse.ArgumentParser) -> None:
         type=Path,
         action="append",
         metavar="FILE",
-        help=f"the robot's TOML config; repeat it to lay a calibration over it (default: {SYSTEM_CONFIG})",
+        help="the robot's TOML config; repeat it to lay a calibration over it"
+        f" (default: {SYSTEM_CONFIG}, which has the files of {SYSTEM_CALIBRATIONS} laid over it)",
     )
+
+
+def config_files(named: Sequence[Path] | None) -> list[Path]:
+    """What `--config` means. The service's own config brings its calibrations, in the order of their names."""
+    paths = []
+    for path in named or [SYSTEM_CONFIG]:
+        paths += [path, *(sorted(SYSTEM_CALIBRATIONS.glob("[!.]*.toml")) if path == SYSTEM_CONFIG else [])]
+    return paths
 
 
 def load_robot_config(paths: Sequence[Path]) -> Config:

@@ -2,8 +2,7 @@
 
 import argparse
 
-from onboard.service.robot_config import add_config_argument
-from onboard.service.settings import SYSTEM_CONFIG
+from onboard.service.robot_config import add_config_argument, config_files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -13,5 +12,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     from onboard.service.startup import serve  # slow to import, which `--help` need not pay for
 
-    serve(args.config or [SYSTEM_CONFIG])
+    serve(config_files(args.config))
     return 0

@@ -10,6 +10,7 @@ from hostlink.settings import Table
 
 SERVICE_USER = "fieldslap"
 SYSTEM_CONFIG = Path("/etc/fieldslap/config.toml")
+SYSTEM_CALIBRATIONS = Path("/etc/fieldslap/calibration")
 SYSTEM_STATE_DIR = Path("/var/lib/fieldslap")
 SYSTEM_RUNTIME_DIR = Path("/run/fieldslap")
 

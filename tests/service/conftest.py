@@ -8,6 +8,7 @@ from hostlink.events import Drive, Sample
 from hostlink.link.robot import RobotLink
 from hostlink.settings import parse
 from onboard.config import Config
+from onboard.engine import Engine
 from onboard.service import loop as loop_module
 from onboard.service.checkpoints import CheckpointStore
 from onboard.service.inbox import Inbox
@@ -19,8 +20,6 @@ class Robot:
     """The real loop, engine, link and checkpoints on a thread, fed by the test in place of devices."""
 
     def __init__(self, state_dir, **tables):
-        from onboard.engine import Engine
-
         config = parse({**TABLES, "state": {"checkpoint_interval": 0.1}, **tables}, Config, "test")
         self.engine = Engine(config)
         self.engine.warm_up()
@@ -54,7 +53,7 @@ class Robot:
         self.send(*events)
         if then_park:
             self.send(Drive(self.time_s, 0.0))
-            self.wait(3, readings)
+            self.wait(6, readings)  # by when the last samples have entered the map
 
     def wait(self, seconds, readings=True):
         values = {"temp": temperature(*on_circle(self.heading_rad))} if readings else {}

@@ -14,6 +14,7 @@ import numpy as np
 from hostlink.events import Sample
 from hostlink.settings import parse
 from onboard.config import Config
+from onboard.engine import Engine
 from onboard.service.checkpoint_file import decode
 from onboard.service.checkpoints import CheckpointStore
 from tests.service.harness import RADIUS_M, CirclingBoard, Service, on_circle, robot_tables, wait_for
@@ -24,10 +25,8 @@ SPEED_M_S = 0.6
 
 def read_back(tables, path):
     """The heading in a checkpoint, and how much its map knows."""
-    from onboard.engine import Engine
-
     engine = Engine(parse(tables, Config, "rig"))
-    engine.restore(decode(path.read_bytes())[0])
+    engine.restore(decode(path.read_bytes()).arrays)
     return engine.step(Sample(0.0, {})).heading_rad, float(np.sum(engine.snapshot().summary().sd ** -2.0))
 
 
@@ -39,9 +38,10 @@ def set_off(service, board):
 
 
 def wait_for_a_write(store):
-    deadline_s = time.monotonic() + 2 * TARGET_S
-    while not any(store.folder.glob("map-*.partial")) and time.monotonic() < deadline_s:
-        time.sleep(0.0005)
+    deadline_s, newest = time.monotonic() + 2 * TARGET_S, store.current()[0]
+    size = newest.stat().st_size
+    while newest.stat().st_size == size and time.monotonic() < deadline_s:
+        time.sleep(0.0002)
 
 
 def kill_repeatedly(folder, kills, seed, interval_s=None, report=lambda text: None):
@@ -79,6 +79,6 @@ def kill_repeatedly(folder, kills, seed, interval_s=None, report=lambda text: No
                 behind_rad = (killed_at_rad - saved_rad + 0.5) % math.tau - 0.5
                 losses_s.append(behind_rad * RADIUS_M / SPEED_M_S)
                 cost = f", losing {losses_s[-1]:.1f} s"
-            cut = ", with a file half written" if any(store.folder.glob("*.partial")) else ""
+            cut = ", with a checkpoint half written" if decode(store.current()[0].read_bytes()).ignored_bytes else ""
             report(f"kill {kill + 1} while {moment}{cut}{cost}; the map's summed precision is {known:.0f}")
     return losses_s

@@ -4,12 +4,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from onboard.service import checkpoint_file
-from onboard.service.checkpoint_file import Damaged, PoseNote, decode, encode
+from onboard.service import checkpoint_file, checkpoints
+from onboard.service.checkpoint_file import Damaged, Encoder, PoseNote, decode
 from onboard.service.checkpoints import GENERATIONS, CheckpointStore, Unfit
 
-NOTE = PoseNote("boot", 1.0, 0.5, 0.25, 0.1, 0.01, 0.02, 0.0, 0.0, (0.0, 0.0, 0.0), True, False)
+NOTE = PoseNote("boot", 1.0, 0.5, 0.25, 0.1, 0.01, 0.02, 0.0, 0.0, (0.0, 0.0, 0.0), False)
 
 
 def numbered(number, spacing=1):
@@ -44,34 +46,75 @@ def test_every_kind_of_array_comes_back_exactly():
         "flags": np.array([True, False]),
         "names": np.array(["temp", "µT"]),
     }
-    restored, note = decode(b"".join(encode(arrays, NOTE)))
+    restored, note, _ = decode(b"".join(Encoder().encode(arrays, NOTE)))
     assert note == NOTE and list(restored) == list(arrays)
     for name, array in arrays.items():
         assert (restored[name].dtype, restored[name].shape) == (array.dtype, array.shape)
         np.testing.assert_array_equal(restored[name], array)
 
 
-def test_any_changed_bit_or_cut_is_noticed():
-    data = b"".join(encode(numbered(1), NOTE))
+@given(st.lists(st.tuples(st.integers(0, 150), st.lists(st.integers(0, 149)), st.booleans()), min_size=1, max_size=6))
+def test_arrays_that_grow_shrink_change_and_come_and_go_are_followed_exactly(steps):
+    encoder, data, values = Encoder(), b"", np.arange(150.0)
+    for length, flipped, other in steps:
+        values[flipped] *= -1
+        arrays = {"values": values[:length], **({"other": values[::2]} if other else {})}
+        data += b"".join(encoder.encode(arrays, NOTE))
+        restored = decode(data).arrays
+        assert {name: array.tobytes() for name, array in restored.items()} == {
+            name: array.tobytes() for name, array in arrays.items()
+        }
+
+
+def test_a_later_checkpoint_writes_little_more_than_what_changed(tmp_path):
+    store, values = CheckpointStore(tmp_path), np.random.default_rng(0).normal(size=(1000, 200))
+    whole = store.save({"values": values}, NOTE).stat().st_size
+    values[700:705, 90:95] += 1
+    path = store.save({"values": values}, NOTE)
+    assert store.bytes_written == path.stat().st_size < 1.005 * whole
+    np.testing.assert_array_equal(decode(path.read_bytes()).arrays["values"], values)
+
+
+def test_any_changed_bit_or_cut_falls_back_to_the_checkpoint_before_it():
+    encoder = Encoder()
+    encoded = [b"".join(encoder.encode(numbered(number), NOTE)) for number in range(2)]
+    data = b"".join(encoded)
+    assert decode(data).arrays["number"] == 1
     for place in range(len(data)):
         for damaged in (data[:place], data[:place] + bytes([data[place] ^ 1]) + data[place + 1 :]):
-            with pytest.raises(Damaged):
-                decode(damaged)
+            if place < len(encoded[0]):
+                with pytest.raises(Damaged):
+                    decode(damaged)
+            else:
+                assert decode(damaged).arrays["number"] == 0
 
 
-def test_a_damaged_checkpoint_falls_back_to_the_one_before_and_is_kept(tmp_path, caplog):
+def test_a_cut_checkpoint_is_reported_and_its_file_is_not_added_to(tmp_path, caplog):
     store = CheckpointStore(tmp_path)
-    for number in range(6):
-        newest = store.save(numbered(number), NOTE)
-    assert len(store.current()) == GENERATIONS
-    newest.write_bytes(cut := newest.read_bytes()[:-9])
-    (store.folder / "map-0000000007.ckpt.partial").write_bytes(b"half")
+    for number in range(3):
+        path = store.save(numbered(number), NOTE)
+    path.write_bytes(path.read_bytes()[:-9])
+    number, restarted = load(tmp_path)
+    assert number == 1 and "cut short or damaged" in caplog.text
+    for number, saver in ((5, store), (6, restarted)):
+        saver.save(numbered(number), NOTE)
+        assert load(tmp_path)[0] == number
+
+
+def test_a_damaged_file_falls_back_to_the_one_before_and_is_kept(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr(checkpoints, "LEAST_APPENDED_BYTES", 1000)
+    store = CheckpointStore(tmp_path)
+    paths = [store.save(numbered(number), NOTE) for number in range(20)]
+    assert len(store.current()) == GENERATIONS < len(set(paths)) < len(paths)
+    paths[-1].write_bytes(cut := paths[-1].read_bytes()[:99])
+    (store.folder / "map-0000000077.ckpt.partial").write_bytes(b"half")
     number, store = load(tmp_path)
-    assert number == 4 and "is damaged" in caplog.text and contents(store.kept_folder) == {cut}
+    assert number == paths.index(paths[-1]) - 1 and "is damaged" in caplog.text and contents(store.kept_folder) == {cut}
     assert not list(store.folder.glob("*.partial"))
 
 
-def test_a_map_of_another_config_is_never_overwritten_and_returns_with_its_config(tmp_path):
+def test_a_map_of_another_config_is_never_overwritten_and_returns_with_its_config(tmp_path, monkeypatch):
+    monkeypatch.setattr(checkpoints, "LEAST_APPENDED_BYTES", 0)
     store = CheckpointStore(tmp_path)
     for number in range(3):
         store.save(numbered(number), NOTE)
@@ -94,7 +137,8 @@ def test_an_unmatched_map_survives_a_disk_that_was_read_only_at_the_start(tmp_pa
     with monkeypatch.context() as patch:
         patch.setattr(Path, "rename", refuse)
         _, store = load(tmp_path, spacing=2)
-    for number in range(5):
+    monkeypatch.setattr(checkpoints, "LEAST_APPENDED_BYTES", 0)
+    for number in range(20):
         store.save(numbered(number, spacing=2), NOTE)
     assert original in contents(tmp_path)
 
@@ -119,8 +163,8 @@ def test_a_kept_copy_only_comes_back_when_asked_for(tmp_path):
 
 
 def test_a_full_disk_leaves_the_last_checkpoint_whole(tmp_path):
+    CheckpointStore(tmp_path).save(numbered(1), NOTE)
     store = CheckpointStore(tmp_path)
-    store.save(numbered(1), NOTE)
     (store.folder / "map-0000000002.ckpt.partial").symlink_to("/dev/full")
     with pytest.raises(OSError, match="No space"):
         store.save(numbered(2), NOTE)

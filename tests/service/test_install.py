@@ -9,7 +9,8 @@ from pathlib import Path
 import pytest
 
 from fieldslap.cli import main
-from onboard.service.robot_config import load_robot_config
+from onboard.service import robot_config
+from onboard.service.robot_config import config_files, load_robot_config
 from tests.support import ROOT, require
 
 UNIT = "etc/systemd/system/fieldslap.service"
@@ -39,6 +40,16 @@ def test_the_packaged_config_is_valid_with_its_examples_switched_on_too(tmp_path
     assert load_robot_config([ROOT / "systemd/config.toml"]).wheels is None
     config = load_robot_config([tmp_path / "all.toml"])
     assert config.wheels and config.mirror and config.console.port and config.serial.baud
+
+
+def test_calibrations_are_laid_over_the_services_config_and_no_other(tmp_path, monkeypatch):
+    monkeypatch.setattr(robot_config, "SYSTEM_CONFIG", ROOT / "systemd/config.toml")
+    monkeypatch.setattr(robot_config, "SYSTEM_CALIBRATIONS", tmp_path)
+    for name, spacing in {"1.toml": 0.3, "2.toml": 0.4, "3.toml.old": 0.5, "._4.toml": "junk"}.items():
+        (tmp_path / name).write_text(f"[area]\nspacing = {spacing}\n")
+    area = load_robot_config(config_files(None)).area
+    assert (area.x, area.spacing) == ((-3, 3), 0.4)
+    assert config_files([tmp_path / "1.toml"]) == [tmp_path / "1.toml"]
 
 
 def test_a_dry_run_changes_nothing(tmp_path, capsys):

@@ -7,9 +7,11 @@ import time
 import numpy as np
 import pytest
 
+from hostlink.estimates import PoseState
 from hostlink.events import Drive, Frame, Sample
 from hostlink.link.client import RobotClient
 from hostlink.recording.reader import read_events
+from onboard.engine import Engine
 from onboard.service import keeper
 from onboard.service.console import Console
 from onboard.service.inbox import FRAMES_SHED
@@ -48,6 +50,34 @@ def test_a_reboot_keeps_the_map_and_widens_the_pose(start_robot, monkeypatch):
     assert position(pose) == pytest.approx(position(first.engine.estimate), abs=1e-3)
     assert pose.var_x_m2 > 100 * first.engine.estimate.var_x_m2
     assert summary.sd.min() < 0.5 and summary.channels == ("temp",)
+    assert pose.state == PoseState.LOST and not pose.mapping
+
+
+def test_a_replay_of_the_recording_agrees_with_the_robot_across_a_reboot(start_robot, monkeypatch, tmp_path):
+    first = start_robot()
+    first.drive(7)
+    first.stop()
+    monkeypatch.setattr(keeper, "boot_id", lambda: "another boot")
+    second = start_robot()
+    second.heading_rad = first.heading_rad
+    second.drive(5)
+    second.stop()
+    replayed, states = Engine(second.loop.config), set()
+    for event in read_events(tmp_path):
+        if estimate := replayed.step(event):
+            states.add(estimate.state)
+    assert PoseState.LOST in states and replayed.estimate.state == second.engine.estimate.state != PoseState.LOST
+    assert position(replayed.estimate) == pytest.approx(position(second.engine.estimate), abs=1e-3)
+
+
+def test_a_robot_that_always_boots_on_its_start_mark_keeps_its_map_and_is_not_lost(start_robot, monkeypatch):
+    first = start_robot()
+    first.drive(4)
+    first.stop()
+    monkeypatch.setattr(keeper, "boot_id", lambda: "another boot")
+    second = start_robot(state={"after_reboot": "start"})
+    assert position(second.engine.estimate) == (0, 0) and second.engine.estimate.mapping
+    assert_same_map(second.summary(), first.engine.snapshot().summary())
 
 
 def test_a_robot_that_was_driving_when_it_stopped_is_less_sure_by_the_distance_missed(start_robot):
@@ -92,9 +122,9 @@ def test_an_edited_area_starts_a_new_map_and_undoing_the_edit_brings_the_old_one
 def test_checkpoints_follow_a_changing_map_and_cease_while_the_robot_is_parked(start_robot):
     robot = start_robot()
     for _ in range(2):
-        written = robot.store.counts["checkpoints written"]
+        written = robot.store.bytes_written
         robot.drive(3)
-        wait_for(lambda: robot.store.counts["checkpoints written"] > written, "a checkpoint")  # noqa: B023
+        wait_for(lambda: robot.store.bytes_written > written, "a checkpoint")  # noqa: B023
     robot.wait(5)
     assert "saved in" in Console(robot.loop, Journal()).answer("save")[0]
     written = robot.store.bytes_written

@@ -7,10 +7,11 @@ from onboard.config import Config
 from onboard.devices import ports
 from onboard.devices.probe import probe_board, probe_camera
 from onboard.service.checks.findings import Finding, Machine, failure, ok, skipped, warning
+from onboard.service.settings import SYSTEM_CALIBRATIONS
 from onboard.vision.decode import open_image
 from onboard.vision.features import BadFrame, FeatureExtractor
 
-CALIBRATE_MIRROR = "Record a short drive, run `fieldslap calibrate mirror` on it, and copy its [mirror] into the config"
+CALIBRATE_MIRROR = f"Run `fieldslap calibrate mirror` on a short drive, and copy its file to {SYSTEM_CALIBRATIONS}"
 RING_SLACK = 0.05  # of the outer radius: a ring that the frame only grazes is still whole enough
 
 

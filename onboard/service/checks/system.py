@@ -79,7 +79,7 @@ def login_console(machine: Machine, ports: Sequence[str]) -> Finding:
 def numpy_clash(machine: Machine, wants_picamera2: bool) -> Finding:
     """Debian's picamera2 is built against Debian's numpy, and pip may have put another major version over it."""
     ours = importlib.metadata.version("numpy")
-    debian = next(importlib.metadata.distributions(name="numpy", path=[str(machine.path(DEBIAN_PACKAGES))]), None)
+    debian = next(iter(importlib.metadata.distributions(name="numpy", path=[str(machine.path(DEBIAN_PACKAGES))])), None)
     pip = f"sudo {shlex.quote(sys.executable)} -m pip install"
     if debian is not None and debian.version.startswith("1.") and not ours.startswith("1."):
         detail = f"numpy {ours} hides Debian's {debian.version}, which picamera2's parts are built against"
