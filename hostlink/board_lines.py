@@ -5,6 +5,7 @@ line can be well formed.
 """
 
 import binascii
+import itertools
 import math
 import re
 from collections import Counter
@@ -17,8 +18,9 @@ MAX_LINE_BYTES = 1024
 MAX_LABELS = 64
 LARGEST_VALUE = 1e12
 MILLIS_WRAP = 1 << 32
-CONFIRM_LINES = 3  # a label is a channel once it has been on this many lines...
+CONFIRM_LINES = 3  # without a checksum, a label is a channel once it has been on this many lines...
 CONFIRM_WITHIN_LINES = 5000  # ...each within this many lines of the one before
+LOOK_AHEAD_LINES = 1000  # of a saved log, so that it loses no reading while its labels are confirmed
 CHECKSUM_LABELS = ("crc", "checksum")
 RESERVED_LABELS = ("ms", "v", "omega", "left", "right", "heading", *CHECKSUM_LABELS)
 
@@ -227,7 +229,7 @@ class LineDecoder:
         self._lines += 1
         clock_restarted = line.ms is not None and self._advance_clock(line.ms)
         ticks_restarted = line.ticks is not None and self._advance_ticks(line)
-        line.values = self._confirmed(line.values)
+        line.values = self._confirmed(line.values, 1 if line.checked else CONFIRM_LINES)
         board_s = None if line.ms is None else self._board_ms / 1000
         return Reading(line, board_s, arrival_s, clock_restarted, ticks_restarted)
 
@@ -263,10 +265,10 @@ class LineDecoder:
         self._ticks, line.ticks = line.ticks, self._ticks_total
         return restarted
 
-    def _confirmed(self, values: dict[str, float]) -> dict[str, float]:
+    def _confirmed(self, values: dict[str, float], needed_lines: int) -> dict[str, float]:
         kept = {}
         for label, value in values.items():
-            if label not in self.channels and not self._confirm(label):
+            if label not in self.channels and not self._confirm(label, needed_lines):
                 self.counts[UNCONFIRMED] += 1
             elif math.isnan(value):
                 self.counts[NOT_FINITE] += 1
@@ -274,10 +276,10 @@ class LineDecoder:
                 kept[label] = value
         return kept
 
-    def _confirm(self, label: str) -> bool:
+    def _confirm(self, label: str, needed_lines: int) -> bool:
         sightings, last_line = self._candidates.pop(label, (0, self._lines))
         sightings = sightings + 1 if self._lines - last_line <= CONFIRM_WITHIN_LINES else 1
-        if sightings >= CONFIRM_LINES and len(self.channels) < MAX_LABELS:
+        if sightings >= needed_lines and len(self.channels) < MAX_LABELS:
             self.channels.append(label)
             return True
         self._candidates[label] = (sightings, self._lines)
@@ -288,9 +290,14 @@ class LineDecoder:
 
 def log_events(lines: Iterable[bytes | str], counts: Counter[str], prefer_ticks: bool = False) -> Iterator[Event]:
     """The events of a saved log, on the board's own clock. A line without `ms` takes the time of the one before."""
-    decoder = LineDecoder(counts, prefer_ticks)
+    lines = iter(lines)
+    head = list(itertools.islice(lines, LOOK_AHEAD_LINES))
+    scout, decoder = LineDecoder(Counter()), LineDecoder(counts, prefer_ticks)
+    for raw in head:
+        scout.feed(raw)
+    decoder.channels = scout.channels
     time_s = None
-    for raw in lines:
+    for raw in itertools.chain(head, lines):
         for reading in decoder.feed(raw):
             time_s = time_s if reading.board_s is None else reading.board_s
             if time_s is None:

@@ -15,9 +15,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from hostlink.board_lines import MILLIS_WRAP, format_line
+from hostlink.board_lines import format_line
 from hostlink.events import Ticks
 from onboard.sim.simulation import Simulation, motion_labels
+
+CLOCK_DRIFT = 0.002  # the board's clock runs fast, as a resonator may
 
 
 class PtyPort:
@@ -127,18 +129,15 @@ class LiveRig:
     """Plays a Simulation on real devices' interfaces. Use it as a context manager.
 
     The robot stands at its start, reporting, until `drive()`; it stands again when `finished` is set.
-    For faults: `board` and `camera` have `unplug()` and `plug()`, `board.write(junk)` sends anything,
-    `board_silent` and `camera_hung` stop their output, and `reset_board()` zeroes its clock and counts.
+    For faults, `board` and `camera` have `unplug()` and `plug()`, and `reset_board()` zeroes its clock and counts.
     """
 
-    def __init__(self, simulation: Simulation, folder: Path, first_ms: int = 0, clock_drift: float = 0.002):
+    def __init__(self, simulation: Simulation, folder: Path):
         self.simulation = simulation
         self.board = PtyPort(folder / "board")
         self.camera = MjpegServer()
-        self.board_silent = self.camera_hung = False
         self.finished = threading.Event()
         self.started_s = math.inf  # the simulation's time 0 on the monotonic clock, once it drives
-        self._first_ms, self._clock_drift = first_ms, clock_drift
         self._booted_s = time.monotonic()
         self._reset_wanted = False
         self._drive_wanted, self._driving, self._stopping = threading.Event(), threading.Event(), threading.Event()
@@ -183,14 +182,14 @@ class LiveRig:
             if self._stopping.wait(max(0.0, due_s - time.monotonic())):
                 return
             if step >= 0:
-                step = min(step + 1, len(odometry) - 1)
+                step += 1
             elif self._drive_wanted.is_set():
                 step, self.started_s = 0, due_s
                 self._driving.set()
-            event = odometry[max(step, 0)]
+            event = odometry[min(max(step, 0), len(odometry) - 1)]
             labels = motion_labels(event)
             if self._reset_wanted:
-                self._reset_wanted, self._booted_s, self._first_ms, zero = False, due_s, 0, labels
+                self._reset_wanted, self._booted_s, zero = False, due_s, labels
             if isinstance(event, Ticks):
                 labels = {side: count - zero[side] for side, count in labels.items()}
             elif step < 0:
@@ -198,10 +197,9 @@ class LiveRig:
             if number % lines_a_sample == 0:
                 readings = simulation.read_fields(max(due_s - self.started_s, 0.0), rng)
                 labels |= {name: round(value, 4) for name, value in readings.items()}
-            ms = self._first_ms + round((due_s - self._booted_s) * (1 + self._clock_drift) * 1000)
-            if not self.board_silent:
-                self.board.write(format_line({"ms": ms % MILLIS_WRAP, **labels}, checksum=True))
-            if step == len(odometry) - 1:
+            ms = round((due_s - self._booted_s) * (1 + CLOCK_DRIFT) * 1000)
+            self.board.write(format_line({"ms": ms, **labels}, checksum=True))
+            if step == len(odometry):  # this line has shown it standing
                 self.finished.set()
 
     def _run_camera(self) -> None:
@@ -209,6 +207,5 @@ class LiveRig:
         due_s = time.monotonic()
         while not self._stopping.wait(max(0.0, due_s - time.monotonic())):
             now_s = time.monotonic()
-            if not self.camera_hung:
-                self.camera.publish(self.simulation.take_frame(max(now_s - self.started_s, 0.0), rng), now_s)
+            self.camera.publish(self.simulation.take_frame(max(now_s - self.started_s, 0.0), rng), now_s)
             due_s = max(due_s + self.simulation.scenario.frame_period_s, now_s)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hostlink import board_lines
-from hostlink.board_lines import BadLine, format_line, log_events, parse_line
+from hostlink.board_lines import BadLine, LineDecoder, format_line, log_events, parse_line
 from hostlink.events import Drive, Sample, Ticks
 
 
@@ -95,9 +95,18 @@ def test_any_lines_give_finite_events_in_time_order(lines):
 
 
 def test_a_label_becomes_a_channel_on_its_third_line_and_a_garbled_one_never():
-    events, counts = decode([f"ms:{n},{'tmep' if n == 3 else 'temp'}:{'ovf' if n == 5 else n}" for n in range(6)])
-    assert [sample.values for sample in events] == [{}, {}, {"temp": 2}, {}, {"temp": 4}, {}]
-    assert counts == {board_lines.UNCONFIRMED: 3, board_lines.NOT_FINITE: 1}
+    lines = [f"ms:{n},{'tmep' if n == 3 else 'temp'}:{'ovf' if n == 5 else n}" for n in range(6)]
+    decoder = LineDecoder(Counter())
+    values = [reading.line.values for line in lines for reading in decoder.feed(line)]
+    assert values == [{}, {}, {"temp": 2}, {}, {"temp": 4}, {}]
+    assert decoder.counts == {board_lines.UNCONFIRMED: 3, board_lines.NOT_FINITE: 1}
+
+
+def test_a_checksum_or_a_saved_log_keeps_a_channels_first_readings():
+    (reading,) = LineDecoder(Counter()).feed(format_line({"ms": 0, "temp": 7}, checksum=True))
+    assert reading.line.values == {"temp": 7}
+    events, _ = decode(f"ms:{n},{'tmep' if n == 1 else 'temp'}:{n}" for n in range(4))
+    assert [sample.values for sample in events] == [{"temp": 0}, {}, {"temp": 2}, {"temp": 3}]
 
 
 def test_the_tail_of_a_label_is_not_a_channel():
