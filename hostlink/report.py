@@ -69,25 +69,26 @@ class Page:
         table = f'<div class="table"><table><thead><tr>{head}</tr></thead><tbody>{lines}</tbody></table></div>'
         self._parts.append(f"<details><summary>{_escape(folded)}</summary>{table}</details>" if folded else table)
 
-    def figure(self, figure: "Figure", caption: str = "") -> None:
-        """Draw the figure now, so that it can be changed or dropped afterwards."""
+    def figure(self, figure: "Figure", caption: str = "", alt: str = "") -> None:
+        """Draw the figure now, so that it can be changed afterwards. `alt` describes one that needs no caption."""
         from hostlink.plots import png
 
-        self.image(png(figure), caption, wide=figure.get_figwidth() > _WIDE_INCHES)
+        self.image(png(figure), caption, wide=figure.get_figwidth() > _WIDE_INCHES, alt=alt)
 
-    def image(self, png: bytes, caption: str = "", wide: bool = False) -> None:
+    def image(self, png: bytes, caption: str = "", wide: bool = False, alt: str = "") -> None:
         source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
         self._parts.append(
             ('<figure class="wide">' if wide else "<figure>")
-            + f'<div><img alt="{_escape(caption)}" src="{source}"></div>'
+            + f'<div><img alt="{_escape(alt or caption)}" src="{source}"></div>'
             + (f"<figcaption>{_escape(caption)}</figcaption>" if caption else "")
             + "</figure>"
         )
 
     def write(self, path: Path | str) -> None:
         body = []
-        for are_figures, parts in itertools.groupby(self._parts, key=lambda part: part.startswith("<figure")):
-            body += ['<div class="figures">', *parts, "</div>"] if are_figures else list(parts)
+        for are_figures, group in itertools.groupby(self._parts, key=lambda part: part.startswith("<figure")):
+            parts = "\n".join(group)
+            body.append(f'<div class="figures">{parts}</div>' if are_figures else parts)
         lines = [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',

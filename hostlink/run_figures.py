@@ -53,7 +53,9 @@ def _legend(axes: Axes, poses: Poses) -> None:
     handles = [Line2D([], [], color=plots.STATE_COLOURS[state], linewidth=2, label=str(state)) for state in states]
     handles += axes.get_legend_handles_labels()[0]
     assert axes.figure is not None
-    axes.figure.legend(handles=handles, loc="upper center", ncols=4, columnspacing=1.2, handlelength=1.6)
+    axes.figure.legend(
+        handles=handles, loc="upper center", ncols=4 if len(handles) > 6 else 3, columnspacing=1.2, handlelength=1.6
+    )
 
 
 def draw_track(axes: Axes, poses: Poses, truths: Sequence[Truth | None] = ()) -> None:
@@ -77,15 +79,13 @@ def track_figure(poses: Poses, summary: MapSummary | None, truths: Sequence[Trut
     margins = (0.65, 0.5, 0.15, 0.5)
     figure, axes = _panel(4.4, margins)
     draw_track(axes, poses, truths)
-    corners = [(np.nanmin(poses["x"]), np.nanmin(poses["y"])), (np.nanmax(poses["x"]), np.nanmax(poses["y"]))]
+    # Runaway dead reckoning, a lost robot's ellipse or a large area must not shrink the track to a dot.
+    low, high = (extreme([poses["x"], poses["y"]], axis=1) for extreme in (np.nanmin, np.nanmax))
+    slack = 0.4 * max(*(high - low), 0.1)
+    low, high = np.fmax(axes.dataLim.min, low - slack), np.fmin(axes.dataLim.max, high + slack)
     if summary is not None:
         left, right, bottom, top = plots.grid_extent(summary.x_m, summary.y_m)
         axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, color="#f1f4f7", zorder=0, label="area"))
-        corners += [(left, bottom), (right, top)]
-    # Runaway dead reckoning, or a lost robot's ellipse, must not shrink the track to a dot.
-    low, high = np.min(corners, axis=0), np.max(corners, axis=0)
-    slack = 0.3 * max(*(high - low), 0.1)
-    low, high = np.fmax(axes.dataLim.min, low - slack), np.fmin(axes.dataLim.max, high + slack)
     box = np.array([_WIDTH - margins[0] - margins[2], 4.4 - margins[1] - margins[3]])
     half = 0.52 * box * max(*((high - low) / box), 0.01)
     (left, bottom), (right, top) = (low + high) / 2 - half, (low + high) / 2 + half
@@ -116,7 +116,7 @@ def uncertainty_figure(poses: Poses, truths: Sequence[Truth | None] = ()) -> Fig
     if np.isfinite(true_x).any():
         for prefix, name, style, colour in (
             ("", "error", "-", plots.INK),
-            ("reckoned_", "motion alone", "--", plots.GREY),
+            ("reckoned_", "error of motion alone", "--", plots.GREY),
         ):
             error_m = np.hypot(poses[f"{prefix}x"] - true_x, poses[f"{prefix}y"] - true_y)
             axes.plot(_broken(poses, elapsed), _broken(poses, error_m), style, color=colour, linewidth=0.8, label=name)
@@ -175,6 +175,6 @@ def map_figures(summary: MapSummary, poses: Poses, most: int) -> Iterator[tuple[
             image.set_cmap(plots.SD_COLOURS if is_sd else plots.MEAN_COLOURS)
             image.set_clim(0.0 if is_sd else low - pad, high + pad)
             assert image.colorbar is not None
-            image.colorbar.set_label("the channel's own units")
+            image.colorbar.set_label(f"{plots.label(name, 16)}, in its own units")
             axes.set_title(f"{plots.label(name)}: {'standard deviation' if is_sd else 'mean'}", y=1.0)
             yield name, is_sd, figure

@@ -63,8 +63,9 @@ def _track_section(
     if not len(poses):
         page.text("There are no poses.")
         return
-    shares = [f"{state} {count / summary['poses']:.0%}" for state, count in summary["states"].items() if count]
-    page.text(f"What the poses rest on: {', '.join(shares)}.")
+    shares = {state: count / summary["poses"] for state, count in summary["states"].items() if count}
+    words = [f"{state} {share:.0%}" if share >= 0.01 else f"{state} under 1%" for state, share in shares.items()]
+    page.text(f"What the poses rest on: {', '.join(words)}.")
     if unmapped := summary["poses_not_mapping"]:
         page.text(f"Not mapping for {unmapped:,} of {summary['poses']:,} poses: lost, or outside the area.")
     page.figure(
@@ -88,7 +89,7 @@ def _map_section(page: Page, poses: Poses, field: MapSummary | None) -> None:
     if len(field.channels) > DRAWN_CHANNELS:
         page.text(f"The first {DRAWN_CHANNELS} of {len(field.channels)} channels are drawn; field.csv has them all.")
     for name, is_sd, figure in run_figures.map_figures(field, poses, DRAWN_CHANNELS):
-        page.figure(figure, f"{'Standard deviation' if is_sd else 'Posterior mean'} of {name}.")
+        page.figure(figure, alt=f"{'Standard deviation' if is_sd else 'Posterior mean'} of {name}.")
 
 
 def _hypothesis_section(page: Page, field: MapSummary) -> None:

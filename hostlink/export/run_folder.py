@@ -13,7 +13,7 @@ from typing import Any
 import tomli_w
 
 from hostlink.errors import InputError
-from hostlink.events import Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
+from hostlink.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
 from hostlink.saved import Saved
 from hostlink.tables import TableWriter
 
@@ -69,6 +69,8 @@ def _stretches(events: Iterable[Event], counts: Counter[str]) -> Iterator[tuple[
                 number, placed = number + 1, True
             elif isinstance(event, ResetMap):
                 counts["resets of the map"] += 1
+            elif isinstance(event, Carried):
+                counts["that the robot may have been carried"] += 1
             else:
                 if not placed:
                     counts["poses carried over a restart, so check each run's [start]"] += 1

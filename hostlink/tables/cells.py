@@ -75,7 +75,7 @@ def parse_time(cell: str) -> tuple[float, str] | None:
     except ValueError:
         if _YEAR_LAST.match(cell):
             raise AmbiguousCell(
-                f"the date {cell[:40]!r} is not ISO 8601; write it year first, like 2024-01-31T14:05:09.25, or as seconds"
+                f"the date {cell[:40]!r} is not ISO 8601; write it like 2024-01-31T14:05:09.25, or as seconds"
             ) from None
         return None
     if moment.tzinfo is None:

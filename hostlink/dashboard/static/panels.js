@@ -6,7 +6,7 @@ import { duration, element, rounded, toStep } from "./format.js";
 const LATE_S = 3; // a sound link is heard about every second
 const DEAD_S = 8;
 const MAP_LATE_S = 10;
-const MOST_ROWS = 40;
+const MOST_ROWS = 200;
 
 const byId = (id) => document.getElementById(id);
 const entries = (table) => (table && typeof table === "object" ? Object.entries(table).slice(0, MOST_ROWS) : []);
@@ -30,7 +30,7 @@ export function freshness(link) {
   const age = duration(link.age_s);
   if (!link.connected || link.age_s > DEAD_S) {
     const alarm = `No data for ${age}. What is shown is the last that was heard.`;
-    return { tone: "bad", label: `No link · ${age}`, alarm: link.problem ? `${alarm} (${link.problem})` : alarm };
+    return { tone: "bad", label: `No link · ${age}`, alarm: link.problem ? `${alarm} Cause: ${link.problem}` : alarm };
   }
   if (link.age_s > LATE_S) return { tone: "warn", label: `Late · ${age} old` };
   if (link.pose_age_s > DEAD_S) {
@@ -80,19 +80,19 @@ export function showPose(pose, states) {
 
 export function showHealth(health, link) {
   const rows = [];
-  for (const [, warning] of entries(health.warnings)) rows.push(row(String(warning), "", "warn"));
   for (const [name, device] of entries(health.devices)) {
     const detail = [device?.detail, device?.ok ? "" : device?.fix].filter(Boolean).join(": ");
-    rows.push(row(name, detail || (device?.ok ? "ok" : "down"), device?.ok ? "good" : "bad"));
+    rows.push(device?.ok ? Object.assign(row(name, "ok", "good"), { title: detail }) : row(name, detail || "down", "bad"));
   }
+  for (const [, warning] of entries(health.warnings)) rows.push(row(String(warning), "", "warn"));
   if (link?.map_lag_s > MAP_LATE_S) rows.push(row("map", `${duration(link.map_lag_s)} behind the pose`, "warn"));
   const step = health.timing?.step;
   if (step?.count) rows.push(row("step", `${rounded(1000 * step.median_s, 2)} ms, 99% in ${rounded(1000 * step.p99_s, 2)} ms`));
   if (Number.isFinite(health.uptime_s)) rows.push(row("running for", duration(health.uptime_s)));
-  const counts = entries(health.counts).filter(([, count]) => count);
-  for (const [cause, count] of counts) rows.push(row(cause, count.toLocaleString("en")));
-  if (!counts.length) rows.push(Object.keys(health).length > 1 ? row("dropped", "nothing") : row("No report yet"));
-  fill(byId("health"), rows);
+  const reported = Object.keys(health).length > 1; // the server always adds counts
+  fill(byId("health"), rows.length ? rows : [row(reported ? "No warnings" : "No report yet")]);
+  const counts = entries(health.counts).flatMap(([cause, count]) => (count ? [row(cause, count.toLocaleString("en"))] : []));
+  fill(byId("counts"), counts.length ? counts : [row("Nothing dropped")]);
 }
 
 export function showHypotheses(hypotheses) {
@@ -119,7 +119,7 @@ export function showLegend(states, next, note) {
     return item;
   });
   if (states.length) items.push(element("li", "95% ellipse", "ellipse"));
-  if (next) items.push(element("li", `sample next at ${next.map((metres) => toStep(metres, 0.01)).join(", ")}`, "next"));
+  if (next) items.push(element("li", `best next sample: ${next.map((metres) => toStep(metres, 0.01)).join(", ")} m`, "next"));
   if (note) items.push(element("li", note, "note"));
   fill(byId("legend"), items);
 }
