@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=DEFAULT_WAIT_S,
         metavar="N",
-        help="when stopping, how many seconds to wait for a robot that is out of reach (default %(default)g)",
+        help="when stopping, the seconds allowed for the rest of the inputs, or for a robot out of reach (default %(default)g)",
     )
 
 
@@ -77,7 +77,7 @@ def write_results(download: Download) -> dict[str, Any]:
         robot_counts, warnings = _counts_and_warnings(last_health.health if last_health else {})
         warnings += [str(gap) for gap in recording.gaps[:_MAX_SHOWN_GAPS]]
         if not download.complete:
-            warnings.append("the capture ended before the robot had sent everything; run it again to fetch the rest")
+            warnings.append("the robot may hold more; to fetch it, capture again into this folder, or raise --wait")
         if last_map and not last_map.exact:
             warnings.append("the map is the link's quantised copy, since the robot did not send the exact one")
         link = {

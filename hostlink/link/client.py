@@ -37,7 +37,6 @@ class RobotClient:
         self._poses: deque[Estimate] = deque(maxlen=MAX_UNTAKEN_POSES)
         self._new_poses = threading.Event()
         self._log_id: str | None = None
-        self._delivered = False
         self._held_panorama, self._panorama_due_s = 0, 0.0
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name=f"client {self.address}", daemon=True)
@@ -128,7 +127,8 @@ class RobotClient:
                 self._held_panorama = 0
                 if message.log_id != self._log_id:
                     self._log_id = message.log_id
-                    self._follower.restart(Position(message.session, max(message.next_pose - self._history, 0)))
+                    first = max(message.next_pose - self._history, 0)
+                    self._follower.restart(Position(message.session, first), roughly=True)
             case Poses():
                 self._follower.on_live(message)
             case Records(stream="poses"):
@@ -160,8 +160,6 @@ class RobotClient:
             self._connection.counts["poses that were never taken"] += 1
         self._poses.append(pose)
         self._new_poses.set()
-        self._delivered = True
 
     def _count_lost(self, first: int, last: int) -> None:
-        if self._delivered:  # before that, it is only history from an earlier session
-            self._connection.counts["poses that the robot no longer holds"] += last - first + 1
+        self._connection.counts["poses that the robot no longer holds"] += last - first + 1

@@ -1,5 +1,6 @@
 """A host's connection to one robot. It reconnects by itself, and knows why it is down."""
 
+import math
 import socket
 import time
 from collections import Counter
@@ -12,7 +13,7 @@ from hostlink.link import messages
 from hostlink.link.keys import Pairing, how_to_pair, load_pairing, paired_robots
 from hostlink.link.messages import PROTOCOL_VERSION, Hello, Refused, Reply, Request, Subscribe
 from hostlink.link.settings import Address
-from hostlink.link.tcp import retry_promptly
+from hostlink.link.tcp import borrowed, received_bytes, retry_promptly
 from hostlink.recording.records import Malformed
 
 MALFORMED_MESSAGES = "malformed messages"
@@ -40,6 +41,7 @@ class Connection:
         self.problem = "no answer yet"
         self.refusal: str | None = None  # a problem that waiting will not cure
         self.heard_s: float | None = None
+        self.trickled_s = -math.inf  # when part of a long message last came
         self.received_bytes = 0
         self.counts: Counter[str] = Counter()
         self._live = live
@@ -50,7 +52,9 @@ class Connection:
         self._sockets: tuple[zmq.Socket[bytes], zmq.Socket[bytes]] | None = None
         self._retry_at_s = self._active_s = 0.0
         self._shaken = False
-        self._hang_ups = self._quick_failures = 0
+        self._descriptor = -1
+        self._tcp_bytes: int | None = None
+        self._hang_ups = self._quick_failures = self._failed_handshakes = 0
 
     @property
     def is_shut(self) -> bool:
@@ -80,8 +84,10 @@ class Connection:
         poller.poll(int(timeout_s * 1000))
         # A hang-up is acted on only once its last messages have been handed over.
         if replies := self._read_messages():
+            self._tcp_bytes = None
             return replies
         self._read_events()
+        self._look_for_trickle()
         if self._sockets and time.monotonic() - self._active_s > SILENCE_S:
             self._drop("no answer" if self.heard_s is None else "out of reach", retry_s=0)
         return []
@@ -99,7 +105,7 @@ class Connection:
 
     def _open(self) -> None:
         # A new socket each time, so that nothing queued for the last connection reaches the next.
-        dealer = zmq.Context.instance().socket(zmq.DEALER)
+        dealer: zmq.Socket[bytes] = zmq.Context.instance().socket(zmq.DEALER)
         dealer.linger = 0
         dealer.sndhwm, dealer.rcvhwm = 256, _MESSAGES_A_CALL
         dealer.maxmsgsize = messages.MAX_REPLY_BYTES
@@ -115,6 +121,14 @@ class Connection:
         dealer.connect(f"tcp://{self.address}")
         dealer.send(messages.encode(Subscribe(PROTOCOL_VERSION, self._live)), zmq.NOBLOCK)
 
+    def _look_for_trickle(self) -> None:
+        """On a bad link one camera frame can outlast SILENCE_S, and reconnecting would only begin it again."""
+        if self.hello and (now_s := time.monotonic()) - self._active_s > SILENCE_S / 3:
+            with borrowed(self._descriptor) as connection:
+                before, self._tcp_bytes = self._tcp_bytes, received_bytes(connection) if connection else None
+                if before is not None and self._tcp_bytes != before:
+                    self._active_s = self.trickled_s = now_s
+
     def _drop(self, problem: str, retry_s: float = RETRY_S) -> None:
         self.close()
         self.problem = self.refusal or problem
@@ -127,7 +141,7 @@ class Connection:
     def _read_messages(self) -> list[Reply]:
         replies: list[Reply] = []
         for _ in range(_MESSAGES_A_CALL):
-            if self._sockets is None or not self._sockets[0].get(zmq.EVENTS) & zmq.POLLIN:  # type: ignore[operator]
+            if self._sockets is None or not int(self._sockets[0].get(zmq.EVENTS)) & zmq.POLLIN:
                 break
             data = self._sockets[0].recv()
             self.received_bytes += len(data)
@@ -154,7 +168,7 @@ class Connection:
             self._refuse(f"the robot runs a newer fieldslap (messages {reply.version}, here {PROTOCOL_VERSION})")
         else:
             self.hello, self.refusal, self.problem = reply, None, ""
-            self._hang_ups = self._quick_failures = 0
+            self._hang_ups = self._quick_failures = self._failed_handshakes = 0
 
     def _read_events(self) -> None:
         while self._sockets and self._sockets[1].poll(0) and not self._sockets[0].poll(0):
@@ -166,8 +180,10 @@ class Connection:
                 cause = "cannot connect; is `fieldslap run` running there?" if self._quick_failures else "out of reach"
                 self.problem = self.refusal or cause
             elif event == zmq.EVENT_CONNECTED:
-                self._quick_failures = 0
-                _tune(report["value"])
+                self._quick_failures, self._descriptor = 0, int(report["value"])
+                with borrowed(self._descriptor) as connection:
+                    if connection:
+                        retry_promptly(connection)
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self._shaken = True
             elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
@@ -179,12 +195,19 @@ class Connection:
             elif self._shaken:
                 self._drop("the robot hung up")
             else:
-                self._hang_ups += 1
-                # A robot does no more when its key is not the one that we hold, but nor does a tunnel to nothing.
-                if self._hang_ups >= FAILURES_IN_A_ROW and self.heard_s is None:
-                    self._drop(self._mismatch(), retry_s=1.0)
-                else:
-                    self._drop("the robot hung up")
+                self._explain_hang_up()
+
+    def _explain_hang_up(self) -> None:
+        """A robot just hangs up when its key is not the one that we hold, but so does a tunnel to nothing."""
+        if not _speaks_zeromq(self.address):
+            self._hang_ups, self._failed_handshakes = self._hang_ups + 1, 0
+            self._drop("no robot is behind that port; is `fieldslap run` running there?")
+            return
+        self._hang_ups, self._failed_handshakes = 0, self._failed_handshakes + 1
+        if self._failed_handshakes >= FAILURES_IN_A_ROW:
+            self._refuse(self._mismatch())
+        else:
+            self._drop("the robot hung up")
 
     def _mismatch(self) -> str:
         if self._pairing is None:
@@ -193,9 +216,9 @@ class Connection:
         return f"the pairing stored here is not this robot's; {how_to_pair(self.address)}{unpaired}"
 
 
-def _tune(descriptor: int) -> None:
+def _speaks_zeromq(address: Address) -> bool:
     try:
-        with socket.fromfd(descriptor, socket.AF_INET, socket.SOCK_STREAM) as duplicate:
-            retry_promptly(duplicate)
-    except OSError:  # already closed
-        return
+        with socket.create_connection(address, timeout=1.0) as probe:
+            return probe.recv(1) == b"\xff"  # how its greeting begins
+    except OSError:
+        return False

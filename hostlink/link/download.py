@@ -36,7 +36,7 @@ INPUTS_POLL_S = 3.0
 FLUSH_INTERVAL_S, FLUSHES_A_SYNC = 1.0, 5
 MAP_INTERVAL_S, MAP_BYTES_S = 2.0, 20_000  # how often the live map is kept, for a time slider
 HEALTH_INTERVAL_S = 10.0
-FIRST_ANSWER_S = 5.0
+FIRST_ANSWER_S = 10.0
 
 logger = logging.getLogger(__name__)
 
@@ -45,7 +45,7 @@ class _Ending:
     """The last exchange with a robot: learn where its streams end, then fetch up to there, and the exact map."""
 
     def __init__(self) -> None:
-        self.asked = self.marked = self.has_map = False
+        self.asked = self.marked = self.has_map = self.kept_map = False
         self.map_revision = 0
         self.map_bytes = bytearray()
 
@@ -132,9 +132,7 @@ class Download:
             if self.stop:
                 stopped_s = stopped_s or now_s
                 self._ending = self._ending or _Ending()
-                patience_s = self._patience_s if self.connection.heard_s else min(self._patience_s, FIRST_ANSWER_S)
-                waited_s = now_s - max(stopped_s, self._progress_s)
-                if self.complete or self.connection.is_shut or waited_s > patience_s:
+                if self.complete or self.connection.is_shut or now_s > self._give_up_s(stopped_s):
                     return
             self._ask()
             if now_s >= flush_due_s:
@@ -142,6 +140,12 @@ class Download:
                 self._keep_summaries(last=False)
                 for stream in self._streams.values():
                     stream.flush(sync=flushes % FLUSHES_A_SYNC == 0)
+
+    def _give_up_s(self, stopped_s: float) -> float:
+        """Poses and the map are awaited while they keep coming. Inputs are not, since frames can take hours."""
+        if self.connection.heard_s is None:
+            return stopped_s + min(self._patience_s, FIRST_ANSWER_S)
+        return max(stopped_s, self._progress_s) + self._patience_s
 
     def _handle(self, message: Reply) -> None:
         match message:
@@ -181,15 +185,25 @@ class Download:
             self._followers["poses"].give_up_waiting()
             generation += 1
             logger.warning("%s: its recording began afresh, or it is another robot", self.connection.address)
+        elif last and hello.session < last.session:  # its card was restored, and its clock is behind too
+            self._followers["poses"].give_up_waiting()
+            generation, self._following = generation + 1, None
         self._origin = Origin(hello.log_id, hello.session, generation)
         for name, follower in self._followers.items():
             if self._following != hello.log_id:
-                held = self._streams[name].origin
-                resumed = held is not None and held.log_id == hello.log_id
-                follower.restart(self._streams[name].end if resumed else Position(0, 0))
-                follower.config = held.config if held and resumed else ""
+                self._resume(follower, hello, generation)
             follower.on_hello(hello)
         self._following = hello.log_id
+
+    def _resume(self, follower: Follower, hello: Hello, generation: int) -> None:
+        stream, follower.config = self._streams[follower.stream], ""
+        if stream.origin is None or stream.origin.log_id != hello.log_id:
+            follower.restart(Position(0, 0))
+        elif stream.origin.generation != generation:
+            follower.restart(Position(hello.session, 0), roughly=True)
+        else:
+            follower.restart(stream.end)
+            follower.config = stream.origin.config
 
     def _ask(self) -> None:
         ending, batch_bytes = self._ending, self._requester.batch_bytes
@@ -222,13 +236,11 @@ class Download:
             if not isinstance(record := records.decode_map_or_health(data), MapRecord):
                 raise Malformed("not a map")
             self._append_summary(record.time_s, data)
-            self._kept_revision = -1
+            ending.kept_map = True
 
     def _keep_summaries(self, last: bool) -> None:
         state, now_s = self.state, time.monotonic()
-        if self._ending and self._ending.has_map and self._kept_revision < 0:
-            pass  # the exact map stays the last
-        elif self._kept_revision < 0:
+        if self._ending and self._ending.kept_map:  # the exact map stays the last
             self._kept_revision = state.map_revision
         elif state.map and state.map_revision != self._kept_revision and (last or now_s >= self._map_due_s):
             data = records.encode_map(time_s := state.map_time_s or 0.0, state.map, exact=False)
@@ -259,7 +271,8 @@ class Download:
             follower.config = records.config_json(record)
         origin = Origin(self._origin.log_id, position.session, self._origin.generation, follower.config)
         self._streams[name].append(origin, kind_in(data), Record(position.sequence, record.time_s, data))
-        self._progress_s = time.monotonic()
+        if name == "poses":
+            self._progress_s = time.monotonic()
 
     def _lost(self, name: str, first: int, last: int) -> None:
         address, count = self.connection.address, last - first + 1

@@ -24,7 +24,7 @@ class Requester:
         self._asked_s: float | None = None
 
     def is_free(self) -> bool:
-        if self._asked_s is not None and time.monotonic() - self._asked_s > REPLY_TIMEOUT_S:
+        if self._connection.hello and self._asked_s is not None and self._is_forgotten(self._asked_s):
             self._asked_s = None
             self._connection.reconnect("the robot left a request unanswered")
         return self._asked_s is None and self._connection.hello is not None
@@ -41,6 +41,9 @@ class Requester:
             elif took_s < 0.25 and was_full:
                 self.batch_bytes = min(self.batch_bytes * 2, MAX_BATCH_BYTES)
         self._asked_s = None
+
+    def _is_forgotten(self, asked_s: float) -> bool:
+        return time.monotonic() - max(asked_s, self._connection.trickled_s) > REPLY_TIMEOUT_S
 
     def reset(self) -> None:
         self._asked_s, self.batch_bytes = None, min(self.batch_bytes, FIRST_BATCH_BYTES)
@@ -65,6 +68,7 @@ class Follower:
         self._lost = lost
         self._waiting: deque[tuple[Position, bytes]] = deque(maxlen=MAX_WAITING_POSES)  # live, ahead of `wanted`
         self._session = 0
+        self._roughly = False
         self._checked = False  # the robot has said, on this connection, that its disk holds no more
         self._idle_since_s = -math.inf
 
@@ -74,13 +78,11 @@ class Follower:
 
     @property
     def is_finished(self) -> bool:
-        if self.end is None:
-            return False
-        # A session with no records yet ends at a number that the one before it has reached.
-        return self.wanted >= self.end or (self._checked and self.wanted.sequence >= self.end.sequence)
+        return self.end is not None and self.wanted >= self.end
 
-    def restart(self, wanted: Position) -> None:
-        self.wanted = wanted
+    def restart(self, wanted: Position, roughly: bool = False) -> None:
+        """With `roughly`, nothing before the first record that comes is reported as lost."""
+        self.wanted, self._roughly = wanted, roughly
         self._waiting.clear()
 
     def on_hello(self, hello: Hello) -> None:
@@ -133,12 +135,12 @@ class Follower:
     def _take(self, position: Position, record: bytes) -> None:
         if position >= self.wanted and (self.end is None or position < self.end):
             self._move_to(position)
-            self.wanted = Position(position.session, position.sequence + 1)
+            self.wanted, self._roughly = Position(position.session, position.sequence + 1), False
             self._deliver(position, record)
 
     def _move_to(self, position: Position) -> None:
         position = min(position, self.end or position)
         if position > self.wanted:
-            if position.sequence > self.wanted.sequence:
+            if position.sequence > self.wanted.sequence and not self._roughly:
                 self._lost(self.wanted.sequence, position.sequence - 1)
             self.wanted = position

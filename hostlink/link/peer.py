@@ -39,7 +39,7 @@ class Bucket:
         self.level_bytes = min(self.level_bytes + (now_s - self._filled_s) * self.rate_bytes_s, self.rate_bytes_s)
         self._filled_s = now_s
 
-    def spend(self, size: int) -> None:
+    def spend(self, size: float) -> None:
         self.level_bytes -= size + FRAMING_BYTES
 
 
@@ -49,6 +49,7 @@ class Peer:
     def __init__(self, send: Callable[[bytes], bool], settings: LinkSettings, next_pose: int, now_s: float) -> None:
         self.live = False
         self.key = b""
+        self.descriptor = -1
         self.request: Fetch | GetMap | GetPanorama | None = None
         self.bulk = Bucket(settings.bulk_budget, now_s)
         self.recording = False  # it has fetched, so a closing robot waits for it

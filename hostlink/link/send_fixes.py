@@ -11,6 +11,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Iterator
+from typing import BinaryIO
 
 from hostlink.errors import InputError, RunError
 from hostlink.link.fixes import TAKEN, FixSender
@@ -118,7 +119,7 @@ def _number(row: dict[str, str], name: str) -> float:
     return parse_number(row[name], ".", ",")
 
 
-def _lines(source: io.BufferedIOBase) -> Iterator[str]:
+def _lines(source: BinaryIO) -> Iterator[str]:
     """An endless line is cut, so that it cannot fill the memory."""
     buffered = source if isinstance(source, io.BufferedReader) else io.BufferedReader(source)  # type: ignore[type-var]
     utf16 = buffered.peek(2)[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)  # what PowerShell saves

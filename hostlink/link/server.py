@@ -14,6 +14,7 @@ from zmq.utils import z85
 from hostlink.errors import InputError, RunError
 from hostlink.events import Fix
 from hostlink.link import messages
+from hostlink.link.doorman import NOT_PAIRED, Doorman
 from hostlink.link.keys import RobotKeys
 from hostlink.link.messages import Done, Fetch, GetMap, GetPanorama, Ping, Request, SendFix, Subscribe, encode
 from hostlink.link.peer import Peer
@@ -29,6 +30,11 @@ QUEUED_MESSAGES = 16  # a host, each way
 DEAD_HOST_S = 20.0
 CLOSING_WAIT_S = 4.0
 MAX_QUEUED_FIXES = 512
+SERVING_DUTY = 0.2  # the share of a core that answering one host's fetches may take
+_RECEIVE_BUFFER_BYTES = 32 << 10
+_HANG_UP_BYTES = (
+    4 * messages.MAX_REQUEST_BYTES
+)  # ZeroMQ tells nobody when it does, so a near miss is let in and counted
 _TICK_MS, _IDLE_TICK_MS = 50, 500
 _REQUESTS_A_PASS, _PASS_S = 16, 0.01  # so at most 1,600 requests a second are read, however fast they come
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
@@ -60,6 +66,8 @@ class Server:
         self._gate = self._context.socket(zmq.REP)
         self._gate.bind(_ZAP_ENDPOINT)
         self._socket = self._open_socket(listener, secret)
+        self._doorman = Doorman(self._socket, counts)
+        self._socket.bind(f"tcp://{self.address}")
         self._thread = threading.Thread(target=self._run, name="link", daemon=True)
         self._thread.start()
 
@@ -81,7 +89,7 @@ class Server:
         router = self._context.socket(zmq.ROUTER)
         router.router_mandatory = 1  # a full queue or a vanished host is reported, rather than dropped in silence
         router.sndhwm = router.rcvhwm = QUEUED_MESSAGES
-        router.maxmsgsize = messages.MAX_REQUEST_BYTES
+        router.maxmsgsize = _HANG_UP_BYTES
         router.tcp_maxrt = int(DEAD_HOST_S * 1000)
         router.ipv6 = listener.family == socket.AF_INET6
         if secret:
@@ -89,20 +97,21 @@ class Server:
             router.curve_server = True
             router.zap_domain = b"fieldslap"
         router.use_fd = listener.detach()
-        router.bind(f"tcp://{self.address}")
         return router
 
     def _run(self) -> None:
         poller = zmq.Poller()
         poller.register(self._socket, zmq.POLLIN)
         poller.register(self._gate, zmq.POLLIN)
+        poller.register(self._doorman.monitor, zmq.POLLIN)
         while not self._finished():
-            ready = dict(poller.poll(_TICK_MS if self._peers else _IDLE_TICK_MS))
+            ready = dict(poller.poll(_TICK_MS if self._peers or len(self._doorman) else _IDLE_TICK_MS))
             try:
                 if self._gate in ready:
                     self._answer_handshake()
                 if self._socket in ready:
                     self._read_requests()
+                self._doorman.tend({peer.descriptor for peer in self._peers.values()})
                 self._serve_peers()
             except Exception:  # the robot's mapping must outlive a fault in its telemetry
                 if not self._counts["link faults"]:
@@ -111,6 +120,7 @@ class Server:
                 self._peers.clear()
             if ready:
                 time.sleep(_PASS_S)
+        self._doorman.close()
         self._context.destroy(linger=100)
 
     def _finished(self) -> bool:
@@ -140,9 +150,9 @@ class Server:
         paired = key in self._paired_hosts()
         self._gate.send_multipart([version, request_id, b"200" if paired else b"400", b"", key if paired else b"", b""])
         if not paired:
-            if not self._counts["connections refused: not paired"]:
+            if not self._counts[NOT_PAIRED]:
                 logger.warning("refused %s, which is not paired; see `fieldslap pair`", source.decode(errors="replace"))
-            self._counts["connections refused: not paired"] += 1
+            self._counts[NOT_PAIRED] += 1
 
     def _read_requests(self) -> None:
         for _ in range(_REQUESTS_A_PASS):
@@ -150,6 +160,10 @@ class Server:
                 route, frame, *surplus = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
             except zmq.Again:
                 return
+            self._doorman.heard(descriptor := _descriptor_of(frame))
+            if len(frame) > messages.MAX_REQUEST_BYTES:
+                self._counts["oversized requests"] += 1
+                continue
             try:
                 if surplus:
                     raise Malformed("more than one frame")
@@ -159,13 +173,13 @@ class Server:
                 continue
             if isinstance(request, Subscribe):
                 key = str(frame.get("User-Id")).encode() if self._settings.needs_pairing else b""  # type: ignore[arg-type]
-                self._admit(route.bytes, key, request)
+                self._admit(route.bytes, descriptor, key, request)
             elif peer := self._peers.get(route.bytes):
                 self._handle(peer, request)
             else:
                 self._counts["requests from hosts that had not subscribed"] += 1
 
-    def _admit(self, route: bytes, key: bytes, request: Subscribe) -> None:
+    def _admit(self, route: bytes, descriptor: int, key: bytes, request: Subscribe) -> None:
         if route in self._peers:
             self._counts["malformed requests"] += 1
         elif self._settings.needs_pairing and key not in self._paired_hosts():
@@ -177,7 +191,7 @@ class Server:
             next_pose, origin = self._published.cut[0], self._recorder.origin
             # The newest pose is sent at once, so that a host sees where a silent robot is.
             peer = Peer(partial(self._send, route), self._settings, next_pose - 1, time.monotonic())
-            peer.live, peer.key = request.live, key
+            peer.live, peer.key, peer.descriptor = request.live, key, descriptor
             self._peers[route] = peer
             peer.send(encode(messages.Hello(messages.PROTOCOL_VERSION, origin.log_id, origin.session, next_pose)))
             if self._closing_at_s is not None:
@@ -229,7 +243,7 @@ class Server:
         return route not in self._in_flight or self._in_flight[route].done
 
     def _answer(self, route: bytes, peer: Peer, request: Fetch | GetMap | GetPanorama) -> None:
-        peer.request = None
+        peer.request, began_s = None, time.thread_time()
         reply: messages.Reply
         if isinstance(request, Fetch):
             wanted = Position(request.session, request.sequence)
@@ -244,7 +258,8 @@ class Server:
         else:
             reply = self._published.panorama_after(request.revision)
         data = encode(reply)
-        peer.bulk.spend(len(data))
+        # A small reply can take a long search, so time is charged for too.
+        peer.bulk.spend(max(len(data), (time.thread_time() - began_s) / SERVING_DUTY * peer.bulk.rate_bytes_s))
         peer.send(data)
 
     def _send(self, route: bytes, data: bytes) -> bool:
@@ -263,6 +278,13 @@ class Server:
         return True
 
 
+def _descriptor_of(frame: zmq.Frame) -> int:
+    try:
+        return int(frame.get(zmq.SRCFD))
+    except zmq.ZMQError:
+        return -1
+
+
 def _listen(address: Address) -> socket.socket:
     """Bound here and not by ZeroMQ, because connections inherit its TCP options."""
     try:
@@ -274,5 +296,6 @@ def _listen(address: Address) -> socket.socket:
         cause = "it is not an address of this machine" if error.errno == errno.EADDRNOTAVAIL else error.strerror
         raise InputError(f"link.listen: cannot listen on {address}: {cause}") from error
     listener.setblocking(False)
+    listener.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, _RECEIVE_BUFFER_BYTES)
     retry_promptly(listener)
     return listener

@@ -21,7 +21,7 @@ STEPS_PER_SD = 8
 SD_STEPS_PER_OCTAVE = 16
 COARSENESS = (1, 2, 4, 8)
 ROUND_S = 2.5  # detail gives way once the waiting tiles would take longer than this
-TILE_BYTES = 130  # about what a tile that the robot has crossed deflates to
+FIRST_TILE_BYTES = 130  # about what a tile deflates to, until some have been measured
 MAX_TILES_A_MESSAGE = 32
 _HUGE = 1e30
 
@@ -72,6 +72,7 @@ class TileSender:
         self._error = np.full(count, np.inf)  # of the host's tile, in the finest steps
         self._good_at_s = np.full(count, -np.inf)  # the newest map that the host's tile was true to
         self._told_as_of_s: float | None = None
+        self._tile_bytes = dict.fromkeys(COARSENESS, float(FIRST_TILE_BYTES))
 
     def update(self, tiled: TiledMap) -> None:
         self.tiled = tiled
@@ -81,13 +82,12 @@ class TileSender:
 
     def next_message(self, spare_bytes_s: float, max_bytes: float) -> Tiles | None:
         """The tiles that have waited longest, or only the news that the host's map still holds."""
-        affordable = max(spare_bytes_s * ROUND_S / TILE_BYTES, 1)
-        coarseness = next((each for each in COARSENESS if np.sum(self._error > each) <= affordable), COARSENESS[-1])
+        coarseness = next((each for each in COARSENESS if self._fits(each, spare_bytes_s)), COARSENESS[-1])
         self._good_at_s[self._error <= coarseness] = self.tiled.time_s
         due = np.flatnonzero(self._error > coarseness)
-        count = min(max(int(max_bytes // TILE_BYTES), 2), MAX_TILES_A_MESSAGE)
         if not len(due):  # nothing is urgent, so the budget's spare bytes refine what was sent coarsely
             due, coarseness = np.flatnonzero(self._error > 1), 1
+        count = min(max(int(max_bytes // self._tile_bytes[coarseness]), 2), MAX_TILES_A_MESSAGE)
         chosen = due[np.argsort(self._good_at_s[due], kind="stable")[:count]]
         self._sent_mean[chosen] = self.tiled.mean[chosen]
         self._sent_sd_steps[chosen] = self.tiled.sd_steps[chosen]
@@ -99,7 +99,14 @@ class TileSender:
             return None
         self._told_as_of_s = as_of_s
         tiles = [self.tiled.tile(int(index), coarseness) for index in chosen]
-        return Tiles(as_of_s, zlib.compress(msgspec.msgpack.encode(tiles)))
+        deflated = zlib.compress(msgspec.msgpack.encode(tiles))
+        if tiles:
+            self._tile_bytes[coarseness] = (self._tile_bytes[coarseness] + len(deflated) / len(tiles)) / 2
+        return Tiles(as_of_s, deflated)
+
+    def _fits(self, coarseness: int, spare_bytes_s: float) -> bool:
+        count = int(np.sum(self._error > coarseness))
+        return count <= 1 or count * self._tile_bytes[coarseness] <= spare_bytes_s * ROUND_S
 
 
 class TileReceiver:

@@ -151,11 +151,14 @@ class Recording:
         self, name: StreamName, decode: Callable[[bytes], T], segments: list[Segment] | None = None
     ) -> Iterator[tuple[Origin, float, T]]:
         segments = segments or self._segments[name]
-        generation, expected, last_s = 0, 0, None
+        log_id, generation, expected, last_s = "", 0, 0, None
         for origin, records in self._chunks(segments):
             shift_s = self._shifts_s.get(origin.order, 0.0)
-            if origin.generation != generation:
-                generation, expected = origin.generation, 0
+            if origin.log_id != log_id:
+                expected = 0
+            elif origin.generation != generation and records:  # a restored ring numbers on from anywhere
+                expected = records[0][0]
+            log_id, generation = origin.log_id, origin.generation
             for sequence, time_s, data in records:
                 if sequence > expected and name != "maps":
                     self._note(Gap(name, expected, sequence - 1, last_s, time_s + shift_s))
@@ -207,10 +210,6 @@ def read_events(path: Path, counts: Counter[str] | None = None) -> Iterator[Even
 
 def read_estimates(path: Path, counts: Counter[str] | None = None) -> Iterator[Estimate]:
     return Recording(path, counts).estimates()
-
-
-def read_maps(path: Path, counts: Counter[str] | None = None) -> Iterator[tuple[float, MapSummary]]:
-    return Recording(path, counts).maps()
 
 
 def _folder_in(path: Path) -> Path | None:

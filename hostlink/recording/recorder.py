@@ -57,6 +57,8 @@ class Recorder:
         last = max(earlier, key=lambda origin: origin.session, default=Origin(secrets.token_hex(8), 0))
         # Counting from the wall clock keeps a start that could write nothing from having its number used again.
         self.origin = Origin(last.log_id, max(last.session + 1, int(time.time())))
+        for stream in self.streams.values():
+            stream.begin_session(self.origin)
         self.next_sequence = {name: stream.end.sequence for name, stream in self.streams.items()}
         self._inputs_origin = self.origin
         self._queues = {name: _Queue() for name in self.streams}

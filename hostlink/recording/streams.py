@@ -112,6 +112,10 @@ class Stream:
     def holds(self, log_id: str) -> bool:
         return any(segment.header.origin.log_id == log_id for segment in self._segments)
 
+    def begin_session(self, origin: Origin) -> None:
+        """From now on, `read` tells a host that has all of the earlier sessions where this one starts."""
+        self.end = self._settled = Position(origin.session, self.end.sequence)
+
     def append(self, origin: Origin, kind: str, record: Record) -> None:
         """After an OSError the stream is still usable, and goes on in a new segment."""
         try:

@@ -37,6 +37,7 @@ def main():
             for folder in folders
         ]
         print(json.dumps([robot.address for robot in robots]), flush=True)
+        last_pose = os.open(args.state_dir / "last-pose", os.O_WRONLY | os.O_CREAT)
         due_s = time.monotonic()
         while not stops:
             for robot in robots:
@@ -46,6 +47,7 @@ def main():
                 if robot.number % RATE_HZ == 1:
                     robot.link.publish_map(maps[robot.number // RATE_HZ % len(maps)])
                     robot.link.publish_health({"counts": dict(robot.link.counts), "uptime_s": robot.time_s})
+            os.pwrite(last_pose, b"%9d" % (robots[0].number - 1), 0)
             due_s += 1 / RATE_HZ
             time.sleep(max(due_s - time.monotonic(), 0))
         counts = dict(sum((robot.link.counts for robot in robots[1:]), robots[0].link.counts))

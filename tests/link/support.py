@@ -17,16 +17,16 @@ from hostlink.events import Drive, Sample, Session
 from hostlink.link.keys import Pairing, RobotKeys, save_pairing
 from hostlink.link.robot import RobotLink
 from hostlink.link.settings import Address, LinkSettings
-from hostlink.recording.reader import read_estimates
+from hostlink.recording.reader import Recording
 
 CONFIG = {"area": {"x": [0.0, 3.0], "y": [0.0, 3.0], "spacing": 0.1}}
 
 
-def wait_for(condition, timeout_s=60.0):
+def wait_for(condition, timeout_s=60.0, every_s=0.02):
     deadline_s = time.monotonic() + timeout_s
     while not (value := condition()):
         assert time.monotonic() < deadline_s, "the condition never came true"
-        time.sleep(0.02)
+        time.sleep(every_s)
     return value
 
 
@@ -92,10 +92,14 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
+def numbers_in(folder):
+    return [int(each.x_m) for each in Recording(folder).estimates()]
+
+
 def held_poses(folder):
     """How many poses a recording that is still being written holds so far."""
     try:
-        return sum(1 for _ in read_estimates(folder))
+        return len(numbers_in(folder))
     except InputError:
         return 0
 
@@ -103,8 +107,9 @@ def held_poses(folder):
 class Relay:
     """A TCP relay on loopback. `target` can be changed; None refuses, like a robot that is off."""
 
-    def __init__(self, target, keep=False):
+    def __init__(self, target, keep=False, bytes_s=math.inf):
         self.target = target
+        self._bytes_s = bytes_s
         self.to_host = self.to_robot = 0
         self.seen = bytearray() if keep else None
         self._listener = socket.create_server(("127.0.0.1", 0))
@@ -138,7 +143,8 @@ class Relay:
     def _forward(self, source, sink, counter):
         data = b""
         with contextlib.suppress(OSError):
-            data = source.recv(1 << 16)
+            data = source.recv(int(min(self._bytes_s / 20, 1 << 16)))
+            time.sleep(len(data) / self._bytes_s)
             sink.sendall(data)
         if not data:
             self._hang_up(source, sink)
