@@ -19,6 +19,8 @@ from hostlink.link.settings import Address
 from hostlink.link.status import StatusLine
 from hostlink.recording.reader import Recording
 from hostlink.recording.records import HealthRecord, MapRecord
+from hostlink.results import ResultWriter
+from hostlink.track import Truth
 
 MAX_ROBOTS = 64  # each takes a dozen of the 1,024 files that a process may usually open
 DEFAULT_WAIT_S = 30.0
@@ -41,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=DEFAULT_WAIT_S,
         metavar="N",
-        help="when stopping, the seconds allowed for the rest of the inputs, or for a robot out of reach (default %(default)g)",
+        help="at the end, the seconds allowed for raw inputs, or for a robot out of reach (default %(default)g)",
     )
 
 
@@ -64,12 +66,10 @@ def main(args: argparse.Namespace) -> int:
     return 0
 
 
-def write_results(download: Download) -> dict[str, Any]:
+def write_results(download: Download, title: str | None = None, truth: Truth | None = None) -> dict[str, Any]:
     """The result folder is made from the recording alone, so it is the same however often the capture was resumed."""
-    from hostlink.results import ResultWriter
-
     recording = Recording(download.out_dir)
-    with ResultWriter(download.out_dir, f"Capture of {download.connection.address}") as writer:
+    with ResultWriter(download.out_dir, title or f"Capture of {download.connection.address}") as writer:
         for pose, step_s in recording.poses():
             writer.add(pose, step_s)
         recording.check("inputs")
@@ -89,7 +89,7 @@ def write_results(download: Download) -> dict[str, Any]:
             "gaps": recording.gaps,
         }
         counts = robot_counts + recording.counts + download.counts + download.connection.counts
-        return writer.finish(last_map.summary() if last_map else None, counts, warnings, {"link": link})
+        return writer.finish(last_map.summary() if last_map else None, counts, warnings, {"link": link}, truth)
 
 
 def _plan(robots: Sequence[str], out_dir: Path) -> list[tuple[Connection, Path]]:

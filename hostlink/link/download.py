@@ -189,7 +189,7 @@ class Download:
             self._followers["poses"].give_up_waiting()
             generation, self._following = generation + 1, None
         self._origin = Origin(hello.log_id, hello.session, generation)
-        for name, follower in self._followers.items():
+        for follower in self._followers.values():
             if self._following != hello.log_id:
                 self._resume(follower, hello, generation)
             follower.on_hello(hello)

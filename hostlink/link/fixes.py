@@ -110,6 +110,12 @@ class FixSender:
         return self._connection.problem
 
     @property
+    def clock_offset_s(self) -> float | None:
+        """The robot's clock, which its recordings use, minus this host's `time.monotonic()`."""
+        best = self._clock.best
+        return best.offset_s if best else None
+
+    @property
     def clock_error_s(self) -> float | None:
         """The most by which a fix's time can be off on the robot's clock."""
         best = self._clock.best

@@ -93,7 +93,7 @@ class Recorder:
     def offer_health(self, time_s: float, record: bytes) -> None:
         self._health = (time_s, record)
 
-    def close(self, timeout_s: float = 10.0) -> None:
+    def close(self, timeout_s: float = 30.0) -> None:
         self._stopping.set()
         self._thread.join(timeout_s)
 

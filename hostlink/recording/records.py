@@ -10,7 +10,7 @@ import msgspec
 import numpy as np
 
 from hostlink.estimates import Estimate, MapSummary, PoseState, WeightedHypothesis
-from hostlink.events import Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
+from hostlink.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
 from hostlink.settings import Finite
 
 MAX_RECORD_BYTES = 4 << 20  # any record but a map
@@ -28,6 +28,7 @@ _EVENT_KINDS: dict[str, type[Event]] = {
     "frame": Frame,
     "fix": Fix,
     "reset-map": ResetMap,
+    "carried": Carried,
 }
 _KIND_OF = {event_type: kind for kind, event_type in _EVENT_KINDS.items()}
 

@@ -192,6 +192,7 @@ def test_a_frame_that_takes_longer_than_the_silence_allowed_still_arrives(tmp_pa
     monkeypatch.setattr(connection, "SILENCE_S", 2.5)
     with Robot(tmp_path / "state") as robot, Relay(robot.address, bytes_s=20_000) as relay:
         robot.record(Frame(100.0, os.urandom(70_000)))
+        robot.drive(1)
         fetch(relay.address, tmp_path / "out")
     assert list(Recording(tmp_path / "out").events()) == robot.events
 

@@ -56,6 +56,7 @@ def test_a_fix_lands_on_the_robots_clock_before_and_after_a_reboot(tmp_path, mon
             with Robot(tmp_path / "state") as robot:
                 relay.target = robot.address
                 wait_for(lambda: sender.connected and sender.clock_error_s < 0.1)
+                assert sender.clock_offset_s == pytest.approx(ahead_s, abs=0.1)
                 before_s = time.monotonic()
                 assert sender.send(1.5, -2.0, 0.05, time_s=time.time() - 0.3)
                 after_s = time.monotonic()

@@ -196,7 +196,7 @@ def test_a_message_without_end_is_cut_off(robot):
         peer.sendall(greeting + ready)
         for _ in range(20_000):
             peer.sendall((b"\x01\xff" + bytes(255)) * 100)  # each frame says that more follow
-    assert robot.link.counts["connections cut: a message without end"] == 1
+    assert robot.link.counts["connections cut: a message without end"] == 1, robot.link.counts
     assert_serves(robot)
 
 

@@ -53,7 +53,8 @@ def test_only_loopback_goes_without_pairing(listen, needed):
 def test_pairing_is_one_step_on_each_side_and_revoking_shuts_a_connected_host_out(robot, run_pair, tmp_path, caplog):
     _, code = run_pair("add", "laptop")
     assert run_pair("join", robot.address, typed=code.encode()) == (0, f"Paired with {robot.address}.\n")
-    assert "laptop" in (listing := run_pair("list")[1]) and robot.address in listing
+    _, listing = run_pair("list")
+    assert "laptop" in listing and robot.address in listing
     with RobotClient(robot.address) as client:
         wait_for(lambda: client.pose)
         assert run_pair("revoke", "laptop")[0] == 0

@@ -4,6 +4,7 @@ import errno
 import os
 import struct
 import threading
+import typing
 from collections import Counter
 
 import msgpack
@@ -15,7 +16,7 @@ from mcap.reader import make_reader
 from mcap.writer import Writer
 
 from hostlink.errors import InputError
-from hostlink.events import Drive, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
+from hostlink.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
 from hostlink.recording import recorder, records, segments
 from hostlink.recording.reader import MALFORMED_RECORDS, Recording, is_recording
 from hostlink.recording.segments import Origin, Record, SegmentWriter
@@ -33,6 +34,7 @@ EVENTS = st.one_of(
     st.builds(Frame, NUMBERS, st.binary(), st.text()),
     st.builds(Fix, *[NUMBERS] * 4),
     st.builds(ResetMap, NUMBERS),
+    st.builds(Carried, NUMBERS),
 )
 
 
@@ -69,6 +71,10 @@ def read_bytes(tmp_path_factory):
         return [int(each.x_m) for each in recording.estimates()], recording.counts
 
     return read
+
+
+def test_every_kind_of_event_can_be_recorded():
+    assert set(records._EVENT_KINDS.values()) == set(typing.get_args(Event))
 
 
 @given(EVENTS)
