@@ -23,7 +23,7 @@ def map_bytes(
     trend: TrendSettings | None = None,
     reach: int | None = layout.DEFAULT_REACH,
 ) -> int:
-    """The most that one FieldMap holds: itself, its snapshots' copy, and a checkpoint's arrays while they are written."""
+    """The most that one FieldMap holds: itself, and a checkpoint's arrays while they are written."""
     border = layout.border_size(True, trend)
     shape = layout.window_shape(lattice, reach)
     window = 8 * (border + shape[0] * shape[1]) * (border + shape[0] * shape[1] + channels)
@@ -33,7 +33,7 @@ def map_bytes(
     saved = lattice.size * (8 * (len(tree.pairs) + border + channels) + 4 * (border + channels + layout.CELL_PAIRS))
     cache = 8 * int(tree.cache_values[-1] + tree.cache_sites[-1])
     workspace = 8 * (sum(layout.workspace_sizes(tree, layout.window_rim(shape, reach))) + 7 * lattice.size)
-    return hypotheses_count * (window + cache + 3 * saved) + workspace
+    return hypotheses_count * (window + cache + 2 * saved) + workspace
 
 
 def solve_bytes(lattice: Lattice, reach: int | None = layout.DEFAULT_REACH) -> int:

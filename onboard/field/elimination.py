@@ -31,11 +31,11 @@ from onboard.field.layout import Tree
 
 
 class Fronts(NamedTuple):
-    """Dense blocks by node. `count` is how many sites each has, or -1 if it holds nothing."""
+    """Dense blocks by node. `held` is how many sites each has, or -1 if it holds nothing."""
 
     values: Floats
     sites: Indices
-    count: Indices
+    held: Indices
     values_start: Indices
     sites_start: Indices
 
@@ -135,7 +135,7 @@ def eliminate(
         waiting -= 1
         node = order[visits] = pending[waiting]
         visits += 1
-        if 2 * node < nodes and not (len(cache.count) and cache.count[node] >= 0 and not near[node]):
+        if 2 * node < nodes and not (len(cache.held) and cache.held[node] >= 0 and not near[node]):
             pending[waiting], pending[waiting + 1] = 2 * node, 2 * node + 1
             waiting += 2
 
@@ -144,9 +144,9 @@ def eliminate(
     values_at[0] = sites_at[0] = top = 0
     for visit in range(visits - 1, -1, -1):
         node = order[visit]
-        cacheable = len(cache.count) > 0 and cache.values_start[node + 1] > cache.values_start[node] and not near[node]
-        if cacheable and cache.count[node] >= 0:
-            kept = cache.count[node]
+        cacheable = len(cache.held) > 0 and cache.values_start[node + 1] > cache.values_start[node] and not near[node]
+        if cacheable and cache.held[node] >= 0:
+            kept = cache.held[node]
             size = (kept + extras) * (kept + extras + 1) // 2
             _copy(cache.values, cache.values_start[node], work.values, values_at[top], size)
             _copy(cache.sites, cache.sites_start[node], work.sites, sites_at[top], kept)
@@ -196,8 +196,8 @@ def eliminate(
                 return -1
             dtrsm((RIGHT, LOWER, TRANSPOSED, PLAIN, rest, own, 1.0, front, rows, front[own:], rows))
             dsyrk((LOWER, PLAIN, rest, own, -1.0, front[own:], rows, 1.0, front[own * rows + own :], rows))
-        if len(factor.count):
-            factor.count[node] = count
+        if len(factor.held):
+            factor.held[node] = count
             _copy(front, np.int64(0), factor.values, factor.values_start[node], own * rows)
             _copy(members, np.int64(0), factor.sites, factor.sites_start[node], count)
 
@@ -207,7 +207,7 @@ def eliminate(
             end += rows - j
         _copy(members, own, work.sites, sites_at[top], kept)
         if cacheable:
-            cache.count[node] = kept
+            cache.held[node] = kept
             _copy(work.values, values_at[top], cache.values, cache.values_start[node], end - values_at[top])
             _copy(members, own, cache.sites, cache.sites_start[node], kept)
         values_at[top + 1], sites_at[top + 1] = end, sites_at[top] + kept
@@ -276,16 +276,16 @@ def selected_inverse(
 
     It overwrites `factor`. `inverses` holds the inverse on one front of each level, from `level_start`.
     """
-    nodes, extras = len(factor.count), solved.shape[1]
+    nodes, extras = len(factor.held), solved.shape[1]
     position, places = np.empty(len(variance), np.int64), np.empty(len(variance), np.int64)
     node, level = 1, 0
     while node:
-        count, own = factor.count[node], owned[node]
+        count, own = factor.held[node], owned[node]
         kept, rows = count - own, count + extras
         sites, columns = factor.sites[factor.sites_start[node] :], factor.values[factor.values_start[node] :]
         inverse = inverses[level_start[level] :]
         if level:
-            parent, parent_count = inverses[level_start[level - 1] :], factor.count[node // 2]
+            parent, parent_count = inverses[level_start[level - 1] :], factor.held[node // 2]
             for i in range(parent_count):
                 position[factor.sites[factor.sites_start[node // 2] + i]] = i
             for i in range(own, count):

@@ -15,7 +15,8 @@ from numba.extending import get_cython_function_address, intrinsic
 LOWER, LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LLRNT")
 
 kernel = njit(cache=True, nogil=True, error_model="numpy")
-helper = njit(nogil=True, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}  # quicker to compile
+helper = njit(nogil=True, error_model="numpy", **_NO_WRAPPERS)
 
 
 def _routine(library: str, name: str) -> Any:

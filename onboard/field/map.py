@@ -15,7 +15,7 @@ from onboard.field.lattice import Lattice
 from onboard.field.layout import DEFAULT_REACH, KNOTS, border_size
 from onboard.field.prior import Hypothesis, trend_basis
 from onboard.field.settings import TrendSettings
-from onboard.field.snapshot import MapSnapshot, Shadow, Units, weighted_hypotheses
+from onboard.field.snapshot import MapSnapshot, Units, weighted_hypotheses
 from onboard.field.trend import Knots, drift
 from onboard.field.windows import Windows
 
@@ -71,16 +71,19 @@ class FieldMap:
         self._noise2 = self._relative[:, 2:] ** 2
 
         relative = [Hypothesis(*row) for row in self._relative.tolist()]
-        self._windows = Windows(lattice, relative, channels, border_size(means is None, trend), reach, self.counts)
+        self._windows = Windows(lattice, relative, channels, border_size(means is None, trend), reach)
         self._knots = Knots(trend, int(means is None), self._windows) if trend else None
-        self._evidence = mixture.Evidence(*np.zeros((2, len(table), channels)), np.zeros(channels))
+        shape = len(table), channels
+        self._evidence = mixture.Evidence(np.zeros(shape), np.zeros(shape), np.zeros(channels))
         self._offsets = np.zeros(channels)
         self._progress = np.zeros(3)  # readings in all, readings of this draw of the field, and steps since that draw
-        self._shadows = {}
-        if store := self._windows.store:
-            self._shadows["entries"] = Shadow(store.entries, store.changed)
-            self._shadows["recall"] = Shadow(self._windows.beliefs.recall, self._windows.recalled)
+        store = self._windows.store
+        self._freezers = {"entries": store.freezer, "recall": self._windows.recall_freezer} if store else {}
         self.reset()
+
+    @property
+    def window_moves(self) -> int:
+        return self._windows.moves
 
     def reset(self) -> None:
         """Forget every reading."""
@@ -94,8 +97,6 @@ class FieldMap:
         self._evidence.log_weights[:] = -math.log(len(self._hypotheses))
         self._evidence.squares[:], self._evidence.freedom[:], self._progress[:] = 0, 0, 0
         self._offsets[:] = 0 if self._known_means is None else self._known_means
-        for shadow in self._shadows.values():
-            shadow.take()
 
     def update(
         self, points: ArrayLike, priors: ArrayLike, values: ArrayLike, extra_variance: ArrayLike | None = None
@@ -126,16 +127,18 @@ class FieldMap:
 
         if self.reach is not None:
             cells, noise2 = self._within_reach(cells, weights, noise2, self.reach)
+        elif self.lattice.torus:
+            cells = cells % (self.lattice.nx, self.lattice.ny)
         self._open_knot()
         basis, drift2 = self._basis()(cells * self.lattice.spacing_m + self.lattice.origin_m if self._trend else cells)
         mean, variance = self._windows.read(cells, basis)
         residual, variance = reading[:, None] - mean, variance + (noise2 + drift2)
         each, mixed = self._score(residual, variance)
         posterior = np.empty(len(cells))
-        update = mixture.weigh(
+        weighed = mixture.weigh(
             residual, variance, each, mixed, np.log(weights), self._evidence, self._learn_scale, posterior
         )
-        self._windows.absorb(cells, basis, mean, update)
+        self._windows.absorb(cells, basis, weighed)
         self._progress[:2] += 1
         self._demote_restarted()
         return posterior
@@ -177,12 +180,12 @@ class FieldMap:
         return weighted_hypotheses(self._hypotheses, self._units(), channel)
 
     def snapshot(self) -> MapSnapshot:
-        """The map as it is now. Only what changed since the last snapshot is copied."""
-        state = {name: array.copy() for name, array in self._state().items() if name not in self._shadows}
+        """The map as it is now. Little is copied until the map changes, so let go of it when it has been used."""
+        state = {name: array.copy() for name, array in self._state().items() if name not in self._freezers}
         state |= {"version": np.array(FORMAT_VERSION), "model": self._model()}
-        chunked = {name: shadow.take() for name, shadow in self._shadows.items()}
+        frozen = {name: freezer.freeze() for name, freezer in self._freezers.items()}
         tree = self._windows.store.tree if self._windows.store else None
-        return MapSnapshot(self.lattice, tree, state, chunked, self._units(), self._hypotheses, self._basis())
+        return MapSnapshot(self.lattice, tree, state, frozen, self._units(), self._hypotheses, self._basis())
 
     def check(self, arrays: Mapping[str, NDArray]) -> None:
         """Raise ValueError, with the cause, unless `restore` would take these arrays."""
@@ -200,15 +203,15 @@ class FieldMap:
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         """Carry on from a snapshot's arrays. If they do not fit, raise ValueError and leave the map as it was."""
         self.check(arrays)
+        for freezer in self._freezers.values():
+            freezer.keep()
         for name, own in self._state().items():
             own[...] = arrays[name]
         if store := self._windows.store:
             store.find_homes()
-            self._windows.recalled[:] = True
+            self._windows.written[:] = True
             self._windows.reload()
             self._demote_restarted()
-        for shadow in self._shadows.values():
-            shadow.take()
 
     def _state(self) -> dict[str, NDArray]:
         windows, beliefs = self._windows, self._windows.beliefs

@@ -8,26 +8,11 @@ from numpy.typing import NDArray
 
 from hostlink.estimates import Floats, WeightedHypothesis
 from onboard.field import store
+from onboard.field.frozen import Frozen
 from onboard.field.lattice import Lattice
 from onboard.field.layout import Tree
 
-_CHUNK_SITES = 32
 _NEGLIGIBLE_WEIGHT = 1e-13  # below rounding, so such a hypothesis is not solved
-
-
-class Shadow:
-    """A copy of an array (H, sites, ...) in chunks that are replaced and never written, so that snapshots share them."""
-
-    def __init__(self, array: NDArray, changed: NDArray[np.bool_]) -> None:
-        self._array, self._changed = array, changed
-        self._starts = np.arange(0, len(changed), _CHUNK_SITES)
-        self._chunks = [array[:, :0]] * len(self._starts)
-
-    def take(self) -> tuple[NDArray, ...]:
-        for chunk in np.flatnonzero(np.logical_or.reduceat(self._changed, self._starts)).tolist():
-            self._chunks[chunk] = self._array[:, chunk * _CHUNK_SITES : (chunk + 1) * _CHUNK_SITES].copy()
-        self._changed[:] = False
-        return tuple(self._chunks)
 
 
 @dataclass(frozen=True)
@@ -40,7 +25,7 @@ class Units:
     unit: float  # of the means
 
     def mix(self, mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-        """The mean and variance (C, K) of the mixture of means (H, C, K) and variances (H, K): Sensors paper, eq. 27."""
+        """The mean and variance (C, K) of a mixture of means (H, C, K) and variances (H, K): Sensors paper eq. 27."""
         mixed = np.einsum("hc,hck->ck", self.weights, mean)
         spread = (self.weights * self.scales2).T @ variance + np.einsum("hc,hck->ck", self.weights, (mean - mixed) ** 2)
         return self.offsets[:, None] + self.unit * mixed, self.unit**2 * spread
@@ -51,14 +36,14 @@ class MapSnapshot:
     lattice: Lattice
     tree: Tree | None  # None if the map is one dense window
     state: dict[str, NDArray]
-    chunked: dict[str, tuple[NDArray, ...]]
+    frozen: dict[str, Frozen]
     units: Units
     hypotheses: Floats  # (H, 3): length, sigma and noise
     basis: Callable[[Floats], tuple[Floats, Floats]]  # positions to border rows, and the variance of drift beyond them
 
     def arrays(self) -> dict[str, NDArray]:
         """Everything that `FieldMap.restore` needs."""
-        return self.state | {name: np.concatenate(chunks, axis=1) for name, chunks in self.chunked.items()}
+        return self.state | {name: array.read() for name, array in self.frozen.items()}
 
     def weighted_hypotheses(self, channel: int = 0) -> list[WeightedHypothesis]:
         return weighted_hypotheses(self.hypotheses, self.units, channel)
@@ -84,7 +69,7 @@ class MapSnapshot:
 
     def _sparse(self, tree: Tree, h: int, basis: Floats) -> tuple[Floats, Floats]:
         border = basis.shape[1]
-        entries = np.concatenate([chunk[h] for chunk in self.chunked["entries"]])
+        entries = self.frozen["entries"].read(slice(h, h + 1))[0]
         variance, solved, corner = store.solve(tree, entries, self.state["corner"][h])
         slopes = basis - solved[:, :border]
         spread = np.linalg.solve(corner[:border], slopes.T)

@@ -43,6 +43,6 @@ def shrink(cells: Floats, priors: Floats, axes: list[int], reach: int) -> tuple[
 
 
 def variogram(distances: Floats, lengths: Floats, sigmas: Floats) -> Floats:
-    """The prior variance (H, K) of the field's change over each distance, from its Matern form (Sensors paper, eq. 18)."""
+    """The prior variance (H, K) of the field's change over each distance, as a Matern (Sensors paper, eq. 18)."""
     scaled = np.maximum(math.sqrt(2) * distances / lengths[:, None], 1e-12)
     return 2 * sigmas[:, None] ** 2 * np.maximum(1 - scaled * special.k1(scaled), 0)

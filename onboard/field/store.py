@@ -1,6 +1,5 @@
 """The whole map in information form: each hypothesis's sparse precision, from which any window can be taken."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,8 @@ from hostlink.errors import RunError
 from hostlink.estimates import Floats
 from onboard.field import elimination
 from onboard.field.elimination import Fronts, Workspace
-from onboard.field.lapack import PLAIN, TRANSPOSED, dgemm, helper, kernel
+from onboard.field.frozen import Freezer
+from onboard.field.lapack import helper, kernel
 from onboard.field.lattice import Indices, Lattice
 from onboard.field.layout import Tree, dissect, level_fronts, window_rim, window_shape, workspace_sizes
 from onboard.field.prior import Hypothesis, alpha_and_kappa, laplacian
@@ -30,7 +30,7 @@ class Store:
         # np.full touches every page, so that resident memory is all taken at start-up.
         self.entries = np.full((count, lattice.size, len(tree.pairs) + border + channels), 0.0)
         self.corner = np.zeros((count, border + channels, border))
-        self.changed = np.ones(lattice.size, bool)  # sites written since the last snapshot
+        self.freezer = Freezer(self.entries)
         self._home = tree.leaf.copy()
         self._cached = np.full((count, len(tree.boxes)), -1, np.int64)
         self._caches = [
@@ -58,15 +58,18 @@ class Store:
         """Start afresh from `entries`, after they were replaced."""
         self._home[:] = homes(self.tree, self.entries)
         self._cached[:] = -1
-        self.changed[:] = True
 
     def touch(self, sites: Indices) -> None:
-        """Note that these sites' rows of `entries` were written."""
-        _touch(self.tree, sites, self._cached, self.changed)
+        """Call this before writing these sites' rows of `entries`."""
+        self.freezer.keep(sites)
+        _forget_results(self.tree, sites, self._cached)
 
-    def add(self, cells: Floats, basis: Floats, terms: Floats) -> None:
-        """Add a reading's `mixture.information`. Its candidates' sites must lie within the reach of one another."""
-        self.touch(_add_reading(self.tree, self.entries, self.corner, self._home, cells, basis, terms))
+    def add(self, sites: Indices, added: Floats) -> Indices:
+        """Add `update.information` for `sites` (J, 2), which lie within reach of one another. Returns those written."""
+        box = _bounding_box(self.tree.nx, self.tree.ny, sites)
+        self.touch(box)
+        _add_reading(self.tree, self.entries, self.corner, self._home, sites, added)
+        return box
 
     def window(self, h: int, sites: Indices, covariance: Floats, mean: Floats) -> bool:
         """Write the exact marginal of the border and `sites`. False if rounding has left no valid one."""
@@ -119,7 +122,7 @@ def _workspace(tree: Tree, kept_sites: int) -> Workspace:
     return Workspace(np.full(front, 0.0), np.full(values, 0.0), np.full(sites, 0), np.full(len(tree.leaf), -1))
 
 
-def _stencils(lattice: Lattice, tree: Tree) -> tuple[Indices, Floats]:
+def _stencils(lattice: Lattice, tree: Tree) -> tuple[Indices, NDArray[np.int8]]:
     """Which of an anchor's entries the prior has, and their values (sites, those entries, 3) in L^2, L and I."""
     columns = np.flatnonzero(np.abs(tree.pairs[:, 2:] - tree.pairs[:, :2]).sum(axis=1) <= 2)
     y, x = np.divmod(np.arange(lattice.size)[:, None], lattice.nx)
@@ -154,10 +157,9 @@ def _find_homes(tree: Tree, entries: Floats, home: Indices) -> None:
 
 
 @kernel
-def _touch(tree: Tree, sites: Indices, cached: Indices, changed: NDArray[np.bool_]) -> None:
+def _forget_results(tree: Tree, sites: Indices, cached: Indices) -> None:
     last = 0
     for site in sites:
-        changed[site] = True
         node = tree.leaf[site] if tree.leaf[site] != last else 0
         last = tree.leaf[site]
         while node:
@@ -183,51 +185,37 @@ def _mark_near(tree: Tree, sites: Indices, near: NDArray[np.bool_]) -> None:
                 node //= 2
 
 
+def _bounding_box(nx: int, ny: int, sites: Indices) -> Indices:
+    columns, rows = (range(min(along), max(along) + 1) for along in sites.T.tolist())
+    return np.array([row % ny * nx + column % nx for row in rows for column in columns])
+
+
 @kernel
-def _add_reading(
-    tree: Tree, entries: Floats, corner: Floats, home: Indices, cells: Floats, basis: Floats, terms: Floats
-) -> Indices:
-    """Returns the box of sites that it wrote."""
-    candidates, border = basis.shape
-    channels, pairs, side = terms.shape[1] - candidates, len(tree.pairs), tree.reach + 1
-    x0, y0, x1, y1 = math.inf, math.inf, -math.inf, -math.inf
-    for k in range(candidates):
-        x0, y0, x1, y1 = min(x0, cells[k, 0]), min(y0, cells[k, 1]), max(x1, cells[k, 0]), max(y1, cells[k, 1])
-    left, bottom = math.floor(x0), math.floor(y0)
-    columns = math.ceil(x1) - left + 1
-    count = columns * (math.ceil(y1) - bottom + 1)
-    size = count + border
-    sites, rows = np.empty(count, np.int64), np.empty((candidates, size))
+def _add_reading(tree: Tree, entries: Floats, corner: Floats, home: Indices, sites: Indices, added: Floats) -> None:
+    count, pairs, side = len(sites), len(tree.pairs), tree.reach + 1
+    extras, border = corner.shape[1:]
     for i in range(count):
-        x, y = left + i % columns, bottom + i // columns
-        sites[i] = y % tree.ny * tree.nx + x % tree.nx
-        for k in range(candidates):
-            rows[k, i] = max(1 - abs(cells[k, 0] - x), 0.0) * max(1 - abs(cells[k, 1] - y), 0.0)
-    for k in range(candidates):
-        for p in range(border):
-            rows[k, count + p] = basis[k, p]
-    half, block = np.empty((candidates + channels, size)), np.empty((size, size))
+        site = sites[i, 1] % tree.ny * tree.nx + sites[i, 0] % tree.nx
+        for j in range(i + 1):
+            other = sites[j, 1] % tree.ny * tree.nx + sites[j, 0] % tree.nx
+            anchor = min(sites[i, 1], sites[j, 1]) % tree.ny * tree.nx + min(sites[i, 0], sites[j, 0]) % tree.nx
+            dx, dy = sites[i, 0] - sites[j, 0], sites[i, 1] - sites[j, 1]
+            entry = abs(dy) * side + abs(dx) if dx * dy >= 0 else side * side + (abs(dy) - 1) * tree.reach + abs(dx) - 1
+            used = False
+            for h in range(len(entries)):
+                value = 0.5 * (added[h, i, j] + added[h, j, i])
+                entries[h, anchor, entry] += value
+                used = used or value != 0
+            if used:
+                home[site] = _common_ancestor(home[site], tree.leaf[anchor])
+                home[other] = _common_ancestor(home[other], tree.leaf[anchor])
     for h in range(len(entries)):
-        dgemm((PLAIN, PLAIN, size, len(half), candidates, 1.0, rows, size, terms[h], candidates, 0.0, half, size))
-        dgemm((PLAIN, TRANSPOSED, size, size, candidates, 1.0, half, size, rows, size, 0.0, block, size))
-        for i in range(count):
-            for j in range(i + 1):
-                dx, dy = i % columns - j % columns, i // columns - j // columns
-                anchor = sites[j + min(dx, 0)]
-                entry = dy * side + dx if dx >= 0 else side * side + (dy - 1) * tree.reach - dx - 1
-                entries[h, anchor, entry] += 0.5 * (block[i, j] + block[j, i])
-                if block[i, j] + block[j, i] != 0:
-                    home[sites[i]] = _common_ancestor(home[sites[i]], tree.leaf[anchor])
-                    home[sites[j]] = _common_ancestor(home[sites[j]], tree.leaf[anchor])
-        for i in range(size):
-            for p in range(border + channels):
+        for i in range(count + border):
+            for p in range(extras):
                 value = (
-                    0.5 * (block[i, count + p] + block[count + p, i])
-                    if p < border
-                    else half[candidates + p - border, i]
+                    0.5 * (added[h, count + p, i] + added[h, i, count + p]) if p < border else added[h, count + p, i]
                 )
                 if i < count:
-                    entries[h, sites[i], pairs + p] += value
+                    entries[h, sites[i, 1] % tree.ny * tree.nx + sites[i, 0] % tree.nx, pairs + p] += value
                 else:
                     corner[h, p, i - count] += value
-    return sites

@@ -11,10 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hostlink.estimates import Floats
-from onboard.field import mixture
 from onboard.field.lapack import kernel
+from onboard.field.lattice import Indices
 from onboard.field.layout import KNOTS
 from onboard.field.settings import TrendSettings
+from onboard.field.update import downdate
 from onboard.field.windows import Windows
 
 
@@ -27,11 +28,12 @@ def drift(trend: TrendSettings, steps: float) -> tuple[float, float]:
 
 
 class Knots:
-    """Knot i's p coefficients are the border variables from `first + i * p`. A free knot is N(0, I), linked to nothing."""
+    """Knot i's p coefficients are the border variables from `first + i * p`. A free knot is N(0, I), on its own."""
 
     def __init__(self, trend: TrendSettings, first: int, windows: Windows) -> None:
         self.settings, self._first, self._windows = trend, first, windows
         self.ages = np.empty(KNOTS)  # steps since each knot; NaN if it is free
+        self.coupled = np.ones((KNOTS, len(windows.written)), bool)  # the sites that may depend on each knot
         self.clear()
 
     def clear(self) -> None:
@@ -47,11 +49,13 @@ class Knots:
 
     def open(self, factor: float, variance: Floats) -> None:
         """Start a knot for the present: `factor` times the newest, plus noise of each hypothesis's `variance`."""
+        self.coupled |= self._windows.written
+        self._windows.written[:] = False
         if not np.isnan(self.ages).any():
             self._thin()
         knot = int(np.argmax(np.isnan(self.ages)))
         old, new = self.columns(self.newest), self.columns(knot)
-        self.ages[knot] = 0
+        self.ages[knot], self.coupled[knot] = 0, False
         beliefs, identity = self._windows.beliefs, np.eye(len(self.settings.centres))
         rows = self._border_rows()
         rows[:, new] = factor * rows[:, old]
@@ -99,16 +103,18 @@ class Knots:
         with_r = rows[:, own] - u * rows[:, left] - v * rows[:, right]
         gain = np.linalg.solve(with_r[:, :, own] - u * with_r[:, :, left] - v * with_r[:, :, right], with_r)
         for covariance, a, b in zip(beliefs.covariance, with_r, gain, strict=True):
-            mixture.downdate(covariance, np.ascontiguousarray(a), np.ascontiguousarray(b))
+            downdate(covariance, np.ascontiguousarray(a), np.ascontiguousarray(b))
         if store := windows.store:
             r = np.ascontiguousarray(
                 beliefs.mean[:, :, own] - u * beliefs.mean[:, :, left] - v * beliefs.mean[:, :, right]
             )
             where = own.start, left.start, right.start, windows.border
-            touched = np.zeros(len(windows.recalled), bool)
-            _substitute(store.entries, len(store.tree.pairs), where, u, v, r, touched)
-            store.touch(np.flatnonzero(touched))
-            _substitute(beliefs.recall, 0, where, u, v, r, windows.recalled)
+            sites = np.flatnonzero(self.coupled[knot])
+            self.coupled[[before, after]] |= self.coupled[knot]
+            store.touch(sites)
+            _substitute(store.entries, sites, len(store.tree.pairs), where, u, v, r)
+            windows.recall_freezer.keep(sites)
+            _substitute(beliefs.recall, sites, 0, where, u, v, r)
             corner, border = store.corner, windows.border
             corner[:, border:] -= r @ corner[:, own]
             for matrix in (corner, corner.transpose(0, 2, 1)):
@@ -118,18 +124,12 @@ class Knots:
 
 @kernel
 def _substitute(
-    rows: NDArray,
-    offset: int,
-    where: tuple[int, int, int, int],
-    u: float,
-    v: float,
-    r: Floats,
-    touched: NDArray[np.bool_],
+    rows: NDArray, sites: Indices, offset: int, where: tuple[int, int, int, int], u: float, v: float, r: Floats
 ) -> None:
     """Put u beta_before + v beta_after + r for a knot in rows (H, sites, ...) whose border starts at `offset`."""
     own, before, after, channels = where
     for h in range(len(rows)):
-        for site in range(rows.shape[1]):
+        for site in sites:
             for p in range(r.shape[2]):
                 value = rows[h, site, offset + own + p]
                 if value != 0:
@@ -138,4 +138,3 @@ def _substitute(
                     for c in range(r.shape[1]):
                         rows[h, site, offset + channels + c] -= r[h, c, p] * value
                     rows[h, site, offset + own + p] = 0
-                    touched[site] = True

@@ -1,13 +1,14 @@
 """Each hypothesis's belief: a dense window round the robot, kept in step with the sparse store behind it."""
 
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from hostlink.errors import InputError
 from hostlink.estimates import Floats
-from onboard.field import mixture
+from onboard.field import update
+from onboard.field.beliefs import Beliefs, read, remember
+from onboard.field.frozen import Freezer
 from onboard.field.lattice import Indices, Lattice
 from onboard.field.layout import CELL_PAIRS, window_shape
 from onboard.field.prior import Hypothesis, PriorCovariance
@@ -28,20 +29,21 @@ class Windows:
         channels: int,
         border: int,
         reach: int | None,
-        counts: Counter[str],
     ) -> None:
-        self._lattice, self._hypotheses, self._counts, self.border = lattice, hypotheses, counts, border
+        self._lattice, self._hypotheses, self.border = lattice, hypotheses, border
+        self.moves = 0
         count, shape = len(hypotheses), window_shape(lattice, reach)
         size = border + shape[0] * shape[1]
         self.store = None if reach is None else Store(lattice, hypotheses, channels, border, reach)
-        self.beliefs = mixture.Beliefs(
+        self.beliefs = Beliefs(
             *(lattice.nx, lattice.ny, lattice.torus, *shape),
             origins=np.zeros((count, 2), np.int64),
             covariance=np.full((count, size, size), 0.0),
             mean=np.zeros((count, channels, size)),
             recall=np.full((count, lattice.size if self.store else 0, border + channels + CELL_PAIRS), 0, np.float32),
         )
-        self.recalled = np.ones(lattice.size, bool)  # sites whose recall was written since the last snapshot
+        self.recall_freezer = Freezer(self.beliefs.recall)
+        self.written = np.ones(lattice.size, bool)  # sites whose entries or recall changed since `Knots` last looked
         self.steering = Steering(lattice, shape, reach or 0, self.beliefs.origins)
         self.restarted: list[int] = []  # hypotheses that lost their readings, for the caller to take
         self._border_prior = np.eye(border)
@@ -77,24 +79,27 @@ class Windows:
         """The mean (H, C, K) and variance (H, K) at each position."""
         count, channels, _ = self.beliefs.mean.shape
         mean, variance = np.empty((count, channels, len(cells))), np.empty((count, len(cells)))
-        mixture.read(self.beliefs, cells, basis, mean, variance)
+        read(self.beliefs, cells, basis, mean, variance)
         return mean, variance
 
-    def absorb(self, cells: Floats, basis: Floats, predicted: Floats, update: tuple[Floats, Floats, Floats]) -> None:
-        """Add a reading, given what `read` predicted for it and what `mixture.weigh` made of that."""
-        candidates = len(cells) if self.store else 0
-        projected = np.empty((len(predicted), candidates, candidates))
-        mixture.absorb(self.beliefs, cells, basis, *update, projected)
+    def absorb(self, cells: Floats, basis: Floats, weighed: tuple[Floats, Floats, Floats]) -> None:
+        """Add a reading, given what `mixture.weigh` made of it."""
+        change = update.low_rank(cells, basis, *weighed)
+        count, channels, rank = change.gains.shape
+        projected = np.empty((count, rank + channels if self.store else 0, rank))
+        update.absorb(self.beliefs, change, projected)
         if self.store:
-            self.store.add(cells, basis, mixture.information(projected, predicted, *update))
+            self.written[self.store.add(change.sites, update.information(change, projected))] = True
 
     def move(self, moves: list[Move]) -> None:
         for h, column, row in moves:
-            mixture.remember(self.beliefs, h)
-            self.recalled[self._sites(h)] = True
+            sites = self._sites(h)
+            self.recall_freezer.keep(sites)
+            self.written[sites] = True
+            remember(self.beliefs, h)
             self.beliefs.origins[h] = column, row
             self._load(h)
-            self._counts["window moves"] += 1
+            self.moves += 1
 
     def _sites(self, h: int) -> Indices:
         beliefs = self.beliefs
@@ -118,9 +123,9 @@ class Windows:
             self.store.clear(h)
             precision = np.linalg.inv(border_covariance)
             self.store.corner[h] = np.vstack([precision, border_mean @ precision])
+            self.recall_freezer.keep()
             beliefs.recall[h, :, :-CELL_PAIRS] = 0
             beliefs.recall[h, :, -CELL_PAIRS:] = _cell_prior(self._lattice, self._hypotheses[h])
-            self.recalled[:] = True
             return
         beliefs.mean[h], beliefs.covariance[h, :border] = 0, 0
         beliefs.mean[h, :, :border], beliefs.covariance[h, :border, :border] = border_mean, border_covariance

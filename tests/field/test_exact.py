@@ -39,7 +39,7 @@ def test_update_is_exact_over_many_window_moves(nx, ny, reach, torus):
         WrittenOut(lattice, HYPOTHESES, offset=0.25),
     )
     follow(field, oracle, wander(lattice, np.random.default_rng(nx), 70, stride_cells=5, spread_cells=reach - 1))
-    assert field.counts["window moves"] >= 30
+    assert field.window_moves >= 30
     assert NARROWED not in field.counts
     assert_same_map(field, oracle)
 
