@@ -27,6 +27,7 @@ SIDE, SPACING_M = 100, 0.15
 STRIDE_CELLS = 0.2  # as at 0.3 m/s with ten samples a second
 WHEELS = {"track": 0.2, "diameters": [0.065, 0.065], "ticks_per_turn": 100_000}
 TAIL_TARGET, GROWTH_TARGET_MB, PEAK_TARGET_MB = 10.0, 1.0, 600.0
+MOST_AHEAD = 20
 WARM_STARTS = 3
 
 
@@ -50,12 +51,12 @@ def serve_timed(steps_path, *command):
         revision = loop.engine.map_revision
         turn(loop)
         event, wall_s, cpu_s = taken
-        if isinstance(event, Sample):
+        if isinstance(event, Sample) and event.values:
             row = time.perf_counter() - wall_s, time.thread_time() - cpu_s, loop.engine.map_revision != revision
             steps.write(np.array(row).tobytes())
 
     LiveLoop.turn = timed_turn
-    with open(steps_path, "wb") as steps:
+    with open(steps_path, "wb", buffering=0) as steps:
         return main(command)
 
 
@@ -107,16 +108,25 @@ def long_run(folder, count, rate):
         def send(line):
             port.write(f"ms:{round((time.monotonic() - began_s) * 1000)},{line}\n".encode())
 
+        def steps_taken():
+            return (folder / "steps").stat().st_size // 24
+
         def ready_to_drive():
             send(lines[0])
             status = service.ask("status")
             return "board      ok" in status and "hosts connected: 1" in status
 
         wait_for(ready_to_drive, "the board and the host")
-        due_s = time.monotonic()
+        due_s, offset = time.monotonic(), steps_taken()
         for number, line in enumerate(lines):
             due_s = max(due_s + 1 / rate, time.monotonic() - 0.02)
             time.sleep(max(0.0, due_s - time.monotonic()))
+            # The board waits for a loop that is behind, or shed samples would make the robot seem to leap.
+            while number + offset - steps_taken() > MOST_AHEAD:
+                time.sleep(0.002)
+                if time.monotonic() > due_s + 10:  # those lines were lost
+                    assert service.process.poll() is None, service.log
+                    offset = steps_taken() - number
             send(line)
             if number % 10 == 0:
                 resident_mb.append(megabytes(service.process, "VmRSS"))
@@ -130,7 +140,7 @@ def report_long_run(count, rate):
     with tempfile.TemporaryDirectory() as folder:
         steps, resident_mb, peak_mb = long_run(Path(folder), count, rate)
     updates, ratios = steps[:, 2] > 0, []
-    print(f"\n{SIDE} x {SIDE} sites, {len(steps):,} steps at {rate:g} a second; {updates.sum():,} updated the map")
+    print(f"\n{SIDE} x {SIDE} sites, {len(steps):,} steps, of which {updates.sum():,} updated the map")
     for name, times_ms in (("wall", 1e3 * steps[:, 0]), ("loop's CPU", 1e3 * steps[:, 1])):
         median_ms, tail_ms = np.median(times_ms[updates]), np.percentile(times_ms, 99.9)
         fifths = [np.percentile(part, 99.9) / median_ms for part in np.array_split(times_ms, 5)]
@@ -171,7 +181,7 @@ def main():
         return serve_timed(*sys.argv[2:])
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=100_000)
-    parser.add_argument("--rate", type=float, default=400.0, help="samples a second")
+    parser.add_argument("--rate", type=float, default=400.0, help="the most samples a second")
     parser.add_argument("--only", choices=["run", "starts"])
     args = parser.parse_args()
     if args.only != "run":

@@ -16,6 +16,7 @@ from tests.service.harness import TABLES, CirclingBoard, pose_in, wait_for
 
 CONFIG = Path("/etc/fieldslap/config.toml")
 STATE = Path("/var/lib/fieldslap")
+CACHE = Path("/var/cache/fieldslap")
 BOARD = Path("/run/rig-board")
 MAP_BEFORE_REBOOT = Path("/rig/map.txt")
 COMPILE_S = 1200
@@ -78,7 +79,7 @@ def drive(board, seconds):
     board.speed_m_s = 0.5
     time.sleep(seconds)
     board.speed_m_s = 0.0
-    time.sleep(8)
+    time.sleep(12)  # for the last samples to enter the map, and then a checkpoint
 
 
 def first_boot():
@@ -115,7 +116,7 @@ def first_boot():
 
     sh("systemctl", "stop", "fieldslap")
     assert (show("Result"), show("ExecMainStatus")) == ("success", "0")
-    for path in sorted(Path("/var/cache/fieldslap").rglob("*.nbc"))[:2]:
+    for path in sorted(CACHE.rglob("*.nbc"))[:2]:
         os.truncate(path, path.stat().st_size // 2)
     sh("systemctl", "start", "fieldslap")
     until(lambda: "kernel cache" in journal(), "the cache's warning")
@@ -159,12 +160,15 @@ def disk_faults(board):
 
     sh("systemctl", "stop", "fieldslap")
     sh("mount", "-o", "remount,ro", str(stick))
+    sh("mount", "--bind", "-o", "ro", str(CACHE), str(CACHE))
     sh("systemctl", "start", "fieldslap")
-    until(lambda: "resumed the map" in journal(), "the map from a read-only disk")
+    until(lambda: "resumed the map" in journal() and "kernel cache is copied" in journal(), "a read-only start")
     board.speed_m_s = 0.5
     until(lambda: "Read-only" in show("StatusText"), "the read-only disk's warning")
     board.speed_m_s = 0.0
-    print("ok: on a read-only disk it started, resumed its map and warned")
+    print("ok: with its state and its kernel cache read-only it started, resumed its map and warned")
+    sh("systemctl", "stop", "fieldslap")
+    sh("umount", str(CACHE))
 
 
 def second_boot():
