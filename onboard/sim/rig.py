@@ -128,7 +128,7 @@ class MjpegServer:
 class LiveRig:
     """Plays a Simulation on real devices' interfaces. Use it as a context manager.
 
-    The robot stands at its start, reporting, until `drive()`; it stands again when `finished` is set.
+    It is silent until `switch_on()`, stands at its start until `drive()`, and stands again when `finished` is set.
     For faults, `board` and `camera` have `unplug()` and `plug()`, and `reset_board()` zeroes its clock and counts.
     """
 
@@ -138,21 +138,19 @@ class LiveRig:
         self.camera = MjpegServer()
         self.finished = threading.Event()
         self.started_s = math.inf  # the simulation's time 0 on the monotonic clock, once it drives
-        self._booted_s = time.monotonic()
         self._reset_wanted = False
         self._drive_wanted, self._driving, self._stopping = threading.Event(), threading.Event(), threading.Event()
         loops = [self._run_board, self._run_camera] if simulation.scenario.frames else [self._run_board]
         self._threads = [threading.Thread(target=loop, name="sim rig", daemon=True) for loop in loops]
 
     def __enter__(self) -> Self:
-        for thread in self._threads:
-            thread.start()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stopping.set()
         for thread in self._threads:
-            thread.join()
+            if thread.is_alive():
+                thread.join()
         self.board.unplug()
         self.camera.unplug()
 
@@ -161,6 +159,10 @@ class LiveRig:
         scenario = self.simulation.scenario
         camera = {"source": self.camera.url, "rate": 1 / scenario.frame_period_s} if scenario.frames else {}
         return {**self.simulation.tables(), "serial": {"port": str(self.board.path)}, "camera": camera}
+
+    def switch_on(self) -> None:
+        for thread in self._threads:
+            thread.start()
 
     def drive(self) -> None:
         """Set off, at the board's next line."""
@@ -175,7 +177,8 @@ class LiveRig:
         period_s = simulation.robot.period_s
         lines_a_sample = max(1, round(simulation.scenario.sample_period_s / period_s))
         odometry = list(simulation.odometry())
-        first_s, step, zero = self._booted_s, -1, {"left": 0.0, "right": 0.0}
+        first_s = booted_s = time.monotonic()
+        step, zero = -1, {"left": 0.0, "right": 0.0}
         for number in itertools.count():
             # Each line is stamped with when it was due, so a busy computer delays lines but does not bend the drive.
             due_s = first_s + number * period_s
@@ -189,7 +192,7 @@ class LiveRig:
             event = odometry[min(max(step, 0), len(odometry) - 1)]
             labels = motion_labels(event)
             if self._reset_wanted:
-                self._reset_wanted, self._booted_s, zero = False, due_s, labels
+                self._reset_wanted, booted_s, zero = False, due_s, labels
             if isinstance(event, Ticks):
                 labels = {side: count - zero[side] for side, count in labels.items()}
             elif step < 0:
@@ -197,7 +200,7 @@ class LiveRig:
             if number % lines_a_sample == 0:
                 readings = simulation.read_fields(max(due_s - self.started_s, 0.0), rng)
                 labels |= {name: round(value, 4) for name, value in readings.items()}
-            ms = round((due_s - self._booted_s) * (1 + CLOCK_DRIFT) * 1000)
+            ms = round((due_s - booted_s) * (1 + CLOCK_DRIFT) * 1000)
             self.board.write(format_line({"ms": ms, **labels}, checksum=True))
             if step == len(odometry):  # this line has shown it standing
                 self.finished.set()

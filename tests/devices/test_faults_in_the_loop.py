@@ -21,6 +21,7 @@ def test_the_pose_goes_on_without_the_camera_and_through_a_reset_of_the_board(tm
                 wait_until(lambda: words in " ".join(service.ask(command).split()), lambda: service.ask(command))
 
             service.wait_ready()
+            rig.switch_on()
             until_it_says("status", "board ok")
             until_it_says("status", "camera ok")
             rig.camera.unplug()

@@ -1,0 +1,44 @@
+"""The demo's drive over many seeds, straight through the estimator, so that its default seed can be judged."""
+
+import sys
+
+import numpy as np
+
+from hostlink.events import Session
+from onboard.config import load_config
+from onboard.engine import Engine
+from onboard.sim.demo import DEFAULT_SECONDS
+from onboard.sim.demo_drive import demo_scenario
+from onboard.sim.simulation import Simulation
+
+SEEDS = 12
+
+
+def score(simulation):
+    """The RMSE with the map and by dead reckoning, and the mean NEES."""
+    engine = Engine(load_config([], simulation.tables()))
+    engine.step(Session(0.0, simulation.tables()))
+    poses = [pose for event in simulation.events() if (pose := engine.step(event))]
+    true_m = simulation.robot.pose_at([pose.time_s for pose in poses])[:, :2]
+    error_m = np.array([(pose.x_m, pose.y_m) for pose in poses]) - true_m
+    reckoned_m = np.array([(pose.reckoned_x_m, pose.reckoned_y_m) for pose in poses]) - true_m
+    covariances = np.array([[(p.var_x_m2, p.cov_xy_m2), (p.cov_xy_m2, p.var_y_m2)] for p in poses])
+    nees = np.einsum("ni,nij,nj->n", error_m, np.linalg.inv(covariances), error_m)
+    return *(np.sqrt(np.mean(np.sum(each**2, axis=1))) for each in (error_m, reckoned_m)), nees.mean()
+
+
+def main():
+    scores = []
+    for seed in range(SEEDS):
+        scores.append(score(Simulation(demo_scenario(DEFAULT_SECONDS, seed))))
+        print("seed {:2}: {:.3f} m with the map, {:.3f} m by dead reckoning, NEES {:.1f}".format(seed, *scores[-1]))
+    mapped_m, reckoned_m, nees = np.array(scores).T
+    print(
+        f"median: {np.median(mapped_m):.3f} m against {np.median(reckoned_m):.3f} m, NEES {np.median(nees):.1f} "
+        f"(2 is honest); the map helped in {np.sum(mapped_m < reckoned_m)} of {SEEDS}"
+    )
+    return bool(np.median(mapped_m / reckoned_m) >= 1)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
