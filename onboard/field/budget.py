@@ -10,7 +10,7 @@ from onboard.field import layout
 from onboard.field.lattice import Lattice
 from onboard.field.settings import TrendSettings
 
-PROGRAM_BYTES = 200_000_000  # Python, numba and the other libraries, before any map
+PROGRAM_BYTES = 230_000_000  # Python, numba and the other libraries, before any map
 USABLE_SHARE = 0.8  # of the computer's memory; the system needs the rest
 
 Cost = Callable[[Lattice], int]

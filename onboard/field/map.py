@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hostlink.estimates import Floats, WeightedHypothesis
+from onboard.compiling import compiled_apart
 from onboard.field import mixture, spread
 from onboard.field.budget import map_bytes
 from onboard.field.lattice import Lattice
@@ -326,6 +327,7 @@ def _trend_rows(
     return rows, np.outer(variance, np.sum(basis**2, axis=1))
 
 
+@compiled_apart
 def warm_up(trend: bool = True) -> None:
     """Compile every kernel, or load it from numba's cache. Those for a `trend` can be left out."""
     settings = TrendSettings([(0.0, 0.0)], [math.inf], noise=0.1, sigma=1.0) if trend else None
