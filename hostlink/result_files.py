@@ -54,17 +54,10 @@ def read_poses(path: Path, counts: Counter[str] | None = None) -> Iterator[tuple
                 state = PoseState(row.get("state", PoseState.DEAD_RECKONING).lower())
             except ValueError:
                 raise table.error(f"state {row['state']!r} is not one of {', '.join(PoseState)}") from None
-            yield (
-                int(row.get("run", 1)),
-                Estimate(
-                    *(row[name] for name in POSE_COLUMNS),
-                    var_heading_rad2=row.get("var_heading", math.nan),
-                    state=state,
-                    mapping=bool(row.get("mapping", 1)),
-                    reckoned_x_m=row.get("reckoned_x", math.nan),
-                    reckoned_y_m=row.get("reckoned_y", math.nan),
-                ),
-            )
+            place = row["t"], row["x"], row["y"], row["heading"]
+            variances = row["var_x"], row["cov_xy"], row["var_y"], row.get("var_heading", math.nan)
+            reckoned = row.get("reckoned_x", math.nan), row.get("reckoned_y", math.nan)
+            yield int(row.get("run", 1)), Estimate(*place, *variances, state, bool(row.get("mapping", 1)), *reckoned)
 
 
 def grid_spacing(x_m: Floats, y_m: Floats) -> float:

@@ -50,8 +50,8 @@ def _draw_by_state(axes: Axes, poses: Poses, x: Floats, y: Floats) -> None:
 
 def _legend(axes: Axes, poses: Poses) -> None:
     states = [STATES[state] for state in np.unique(poses["state"])]
-    handles = [Line2D([], [], color=plots.STATE_COLOURS[state], linewidth=2, label=str(state)) for state in states]
-    handles += axes.get_legend_handles_labels()[0]
+    keys = [Line2D([], [], color=plots.STATE_COLOURS[state], linewidth=2, label=str(state)) for state in states]
+    handles = [*keys, *axes.get_legend_handles_labels()[0]]
     assert axes.figure is not None
     axes.figure.legend(
         handles=handles, loc="upper center", ncols=4 if len(handles) > 6 else 3, columnspacing=1.2, handlelength=1.6

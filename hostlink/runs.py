@@ -60,7 +60,7 @@ class Run:
         self.has_frames = "frames.csv" in self._files
         self.has_fixes = "fixes.csv" in self._files
         if not (self.has_commands or self.has_samples or self.has_frames):
-            raise InputError(f"{path}: not a run folder: it has no commands.csv, samples.csv or frames.csv")
+            raise InputError(f"{path}: not a run folder: it has no commands.csv, samples.csv, frames.csv or board log")
         self._reading: list[TableReader | TextLines] = []
         self.channels = self._log_channels(self._log) if self._log else self._sample_channels()
         self._check_clocks(name for name in ("commands.csv", "samples.csv", "frames.csv") if name in self._files)

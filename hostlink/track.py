@@ -21,7 +21,7 @@ POSE = np.dtype(
 Poses = NDArray[np.void]
 Truth = Mapping[str, Floats]
 
-_BLOCK_ROWS = 1 << 15
+_BLOCK_ROWS = 1 << 13
 _STEP_BINS_S = np.geomspace(1e-7, 1e3, 2301)  # 1% wide
 
 

@@ -38,8 +38,8 @@ def pose_cells(pose: Estimate, piece: int) -> list[float]:
 
 def thinned_map(field: MapSummary) -> MapSummary:
     step = math.ceil(max(len(field.x_m), len(field.y_m)) / MAX_SHOWN_SITES)
-    grids = {"mean": field.mean[:, ::step, ::step], "sd": field.sd[:, ::step, ::step]}
-    return dataclasses.replace(field, x_m=field.x_m[::step], y_m=field.y_m[::step], **grids)
+    mean, sd = field.mean[:, ::step, ::step], field.sd[:, ::step, ::step]
+    return dataclasses.replace(field, x_m=field.x_m[::step], y_m=field.y_m[::step], mean=mean, sd=sd)
 
 
 def _with_counts(health: dict[str, Any], origin: str, ours: Mapping[str, int]) -> dict[str, Any]:

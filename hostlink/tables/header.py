@@ -14,7 +14,7 @@ from hostlink.tables.cells import is_number
 MAX_LINES_ABOVE_HEADER = 100
 MAX_COLUMNS = 1024
 
-_NAME_AND_UNIT = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
+_NAME_AND_UNIT = re.compile(r"(.{1,80}?)\s*[(\[](.*)[)\]]")
 _ROW_NUMBERS = re.compile(r"Unnamed: \d+")  # what pandas calls its own index after a second save
 # Units that nothing here is measured in: reading past one would scale the column silently.
 _FOREIGN_UNIT = re.compile(

@@ -1,0 +1,84 @@
+"""What the forgiving table reader costs beside the csv module, and a long replay's memory beside a short one's."""
+
+import csv
+import math
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections import deque
+from pathlib import Path
+
+from hostlink.tables import open_table
+from tests.support import FIELDSLAP
+
+RATE_HZ, SHORT_S, LONG_S = 5, 300, 4 * 3600
+MOST_GROWTH = 1.10
+
+
+def write_run(folder, duration_s):
+    """Laps of a circle of 1 m about the origin. Written row by row, since a child's peak starts from its parent's."""
+    folder.mkdir()
+    (folder / "run.toml").write_text("[area]\nx = [-2, 2]\ny = [-2, 2]\nspacing = 0.25\n[start]\ny = -1\n")
+    with (
+        (folder / "commands.csv").open("w") as commands,
+        (folder / "samples.csv").open("w") as samples,
+        (folder / "fixes.csv").open("w") as fixes,
+    ):
+        commands.write("t,v,omega\n")
+        samples.write("t,temp\n")
+        fixes.write("t,x,y,sigma\n")
+        for step in range(duration_s * RATE_HZ):
+            time_s = step / RATE_HZ
+            x_m, y_m = math.sin(0.05 * time_s), -math.cos(0.05 * time_s)
+            commands.write(f"{time_s},0.05,0.05\n")
+            samples.write(f"{time_s},{20 + x_m + y_m**2 + 0.05 * math.sin(step**2):.4f}\n")
+            if step % RATE_HZ == 0:
+                fixes.write(f"{time_s},{x_m:.4f},{y_m:.4f},0.1\n")
+    return folder
+
+
+def replay_peak_mb(run):
+    command = [*FIELDSLAP, "replay", run, "--out", run / "out"]
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0, f"{command} failed"
+    return usage.ru_maxrss * 1024 / 1e6
+
+
+def least_cpu_s(read):
+    times_s = []
+    for _ in range(3):
+        began_s = time.process_time()
+        read()
+        times_s.append(time.process_time() - began_s)
+    return min(times_s)
+
+
+def compare_readers(path):
+    def ours():
+        with open_table(path, ("t", "v", "omega")) as table:
+            deque(table, maxlen=0)
+
+    def plain():
+        with path.open(newline="") as file:
+            deque(({name: float(cell) for name, cell in row.items()} for row in csv.DictReader(file)), maxlen=0)
+
+    ours_s, plain_s = least_cpu_s(ours), least_cpu_s(plain)
+    print(f"reader: {LONG_S * RATE_HZ / ours_s:,.0f} rows a second, {ours_s / plain_s:.1f} times csv.DictReader's time")
+
+
+def main():
+    with tempfile.TemporaryDirectory() as scratch:
+        short, long = write_run(Path(scratch, "short"), SHORT_S), write_run(Path(scratch, "long"), LONG_S)
+        compare_readers(long / "commands.csv")
+        replay_peak_mb(short)  # compiling would add to the peak
+        short_mb, long_mb = replay_peak_mb(short), replay_peak_mb(long)
+    print(f"replay's peak: {short_mb:.0f} MB for {SHORT_S // 60} min, {long_mb:.0f} MB for {LONG_S // 3600} h")
+    print(f"long over short: {long_mb / short_mb:.2f} (target: at most {MOST_GROWTH:.2f})")
+    return long_mb > MOST_GROWTH * short_mb
+
+
+if __name__ == "__main__":
+    sys.exit(main())
