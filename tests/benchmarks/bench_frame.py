@@ -1,0 +1,45 @@
+"""A real mirror frame's whole step (decoding, features, pose and map) against only decoding its JPEG."""
+
+import io
+import os
+import sys
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from PIL import Image
+
+from hostlink.events import Frame
+from onboard.engine import Engine
+from onboard.sources import open_source
+from tests.benchmarks.ratios import report, seconds
+from tests.support import SHARED
+
+RUN = SHARED / "data" / "omnicam"
+ROUNDS = 5
+
+
+def decode(frame):
+    Image.open(io.BytesIO(frame.image)).load()
+
+
+def one_round(config, events):
+    """The means over the run. The commands between frames count toward the frames' steps."""
+    engine = Engine(config, frames=True)
+    engine.warm_up()
+    frames = [event for event in events if isinstance(event, Frame)]
+    step_s = sum(seconds(engine.step, event) for event in events) + seconds(engine.flush)
+    return step_s / len(frames), sum(seconds(decode, frame) for frame in frames) / len(frames)
+
+
+def main():
+    if not RUN.is_dir():
+        print(f"skipped: the recording is not in {RUN}")
+        return False
+    source = open_source(RUN)
+    events = list(source.events())
+    step_s, decode_s = zip(*(one_round(source.config, events) for _ in range(ROUNDS)), strict=True)
+    return not report("a frame's step / decoding its JPEG", step_s, decode_s, at_most=10)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

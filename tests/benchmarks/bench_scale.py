@@ -1,0 +1,163 @@
+"""Cost against map size: steps, whole replays, peak memory, and the largest map that fits a Pi."""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+import tomli_w
+from matplotlib.figure import Figure
+
+from hostlink.events import Drive, Sample
+from hostlink.settings import to_tables
+from onboard.field import budget
+from onboard.field.atlas import Atlas
+from onboard.field.lattice import Lattice
+from onboard.field.settings import FieldSettings
+from onboard.sim.workload import simulate, step_times_s
+from tests.benchmarks.ratios import report, seconds
+from tests.support import FIELDSLAP, SHARED
+
+STEPS, ROUNDS, CHANNELS = 1500, 3, 3
+SIDES = (31, 50, 71, 100, 141, 200, 316)
+PIS = {"512 MB": 512e6, "4 GB": 4e9}
+# A child's peak starts at that of the process that forked it, so a small one must stand between.
+MEASURE = """
+import json, resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+usage = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(json.dumps([usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6]))
+"""
+
+
+def profile(workload):
+    """Each step's time, whether it changed the map, and the time of a whole-map solve."""
+    engine, times_s, changed = workload.engine(), [], []
+    for first in range(0, len(workload.events), 2):
+        revision = engine.map_revision
+        times_s.extend(step_times_s(engine, workload.events[first : first + 2]))
+        changed.append(engine.map_revision != revision)
+    return np.array(times_s), np.array(changed), seconds(lambda: engine.snapshot().summary())
+
+
+def write_run(workload, folder):
+    folder.mkdir()
+    tables = to_tables(workload.config)
+    (folder / "run.toml").write_text(tomli_w.dumps({name: tables[name] for name in ("area", "start", "motion")}))
+    drives = [(e.time_s, e.speed_m_s, e.turn_rate_rad_s) for e in workload.events if isinstance(e, Drive)]
+    samples = [(e.time_s, *e.values.values()) for e in workload.events if isinstance(e, Sample)]
+    for name, rows, columns in (("commands", drives, ("v", "omega")), ("samples", samples, workload.channels)):
+        np.savetxt(folder / f"{name}.csv", rows, "%.6f", ",", header=",".join(("t", *columns)), comments="")
+    return folder
+
+
+def replay(run, out):
+    """The real command's processor seconds and peak megabytes."""
+    command = [sys.executable, "-c", MEASURE, *FIELDSLAP, "replay", str(run), "--out", str(out)]
+    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+
+
+def within(name, peak_mb, target_mb):
+    print(f"peak memory, {name}: {peak_mb:.0f} MB (target: {target_mb}){'' if peak_mb <= target_mb else '  MISSED'}")
+    return peak_mb <= target_mb
+
+
+def compare(folder):
+    print(f"100 x 100 against 31 x 31 sites, {CHANNELS} channels of 9 hypotheses, {STEPS:,} steps:", flush=True)
+    workloads = [simulate(side, STEPS, CHANNELS) for side in (100, 31)]
+    workloads[1].engine().warm_up()
+    runs = [write_run(workload, folder / f"run{number}") for number, workload in enumerate(workloads)]
+    rows = []
+    for _ in range(ROUNDS):
+        for workload, run in zip(workloads, runs, strict=True):
+            times_s, changed, solve_s = profile(workload)
+            whole_s = times_s.sum() + solve_s
+            rows.append([np.median(times_s), np.median(times_s[changed]), whole_s, *replay(run, folder / "out")])
+    median_s, update_s, whole_s, command_s, peak_mb = np.reshape(rows, (ROUNDS, 2, -1)).T
+    met = [
+        report("median step", *median_s, at_most=1.5),
+        report("median step that updates the map", *update_s, at_most=1.5),
+        report("all steps and the map's summary", *whole_s, at_most=5),
+        report("the whole replay command", *command_s, at_most=5),
+        within("100 x 100", peak_mb[0].max(), 600),
+        within("31 x 31", peak_mb[1].max(), 300),
+    ]
+    if (omnicam := SHARED / "data" / "omnicam").is_dir():
+        met.append(within("omnicam", replay(omnicam, folder / "out")[1], 300))
+    return all(met)
+
+
+def sweep():
+    print(f"One channel of 9 hypotheses, {STEPS:,} steps; times in ms:")
+    print("  side  median  update    mean     99%   solve  map MB", flush=True)
+    rows = []
+    for side in SIDES:
+        times_s, changed, solve_s = profile(simulate(side, STEPS, 1))
+        figures_s = np.median(times_s), np.median(times_s[changed]), times_s.mean(), np.percentile(times_s, 99), solve_s
+        needed = budget.peak_bytes(Lattice((0.0, 0.0), 1.0, side, side), cost_of([("a",)])) - budget.PROGRAM_BYTES
+        rows.append([*(1e3 * np.array(figures_s)), needed / 1e6])
+        print(f"{side:6}", *(f"{value:7.{2 if value < 10 else 0}f}" for value in rows[-1]), flush=True)
+    return np.transpose(rows)
+
+
+def cost_of(groups):
+    return Atlas(Lattice((0.0, 0.0), 1.0, 2, 2), FieldSettings(), None).cost(groups)
+
+
+def largest_maps():
+    sensors = {"one channel": [("a",)], "a camera": [("a", "b", "c", "d")], "three channels": [("a",), ("b",), ("c",)]}
+    for name, groups in sensors.items():
+        sides = (f"{budget.largest_side(cost_of(groups), size)} in {pi}" for pi, size in PIS.items())
+        print(f"most sites a side with {name}: {', '.join(sides)}")
+
+
+def plot(figures, path):
+    median_ms, update_ms, mean_ms, slow_ms, solve_ms, memory_mb = figures
+    figure = Figure(figsize=(10, 4.2), layout="constrained")
+    times, memory = figure.subplots(1, 2, width_ratios=(3, 2))
+    curves = {
+        "whole-map solve (off the loop)": solve_ms,
+        "99th-percentile step": slow_ms,
+        "mean step": mean_ms,
+        "median step that updates the map": update_ms,
+        "median step": median_ms,
+    }
+    for (label, values), marker in zip(curves.items(), "s^Dov", strict=True):
+        times.loglog(SIDES, values, marker=marker, label=label)
+    times.legend(frameon=False, fontsize=9)
+    memory.loglog(SIDES, memory_mb, "ko-")
+    for axes, label in ((times, "processor time (ms)"), (memory, "the map's memory, at most (MB)")):
+        axes.set(xlabel="sites a side", ylabel=label)
+        axes.set_xticks(SIDES, map(str, SIDES))
+        axes.set_xticks([], minor=True)
+        axes.yaxis.set_major_formatter("{x:,g}")
+        axes.grid(alpha=0.3)
+    figure.suptitle("Cost against map size: one channel, nine hypotheses")
+    figure.savefig(path, dpi=100)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", choices=["compare", "sweep"])
+    parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the sweep")
+    args, met = parser.parse_args(), True
+    if args.only != "sweep":
+        with tempfile.TemporaryDirectory() as folder:
+            met = compare(Path(folder))
+    if args.only != "compare":
+        simulate(SIDES[0], 1, 1).engine().warm_up()
+        figures = sweep()
+        largest_maps()
+        if args.plot:
+            plot(figures, args.plot)
+    return not met
+
+
+if __name__ == "__main__":
+    sys.exit(main())
