@@ -20,9 +20,9 @@ from onboard.field.atlas import Atlas, AtlasSnapshot, section
 from onboard.field.lattice import Lattice
 from onboard.field.map import warm_up as warm_up_field
 from onboard.pose.estimator import OUTSIDE, Estimator, OdometryEstimator, PaperEstimator, prefixed
-from onboard.pose.kernels import warm_up as warm_up_matching
 from onboard.pose.motion import Odometer, Reckoner, wrap
 from onboard.pose.slap import LEAST_SAMPLES_TO_SEARCH, SlapEstimator
+from onboard.pose.slap import warm_up as warm_up_localising
 from onboard.vision.features import FeatureExtractor
 
 STATE_VERSION = 1
@@ -47,7 +47,7 @@ class Snapshot:
 
 
 class Engine:
-    """The maps of `channels`, and of the camera if there will be `frames`, are allocated now; others when first read."""
+    """The maps of `channels`, and of the camera if there will be `frames`, are allocated now; others when read."""
 
     def __init__(
         self, config: Config, estimator: str = "slap", channels: Iterable[str] = (), frames: bool | None = None
@@ -95,7 +95,7 @@ class Engine:
     def warm_up(self) -> None:
         """Compile or load every kernel, so that no step has to."""
         warm_up_field(trend=self.config.trend is not None)
-        warm_up_matching()
+        warm_up_localising()
         self._channels.extractor.warm_up()
 
     def step(self, event: Event) -> Estimate | None:

@@ -1,8 +1,8 @@
 """Fill numba's cache once, before the tests start many processes that need it."""
 
 from onboard.field.map import warm_up as warm_up_field
-from onboard.pose.kernels import warm_up as warm_up_matching
+from onboard.pose.slap import warm_up as warm_up_localising
 
 if __name__ == "__main__":
     warm_up_field()
-    warm_up_matching()
+    warm_up_localising()

@@ -110,6 +110,17 @@ class Atlas:
         row, column = divmod(int(self.lattice.nearest(position_m)[0]), self.lattice.nx)
         self._doubt[:, row, column] += weight * np.array([1.0, *covariance_m2[0], covariance_m2[1, 1]])
 
+    def survey(self) -> tuple[Floats, Floats]:
+        """Quickly, for each channel and site: the mean, and the share of the prior's variance that is left."""
+        points_m, means, shares = self.lattice.points(), [np.zeros((0, self.lattice.size))], []
+        for one in self._maps:
+            mean, variance = one.predict(points_m)
+            means.append(mean.T)
+            for number in range(one.channels):
+                prior = sum(each.weight * each.sigma**2 for each in one.weighted_hypotheses(number))
+                shares.append(np.clip(variance[:, number] / (prior + 1e-300), 0.0, 1.0))
+        return np.concatenate(means), np.reshape(shares, (-1, self.lattice.size))
+
     def advance(self, duration_s: float) -> None:
         if duration_s > 0.0 and (self._trend or not self._field.persist):
             for one in self._maps:
@@ -150,7 +161,7 @@ class Atlas:
         if arrays["doubt"].shape != self._doubt.shape:
             raise ValueError("the map was saved with another [area]")
         own = dict(zip(self.groups, self._maps, strict=True))
-        maps = [own.pop(group, None) or self._new_map(group) for group in groups]
+        maps = [own.pop(group) if group in own else self._new_map(group) for group in groups]
         parts = [section(arrays, str(number)) for number in range(len(groups))]
         for one, part in zip(maps, parts, strict=True):
             one.check(part)

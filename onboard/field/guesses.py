@@ -8,9 +8,10 @@ from hostlink.estimates import WeightedHypothesis
 from onboard.field.prior import Hypothesis
 from onboard.field.settings import ChannelSettings
 
-_LENGTH_CELLS = 6.0  # with no guess
-_NOISE_SIGMAS = 0.12
-_FACTORS = (1 / 3, 1.0, 3.0)
+_LENGTH_CELLS = 8.0  # with no guess
+_NOISE_SIGMAS = 0.1
+_LENGTH_FACTORS, _NOISE_FACTORS = (1 / 3, 1.0, 3.0), (1 / 4, 1.0, 4.0)
+_NOISELESS_SIGMAS = 0.03  # less noise than this would change nothing
 _EDGE_WEIGHT = 0.95
 
 
@@ -29,7 +30,7 @@ def plan(guesses: Sequence[ChannelSettings], spacing_m: float) -> Plan:
         listed = [
             Hypothesis(length_m, sigma, noise)
             for length_m, sigma in first.hypotheses
-            for noise in ([first.noise] if first.noise else [factor * _NOISE_SIGMAS * sigma for factor in _FACTORS])
+            for noise in ([first.noise] if first.noise else [factor * _NOISE_SIGMAS * sigma for factor in _NOISE_FACTORS])
         ]
         return Plan(listed, known, False)
     length_m = geometric_mean([guess.length for guess in guesses if guess.length] or [_LENGTH_CELLS * spacing_m])
@@ -38,7 +39,7 @@ def plan(guesses: Sequence[ChannelSettings], spacing_m: float) -> Plan:
     )
     sigma = first.sigma or 1.0
     return Plan(
-        [Hypothesis(one * length_m, sigma, other * ratio * sigma) for one in _FACTORS for other in _FACTORS],
+        [Hypothesis(one * length_m, sigma, other * ratio * sigma) for one in _LENGTH_FACTORS for other in _NOISE_FACTORS],
         known,
         True,
     )
@@ -58,6 +59,7 @@ def edges(hypotheses: Sequence[WeightedHypothesis]) -> list[str]:
             there = [
                 hypothesis for hypothesis, value in zip(hypotheses, values, strict=True) if abs(value / end - 1) < 1e-3
             ]
-            if sum(hypothesis.weight for hypothesis in there) > _EDGE_WEIGHT:
+            harmless = name == "least noise" and end < _NOISELESS_SIGMAS
+            if not harmless and sum(hypothesis.weight for hypothesis in there) > _EDGE_WEIGHT:
                 found.append(name)
     return found

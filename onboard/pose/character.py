@@ -10,11 +10,11 @@ from numpy.typing import NDArray
 from hostlink.estimates import Floats
 from onboard.field.prior import trend_basis
 from onboard.field.settings import TrendSettings
+from onboard.pose.kernels import LEAST_NOISE
 from onboard.pose.ledger import MAX_CHANNELS, Ledger
 from onboard.pose.texture import Texture
 
 _TEXTURE_SAMPLES = 6
-_LEAST_NOISE = 0.02  # over sigma
 
 
 class Repeatability(NamedTuple):
@@ -34,6 +34,7 @@ REPEATABILITIES = (TIGHT, LOOSE)
 # Trust is earned: wrongly tight bends the track, while wrongly loose only learns slowly.
 _FIRST_TRUST = 1 / (1 + math.exp(4.5))
 _FORGETTING = 0.01
+_BEST_FADE = 0.95
 
 
 class Character:
@@ -46,6 +47,7 @@ class Character:
     def clear(self) -> None:
         self.textures = [Texture(self.spacing_m) for _ in range(MAX_CHANNELS)]
         self.trust = np.full(MAX_CHANNELS, _FIRST_TRUST)  # each channel's probability of TIGHT
+        self.best_trust = self.trust.copy()  # of late; being lost makes every channel seem loose
 
     def learn(self, ledger: Ledger, trail: list[int]) -> None:
         """Take in the trail's newest sample."""
@@ -62,10 +64,11 @@ class Character:
         return [channel for channel in np.flatnonzero(read).tolist() if self.textures[channel].ready]
 
     def noise(self, channel: int) -> float:
-        return math.hypot(self.textures[channel].noise, _LEAST_NOISE)
+        return math.hypot(self.textures[channel].noise, LEAST_NOISE)
 
     def set_trust(self, channels: list[int], posterior: Floats) -> None:
         self.trust[channels] = (1 - _FORGETTING) * posterior + _FORGETTING * _FIRST_TRUST
+        self.best_trust[channels] = np.maximum(self.trust[channels], _BEST_FADE * self.best_trust[channels])
 
     def drift_variance(self, place_m: Floats) -> float:
         """What `[trend]` adds to a reading's variance here in a second, in the channels' units squared."""
@@ -83,7 +86,7 @@ class Character:
 
     def restore(self, arrays: Mapping[str, Floats]) -> None:
         self.clear()
-        self.trust[:] = arrays["trust"]
+        self.trust[:] = self.best_trust[:] = arrays["trust"]
         for texture, totals, moments in zip(self.textures, arrays["totals"], arrays["moments"], strict=False):
             texture.totals[:], texture.moments[:] = totals, moments
             texture.refit()

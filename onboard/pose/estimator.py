@@ -119,7 +119,7 @@ class OdometryEstimator(Estimator):
 
     def read(self, reading: Reading, together: bool) -> None:
         pose = self.pose
-        reading, stepped = self._screen.sift(reading, together, pose.clock_s, pose.travelled_m)
+        reading, stepped = self._screen.sift(reading, together, pose)
         if stepped:
             self._on_step()
         if sample := self._sampler.add(pose.driven_m, reading):
@@ -222,7 +222,7 @@ class OdometryEstimator(Estimator):
 
     def _on_step(self) -> None:
         """A channel jumped and stayed there."""
-        self._break_trail()
+        return None
 
     def _on_overruled(self) -> None:
         """Fixes showed the pose to be wrong, and so are the positions of the samples that are waiting."""

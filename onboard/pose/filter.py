@@ -38,6 +38,7 @@ class PoseFilter:
         size = ROBOT_STATES + 2 * (knots + RECENT_KNOTS)
         self.mean = np.zeros(size)
         self.covariance = np.zeros((size, size))
+        self._upper = np.triu(np.ones((size, size), bool))  # all that a checkpoint needs of it
         self.knot_positions_m = self.mean[ROBOT_STATES:].reshape(-1, 2)  # a view
         self.motion = MotionSettings()
         self.clock_s = 0.0  # time spent running, which carries on over runs and restarts
@@ -140,10 +141,11 @@ class PoseFilter:
 
     def arrays(self) -> dict[str, Floats]:
         progress = np.array([self.clock_s, self.travelled_m, self.heading_is_measured])
-        return {"mean": self.mean.copy(), "covariance": self.covariance.copy(), "progress": progress}
+        return {"mean": self.mean.copy(), "covariance": self.covariance[self._upper], "progress": progress}
 
     def restore(self, arrays: dict[str, Floats]) -> None:
-        self.mean[:], self.covariance[:] = arrays["mean"], arrays["covariance"]
+        self.mean[:] = arrays["mean"]
+        self.covariance[self._upper] = self.covariance.T[self._upper] = arrays["covariance"]
         self.clock_s, self.travelled_m, measured = arrays["progress"].tolist()
         self.heading_is_measured = bool(measured)
         self.widen(0.0, 0.0)

@@ -9,6 +9,7 @@ from hostlink.estimates import Floats
 from onboard.field.lattice import Indices
 
 LEVEL_VARIANCE = 4.0  # of a channel's unknown local level, in units of its sigma squared
+LEAST_NOISE = 0.02  # over sigma
 
 _TABLE_STEPS, _TABLE_LENGTHS = 256, 8  # steps to a length; lengths beyond which the correlation is nil
 _RADII = math.sqrt(3.0) * np.arange(_TABLE_STEPS * _TABLE_LENGTHS + 2) / _TABLE_STEPS
@@ -154,7 +155,7 @@ def _student_scores(covariance: Floats, misses: Floats, given: int, freedom: flo
                     covariance[row, column, node] *= covariance[column, column, node]
                     misses[row, node] -= covariance[row, column, node] * misses[column, node]
         for node in range(nodes):
-            covariance[row, row, node] = 1.0 / math.sqrt(max(covariance[row, row, node], 1e-9))
+            covariance[row, row, node] = 1.0 / math.sqrt(max(covariance[row, row, node], LEAST_NOISE**2))
             misses[row, node] *= covariance[row, row, node]
         if row >= given:
             for node in range(nodes):

@@ -22,6 +22,8 @@ _REACH_SIGMAS = 2.5
 _FREEDOM = 5.0
 _TEMPER = 0.7  # channels are scored as if independent, and old samples are used more than once
 _AIDING_SHRINKAGE = 0.1
+_HOPELESS_NATS = -100.0
+_SURPRISING_TRUST, _SURPRISING_ODDS = 0.25, 0.2
 
 
 class Matcher:
@@ -36,6 +38,7 @@ class Matcher:
         self._nudge: Nudge | None = None
         self._trust: tuple[list[int], Floats] | None = None
         self._since_aided = math.inf  # samples
+        self.surprised = False  # whether the newest match fitted much worse than was expected
 
     @property
     def aiding(self) -> bool:
@@ -64,6 +67,7 @@ class Matcher:
         ledger, spacing_m = self._ledger, self._character.spacing_m
         self._block += 1
         self._since_aided += 1
+        self.surprised = False
         trail = trail[-self._block - CONTEXT_SAMPLES :]
         given = len(trail) - self._block
         old = self._old_samples(trail)
@@ -129,7 +133,8 @@ class Matcher:
                     given,
                     _FREEDOM,
                 )
-        return scores
+        # A wide turn, being linearised, stretches the trail, and the covariance of such a placing can fail.
+        return np.where(np.isfinite(scores), scores, _HOPELESS_NATS)
 
     def _weigh(self, placings: Placings, channels: list[int], scores: Floats) -> None:
         trust = self._character.trust[channels, None]
@@ -140,10 +145,11 @@ class Matcher:
         top = max(float(matched.max()), 0.0)
         weights, unmatched = np.exp(matched - top), np.exp(placings.log_priors - top)
         total = weights.sum() + unmatched.sum()
-        if not np.isfinite(total):
-            return
         self._nudge = placings.apply((weights + unmatched) / total)
-        self._trust = channels, np.exp(tight - either) @ weights / weights.sum() if weights.any() else trust[:, 0]
+        shares = np.exp(matched - matched.max())
+        self._trust = channels, np.exp(tight - either) @ shares / shares.sum()
+        lost_trust = np.mean(trust[:, 0] - self._trust[1])
+        self.surprised = bool(lost_trust > _SURPRISING_TRUST or weights.sum() < _SURPRISING_ODDS * unmatched.sum())
         if self._nudge.shrinkage > _AIDING_SHRINKAGE:
             self._since_aided = 0
 

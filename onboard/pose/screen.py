@@ -3,6 +3,8 @@
 import math
 from collections import Counter, defaultdict
 
+from onboard.pose.filter import PoseFilter
+from onboard.pose.motion import HEADING
 from onboard.pose.sampler import Reading
 
 JUMPED = "readings withheld after a sudden jump"
@@ -10,7 +12,9 @@ STUCK = "readings withheld from a stuck sensor"
 
 LONGEST_HOLD_S = 5.0  # a jump that lasts longer is believed
 _JUMP_SCALES = 8.0
-_JUMP_SPREADS = 0.5  # a smaller jump, against the spread of all the readings, would do no harm
+_JUMP_SPREADS = 1.0  # a smaller jump, against the spread of all the readings, would do little harm
+_TURN_SPREADS, _BRISK_TURN_RAD = 1.5, 0.1  # more is allowed in a turn, since real sensors depend on the heading
+_ABRUPT_SPREADS = 0.4
 _RETURN_SHARE = 0.4
 _LEAST_READINGS = 20
 _MEMORY_READINGS = 200
@@ -25,21 +29,23 @@ class _Watch:
         self.repeats = 0
         self.held_since_s: float | None = None
         self._value = math.nan
-        self._slope = self._before_jump = self._jump = self._travelled_m = 0.0
+        self._slope = self._before_jump = self._jump = self._travelled_m = self._heading_rad = 0.0
         self._seen = self._runs = 0
         self._scale = self._step_m = self._usual_repeats = self._mean = self._variance = 0.0
 
     @property
     def stuck(self) -> bool:
         """A coarse or slow sensor repeats itself as a rule, so only a run far longer than its usual one counts."""
-        return self._runs >= _LEAST_READINGS and self.repeats > _STUCK_RUNS * self._usual_repeats
+        return self._runs >= _LEAST_READINGS and self.repeats > 2 + _STUCK_RUNS * self._usual_repeats
 
     def forget_value(self) -> None:
         self._value, self._slope, self.held_since_s, self.repeats = math.nan, 0.0, None, 0
 
-    def take(self, value: float, clock_s: float, travelled_m: float) -> bool:
-        """True if this reading ends a hold by outlasting it: the channel has stepped for good."""
-        step_m, self._travelled_m = travelled_m - self._travelled_m, travelled_m
+    def take(self, value: float, pose: PoseFilter) -> bool:
+        """True if the channel has stepped: this reading outlasts a hold, or is abrupt but too small a jump to hold."""
+        clock_s, heading_rad = pose.clock_s, float(pose.mean[HEADING])
+        step_m, self._travelled_m = pose.travelled_m - self._travelled_m, pose.travelled_m
+        turn_rad, self._heading_rad = abs(heading_rad - self._heading_rad), heading_rad
         if value == self._value:
             self.repeats += step_m > 0.0
             return not self.stuck and self._outlasted(clock_s)
@@ -59,15 +65,18 @@ class _Watch:
                 self.held_since_s = None
             return self._outlasted(clock_s)
         surprise = min(abs(change - self._slope), abs(change))
-        limit = max(_JUMP_SCALES * self._scale, _JUMP_SPREADS * math.sqrt(self._variance))
+        spreads = _JUMP_SPREADS + _TURN_SPREADS * min(turn_rad / _BRISK_TURN_RAD, 1.0)
+        limit = max(_JUMP_SCALES * self._scale, spreads * math.sqrt(self._variance))
         gap = step_m / self._step_m if self._step_m else 0.0  # after missing readings, more change is expected
-        jumped = self._seen >= _LEAST_READINGS and surprise > limit * max(gap / 1.5, 1.0)
+        unusual = surprise / max(gap / 1.5, 1.0) if self._seen >= _LEAST_READINGS else 0.0
+        jumped = unusual > limit
+        abrupt = unusual > max(_JUMP_SCALES * self._scale, _ABRUPT_SPREADS * math.sqrt(self._variance))
         if step_m > 0.0:
             self._learn(before, min(surprise, limit) if jumped else surprise, step_m)
         self._slope = 0.0 if jumped else change
         if jumped:
             self.held_since_s, self._before_jump, self._jump = clock_s, before, change
-        return False
+        return abrupt and not jumped
 
     def _outlasted(self, clock_s: float) -> bool:
         if self.held_since_s is None or clock_s - self.held_since_s <= LONGEST_HOLD_S:
@@ -99,10 +108,10 @@ class Screen:
         watches = self._watches.items()
         return [channel for channel, watch in watches if watch.stuck and watch.repeats >= _PLAINLY_STUCK_READINGS]
 
-    def sift(self, reading: Reading, together: bool, clock_s: float, travelled_m: float) -> tuple[Reading, bool]:
-        """What may be used, and whether a channel has stepped for good. Channels of one image fail `together`."""
+    def sift(self, reading: Reading, together: bool, pose: PoseFilter) -> tuple[Reading, bool]:
+        """What may be used, and whether a channel has stepped. Channels of one image fail `together`."""
         watches = {channel: self._watches[channel] for channel in reading}
-        steps = [watch.take(reading[channel], clock_s, travelled_m) for channel, watch in watches.items()]
+        steps = [watch.take(reading[channel], pose) for channel, watch in watches.items()]
         spoilt = together and any(watch.held_since_s is not None for watch in watches.values())
         passed = {}
         for channel, watch in watches.items():

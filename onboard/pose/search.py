@@ -4,33 +4,31 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from hostlink.estimates import Floats
 from hostlink.events import Fix
-from onboard.field.lattice import Lattice
+from onboard.field.atlas import Atlas
 from onboard.pose.character import Character
 from onboard.pose.filter import PoseFilter
 from onboard.pose.ledger import Ledger
 from onboard.pose.motion import HEADING, TURN_BIAS, wrap
-from onboard.pose.resemblance import resemblance
+from onboard.pose.resemblance import Resemblance
 
 PARTICLES = 12_000
 FOUND_CELLS = 2.0
 _FOUND_RAD = 0.35
 _FOUND_SHARE = 0.95
 _FOUND_NATS = 8.0
-_TEMPER = 0.5  # neighbouring samples share most of their error
-_UNMOVED_SHARE, _UNMOVED_SAMPLES = 0.8, 16
+_TEMPER = 0.7
+_LEAST_SAMPLES = 6
 _FRESH_SHARE, _FRESH_WEIGHT = 0.1, 1e-3  # of particles and of belief, for a robot that only now reaches known ground
 _ROUGHEN_CELLS, _ROUGHEN_RAD = 0.12, 0.02
-_FAR_CELLS = 12.0
 
 
 class Found(NamedTuple):
     pose: Floats  # x, y and heading
     covariance: Floats
-    beside: int | None  # the sample that the covariance is relative to, unless fixes found the robot
+    by_map: bool  # then the covariance is relative to the ground there; by fixes, to the room
 
 
 class Search:
@@ -39,44 +37,35 @@ class Search:
     With probability `unmoved` the robot is where that filter has it; otherwise it is anywhere.
     """
 
-    def __init__(
-        self, pose: PoseFilter, ledger: Ledger, character: Character, lattice: Lattice, unmoved: float
-    ) -> None:
-        self._pose, self._ledger, self._character, self._lattice = pose, ledger, character, lattice
+    def __init__(self, pose: PoseFilter, ledger: Ledger, character: Character, atlas: Atlas, unmoved: float, least_trust: float) -> None:
+        self._pose, self._lattice = pose, atlas.lattice
         self._rng = np.random.default_rng(ledger.size)
         self._known_m = ledger.positions_m(slice(ledger.size))
-        self._tree = cKDTree(self._known_m)
+        self._resemblance = Resemblance(atlas, character, PARTICLES, least_trust)
         near = PARTICLES if unmoved == 1.0 else PARTICLES // 12
-        variances, directions = np.linalg.eigh(pose.covariance[:3, :3])
-        root = directions * np.sqrt(np.maximum(variances, 0.0))
-        believed = pose.mean[:3] + self._rng.standard_normal((near, 3)) @ root.T
-        self._particles = np.vstack([believed, self._anywhere(PARTICLES - near)])
+        self._particles = np.vstack([self._believed(near), self._anywhere(PARTICLES - near)])
         self._unmoved = (np.arange(PARTICLES) < near) & (unmoved < 1.0)
         self._weights = np.where(np.arange(PARTICLES) < near, unmoved / near, (1 - unmoved) / max(PARTICLES - near, 1))
-        self._evidence_nats, self._samples, self._has_fix = 0.0, 0, False
+        self.samples = 0
+        self._evidence_nats, self._has_fix = 0.0, False
         self._anchor, self._anchor_s = pose.mean[:3].copy(), pose.clock_s
+        self._sampled_m, self._sampled_rad = pose.driven_m.copy(), float(pose.mean[HEADING])
         self._summarise()
 
     @property
-    def is_unmoved(self) -> bool:
-        """Whether nothing has contradicted the pose filter, and little else is left."""
-        return self._samples >= _UNMOVED_SAMPLES and self._weights[self._unmoved].sum() > _UNMOVED_SHARE
+    def unmoved(self) -> float:
+        """The probability that the pose filter was right all along."""
+        return float(self._weights @ self._unmoved)
 
     def take_sample(self, offset_m: Floats, values: Floats) -> None:
         self._follow()
-        self._samples += 1
+        self.samples += 1
         if not self._has_fix:
             self._refresh()
+        before_m, self._sampled_m = self._sampled_m, self._pose.driven_m + offset_m
+        before_rad, self._sampled_rad = self._sampled_rad, float(self._pose.mean[HEADING])
         places_m = self._particles[:, :2] + self._turned(offset_m)
-        far_m = _FAR_CELLS * self._lattice.spacing_m
-        gaps_m, nearest = self._tree.query(places_m, distance_upper_bound=far_m)
-        known = np.isfinite(gaps_m)
-        scores = np.zeros(PARTICLES)
-        if known.any():
-            gaps_m2 = gaps_m[known] ** 2 + (self._lattice.spacing_m / 2) ** 2
-            scores[known] = resemblance(
-                self._ledger, self._character, values, self._pose.clock_s, nearest[known], gaps_m2
-            )
+        scores = self._resemblance.scores(places_m, values, math.dist(before_m, self._sampled_m), self._sampled_rad - before_rad)
         self._evidence_nats = max(self._evidence_nats + self._reweigh(_TEMPER * scores), 0.0)
 
     def take_fix(self, fix: Fix, age_s: float) -> None:
@@ -111,7 +100,7 @@ class Search:
 
     def found(self, fixes_are_fresh: bool) -> Found | None:
         """The pose, once nearly all belief is on one place and the map or fixes bear it out."""
-        by_map = self._evidence_nats >= _FOUND_NATS
+        by_map = self._evidence_nats >= _FOUND_NATS and self.samples >= _LEAST_SAMPLES
         if not (by_map or (self._has_fix and fixes_are_fresh)):
             return None
         spacing_m, centre = self._lattice.spacing_m, self._mean()
@@ -128,7 +117,7 @@ class Search:
         if share < _FOUND_SHARE or not sharp:
             return None
         covariance = 2 * covariance + np.diag([(spacing_m / 2) ** 2] * 2 + [0.0])  # resampling leaves it too narrow
-        return Found(centre, covariance, None if self._has_fix else int(self._tree.query(centre[:2])[1]))
+        return Found(centre, covariance, not self._has_fix)
 
     def _follow(self) -> None:
         pose, rng = self._pose, self._rng
@@ -155,6 +144,11 @@ class Search:
         cos, sin = np.cos(angles_rad), np.sin(angles_rad)
         return np.column_stack([cos * vector_m[0] - sin * vector_m[1], sin * vector_m[0] + cos * vector_m[1]])
 
+    def _believed(self, count: int) -> Floats:
+        variances, directions = np.linalg.eigh(self._pose.covariance[:3, :3])
+        root = directions * np.sqrt(np.maximum(variances, 0.0))
+        return np.asarray(self._pose.mean[:3] + self._rng.standard_normal((count, 3)) @ root.T)
+
     def _anywhere(self, count: int) -> Floats:
         """Half near known samples, where they can be told apart, and half all over the area."""
         lattice, rng = self._lattice, self._rng
@@ -174,6 +168,8 @@ class Search:
         count = int(_FRESH_SHARE * PARTICLES)
         weakest = np.argpartition(self._weights * self._rng.uniform(0.9, 1.0, PARTICLES), count)[:count]
         self._particles[weakest], self._unmoved[weakest] = self._anywhere(count), False
+        self._particles[weakest[: count // 10]] = self._believed(count // 10)
+        self._resemblance.forget(weakest)
         self._weights[weakest] = _FRESH_WEIGHT / count
         self._weights /= self._weights.sum()
 
@@ -194,6 +190,7 @@ class Search:
         rungs = (np.arange(PARTICLES) + self._rng.random()) * ladder[-1] / PARTICLES
         drawn = np.minimum(np.searchsorted(ladder, rungs), PARTICLES - 1)
         self._particles, self._unmoved = self._particles[drawn], self._unmoved[drawn]
+        self._resemblance.select(drawn)
         self._weights = chances[drawn] / chances[drawn].sum()
 
     def _mean(self) -> Floats:

@@ -8,13 +8,14 @@ from numpy.typing import NDArray
 
 from hostlink.estimates import Floats, PoseState
 from hostlink.events import Fix, Start
+from onboard.compiling import compiled_apart
 from onboard.field.atlas import Atlas, section
 from onboard.field.settings import TrendSettings
+from onboard.pose import kernels, resemblance
 from onboard.pose.character import Character
 from onboard.pose.estimator import OdometryEstimator, prefixed
-from onboard.pose.matcher import OWN_PASS_CELLS, Matcher
+from onboard.pose.matcher import Matcher
 from onboard.pose.motion import HEADING, ROBOT_STATES
-from onboard.pose.resemblance import resemblance
 from onboard.pose.search import FOUND_CELLS, Found, Search
 from onboard.pose.settings import MotionSettings
 
@@ -23,37 +24,38 @@ TIMES_LOST = "times the robot was lost"
 
 LEAST_SAMPLES_TO_SEARCH = 8
 _WIDE_RAD = 0.5
-# Doubt is a cumulative sum (CUSUM) of the evidence, in nats, that the robot is not where it believes.
-_HOLD_NATS, _LOST_NATS = 2.0, 10.0
-_MOST_NATS_A_SAMPLE = 2.5
-_STEP_NATS = 5.0
-_FADE_NATS = 0.3
-_UNMOVED_AFTER_REBOOT, _UNMOVED_AFTER_MISFIT = 0.6, 0.05
+_TRUSTED = 0.5
+# The probability that the robot is where it believes: when a search begins, and at which it changes course.
+_UNMOVED_IN_DOUBT, _UNMOVED_AFTER_REBOOT = 0.9, 0.6
+_LOST_BELOW, _HOLD_BELOW, _CLEARED_ABOVE = 0.002, 0.7, 0.995
+_DOUBT_SAMPLES = 24  # after these, a doubt that has not grown is dropped
 
 
 class SlapEstimator(OdometryEstimator):
+    """A surprise starts a search while all else goes on. The robot is lost only if that search turns against it."""
+
     def __init__(self, atlas: Atlas, counts: Counter[str], trend: TrendSettings | None) -> None:
         super().__init__(atlas, counts)
         self._character = Character(atlas.lattice.spacing_m, trend)
         self._matcher = Matcher(self.pose, self.ledger, self._character)
         self._search: Search | None = None
-        self._doubt_nats = 0.0
+        self._lost = False
 
     @property
     def state(self) -> PoseState:
-        if self._search:
+        if self._lost:
             return PoseState.LOST
         return PoseState.FIELD_AIDED if self._matcher.aiding else super().state
 
     @property
     def covariance(self) -> Floats:
-        return self._search.spread + super().covariance / 100 if self._search else super().covariance
+        return self._search.spread + super().covariance / 100 if self._search and self._lost else super().covariance
 
     def start(self, start: Start, motion: MotionSettings) -> None:
         super().start(start, motion)
-        self._search, self._doubt_nats = None, 0.0
+        self._search, self._lost = None, False
         if start.sigma_m > FOUND_CELLS * self.atlas.lattice.spacing_m or start.heading_sigma_rad > _WIDE_RAD:
-            self._begin_search(unmoved=1.0)
+            self._become_lost(unmoved=1.0)
 
     def carried(self) -> None:
         if self.ledger.size < LEAST_SAMPLES_TO_SEARCH:
@@ -62,10 +64,10 @@ class SlapEstimator(OdometryEstimator):
         self.flush()
         self._screen.restart()
         self.gate.forget()
-        self._begin_search(_UNMOVED_AFTER_REBOOT)
+        self._become_lost(_UNMOVED_AFTER_REBOOT)
 
     def fix(self, fix: Fix, age_s: float) -> None:
-        if search := self._search:
+        if search := self._search if self._lost else None:
             search.take_fix(fix, age_s)
         super().fix(fix, age_s)
         if search:
@@ -75,80 +77,83 @@ class SlapEstimator(OdometryEstimator):
     def reset_map(self) -> None:
         super().reset_map()
         self._character.clear()
-        self._search, self._doubt_nats = None, 0.0
+        self._search, self._lost = None, False
 
     def arrays(self) -> dict[str, NDArray]:
         character = prefixed("character", self._character.arrays(len(self.atlas.numbers)))
-        return super().arrays() | character | {"lost": np.array(int(self._search is not None))}
+        return super().arrays() | character | {"lost": np.array(int(self._lost))}
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         super().restore(arrays)
         self._character.restore(section(arrays, "character"))
-        self._search, self._doubt_nats = None, 0.0
+        self._search, self._lost = None, False
         if arrays["lost"]:
-            self._begin_search(_UNMOVED_AFTER_MISFIT)
+            self._become_lost(_LOST_BELOW)
 
     def _take(self, offset_m: Floats, values: Floats) -> None:
         if search := self._search:
-            self.counts[WHILE_LOST] += 1
             search.take_sample(offset_m, values)
+            if not self._lost:
+                self._judge(search)
+        if search and self._lost:
+            self.counts[WHILE_LOST] += 1
             self._end_search(search)
             return
         self._matcher.withdraw()
         self._remember(offset_m, values)
         self._character.learn(self.ledger, self._trail)
         self._matcher.match(self._trail)
-        misfit_nats = min(-self._fit_nats(), _MOST_NATS_A_SAMPLE)
-        self._doubt_nats = 0.0 if self.gate.fresh else max(self._doubt_nats + misfit_nats - _FADE_NATS, 0.0)
-        if self._doubt_nats >= _LOST_NATS:
-            self._matcher.withdraw()
-            self._drop_waiting(WHILE_LOST)
-            self._begin_search(_UNMOVED_AFTER_MISFIT)
+        if self._search:
+            self._search.follow_from_here()
+        elif self._matcher.surprised:
+            self._on_step()
         self._write_due()
 
-    def _fit_nats(self) -> float:
-        """How well the newest sample agrees with the nearest one of an earlier pass that is in the map."""
-        ledger, newest, spacing_m = self.ledger, self._trail[-1], self.atlas.lattice.spacing_m
-        used = slice(ledger.size)
-        gaps_m = ledger.positions_m(used) - ledger.positions_m([newest])
-        unsure_m2 = 2 * self.pose.variances_from_m2(int(ledger.knots[newest]))[ledger.knots[used]]
-        gaps_m2 = gaps_m[:, 0] ** 2 + gaps_m[:, 1] ** 2 + unsure_m2
-        gaps_m2[ledger.along_m[used] > ledger.along_m[newest] - 2 * OWN_PASS_CELLS * spacing_m] = np.inf
-        gaps_m2[list(self._waiting)] = np.inf
-        nearest = gaps_m2.argmin(keepdims=True)
-        if not np.isfinite(gaps_m2[nearest[0]]):
-            return 0.0
-        return float(
-            resemblance(ledger, self._character, ledger.values[newest], self.pose.clock_s, nearest, gaps_m2[nearest])[0]
-        )
-
     def _write_due(self) -> bool:
-        return self._doubt_nats < _HOLD_NATS and super()._write_due()
+        return not (self._search and self._search.unmoved < _HOLD_BELOW) and super()._write_due()
 
     def _break_trail(self) -> None:
         self._matcher.restart()
         super()._break_trail()
 
     def _on_step(self) -> None:
-        if self._search is None:
-            if self._doubt_nats < _HOLD_NATS:
-                self.flush()
-            self._doubt_nats = max(self._doubt_nats, _STEP_NATS)
-        super()._on_step()
+        """Only a channel that has been seen to repeat may speak against the wheels."""
+        if not (self._search or self.gate.fresh) and self._character.best_trust.max() > _TRUSTED:
+            self._search = self._new_search(_UNMOVED_IN_DOUBT, least_trust=0.0)
 
-    def _begin_search(self, unmoved: float) -> None:
+    def _new_search(self, unmoved: float, least_trust: float) -> Search | None:
+        if self.ledger.size < LEAST_SAMPLES_TO_SEARCH:
+            return None
+        return Search(self.pose, self.ledger, self._character, self.atlas, unmoved, least_trust)
+
+    def _become_lost(self, unmoved: float) -> None:
         self._break_trail()
-        self._doubt_nats = 0.0
-        if self.ledger.size >= LEAST_SAMPLES_TO_SEARCH:
+        self._search = self._new_search(unmoved, _TRUSTED)
+        self._lost = self._search is not None
+        self.counts[TIMES_LOST] += self._lost
+
+    def _judge(self, search: Search) -> None:
+        """Settle a doubt, if the search can."""
+        unmoved = search.unmoved
+        faded = search.samples >= (_DOUBT_SAMPLES if unmoved > _HOLD_BELOW else 2 * _DOUBT_SAMPLES)
+        if self.gate.fresh or faded or unmoved > _CLEARED_ABOVE:
+            self._search = None
+        elif unmoved < _LOST_BELOW:
+            self._matcher.withdraw()
+            self._drop_waiting(WHILE_LOST)
+            search.follow_from_here()
+            self._lost = True
             self.counts[TIMES_LOST] += 1
-            self._search = Search(self.pose, self.ledger, self._character, self.atlas.lattice, unmoved)
 
     def _end_search(self, search: Search) -> None:
-        if found := search.found(self.gate.fresh):
+        found = search.found(self.gate.fresh)
+        if search.unmoved < _HOLD_BELOW:
+            if found is None:
+                return
             self._place(found)
-        elif not search.is_unmoved:
+        elif found is None and search.unmoved < _CLEARED_ABOVE and search.samples < _DOUBT_SAMPLES:
             return
-        self._search = None
+        self._search, self._lost = None, False
         self._break_trail()
 
     def _place(self, found: Found) -> None:
@@ -157,4 +162,12 @@ class SlapEstimator(OdometryEstimator):
         mean, covariance = pose.mean[:ROBOT_STATES].copy(), pose.covariance[:ROBOT_STATES, :ROBOT_STATES].copy()
         covariance[: HEADING + 1] = covariance[:, : HEADING + 1] = 0.0
         mean[: HEADING + 1], covariance[: HEADING + 1, : HEADING + 1] = found.pose, found.covariance
-        pose.place(mean, covariance, None if found.beside is None else int(self.ledger.knots[found.beside]))
+        gaps_m2 = ((self.ledger.positions_m(slice(self.ledger.size)) - found.pose[:2]) ** 2).sum(axis=1)
+        pose.place(mean, covariance, int(self.ledger.knots[gaps_m2.argmin()]) if found.by_map else None)
+
+
+@compiled_apart
+def warm_up() -> None:
+    """Compile the kernels, or load them from numba's cache."""
+    kernels.warm_up()
+    resemblance.warm_up()
