@@ -30,7 +30,9 @@ def plan(guesses: Sequence[ChannelSettings], spacing_m: float) -> Plan:
         listed = [
             Hypothesis(length_m, sigma, noise)
             for length_m, sigma in first.hypotheses
-            for noise in ([first.noise] if first.noise else [factor * _NOISE_SIGMAS * sigma for factor in _NOISE_FACTORS])
+            for noise in (
+                [first.noise] if first.noise else [factor * _NOISE_SIGMAS * sigma for factor in _NOISE_FACTORS]
+            )
         ]
         return Plan(listed, known, False)
     length_m = geometric_mean([guess.length for guess in guesses if guess.length] or [_LENGTH_CELLS * spacing_m])
@@ -39,7 +41,11 @@ def plan(guesses: Sequence[ChannelSettings], spacing_m: float) -> Plan:
     )
     sigma = first.sigma or 1.0
     return Plan(
-        [Hypothesis(one * length_m, sigma, other * ratio * sigma) for one in _LENGTH_FACTORS for other in _NOISE_FACTORS],
+        [
+            Hypothesis(one * length_m, sigma, other * ratio * sigma)
+            for one in _LENGTH_FACTORS
+            for other in _NOISE_FACTORS
+        ],
         known,
         True,
     )

@@ -21,7 +21,7 @@ _REACH_CELLS = 2.5
 _REACH_SIGMAS = 2.5
 _FREEDOM = 5.0
 _TEMPER = 0.7  # channels are scored as if independent, and old samples are used more than once
-_AIDING_SHRINKAGE = 0.1
+_AIDING_SHRINKAGE, _AIDED_S = 0.1, 5.0
 _HOPELESS_NATS = -100.0
 _SURPRISING_TRUST, _SURPRISING_ODDS = 0.25, 0.2
 
@@ -37,13 +37,13 @@ class Matcher:
         self._block = 0
         self._nudge: Nudge | None = None
         self._trust: tuple[list[int], Floats] | None = None
-        self._since_aided = math.inf  # samples
+        self._aided_s = -math.inf
         self.surprised = False  # whether the newest match fitted much worse than was expected
 
     @property
     def aiding(self) -> bool:
-        """Whether the field has made the pose surer within the last block's worth of samples."""
-        return self._since_aided <= BLOCK_SAMPLES
+        """Whether the field has made the pose surer lately."""
+        return self._pose.clock_s - self._aided_s <= _AIDED_S
 
     def withdraw(self) -> None:
         """Take the open block's match out of the pose. It must be out before any knot is reused."""
@@ -60,13 +60,12 @@ class Matcher:
 
     def restart(self) -> None:
         self.close_block()
-        self._since_aided = math.inf
+        self._aided_s = -math.inf
 
     def match(self, trail: list[int]) -> None:
         """The last sample of `trail` is new."""
         ledger, spacing_m = self._ledger, self._character.spacing_m
         self._block += 1
-        self._since_aided += 1
         self.surprised = False
         trail = trail[-self._block - CONTEXT_SAMPLES :]
         given = len(trail) - self._block
@@ -151,7 +150,7 @@ class Matcher:
         lost_trust = np.mean(trust[:, 0] - self._trust[1])
         self.surprised = bool(lost_trust > _SURPRISING_TRUST or weights.sum() < _SURPRISING_ODDS * unmatched.sum())
         if self._nudge.shrinkage > _AIDING_SHRINKAGE:
-            self._since_aided = 0
+            self._aided_s = self._pose.clock_s
 
 
 def _gaps(values: Floats) -> Floats:

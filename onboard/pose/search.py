@@ -37,7 +37,9 @@ class Search:
     With probability `unmoved` the robot is where that filter has it; otherwise it is anywhere.
     """
 
-    def __init__(self, pose: PoseFilter, ledger: Ledger, character: Character, atlas: Atlas, unmoved: float, least_trust: float) -> None:
+    def __init__(
+        self, pose: PoseFilter, ledger: Ledger, character: Character, atlas: Atlas, unmoved: float, least_trust: float
+    ) -> None:
         self._pose, self._lattice = pose, atlas.lattice
         self._rng = np.random.default_rng(ledger.size)
         self._known_m = ledger.positions_m(slice(ledger.size))
@@ -65,7 +67,9 @@ class Search:
         before_m, self._sampled_m = self._sampled_m, self._pose.driven_m + offset_m
         before_rad, self._sampled_rad = self._sampled_rad, float(self._pose.mean[HEADING])
         places_m = self._particles[:, :2] + self._turned(offset_m)
-        scores = self._resemblance.scores(places_m, values, math.dist(before_m, self._sampled_m), self._sampled_rad - before_rad)
+        scores = self._resemblance.scores(
+            places_m, values, math.dist(before_m, self._sampled_m), self._sampled_rad - before_rad
+        )
         self._evidence_nats = max(self._evidence_nats + self._reweigh(_TEMPER * scores), 0.0)
 
     def take_fix(self, fix: Fix, age_s: float) -> None:
