@@ -194,9 +194,10 @@ def test_a_message_without_end_is_cut_off(robot):
     ready = b"\x04\x1c\x05READY\x0bSocket-Type\0\0\0\x06DEALER"
     with socket.create_connection(Address.parse(robot.address), timeout=60) as peer, pytest.raises(ConnectionError):
         peer.sendall(greeting + ready)
+        wait_for(lambda: b"READY" in peer.recv(4096, socket.MSG_PEEK))
         for _ in range(20_000):
             peer.sendall((b"\x01\xff" + bytes(255)) * 100)  # each frame says that more follow
-    assert robot.link.counts["connections cut: a message without end"] == 1, robot.link.counts
+    assert robot.link.counts["connections cut: a message without end"] == 1
     assert_serves(robot)
 
 
