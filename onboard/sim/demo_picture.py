@@ -36,9 +36,12 @@ def draw_demo(simulation: Simulation, started_s: float, poses: Sequence[Estimate
     track.plot(*estimated_m.T, **_WITH_MAP)
     track.plot(*reckoned_m.T, **_RECKONED)
     track.plot(*true_m.T, color=plots.INK, linewidth=0.6, zorder=4, label="truth")
+    track.margins(0.1)
+    track.set(xlim=track.get_xlim(), ylim=track.get_ylim())  # a lost robot's ellipse must not shrink the track
     marked = slice(None, None, 1 + len(poses) // ELLIPSES)
     plots.draw_ellipses(track, estimated_m[marked], covariances_m2[marked], plots.GREEN)
     track.set_title("The track, with 95% ellipses")
+    track.set_anchor("N")
     plots.floor_axes(track)
 
     bound_m = plots.SIGMAS_95 * np.sqrt(np.linalg.eigvalsh(covariances_m2)[:, -1].clip(0))

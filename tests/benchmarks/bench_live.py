@@ -169,7 +169,7 @@ def report_starts():
             began_s = time.monotonic()
             with Service(folder, robot_tables(folder, area=area, field={}), NUMBA_CACHE_DIR=name) as service:
                 service.wait_ready(1200)
-                ticks = Path(f"/proc/{service.process.pid}/stat").read_text().rpartition(")")[2].split()[11:13]
+                ticks = Path(f"/proc/{service.process.pid}/stat").read_text().rpartition(")")[2].split()[11:15]
                 times.append((time.monotonic() - began_s, sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")))
     (cold_s, cold_cpu_s), warm = times[0], np.array(times[1:])
     print(f"start to READY, 31 x 31 sites: cold {cold_s:.0f} s ({cold_cpu_s:.0f} s of CPU);", end=" ")
