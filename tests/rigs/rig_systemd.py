@@ -61,7 +61,7 @@ def make_image(folder, suite):
 
 
 def boot(kernel, image, out):
-    options = ["mem=1500M", f"uml_dir={out}", f"ubd0={image}", "root=/dev/ubda", "rw", f"hostfs={out}"]
+    options = ["mem=1G", f"uml_dir={out}", f"ubd0={image}", "root=/dev/ubda", "rw", f"hostfs={out}"]
     options += ["init=/lib/systemd/systemd", "systemd.unit=multi-user.target", "con=null", "con0=null,fd:1"]
     jail = ["timeout", "-k", "3", str(BOOT_LIMIT_S), "unshare", "-npf", "--kill-child", "setsid", "-w"]
     done = subprocess.run([*jail, kernel, *options], stdin=subprocess.DEVNULL, capture_output=True, check=False)
