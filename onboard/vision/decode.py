@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +16,15 @@ _DAMAGE = (OSError, ValueError, SyntaxError, EOFError)  # Pillow's parsers raise
 
 class BadFrame(ValueError):
     """A frame that gives no features. The message is the cause."""
+
+
+def read_image(path: Path) -> bytes:
+    """A file's bytes, but no more than it takes for `open_image` to refuse one past the limit."""
+    try:
+        with path.open("rb") as file:
+            return file.read(MAX_IMAGE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        raise BadFrame(getattr(error, "strerror", None) or str(error)) from error
 
 
 def open_image(encoded: bytes) -> Image.Image:

@@ -8,7 +8,7 @@ import msgspec
 from hostlink.settings import Finite, NonNegative, Positive, Table
 
 PROPERTY_COUNTS = {"fft": 64, "histogram": 32, "wavelet": 32}
-MAX_CHANNELS = 64
+MAX_CHANNELS = 32
 Pixels = Annotated[int, msgspec.Meta(ge=1, le=65535)]
 Row = tuple[Finite, Finite, Finite]
 

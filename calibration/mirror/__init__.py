@@ -1,0 +1,1 @@
+"""The mirror's centre, radii and mask, from frames alone."""

@@ -1,0 +1,1 @@
+"""Wheel sizes, command gains, lag and motion noise, from drives with a known path."""
