@@ -1,0 +1,1 @@
+"""Each channel's length, sigma, noise and mean, by marginal likelihood."""

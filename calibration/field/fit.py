@@ -1,0 +1,136 @@
+"""One channel's length, sigma, noise and mean from its readings along a track."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration.field.likelihood import SQUARED_EXPONENTIAL, Process
+from calibration.inputs import spread_along, travelled_m
+from hostlink.estimates import Floats
+from onboard.field.prior import Hypothesis
+
+MOST_READINGS = 500  # in one likelihood, which is exact
+MAP_SMOOTHNESS = 1.0
+SMOOTHER = (2.5, SQUARED_EXPONENTIAL)
+CLEARLY_BETTER_NATS = 2.0
+MEAN_PRIOR = 10.0  # in standard deviations of the readings
+STEPS_A_LENGTH = 3.0  # fewer, and the length cannot be told from noise
+SPIKE_SIGMAS = 10.0  # well past what two passes over one place differ by
+STRETCHES = 25
+
+
+@dataclass(frozen=True)
+class Readings:
+    points_m: Floats
+    values: Floats
+
+    def only(self, chosen: np.ndarray) -> "Readings":
+        return Readings(self.points_m[chosen], self.values[chosen])
+
+
+@dataclass(frozen=True)
+class ChannelFit:
+    """`own` describes the field at its most likely smoothness. `for_map` has the length with which the GMRF fits best.
+
+    The map's noise also takes in `pass_error`, which neighbours on the track share but a second visit does not.
+    """
+
+    readings: Readings
+    smoothness: float
+    own: Hypothesis
+    own_sd: Hypothesis
+    for_map: Hypothesis
+    mean: float
+    mean_sd: float
+    pass_error: float
+    pass_error_sd: float
+    spikes: int
+
+
+class _Likelihood:
+    """In units of the readings' own spread."""
+
+    def __init__(self, readings: Readings) -> None:
+        self.readings = readings
+        self.level, self.spread = float(readings.values.mean()), float(readings.values.std()) or 1.0
+        self.values = (readings.values - self.level) / self.spread
+        self.guess = np.array([1.0, 0.1, np.ptp(readings.points_m, axis=0).max() / 4])
+        self.process = Process([readings.points_m], MAP_SMOOTHNESS, MEAN_PRIOR)
+        self.fit = self.process.fit(self.values, self.guess, [self.guess * (1, 1, scale) for scale in (0.1, 0.4, 1.5)])
+
+    def spikes(self) -> np.ndarray:
+        """Readings far from what all the others predict, and further than their neighbours, whom they mislead."""
+        precision = self.process.precision(self.fit.hyperparameters)
+        scores = np.abs(precision @ self.values) / np.sqrt(np.diag(precision))
+        padded = np.pad(scores, 1)
+        limit = SPIKE_SIGMAS * max(1.48 * np.median(scores), 0.7)
+        return np.asarray((scores > limit) & (scores >= np.maximum(padded[:-2], padded[2:])))
+
+
+def fit_channel(readings: Readings) -> ChannelFit:
+    likelihood = _resolved(readings)
+    spikes = 0
+    for _ in range(3):  # a large spike hides the smaller ones
+        if not (wild := likelihood.spikes()).any():
+            break
+        spikes += int(wild.sum())
+        likelihood = _Likelihood(likelihood.readings.only(~wild))
+    points_m, values, spread = likelihood.readings.points_m, likelihood.values, likelihood.spread
+    process, fit, guess, along_m = likelihood.process, likelihood.fit, likelihood.guess, None
+    for smoothness in SMOOTHER:
+        sigma, noise, length_m = fit.hyperparameters
+        rival = Process([points_m], smoothness, MEAN_PRIOR)
+        rival_fit = rival.fit(values, guess, [np.array([min(sigma, 1.0), max(noise, 0.05), 0.6 * length_m])])
+        if rival_fit.log_likelihood < fit.log_likelihood + CLEARLY_BETTER_NATS:
+            break
+        process, fit = rival, rival_fit
+    rival = Process([points_m], process.smoothness, MEAN_PRIOR, travelled_m(points_m))
+    starts = [np.append(fit.hyperparameters, (scale * fit.hyperparameters[2], 0.2)) for scale in (0.3, 1.0)]
+    rival_fit = rival.fit(values, np.append(guess, (guess[2], 0.1)), starts)
+    if rival_fit.log_likelihood > fit.log_likelihood + 2 * CLEARLY_BETTER_NATS:
+        process, fit, along_m = rival, rival_fit, travelled_m(points_m)
+
+    best, sd = fit.hyperparameters, fit.hyperparameters * process.log_sd(fit.hyperparameters)
+    for_map = Process([points_m], MAP_SMOOTHNESS, MEAN_PRIOR, along_m).fit(values, best, only=2).hyperparameters
+    pass_error, pass_sd = (0.0, 0.0) if along_m is None else (best[-1], sd[-1])
+    own, own_sd = (Hypothesis(each[2], spread * each[0], spread * each[1]) for each in (best, sd))
+    weights = MEAN_PRIOR**2 * process.precision(best).sum(axis=0)
+    return ChannelFit(
+        likelihood.readings,
+        process.smoothness,
+        own,
+        own_sd,
+        for_map=Hypothesis(for_map[2], own.sigma, np.hypot(own.noise, spread * pass_error)),
+        mean=likelihood.level + spread * float(weights @ values),
+        mean_sd=spread * MEAN_PRIOR * float(np.sqrt(max(1 - weights.sum(), 0.0))),
+        pass_error=spread * pass_error,
+        pass_error_sd=spread * pass_sd,
+        spikes=spikes,
+    )
+
+
+def _resolved(readings: Readings) -> _Likelihood:
+    """Readings from all along the track; or, where those are too far apart to show the length, from its first part."""
+    while True:
+        likelihood = _Likelihood(readings.only(spread_along(readings.points_m, MOST_READINGS)))
+        step_m = travelled_m(readings.points_m)[-1] / len(likelihood.values)
+        _, noise, length_m = likelihood.fit.hyperparameters[:3]
+        if len(readings.values) < 1.5 * MOST_READINGS or (length_m > STEPS_A_LENGTH * step_m and noise < 0.7):
+            return likelihood
+        shorter = readings.only(np.arange(max(len(readings.values) // 4, MOST_READINGS)))
+        if len(spread_along(shorter.points_m, MOST_READINGS)) < MOST_READINGS / 4 or np.ptp(shorter.values) == 0:
+            return likelihood  # the robot was parked then
+        readings = shorter
+
+
+def held_out(readings: Readings, hypothesis: Hypothesis) -> tuple[Floats, Floats]:
+    """Each reading's error and its stated deviation, when its stretch of track is predicted from the others."""
+    process = Process([readings.points_m / hypothesis.length_m], MAP_SMOOTHNESS, MEAN_PRIOR)
+    precision = process.precision(np.array([1.0, hypothesis.noise / hypothesis.sigma, 1.0]))
+    weights = precision @ (readings.values - readings.values.mean())
+    errors, variances = [], []
+    for stretch in np.array_split(np.arange(len(weights)), min(STRETCHES, len(weights))):
+        covariance = np.linalg.inv(precision[np.ix_(stretch, stretch)])
+        errors.append(covariance @ weights[stretch])
+        variances.append(np.diag(covariance))
+    return np.concatenate(errors), hypothesis.sigma * np.sqrt(np.concatenate(variances))
