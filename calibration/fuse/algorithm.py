@@ -5,12 +5,12 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 from scipy.special import softmax
 
 from calibration.fuse.belief import Belief, Layout
 from calibration.fuse.limits import DEFAULT_COMBINATIONS
 from calibration.fuse.model import Model, Reading, Step
+from calibration.progress import progress
 from hostlink.estimates import Floats
 
 HOPELESS_WEIGHT = 1e-50
@@ -28,6 +28,7 @@ class Fused:
     posteriors: dict[Reading, Floats]  # over the candidates of each uncertain sample of the last m steps
     order_cut: bool = False  # fewer than m steps were summed jointly
     one_by_one: bool = False  # a step's own samples were not summed jointly
+    narrowed: int = 0  # samples whose candidates were drawn in to fit the sparse map
 
 
 def fuse_steps(
@@ -52,9 +53,12 @@ def beliefs_held(step_count: int, order: int) -> int:
     return 1 if order == 1 else min(order, max(step_count - order, 0)) + 2
 
 
-def _position_variance(reading: Reading) -> float:
-    """Rounded, so that equally sure samples keep the table's order."""
-    return float(f"{np.trace(reading.moments(reading.priors)[1]):.4g}")
+def count_combinations(readings: Sequence[Reading], limit: int) -> int:
+    """Of these samples' positions, or one more than `limit` if there are more."""
+    combinations = 1
+    for reading in readings:
+        combinations = min(combinations * len(reading.priors), limit + 1)
+    return combinations
 
 
 class _Window:
@@ -73,10 +77,8 @@ class _Window:
     def take(self, layout: Layout, readings: Sequence[Reading], elapsed: int, max_combinations: int) -> None:
         exact = [reading for reading in readings if len(reading.priors) == 1]
         uncertain = [reading for reading in readings if len(reading.priors) > 1]
-        combinations = 1
-        for reading in uncertain:
-            combinations = min(combinations * len(reading.priors), max_combinations + 1)
-        for belief in self.beliefs.values():
+        combinations = count_combinations(uncertain, max_combinations)
+        for belief in progress(self.beliefs.values(), "hypotheses"):
             belief.advance(elapsed)
             belief.observe(exact)
         if not uncertain:
@@ -91,13 +93,13 @@ class _Window:
             for belief in self.beliefs.values():
                 belief.defer(uncertain, reader)
         else:
-            uncertain.sort(key=_position_variance)
-            self._take_one_by_one([(reading, layout.reader([reading])) for reading in uncertain])
+            uncertain.sort(key=lambda reading: float(f"{reading.variance_m2():.4g}"))  # ties keep the table's order
+            self._take_one_by_one(layout, uncertain)
 
     def summarise(self, step: int, hypothesis_count: int) -> Fused:
         """Theorem 1 over the hypotheses, once each has summed over the positions."""
         beliefs = list(self.beliefs.values())
-        for belief in beliefs:
+        for belief in progress(beliefs, "hypotheses"):
             belief.resolve()
         w = self._weights()
         means, variances = np.array([belief.field() for belief in beliefs]).transpose(1, 0, 2)
@@ -111,13 +113,14 @@ class _Window:
         variance = w @ (variances + (means - mean) ** 2)
         return Fused(step, mean, variance, weights, coefficients, posteriors, self.order_cut, self.one_by_one)
 
-    def _take_one_by_one(self, readings: Sequence[tuple[Reading, sparse.csr_matrix]]) -> None:
+    def _take_one_by_one(self, layout: Layout, readings: Sequence[Reading]) -> None:
         """Corollary 1 for each sample in turn, as on the robot. Being approximate anyway, it drops lost causes."""
         self.one_by_one = True
-        hopeful = self._weights() > HOPELESS_WEIGHT
-        self.beliefs = {index: self.beliefs[index] for index, kept in zip(self.beliefs, hopeful, strict=True) if kept}
-        for belief in self.beliefs.values():
-            for reading, reader in readings:
+        for reading in progress(readings, "samples"):
+            hopeful = zip(self.beliefs.items(), self._weights() > HOPELESS_WEIGHT, strict=True)
+            self.beliefs = {index: belief for (index, belief), kept in hopeful if kept}
+            reader = layout.reader([reading])
+            for belief in self.beliefs.values():
                 belief.defer([reading], reader)
                 belief.resolve()
 

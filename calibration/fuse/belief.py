@@ -28,8 +28,9 @@ class Layout:
     def __init__(self, model: Model, readings: Sequence[Reading]) -> None:
         self.model = model
         read = np.zeros(model.lattice.size, dtype=bool)
-        for reading in readings:
-            sites, weights = model.lattice.bilinear(reading.candidates)
+        for start in range(0, len(readings), EXACT_BATCH):
+            batch = readings[start : start + EXACT_BATCH]
+            sites, weights = model.lattice.bilinear(np.concatenate([reading.candidates for reading in batch]))
             read[sites[weights > 0]] = True
         self.sites: Indices = np.argsort(~read, kind="stable")
         self.basis = self._basis(model.lattice.points()[self.sites])  # F_s

@@ -45,11 +45,21 @@ class Reading:
         mean = weights @ self.candidates
         return mean, (self.candidates - mean).T * weights @ (self.candidates - mean)
 
+    def variance_m2(self) -> float:
+        """The position's mean squared distance from its mean, before the reading is known."""
+        return float(np.trace(self.moments(self.priors)[1]))
+
 
 @dataclass(frozen=True)
 class Step:
     number: int
     readings: list[Reading]
+
+
+def reach_of(lattice: Lattice, reading: Reading) -> int:
+    """How many cells apart the sites lie that a sample's candidates touch."""
+    cells = np.round(lattice.cells(reading.candidates), 9)
+    return int(np.max(np.ceil(cells.max(axis=0)) - np.floor(cells.min(axis=0))))
 
 
 def gaussian_candidates(lattice: Lattice, position_m: Floats, sd_m: Floats) -> tuple[Floats, Floats]:

@@ -9,6 +9,7 @@ from calibration.fuse.model import Model, Reading, Step
 from calibration.survey.results import Positions, Probes
 from hostlink.estimates import Floats, WeightedHypothesis
 
+NARROWED = "positions too wide for the sparse map were narrowed, with noise added to make up for it"
 PICTURED_STEPS = 6
 MISFIT_NOISES = 2.0  # under the model, readings lie within one noise of the map that they made
 STRAY_MEAN_SIGMAS = 6.0
@@ -22,6 +23,7 @@ class Outcome:
         self.weights: list[Floats] = []
         self.one_by_one: list[int] = []
         self.order_cut: list[int] = []
+        self._narrowed = 0
         self._pictured = set(np.linspace(0, len(steps) - 1, PICTURED_STEPS).round().astype(int).tolist())
         self._posteriors: dict[Reading, Floats] = {}  # a later step's result replaces an earlier one's
         self._probes = probes or {}
@@ -34,6 +36,7 @@ class Outcome:
         self.last = fused
         self.weights.append(fused.weights)
         self._posteriors |= fused.posteriors
+        self._narrowed += fused.narrowed
         if index in self._pictured:
             self.pictured.append(fused)
         if fused.one_by_one:
@@ -76,9 +79,16 @@ class Outcome:
                 for row in np.column_stack([reading.candidates, reading.priors, self._posteriors[reading]]).tolist():
                     yield number, reading.name, *row
 
-    def approximations(self, order: int, max_combinations: int) -> Iterator[str]:
+    def approximations(self, order: int, max_combinations: int, sparse: bool) -> Iterator[str]:
+        """Each way in which the result is not the paper's at this order."""
         past = f"of {len(self.steps)} steps passed the limit of {max_combinations:,} combinations of positions, so"
-        if self.one_by_one:
+        if self._narrowed:
+            yield f"approximate: {self._narrowed:,} {NARROWED}"
+        if sparse and self.model.trend and self.model.persist:
+            yield "approximate: this large a lattice needs the sparse map, which thins out the trend's past"
+        if sparse and self.one_by_one:
+            yield "approximate: this large a lattice needs the sparse map, which takes uncertain samples one by one"
+        elif self.one_by_one:
             yield f"approximate: {len(self.one_by_one)} {past} their uncertain samples were taken one by one"
         if self.order_cut:
             yield f"approximate: {len(self.order_cut)} {past} they used an order below {order}"

@@ -1,18 +1,19 @@
 """From a config and the samples to a model, filling in what the config leaves out."""
 
 import math
-import os
 from collections.abc import Sequence
 
 import numpy as np
 
-from calibration.fuse.algorithm import beliefs_held
+from calibration.fuse.algorithm import beliefs_held, count_combinations
 from calibration.fuse.belief import Layout
 from calibration.fuse.guess import guess_hypothesis
-from calibration.fuse.model import Model, Reading, Step
+from calibration.fuse.limits import MAX_REACH
+from calibration.fuse.model import Model, Reading, Step, reach_of
 from hostlink.errors import InputError
 from hostlink.estimates import Floats
 from onboard.config import Config
+from onboard.field.budget import machine_bytes
 from onboard.field.lattice import Lattice
 from onboard.field.prior import Hypothesis
 from onboard.field.settings import AreaSettings, ChannelSettings
@@ -20,6 +21,7 @@ from onboard.field.settings import AreaSettings, ChannelSettings
 SPREAD = (0.5, 1.0, 2.0)  # hypotheses, as multiples of a guessed length and sigma
 VAGUE_SIGMAS = 30.0  # the prior's spread of a mean that is learnt
 CHOSEN_SITES = 1200  # about how many sites an area has when it is chosen for the user
+LARGE_COVARIANCE = 2500**2  # entries; past this, the sparse map is several times quicker
 
 
 def area_around(positions_m: Floats, sd_m: Floats) -> AreaSettings:
@@ -58,16 +60,26 @@ def build_model(config: Config, lattice: Lattice, steps: Sequence[Step]) -> Mode
     return Model(lattice, hypotheses, float(np.mean(first)), VAGUE_SIGMAS * spread, None, config.field.persist)
 
 
-def check_memory(model: Model, steps: Sequence[Step], order: int) -> None:
-    """Refuse work that would take more than half of the machine's memory."""
+def needs_sparse_map(model: Model, steps: Sequence[Step], order: int, max_combinations: int) -> bool:
+    """Whether dense beliefs would take over half of the memory, or be large with no joint sum to show for it."""
     layout = Layout(model, [reading for step in steps for reading in step.readings])
     copies = len(model.hypotheses) * (beliefs_held(len(steps), order) + (not model.persist)) + 6
-    needed = 8 * copies * (layout.held + 8) * layout.size
-    allowed = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2 if hasattr(os, "sysconf") else 4 << 30
-    if needed > allowed:
+    needed, allowed = 8 * copies * (layout.held + 8) * layout.size, machine_bytes() // 2
+    if order > 1 and needed > allowed:
         spacing_m = 1.05 * model.lattice.spacing_m * math.sqrt(needed / allowed)
         raise InputError(
-            f"area.spacing: {model.lattice.size:,} sites and {len(model.hypotheses)} hypotheses need"
+            f"area.spacing: at order {order}, {model.lattice.size:,} sites and {len(model.hypotheses)} hypotheses need"
             f" {needed / 1e9:.1f} GB, more than half of this machine's memory; use a spacing of {spacing_m:.3g} or"
-            f" more, or fewer hypotheses{', or a lower --order' if order > 1 else ''}"
+            " more, fewer hypotheses, or --order 1"
         )
+    if order > 1 or needed > allowed:
+        return order == 1
+    # The sparse map would only lose by narrowing wide positions, by thinning a trend's past, or by taking in turn
+    # samples that could be summed jointly.
+    uncertain = [[reading for reading in step.readings if len(reading.priors) > 1] for step in steps]
+    return (
+        layout.held * layout.size > LARGE_COVARIANCE
+        and model.trend is None
+        and all(len(each) < 2 or count_combinations(each, max_combinations) > max_combinations for each in uncertain)
+        and all(reach_of(model.lattice, reading) <= MAX_REACH for each in uncertain for reading in each)
+    )

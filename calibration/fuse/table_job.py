@@ -48,21 +48,27 @@ def run(args: argparse.Namespace) -> None:
     probes = _read_probes(args.probe, survey.projection, lattice, steps, counts) if args.probe else None
     model = setup.build_model(config, lattice, steps)
     order = min(args.order, len(steps))
-    setup.check_memory(model, steps, order)
+    if sparse := setup.needs_sparse_map(model, steps, order, args.max_combinations):
+        from calibration.fuse.sparse_map import fuse_on_sparse_map  # loads numba
+
+        results = fuse_on_sparse_map(model, steps)
+    else:
+        results = fuse_steps(model, steps, order, args.max_combinations)
     outcome = Outcome(model, steps, probes)
 
     with staged_folder(args.out, stale=FUSE_FILES) as folder:
         sites_m = np.round(lattice.points(), 9) + 0.0
         degrees = degree_columns(sites_m, survey.projection)
         with TableWriter(folder / "field.csv", ["step", "x", "y", "value", "value_sd", *degrees]) as field:
-            for fused in progress(fuse_steps(model, steps, order, args.max_combinations), "steps", total=len(steps)):
+            for fused in progress(results, "steps", total=len(steps)):
                 outcome.add(fused)
                 if not args.last_step or fused.step == steps[-1].number:
                     _write_map(field, fused, sites_m, list(degrees.values()))
         positions = outcome.positions()
         positions.write(folder / "positions.csv", survey.projection)
         write_table(folder / "candidates.csv", ("step", "sample", "x", "y", "prior", "posterior"), outcome.candidates())
-        cautions = [*outcome.approximations(order, args.max_combinations), *outcome.misfits()]
+        approximations = list(outcome.approximations(order, args.max_combinations, sparse))
+        cautions = [*approximations, *outcome.misfits()]
         if config.area is None:
             cautions.append(f"the config has no [area], so one was chosen: {_describe_area(model)}")
         for caution in [*cautions, *(f"left out: {count} {what}" for what, count in counts.items())]:
@@ -72,7 +78,8 @@ def run(args: argparse.Namespace) -> None:
             "steps": len(steps),
             "samples": len(positions.measured_m),
             "order": order,
-            "exact": not outcome.one_by_one and not outcome.order_cut,
+            "exact": not approximations,
+            "sparse_map": sparse,
             "max_combinations": args.max_combinations,
             "steps_taken_one_by_one": outcome.one_by_one,
             "steps_with_order_cut": outcome.order_cut,

@@ -63,7 +63,8 @@ def table_two(seeds: int, quick: bool) -> Findings:
         "Twenty places are each read twice, with a noise of 0.01 and a position variance of 0.1, in a field with sigma"
         " and length both the root of 2. The table is one realisation.",
         "The paper gives no area: ours is 5 by 5, with places drawn uniformly and errors taken on a grid over all of"
-        " it. The last three methods are not in its table.",
+        " it. It prints the position variance as the root of 0.1, which we read as the deviation. The last three"
+        " methods are not in its table.",
         [
             *(Row(f"RMS error, {row.name}", row.ours, row.published) for row in errors),
             Row("Effective size of the 1,000 importance samples", ours["monte-carlo draws"]),
@@ -74,7 +75,9 @@ def table_two(seeds: int, quick: bool) -> Findings:
             *(below(f"{name} beats QDS 2", ours[name], ours["qds2"]) for name in METHODS[3:6]),
             below("The three-point estimate beats simple Laplace", ours["three-point"], ours["simple-laplace"]),
             below(
-                "Simple Laplace beats a quick fix (QDS 2 with added noise)", ours["simple-laplace"], ours["qds2-noise"]
+                "Simple Laplace beats QDS 2 with added noise, a baseline that the paper leaves out",
+                ours["simple-laplace"],
+                ours["qds2-noise"],
             ),
             among("Simple Laplace's published error", PUBLISHED["simple-laplace"], ours["simple-laplace"]),
         ],

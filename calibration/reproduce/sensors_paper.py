@@ -80,7 +80,7 @@ def static_experiment(seeds: int, quick: bool) -> Findings:
         [
             mostly("Two sets of samples find the hyperparameters", ours[f"{TRUE} found"]),
             below("Case 3's map beats Case 2's", ours[UNCERTAIN], ours[NOISY]),
-            below("It is comparable to Case 1's", ours[UNCERTAIN], ours[TRUE], NEAR),
+            below("Case 3's map is comparable to Case 1's", ours[UNCERTAIN], ours[TRUE], NEAR),
         ],
         [
             (strip_chart("Error of the map", "RMS error over Case 1's", relative), "1 is as good as true positions."),
@@ -121,7 +121,7 @@ def blind_spots(seeds: int, quick: bool) -> Findings:
         [Row(f"RMS error of the map, {case}", ours[case]) for case in cases],
         [
             below("Case 3's map beats Case 4's", ours[UNCERTAIN], ours[DISCARDED]),
-            below("It is comparable to Case 1's", ours[UNCERTAIN], ours[TRUE], NEAR),
+            below("Case 3's map is comparable to Case 1's", ours[UNCERTAIN], ours[TRUE], NEAR),
         ],
         [
             (strip_chart("Error of the map", "RMS error over Case 1's", relative), "1 is as good as true positions."),
