@@ -2,18 +2,20 @@
 
 import heapq
 import itertools
+import math
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
 
-from hostlink.events import Event, Frame, Sample
+from hostlink.events import Drive, Event, Frame, Sample, Ticks
 
 MAX_FRAMES = 8
 MAX_SAMPLES = 8192
 MAX_EVENTS = 32768
 MAX_HOLD_S = 0.5
 HOLD_DECAY = 0.98  # for each frame, so that one slow frame is soon forgotten
+LATE_BOARD_S = 1.0  # after this long, the board is taken to be out rather than late
 FRAME_PATIENCE_S = 1.0
 SAMPLE_PATIENCE_S = 5.0
 
@@ -26,6 +28,7 @@ class Inbox:
     """Any thread may `put`; only the loop may `take`.
 
     A frame arrives some time after it was exposed, so events wait that long for it to take its place among them.
+    A frame in turn waits for a board whose lines are late, or it would be mapped where the robot was before.
     Under overload frames go first, then samples. Motion is never shed: at the last limit, `put` waits for room.
     """
 
@@ -38,6 +41,7 @@ class Inbox:
         self._frames = 0
         self._samples = 0
         self._hold_s = 0.0
+        self._motion_s, self._motion_gap_s = -math.inf, 0.0
         self._first_take_s: float | None = None
         self._woken = False
         self._closed = False
@@ -64,6 +68,9 @@ class Inbox:
             elif len(self._heap) >= MAX_EVENTS:
                 self.counts[FIXES_SHED] += 1
                 return
+            if isinstance(event, Drive | Ticks):
+                self._motion_gap_s = max(min(event.time_s - self._motion_s, LATE_BOARD_S), self._motion_gap_s / 2)
+                self._motion_s = event.time_s
             heapq.heappush(self._heap, (event.time_s, next(self._order), now_s, event))
             self._changed.notify_all()
 
@@ -75,7 +82,7 @@ class Inbox:
             if self._first_take_s is None:
                 self._first_take_s = now_s
             while True:
-                due_s = self._due_s(self._heap[0]) if self._heap else float("inf")
+                due_s = self._due_s(self._heap[0]) if self._heap else math.inf
                 if due_s <= now_s:
                     # What piled up while the kernels were loading is a backlog to work off, not an overload.
                     if (event := self._pop(now_s, now_s - max(due_s, self._first_take_s))) is not None:
@@ -89,7 +96,7 @@ class Inbox:
 
     def earliest_s(self) -> float:
         with self._changed:
-            return self._heap[0][0] if self._heap else float("inf")
+            return self._heap[0][0] if self._heap else math.inf
 
     def wake(self) -> None:
         with self._changed:
@@ -103,8 +110,13 @@ class Inbox:
             self._changed.notify_all()
 
     def _due_s(self, entry: tuple[float, int, float, Event]) -> float:
-        time_s, _, arrival_s, _ = entry
-        return min(time_s, arrival_s) if self._closed else max(arrival_s, min(time_s, arrival_s) + self._hold_s)
+        time_s, _, arrival_s, event = entry
+        if self._closed:
+            return min(time_s, arrival_s)
+        due_s = max(arrival_s, min(time_s, arrival_s) + self._hold_s)
+        if isinstance(event, Frame) and time_s > self._motion_s + 2 * self._motion_gap_s:
+            return max(due_s, self._motion_s + LATE_BOARD_S)
+        return due_s
 
     def _pop(self, now_s: float, waited_s: float) -> Event | None:
         event = heapq.heappop(self._heap)[-1]

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from hostlink.events import Drive, Fix, Frame, Sample
 from onboard.service import inbox as inbox_module
-from onboard.service.inbox import FRAMES_SHED, MAX_FRAMES, SAMPLE_PATIENCE_S, SAMPLES_SHED, Inbox
+from onboard.service.inbox import FRAMES_SHED, LATE_BOARD_S, MAX_FRAMES, SAMPLE_PATIENCE_S, SAMPLES_SHED, Inbox
 from tests.service.harness import wait_for
 
 
@@ -40,6 +40,37 @@ def test_a_late_frame_takes_its_place_among_the_commands():
     times_s = [event.time_s for event in taken]
     assert times_s == sorted(times_s) and sum(isinstance(event, Frame) for event in taken) == 25
     assert not inbox.counts
+
+
+def test_a_frame_waits_for_a_late_board_but_not_for_one_that_is_out():
+    clock = Clock()
+    inbox, lines = Inbox(clock), [Drive(99.0 + 0.05 * number, 0.1) for number in range(31)]
+    for line in lines[:21]:
+        inbox.put(line)
+    clock.now_s = 100.5
+    frame = Frame(100.42, b"")
+    inbox.put(frame)
+    assert due(inbox) == lines[:21]
+    for line in lines[21:]:
+        inbox.put(line)
+    clock.now_s += 0.1
+    assert due(inbox) == [*lines[21:29], frame, *lines[29:]]
+    clock.now_s += LATE_BOARD_S
+    frame = Frame(clock.now_s, b"")
+    inbox.put(frame)
+    clock.now_s += 0.1
+    assert due(inbox) == [frame] and not inbox.counts
+
+
+def test_a_board_that_prints_seldom_holds_no_frame_back():
+    clock = Clock()
+    inbox = Inbox(clock)
+    for tick in range(40):
+        clock.now_s = 100 + tick * 0.2
+        events = [*([Drive(clock.now_s, 0.1)] if tick % 5 == 0 else []), Frame(clock.now_s, b"")]
+        for event in events:
+            inbox.put(event)
+        assert due(inbox) == events
 
 
 @given(st.lists(st.tuples(st.sampled_from(["drive", "frame", "sample", "take"]), st.floats(0, 2)), max_size=80))
