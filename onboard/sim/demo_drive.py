@@ -28,6 +28,7 @@ from hostlink.recording.records import MapRecord
 from hostlink.recording.streams import FOLDER_NAME
 from hostlink.result_files import RESULT_FILES, read_summary
 from hostlink.tables import TableWriter
+from onboard.field.settings import ChannelSettings
 from onboard.pose.settings import MotionSettings
 from onboard.sim.rig import LiveRig
 from onboard.sim.robot_process import RobotProcess
@@ -60,6 +61,7 @@ def demo_scenario(seconds: float, seed: int) -> Scenario:
         sample_period_s=0.03,
         frames=True,
         frame_period_s=0.125,
+        feature_guess=ChannelSettings(length=0.35, sigma=0.25, noise=0.06),  # rougher than the default hypotheses reach
     )
 
 

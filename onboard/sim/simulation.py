@@ -16,10 +16,12 @@ from numpy.typing import ArrayLike
 from hostlink.estimates import Floats
 from hostlink.events import Drive, Event, Fix, Frame, Sample, Ticks
 from hostlink.settings import to_tables
+from onboard.field.settings import ChannelSettings
 from onboard.pose.settings import MotionSettings, WheelSettings
 from onboard.sim.mirror import MirrorCamera, MirrorSpec
 from onboard.sim.robot import Robot, named_route
 from onboard.sim.room import FIELDS, FieldSpec, Room
+from onboard.vision.settings import FeatureSettings
 
 SLIPPING = MotionSettings(position_noise=0.005, heading_noise=0.02, speed_scale_sigma=0.04, turn_bias_sigma=0.008)
 WHEELS = WheelSettings(track=0.2, diameters=(0.065, 0.065), ticks_per_turn=1440.0)
@@ -47,6 +49,7 @@ class Scenario:
     frames: bool = False
     mirror: MirrorSpec = MirrorSpec()  # noqa: RUF009 (frozen)
     frame_period_s: float = 0.24
+    feature_guess: ChannelSettings | None = None  # what the config guesses of each of the camera's channels
     fix_sigma_m: float | None = None  # None for no fixes
     fix_period_s: float = 1.0
 
@@ -85,8 +88,11 @@ class Simulation:
             tables["wheels"] = to_tables(scenario.wheels)
         if scenario.frames:
             tables["mirror"] = {"centre": list(scenario.mirror.centre), "radii": list(scenario.mirror.radii)}
-        if scenario.state_fields:
-            guesses = {f.name: {"length": f.length_m, "sigma": f.sigma, "noise": f.noise} for f in scenario.fields}
+        stated = scenario.fields if scenario.state_fields else ()
+        guesses = {f.name: {"length": f.length_m, "sigma": f.sigma, "noise": f.noise} for f in stated}
+        if scenario.feature_guess:
+            guesses |= dict.fromkeys(FeatureSettings().channels, to_tables(scenario.feature_guess))
+        if guesses:
             tables["field"] = {"channel": guesses}
         return tables
 
