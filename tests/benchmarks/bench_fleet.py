@@ -83,8 +83,8 @@ def main():
     (few_losses, _, few_bytes, _), (losses, (host_cores, fleet_cores), memory_bytes, disk_bytes_s) = results
     print(
         f"each robot costs the host {host_cores / ROBOTS:.2%} of a core, "
-        f"{(memory_bytes - few_bytes) / (ROBOTS - 2) / 1e6:.1f} MB of memory and {disk_bytes_s / 1000:.1f} kB/s of disk; "
-        f"its own end takes {fleet_cores / ROBOTS:.2%} of a core"
+        f"{(memory_bytes - few_bytes) / (ROBOTS - 2) / 1e6:.1f} MB of memory "
+        f"and {disk_bytes_s / 1000:.1f} kB/s of disk; its own end takes {fleet_cores / ROBOTS:.2%} of a core"
     )
     return bool(few_losses or losses)
 

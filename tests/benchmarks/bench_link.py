@@ -27,6 +27,7 @@ def measure(folder, service, rig):
     with Relay(service.endpoint) as live, Relay(service.endpoint) as whole:
         pair(folder / "state", live.address, "live")
         pair(folder / "state", whole.address, "whole")
+        rig.switch_on()
         rig.drive()
         words = ["capture", whole.address, "--out", folder / "out", "--seconds", str(SECONDS)]
         with subprocess.Popen([*FIELDSLAP, *words], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as capture:

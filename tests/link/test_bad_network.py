@@ -93,7 +93,9 @@ def through_kills(trial):
     trial.wait_for_more(5)
     tally, numbers = trial.finish(robot, capture)
     assert flushed == list(range(len(flushed))) and last_made - flushed[-1] <= 10  # 5 is a second, on an idle machine
-    assert numbers == [*flushed, *range(AFTER_RESTART, tally["next"])]
+    # The kernel goes on sending what a dead process left in its socket, so the host may hold more than the disk.
+    survivors = sum(number < AFTER_RESTART for number in numbers)
+    assert survivors >= len(flushed) and numbers == [*range(survivors), *range(AFTER_RESTART, tally["next"])]
     assert list(Recording(trial.out).events()) == list(Recording(trial.state).events())
 
 

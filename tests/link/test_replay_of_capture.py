@@ -31,6 +31,7 @@ def test_a_replay_of_a_capture_gives_the_robots_own_estimates(tmp_path):
         tables = rig.tables() | {"link": {"listen": "127.0.0.1:0"}, "state": {"dir": str(tmp_path / "state")}}
         with Service(tmp_path, tables) as service:
             service.wait_ready()
+            rig.switch_on()
             with RobotClient(service.endpoint) as client, FixSender(service.endpoint, timeout_s=60) as sender:
                 start = wait_for(lambda: client.pose)
                 rig.drive()
