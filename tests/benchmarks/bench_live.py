@@ -2,7 +2,8 @@
 
 A board on a pseudo-terminal drives all over the map, many times faster than life, and `fieldslap capture` is attached.
 A step is all that the loop's thread does from taking a sample to asking for the next event, so it includes recording,
-window moves, and the snapshots for checkpoints and map summaries.
+window moves, and the snapshots for checkpoints and map summaries. Its time is given three ways: by the wall; by the
+wall less the time that the thread was ready but other programs had the cores; and as the thread's own CPU time.
 """
 
 import argparse
@@ -29,14 +30,23 @@ WHEELS = {"track": 0.2, "diameters": [0.065, 0.065], "ticks_per_turn": 100_000}
 TAIL_TARGET, GROWTH_TARGET_MB, PEAK_TARGET_MB = 10.0, 1.0, 600.0
 MOST_AHEAD = 20
 WARM_STARTS = 3
+CLOCKS = ("wall", "wall less waiting for a core", "loop's CPU")
 
 
 def serve_timed(steps_path, *command):
-    """`fieldslap run`, with each step's wall time, CPU time and whether it changed the map written to a file."""
+    """`fieldslap run`, with each step's times and whether it changed the map written to a file."""
     from fieldslap.cli import main
     from onboard.service.loop import LiveLoop
 
     turn, taken = LiveLoop.turn, []
+    scheduler = os.open("/proc/thread-self/schedstat", os.O_RDONLY)
+
+    def read_clocks():
+        while True:  # until no wait falls between the readings
+            waits = os.pread(scheduler, 100, 0).split()[1]
+            wall_s, cpu_s = time.perf_counter(), time.thread_time()
+            if waits == os.pread(scheduler, 100, 0).split()[1]:
+                return np.array([wall_s, wall_s - int(waits) / 1e9, cpu_s])
 
     def timed_turn(loop):
         if "take" not in vars(loop.inbox):
@@ -44,16 +54,15 @@ def serve_timed(steps_path, *command):
 
             def timed_take(timeout_s):
                 event = take(timeout_s)
-                taken[:] = event, time.perf_counter(), time.thread_time()
+                taken[:] = event, read_clocks()
                 return event
 
             loop.inbox.take = timed_take
         revision = loop.engine.map_revision
         turn(loop)
-        event, wall_s, cpu_s = taken
+        event, began_s = taken
         if isinstance(event, Sample) and event.values:
-            row = time.perf_counter() - wall_s, time.thread_time() - cpu_s, loop.engine.map_revision != revision
-            steps.write(np.array(row).tobytes())
+            steps.write(np.append(read_clocks() - began_s, loop.engine.map_revision != revision).tobytes())
 
     LiveLoop.turn = timed_turn
     with open(steps_path, "wb", buffering=0) as steps:
@@ -109,7 +118,7 @@ def long_run(folder, count, rate):
             port.write(f"ms:{round((time.monotonic() - began_s) * 1000)},{line}\n".encode())
 
         def steps_taken():
-            return (folder / "steps").stat().st_size // 24
+            return (folder / "steps").stat().st_size // (8 * (len(CLOCKS) + 1))
 
         def ready_to_drive():
             send(lines[0])
@@ -133,20 +142,20 @@ def long_run(folder, count, rate):
         peak_mb, status = megabytes(service.process, "VmHWM"), service.ask("status", "timing", "errors")
         assert service.stop() == 0, service.log
     print(status)
-    return np.fromfile(folder / "steps").reshape(-1, 3), np.array(resident_mb), peak_mb
+    return np.fromfile(folder / "steps").reshape(-1, len(CLOCKS) + 1), np.array(resident_mb), peak_mb
 
 
 def report_long_run(count, rate):
     with tempfile.TemporaryDirectory() as folder:
         steps, resident_mb, peak_mb = long_run(Path(folder), count, rate)
-    updates, ratios = steps[:, 2] > 0, []
+    updates, ratios = steps[:, -1] > 0, []
     print(f"\n{SIDE} x {SIDE} sites, {len(steps):,} steps, of which {updates.sum():,} updated the map")
-    for name, times_ms in (("wall", 1e3 * steps[:, 0]), ("loop's CPU", 1e3 * steps[:, 1])):
+    for name, times_ms in zip(CLOCKS, 1e3 * steps[:, :-1].T, strict=True):
         median_ms, tail_ms = np.median(times_ms[updates]), np.percentile(times_ms, 99.9)
         fifths = [np.percentile(part, 99.9) / median_ms for part in np.array_split(times_ms, 5)]
         ratios.append(tail_ms / median_ms)
         print(
-            f"{name} time: median update {median_ms:.2f} ms, 99.9th percentile {tail_ms:.2f} ms, longest"
+            f"{name}: median update {median_ms:.2f} ms, 99.9th percentile {tail_ms:.2f} ms, longest"
             f" {times_ms.max():.1f} ms: {ratios[-1]:.1f} times ({min(fifths):.1f} to {max(fifths):.1f} by fifths"
             f" of the run; target: {TAIL_TARGET:g})"
         )
@@ -158,7 +167,7 @@ def report_long_run(count, rate):
         f" {late_mb - early_mb:+.2f} MB (target: under {GROWTH_TARGET_MB:g});"
         f" peak {peak_mb:.0f} MB (target: {PEAK_TARGET_MB:g})"
     )
-    return ratios[0] <= TAIL_TARGET and late_mb - early_mb < GROWTH_TARGET_MB and peak_mb <= PEAK_TARGET_MB
+    return ratios[1] <= TAIL_TARGET and late_mb - early_mb < GROWTH_TARGET_MB and peak_mb <= PEAK_TARGET_MB
 
 
 def report_starts():
