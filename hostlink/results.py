@@ -1,12 +1,13 @@
 """Writing a result folder: poses.csv, trajectory.tum, field.csv, summary.json and report.html."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, Self
 
 from hostlink.estimates import Estimate, MapSummary
 from hostlink.folders import staged_file, staged_folder
+from hostlink.report import Page
 from hostlink.result_files import (
     EXTRA_POSE_COLUMNS,
     POSE_COLUMNS,
@@ -63,11 +64,13 @@ class ResultWriter:
         warnings: Iterable[str] = (),
         extra: Mapping[str, Any] | None = None,
         truth: Truth | Sequence[Truth | None] | None = None,
+        sections: Callable[[Page], None] | None = None,
     ) -> dict[str, Any]:
         """Write the rest, put the folder in place and return what summary.json holds.
 
         `extra` adds keys to the summary, and to its tables of the same name. `truth` has columns t, x and y: one
         table, or one (or None) for each `begin_run`. It is drawn and scored under "errors", and changes nothing else.
+        `sections` adds a command's own to the report, after the track.
         """
         from hostlink.run_report import write_report  # loads matplotlib
 
@@ -84,6 +87,6 @@ class ResultWriter:
         if map_summary is not None:
             write_field_csv(self._stage / "field.csv", map_summary)
         write_summary(self._stage / "summary.json", summary)
-        write_report(self._stage / "report.html", summary, self._track, map_summary, truths)
+        write_report(self._stage / "report.html", summary, self._track, map_summary, truths, sections)
         self._open.close()
         return summary

@@ -1,6 +1,6 @@
 """A result folder's report.html."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,12 @@ DRAWN_CHANNELS = 16
 
 
 def write_report(
-    path: Path, summary: Mapping[str, Any], track: Track, field: MapSummary | None, truths: Sequence[Truth | None]
+    path: Path,
+    summary: Mapping[str, Any],
+    track: Track,
+    field: MapSummary | None,
+    truths: Sequence[Truth | None],
+    sections: Callable[[Page], None] | None = None,
 ) -> None:
     poses = track.thinned(DRAWN_POSES)
     page = Page(summary["title"])
@@ -22,6 +27,8 @@ def write_report(
     for warning in summary["warnings"]:
         page.warning(warning)
     _track_section(page, summary, poses, field, truths)
+    if sections:
+        sections(page)
     _map_section(page, poses, field)
     if field is not None:
         _hypothesis_section(page, field)

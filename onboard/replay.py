@@ -7,7 +7,7 @@ import logging
 import sys
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,7 @@ from hostlink.errors import InputError, printable
 from onboard.config import ESTIMATORS
 
 if TYPE_CHECKING:
-    from hostlink.results import ResultWriter
+    from hostlink.estimates import Estimate
     from onboard.engine import Engine
     from onboard.sources import Source
 
@@ -24,7 +24,8 @@ log = logging.getLogger(__name__)
 _PROGRESS_EVERY = 64  # events
 
 
-def add_arguments(parser: argparse.ArgumentParser) -> None:
+def add_run_arguments(parser: argparse.ArgumentParser) -> None:
+    """Those that `refine` takes too."""
     parser.add_argument(
         "runs",
         nargs="+",
@@ -42,6 +43,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="settings over the run's own; repeatable",
     )
     parser.add_argument("--no-fixes", action="store_true", help="ignore position fixes")
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_arguments(parser)
     parser.add_argument(
         "--estimator",
         choices=ESTIMATORS,
@@ -51,15 +56,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    summary = replay(args.runs, args.out, args.config, not args.no_fixes, args.estimator)
+    announce(replay(args.runs, args.out, args.config, not args.no_fixes, args.estimator), args.out)
+    return 0
+
+
+def announce(summary: dict[str, Any], out: Path) -> None:
     for cause, count in summary["dropped"].items():
         log.warning("%s: %s", cause, f"{count:,}")
     for warning in summary["warnings"]:
         log.warning("warning: %s", warning)
     if "rmse_m" in (errors := summary.get("errors", {})):
         print(f"position RMSE against truth.csv: {errors['rmse_m']:.3f} m")
-    print(printable(f"report: {args.out / 'report.html'}"))
-    return 0
+    print(printable(f"report: {out / 'report.html'}"))
 
 
 def replay(paths: Sequence[Path], out: Path, configs: Sequence[Path], fixes: bool, estimator: str) -> dict[str, Any]:
@@ -75,7 +83,7 @@ def replay(paths: Sequence[Path], out: Path, configs: Sequence[Path], fixes: boo
         began_s = time.perf_counter()
         for source in sources:
             writer.begin_run(source.name)
-            _play(source, engine, writer)
+            play(source, engine, writer.add)
         engine.flush()
         field = engine.snapshot().summary()
         extra = {"estimator": estimator, "timing": {"replay_s": time.perf_counter() - began_s}}
@@ -95,7 +103,8 @@ def _make_engine(sources: Sequence[Source], estimator: str) -> Engine:
         raise InputError(f"{first.config_name}: {error}") from error
 
 
-def _play(source: Source, engine: Engine, writer: ResultWriter) -> None:
+def play(source: Source, engine: Engine, take: Callable[[Estimate, float], None]) -> None:
+    """Hand each estimate to `take`, with the seconds that its step took."""
     from tqdm import tqdm
 
     layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
@@ -109,6 +118,6 @@ def _play(source: Source, engine: Engine, writer: ResultWriter) -> None:
             except InputError as error:
                 raise InputError(f"{source.config_name}: {error}") from error
             if estimate is not None:
-                writer.add(estimate, time.perf_counter() - began_s)
+                take(estimate, time.perf_counter() - began_s)
             if number % _PROGRESS_EVERY == 0:
                 bar.update(source.progress() - bar.n)
