@@ -12,6 +12,7 @@ from pathlib import Path
 
 import tomli_w
 
+from onboard.service.console_socket import ConsoleClient, socket_paths
 from tests.service.harness import TABLES, CirclingBoard, pose_in, wait_for
 
 CONFIG = Path("/etc/fieldslap/config.toml")
@@ -20,6 +21,7 @@ CACHE = Path("/var/cache/fieldslap")
 BOARD = Path("/run/rig-board")
 MAP_BEFORE_REBOOT = Path("/rig/map.txt")
 COMPILE_S = 1200
+MOST_RESTARTS = 2  # the freeze and the kill
 
 
 def sh(*command, check=True, **options):
@@ -38,16 +40,22 @@ def journal():
 
 
 def until(condition, what, timeout_s=180):
-    return wait_for(lambda: condition() or time.sleep(0.5), what, timeout_s)
+    return wait_for(lambda: condition() or time.sleep(1.0), what, timeout_s)
 
 
 def wait_ready(other_than=None):
-    until(lambda: show("MainPID") != other_than and show("SubState") == "running", "READY", COMPILE_S)
+    def is_ready():
+        assert int(show("NRestarts")) <= MOST_RESTARTS, "it keeps crashing"
+        return (show("SubState") == "running" and show("MainPID") != other_than) or time.sleep(3.0)
+
+    until(is_ready, "READY", COMPILE_S)
     return (int(show("ActiveEnterTimestampMonotonic")) - int(show("ExecMainStartTimestampMonotonic"))) / 1e6
 
 
 def console(*words):
-    return sh("/usr/local/bin/fieldslap", "console", *words)
+    """Without starting a Python, which is slow in this guest."""
+    with contextlib.closing(ConsoleClient(socket_paths(None))) as client:
+        return "\n".join(client.ask(" ".join(words)))
 
 
 def drawn_map():
@@ -99,7 +107,7 @@ def first_boot():
     print(f"ok: a second install kept the edited config; ready after {wait_ready(pid):.0f} s (warm)")
     board = plug_board()
     drive(board, 12)
-    before, pose = drawn_map(), pose_in(console("pose"))
+    before, pose = drawn_map(), pose_in(sh("/usr/local/bin/fieldslap", "console", "pose"))
     assert list(STATE.glob("checkpoints/map-*.ckpt")) and "mapping" in show("StatusText")
     print(f"ok: it found a board plugged in later, and maps. Status: {show('StatusText')}")
     print(sh("/usr/local/bin/fieldslap", "doctor"))
@@ -116,7 +124,7 @@ def first_boot():
 
     sh("systemctl", "stop", "fieldslap")
     assert (show("Result"), show("ExecMainStatus")) == ("success", "0")
-    for path in sorted(CACHE.rglob("*.nbc"))[:2]:
+    for path in sorted(CACHE.rglob("*.nbc"), key=os.path.getsize)[:2]:
         os.truncate(path, path.stat().st_size // 2)
     sh("systemctl", "start", "fieldslap")
     until(lambda: "kernel cache" in journal(), "the cache's warning")
@@ -186,7 +194,7 @@ def second_boot():
 
 if __name__ == "__main__":
     if "User Mode Linux" not in Path("/proc/cpuinfo").read_text():
-        sys.exit("this only runs inside the guest: use `python -m tests.rigs.rig_systemd`")
+        sys.exit("this only runs inside the guest: use `make rigs RIGS=tests/rigs/rig_systemd.py`")
     rebooted = MAP_BEFORE_REBOOT.exists()
     (second_boot if rebooted else first_boot)()
     print(f"boot {1 + rebooted} passed")

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import shutil
 import signal
 import time
 
@@ -15,6 +16,7 @@ from onboard.service import journal
 from onboard.service.journal import BURST, Journal
 from tests.service.harness import TABLES, CirclingBoard, Service, pose_in, robot_tables, wait_for
 from tests.service.kills import kill_repeatedly
+from tests.support import require
 
 
 def test_a_minimal_config_maps_from_a_board_that_comes_late_and_stops_cleanly(tmp_path, capsys):
@@ -39,6 +41,17 @@ def test_a_minimal_config_maps_from_a_board_that_comes_late_and_stops_cleanly(tm
     assert service.notices.index("READY=1") < service.notices.index("WATCHDOG=1") < service.notices.index("STOPPING=1")
     assert "Traceback" not in service.log and service.log.endswith("stopped\n")
     assert list(service.state_dir.glob("checkpoints/*.ckpt"))
+
+
+def test_it_maps_and_saves_under_the_units_system_call_filter(tmp_path):
+    require(shutil.which("systemd-analyze"), "needs systemd-analyze, from the systemd package")
+    service = Service(tmp_path, robot_tables(tmp_path), ["-m", "tests.service.filtered"])
+    with service, contextlib.closing(CirclingBoard(tmp_path / "board")) as board:
+        service.wait_ready()
+        board.speed_m_s = 2.0
+        with RobotClient(service.endpoint) as host:
+            wait_for(lambda: host.map and host.map.channels, "a map")
+        assert "saved in" in service.ask("save") and service.stop() == 0
 
 
 def test_with_no_state_folder_it_runs_warns_and_leaves_nothing_behind(tmp_path):
