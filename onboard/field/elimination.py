@@ -18,16 +18,20 @@ from onboard.field.lapack import (
     RIGHT,
     TRANSPOSED,
     dgemm,
+    dlauum,
     dpotrf,
-    dpotri,
     dsymm,
     dsyrk,
+    dtrmm,
     dtrsm,
+    dtrtri,
     helper,
     kernel,
 )
 from onboard.field.lattice import Indices
 from onboard.field.layout import Tree
+
+_BLOCK = 48
 
 
 class Fronts(NamedTuple):
@@ -70,6 +74,19 @@ def _extend_add(front: Floats, rows: int, packed: Floats, start: int, places: In
         for i in range(j, count):
             _add(front, rows, places[np.uint64(i)], column, packed[np.uint64(start + i - j)])
         start += count - j
+
+
+@helper
+def _invert(factor: Floats, size: int, stride: int) -> None:
+    """LAPACK's dpotri, in blocks. OpenBLAS's own inverts a triangle of this size at half the speed."""
+    for first in range((size - 1) // _BLOCK * _BLOCK, -1, -_BLOCK):
+        count, block = min(_BLOCK, size - first), factor[first * (stride + 1) :]
+        rest, below = size - first - count, block[count:]
+        dtrtri((LOWER, PLAIN, count, block, stride, 0))
+        if rest:
+            dtrmm((LEFT, LOWER, PLAIN, PLAIN, rest, count, 1.0, below[count * stride :], stride, below, stride))
+            dtrmm((RIGHT, LOWER, PLAIN, PLAIN, rest, count, -1.0, block, stride, below, stride))
+    dlauum((LOWER, size, factor, stride, 0))
 
 
 @helper
@@ -264,7 +281,7 @@ def window_marginal(
         return False
     dtrsm((LEFT, LOWER, PLAIN, PLAIN, size, channels, 1.0, covariance, size, mean, size))
     dtrsm((LEFT, LOWER, TRANSPOSED, PLAIN, size, channels, 1.0, covariance, size, mean, size))
-    dpotri((LOWER, size, covariance, size, 0))
+    _invert(covariance.reshape(-1), size, size)
     return True
 
 
@@ -297,7 +314,7 @@ def selected_inverse(
         if own:
             gains, below = columns[own:], inverse[own:]  # Y = L21 L11^-1, and the inverse's block beside it
             dtrsm((RIGHT, LOWER, PLAIN, PLAIN, rows - own, own, 1.0, columns, rows, gains, rows))
-            dpotri((LOWER, own, columns, rows, 0))
+            _invert(columns, own, rows)
             for j in range(own):
                 for i in range(own):
                     inverse[j * count + i] = columns[j * rows + i]

@@ -45,5 +45,7 @@ def _routine(library: str, name: str) -> Any:
     return intrinsic(routine)
 
 
-dgemm, dsymm, dsyrk, dtrsm = (_routine("blas", name) for name in ("dgemm", "dsymm", "dsyrk", "dtrsm"))
-dgesv, dposv, dpotrf, dpotri = (_routine("lapack", name) for name in ("dgesv", "dposv", "dpotrf", "dpotri"))
+dgemm, dsymm, dsyrk, dtrmm, dtrsm = (_routine("blas", name) for name in ("dgemm", "dsymm", "dsyrk", "dtrmm", "dtrsm"))
+dgesv, dlauum, dposv, dpotrf, dtrtri = (
+    _routine("lapack", name) for name in ("dgesv", "dlauum", "dposv", "dpotrf", "dtrtri")
+)

@@ -16,10 +16,10 @@ from onboard.field.lattice import Indices, Lattice
 from onboard.field.settings import TrendSettings
 
 DEFAULT_REACH = 3
-WINDOW_ROOM = 16  # cells that a sample's sites can travel inside a window
+WINDOW_ROOM = 14  # cells that a sample's sites can travel inside a window
 KNOTS = 6  # past values of the trend's coefficients that are kept
 CELL_PAIRS = 10  # distinct covariances among a cell's four corners
-_LEAF_SITES = 40
+_LEAF_SITES = 80
 _CACHED_SITES = 600  # smaller boxes are quicker to eliminate again than their results are worth in memory
 
 
@@ -70,7 +70,7 @@ def dissect(lattice: Lattice, reach: int, extras: int) -> Tree:
     own[1 : 1 << depth] -= inside[2::2] + inside[3::2]
     fronts = touched - inside + own + extras
 
-    lowest_cached = max(round(math.log2(lattice.size / _CACHED_SITES)), min(depth, 2))
+    lowest_cached = max(round(math.log2(lattice.size / _CACHED_SITES)), min(depth, 4))
     cached = np.zeros(len(boxes), bool)
     for level in range(lowest_cached, 0, -2):
         cached[1 << level : 2 << level] = True

@@ -64,6 +64,7 @@ class FieldMap:
         table[:, 0] = np.clip(table[:, 0], *np.multiply(LENGTH_RANGE_CELLS, lattice.spacing_m))
         table[:, 2] = np.clip(table[:, 2], *np.outer(NOISE_RANGE_SIGMAS, table[:, 1]))
         self.lattice, self.channels, self.reach = lattice, channels, reach
+        self._origin_m = float(lattice.origin_m[0]), float(lattice.origin_m[1])
         self.counts: Counter[str] = Counter()
         self._hypotheses, self._learn_scale, self._trend, self._persist = table, learn_scale, trend, persist
         self._known_means = None if means is None else np.broadcast_to(np.asarray(means, np.float64), channels)
@@ -106,10 +107,11 @@ class FieldMap:
 
         `extra_variance`, one number or (C,), is added to this reading's noise, in the channels' units squared.
         """
-        cells, weights = self._cells(points), np.asarray(priors, dtype=np.float64).reshape(-1)
-        if len(weights) != len(cells) or not (weights.min() >= 0 and 0 < weights.sum() < math.inf):
+        cells, weights = self._cells(points), np.array(priors, dtype=np.float64).reshape(-1)
+        listed = weights.tolist()
+        if not (len(listed) == len(cells) and 0 < sum(listed) < math.inf and min(listed) >= 0):
             raise ValueError("needs a prior for each point, none negative and one at least positive")
-        if not weights.all():
+        if not all(listed):
             posterior, possible = np.zeros(len(cells)), weights > 0
             posterior[possible] = self.update(
                 np.reshape(points, (-1, 2))[possible], weights[possible], values, extra_variance
@@ -127,13 +129,12 @@ class FieldMap:
             self._offsets[:] = np.reshape(values, -1)
 
         if self.reach is not None:
-            cells, noise2 = self._within_reach(cells, weights, noise2, self.reach)
+            noise2 = self._fit_reach(cells, weights, noise2, self.reach)
         elif self.lattice.torus:
             cells = cells % (self.lattice.nx, self.lattice.ny)
         self._open_knot()
-        basis, drift2 = self._basis()(cells * self.lattice.spacing_m + self.lattice.origin_m if self._trend else cells)
-        mean, variance = self._windows.read(cells, basis)
-        residual, variance = reading[:, None] - mean, variance + (noise2 + drift2)
+        basis, mean, variance = self._read(cells)
+        residual, variance = reading[:, None] - mean, variance + noise2
         each, mixed = self._score(residual, variance)
         posterior = np.empty(len(cells))
         weighed = mixture.weigh(
@@ -149,12 +150,12 @@ class FieldMap:
 
         It is exact inside the windows. Elsewhere it lacks only the readings added since a window was last there.
         """
-        mean, variance = self._units().mix(*self._read(points))
+        mean, variance = self._units().mix(*self._read(self._cells(points))[1:])
         return mean.T, variance.T
 
     def log_likelihoods(self, points: ArrayLike, values: ArrayLike) -> Floats:
         """How well each of `points` (K, 2) explains a reading (C,), up to a constant. The map does not change."""
-        mean, variance = self._read(points)
+        _, mean, variance = self._read(self._cells(points))
         return self._score(self._reading(values)[:, None] - mean, variance + self._noise2)[1].sum(axis=0)
 
     def advance(self, steps: float) -> None:
@@ -234,9 +235,12 @@ class FieldMap:
         return np.array(numbers, dtype=np.float64)
 
     def _cells(self, points: ArrayLike) -> Floats:
-        if not np.isfinite(points).all():
+        lattice, cells = self.lattice, np.array(points, dtype=np.float64, order="C").reshape(-1, 2)
+        if not spread.to_cells(
+            cells, self._origin_m, float(lattice.spacing_m), (lattice.nx, lattice.ny), lattice.torus
+        ):
             raise ValueError("every position must be finite")
-        return spread.snap(self.lattice.cells(points))
+        return cells
 
     def _reading(self, values: ArrayLike) -> Floats:
         reading = np.asarray(values, dtype=np.float64).reshape(-1)
@@ -246,31 +250,29 @@ class FieldMap:
             return np.zeros(self.channels)  # it will be the offset
         return np.minimum(np.maximum((reading - self._offsets) / self._unit, -_LARGEST_READING), _LARGEST_READING)
 
-    def _read(self, points: ArrayLike) -> tuple[Floats, Floats]:
-        cells = self._cells(points)
-        basis, drift2 = self._basis()(cells * self.lattice.spacing_m + self.lattice.origin_m if self._trend else cells)
+    def _read(self, cells: Floats) -> tuple[Floats, Floats, Floats]:
+        """The border's rows (K, P), the means (H, C, K) and the variances (H, K)."""
+        if self._knots is None:
+            basis = np.ones((len(cells), self._windows.border))
+            return basis, *self._windows.read(cells, basis)
+        basis, drift2 = self._basis()(cells * self.lattice.spacing_m + self.lattice.origin_m)
         mean, variance = self._windows.read(cells, basis)
-        return mean, variance + drift2
+        return basis, mean, variance + drift2
 
     def _score(self, residual: Floats, variance: Floats) -> tuple[Floats, Floats]:
         each, mixed = np.empty_like(residual), np.empty(residual.shape[1:])
         mixture.score(residual, variance, self._evidence, self._learn_scale, each, mixed)
         return each, mixed
 
-    def _within_reach(self, cells: Floats, priors: Floats, noise2: Floats, reach: int) -> tuple[Floats, Floats]:
-        """Narrow the candidates if need be, paying for it in noise, and bring every window over them."""
-        if self.lattice.torus:
-            period = np.array([self.lattice.nx, self.lattice.ny])
-            cells = cells - period * np.rint((cells - cells[priors.argmax()] % period) / period)
-        low, high = cells.min(axis=0).tolist(), cells.max(axis=0).tolist()
-        if axes := spread.too_wide(low, high, reach):
-            cells, lost = spread.shrink(cells, priors, axes, reach)
-            lost2 = spread.variogram(lost * self.lattice.spacing_m, self._relative[:, 0], self._relative[:, 1])
-            noise2 = noise2 + lost2 @ priors[:, None] / priors.sum()
-            low, high = cells.min(axis=0).tolist(), cells.max(axis=0).tolist()
+    def _fit_reach(self, cells: Floats, priors: Floats, noise2: Floats, reach: int) -> Floats:
+        """Narrow `cells` in place if need be, and bring every window over them. Returns the noise that pays for it."""
+        lattice, box, lost2 = self.lattice, np.empty((2, 2)), np.empty(len(cells))
+        if spread.fit(cells, priors, (lattice.nx, lattice.ny), lattice.torus, reach, box, lost2):
+            change2 = spread.variogram(np.sqrt(lost2) * lattice.spacing_m, self._relative[:, 0], self._relative[:, 1])
+            noise2 = noise2 + change2 @ priors[:, None] / priors.sum()
             self.counts[NARROWED] += 1
-        self._windows.move(self._windows.steering.follow(low, high))
-        return cells, noise2
+        self._windows.move(self._windows.steering.follow(box))
+        return noise2
 
     def _scales2(self) -> Floats:
         """The posterior mean (H, C) of each squared scale, or a wide stand-in while it has none."""
@@ -335,4 +337,5 @@ def warm_up(trend: bool = True) -> None:
     for step in range(KNOTS + 1):
         field.advance(1)
         field.update([[5.0 * step, 1.5]], [1.0], [0.0])
+        field.prepare()
     field.snapshot().mean_and_sd()

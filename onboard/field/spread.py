@@ -1,4 +1,4 @@
-"""Fitting a reading's candidate positions within the reach of the sparse store."""
+"""A reading's candidate positions in cells, and how they are fitted within the reach of the sparse store."""
 
 import math
 
@@ -6,40 +6,64 @@ import numpy as np
 from scipy import special
 
 from hostlink.estimates import Floats
+from onboard.field.lapack import kernel
 
 _ROUNDING_CELLS = 1e-11
 
 
-def snap(cells: Floats) -> Floats:
-    """Put a position that is on a line of sites but for rounding exactly on it, so that it touches no more of them."""
-    nearest = np.rint(cells)
-    return np.where(np.abs(cells - nearest) < _ROUNDING_CELLS, nearest, cells)
+@kernel
+def to_cells(
+    points: Floats, origin_m: tuple[float, float], spacing_m: float, counts: tuple[int, int], torus: bool
+) -> bool:
+    """`Lattice.cells` in place, or False if a position is not finite.
 
-
-def too_wide(low: list[float], high: list[float], reach: int) -> list[int]:
-    """The axes along which a box of positions touches sites more than `reach` apart."""
-    return [axis for axis in (0, 1) if math.ceil(high[axis]) - math.floor(low[axis]) > reach]
-
-
-def shrink(cells: Floats, priors: Floats, axes: list[int], reach: int) -> tuple[Floats, Floats]:
-    """Draw positions (K, 2) toward their mean along `axes`, no further than they must be.
-
-    Also returns each one's distance in cells that the narrower spread no longer accounts for. The two spreads, taken
-    as independent, add up to the original variance.
+    One that is on a line of sites but for rounding is put exactly on it, so that it touches no more of them.
     """
-    centre = priors @ cells / priors.sum()
-    offsets, factors = cells - centre, np.ones(2)
-    shrunk = cells.copy()
-    for axis in axes:
-        middle = float(centre[axis])
-        below, above = max(-offsets[:, axis].min(), 1e-300), max(offsets[:, axis].max(), 1e-300)
-        factor, first = max(
-            (min((middle - first) / below, (first + reach - middle) / above), first)
-            for first in range(math.ceil(middle) - reach, math.floor(middle) + 1)
-        )
-        factors[axis] = min(factor, 1.0)
-        shrunk[:, axis] = np.minimum(np.maximum(middle + factors[axis] * offsets[:, axis], first), first + reach)
-    return shrunk, np.sqrt(offsets**2 @ (1 - factors**2))
+    for k in range(len(points)):
+        for axis in range(2):
+            cell = (points[k, axis] - origin_m[axis]) / spacing_m
+            if not math.isfinite(cell):
+                return False
+            if not torus:
+                cell = min(max(cell, 0.0), counts[axis] - 1.0)
+            points[k, axis] = np.rint(cell) if abs(cell - np.rint(cell)) < _ROUNDING_CELLS else cell
+    return True
+
+
+@kernel
+def fit(
+    cells: Floats, priors: Floats, counts: tuple[int, int], torus: bool, reach: int, box: Floats, lost: Floats
+) -> bool:
+    """Draw positions (K, 2) toward their mean until they touch sites at most `reach` apart. True if they had to be.
+
+    `box` gets their two corners, and `lost` each one's squared distance that the narrower spread no longer accounts
+    for. The two spreads, taken as independent, add up to the original variance.
+    """
+    likeliest, total, narrowed = 0, 0.0, False
+    for k in range(len(priors)):
+        likeliest, total, lost[k] = k if priors[k] > priors[likeliest] else likeliest, total + priors[k], 0.0
+    for axis in range(2):
+        low, high, middle, near = math.inf, -math.inf, 0.0, cells[likeliest, axis] % counts[axis]
+        for k in range(len(priors)):
+            if torus:
+                cells[k, axis] -= counts[axis] * np.rint((cells[k, axis] - near) / counts[axis])
+            low, high = min(low, cells[k, axis]), max(high, cells[k, axis])
+            middle += priors[k] / total * cells[k, axis]
+        if math.ceil(high) - math.floor(low) > reach:
+            below, above = max(middle - low, 1e-300), max(high - middle, 1e-300)
+            factor, first = -1.0, 0.0
+            for site in range(math.ceil(middle) - reach, math.floor(middle) + 1):
+                room = min((middle - site) / below, (site + reach - middle) / above)
+                if room >= factor:
+                    factor, first = room, float(site)
+            factor, low, high, narrowed = min(factor, 1.0), math.inf, -math.inf, True
+            for k in range(len(priors)):
+                offset = cells[k, axis] - middle
+                lost[k] += offset * offset * (1 - factor * factor)
+                cells[k, axis] = min(max(middle + factor * offset, first), first + reach)
+                low, high = min(low, cells[k, axis]), max(high, cells[k, axis])
+        box[0, axis], box[1, axis] = low, high
+    return narrowed
 
 
 def variogram(distances: Floats, lengths: Floats, sigmas: Floats) -> Floats:

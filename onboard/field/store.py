@@ -185,9 +185,17 @@ def _mark_near(tree: Tree, sites: Indices, near: NDArray[np.bool_]) -> None:
                 node //= 2
 
 
+@kernel
 def _bounding_box(nx: int, ny: int, sites: Indices) -> Indices:
-    columns, rows = (range(min(along), max(along) + 1) for along in sites.T.tolist())
-    return np.array([row % ny * nx + column % nx for row in rows for column in columns])
+    left, bottom, right, top = sites[0, 0], sites[0, 1], sites[0, 0], sites[0, 1]
+    for i in range(len(sites)):
+        left, right = min(left, sites[i, 0]), max(right, sites[i, 0])
+        bottom, top = min(bottom, sites[i, 1]), max(top, sites[i, 1])
+    columns = right - left + 1
+    box = np.empty(columns * (top - bottom + 1), np.int64)
+    for i in range(len(box)):
+        box[i] = (bottom + i // columns) % ny * nx + (left + i % columns) % nx
+    return box
 
 
 @kernel

@@ -16,6 +16,7 @@ from onboard.field.lapack import LOWER, PLAIN, TRANSPOSED, dgemm, dgesv, dsyrk, 
 from onboard.field.lattice import Indices
 
 _PANEL = 32  # rows of the triangle for each BLAS call
+_STRIP = 32  # rows that are gathered from together, so that their cache lines serve neighbouring columns
 _LARGE_RANK = 48  # from here on the arithmetic outweighs a second pass over the window
 
 
@@ -77,10 +78,11 @@ def downdate(covariance: Floats, u: Floats, v: Floats) -> None:
 def _gather(covariance: Floats, places: Indices, rows: Floats) -> None:
     """Copy out the whole rows at `places`, whose first parts lie down the triangle's columns."""
     size = len(covariance)
-    for i in range(size):
+    for first in range(0, size, _STRIP):
         for j in range(len(places)):
-            if i < places[j]:
-                rows[j, i] = covariance[i, np.uint64(places[j])]
+            place = np.uint64(places[j])
+            for i in range(first, min(first + _STRIP, places[j])):
+                rows[j, np.uint64(i)] = covariance[np.uint64(i), place]
     for j in range(len(places)):
         place = np.uint64(places[j])
         for i in range(places[j], size):
@@ -90,13 +92,16 @@ def _gather(covariance: Floats, places: Indices, rows: Floats) -> None:
 @helper
 def _combine(weights: Floats, rows: Floats, result: Floats) -> None:
     """result = weights @ rows, where most weights may be zero."""
-    for i in range(len(result)):
-        result[i] = 0.0
+    started = False
     for j in range(len(weights)):
-        weight = weights[j]
-        if weight != 0:
+        weight, row = weights[j], rows[j]
+        if weight != 0 and started:
             for i in range(len(result)):
-                result[i] += weight * rows[j, i]
+                result[i] += weight * row[i]
+        elif weight != 0 or (j == len(weights) - 1 and not started):
+            started = True
+            for i in range(len(result)):
+                result[i] = weight * row[i]
 
 
 @helper
