@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice
 from pathlib import Path
 
 from hostlink.errors import InputError
-from hostlink.events import Event, Fix, Session
+from hostlink.events import Event, Fix, Session, Start
 from hostlink.recording.reader import Recording, is_recording
 from hostlink.runs import open_run
 from hostlink.settings import to_tables
@@ -76,12 +76,15 @@ class _Recorded(Source):
         if not isinstance(first, Session):
             raise InputError(f"{path}: the recording holds no inputs that can be read")
         self.config = load_config((), first.config, self.config_name)
+        # The channels then get the robot's numbers. Another order rounds differently, and the tracks part in time.
+        self.has_frames = self.config.camera.source != "none"
 
     def events(self) -> Iterator[Event]:
         events = self._sessions_overlaid(self._recording)
-        first = next(events)
-        # The robot's own Start, if the recording holds one, comes next and overrides this.
-        return chain((first, configured_start(self.config, first.time_s)), events)
+        opening = list(islice(events, 2))
+        if not isinstance(opening[-1], Start):  # the robot's own, if the recording holds one, must be the only one
+            opening.insert(1, configured_start(self.config, opening[0].time_s))
+        return chain(opening, events)
 
     def progress(self) -> float:
         return self._recording.progress()

@@ -12,6 +12,7 @@ from hostlink.link.fixes import TAKEN, FixSender
 from hostlink.recording.reader import Recording
 from onboard.sim.rig import LiveRig
 from onboard.sim.simulation import Scenario, Simulation
+from onboard.sources import open_source
 from tests.link.support import read_csv, wait_for
 from tests.service.harness import Service
 
@@ -41,6 +42,9 @@ def test_a_replay_of_a_capture_gives_the_robots_own_estimates(tmp_path):
             assert service.stop(signal.SIGTERM) == 0
     assert {Fix, Frame} <= {type(event) for event in Recording(captured).events()}
     assert main(["replay", str(captured), "--out", str(replayed)]) == 0
-    for columns, tolerance in ((EXACT, 1e-12), (SINGLE_PRECISION, 1e-5)):
+    for columns, tolerance in ((EXACT, 0), (SINGLE_PRECISION, 1e-5)):
         robots, ours = (table(folder / "poses.csv", columns) for folder in (captured, replayed))
-        assert len(robots) > 20 and robots.shape == ours.shape and np.allclose(ours, robots, tolerance, 1e-15)
+        assert len(robots) > 20 and robots.shape == ours.shape and np.allclose(ours, robots, tolerance, 0)
+    # A second Start or another order of channels only rounds differently at first, but parts the tracks in a long run.
+    assert list(open_source(captured).events())[1:] == list(Recording(captured).events())[1:]
+    assert list(read_csv(captured / "field.csv")[0]) == list(read_csv(replayed / "field.csv")[0])
