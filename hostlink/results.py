@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from hostlink.estimates import Estimate, MapSummary
 from hostlink.folders import staged_file, staged_folder
+from hostlink.incidents import drops_and_incidents
 from hostlink.report import Page
 from hostlink.result_files import (
     EXTRA_POSE_COLUMNS,
@@ -76,7 +77,7 @@ class ResultWriter:
 
         truths = [] if truth is None else [truth] if isinstance(truth, Mapping) else list(truth)
         summary = {"title": self._title, "runs": self._runs, **self._track.statistics()}
-        summary["dropped"] = {cause: count for cause, count in sorted(counts.items()) if count}
+        summary["dropped"], summary["incidents"] = drops_and_incidents(counts)
         summary["warnings"] = list(warnings)
         if errors := self._track.errors(truths):
             summary["errors"] = errors

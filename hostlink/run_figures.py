@@ -112,6 +112,7 @@ def uncertainty_figure(poses: Poses, truths: Sequence[Truth | None] = ()) -> Fig
     middle, half_gap = (poses["var_x"] + poses["var_y"]) / 2, (poses["var_x"] - poses["var_y"]) / 2
     radius_m = plots.SIGMAS_95 * np.sqrt((middle + np.hypot(half_gap, poses["cov_xy"])).clip(0))
     _draw_by_state(axes, poses, elapsed, radius_m)
+    ceiling_m = 0.0
     true_x, true_y = true_positions(poses, truths)
     if np.isfinite(true_x).any():
         for prefix, name, style, colour in (
@@ -120,7 +121,9 @@ def uncertainty_figure(poses: Poses, truths: Sequence[Truth | None] = ()) -> Fig
         ):
             error_m = np.hypot(poses[f"{prefix}x"] - true_x, poses[f"{prefix}y"] - true_y)
             axes.plot(_broken(poses, elapsed), _broken(poses, error_m), style, color=colour, linewidth=0.8, label=name)
-    axes.set_ylim(bottom=0)
+            if not prefix:  # runaway dead reckoning must not flatten the two lines that the reader compares
+                ceiling_m = 2 * float(np.nanmax(np.fmax(radius_m, error_m)))
+    axes.set_ylim(0, min(axes.get_ylim()[1], ceiling_m or np.inf))
     axes.set_ylabel("distance (m)")
     _legend(axes, poses)
     return figure

@@ -38,6 +38,9 @@ def write_report(
         page.table(("Cause", "Count"), summary["dropped"].items())
     else:
         page.text("Nothing was dropped.")
+    if summary["incidents"]:
+        page.heading("Also counted")
+        page.table(("Event", "Count"), summary["incidents"].items())
     page.write(path)
 
 

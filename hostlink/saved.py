@@ -79,6 +79,7 @@ class _SavedRecording(Saved):
 class _Summary(msgspec.Struct):
     hypotheses: dict[str, list[WeightedHypothesis]] = {}
     dropped: dict[str, int] = {}
+    incidents: dict[str, int] = {}
     warnings: list[str] = []
 
 
@@ -103,7 +104,8 @@ class _SavedResult(Saved):
         return read_field_csv(path, self._summary.hypotheses) if path.exists() else None
 
     def health(self) -> Iterator[tuple[float, dict[str, Any]]]:
-        yield -math.inf, {"counts": self._summary.dropped, "warnings": self._summary.warnings}
+        summary = self._summary
+        yield -math.inf, {"counts": summary.dropped | summary.incidents, "warnings": summary.warnings}
 
 
 class _SavedRun(Saved):

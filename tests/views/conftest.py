@@ -2,7 +2,9 @@ from contextlib import closing
 
 import pytest
 
+from hostlink.board_lines import RESETS
 from hostlink.results import ResultWriter
+from onboard.field.map import NARROWED
 from tests.views.browser import Browser
 from tests.views.support import ODD_NAME, POSES, drive, field, pose, started_link
 
@@ -25,7 +27,7 @@ def result(tmp_path_factory):
     with ResultWriter(folder, ODD_NAME) as writer:
         for number, estimate in enumerate(poses, 1):
             writer.add(estimate, number / 1000)
-        writer.finish(field(), {ODD_NAME: 1234, "never": 0}, [ODD_NAME], truth=truth)
+        writer.finish(field(), {ODD_NAME: 1234, "never": 0, NARROWED: 7, RESETS: 1}, [ODD_NAME], truth=truth)
     return folder
 
 

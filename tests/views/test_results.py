@@ -14,12 +14,14 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import to_hex
 
 from hostlink import plots, run_figures
+from hostlink.board_lines import RESETS
 from hostlink.errors import InputError
 from hostlink.estimates import MapSummary, PoseState
 from hostlink.folders import file_names, staged_folder
 from hostlink.result_files import RESULT_FILES, field_header, read_field_csv, read_poses, read_summary
 from hostlink.results import ResultWriter
 from hostlink.track import Track
+from onboard.field.map import NARROWED
 from tests.views.support import ODD_NAME, POSES, contents, field, pose
 
 SHOWN_NAME = ODD_NAME.replace("\x1b", "\\x1b")
@@ -44,6 +46,7 @@ def test_a_channel_cannot_take_another_column_s_name():
 def test_the_summary_s_figures_are_those_worked_out_by_hand(result):
     summary = json.loads((result / "summary.json").read_text(), parse_constant=pytest.fail)
     assert (summary["version"], summary["poses"], summary["dropped"]) == (1, POSES, {ODD_NAME: 1234})
+    assert summary["incidents"] == {NARROWED: 7, RESETS: 1}
     assert summary["states"] == dict.fromkeys(PoseState, 10)
     assert summary["distance_m"] == pytest.approx(39 * 2 * math.sin(0.125 / 2))
     assert summary["timing"]["median_step_s"] == pytest.approx(0.020, rel=0.011)
@@ -62,11 +65,11 @@ def test_a_newer_summary_is_refused(tmp_path):
 def test_the_report_is_whole_on_its_own_fits_a_phone_and_keeps_names_as_text(result, tmp_path, browser):
     browser.get(shutil.copy(result / "report.html", tmp_path / "alone.html").as_uri())
     headings = ["Track", "Map and its uncertainty", "Hypothesis weights", "Step times", "What was dropped"]
-    assert browser.texts("h2") == headings
+    assert browser.texts("h2") == [*headings, "Also counted"]
     assert browser.js("[...document.images].map((image) => image.naturalWidth > 600)") == [True] * 8
     assert browser.js("performance.getEntriesByType('resource').length") == 0
     assert browser.texts("h1, .warning") == [SHOWN_NAME, SHOWN_NAME] and browser.title == SHOWN_NAME
-    assert browser.texts("td")[-2:] == [SHOWN_NAME, "1,234"]
+    assert browser.texts("td")[-6:] == [SHOWN_NAME, "1,234", RESETS, "1", NARROWED, "7"]
     browser.screen(360, 740)
     assert browser.fits(360) and not browser.complaints()
 

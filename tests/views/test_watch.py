@@ -161,7 +161,7 @@ def test_the_server_answers_only_for_its_own_page(page):
 def test_a_result_folder_can_be_watched(result):
     with watching(result) as url:
         status = json.loads(ask(url, "/api/status")[1])
-        assert len(status["trail"]["rows"]) == POSES and status["health"]["counts"] == {ODD_NAME: 1234}
+        assert len(status["trail"]["rows"]) == POSES and status["health"]["counts"][ODD_NAME] == 1234
         assert json.loads(ask(url, f"/api/map?revision={status['map']}")[1])["next"] == [2, 3]
 
 
