@@ -22,15 +22,13 @@ from onboard.field.lattice import Lattice
 from onboard.field.prior import alpha_and_kappa, laplacian
 from onboard.pose.motion import ROBOT_STATES
 
-CAUTION = 2.0
-GROWING_ROUNDS = 8
+CAUTION = 2.0  # times a position's variance counts as noise, since neighbouring samples share its error
+ROUNDS, GROWING_ROUNDS = 14, 8  # of Gauss-Newton, and those over which the samples are let in
 MAP_DRAWS = 24
-ROUNDS = 14
-COOLING = 0.4  # each round counts this much less of the positions' variance as noise
 LEAST_NOISE = 0.05  # of sigma: the lattice itself reads a field no better
 FREEDOM = 4.0  # of the readings' Student-t tails
 STRETCH_SAMPLES = 40  # positions this near along a track are well known relative to one another
-DRAWS = 4  # from the posterior, to tell how much doubt is left
+DRAWS, LAST_DRAWS = 4, 32  # from the posterior, to tell how much doubt is left
 MOST_ITERATIONS = 60
 
 Columns = Callable[[Floats], Floats]
@@ -43,19 +41,27 @@ def align(lattice: Lattice, tracks: Sequence[Track]) -> list[Track]:
         for name in ("positions_m", "covariances_m2", "values")
     )
     drift, count = Drift(tracks), len(given_m)
-    readings = [(np.flatnonzero(np.isfinite(column)), column) for column in values.T]
+    inside = np.array([lattice.torus or lattice.contains(*position_m) for position_m in given_m.tolist()])
+    readings = [(np.flatnonzero(np.isfinite(column) & inside), column) for column in values.T]
     channels = [
         _Channel(lattice, rows, column[rows], given_m[rows])
         for rows, column in readings
         if len(rows) >= STRETCH_SAMPLES and np.ptp(column[rows]) > 0
     ]
+    if not channels:
+        return list(tracks)
 
     def curvature(w: Floats) -> Floats:
         shifts_m = drift.shifts_m(w)
         return w + drift.pull(sum((each.resist(shifts_m) for each in channels), np.zeros_like(shifts_m)))
 
-    # Perturbing both the prior and the readings, then solving again, draws from the posterior.
-    rng, shape = np.random.default_rng(0), (count, 2, DRAWS)
+    def errors_m(prior: Floats) -> Floats:
+        """Perturbing both the prior and the readings, then solving again, draws from the posterior."""
+        shape = count, 2, prior.shape[2]
+        jolts = sum((channel.jolt(shape, rng) for channel in channels), np.zeros(shape))
+        return drift.shifts_m(_solve(curvature, prior + drift.pull(jolts)))
+
+    rng = np.random.default_rng(0)
     prior = rng.standard_normal((count, ROBOT_STATES, DRAWS))
     before_m2 = np.sum(drift.shifts_m(prior) ** 2, axis=(1, 2)) + 1e-300
     stated_m2 = np.trace(given_m2, axis1=1, axis2=2)
@@ -65,14 +71,16 @@ def align(lattice: Lattice, tracks: Sequence[Track]) -> list[Track]:
         waiting = stated_m2 > np.quantile(stated_m2, min((turn + 1) / GROWING_ROUNDS, 1.0))
         doubt_m2 = CAUTION * left * stated_m2 + waiting * (1e3 * lattice.spacing_m) ** 2
         force = sum((channel.linearise(positions_m, doubt_m2) for channel in channels), np.zeros((count, 2, 1)))
-        jolts = sum((channel.jolt(shape, rng) for channel in channels), np.zeros(shape))
-        solved = _solve(curvature, np.dstack([drift.pull(force) - w, prior + drift.pull(jolts)]))
-        w += solved[..., :1]
+        w += _solve(curvature, drift.pull(force) - w)
         positions_m = given_m + drift.shifts_m(w)[..., 0]
-        left = np.minimum(np.sum(drift.shifts_m(solved[..., 1:]) ** 2, axis=(1, 2)) / before_m2, 1.0)
+        left = np.minimum(np.sum(errors_m(prior) ** 2, axis=(1, 2)) / before_m2, 1.0)
+    drawn_m = errors_m(rng.standard_normal((count, ROBOT_STATES, LAST_DRAWS)))
+    left_m2 = drawn_m @ drawn_m.transpose(0, 2, 1) / LAST_DRAWS
+    # The fitted slopes hold some of the noise, so the curvature flatters. Doubt never grows past the robot's own.
+    left_m2 *= np.minimum(CAUTION, stated_m2 / (np.trace(left_m2, axis1=1, axis2=2) + 1e-300))[:, None, None]
     ends = np.cumsum([len(track.positions_m) for track in tracks])[:-1]
-    parts = zip(tracks, np.split(positions_m, ends), np.split(left[:, None, None] * given_m2, ends), strict=True)
-    return [replace(track, positions_m=moved_m, covariances_m2=left_m2) for track, moved_m, left_m2 in parts]
+    parts = zip(tracks, np.split(positions_m, ends), np.split(left_m2, ends), strict=True)
+    return [replace(track, positions_m=moved_m, covariances_m2=own_m2) for track, moved_m, own_m2 in parts]
 
 
 class _Channel:
@@ -154,12 +162,12 @@ def _solve(times: Columns, right: Floats) -> Floats:
     answer, residual, direction = np.zeros_like(right), right.copy(), right.copy()
     first = size = np.sum(residual**2, axis=(0, 1))
     for _ in range(MOST_ITERATIONS):
-        if np.all(size <= 1e-8 * first):
+        if np.all(size <= 1e-6 * first):
             break
         image = times(direction)
-        step = size / np.sum(direction * image, axis=(0, 1))
+        step = size / (np.sum(direction * image, axis=(0, 1)) + 1e-300)
         answer += step * direction
         residual -= step * image
         before, size = size, np.sum(residual**2, axis=(0, 1))
-        direction = residual + size / before * direction
+        direction = residual + size / (before + 1e-300) * direction
     return answer

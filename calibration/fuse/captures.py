@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -36,6 +35,7 @@ POSE_WITHIN_S = 0.5  # a reading that reached the robot late has the pose of tha
 class Track:
     """One robot's samples, in the order taken."""
 
+    times_s: Floats
     positions_m: Floats  # (samples, 2)
     covariances_m2: Floats  # (samples, 2, 2)
     heading_variances_rad2: Floats
@@ -44,7 +44,7 @@ class Track:
     motion: MotionSettings
 
 
-Taken = tuple[Floats, Floats, float, float, Floats]  # one row of a Track
+Taken = tuple[float, Floats, Floats, float, float, Floats]  # one row of a Track
 
 
 @dataclass(frozen=True)
@@ -113,9 +113,12 @@ def read_capture(path: Path, name: str, configs: Sequence[Path], channels: Chann
             samples.clear()
     if session is None:
         raise InputError(f"{path}: the recording holds no inputs that can be read")
-    shapes = ((-1, 2), (-1, 2, 2), -1, -1, (-1, MAX_CHANNELS))
-    columns: list[Any] = [np.reshape([row[part] for row in samples], shape) for part, shape in enumerate(shapes)]
-    return Capture(name, session.config, Track(*columns, session.config.motion), +counts)  # type: ignore[call-arg]
+    if not samples:
+        causes = "; ".join(f"{count:,} {cause}" for cause, count in (+counts).items())
+        raise InputError(f"{path}: holds no sample that can be mapped ({causes or 'the robot read no field'})")
+    times_s, positions_m, covariances_m2, headings_rad2, durations_s, values = map(np.array, zip(*samples, strict=True))
+    track = Track(times_s, positions_m, covariances_m2, headings_rad2, durations_s, values, session.config.motion)
+    return Capture(name, session.config, track, +counts)
 
 
 def _with_poses(recording: Recording) -> Iterator[tuple[Event, Estimate | None]]:
@@ -173,7 +176,7 @@ class _Session:
             return None
         covariance_m2 = np.array([[pose.var_x_m2, pose.cov_xy_m2], [pose.cov_xy_m2, pose.var_y_m2]])
         duration_s, self._sampled_s = pose.time_s - self._sampled_s, pose.time_s
-        return position_m + sample[0], covariance_m2, pose.var_heading_rad2, duration_s, sample[1]
+        return pose.time_s, position_m + sample[0], covariance_m2, pose.var_heading_rad2, duration_s, sample[1]
 
     def _read(self, event: Sample | Frame) -> Reading:
         if isinstance(event, Sample):

@@ -41,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"past this many combinations of positions, approximate (default: {DEFAULT_COMBINATIONS:,})",
     )
     parser.add_argument("--last-step", action="store_true", help="write only the last step's map to field.csv")
+    parser.add_argument("--no-align", action="store_true", help="keep each robot's positions as it recorded them")
 
 
 def main(args: argparse.Namespace) -> int:

@@ -8,7 +8,9 @@ from calibration.fuse.algorithm import Fused
 from calibration.fuse.model import Model, Reading, Step
 from calibration.survey.results import Positions, Probes
 from hostlink.estimates import Floats, WeightedHypothesis
+from hostlink.result_files import RESULT_FILES
 
+FUSE_FILES = (*RESULT_FILES, "positions.csv", "candidates.csv")
 NARROWED = "positions too wide for the sparse map were narrowed, with noise added to make up for it"
 PICTURED_STEPS = 6
 MISFIT_NOISES = 2.0  # under the model, readings lie within one noise of the map that they made

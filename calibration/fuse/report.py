@@ -10,10 +10,12 @@ from matplotlib.ticker import MaxNLocator
 from calibration.fuse.outcome import Outcome
 from calibration.survey import figures
 from calibration.survey.projection import Projection
-from calibration.survey.results import Positions
+from calibration.survey.results import Positions, Probes
 from hostlink import plots
-from hostlink.estimates import WeightedHypothesis
+from hostlink.estimates import MapSummary, WeightedHypothesis
 from hostlink.report import Page
+
+DRAWN_CHANNELS = 6
 
 
 def write_table_report(
@@ -50,12 +52,57 @@ def write_table_report(
     if probes := outcome.probes():
         figures.add_probes(page, probes)
     page.heading("Hypotheses")
-    add_hypotheses(page, outcome.hypotheses())
+    _add_hypotheses(page, outcome.hypotheses())
     figures.add_input_notes(page, summary["counts"], projection)
     page.write(path)
 
 
-def add_hypotheses(page: Page, hypotheses: Sequence[WeightedHypothesis], folded: str = "") -> None:
+def write_capture_report(
+    path: Path, fused: MapSummary, positions: Positions, probes: Mapping[str, Probes], summary: Mapping[str, Any]
+) -> None:
+    robots = summary["robots"]
+    page = Page("Fused map", ", ".join(robot["name"] for robot in robots))
+    page.tiles(
+        {
+            "Robots": str(len(robots)),
+            "Samples": f"{summary['samples']:,}",
+            "Sites": f"{len(fused.x_m)} x {len(fused.y_m)}",
+            "Tracks": "aligned" if summary["aligned"] else "as recorded",
+        }
+    )
+    figures.add_warnings(page, summary["warnings"])
+    page.heading("Tracks")
+    page.table(
+        ("Robot", "Samples", "Error that it stated (m)", "Moved by (m)", "Error estimated to remain (m)"),
+        [list(robot.values()) for robot in robots],
+    )
+    _add_tracks(page, positions)
+    if len(fused.channels) > DRAWN_CHANNELS:
+        page.text(f"The first {DRAWN_CHANNELS} of {len(fused.channels)} channels are drawn; field.csv has them all.")
+    for name, mean, sd in zip(fused.channels[:DRAWN_CHANNELS], fused.mean, fused.sd, strict=False):
+        page.heading(name)
+        figures.add_maps(page, fused.x_m, fused.y_m, mean, sd, positions.corrected_m, name)
+        _add_hypotheses(page, fused.hypotheses[name], folded="Hypotheses")
+        if name in probes:
+            figures.add_probes(page, probes[name], f"{name} against the probes")
+    figures.add_input_notes(page, summary["counts"], None)
+    page.write(path)
+
+
+def _add_tracks(page: Page, positions: Positions) -> None:
+    robots = np.array(positions.labels["robot"])
+    names = list(dict.fromkeys(robots.tolist()))
+    figure, axes = plots.new_figure(size=(5.0, 4.6))
+    lines = []
+    for name in names:
+        lines += axes.plot(*positions.corrected_m[robots == name].T, linewidth=1.2)
+        axes.plot(*positions.measured_m[robots == name].T, ":", color=lines[-1].get_color(), linewidth=0.8)
+    plots.floor_axes(axes)
+    figure.legend(lines[:9], [plots.label(name, 20) for name in names[:9]], loc="outside upper center", ncols=3)
+    page.figure(figure, "Each robot's track as mapped, and dotted as it was recorded.")
+
+
+def _add_hypotheses(page: Page, hypotheses: Sequence[WeightedHypothesis], folded: str = "") -> None:
     likeliest = sorted(hypotheses, key=lambda hypothesis: -hypothesis.weight)
     rows = [(each.length_m, each.sigma, each.noise, round(each.weight, 4)) for each in likeliest]
     page.table(("Length (m)", "Sigma", "Noise", "Probability"), rows, folded)

@@ -13,7 +13,7 @@ from calibration.fuse import setup
 from calibration.fuse.algorithm import Fused, fuse_steps
 from calibration.fuse.limits import MAX_FIELD_ROWS
 from calibration.fuse.model import Model, Step
-from calibration.fuse.outcome import Outcome
+from calibration.fuse.outcome import FUSE_FILES, Outcome
 from calibration.fuse.report import write_table_report
 from calibration.fuse.samples import group_steps, step_numbers
 from calibration.progress import progress
@@ -23,14 +23,12 @@ from calibration.survey.table import read_points, read_survey
 from hostlink.errors import InputError
 from hostlink.estimates import Floats
 from hostlink.folders import staged_folder
-from hostlink.result_files import RESULT_FILES, write_summary
+from hostlink.result_files import write_summary
 from hostlink.tables import TableWriter, write_table
 from onboard.config import load_config
 from onboard.field.lattice import Lattice
 
 log = logging.getLogger(__name__)
-
-FUSE_FILES = (*RESULT_FILES, "positions.csv", "candidates.csv")
 
 
 def run(args: argparse.Namespace) -> None:

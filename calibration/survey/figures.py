@@ -56,8 +56,8 @@ def add_positions(page: Page, positions: Positions, rows: NDArray[np.bool_] | sl
     page.figure(figure, f"Where the readings put each sample, with its 95% ellipse.{some}")
 
 
-def add_probes(page: Page, probes: Probes) -> None:
-    page.heading("Against the probes")
+def add_probes(page: Page, probes: Probes, heading: str = "Against the probes") -> None:
+    page.heading(heading)
     page.text(f"{probes}.")
     figure, axes = plots.new_figure()
     axes.scatter(probes.values[:5000], probes.mean[:5000], s=6, alpha=0.6, linewidths=0)

@@ -18,7 +18,7 @@ class Result:
         with (self.folder / name).open() as file:
             header, *rows = csv.reader(file)
         columns = dict(zip(header, zip(*rows, strict=True), strict=True))
-        return {key: np.array(cells, str if key == "sample" else float) for key, cells in columns.items()}
+        return {key: np.array(cells, str if key in ("sample", "robot") else float) for key, cells in columns.items()}
 
     @property
     def summary(self):

@@ -8,8 +8,10 @@ from hostlink.events import Session
 from hostlink.recording import records
 from hostlink.recording.recorder import Recorder
 from hostlink.recording.streams import FOLDER_NAME
+from hostlink.tables import read_columns
 from onboard.config import configured_start, load_config
 from onboard.engine import Engine
+from onboard.pose.sampler import SAMPLE_CELLS
 from onboard.sim.simulation import Scenario, Simulation
 
 ROUTES = ("weave", "eight", "mow")
@@ -43,3 +45,16 @@ def score(room, summary):
     errors = summary.mean[rows] - [room.field(field.name, sites) for field in room.fields]
     sigmas = np.array([field.sigma for field in room.fields])[:, None, None]
     return np.sqrt(np.mean((errors / sigmas) ** 2)), np.mean(np.abs(errors) <= 1.96 * summary.sd[rows])
+
+
+def position_errors_m(result, simulations):
+    """The RMS error of the samples' positions as recorded, and as fused. A sample is centred half a stride back."""
+    columns = read_columns(result / "positions.csv", ["robot", "t", "x", "y"], others=True, text=["robot"])
+    true_m = np.empty((len(columns.lines), 2))
+    for simulation in simulations:
+        scenario = simulation.scenario
+        rows = np.array(columns["robot"]) == scenario.route
+        behind_s = (SAMPLE_CELLS * scenario.spacing_m / scenario.speed_m_s - scenario.sample_period_s) / 2
+        true_m[rows] = simulation.robot.pose_at(columns["t"][rows] - behind_s)[:, :2]
+    errors_m = [np.c_[columns[f"{prefix}x"], columns[f"{prefix}y"]] - true_m for prefix in ("measured_", "")]
+    return np.sqrt(np.mean(np.sum(np.square(errors_m), axis=2), axis=1))

@@ -155,7 +155,6 @@ def test_any_gaussian_gives_a_few_sound_candidates(x, y, log_sd, torus):
 
 
 def test_a_learnt_mean_works_at_any_offset():
-
     maps = []
     for offset in (0.0, 101325.0):
         steps = as_steps(
@@ -175,3 +174,22 @@ def test_ozone(command, shared_data):
     assert probes["count"] == 1676 and probes["rmse"] <= 8.80
     assert 0.92 < probes["within_95"] < 0.98
     assert (result.folder / "report.html").read_text().count("<img") == 6
+
+
+def test_the_sparse_map_gives_what_dense_beliefs_give(command, monkeypatch):
+    rng = np.random.default_rng(0)
+    rows = [
+        f"{index // 8},{index},{x},{y},{0.7 * (index % 8 == 0)},{np.sin(x / 4) + 0.1 * rng.normal()}\n"
+        for index, (x, y) in enumerate(rng.uniform(0, 29, (24, 2)))
+    ]
+    area = (
+        "[area]\nx = [0, 29]\ny = [0, 29]\nspacing = 1\n[field]\nhypotheses = [[5, 1], [9, 1]]\nnoise = 0.1\nmean = 0\n"
+    )
+    words = ("fuse", "table.csv", "--config", "config.toml")
+    dense = command(*words, table="step,sample,x,y,sigma,value\n" + "".join(rows), config=area)
+    expected, was_sparse = dense.table(), dense.summary["sparse_map"]
+    monkeypatch.setattr("calibration.fuse.setup.LARGE_COVARIANCE", 0)
+    sparse = command(*words)
+    assert sparse.summary["sparse_map"] and sparse.summary["exact"] and not was_sparse
+    for name, column in sparse.table().items():
+        assert column == pytest.approx(expected[name], abs=1e-7)

@@ -134,15 +134,18 @@ def test_the_blurred_kernel_is_the_mean_of_the_kernel():
 
 
 def test_anisotropic_hyperparameters_are_recovered_and_positions_corrected():
-    rng = np.random.default_rng(1)
-    true = rng.uniform(0, (20, 60), (160, 2))
-    covariance = 25 * kernel(true / (3, 12), true / (3, 12)) + 0.04 * np.eye(160)
-    values = 1000 + np.linalg.cholesky(covariance) @ rng.normal(size=160)
-    measured = true + 0.5 * rng.normal(size=true.shape)
-    model = UncertainPositionRegressor("linearised", position_sd=0.5).fit(measured, values)
-    assert model.length_ == pytest.approx([3, 12], rel=0.25)
-    assert model.sigma_ == pytest.approx(5, rel=0.4)
-    assert np.std((model.positions_ - true)[:, 0]) < 0.85 * np.std((measured - true)[:, 0])
+    """One field gives the longer length only to about a sixth, so three are averaged."""
+    fits = []
+    for rng in map(np.random.default_rng, range(3)):
+        true = rng.uniform(0, (20, 60), (160, 2))
+        covariance = 25 * kernel(true / (3, 12), true / (3, 12)) + 0.04 * np.eye(160)
+        values = 1000 + np.linalg.cholesky(covariance) @ rng.normal(size=160)
+        measured = true + 0.5 * rng.normal(size=true.shape)
+        model = UncertainPositionRegressor("qds2-noise", position_sd=0.5).fit(measured, values)
+        fits.append([*model.length_, model.sigma_])
+    assert np.mean(fits, axis=0) == pytest.approx([3, 12, 5], rel=0.2)
+    model.set_params(method="linearised", length=model.length_, sigma=model.sigma_, noise=model.noise_)
+    assert np.std((model.fit(measured, values).positions_ - true)[:, 0]) < 0.85 * np.std((measured - true)[:, 0])
 
 
 def test_few_effective_samples_give_a_warning():

@@ -113,7 +113,11 @@ def test_fuse_needs_no_config(command):
     assert probes["rmse"] < 0.25 * values.std() and probes["within_95"] >= 0.85
 
 
-def test_an_area_too_fine_for_memory_is_refused(command):
-    rows = "".join(f"0,{index},{index % 200 / 50},{index // 200 / 50},0,1\n" for index in range(20_000))
-    result = command(*FUSE, table=SIGMAS + rows, config=CONFIG.replace("spacing = 1", "spacing = 0.00401"))
-    assert result.code == 2 and "use a spacing of" in result.stderr
+def test_an_area_too_fine_for_memory_is_refused(command, monkeypatch):
+    fine = CONFIG.replace("spacing = 1", "spacing = 0.01")
+    rows = "".join(f"{index % 2},{index},{index % 20 / 5},{index // 20 / 5},0,1\n" for index in range(400))
+    for name in ("calibration.fuse.setup.machine_bytes", "onboard.field.budget.machine_bytes"):
+        monkeypatch.setattr(name, lambda: 400_000_000)
+    for order in (1, 2):
+        result = command(*FUSE, "--order", order, table=SIGMAS + rows, config=fine)
+        assert result.code == 2 and "a spacing of" in result.stderr
