@@ -19,7 +19,7 @@ from hostlink.link.robot import RobotLink
 from onboard.config import Config
 from onboard.devices.board import Board
 from onboard.devices.camera import Camera
-from onboard.service import kernel_cache
+from onboard.service import heap, kernel_cache
 from onboard.service.checkpoints import CheckpointStore
 from onboard.service.console import Console
 from onboard.service.console_ports import SerialConsole, SocketConsole
@@ -38,6 +38,7 @@ log = logging.getLogger(__name__)
 
 def serve(config_paths: Sequence[Path]) -> None:
     """Run until SIGTERM or SIGINT."""
+    heap.fix_thresholds()
     with contextlib.ExitStack() as stack:
         stopper = stack.enter_context(_Stopper())
         notifier = stack.enter_context(contextlib.closing(Notifier()))

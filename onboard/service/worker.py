@@ -5,6 +5,7 @@ import threading
 import time
 from collections.abc import Callable
 
+from onboard.service.heap import release_free_pages
 from onboard.service.timing import Durations
 
 log = logging.getLogger(__name__)
@@ -62,3 +63,4 @@ class Worker:
             with self._changed:
                 self._job = None
                 self._changed.notify_all()
+            release_free_pages()

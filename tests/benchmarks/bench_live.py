@@ -161,7 +161,9 @@ def report_long_run(count, rate):
         )
     # Checkpoints and summaries borrow memory and give it back, so compare the least over a stretch before each mark.
     tenth = len(resident_mb) // 10
-    early_mb, late_mb = resident_mb[tenth // 2 : tenth].min(), resident_mb[-tenth // 2 :].min()
+    marks_mb = [resident_mb[end - tenth // 2 : end].min() for end in tenth * np.arange(1, 11)]
+    early_mb, late_mb = marks_mb[0], marks_mb[-1]
+    print("resident memory by tenths of the run, in MB:", *(f"{mark_mb:.1f}" for mark_mb in marks_mb))
     print(
         f"resident memory: {early_mb:.1f} MB at step {count // 10:,}, {late_mb:.1f} MB at step {count:,}:"
         f" {late_mb - early_mb:+.2f} MB (target: under {GROWTH_TARGET_MB:g});"

@@ -17,6 +17,7 @@ from onboard.config import Config
 from onboard.engine import Engine
 from onboard.service.checkpoint_file import decode
 from onboard.service.checkpoints import CheckpointStore
+from onboard.service.settings import StateSettings
 from tests.service.harness import RADIUS_M, CirclingBoard, Service, on_circle, robot_tables, wait_for
 
 TARGET_S = 5.0
@@ -64,7 +65,8 @@ def kill_repeatedly(folder, kills, seed, interval_s=None, report=lambda text: No
                     if kill == kills:
                         break
                     set_off(service, board)
-                    time.sleep(rng.uniform(0, 8 if interval_s is None else 1) + (5 if kill == 0 else 0))
+                    first_s = TARGET_S if kill == 0 else 0  # so that there is a map to lose
+                    time.sleep(first_s + rng.uniform(0, 1.5 * (interval_s or StateSettings().checkpoint_interval)))
                     if moment == "writing":
                         wait_for_a_write(store)
                 service.process.send_signal(signal.SIGKILL)

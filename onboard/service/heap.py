@@ -1,0 +1,21 @@
+"""Making glibc give back what checkpoints and map summaries borrow. With another C library, nothing is done."""
+
+import ctypes
+
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+LARGE_BYTES = 1 << 20  # above what a step allocates, so that steps do not pay for fresh pages
+
+_libc = ctypes.CDLL(None)
+_is_glibc = hasattr(_libc, "gnu_get_libc_version")
+
+
+def fix_thresholds() -> None:
+    """Left alone, glibc raises them to the largest block yet freed, and each thread then keeps tens of MB."""
+    if _is_glibc:
+        _libc.mallopt(M_MMAP_THRESHOLD, LARGE_BYTES)
+        _libc.mallopt(M_TRIM_THRESHOLD, 2 * LARGE_BYTES)
+
+
+def release_free_pages() -> None:
+    if _is_glibc:
+        _libc.malloc_trim(ctypes.c_size_t(0))
