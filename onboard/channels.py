@@ -6,8 +6,7 @@ from collections import Counter
 
 from hostlink.errors import InputError
 from hostlink.events import Frame, Sample
-from onboard.field.atlas import Atlas, Group
-from onboard.pose.ledger import MAX_CHANNELS
+from onboard.field.atlas import MAX_CHANNELS, Atlas, Group
 from onboard.pose.sampler import Reading
 from onboard.vision.features import BadFrame, FeatureExtractor
 

@@ -14,9 +14,11 @@ from onboard.field.lattice import Lattice
 from onboard.field.map import FieldMap
 from onboard.field.settings import FieldSettings, TrendSettings
 from onboard.field.snapshot import MapSnapshot
+from onboard.field.variogram import Variogram, shortfall
 
 Group = tuple[str, ...]
 
+MAX_CHANNELS = 32
 _NODES = np.sqrt(3.0) * np.array([(x, y) for y in (-1, 0, 1) for x in (-1, 0, 1)])  # Gauss-Hermite
 _NODE_WEIGHTS = np.outer((1, 4, 1), (1, 4, 1)).ravel() / 36
 _EDGE_AFTER_WRITES = 60
@@ -30,6 +32,7 @@ class AtlasSnapshot:
     maps: tuple[MapSnapshot, ...]
     writes: NDArray[np.int64]
     doubt: Floats
+    variograms: Floats
 
     def summary(self) -> MapSummary:
         """The channels that have had a reading. This is the slow whole-map solve."""
@@ -39,13 +42,15 @@ class AtlasSnapshot:
         solved = [(empty, empty)] + [one.mean_and_sd() for _, one in read]
         mean, sd = (np.concatenate(parts) for parts in zip(*solved, strict=True))
         hypotheses = {name: one.weighted_hypotheses(number) for group, one in read for number, name in enumerate(group)}
+        sums = dict(zip((name for group in self.groups for name in group), self.variograms, strict=False))
+        sd = sd * np.sqrt([shortfall(sums[name], hypotheses[name]) for name in hypotheses])[:, None, None]
         return MapSummary(lattice.x_m, lattice.y_m, tuple(hypotheses), mean, self._widened(mean, sd), hypotheses)
 
     def arrays(self) -> dict[str, NDArray]:
         maps = {
             f"{number}/{name}": array for number, one in enumerate(self.maps) for name, array in one.arrays().items()
         }
-        return maps | {"writes": self.writes, "doubt": self.doubt}
+        return maps | {"writes": self.writes, "doubt": self.doubt, "variograms": self.variograms}
 
     def _widened(self, mean: Floats, sd: Floats) -> Floats:
         """The update takes samples' position errors as independent, so they average out. On one track they are shared
@@ -72,6 +77,8 @@ class Atlas:
         self._writes: list[int] = []
         # For each site, the samples' weights and their weighted position covariances: xx, xy and yy.
         self._doubt = np.full((4, lattice.ny, lattice.nx), 0.0)
+        self._variogram = Variogram(lattice.spacing_m, MAX_CHANNELS)
+        self._scale_is_learnt = np.zeros(MAX_CHANNELS, bool)
 
     @property
     def counts(self) -> Counter[str]:
@@ -106,6 +113,9 @@ class Atlas:
         points_m = position_m + (_NODES * np.sqrt(np.maximum(variances_m2, 0.0))) @ axes.T
         for one, reading in self.readings(values):
             one.update(points_m, _NODE_WEIGHTS, reading)
+        checked = np.full(MAX_CHANNELS, np.nan)
+        np.copyto(checked[: len(values)], values, where=self._scale_is_learnt[: len(values)])
+        self._variogram.add(position_m, checked)
         weight = 1 / (1 + variances_m2.sum() / self.lattice.spacing_m**2)
         row, column = divmod(int(self.lattice.nearest(position_m)[0]), self.lattice.nx)
         self._doubt[:, row, column] += weight * np.array([1.0, *covariance_m2[0], covariance_m2[1, 1]])
@@ -136,7 +146,19 @@ class Atlas:
             one.reset()
         self._writes = [0] * len(self._maps)
         self._doubt[:] = 0.0
+        self._variogram.forget(slice(None))
         self.revision += 1
+
+    def reset_group(self, channel: int) -> slice:
+        """Empty the one map that holds this channel. Returns all of that map's channels."""
+        name = list(self.numbers)[channel]
+        number, group = next((number, group) for number, group in enumerate(self.groups) if name in group)
+        channels = slice(self.numbers[group[0]], self.numbers[group[-1]] + 1)
+        self._maps[number].reset()
+        self._writes[number] = 0
+        self._variogram.forget(channels)
+        self.revision += 1
+        return channels
 
     def warnings(self) -> list[str]:
         at_edge: dict[str, list[str]] = {}
@@ -152,9 +174,8 @@ class Atlas:
 
     def snapshot(self) -> AtlasSnapshot:
         maps = tuple(one.snapshot() for one in self._maps)
-        return AtlasSnapshot(
-            self.lattice, tuple(self.groups), maps, np.array(self._writes, np.int64), self._doubt.copy()
-        )
+        tallies = np.array(self._writes, np.int64), self._doubt.copy(), self._variogram.sums.copy()
+        return AtlasSnapshot(self.lattice, tuple(self.groups), maps, *tallies)
 
     def restore(self, groups: Sequence[Group], arrays: Mapping[str, NDArray]) -> None:
         """Take up a snapshot. Raises ValueError, changing nothing, if it was made with other settings."""
@@ -163,6 +184,7 @@ class Atlas:
         own = dict(zip(self.groups, self._maps, strict=True))
         maps = [own.pop(group) if group in own else self._new_map(group) for group in groups]
         parts = [section(arrays, str(number)) for number in range(len(groups))]
+        variograms = arrays["variograms"]
         for one, part in zip(maps, parts, strict=True):
             one.check(part)
         self.groups, self.numbers, self._maps, self._writes = [], {}, [], []
@@ -170,6 +192,8 @@ class Atlas:
             one.restore(part)
             self._adopt(group, one)
         self._writes[:], self._doubt[:] = arrays["writes"].tolist(), arrays["doubt"]
+        self._variogram.forget(slice(None))
+        self._variogram.sums[:] = variograms
         for group, one in own.items():
             if not self.numbers.keys() & set(group):
                 one.reset()
@@ -185,6 +209,9 @@ class Atlas:
 
     def _adopt(self, group: Group, one: FieldMap) -> None:
         self.numbers |= {name: number for number, name in enumerate(group, len(self.numbers))}
+        self._scale_is_learnt[[self.numbers[name] for name in group]] = (
+            self._plan(group).learn_scale and self._field.persist
+        )
         self.groups.append(group)
         self._maps.append(one)
         self._writes.append(0)

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hostlink.estimates import Floats
+from onboard.field.atlas import MAX_CHANNELS
 from onboard.field.prior import trend_basis
 from onboard.field.settings import TrendSettings
 from onboard.pose.kernels import LEAST_NOISE
-from onboard.pose.ledger import MAX_CHANNELS, Ledger
+from onboard.pose.ledger import Ledger
 from onboard.pose.texture import Texture
 
 _TEXTURE_SAMPLES = 6
@@ -58,6 +59,9 @@ class Character:
             read = np.isfinite(values[:, channel])
             apart_m = distances_m if read.all() else np.ascontiguousarray(distances_m[read][:, read])
             self.textures[channel].learn(apart_m, values[read, channel])
+
+    def forget(self, channel: int) -> None:
+        self.textures[channel] = Texture(self.spacing_m)
 
     def usable(self, read: NDArray[np.bool_]) -> list[int]:
         """Of the channels marked, those that are known well enough to localise by."""

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from hostlink.estimates import Floats, PoseState
 from hostlink.events import Fix, Start
-from onboard.field.atlas import Atlas, section
+from onboard.field.atlas import MAX_CHANNELS, Atlas, section
 from onboard.pose import paper
 from onboard.pose.filter import PoseFilter
 from onboard.pose.fixes import FixGate
-from onboard.pose.ledger import KNOTS, MAX_CHANNELS, Ledger, capacity_for
+from onboard.pose.ledger import KNOTS, Ledger, capacity_for
 from onboard.pose.motion import Leg
 from onboard.pose.sampler import Reading, Sampler
-from onboard.pose.screen import Screen
+from onboard.pose.screen import JUMPED, Screen
 from onboard.pose.settings import MotionSettings
 
 OUTSIDE = "samples outside the area, not mapped"
@@ -42,7 +42,7 @@ class Estimator(ABC):
     @property
     def covariance(self) -> Floats:
         """Of x, y and heading."""
-        return self.pose.covariance[:3, :3]
+        return self.pose.reported_covariance()
 
     @abstractmethod
     def read(self, reading: Reading, together: bool) -> None:
@@ -120,6 +120,8 @@ class OdometryEstimator(Estimator):
     def read(self, reading: Reading, together: bool) -> None:
         pose = self.pose
         reading, stepped = self._screen.sift(reading, together, pose)
+        for channel, (low, high) in self._screen.take_verdicts():
+            self._strike_out(channel, low, high)
         if stepped:
             self._on_step()
         if sample := self._sampler.add(pose.driven_m, reading):
@@ -168,6 +170,7 @@ class OdometryEstimator(Estimator):
 
     def arrays(self) -> dict[str, NDArray]:
         own = {"waiting": np.array(self._waiting, np.int64), "progress": np.array([self._along_m, self._mapped_s])}
+        own["screen"] = self._screen.habits(len(self.atlas.numbers))
         return super().arrays() | own | prefixed("ledger", self.ledger.arrays(len(self.atlas.numbers)))
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
@@ -177,7 +180,7 @@ class OdometryEstimator(Estimator):
         self._waiting = deque(arrays["waiting"].tolist())
         self._along_m, self._mapped_s = arrays["progress"].tolist()
         self._break_trail()
-        self._screen.restart()
+        self._screen.restore(arrays["screen"])
 
     def _take(self, offset_m: Floats, values: Floats) -> None:
         self._remember(offset_m, values)
@@ -214,6 +217,23 @@ class OdometryEstimator(Estimator):
         self.atlas.advance(ledger.clocks_s[index] - self._mapped_s)
         self._mapped_s = float(ledger.clocks_s[index])
         self.atlas.write(position_m, self.pose.covariance[rows, rows], ledger.values[index])
+
+    def _strike_out(self, channel: int, low: float, high: float) -> bool:
+        """A channel's first readings could not be judged when they came. True if some now prove wild."""
+        ledger = self.ledger
+        values = ledger.values[: ledger.size]
+        wild = (values[:, channel] < low) | (values[:, channel] > high)
+        if not wild.any():
+            return False
+        self.counts[JUMPED] += int(wild.sum())
+        values[wild, channel] = np.nan
+        emptied, again = self.atlas.reset_group(channel), np.full(MAX_CHANNELS, np.nan)
+        for index in np.flatnonzero(np.isfinite(values[:, emptied]).all(axis=1)).tolist():
+            position_m, rows = ledger.positions_m([index])[0], self.pose.rows(int(ledger.knots[index]))
+            if index not in self._waiting and self.atlas.covers(position_m):
+                again[emptied] = values[index, emptied]
+                self.atlas.write(position_m, self.pose.covariance[rows, rows], again)
+        return True
 
     def _break_trail(self) -> None:
         self._trail = []

@@ -56,6 +56,13 @@ class PoseFilter:
     def position_covariance_m2(self) -> Floats:
         return self.covariance[:2, :2]
 
+    def reported_covariance(self) -> Floats:
+        """Of x, y and heading. An error in heading swings the position along an arc, and this allows for its bend."""
+        covariance = self.covariance[:3, :3].copy()
+        inward_m = np.array([-covariance[1, HEADING], covariance[0, HEADING]])
+        covariance[:2, :2] += np.outer(inward_m, inward_m)
+        return covariance
+
     def restart(self, start: Start, motion: MotionSettings) -> None:
         """Put the robot somewhere, with nothing known of its wheels. The caller's knots stay."""
         self.motion, self.heading_is_measured = motion, False

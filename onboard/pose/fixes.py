@@ -2,24 +2,34 @@
 
 import math
 from collections import Counter, deque
+from typing import NamedTuple
 
 import numpy as np
 
 from hostlink.estimates import Floats
 from hostlink.events import Fix
 from onboard.pose.filter import PoseFilter
+from onboard.pose.motion import HEADING
 
 GATE = 18.42  # chi-square with two degrees of freedom: one honest fix in 10,000 is refused
 FIXES_TO_WIN = 5
 _FRESH_S = 5.0  # the pose counts as resting on fixes for this long after one
 _LEAST_SIGMA_M = 1e-4
 _HEADING_DOUBT_RAD = 0.3
+_USEFUL_TURN_SIGMA_RAD = 0.6
+
+
+class _Refused(NamedTuple):
+    believed_m: Floats
+    miss_m: Floats
+    variance_m2: float
+    travelled_m: float
 
 
 class FixGate:
     def __init__(self, pose: PoseFilter, counts: Counter[str]) -> None:
         self._pose, self._counts = pose, counts
-        self._refused: deque[tuple[Floats, float, float]] = deque(maxlen=FIXES_TO_WIN)  # miss, variance, travelled
+        self._refused: deque[_Refused] = deque(maxlen=FIXES_TO_WIN)
         self._accepted_s = -math.inf
 
     @property
@@ -43,11 +53,12 @@ class FixGate:
         inverse = np.linalg.inv(reader @ cross + variance_m2 * np.eye(2))
         overruled = miss_m @ inverse @ miss_m > GATE
         if overruled:
-            if not self._run_agrees(miss_m, variance_m2):
+            if not self._run_agrees(_Refused(reader @ pose.mean, miss_m, variance_m2, pose.travelled_m)):
                 self._counts["fixes gated as jumps"] += 1
                 return False
             self._counts["poses overruled by a run of fixes"] += 1
             reckoned_m = reader @ pose.mean - pose.position_m
+            pose.mean[HEADING] += self._run_turn_rad()
             pose.widen(10.0 * float(np.linalg.norm(miss_m)), _HEADING_DOUBT_RAD)
             miss_m = np.array([fix.x_m, fix.y_m]) - reckoned_m - pose.position_m
             cross = pose.covariance[:, :2].copy()
@@ -57,13 +68,25 @@ class FixGate:
         self._accepted_s = pose.clock_s
         return bool(overruled)
 
-    def _run_agrees(self, miss_m: Floats, variance_m2: float) -> bool:
-        travelled_m = self._pose.travelled_m
+    def _run_agrees(self, new: _Refused) -> bool:
         if self._refused:
-            last_miss_m, last_variance_m2, last_travelled_m = self._refused[-1]
+            last = self._refused[-1]
             # With a wrong heading, honest fixes miss by up to twice the distance driven between them.
-            slack_m = 2.0 * (travelled_m - last_travelled_m) + math.sqrt(GATE * (variance_m2 + last_variance_m2))
-            if np.linalg.norm(miss_m - last_miss_m) > slack_m:
+            slack_m = 2.0 * (new.travelled_m - last.travelled_m) + math.sqrt(
+                GATE * (new.variance_m2 + last.variance_m2)
+            )
+            if np.linalg.norm(new.miss_m - last.miss_m) > slack_m:
                 self._refused.clear()
-        self._refused.append((miss_m, variance_m2, travelled_m))
+        self._refused.append(new)
         return len(self._refused) == FIXES_TO_WIN
+
+    def _run_turn_rad(self) -> float:
+        """The turn that lays the believed track on the run of fixes, or 0 if they are too close together to tell."""
+        believed = np.array([complex(*one.believed_m) for one in self._refused])
+        fixed = believed + np.array([complex(*one.miss_m) for one in self._refused])
+        product_m2 = complex(np.vdot(believed - believed.mean(), fixed - fixed.mean()))
+        variance_m2 = max(one.variance_m2 for one in self._refused)
+        spread_m2 = float(np.sum(np.abs(believed - believed.mean()) ** 2))
+        if self._pose.heading_is_measured or variance_m2 > _USEFUL_TURN_SIGMA_RAD**2 * spread_m2:
+            return 0.0
+        return math.atan2(product_m2.imag, product_m2.real)

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hostlink.estimates import Floats
+from onboard.field.atlas import MAX_CHANNELS
 from onboard.field.lattice import Indices
 from onboard.pose.filter import PoseFilter
 from onboard.pose.motion import HEADING, ROBOT_STATES
 
-MAX_CHANNELS = 32
 KNOTS = 128
 _SAMPLES_PER_SITE = 3
 _CAPACITY = (2048, 16384)

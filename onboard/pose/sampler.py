@@ -6,7 +6,7 @@ from statistics import median
 import numpy as np
 
 from hostlink.estimates import Floats
-from onboard.pose.ledger import MAX_CHANNELS
+from onboard.field.atlas import MAX_CHANNELS
 
 SAMPLE_CELLS = 0.8
 _READINGS_A_SAMPLE = 12  # of one channel, at most; this also bounds what is held

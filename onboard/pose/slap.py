@@ -116,6 +116,11 @@ class SlapEstimator(OdometryEstimator):
         self._matcher.restart()
         super()._break_trail()
 
+    def _strike_out(self, channel: int, low: float, high: float) -> bool:
+        if struck := super()._strike_out(channel, low, high):
+            self._character.forget(channel)
+        return struck
+
     def _on_step(self) -> None:
         """Only a channel that has been seen to repeat may speak against the wheels."""
         if not (self._search or self.gate.fresh) and self._character.best_trust.max() > _TRUSTED:

@@ -1,12 +1,14 @@
 """Driving the engine through simulated events, damaging them, and scoring the outcome against the truth."""
 
 import dataclasses
+import io
 from functools import cached_property
 
 import numpy as np
+from PIL import Image, ImageDraw
 from scipy.spatial import cKDTree
 
-from hostlink.events import Sample
+from hostlink.events import Frame, Sample
 from onboard.config import load_config
 from onboard.engine import Engine
 
@@ -72,6 +74,20 @@ def altered(events, name, change):
             yield Sample(event.time_s, event.values | {name: change(event.time_s, event.values[name])})
         else:
             yield event
+
+
+def with_person(events, mirror, from_s, to_s):
+    """The events with a dark figure that fills a sixth of the mirror for a while, and walks round it."""
+    (column, row), (_, outer) = mirror.centre, mirror.radii
+    for event in events:
+        if isinstance(event, Frame) and from_s <= event.time_s < to_s:
+            picture, encoded = Image.open(io.BytesIO(event.image)).convert("RGB"), io.BytesIO()
+            from_deg = 20 * (event.time_s - from_s)
+            box = (column - outer, row - outer, column + outer, row + outer)
+            ImageDraw.Draw(picture).pieslice(box, from_deg, from_deg + 60, fill=(15, 15, 25))
+            picture.save(encoded, "JPEG", quality=80)
+            event = dataclasses.replace(event, image=encoded.getvalue())
+        yield event
 
 
 def shifted(event, by_s):

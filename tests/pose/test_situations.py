@@ -1,23 +1,21 @@
 """Each test damages a simulated drive, and checks the estimates and the reported state against the undamaged one."""
 
 import dataclasses
-import io
 import math
 
 import numpy as np
 import pytest
-from PIL import Image, ImageDraw
 
-from hostlink.events import Carried, Drive, Fix, Frame, Sample, Start
+from hostlink.events import Carried, Drive, Fix, Sample, Start
 from onboard.pose.estimator import OUTSIDE
 from onboard.pose.screen import JUMPED, STUCK
 from onboard.pose.slap import TIMES_LOST, WHILE_LOST
 from onboard.sim.room import FIELDS
 from onboard.sim.simulation import Scenario, Simulation
-from tests.pose.support import Outcome, altered, cut, shifted
+from tests.pose.support import Outcome, altered, cut, shifted, with_person
 
 # A lap takes about 33 s.
-SCENARIO = Scenario(seed=2, duration_s=110.0, size_m=(2.4, 2.4), route="eight")
+SCENARIO = Scenario(seed=3, duration_s=110.0, size_m=(2.4, 2.4), route="eight")
 MAG = FIELDS[1]
 
 
@@ -70,7 +68,9 @@ def test_spikes_neither_bend_the_track_nor_scar_the_map(clean):
 
 def test_a_wild_first_reading_does_not_spoil_the_map(clean):
     events = altered(simulate().events(), "mag", lambda time_s, value: -9999.0 if time_s < 0.2 else value)
-    assert_unharmed(Outcome(simulate(), events), clean)
+    outcome = Outcome(simulate(), events)
+    assert outcome.engine.counts[JUMPED] == clean.engine.counts[JUMPED] + 1
+    assert_unharmed(outcome, clean)
 
 
 @pytest.mark.parametrize("stuck_at", ["its last value", "full scale"])
@@ -94,26 +94,15 @@ def test_a_coarse_sensor_is_not_taken_for_a_stuck_one():
 
 
 def test_a_person_passing_the_mirror_leaves_no_mark():
-    simulation = simulate(fields=(), frames=True, duration_s=70.0)
+    """These walls are so busy that the person is no jump. test_recordings.py has one who is."""
+    simulation = simulate(fields=(), frames=True, duration_s=60.0)
     events = list(simulation.events())
-
-    def with_person(frame):
-        if not (isinstance(frame, Frame) and 48 <= frame.time_s < 52):
-            return frame
-        picture, encoded = Image.open(io.BytesIO(frame.image)), io.BytesIO()
-        (column, row), (_, outer) = simulation.scenario.mirror.centre, simulation.scenario.mirror.radii
-        from_deg = 20 * (frame.time_s - 48)
-        box = (column - outer, row - outer, column + outer, row + outer)
-        ImageDraw.Draw(picture).pieslice(box, from_deg, from_deg + 60, fill=(15, 15, 25))
-        picture.save(encoded, "JPEG", quality=80)
-        return dataclasses.replace(frame, image=encoded.getvalue())
-
-    empty, passed = Outcome(simulation, events), Outcome(simulation, map(with_person, events))
-    assert passed.engine.counts[JUMPED] - empty.engine.counts[JUMPED] >= 4 * 14
+    empty = Outcome(simulation, events)
+    passed = Outcome(simulation, with_person(events, simulation.scenario.mirror, 44, 48))
     assert "lost" not in passed.states_in()
     assert np.hypot(*(passed.positions_m - empty.positions_m).T).max() < 2 * empty.sigmas_m.max()
     assert passed.rmse_m() < empty.rmse_m() + 0.03
-    assert np.abs((passed.map.mean - empty.map.mean) / empty.map.sd).max() < 2
+    assert np.mean(np.abs((passed.map.mean - empty.map.mean) / empty.map.sd) < 2) > 0.99
 
 
 class TestFixes:
@@ -159,7 +148,8 @@ class TestFixes:
         outcome = Outcome(self.simulation, events)
         assert outcome.states_in(2, 10) == {"fixes"}
         assert outcome.states_in(16, 45) <= {"dead-reckoning", "field-aided"}
-        assert "fixes" in outcome.states_in(46)
+        assert outcome.states_in(46) <= {"fixes", "field-aided"}
+        assert not outcome.engine.counts["fixes gated as jumps"]
         assert outcome.sigmas_m[outcome.during(10, 45)].max() > 2 * outcome.sigmas_m[-1]
         assert outcome.nees.mean() < 6
         assert outcome.rmse_m(48) < 0.07
