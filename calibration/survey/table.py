@@ -15,8 +15,8 @@ from hostlink.tables import Columns, read_columns
 
 log = logging.getLogger(__name__)
 
-DEGREE_COLUMNS = [(east, north) for east in ("lon", "longitude", "long", "lng") for north in ("lat", "latitude")]
-POSITION_COLUMNS = [("x", "y"), *DEGREE_COLUMNS]
+POSITION_COLUMNS = [("x", "y"), ("lon", "lat"), ("longitude", "latitude"), ("long", "lat"), ("lng", "lat")]
+SUMMARY_NAMES = ("total", "totals", "sum", "mean", "average")
 
 
 @dataclass(frozen=True)
@@ -42,13 +42,17 @@ def read_survey(
     columns = read(counts)
     if "weight" in columns and counts:
         columns = read(None)
+    names = columns.get("sample", [""] * len(columns.lines))
+    if names[-1].casefold().rstrip(":") in SUMMARY_NAMES:
+        raise columns.error(
+            len(names) - 1, f"sample {names[-1]} looks like a summary of the others; delete or rename it"
+        )
     if origin is not None and abs(origin[1]) > 90:
         raise InputError(f"--origin: {origin[1]:g} is no latitude; give the longitude first")
     positions_m, projection = _positions_m(columns, Projection(*origin) if origin else None, choose_origin=True)
     sd_m = _position_sd_m(columns, position_sigma_m)
     if "x" in columns:
         _check_not_degrees(columns, positions_m, sd_m)
-    names = columns.get("sample", [""] * len(positions_m))
     if "weight" in columns and not all(names):
         raise columns.error(list(names).index(""), "a candidate with a weight needs a sample to belong to")
     names = [name or f"line {line}" for name, line in zip(names, columns.lines, strict=True)]

@@ -26,6 +26,7 @@ GOOD = SIGMAS + "0,a,1,1,0,5\n0,b,2,1,0.3,6\n0,c,3,3,1,4\n"
         (FUSE, SIGMAS + "0,a,100,1,0,5\n", "1 of 1 samples lie outside the [area]"),
         (FUSE, "step,sample,x,y,sgima,value\n0,a,1,1,1,5\n", "missing column sigma"),
         (REGRESS, SIGMAS + "0,a,1,1,-1,5\n", "line 2: column sigma must not be negative"),
+        (REGRESS, "sample,x,y,sigma,value\na,1,1,1,5\nb,2,1,1,6\nTotal,3,2,2,11\n", "line 4: sample Total looks like"),
         (REGRESS, WEIGHTS + "0,a,1,1,1,5\n", "candidates with a weight are for `fuse`"),
         (REGRESS, SIGMAS + "0,a,1,1,1,5\n1,a,1,1,1,5\n", "regress maps one moment"),
         (REGRESS, SIGMAS + "0,a,1,1,0,5\n0,a,3,1,0,5\n", "line 3: sample a is too far from its place on line 2"),
