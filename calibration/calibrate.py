@@ -3,10 +3,14 @@
 import argparse
 import importlib
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from hostlink.errors import InputError, printable
 from hostlink.settings import to_tables
 from onboard.vision.settings import PROPERTY_COUNTS
+
+if TYPE_CHECKING:
+    from calibration.findings import Findings
 
 SUMMARIES = {
     "mirror": "the mirror's centre and radii, and a mask of what moves with the robot, from frames alone",
@@ -53,24 +57,30 @@ def _add_visual_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--block", type=int, metavar="N", help="frames in a block (default: about 3 s of them)")
     parser.add_argument(
-        "--channels", type=int, default=4, metavar="N", help="the best N become the robot's channels (default: 4)"
+        "--channels", type=int, default=4, metavar="N", help="the N that map best become channels (default: 4)"
     )
     parser.add_argument("--compare", action="store_true", help="also score the other kinds of feature")
 
 
-def main(args: argparse.Namespace) -> int:
-    from calibration.inputs import Recorded
+def fit(args: argparse.Namespace) -> tuple["Findings", dict[str, Any]]:
+    """What the calibration found, and the config that it is meant to lie over."""
+    from calibration.inputs import Recorded  # slow to import, so not for --help
 
-    _check_out(args.out, args.config)
-    marks = args.what == "ceiling" and len(args.runs) == 1 and args.runs[0].is_file() and args.runs[0].suffix != ".mcap"
+    first = args.runs[0]
+    marks = args.what == "ceiling" and len(args.runs) == 1 and first.is_file() and first.suffix != ".mcap"
     drives = [] if marks else [Recorded(path, args.config) for path in args.runs]
-    findings = importlib.import_module(f"calibration.{args.what}.command").calibrate(drives, args)
+    findings: Findings = importlib.import_module(f"calibration.{args.what}.command").calibrate(drives, args)
     for drive in drives:
         if dropped := drive.dropped():
             counts = "; ".join(f"{cause}: {count}" for cause, count in sorted(dropped.items()))
             findings.warnings.append(f"Left out of {drive.name}: {counts}.")
+    return findings, to_tables(drives[0].config) if drives else {}
+
+
+def main(args: argparse.Namespace) -> int:
+    _check_out(args.out, args.config)
+    findings, base = fit(args)
     sources = ", ".join(path.resolve().name for path in args.runs)
-    base = to_tables(drives[0].config) if drives else {}
     findings.write(args.out, f"{args.what.capitalize()} calibration", f"from {sources}", base)
     print("\n".join(findings.lines()))
     print("\n" + printable(f"Wrote {args.out} for --config. {args.out.with_suffix('.html')} shows the fit."))

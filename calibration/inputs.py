@@ -57,8 +57,8 @@ class Recorded:
         self.skipped: Counter[str] = Counter()
         self._named: set[str] = set()  # so that a second pass does not repeat a message
         tables: dict[str, Any] = self._run.tables if self._run else {}
-        if self._recording:
-            tables = next((event.config for event in self._recording.events() if isinstance(event, Session)), {})
+        for event in self._recording.events() if self._recording else ():
+            tables = event.config if isinstance(event, Session) else tables  # the robot's settings as they are now
         self.config = load_config(configs, tables, str(self._run.config_path or "") if self._run else str(path))
 
     def events(self, frames: bool = True) -> Iterator[Event]:
@@ -66,6 +66,7 @@ class Recorded:
         if self._run:
             return self._run.events(frames=frames, prefer_ticks=self.config.wheels is not None)
         assert self._recording is not None
+        self._recording.counts.clear()
         return (event for event in self._recording.events() if frames or not isinstance(event, Frame))
 
     def frames(self) -> Iterator[Frame]:

@@ -141,6 +141,10 @@ def _columns(points: Points) -> Floats:
     return np.column_stack([points.real, points.imag])
 
 
+def _points(columns: Floats) -> Points:
+    return np.asarray(columns @ [1, 1j], complex)
+
+
 def _distances(homography: Floats, pixels: Floats, floor_m: Floats) -> Floats:
     return np.asarray(np.hypot(*(to_floor(homography, pixels) - floor_m).T))
 
@@ -180,7 +184,7 @@ def _findings(
     numbers["heading of the picture's u axis"] = Number(turns_rad[0], turn_sd, "rad")
 
     if before is None:
-        seen, known = (np.asarray(each @ [1, 1j]) for each in (pixels, floor_m))
+        seen, known = _points(pixels), _points(floor_m)
         plain = (np.abs(laid_over(each, known, scaled=True) - known) for each in (seen, seen.conj()))
         before = ("as if the camera looked straight down", min(plain, key=_rms))
     after = _distances(homography, pixels, floor_m)

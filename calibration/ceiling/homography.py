@@ -69,7 +69,7 @@ def fit_homography(pixels: Floats, floor_m: Floats, independent: int | None = No
     _, strengths, directions = np.linalg.svd(fit.jac, full_matrices=False)
     moved = fit.x + directions * np.sqrt(variance) / strengths[:, None]
     best, *variations = (np.linalg.solve(from_floor, matrix(entries) @ from_pixels) for entries in (fit.x, *moved))
-    return FloorMap(best, np.array(variations))
+    return FloorMap(np.asarray(best, float), np.array(variations))
 
 
 def _normaliser(points: Floats) -> Floats:

@@ -55,6 +55,8 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
         findings.figures.append((_figure(name, fit), f"{name}: the readings used, and how they differ with distance."))
     header = ("channel", "settings", "RMSE", "within 95% bounds")
     findings.comparisons.append(Comparison("Stretches of the track predicted from the rest", header, rows))
+    kernels = ", ".join(f"{_kernel(fit)} for {name}" for name, fit in fits.items())
+    findings.notes.append(f"Each length is that of the likeliest kernel: {kernels}.")
     if any(fit.pass_error for fit in fits.values()):
         findings.notes.append(
             "A pass error is how two visits to one place differ, through the heading, the time or a wrong position. "
@@ -143,7 +145,7 @@ def _area(config: Config, fits: dict[str, ChannelFit], points_m: Floats) -> dict
     lengths_m = [
         min(2 * fit.own.length_m, fit.for_map.length_m) for fit in fits.values() if fit.for_map.noise < fit.own.sigma
     ]
-    wanted_m = min([*lengths_m, (high - low).max() / 2]) / CELLS_A_LENGTH
+    wanted_m = min([*lengths_m, np.ptp(points_m, axis=0).max() / 3]) / CELLS_A_LENGTH
     spacing_m = rounded(max(wanted_m, finest_m), 2)
     if area:
         return {"spacing": spacing_m}
@@ -167,10 +169,14 @@ def _describe(findings: Findings, name: str, fit: ChannelFit) -> None:
         )
     elif fit.own_sd.length_m > VAGUE * fit.own.length_m or fit.own.length_m > extent_m:
         findings.warnings.append(f"The drive is too small to settle the length and sigma of {name}; {LANES}.")
-    elif fit.own_sd.noise > VAGUE * fit.own.noise:
+    elif fit.own_sd.noise > VAGUE * fit.for_map.noise:
         findings.warnings.append(f"The noise of {name} is too small to measure between these readings; drive slower.")
     if fit.spikes:
         findings.notes.append(f"Readings of {name} ignored as spikes: {fit.spikes}.")
+
+
+def _kernel(fit: ChannelFit) -> str:
+    return "squared exponential" if math.isinf(fit.smoothness) else f"Matern {fit.smoothness:g}"
 
 
 def _errors(name: str, fit: ChannelFit, config: Config) -> list[tuple[str, str, float, str]]:
@@ -201,8 +207,9 @@ def _figure(name: str, fit: ChannelFit) -> Figure:
     variogram.plot(places[seen] / counts[seen], np.sqrt(sums[seen] / counts[seen]), "o", color=plots.GREY, label="read")
     distances_m = np.linspace(0, reach_m, 200)
     alike = correlation((distances_m / fit.own.length_m) ** 2, fit.smoothness)[0]
-    label = "squared exponential" if math.isinf(fit.smoothness) else f"Matérn, smoothness {fit.smoothness:g}"
-    variogram.plot(distances_m, np.sqrt(fit.own.sigma**2 * (1 - alike) + fit.for_map.noise**2), label=f"fit: {label}")
+    variogram.plot(
+        distances_m, np.sqrt(fit.own.sigma**2 * (1 - alike) + fit.for_map.noise**2), label=f"fit: {_kernel(fit)}"
+    )
     variogram.set(title="Variogram", xlabel="distance (m)", ylabel="RMS difference / √2", ylim=(0, None))
     variogram.legend(loc="lower right")
     return figure

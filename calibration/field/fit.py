@@ -3,16 +3,18 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
-from calibration.field.likelihood import SQUARED_EXPONENTIAL, Process
+from calibration.field.likelihood import SQUARED_EXPONENTIAL, Fit, Process
 from calibration.inputs import spread_along, travelled_m
 from hostlink.estimates import Floats
 from onboard.field.prior import Hypothesis
 
 MOST_READINGS = 500  # in one likelihood, which is exact
 MAP_SMOOTHNESS = 1.0
-SMOOTHER = (2.5, SQUARED_EXPONENTIAL)
-CLEARLY_BETTER_NATS = 2.0
+HANDICAP_NATS = {MAP_SMOOTHNESS: 0.0, 2.5: 2.0, SQUARED_EXPONENTIAL: 8.0}  # by smoothness: few fields are very smooth
+SMOOTHNESS_TEMPERATURE = 3.0  # a real field has none of the three, so the likelihood's choice is too sure
+PASS_ERROR_NATS = 4.0
 MEAN_PRIOR = 10.0  # in standard deviations of the readings
 STEPS_A_LENGTH = 3.0  # fewer, and the length cannot be told from noise
 SPIKE_SIGMAS = 10.0  # well past what two passes over one place differ by
@@ -76,21 +78,18 @@ def fit_channel(readings: Readings) -> ChannelFit:
         spikes += int(wild.sum())
         likelihood = _Likelihood(likelihood.readings.only(~wild))
     points_m, values, spread = likelihood.readings.points_m, likelihood.values, likelihood.spread
-    process, fit, guess, along_m = likelihood.process, likelihood.fit, likelihood.guess, None
-    for smoothness in SMOOTHER:
-        sigma, noise, length_m = fit.hyperparameters
-        rival = Process([points_m], smoothness, MEAN_PRIOR)
-        rival_fit = rival.fit(values, guess, [np.array([min(sigma, 1.0), max(noise, 0.05), 0.6 * length_m])])
-        if rival_fit.log_likelihood < fit.log_likelihood + CLEARLY_BETTER_NATS:
-            break
-        process, fit = rival, rival_fit
+    guess, along_m = likelihood.guess, None
+    process, fit, smoothness_log_sd = _likeliest_smoothness(likelihood, likelihood.process, likelihood.fit, guess)
     rival = Process([points_m], process.smoothness, MEAN_PRIOR, travelled_m(points_m))
     starts = [np.append(fit.hyperparameters, (scale * fit.hyperparameters[2], 0.2)) for scale in (0.3, 1.0)]
-    rival_fit = rival.fit(values, np.append(guess, (guess[2], 0.1)), starts)
-    if rival_fit.log_likelihood > fit.log_likelihood + 2 * CLEARLY_BETTER_NATS:
-        process, fit, along_m = rival, rival_fit, travelled_m(points_m)
+    guess = np.append(guess, (guess[2], 0.1))
+    rival_fit = rival.fit(values, guess, starts)
+    if rival_fit.log_likelihood > fit.log_likelihood + PASS_ERROR_NATS:
+        along_m = travelled_m(points_m)
+        process, fit, smoothness_log_sd = _likeliest_smoothness(likelihood, rival, rival_fit, guess, along_m)
 
-    best, sd = fit.hyperparameters, fit.hyperparameters * process.log_sd(fit.hyperparameters)
+    best = fit.hyperparameters
+    sd = best * np.hypot(process.log_sd(best), smoothness_log_sd)
     for_map = Process([points_m], MAP_SMOOTHNESS, MEAN_PRIOR, along_m).fit(values, best, only=2).hyperparameters
     pass_error, pass_sd = (0.0, 0.0) if along_m is None else (best[-1], sd[-1])
     own, own_sd = (Hypothesis(each[2], spread * each[0], spread * each[1]) for each in (best, sd))
@@ -107,6 +106,23 @@ def fit_channel(readings: Readings) -> ChannelFit:
         pass_error_sd=spread * pass_sd,
         spikes=spikes,
     )
+
+
+def _likeliest_smoothness(
+    likelihood: _Likelihood, known: Process, known_fit: Fit, guess: Floats, along_m: Floats | None = None
+) -> tuple[Process, Fit, Floats]:
+    """Given the fit at one; and how far the others, by their weights, would move each hyperparameter's logarithm."""
+    processes, fits = [known], [known_fit]
+    for smoothness in (each for each in HANDICAP_NATS if each != known.smoothness):
+        start = fits[-1].hyperparameters.copy()
+        start[:2] = min(start[0], 1.0), max(start[1], 0.05)
+        start[2] *= 0.6 if smoothness > processes[-1].smoothness else 1.7
+        processes.append(Process([likelihood.readings.points_m], smoothness, MEAN_PRIOR, along_m))
+        fits.append(processes[-1].fit(likelihood.values, guess, [start]))
+    scores = np.array([fit.log_likelihood for fit in fits]) - [HANDICAP_NATS[each.smoothness] for each in processes]
+    best = int(scores.argmax())
+    moves = np.log([fit.hyperparameters / fits[best].hyperparameters for fit in fits])
+    return processes[best], fits[best], np.sqrt(softmax(scores / SMOOTHNESS_TEMPERATURE) @ moves**2)
 
 
 def _resolved(readings: Readings) -> _Likelihood:

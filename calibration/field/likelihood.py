@@ -64,7 +64,7 @@ class Process:
             misfit, gradient = self._misfit(values, np.exp(logs))
             away = (logs - centre) / PRIOR_LOG_SD
             # For each reading, so that the search's first step is of a sensible size.
-            return (misfit + away @ away / 2) / len(values), (gradient + away / PRIOR_LOG_SD) / len(values)
+            return float(misfit + away @ away / 2) / len(values), (gradient + away / PRIOR_LOG_SD) / len(values)
 
         low, high = centre - LOG_RANGE, centre + LOG_RANGE
         trials = [np.log(start).clip(low, high) for start in starts or [guess]]

@@ -12,7 +12,7 @@ from calibration.findings import Comparison, Findings, Number, rounded
 from calibration.inputs import Recorded, check_moved, names
 from calibration.mirror.command import settled_mirror
 from calibration.progress import progress
-from calibration.visual.learn import Learnt, Split, blocked_split, errors_of, learn, predict, random_split, rms
+from calibration.visual.learn import Indices, Learnt, Split, blocked_split, errors_of, learn, predict, random_split, rms
 from calibration.visual.map import MAP_VERSION, FeatureMaps, Header, Location, VisualMap
 from hostlink import plots
 from hostlink.errors import InputError
@@ -44,16 +44,19 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
     selected = model.selected
     tested = model.locate(model.split.test, selected)
     errors_m = errors_of(tested, points_m[model.split.test])
-    channels = model.ranking[: args.channels]
+    channels = model.mappable[: args.channels]
     tables = {"mirror": to_tables(mirror), "features": to_tables(_mixed(settings, model, channels))}
-    numbers = {"position RMSE on the test frames": Number(rms(errors_m), _rmse_sd(errors_m, model.split), "m")}
+    numbers = {
+        f"position RMSE on the {name} frames": _rmse(model, frames)
+        for name, frames in (("test", model.split.test), ("validation", model.split.validation))
+    }
     findings = Findings(tables, numbers, [_comparison(models, args.count)], details=_hyperparameters(model))
     findings.attachments[".npz"] = _final_map(model, mirror, settings).encode()
     findings.notes += [
         f"{len(split.learning)} frames were learnt from, {len(model.split.validation)} selected the features and "
         f"{len(errors_m)} tested them, split {how}. Positions are from {sources}.",
         f"{args.out.with_suffix('.npz').name} is the map for `fieldslap locate`: the {len(selected)} selected "
-        f"features, mapped again from all frames. The config makes the best {len(channels)} the robot's channels.",
+        f"features, mapped again from all frames. The {len(channels)} that map best become the robot's channels.",
     ]
     if rms(errors_m) > 0.5 * np.sqrt(points_m.var(axis=0).sum()):
         findings.warnings.append(
@@ -63,8 +66,8 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
     findings.figures += [
         (_errors_figure(model, tested), "Test frames, and the error as features are dropped."),
         (
-            _features_figure(model.maps.only(selected), selected),
-            "The best features over the floor, with the doubt of a reading below.",
+            _features_figure(model.maps.only(channels), channels),
+            "The first channels over the floor, with the doubt of a reading below.",
         ),
     ]
     return findings
@@ -153,13 +156,15 @@ def _mixed(settings: FeatureSettings, model: Learnt, features: Sequence[int]) ->
     return FeatureSettings(tuple(weights), settings.normalise, False, mix)
 
 
-def _rmse_sd(errors_m: Floats, split: Split) -> float:
-    """By resampling whole blocks, since the errors of neighbouring frames go together."""
-    gaps = np.diff(split.test)
+def _rmse(model: Learnt, frames: Indices) -> Number:
+    """Its deviation is by resampling whole blocks, since the errors of neighbouring frames go together."""
+    errors_m = errors_of(model.locate(frames, model.selected), model.points_m[frames])
+    gaps = np.diff(frames)
     blocks = np.split(errors_m, np.flatnonzero(gaps > gaps.min()) + 1)
     blocks = blocks if len(blocks) > 2 else np.array_split(errors_m, LEAST_HELD_OUT)
     draws = np.random.default_rng(0).integers(len(blocks), size=(200, len(blocks)))
-    return float(np.std([rms(np.concatenate([blocks[index] for index in draw])) for draw in draws]))
+    resampled = [rms(np.concatenate([blocks[index] for index in draw])) for draw in draws]
+    return Number(rms(errors_m), float(np.std(resampled)), "m")
 
 
 def _comparison(models: dict[str, Learnt], count: int) -> Comparison:
@@ -168,7 +173,8 @@ def _comparison(models: dict[str, Learnt], count: int) -> Comparison:
     rows: list[Any] = []
     for kind, model in models.items():
         every = sorted(model.ranking)
-        errors_m = map(model.test_rmse, (every, every[:half], model.ranking[:half], model.selected))
+        subsets = (every, every[:half], model.ranking[:half], model.selected)
+        errors_m = [model.rmse(model.split.test, features) for features in subsets]
         rows.append([kind, model.nearest_neighbour_rmse(), *errors_m, f"{len(model.selected)} of {len(every)}"])
     header = ("features", "nearest neighbour", "all", f"strongest {half}", f"best {half}", "selected", "count")
     return Comparison("Position RMSE on the test frames (m)", header, rows)
@@ -195,16 +201,17 @@ def _errors_figure(model: Learnt, tested: list[Location]) -> Figure:
     floor.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=3)
     plots.floor_axes(floor)
     counts = np.arange(1, len(model.ranking) + 1)
-    selection.plot(counts, model.validation_errors_m, label="expected on validation frames")
-    selection.plot(counts, [model.test_rmse(model.ranking[:count]) for count in counts], label="on test frames")
+    selection.plot(counts, model.validation_errors_m, color=plots.GREY, label="validation, under the whole likelihood")
+    for label, frames in (("test", model.split.test), ("validation", model.split.validation)):
+        selection.plot(counts, [model.rmse(frames, model.ranking[:count]) for count in counts], label=label)
     selection.axvline(len(model.selected), color=plots.GREY, linestyle=":", label="selected")
     selection.set(title="Backward selection", xlabel="features kept", ylabel="RMSE (m)", ylim=(0, None))
     selection.legend()
     return figure
 
 
-def _features_figure(maps: FeatureMaps, selected: Sequence[int]) -> Figure:
-    shown, grid = selected[:3], maps.grid
+def _features_figure(maps: FeatureMaps, channels: Sequence[int]) -> Figure:
+    shown, grid = channels[:3], maps.grid
     figure, panels = plots.new_figure(2, len(shown), (3.4 * len(shown), 5.8), squeeze=False)
     for row, feature in enumerate(shown):
         mean, variance = (each[row].reshape(len(grid.y_m), -1).astype(float) for each in (maps.means, maps.variances))

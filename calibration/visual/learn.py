@@ -140,12 +140,23 @@ class Learnt:
         """Eq. 3.15."""
         return self.ranking[: int(self.validation_errors_m.argmin()) + 1]
 
+    @property
+    def mappable(self) -> list[int]:
+        """The selected features, by how well their maps predict the validation frames.
+
+        The robot's map is coarse and has few channels, so it gains nothing from one that only tells lanes apart.
+        """
+        frames, grid = self.split.validation, self.maps.grid
+        places = [grid.squared_distances(*point).argmin() for point in self.points_m[frames]]
+        misses = np.mean((self.maps.means[:, places].T - self.features[frames]) ** 2, axis=0)
+        return sorted(self.selected, key=lambda feature: misses[feature])
+
     def locate(self, frames: Indices, features: list[int]) -> list[Location]:
         maps = self.maps.only(features)
         return [maps.locate(row[features]) for row in self.features[frames]]
 
-    def test_rmse(self, features: list[int]) -> float:
-        return rms(errors_of(self.locate(self.split.test, features), self.points_m[self.split.test]))
+    def rmse(self, frames: Indices, features: list[int]) -> float:
+        return rms(errors_of(self.locate(frames, features), self.points_m[frames]))
 
     def nearest_neighbour_rmse(self) -> float:
         """Of taking the position of the learning frame with the most similar properties."""

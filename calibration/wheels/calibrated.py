@@ -142,7 +142,8 @@ class Calibrated:
 
 
 def _course(drive: Recorded, reference: Reference) -> Course:
-    odometry = read_odometry(drive.events(frames=False), drive.config, reference.times_s[-1], str(drive.path))
+    span_s = (reference.times_s[0], reference.times_s[-1])
+    odometry = read_odometry(drive.events(frames=False), drive.config, span_s, str(drive.path))
     during = (reference.times_s >= odometry.times_s[0]) & (reference.times_s <= odometry.times_s[-1])
     course = Course(odometry, reference.times_s[during], reference.points[during] @ [1, 1j], reference.sigmas[during])
     if not during.any() or len(thinned(course).times_s) < LEAST_KNOTS:

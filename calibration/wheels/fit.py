@@ -173,8 +173,9 @@ class Problem:
             rows = np.vstack(list(map(np.dot, whiteners, self.columns(at(scaled), free))))
             return np.vstack([rows[:, :-1] * prior_sd, np.eye(len(free))])
 
-        lowest = np.where(free < len(self.nominal) - 1, -0.98 / SIZE_PRIOR, -np.inf)  # a size keeps its sign
-        lowest, highest = (np.where(self.centre[free] < 0, *ends) for ends in ((-np.inf, lowest), (-lowest, np.inf)))
+        to_zero = np.where(free < len(self.nominal) - 1, 0.98 / SIZE_PRIOR, np.inf)  # a size keeps its sign
+        negative = self.centre[free] < 0
+        lowest, highest = np.where(negative, -np.inf, -to_zero), np.where(negative, to_zero, np.inf)
         start = np.clip((unknowns - self.centre)[free] / prior_sd, lowest, highest)
         fit = least_squares(residuals, start, jacobian, (lowest, highest), ftol=1e-5, max_nfev=25)
         covariance = np.zeros((len(unknowns), len(unknowns)))
@@ -199,15 +200,16 @@ class Problem:
         def cost(logs: Floats) -> float:
             trial = noise_at(logs)
             if trial[:3] not in sums:  # the slips' sigmas do not change the pieces' covariances
-                white, half_logs = zip(
-                    *(p.whiten(trial, t) for p, t in zip(self.pieces, tables, strict=True)), strict=True
-                )
-                sums[trial[:3]] = sum(each.T @ each for each in white), sum(half_logs)
+                whitened = [piece.whiten(trial, table) for piece, table in zip(self.pieces, tables, strict=True)]
+                white = np.vstack([rows for rows, _ in whitened])
+                sums[trial[:3]] = white.T @ white, sum(half_log for _, half_log in whitened)
             products, half_log = sums[trial[:3]]
             sd = self.prior_sd(trial)[free]
             factor = cho_factor(products[:-1, :-1] * np.outer(sd, sd) + np.eye(len(free)))
             pull = products[:-1, -1] * sd
-            misfit = products[-1, -1] - pull @ cho_solve(factor, pull) + np.sum((logs - centre) ** 2) / NOISE_PRIOR**2
+            # A known path may be exact, and scatter that the prior lent it would be taken from the position noise.
+            away = np.where(fitted == Noise._fields.index("path_noise"), (logs - centre).clip(0), logs - centre)
+            misfit = products[-1, -1] - pull @ cho_solve(factor, pull) + away @ away / NOISE_PRIOR**2
             return float(misfit / 2 + half_log + np.log(np.diag(factor[0])).sum())
 
         bounds = [(middle - 6, middle + 6) for middle in centre]
@@ -228,7 +230,7 @@ class Problem:
                     break
                 worst = scores.argmax() % len(piece.knots)
                 piece.doubts[worst :: len(piece.knots)] = 1e6 * piece.covariance(noise)[worst, worst] + 1
-        return sum(np.count_nonzero(piece.doubts) // 2 for piece in self.pieces)
+        return sum(int(np.count_nonzero(piece.doubts)) // 2 for piece in self.pieces)
 
     def free(self, noise: Noise, held: Sequence[int] = ()) -> NDArray[np.intp]:
         return np.setdiff1d(np.flatnonzero(self.prior_sd(noise)), held).astype(np.intp)

@@ -3,8 +3,9 @@
 Positions here are complex numbers, x + iy, so that a rotation is a product.
 """
 
-from collections.abc import Iterable
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -25,6 +26,7 @@ NAMES: dict[Kind, tuple[str, ...]] = {
     "heading": ("speed gain", "lag"),
 }
 MAX_DRIVE_S = 7200.0
+LEAD_S = 600.0  # of motion before the known path begins; a robot may have been on for days
 SHORTEST_STEP_S, LONGEST_STEP_S = 0.02, 0.1
 
 
@@ -72,40 +74,74 @@ def configured(kind: Kind, config: Config) -> Floats:
     return np.array([motion.speed_gain, *(motion.turn_gains if kind == "commands" else ()), motion.lag])
 
 
-def read_odometry(events: Iterable[Event], config: Config, until_s: float, source: str) -> Odometry:
-    """The motion up to `until_s`, or until the robot is restarted or put somewhere else."""
-    rows: list[tuple[float, float, float, bool]] = []
+@dataclass
+class _Stretch:
+    """The motion between two restarts or placings: rows of time, two values, and whether the counters restarted."""
+
+    start: Start | None = None
     kind: Kind | None = None
-    start = None
-    for event in events:
-        if isinstance(event, Session | Start) and rows:
-            until_s = min(until_s, event.time_s)
-            break
-        if isinstance(event, Start):
-            start = event
-        elif isinstance(event, Ticks) and (kind := kind or "ticks") == "ticks":
-            rows.append((event.time_s, event.left, event.right, event.restarted))
-        elif isinstance(event, Drive) and kind != "ticks":
-            kind = kind or ("commands" if event.heading_rad is None else "heading")
-            second = event.turn_rate_rad_s if kind == "commands" else event.heading_rad
-            if second is not None:
-                rows.append((event.time_s, event.speed_m_s, second, False))
-        if rows and rows[-1][0] > min(until_s, rows[0][0] + MAX_DRIVE_S):
-            break
-    if kind is None:
+    rows: list[tuple[float, float, float, bool]] = field(default_factory=list)
+    end_s: float = math.inf
+
+
+def read_odometry(events: Iterable[Event], config: Config, span_s: tuple[float, float], source: str) -> Odometry:
+    """The motion during `span_s`. Of a recording's stretches, the one in which the robot moved for longest."""
+    best: Odometry | None = None
+    has_motion = False
+    for stretch in _stretches(events, span_s, source):
+        has_motion |= stretch.kind is not None
+        if stretch.rows and (end_s := min(stretch.end_s, span_s[1])) > max(stretch.rows[0][0], span_s[0]):
+            odometry = _odometry(stretch, end_s, config, source)
+            best = odometry if best is None or odometry.moving_s.sum() > best.moving_s.sum() else best
+    if not has_motion:
         raise InputError(f"{source}: no commands.csv, so there is no motion to calibrate")
-    if until_s <= rows[0][0]:
-        raise InputError(f"{source}: the known path ends before the commands begin; put both on one clock")
-    if min(until_s, rows[-1][0]) - rows[0][0] > MAX_DRIVE_S:
-        raise InputError(f"{source}: longer than the limit of {MAX_DRIVE_S / 3600:g} hours for this fit")
-    table = np.array(rows)
+    if best is None:
+        raise InputError(f"{source}: the known path and the commands share no time; put both on one clock")
+    return best
+
+
+def _stretches(events: Iterable[Event], span_s: tuple[float, float], source: str) -> Iterator[_Stretch]:
+    stretch = _Stretch()
+    for event in events:
+        if isinstance(event, Session | Start):
+            stretch.end_s = event.time_s
+            yield stretch
+            stretch = _Stretch(event if isinstance(event, Start) else None)
+            continue
+        if isinstance(event, Ticks) and stretch.kind in (None, "ticks"):
+            stretch.kind = "ticks"
+            row: tuple[float, float, float, bool] = (event.time_s, event.left, event.right, event.restarted)
+        elif isinstance(event, Drive) and stretch.kind != "ticks":
+            stretch.kind = stretch.kind or ("commands" if event.heading_rad is None else "heading")
+            second = event.turn_rate_rad_s if stretch.kind == "commands" else event.heading_rad
+            if second is None:
+                continue
+            row = (event.time_s, event.speed_m_s, second, False)
+        else:
+            continue
+        if event.time_s < span_s[0] - LEAD_S:
+            stretch.rows.clear()
+        stretch.rows.append(row)
+        if min(event.time_s, span_s[1]) - max(stretch.rows[0][0], span_s[0]) > MAX_DRIVE_S:
+            raise InputError(f"{source}: longer than the limit of {MAX_DRIVE_S / 3600:g} hours for this fit")
+        if event.time_s > span_s[1]:
+            break
+    yield stretch
+
+
+def _odometry(stretch: _Stretch, end_s: float, config: Config, source: str) -> Odometry:
+    kind, table = stretch.kind, np.array(stretch.rows)
+    assert kind is not None
+    # A pause in the reports, or the last command, may be as long as a clock is wrong.
+    end_s = min(end_s, table[0, 0] + LEAD_S + MAX_DRIVE_S)
+    table = table[table[:, 0] <= end_s + LEAD_S]
     if kind == "ticks":
-        return _resampled(kind, table[:, 0], _rolled(table, config, source), start)
-    times_s = np.append(table[:, 0], np.clip(until_s, table[-1, 0], table[0, 0] + MAX_DRIVE_S).clip(table[-1, 0]))
+        return _resampled(kind, table[:, 0], _rolled(table, config, source), stretch.start)
+    times_s = np.append(table[:, 0], max(end_s, table[-1, 0]))
     rates = table[:, 1:3].T.copy()
     rates[1] = np.unwrap(rates[1]) if kind == "heading" else rates[1]
     rates[:, (np.abs(rates[0]) > MAX_SPEED_M_S) | (kind == "commands") & (np.abs(rates[1]) > MAX_TURN_RATE_RAD_S)] = 0
-    return _resampled(kind, times_s, rates * np.diff(times_s), start)
+    return _resampled(kind, times_s, rates * np.diff(times_s), stretch.start)
 
 
 def _rolled(table: Floats, config: Config, source: str) -> Floats:

@@ -43,7 +43,7 @@ def find_edges(grey: Array) -> Edges:
     strength = np.hypot(slopes[..., 0], slopes[..., 1])
     weakest = max(np.quantile(strength, 1 - min(EDGES / grey.size, 0.2)), 0.1 * strength.max(), 0.3)
     rows, columns = np.nonzero(strength > weakest)
-    return Edges(np.stack([columns, rows], axis=1) * 1.0, slopes[rows, columns] / strength[rows, columns, None])
+    return Edges(np.column_stack([columns, rows]).astype(float), slopes[rows, columns] / strength[rows, columns, None])
 
 
 def refine_centre(edges: Edges, centre: Array) -> Array:
