@@ -25,8 +25,9 @@ format: $(VENV)/.lint
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 
+# The scorer puts its own arguments last, so FLAGS go through a shell.
 accuracy: $(VENV)/.base
-	$(BIN)/python ../shared/tools/accuracy.py --command $(BIN)/fieldslap $(CASES)
+	$(BIN)/python ../shared/tools/accuracy.py --command "sh -c '$(BIN)/fieldslap \"\$$@\" $(FLAGS)' sh" $(CASES)
 
 bench: $(VENV)/.test $(VENV)/.bench
 	@status=0; for name in $(BENCHMARKS); do echo "== $$name"; $(BIN)/python -m tests.benchmarks.$$name || status=1; done; exit $$status

@@ -72,11 +72,13 @@ class Mapper:
 
     def sample(self, time_s: float, values: Mapping[str, float] | None = None) -> Estimate:
         """Readings by channel, where NaN is a missing one. Returns the pose at that time."""
-        readings = {str(name): float(value) for name, value in (values or {}).items()}
+        readings = {str(name): _reading(name, value) for name, value in (values or {}).items()}
         return self._pose(Sample(time_s, {name: value for name, value in readings.items() if not math.isnan(value)}))
 
     def frame(self, time_s: float, image: bytes) -> Estimate:
         """A mirror camera's frame, as the bytes of a JPEG or PNG file. Returns the pose at that time."""
+        if not isinstance(image, bytes | bytearray | memoryview):
+            raise InputError(f"image must be the bytes of a JPEG or PNG file, not a {type(image).__name__}")
         return self._pose(Frame(time_s, bytes(image), f"the frame at {time_s:g} s"))
 
     def map(self) -> MapSummary:
@@ -95,6 +97,13 @@ class Mapper:
             raise InputError(f"time runs backwards: time_s is {event.time_s:g} after {self._time_s:g}")
         self._time_s = max(self._time_s, event.time_s)
         return self._engine.step(event)
+
+
+def _reading(name: str, value: float | None) -> float:
+    try:
+        return math.nan if value is None else float(value)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a number, not {value!r}") from error
 
 
 def _check_finite(**numbers: float) -> None:
