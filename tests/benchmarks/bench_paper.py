@@ -1,12 +1,15 @@
 """The SLAP paper's simulation: its three map errors over 20 seeds, and one step against the sums written out."""
 
 import argparse
+import itertools
 import os
 import sys
+import time
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
+from scipy.linalg import blas
 
 from onboard.field.map import warm_up
 from onboard.pose import paper
@@ -14,7 +17,7 @@ from onboard.sim import paper_study
 from tests.benchmarks.ratios import report, seconds
 from tests.field.oracle import WrittenOut
 
-TIMED_STEPS = (20, 30, 40)  # by then the position's spread has settled
+ROUNDS, STEPS_A_ROUND = 5, 20  # the last step of each round is timed
 SPEED_TARGET = 150
 
 
@@ -34,28 +37,42 @@ def compare_errors(seeds):
 
 
 def compare_speed():
-    """At each timed step the written-out sums start from the filter's own beliefs, and must end where it does."""
-    trial, field = paper_study.draw(0), paper_study.new_map()
-    sums, points = WrittenOut(paper_study.LATTICE, paper_study.HYPOTHESES), paper_study.LATTICE.points()
-    belief, fast_s, slow_s, counts = [trial.starts[0], np.zeros((2, 2))], [], [], []
+    """At each timed step the written-out sums start from the filter's own beliefs, and must end where it does.
 
-    def step(prior, reading):
-        belief[:] = paper.correct(*prior, [(field, reading)])
-
-    for number in range(max(TIMED_STEPS) + 1):
-        prior = paper_study.position_prior(*belief, trial.controls[number, 0], trial.fixes[number, 0])
-        reading = trial.readings[number, 0]
-        if number not in TIMED_STEPS:
-            step(prior, reading)
-            continue
-        copy_beliefs(field, sums)
+    The beliefs are copied from a twin, so that the timed step follows the one before it, as it does in use.
+    """
+    trial, points, rows = paper_study.draw(0), paper_study.LATTICE.points(), []
+    field, twin = paper_study.new_map(), paper_study.new_map()
+    steps, twin_steps = run(trial, field), run(trial, twin)
+    sums = WrittenOut(paper_study.LATTICE, paper_study.HYPOTHESES)
+    for number in range(ROUNDS):
+        for _ in range(STEPS_A_ROUND - (number == 0)):
+            next(twin_steps)
+        copy_beliefs(twin, sums)
+        *_, (step_s, prior, reading) = itertools.islice(steps, STEPS_A_ROUND)
         candidates, priors = paper.support(paper_study.LATTICE, *prior)
-        counts.append(len(priors))
-        fast_s.append(seconds(step, prior, reading))
-        slow_s.append(seconds(sums.update, candidates, priors, reading))
+        bare_s = seconds(bare_blas, np.ones((len(priors), len(points))), sums.covariances.copy())
+        rows.append((len(priors), step_s, bare_s, seconds(sums.update, candidates, priors, reading)))
         np.testing.assert_allclose(np.array(field.predict(points))[..., 0], sums.predict(points), rtol=0, atol=1e-9)
-    name = f"written-out sums / a step, {min(counts)} to {max(counts)} candidates"
-    return report(name, slow_s, fast_s, at_least=SPEED_TARGET)
+    counts, step_s, bare_s, sums_s = np.transpose(rows)
+    report("a step / dsyrk of the same shape", step_s, bare_s)
+    name = f"written-out sums / a step, {counts.min():g} to {counts.max():g} candidates"
+    return report(name, sums_s, step_s, at_least=SPEED_TARGET)
+
+
+def run(trial, field):
+    """Each step's time, its prior and its reading."""
+    belief = trial.starts[0], np.zeros((2, 2))
+    for control, fix, reading in zip(trial.controls[:, 0], trial.fixes[:, 0], trial.readings[:, 0], strict=True):
+        began_s = time.thread_time()
+        prior = paper_study.position_prior(*belief, control, fix)
+        belief = paper.correct(*prior, [(field, reading)])
+        yield time.thread_time() - began_s, prior, reading
+
+
+def bare_blas(rows, covariances):
+    for covariance in covariances:
+        blas.dsyrk(-1.0, rows.T, 1.0, covariance.T, lower=True, overwrite_c=True)
 
 
 def copy_beliefs(field, sums):

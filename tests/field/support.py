@@ -10,7 +10,7 @@ def lattice_of(nx, ny, torus=False):
     return Lattice((-1.0, 2.0), 0.5, nx, ny, torus)
 
 
-def wander(lattice, rng, steps, stride_cells=2.5, spread_cells=2.0):
+def wander(lattice, rng, steps, stride_cells=2.5, spread_cells=2.0, candidates=(1, 6)):
     """Candidates, their priors and a value, along a path that bounces off free edges and runs round a torus."""
     last = np.array([lattice.nx, lattice.ny]) - 1
     place, heading = last * rng.random(2), rng.uniform(0, 7)
@@ -18,7 +18,7 @@ def wander(lattice, rng, steps, stride_cells=2.5, spread_cells=2.0):
         heading += rng.normal(0, 0.3)
         place = place + stride_cells * np.array([np.cos(heading), np.sin(heading)])
         cells = (place if lattice.torus else last - np.abs(place % (2 * last) - last)) + spread_cells * (
-            rng.random((rng.integers(1, 6), 2)) - 0.5
+            rng.random((rng.integers(*candidates), 2)) - 0.5
         )
         cells = np.floor(cells) if rng.random() < 0.2 else cells
         points = lattice.origin_m + lattice.spacing_m * (cells if lattice.torus else np.clip(cells, 0, last))

@@ -4,12 +4,15 @@ import math
 
 import numpy as np
 import pytest
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from scipy.special import softmax
 
 from onboard.field.layout import KNOTS
 from onboard.field.map import MEAN_PRIOR_SIGMAS, NARROWED, FieldMap
 from onboard.field.prior import PriorCovariance, precision, trend_basis
 from onboard.field.settings import TrendSettings
-from tests.field.oracle import WrittenOut, dense_precision
+from tests.field.oracle import WrittenOut, dense_precision, hat_rows
 from tests.field.support import HYPOTHESES, assert_same_map, lattice_of, wander
 
 
@@ -31,7 +34,7 @@ def test_prior_is_the_papers_stencil_and_its_inverse(torus):
 
 
 @pytest.mark.parametrize("torus", [False, True])
-@pytest.mark.parametrize(("nx", "ny", "reach"), [(27, 24, 3), (60, 9, 4), (7, 55, 2)])
+@pytest.mark.parametrize(("nx", "ny", "reach"), [(24, 22, 3), (60, 9, 4), (7, 55, 2)])
 def test_update_is_exact_over_many_window_moves(nx, ny, reach, torus):
     lattice = lattice_of(nx, ny, torus)
     field, oracle = (
@@ -85,3 +88,66 @@ def test_a_trend_is_exact_wherever_no_knot_is_thinned(reach, persist, noise, ste
     if not persist:
         oracle.redraw()
     assert_same_map(field, oracle)
+
+
+@pytest.mark.parametrize(("reach", "spread_cells"), [(3, 2.0), (None, 12.0), (None, 1.0)])
+def test_update_is_exact_with_many_candidates(reach, spread_cells):
+    lattice = lattice_of(24, 9)
+    field, oracle = FieldMap(lattice, HYPOTHESES, means=[0], reach=reach), WrittenOut(lattice, HYPOTHESES)
+    follow(field, oracle, wander(lattice, np.random.default_rng(4), 8, 4.0, spread_cells, candidates=(55, 65)))
+    assert_same_map(field, oracle)
+
+
+@pytest.mark.parametrize("torus", [False, True])
+def test_a_large_map_of_exact_positions_is_the_gaussian_posterior(torus):
+    """Too large for the written-out sums, and deep enough to use every level of cached results."""
+    lattice, hypothesis, rng = lattice_of(90, 75, torus), HYPOTHESES[0], np.random.default_rng(5)
+    field, rows, values = FieldMap(lattice, [hypothesis], means=[0]), [], []
+    for points, _, value in wander(lattice, rng, 400):
+        field.update(points[:1], [1.0], [value])
+        rows.append(sparse.csr_matrix(hat_rows(lattice, points[:1])))
+        values.append(value)
+    assert field.window_moves > 50
+    reads = sparse.vstack(rows) / hypothesis.noise
+    solve = splu(sparse.csc_matrix(precision(lattice, hypothesis) + reads.T @ reads)).solve
+    expected = solve(reads.T @ np.array(values) / hypothesis.noise)
+    sites = rng.choice(lattice.size, 30, replace=False)
+    variances = solve(np.equal.outer(np.arange(lattice.size), sites).astype(float))[sites, np.arange(30)]
+    mean, sd = field.snapshot().mean_and_sd()
+    np.testing.assert_allclose(mean.ravel(), expected, rtol=0, atol=1e-9)
+    np.testing.assert_allclose(sd.ravel()[sites] ** 2, variances, rtol=0, atol=1e-9)
+    last = rows[-1].toarray()[0]
+    np.testing.assert_allclose(np.ravel(field.predict(points[:1])), [last @ expected, last @ solve(last)], atol=1e-9)
+
+
+def test_channels_that_share_a_covariance_are_exact_at_exact_positions():
+    lattice, rng = lattice_of(30, 6), np.random.default_rng(6)
+    field = FieldMap(lattice, HYPOTHESES, channels=2, means=[0.0, 5.0])
+    oracles = [WrittenOut(lattice, HYPOTHESES, offset=offset) for offset in (0.0, 5.0)]
+    for points, _, value in wander(lattice, rng, 40):
+        values = value, rng.normal(5.0, 1.0)
+        field.update(points[:1], [1.0], values)
+        for oracle, own in zip(oracles, values, strict=True):
+            oracle.update(points[:1], np.ones(1), own)
+    mean, sd = field.snapshot().mean_and_sd()
+    for channel, oracle in enumerate(oracles):
+        found = mean[channel].ravel(), sd[channel].ravel() ** 2
+        np.testing.assert_allclose(found, oracle.predict(lattice.points()), rtol=0, atol=1e-9)
+
+
+def test_a_learnt_scale_is_the_conjugate_posterior():
+    """With Jeffreys' prior on the scale, a hypothesis's evidence is |K|^(-1/2) (y' K^-1 y)^(-n/2)."""
+    lattice = lattice_of(30, 6)
+    points, _, values = zip(*wander(lattice, np.random.default_rng(7), 40), strict=True)
+    points, values = np.array([each[0] for each in points]), 37 * np.array(values)
+    field, rows = FieldMap(lattice, HYPOTHESES, means=[0], learn_scale=True), hat_rows(lattice, points)
+    for point, value in zip(points, values, strict=True):
+        field.update(point, [1.0], value)
+    evidence, sigmas = [], []
+    for each in HYPOTHESES:
+        kernel = rows @ np.linalg.solve(dense_precision(lattice, each), rows.T) + each.noise**2 * np.eye(len(rows))
+        squares = values @ np.linalg.solve(kernel, values)
+        evidence.append(-0.5 * (np.linalg.slogdet(kernel)[1] + len(values) * math.log(squares)))
+        sigmas.append(each.sigma * math.sqrt(squares / (len(values) - 2)))
+    found = [(each.weight, each.sigma) for each in field.weighted_hypotheses()]
+    np.testing.assert_allclose(found, np.column_stack([softmax(evidence), sigmas]), atol=1e-9)
