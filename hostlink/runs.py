@@ -176,6 +176,7 @@ class Run:
             if row is None:
                 if name == "commands.csv" or (name != "fixes.csv" and not self._has_other_readings(name)):
                     raise InputError(f"{table.path}: no rows below the header")
+                log.warning("%s: no rows below the header", table.path)
                 continue
             first = first or (table.path, row["t"], table.clock)
             dated = {first[2], table.clock} - {"seconds"}

@@ -82,6 +82,7 @@ def parse(tables: Mapping[str, Any], kind: type[TableT], source: str) -> TableT:
         cause, _, place = str(error).partition(" - at `$.")
         cause = re.sub(r"^Object missing required field", "missing key", cause).replace(" | null", "")
         cause = re.sub(r"`float` [<>]= -?1000000000000\.0", "a finite number", cause)
+        cause = re.sub(r"`(float|int)`, got `str`", "a number, with no quotes around it", cause)
         key = place.rstrip("`") + ": " if place else ""
         raise InputError(f"{source}: {key}{cause[0].lower()}{cause[1:]}") from error
 

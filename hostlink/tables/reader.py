@@ -164,6 +164,8 @@ class TableReader:
 
     def _is_units_row(self, cells: list[str]) -> bool:
         units = {c.name: cells[c.index] for c in self._columns if not c.text and c.index < len(cells)}
+        if any(c.text and c.index < len(cells) and "." in cells[c.index] for c in self._columns):
+            return False  # a file's name, so this is a row with a bad number
         if all(unit.lower() in MISSING - {"-", "--"} for unit in units.values()) or any(map(is_number, cells)):
             return False
         if any(char.isdigit() for unit in units.values() for char in unit.lstrip("1")):  # 1/s is a unit

@@ -67,6 +67,13 @@ def test_a_missing_image_is_counted_and_its_time_still_asks_for_a_pose(folder, c
     assert "frames.csv: line 3: gone.jpg: No such file" in caplog.text
 
 
+def test_a_first_frame_with_a_word_for_its_time_is_counted_and_an_empty_table_is_named(folder, caplog):
+    frames = "t,image\ninf,a.jpg\n2,a.jpg\n"
+    run = open_run(folder(samples_csv="t,temp\n", frames_csv=frames, a_jpg=b"picture"))
+    assert [event.time_s for event in run.events() if isinstance(event, Frame)] == [2]
+    assert run.counts == {"frames.csv: bad row": 1} and "samples.csv: no rows below the header" in caplog.text
+
+
 @pytest.mark.parametrize(
     ("files", "cause"),
     [

@@ -3,7 +3,8 @@
 import pytest
 
 from hostlink.errors import InputError
-from hostlink.settings import read_toml
+from hostlink.link.settings import LinkSettings
+from hostlink.settings import parse, read_toml
 
 CLEAN = '# Küche\n[area]\nx = [-1.5, 2.0]\nspacing = 0.25\n\n[serial]\nport = "/dev/bücher"\n'
 TABLES = {"area": {"x": [-1.5, 2.0], "spacing": 0.25}, "serial": {"port": "/dev/bücher"}}
@@ -44,6 +45,11 @@ def test_a_usual_slip_gets_its_line_and_its_fix(tmp_path, line, hint):
     with pytest.raises(InputError, match=f"run.toml: not valid TOML: .*at line 2.*; {hint}$") as refusal:
         read_toml(tmp_path / "run.toml")
     assert "secret" not in str(refusal.value)
+
+
+def test_a_number_in_quotes_gets_its_key_and_its_fix():
+    with pytest.raises(InputError, match=r"run\.toml: ring_mb: expected a number, with no quotes around it$"):
+        parse({"ring_mb": "64"}, LinkSettings, "run.toml")
 
 
 @pytest.mark.parametrize("text", ["x = " + "[" * 5000, "x = " + "9" * 5000, "#" * (5 << 20)], ids=len)
