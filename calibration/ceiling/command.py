@@ -2,7 +2,7 @@
 
 import argparse
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from hostlink.estimates import Floats
 from hostlink.tables import read_columns
 
 MOST_MARKS = 1000
+MOST_SUSPECTS = 20
 MOST_POINTS = 5000  # of a track; more are thinned
 INDEPENDENT_S = 1.0  # a tracker's errors run together for about this long
 TRUSTED_DRIFT_RAD = 0.1  # dead reckoning is used until its heading may have drifted this far
@@ -62,11 +63,26 @@ def _from_marks(path: Path) -> Findings:
             "good to a pixel. Add two more to check them."
         )
     elif errors_px.max() > 5:
-        line = marks.lines[errors_px.argmax()]
         findings.warnings.append(
-            f"The mark on line {line} is {errors_px.max():.0f} pixels from the fit: one is wrong, or the lens distorts."
+            f"The marks are up to {errors_px.max():.0f} pixels from the fit: one is wrong, or the lens distorts."
         )
+        if len(pixels) > 5:  # any four fit exactly
+            line = marks.lines[_odd_one(pixels, floor_m, np.argsort(-errors_px)[:MOST_SUSPECTS])]
+            findings.warnings[-1] += f" The others agree best without the mark on line {line}."
     return findings
+
+
+def _odd_one(pixels: Floats, floor_m: Floats, suspects: Iterable[int]) -> int:
+    """A wrong mark at a corner drags the map along, so that its own error need not be the largest."""
+
+    def error_without(mark: int) -> float:
+        others = np.delete(pixels, mark, axis=0), np.delete(floor_m, mark, axis=0)
+        try:
+            return _rms(_distances(fit_homography(*others).homography, *others))
+        except Degenerate:
+            return np.inf
+
+    return min(suspects, key=error_without)
 
 
 def _from_known_paths(drives: Sequence[Recorded], tracks: Sequence[Reference], known: Sequence[Reference]) -> Findings:

@@ -28,6 +28,7 @@ LEAST_READINGS = 30
 MOST_VALUES = 20_000_000
 CELLS_A_LENGTH = 6
 MOST_SUGGESTED_SITES = 10_000
+MOSTLY_NOISE = 0.7  # the share of the variance that lies between one reading and the next
 VAGUE = 0.5  # a relative deviation past which a number is only a rough guide
 LANES = "drive over more of the floor, in lanes that cross"
 
@@ -162,7 +163,8 @@ def _describe(findings: Findings, name: str, fit: ChannelFit) -> None:
     if fit.pass_error:
         findings.numbers[f"{name} pass error"] = Number(fit.pass_error, fit.pass_error_sd)
     extent_m = np.ptp(fit.readings.points_m, axis=0).max()
-    if fit.for_map.noise > fit.own.sigma:
+    values = fit.readings.values
+    if fit.for_map.noise > fit.own.sigma or np.mean(np.diff(values) ** 2) / 2 > MOSTLY_NOISE * values.var():
         findings.warnings.append(
             f"Channel {name} is more noise than field here, so it will map poorly. Drive slower or further, "
             "and check that it does not depend on the heading or the time."

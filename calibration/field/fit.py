@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
 from calibration.field.likelihood import SQUARED_EXPONENTIAL, Fit, Process
@@ -14,7 +15,8 @@ MOST_READINGS = 500  # in one likelihood, which is exact
 MAP_SMOOTHNESS = 1.0
 HANDICAP_NATS = {MAP_SMOOTHNESS: 0.0, 2.5: 2.0, SQUARED_EXPONENTIAL: 8.0}  # by smoothness: few fields are very smooth
 SMOOTHNESS_TEMPERATURE = 3.0  # a real field has none of the three, so the likelihood's choice is too sure
-PASS_ERROR_NATS = 4.0
+PASS_ERROR_NATS = 6.0
+LEAST_REVISITS = 6  # on a track that never meets itself, a pass error would pose as the field
 MEAN_PRIOR = 10.0  # in standard deviations of the readings
 STEPS_A_LENGTH = 3.0  # fewer, and the length cannot be told from noise
 SPIKE_SIGMAS = 10.0  # well past what two passes over one place differ by
@@ -80,13 +82,14 @@ def fit_channel(readings: Readings) -> ChannelFit:
     points_m, values, spread = likelihood.readings.points_m, likelihood.values, likelihood.spread
     guess, along_m = likelihood.guess, None
     process, fit, smoothness_log_sd = _likeliest_smoothness(likelihood, likelihood.process, likelihood.fit, guess)
-    rival = Process([points_m], process.smoothness, MEAN_PRIOR, travelled_m(points_m))
-    starts = [np.append(fit.hyperparameters, (scale * fit.hyperparameters[2], 0.2)) for scale in (0.3, 1.0)]
-    guess = np.append(guess, (guess[2], 0.1))
-    rival_fit = rival.fit(values, guess, starts)
-    if rival_fit.log_likelihood > fit.log_likelihood + PASS_ERROR_NATS:
-        along_m = travelled_m(points_m)
-        process, fit, smoothness_log_sd = _likeliest_smoothness(likelihood, rival, rival_fit, guess, along_m)
+    if _revisits(points_m) >= LEAST_REVISITS:
+        rival = Process([points_m], process.smoothness, MEAN_PRIOR, travelled_m(points_m))
+        starts = [np.append(fit.hyperparameters, (scale * fit.hyperparameters[2], 0.2)) for scale in (0.3, 1.0)]
+        guess = np.append(guess, (guess[2], 0.1))
+        rival_fit = rival.fit(values, guess, starts)
+        if rival_fit.log_likelihood > fit.log_likelihood + PASS_ERROR_NATS:
+            along_m = travelled_m(points_m)
+            process, fit, smoothness_log_sd = _likeliest_smoothness(likelihood, rival, rival_fit, guess, along_m)
 
     best = fit.hyperparameters
     sd = best * np.hypot(process.log_sd(best), smoothness_log_sd)
@@ -106,6 +109,14 @@ def fit_channel(readings: Readings) -> ChannelFit:
         pass_error_sd=spread * pass_sd,
         spikes=spikes,
     )
+
+
+def _revisits(points_m: Floats) -> int:
+    """How many readings lie within two steps of one that was taken much earlier."""
+    along_m = travelled_m(points_m)
+    step_m = along_m[-1] / len(along_m)
+    again = (cdist(points_m, points_m) < 2 * step_m) & (np.subtract.outer(along_m, along_m) > 20 * step_m)
+    return int(again.any(axis=1).sum())
 
 
 def _likeliest_smoothness(

@@ -22,6 +22,7 @@ from onboard.vision.unwrap import COLUMNS, ROWS
 
 OPEN_SHARE = 0.65  # of a circle must see the room for it to be part of the ring
 LEAST_CHANGE = 4.0  # grey levels; below it, frames differ only by their noise
+FINE_SIDE_PX = 360
 EDGE_SD_PX = 0.5  # an edge is not placed better than this, however many pixels agree
 
 
@@ -43,7 +44,7 @@ class MirrorFit:
 
 def fit_mirror(frames: NDArray[np.uint8]) -> MirrorFit:
     """`frames` is (count, rows, columns) of grey levels."""
-    edges = find_edges(frames.mean(axis=0))
+    edges = _fine_edges(frames.mean(axis=0))
     centre = find_centre(edges)
     if centre is None:
         raise NoMirror("no mirror in view: the frames share no circular rim; aim the camera so that it sees all of it")
@@ -62,6 +63,13 @@ def fit_mirror(frames: NDArray[np.uint8]) -> MirrorFit:
     others = np.array([_radii(np.quantile(half, OPEN_SHARE, axis=1)) for half in halves])
     radii_sd = np.hypot(np.median(np.abs(others - radii), axis=0), 1.0)
     return MirrorFit(centre, centre_sd, radii, radii_sd, _mask(frames, change, centre, radii), change)
+
+
+def _fine_edges(picture: Floats) -> Edges:
+    """Found on an enlarged copy, since in a small one the smoothing runs a rim's close edges together."""
+    fine = ndimage.zoom(picture, max(FINE_SIDE_PX / min(picture.shape), 1.0), mode="nearest", grid_mode=True)
+    edges = find_edges(fine)
+    return edges._replace(points=(edges.points + 0.5) * np.divide(picture.shape, fine.shape)[::-1] - 0.5)
 
 
 def _change(frames: NDArray[np.uint8]) -> Floats:
