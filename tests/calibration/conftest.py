@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import pytest
 
 from fieldslap.cli import main
+from hostlink.report import Page
 
 
 @dataclass
@@ -14,18 +15,15 @@ class Outcome:
     err: str
     tables: dict
 
-    def number(self, name):
-        """A printed value and its standard deviation."""
-        return tuple(map(float, re.search(rf"^  {re.escape(name)} +(\S+) \+/- (\S+)", self.out, re.MULTILINE).groups()))
+    def numbers(self):
+        """Each printed value and its standard deviation, by name."""
+        found = re.findall(r"^  (\S.*?)  +(\S+) \+/- (\S+)", self.out, re.MULTILINE)
+        return {name: (float(value), float(sd)) for name, value, sd in found}
 
     def row(self, name):
         """The figures in a printed table's row."""
         rest = re.search(rf"^  {re.escape(name)}  (.*)", self.out, re.MULTILINE)[1]
         return [float(cell) for cell in rest.split() if re.fullmatch(r"[\d.e-]+", cell)]
-
-    def recovers(self, name, truth):
-        value, sd = self.number(name)
-        return abs(value - truth) <= 3 * sd
 
     def says(self, words):
         return self.code == 0 and words in " ".join(self.out.split())
@@ -46,15 +44,18 @@ def command(capsys):
 
 
 @pytest.fixture
-def calibrate(command, tmp_path):
-    """`fieldslap calibrate`, into `tmp_path / "WHAT.toml"`."""
+def calibrate(command, tmp_path, monkeypatch):
+    """`fieldslap calibrate`, into `tmp_path / "WHAT.toml"`. Drawing takes longer than most fits, so it is optional."""
 
-    def run(what, *words):
+    def run(what, *words, drawn=False):
         out = tmp_path / f"{what}.toml"
-        outcome = command("calibrate", what, *words, "--out", out)
+        with monkeypatch.context() as patch:
+            if not drawn:
+                patch.setattr(Page, "figure", lambda *_: None)
+            outcome = command("calibrate", what, *words, "--out", out)
         if outcome.code == 0:
             outcome.tables = tomllib.loads(out.read_text())
-            assert "data:image/png" in out.with_suffix(".html").read_text()
+            assert ("data:image/png" in out.with_suffix(".html").read_text()) == drawn
         return outcome
 
     return run
