@@ -1,6 +1,7 @@
 """The checks of `rig_systemd`. They install and break things, so they refuse to run anywhere but in its guest."""
 
 import contextlib
+import math
 import os
 import re
 import shutil
@@ -13,6 +14,7 @@ from pathlib import Path
 import tomli_w
 
 from onboard.service.console_socket import ConsoleClient, socket_paths
+from onboard.service.text_map import RAMP, ROBOT
 from tests.service.harness import TABLES, CirclingBoard, pose_in, wait_for
 
 CONFIG = Path("/etc/fieldslap/config.toml")
@@ -46,7 +48,7 @@ def until(condition, what, timeout_s=180):
 def wait_ready(other_than=None):
     def is_ready():
         assert int(show("NRestarts")) <= MOST_RESTARTS, "it keeps crashing"
-        return (show("SubState") == "running" and show("MainPID") != other_than) or time.sleep(3.0)
+        return (show("MainPID") != other_than and show("SubState") == "running") or time.sleep(3.0)
 
     until(is_ready, "READY", COMPILE_S)
     return (int(show("ActiveEnterTimestampMonotonic")) - int(show("ExecMainStartTimestampMonotonic"))) / 1e6
@@ -65,10 +67,12 @@ def drawn_map():
 
 
 def assert_same_map(before):
+    """Nearly the same, since each start takes one more sample where the robot stands."""
     (scale, rows), (scale_before, rows_before) = drawn_map(), before
-    assert scale == scale_before, (scale, scale_before)
+    ends = (map(float, re.findall(r"\d+\.?\d*", text)) for text in (scale, scale_before))
+    assert all(abs(now - then) < 0.1 for now, then in zip(*ends, strict=True)), (scale, scale_before)
     pairs = zip("".join(rows), "".join(rows_before), strict=True)
-    assert all(now == then or "R" in (now, then) for now, then in pairs)
+    assert all(ROBOT in (now, then) or abs(RAMP.find(now) - RAMP.find(then)) <= 1 for now, then in pairs)
 
 
 def configure(state_dir=STATE):
@@ -118,7 +122,7 @@ def first_boot():
         wait_ready(pid)
         took_s = time.monotonic() - began_s
         assert_same_map(before)
-        assert pose_in(console("pose"))[:2] == pose[:2]
+        assert math.dist(until(lambda: pose_in(console("pose")), "a pose")[:2], pose[:2]) < 0.02
         print(f"ok: {name}, it was back in {took_s:.0f} s with its map and pose")
     assert "Watchdog timeout" in sh("journalctl", "-u", "fieldslap")
 
@@ -134,10 +138,12 @@ def first_boot():
     sh("systemctl", "restart", "fieldslap", check=False)
     time.sleep(5)
     assert (show("ActiveState"), show("ExecMainStatus"), show("NRestarts")) == ("failed", "2", "0")
-    assert "did you mean spacing" in journal()
+    assert "did you mean spacing" in sh("journalctl", "-u", "fieldslap")
     print(f"ok: a bad config stopped it without a restart. Status: {show('StatusText')}")
 
+    parked_rad = board.heading_rad
     disk_faults(board)
+    board.heading_rad = parked_rad
     configure()
     sh("/usr/local/bin/fieldslap", "install")
     sh("systemctl", "restart", "fieldslap")
@@ -183,7 +189,7 @@ def second_boot():
     print(f"ok: it started on boot, and was ready after {wait_ready():.0f} s")
     scale, *rows = MAP_BEFORE_REBOOT.read_text().splitlines()
     assert_same_map((scale, rows))
-    deviation_m = pose_in(console("pose"))[3]
+    deviation_m = until(lambda: pose_in(console("pose")), "a pose")[3]
     assert "rebooted" in journal() and deviation_m > 0.3
     print(f"ok: it kept its map, and widened the pose to {deviation_m} m")
     sh("/usr/local/bin/fieldslap", "install", "--uninstall")
