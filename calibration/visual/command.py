@@ -132,6 +132,8 @@ def _final_map(model: Learnt, mirror: MirrorSettings, settings: FeatureSettings)
     held_out = np.concatenate([model.split.validation, model.split.test])
     locations = model.locate(held_out, selected)
     sigmas = errors_of(locations, model.points_m[held_out]) / [location.sigma_m for location in locations]
+    maps = predict(grid, model.points_m, model.features[:, selected], model.hyperparameters[selected])
+    on_track = float(np.median(maps.variances[:, grid.nearest(model.points_m[held_out])].mean(axis=0)))
     header = Header(
         MAP_VERSION,
         mirror,
@@ -140,8 +142,8 @@ def _final_map(model: Learnt, mirror: MirrorSettings, settings: FeatureSettings)
         spacing_m=grid.spacing_m,
         widening=max(float(np.quantile(sigmas, 0.95)) / plots.SIGMAS_95, 1.0),
         worst_misfit=UNFAMILIAR * max(float(np.quantile([location.misfit for location in locations], 0.9)), 1.5),
+        worst_variance=max((on_track + 1) / 2, 1.2 * on_track),
     )
-    maps = predict(grid, model.points_m, model.features[:, selected], model.hyperparameters[selected])
     shape = (len(selected), len(grid.y_m), len(grid.x_m))
     return VisualMap(header, maps.means.reshape(shape), maps.variances.reshape(shape))
 

@@ -146,9 +146,9 @@ class Learnt:
 
         The robot's map is coarse and has few channels, so it gains nothing from one that only tells lanes apart.
         """
-        frames, grid = self.split.validation, self.maps.grid
-        places = [grid.squared_distances(*point).argmin() for point in self.points_m[frames]]
-        misses = np.mean((self.maps.means[:, places].T - self.features[frames]) ** 2, axis=0)
+        frames = self.split.validation
+        predicted = self.maps.means[:, self.maps.grid.nearest(self.points_m[frames])].T
+        misses = np.mean((predicted - self.features[frames]) ** 2, axis=0)
         return sorted(self.selected, key=lambda feature: misses[feature])
 
     def locate(self, frames: Indices, features: list[int]) -> list[Location]:

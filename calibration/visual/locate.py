@@ -42,7 +42,7 @@ def main(args: argparse.Namespace) -> int:
             continue
         if (located := located + 1) == 1:
             table.writerow(("image", "x", "y", "sigma", "familiar"))
-        familiar = location.misfit <= visual_map.header.worst_misfit
+        familiar = visual_map.is_familiar(location)
         table.writerow((text_cell(str(path)), *(f"{value:.4f}" for value in location[:3]), "yes" if familiar else "no"))
         if args.plot:
             with staged_file(args.plot) as staged:

@@ -40,12 +40,17 @@ class Grid:
         """From a point to every place."""
         return np.add.outer((self.y_m - y_m) ** 2, (self.x_m - x_m) ** 2).ravel()
 
+    def nearest(self, points_m: Floats) -> list[int]:
+        """The place of each point."""
+        return [int(self.squared_distances(*point).argmin()) for point in points_m]
+
 
 class Location(NamedTuple):
     x_m: float
     y_m: float
     sigma_m: float  # of each coordinate
     misfit: float  # the features' mean squared error there, in their own deviations: about 1 if they match
+    variance: float  # the maps' mean variance there: about 1 on ground that was never seen
     log_likelihood: Singles  # (y, x), less its peak
 
 
@@ -79,7 +84,8 @@ class FeatureMaps:
         weights = weights_of(scores.ravel())
         spread_m2 = weights @ grid.squared_distances(x_m, y_m) / weights.sum()
         misfit = float(np.mean((features - self.means[:, peak]) ** 2 / self.variances[:, peak]))
-        return Location(x_m, y_m, widening * math.sqrt(spread_m2 / 2 + grid.spacing_m**2 / 12), misfit, scores)
+        sigma_m = widening * math.sqrt(spread_m2 / 2 + grid.spacing_m**2 / 12)
+        return Location(x_m, y_m, sigma_m, misfit, float(self.variances[:, peak].mean()), scores)
 
 
 def _peak_offset(line: Singles, peak: int) -> float:
@@ -98,6 +104,7 @@ class Header(Table, frozen=True):
     spacing_m: Positive
     widening: Positive  # of the sigma, so that it is honest on frames that were held out
     worst_misfit: Positive  # past it, an image is unlike any that was seen
+    worst_variance: Positive  # past it, a place is unmapped, and so matches any image tolerably
 
 
 class VisualMap:
@@ -114,6 +121,9 @@ class VisualMap:
     def locate(self, image: bytes) -> Location:
         """Raises BadFrame."""
         return self._maps.locate(self._extractor.extract(image), self.header.widening)
+
+    def is_familiar(self, location: Location) -> bool:
+        return location.misfit <= self.header.worst_misfit and location.variance <= self.header.worst_variance
 
     def encode(self) -> bytes:
         buffer = BytesIO()
