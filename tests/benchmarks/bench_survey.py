@@ -125,7 +125,9 @@ def main():
     parser.add_argument("--keep", type=Path, metavar="DIR", help="leave the result folders here")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        met = [parts[name](args.keep or Path(scratch), args.seeds) for name in args.only]
+        folder = args.keep or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        met = [parts[name](folder, args.seeds) for name in args.only]
     return not all(met)
 
 
