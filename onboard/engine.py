@@ -68,6 +68,8 @@ class Engine:
         self._cost = self._atlas.cost(groups or [("",)])
         budget.check_fits(lattice, self._cost)
         self._check_start(config)
+        if groups:  # a new map runs kernels, and compiling them in this process would cost it memory for good
+            warm_up_field(trend=config.trend is not None)
         for group in groups:
             self._channels.add(group)
         self._estimator = self._make_estimator()
