@@ -31,6 +31,7 @@ class Samples:
     pieces: Indices  # odometry joins the samples of one piece
     epochs: Indices  # the field may differ from one to the next
     values: Floats  # (sample, channel), standardised; nan where missing
+    weights: Floats  # of each channel's evidence
 
 
 def choose_blocks(samples: Samples, spacing_m: float) -> Indices:

@@ -18,6 +18,7 @@ from onboard.pose.fixes import GATE
 _NODE_S, _NODE_FIX_S = 1.0, 0.1  # a node for each second of motion, and for fixes this far apart
 _LEAST_VARIANCE = 1e-9  # m² or rad², so that perfect wheels still give a system that can be solved
 _LEAST_FIX_SIGMA_M = 1e-4
+_HELD = 100.0
 _FULL_WEIGHT = GATE / 2  # a fix that misses by more squared sigmas than this counts for less
 
 
@@ -84,6 +85,16 @@ class Chain:
     def poses(self, state: Floats) -> Floats:
         """A view of the nodes' x, y and heading."""
         return state[: 3 * len(self.nodes)].reshape(-1, 3)
+
+    def variables_of(self, beginning: int) -> Indices:
+        """Where in the state one beginning's poses are, and then its calibration."""
+        nodes = np.flatnonzero(self._run[self.nodes] == beginning)
+        return np.r_[3 * nodes[0] : 3 * nodes[-1] + 3, 3 * len(self.nodes) + 4 * beginning + np.arange(4)]
+
+    def turn_biases(self, state: Floats, deviations: float) -> Residuals:
+        """Rows that hold every turn bias at this many of its prior deviations."""
+        jacobian = _HELD * sparse.identity(self.size, format="csr")[3 * len(self.nodes) :: 4]
+        return Residuals(jacobian, jacobian @ state - _HELD * deviations, 0.0)
 
     def calibrations(self, state: Floats) -> Floats:
         """Each beginning's turn bias, speed scale and drift in x and y."""

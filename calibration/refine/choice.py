@@ -1,20 +1,20 @@
-"""Several tracks may each be the best in their neighbourhood. This finds some, and weighs them."""
+"""Weighing the tracks that the field suggests against one another, and against that of odometry and fixes alone."""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import expit, softmax
 
-from calibration.progress import progress
 from calibration.refine.likelihood import Habits
+from calibration.refine.search import find_peaks
 from calibration.refine.smoother import Fit, Smoother
 from hostlink.estimates import Floats
 
 # Any field seems to fit a little better once the track may bend to suit it. It must do better than this to be heard.
-HANDICAP_NATS = 5.5
+HANDICAP_NATS = 4.0
 
-_MOST_STEPS = 12
 _BLEND_NATS = 0.7
+_RIVAL_NATS = 2.0  # a rival this much worse counts 1/e as much: costs are not exact enough to dismiss it sooner
 
 
 @dataclass(frozen=True)
@@ -28,26 +28,20 @@ class Solution:
 
 
 def solve(smoother: Smoother) -> Solution:
-    chain, plain = smoother.chain, smoother.without_field()
-    unaided = smoother.covariances(Fit(plain, {}))
+    chain, plain = smoother.chain, smoother.plain()
+    unaided = smoother.spread(Fit(plain, {}))
     if not smoother.spreads:
-        return Solution(plain, unaided, unaided, {}, 0.0, 0.0)
-    fits = [smoother.learnt(plain), _climb(smoother, smoother.learnt(smoother.without_field(like_online=True)))]
-    costs = np.array([smoother.cost(fit) for fit in fits])
-    gain_nats, best = costs[0] - costs[1:].min(), fits[1 + int(costs[1:].argmin())]
-    costs[0] -= HANDICAP_NATS
-    weights = softmax(-costs / _BLEND_NATS)
-    state = best.state + weights @ [chain.difference(fit.state, best.state) for fit in fits]
-    misses = np.array([chain.poses(chain.difference(fit.state, state)) for fit in fits])
-    covariances = weights[0] * unaided + (1 - weights[0]) * smoother.covariances(best)
+        return Solution(plain, unaided.covariances, unaided.covariances, {}, 0.0, 0.0)
+    peaks = find_peaks(smoother, plain)
+    best, costs = peaks[0].fit, np.array([peak.cost for peak in peaks])
+    aided = smoother.spread(best)
+    # The log Bayes factor for the field's corrections. They pay for every freedom that they use.
+    gain_nats = smoother.cost(smoother.learnt(plain)) - costs[0] + aided.log_volume - unaided.log_volume
+    share = float(expit((gain_nats - HANDICAP_NATS) / _BLEND_NATS))
+    states = [plain, *(peak.fit.state for peak in peaks)]
+    weights = np.r_[1 - share, share * softmax(-costs / _RIVAL_NATS)]
+    state = best.state + weights @ [chain.difference(each, best.state) for each in states]
+    misses = np.array([chain.poses(chain.difference(each, state)) for each in states])
+    covariances = share * aided.covariances + (1 - share) * unaided.covariances
     covariances += np.einsum("f,fni,fnj->nij", weights, misses, misses)
-    return Solution(state, covariances, unaided, best.habits, float(gain_nats), float(1 - weights[0]))
-
-
-def _climb(smoother: Smoother, fit: Fit) -> Fit:
-    for _ in progress(range(_MOST_STEPS), "refining the track"):
-        fit, settled = smoother.step(fit)
-        fit = smoother.learnt(*fit, steps=1)
-        if settled:
-            break
-    return fit
+    return Solution(state, covariances, unaided.covariances, best.habits, float(gain_nats), share)

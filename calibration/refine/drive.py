@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from hostlink.estimates import Floats
 from hostlink.events import Start
+from onboard.field.atlas import Group
 from onboard.field.lattice import Indices
 
 Points = NDArray[np.complex128]
@@ -57,6 +58,7 @@ class Drive:
     fixes: Rows
     samples: Rows
     values: Floats  # (sample, channel), nan where missing
+    groups: list[Group]  # the channels' names, in order; those of a group are read together
     beginnings: list[Beginning]
     moves: list[Move]
     epoch: int  # of the samples that belong in the final map

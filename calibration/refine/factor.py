@@ -28,6 +28,9 @@ class Factor:
         solved[self._order] = self._lu.solve(right[self._order])
         return solved
 
+    def log_determinant(self) -> float:
+        return float(np.log(np.abs(self._lu.U.diagonal())).sum())
+
     def inverse_blocks(self, variables: Indices) -> Floats:
         """The inverse's (k, k) block for each row of k variables, without forming the rest of it."""
         places = self._lu.perm_c[np.argsort(self._order)][variables].astype(np.int64)

@@ -51,14 +51,14 @@ def refine(paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes
                 engine.preview(event)
         began_s = time.perf_counter()
         asked = _listen(sources, engine)
-        drive, groups, warnings = engine.drive(), engine.groups, engine.channel_warnings()
+        drive, warnings = engine.drive(), engine.channel_warnings()
         lattice = engine.lattice
         counts = Counter({cause: count for cause, count in engine.input_counts.items() if cause not in _ONLINE_ONLY})
         del engine  # its maps are as large as the final ones
 
         smoother = Smoother(drive, lattice.spacing_m, use_field=config.field.persist)
         solution = solve(smoother)
-        field, map_counts, map_warnings = make_map(smoother, solution, config, lattice, groups)
+        field, map_counts, map_warnings = make_map(smoother, solution, config, lattice)
         poses = RefinedPoses(smoother, solution, asked, lattice)
         for number, source in enumerate(sources):
             writer.begin_run(source.name)
@@ -69,7 +69,7 @@ def refine(paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes
         counts = sum((source.counts for source in sources), counts + map_counts)
         warnings = [*poses.warnings(), *warnings, *map_warnings]
         warnings += [warning for source in sources for warning in source.warnings()]
-        findings = report.findings(smoother, solution, poses, [name for group in groups for name in group], sources)
+        findings = report.findings(smoother, solution, poses, sources)
         extra = {"estimator": "refine", "refine": findings, "timing": {"refine_s": time.perf_counter() - began_s}}
         truths = [source.truth for source in sources]
         return writer.finish(field, counts, warnings, extra, truths, partial(report.add_sections, findings, poses))

@@ -149,8 +149,11 @@ class Prediction:
 
 
 def field_cost(samples: Samples, blocks: Indices, habits: dict[int, Habits]) -> float:
-    """Minus the log likelihood of all the channels, up to a constant."""
-    return sum(Prediction(pairs, *each).cost for pairs in chunks(samples, blocks) for each in habits.items())
+    """Minus the weighted log likelihood of all the channels, up to a constant."""
+    parts = ((pairs, channel) for pairs in chunks(samples, blocks) for channel in habits)
+    return float(
+        sum(samples.weights[channel] * Prediction(pairs, channel, habits[channel]).cost for pairs, channel in parts)
+    )
 
 
 def pull(
@@ -164,8 +167,8 @@ def pull(
         gradients, informations = np.zeros((count, 2 * WIDTH)), np.zeros((count, 2 * WIDTH, 2 * WIDTH))
         for channel, own in habits.items():
             one_gradient, one_information = Prediction(pairs, channel, own).by_places()
-            gradients += one_gradient
-            informations += one_information
+            gradients += samples.weights[channel] * one_gradient
+            informations += samples.weights[channel] * one_information
         numbers = np.maximum(pairs.blocks, 0)
         spread = both[np.hstack([numbers, numbers + shares.shape[0]]).ravel()]
         gradient += spread.T @ gradients.ravel()

@@ -11,7 +11,6 @@ from hostlink.errors import InputError
 from hostlink.estimates import Estimate, Floats, PoseState
 from hostlink.events import Fix, Frame, Start
 from onboard.engine import Engine
-from onboard.field.atlas import Group
 from onboard.field.lattice import Lattice
 from onboard.pose.estimator import Estimator, OdometryEstimator
 from onboard.pose.motion import HEADING, Leg, calibration_sigmas, leg_variances, wrap
@@ -69,7 +68,7 @@ class _Listener(OdometryEstimator):
         self._read_ledger()
         values = np.array(self._values).reshape(-1, self.ledger.values.shape[1])[:, : len(self.atlas.numbers)]
         rows = self.legs.rows, self._fixes.rows, self._samples.rows
-        return Drive(*rows, values, self._beginnings, self._moves, self._epoch)
+        return Drive(*rows, values, self.atlas.groups, self._beginnings, self._moves, self._epoch)
 
     def start(self, start: Start, motion: MotionSettings) -> None:
         self._close_suspicion(self._anywhere_m)
@@ -216,11 +215,6 @@ class ListeningEngine(Engine):
     def input_counts(self) -> Counter[str]:
         """Those of `counts` that are not the online map's."""
         return self._counts
-
-    @property
-    def groups(self) -> list[Group]:
-        """The channels, in the order of the drive's values. Those of a group are read together."""
-        return self._atlas.groups
 
     def preview(self, frame: Frame) -> None:
         """Learn which parts of the view are the robot's own, so that the first frames' features are like the last's."""

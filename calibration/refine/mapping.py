@@ -1,7 +1,6 @@
 """The final map: the robot's own field code, given each sample at its refined position."""
 
 from collections import Counter
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,20 +8,23 @@ from calibration.progress import progress
 from calibration.refine.choice import Solution
 from calibration.refine.drive import as_pairs
 from calibration.refine.smoother import Smoother
-from hostlink.estimates import MapSummary
+from hostlink.estimates import Floats, MapSummary
 from onboard.config import Config
-from onboard.field.atlas import Atlas, Group
-from onboard.field.lattice import Lattice
+from onboard.field.atlas import Atlas
+from onboard.field.lattice import Indices, Lattice
 from onboard.pose.estimator import OUTSIDE
 from onboard.pose.slap import WHILE_LOST
 
 
+_LANE_CELLS = 6
+
+
 def make_map(
-    smoother: Smoother, solution: Solution, config: Config, lattice: Lattice, groups: Sequence[Group]
+    smoother: Smoother, solution: Solution, config: Config, lattice: Lattice
 ) -> tuple[MapSummary, Counter[str], list[str]]:
     """The map, what was left out of it, and warnings."""
     drive, atlas = smoother.drive, Atlas(lattice, config.field, config.trend)
-    for group in groups:
+    for group in drive.groups:
         atlas.add(group)
     current, placed = drive.samples["epoch"] == drive.epoch, drive.placed()[drive.samples["moment"]]
     counts = Counter({WHILE_LOST: int(np.sum(current & ~placed))})
@@ -30,10 +32,19 @@ def make_map(
     places_m = as_pairs(smoother.places(solution.state, rows)[0])
     covariances_m2 = smoother.chain.covariances(solution.covariances, rows["moment"])[:, :2, :2]
     waits_s = np.diff(drive.clock_s[rows["moment"]], prepend=0.0)
-    for number in progress(range(len(rows)), "mapping samples"):
+    steady = config.field.persist and config.trend is None
+    order = _lane_by_lane(lattice, places_m) if steady else np.arange(len(rows))
+    for number in progress(order, "mapping samples"):
         atlas.advance(float(waits_s[number]))
         if atlas.covers(places_m[number]):
             atlas.write(places_m[number], covariances_m2[number], values[number])
         else:
             counts[OUTSIDE] += 1
     return atlas.snapshot().summary(), counts + atlas.counts, atlas.warnings()
+
+
+def _lane_by_lane(lattice: Lattice, places_m: Floats) -> Indices:
+    """An order in which the map's windows seldom move, however often the robot came back."""
+    columns, rows = lattice.cells(places_m).T
+    lanes = rows // _LANE_CELLS
+    return np.lexsort((np.where(lanes % 2, -columns, columns), lanes))

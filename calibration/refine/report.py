@@ -33,9 +33,7 @@ _CHANNEL_COLUMNS = {
 }
 
 
-def findings(
-    smoother: Smoother, solution: Solution, poses: RefinedPoses, channels: Sequence[str], sources: Sequence[Source]
-) -> dict[str, Any]:
+def findings(smoother: Smoother, solution: Solution, poses: RefinedPoses, sources: Sequence[Source]) -> dict[str, Any]:
     moved_m = np.abs(poses.positions_m - poses.online["online_m"])
     calibrations = smoother.chain.calibrations(solution.state).tolist()
     begun = [beginning.moment for beginning in smoother.drive.beginnings]
@@ -51,6 +49,7 @@ def findings(
         ],
         "channels": [],
     }
+    channels = [name for group in smoother.drive.groups for name in group]
     for channel, habits in solution.habits.items():
         own = math.hypot(habits.pass_sigma, habits.slow_sigma), math.hypot(habits.heading_sigma, habits.turning_sigma)
         deviations = (smoother.spreads[channel] * each for each in (habits.sigma, habits.noise, *own))

@@ -1,5 +1,6 @@
 """The most probable track near a first guess, given odometry, fixes and the field, by Fisher scoring."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,13 +16,16 @@ from hostlink.estimates import Floats
 from onboard.field.lattice import Indices
 
 # No covariance describes a real field exactly, and its mistakes do not average out. So its evidence is halved.
-FIELD_WEIGHT = 0.5
+# The features of one image also share their mistakes, so n of them count as the square root of n.
+_FIELD_WEIGHT = 0.5
 
 _LEAST_SAMPLES = 16  # of a channel, to localise by it
 _LARGEST_SPREADS = 8.0
 _ONLINE_CELLS = 2.0  # how closely the first guess follows the online track
 _MOST_SMOOTHING_STEPS = 30
 _SETTLED_NATS = 0.05
+_MOMENTUM = 0.5
+_LARGEST_TURN_RAD = 0.3  # in one step, past which the linearised odometry fails
 _FIRST_LEARNING_STEPS = 8
 # Were the whole track scaled, sheared or turned, the hyperparameters would follow. So the field cannot tell of that.
 _WARP_SIGMAS = np.array([0.5, 0.2, 0.2, 0.5])
@@ -30,6 +34,11 @@ _WARP_SIGMAS = np.array([0.5, 0.2, 0.2, 0.5])
 class Fit(NamedTuple):
     state: Floats
     habits: dict[int, Habits]  # by channel
+
+
+class Spread(NamedTuple):
+    covariances: Floats  # of each node's x, y and heading
+    log_volume: float  # of the states that fit about as well, up to a constant
 
 
 class Smoother:
@@ -41,10 +50,12 @@ class Smoother:
         self._rows = drive.samples[placed]
         self._clocks_s, self._pieces = drive.clock_s[self._rows["moment"]], drive.pieces()[self._rows["moment"]]
         self._values = drive.values[placed]
+        self._weights = _FIELD_WEIGHT / np.sqrt([len(group) for group in drive.groups for _ in group])
+        self.readings = int(np.isfinite(self._values).sum())
         self.spreads: dict[int, float] = {}  # of the values of each channel that is used
         for channel, values in enumerate(self._values.T if use_field else ()):
             read = values[np.isfinite(values)]
-            if len(read) >= _LEAST_SAMPLES and (spread := _spread(read)) > 0.0:
+            if len(read) >= _LEAST_SAMPLES and (spread := _robust_sd(read)) > 0.0:
                 self.spreads[channel] = spread
                 values[:] = np.clip((values - np.median(read)) / spread, -_LARGEST_SPREADS, _LARGEST_SPREADS)
 
@@ -53,19 +64,23 @@ class Smoother:
         track_m, headings_rad = (each[rows["moment"]] for each in self.chain.track(state))
         return track_m + rows["offset_m"] * np.exp(1j * (headings_rad - rows["online_rad"])), headings_rad
 
-    def without_field(self, like_online: bool = False) -> Floats:
-        """The state that best fits odometry and fixes; and also, if asked, where the online estimator put samples."""
-        seen = self._rows[np.isfinite(self._rows["online_m"]) & like_online]
-        moments, sigmas_m = seen["moment"].astype(np.float64), np.full(len(seen), _ONLINE_CELLS * self.spacing_m)
-        state = self.chain.online_state()
-        for _ in range(_MOST_SMOOTHING_STEPS):
-            online = self.chain.sightings(state, moments, seen["online_m"], sigmas_m)[0]
-            gradient, information = _normal_equations([*self._motion(state), online])
-            step = Factor(information, np.arange(len(state))).solve(gradient)
-            state = state - step
-            if gradient @ step / 2 < _SETTLED_NATS / 100:
-                break
-        return state
+    def plain(self) -> Floats:
+        """The state that best fits odometry and fixes."""
+        return self._smooth(self.chain.online_state(), lambda _: [])
+
+    def like_online(self) -> Floats:
+        """A smooth state that puts the samples about where the online estimator last had them."""
+        seen = self._rows[np.isfinite(self._rows["online_m"])]
+        sightings = (
+            seen["moment"].astype(np.float64),
+            seen["online_m"],
+            np.full(len(seen), _ONLINE_CELLS * self.spacing_m),
+        )
+        return self._smooth(self.chain.online_state(), lambda state: [self.chain.sightings(state, *sightings)[0]])
+
+    def with_turn_bias(self, plain: Floats, deviations: float) -> Floats:
+        """What `plain` would be if every run's turn bias were known."""
+        return self._smooth(plain, lambda state: [self.chain.turn_biases(state, deviations)])
 
     def learnt(self, state: Floats, habits: dict[int, Habits] | None = None, steps: int = _FIRST_LEARNING_STEPS) -> Fit:
         """A state with the hyperparameters that suit it."""
@@ -74,29 +89,45 @@ class Smoother:
         habits = habits or dict.fromkeys(self.spreads, usual_habits(self.spacing_m))
         return Fit(state, {key: learn(samples, blocks, key, old, self.spacing_m, steps) for key, old in habits.items()})
 
-    def step(self, fit: Fit) -> tuple[Fit, bool]:
-        """A better track for the same hyperparameters, and whether it hardly differs."""
-        gradient, factor = self._linearise(fit)
-        step = factor.solve(gradient)
-        return Fit(fit.state - step[: self.chain.size], fit.habits), bool(gradient @ step / 2 < _SETTLED_NATS)
+    def step(self, fit: Fit, last: Floats) -> tuple[Floats, bool]:
+        """A change of the state for the better, given the last such change, and whether little is left to gain."""
+        gradient, factor, _ = self._linearise(fit)
+        solved = factor.solve(gradient)
+        step = -solved[: self.chain.size]
+        if gradient[: self.chain.size] @ last < 0.0:
+            step += _MOMENTUM * last  # Fisher's information overstates the curvature until passes meet
+        step /= max(np.abs(self.chain.poses(step)[:, 2]).max() / _LARGEST_TURN_RAD, 1.0)
+        return step, bool(gradient @ solved / 2 < _SETTLED_NATS)
 
     def cost(self, fit: Fit) -> float:
         """Minus the log posterior, up to a constant, with the field at its reduced weight."""
         samples = self._samples(fit.state)
         field = field_cost(samples, choose_blocks(samples, self.spacing_m), fit.habits)
-        return sum(part.cost for part in self._motion(fit.state)) + FIELD_WEIGHT * field
+        return sum(part.cost for part in self._motion(fit.state)) + field
 
-    def covariances(self, fit: Fit) -> Floats:
-        """Of each node's x, y and heading, by Laplace's approximation. With no habits, the field plays no part."""
-        return self._linearise(fit)[1].inverse_blocks(np.arange(3 * len(self.chain.nodes)).reshape(-1, 3))
+    def spread(self, fit: Fit) -> Spread:
+        """Laplace's approximation about a fit. If it has no habits, the field plays no part."""
+        _, factor, warps = self._linearise(fit)
+        covariances = factor.inverse_blocks(np.arange(3 * len(self.chain.nodes)).reshape(-1, 3))
+        return Spread(covariances, float(np.linalg.slogdet(warps)[1] - factor.log_determinant()) / 2)
 
     def refused_fixes(self, state: Floats) -> Flags:
         return self._fixes(state)[1]
 
+    def _smooth(self, state: Floats, more: Callable[[Floats], list[Residuals]]) -> Floats:
+        for _ in range(_MOST_SMOOTHING_STEPS):
+            gradient, information = _normal_equations(self._motion(state) + more(state))
+            step = Factor(information, np.arange(len(state))).solve(gradient)
+            state = state - step
+            if gradient @ step / 2 < _SETTLED_NATS / 100:
+                break
+        return state
+
     def _samples(self, state: Floats) -> Samples:
         places_m, headings_rad = self.places(state, self._rows)
         along_m = np.cumsum(np.abs(np.diff(places_m, prepend=places_m[:1])))
-        return Samples(places_m, headings_rad, along_m, self._clocks_s, self._pieces, self._rows["epoch"], self._values)
+        fixed = self._clocks_s, self._pieces, self._rows["epoch"], self._values, self._weights
+        return Samples(places_m, headings_rad, along_m, *fixed)
 
     def _fixes(self, state: Floats) -> tuple[Residuals, Flags]:
         fixes = self.drive.fixes
@@ -105,11 +136,11 @@ class Smoother:
     def _motion(self, state: Floats) -> list[Residuals]:
         return [self.chain.odometry(state), self._fixes(state)[0]]
 
-    def _linearise(self, fit: Fit) -> tuple[Floats, Factor]:
-        """The cost's gradient and factored information, in the state and then the four warps."""
+    def _linearise(self, fit: Fit) -> tuple[Floats, Factor, Floats]:
+        """The cost's gradient and factored information, in the state and then the warps; and the warps' own block."""
         gradient, information = _normal_equations(self._motion(fit.state))
         if not fit.habits:
-            return gradient, Factor(information, np.arange(len(gradient)))
+            return gradient, Factor(information, np.arange(len(gradient))), np.eye(0)
         samples = self._samples(fit.state)
         knots, shares = choose_knots(samples)
         pulls, stiffness = pull(samples, choose_blocks(samples, self.spacing_m), fit.habits, shares)
@@ -118,10 +149,11 @@ class Smoother:
         arms_m = samples.places_m[knots] - samples.places_m.mean()
         warps_m = np.column_stack([arms_m, arms_m.conj(), 1j * arms_m.conj(), 1j * arms_m])
         moves = sparse.hstack([moves, np.vstack([warps_m.real, warps_m.imag])], format="csr")
-        gradient = np.pad(gradient, (0, len(_WARP_SIGMAS))) + FIELD_WEIGHT * (moves.T @ pulls)
+        gradient = np.pad(gradient, (0, len(_WARP_SIGMAS))) + moves.T @ pulls
         information = sparse.block_diag([information, np.diag(_WARP_SIGMAS**-2)], format="csr")
-        information += FIELD_WEIGHT * (moves.T @ stiffness @ moves)
-        return gradient, Factor(information, self._order(nodes, stiffness[: len(nodes), : len(nodes)]))
+        information += moves.T @ stiffness @ moves
+        order, size = self._order(nodes, stiffness[: len(nodes), : len(nodes)]), self.chain.size
+        return gradient, Factor(information, order), information[size:, size:].toarray()
 
     def _order(self, knot_nodes: Indices, links: sparse.csr_matrix) -> Indices:
         """Nodes that only odometry joins go first, then the knots, and last the few variables that touch them all."""
@@ -132,7 +164,7 @@ class Smoother:
         return np.concatenate([(3 * nodes[:, None] + np.arange(3)).ravel(), border])
 
 
-def _spread(values: Floats) -> float:
+def _robust_sd(values: Floats) -> float:
     """A standard deviation that a few wild readings cannot swell."""
     return float(np.clip(values, *np.quantile(values, [0.01, 0.99], method="nearest")).std())
 
