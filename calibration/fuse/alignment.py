@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -34,22 +35,22 @@ MOST_ITERATIONS = 60
 Columns = Callable[[Floats], Floats]
 
 
-def align(lattice: Lattice, tracks: Sequence[Track]) -> list[Track]:
-    """The same tracks at their most probable positions, with the covariances that remain."""
+def align(lattice: Lattice, tracks: Sequence[Track], numbers: Sequence[int]) -> list[Track] | None:
+    """The tracks at their mode, with the covariances that remain. None if the numbered channels say nothing."""
     given_m, given_m2, values = (
         np.concatenate([getattr(track, name) for track in tracks])
         for name in ("positions_m", "covariances_m2", "values")
     )
-    drift, count = Drift(tracks), len(given_m)
     inside = np.array([lattice.torus or lattice.contains(*position_m) for position_m in given_m.tolist()])
-    readings = [(np.flatnonzero(np.isfinite(column) & inside), column) for column in values.T]
+    readings = [(np.flatnonzero(np.isfinite(column) & inside), column) for column in values.T[list(numbers)]]
     channels = [
         _Channel(lattice, rows, column[rows], given_m[rows])
         for rows, column in readings
         if len(rows) >= STRETCH_SAMPLES and np.ptp(column[rows]) > 0
     ]
     if not channels:
-        return list(tracks)
+        return None
+    drift, count = Drift(tracks), len(given_m)
 
     def curvature(w: Floats) -> Floats:
         shifts_m = drift.shifts_m(w)
@@ -86,7 +87,7 @@ def align(lattice: Lattice, tracks: Sequence[Track]) -> list[Track]:
 class _Channel:
     """One field, in units of its sigma, integrated out of the positions' likelihood."""
 
-    def __init__(self, lattice: Lattice, rows: Floats, values: Floats, positions_m: Floats) -> None:
+    def __init__(self, lattice: Lattice, rows: NDArray[np.intp], values: Floats, positions_m: Floats) -> None:
         readings = [Reading.exact(value, position) for value, position in zip(values, positions_m, strict=True)]
         stretches = [readings[start : start + STRETCH_SAMPLES] for start in range(0, len(rows), STRETCH_SAMPLES)]
         guess = guess_hypothesis(lattice, stretches, (None, None, None))

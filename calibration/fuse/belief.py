@@ -60,6 +60,10 @@ class Layout:
 class Belief:
     """Samples at uncertain positions wait as `pending`, beside the Gaussian that the others leave, until `resolve`."""
 
+    _pending_mean: Floats
+    _pending_covariance: Floats
+    _cross: Floats
+
     def __init__(self, layout: Layout, hypothesis: Hypothesis) -> None:
         self.layout, self.log_weight = layout, 0.0
         self.posteriors: dict[Reading, Floats] = {}

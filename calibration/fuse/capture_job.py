@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from calibration.fuse.alignment import align
+from calibration.fuse.alignment import STRETCH_SAMPLES, align
 from calibration.fuse.captures import Capture, ChannelNumbers, Track, find_captures, read_capture
 from calibration.fuse.limits import MAX_ALIGNED_VALUES
 from calibration.fuse.outcome import FUSE_FILES
@@ -52,11 +52,8 @@ def run(args: argparse.Namespace) -> None:
 
     with staged_folder(args.out, stale=FUSE_FILES) as folder:
         tracks, cautions = [capture.track for capture in captures], list(_config_cautions(captures))
-        aligned = not args.no_align and lattice.size * len(channels.numbers) <= MAX_ALIGNED_VALUES
-        if aligned:
-            tracks = align(lattice, tracks)
-        elif not args.no_align:
-            cautions.append(f"sites times channels is past the limit of {MAX_ALIGNED_VALUES:,} for aligning the tracks")
+        aligned = None if args.no_align else _align(lattice, tracks, channels, cautions)
+        tracks = aligned or tracks
         fused = _map(atlas, tracks, counts)
         robots = [_describe(capture, track) for capture, track in zip(captures, tracks, strict=True)]
         cautions += [*atlas.warnings(), *_clash_cautions(names, tracks, channels, lattice.spacing_m)]
@@ -66,7 +63,7 @@ def run(args: argparse.Namespace) -> None:
         summary = {
             "samples": sum(len(track.times_s) for track in tracks),
             "robots": robots,
-            "aligned": aligned,
+            "aligned": aligned is not None,
             "hypotheses": fused.hypotheses,
             "probes": {name: each.scores() for name, each in scored.items()} or None,
             "counts": counts,
@@ -80,7 +77,7 @@ def run(args: argparse.Namespace) -> None:
         write_capture_report(folder / "report.html", fused, positions, scored, summary)
     for name, each in scored.items():
         print(printable(f"{name}: {each}"))
-    print(printable(f"{summary['samples']:,} samples from {len(robots)} captures; wrote {args.out / 'report.html'}"))
+    print(printable(f"{summary['samples']:,} samples from {', '.join(names)}; wrote {args.out / 'report.html'}"))
 
 
 def _names(paths: Sequence[Path]) -> list[str]:
@@ -94,6 +91,21 @@ def _area_over(areas: Sequence[AreaSettings]) -> AreaSettings:
         return areas[0]
     x_m, y_m = ([end for area in areas for end in getattr(area, axis)] for axis in "xy")
     return AreaSettings((min(x_m), max(x_m)), (min(y_m), max(y_m)), min(area.spacing for area in areas))
+
+
+def _align(
+    lattice: Lattice, tracks: Sequence[Track], channels: ChannelNumbers, cautions: list[str]
+) -> list[Track] | None:
+    """By the boards' channels. A camera's features change with the heading, and would bend the tracks to hide that."""
+    numbers = [number for name, number in channels.numbers.items() if name not in channels.of_camera]
+    if lattice.size * len(numbers) > MAX_ALIGNED_VALUES:
+        cautions.append(f"the tracks are not aligned: sites times channels is past the limit of {MAX_ALIGNED_VALUES:,}")
+        return None
+    if (aligned := align(lattice, tracks, numbers)) is None:
+        cautions.append(
+            f"the tracks are not aligned: that needs a board's channel that varies over {STRETCH_SAMPLES} samples"
+        )
+    return aligned
 
 
 def _config_cautions(captures: Sequence[Capture]) -> Iterator[str]:

@@ -61,6 +61,7 @@ class ChannelNumbers:
     def __init__(self) -> None:
         self.groups: list[Group] = []
         self.numbers: dict[str, int] = {}
+        self.of_camera: set[str] = set()
 
     def admit(self, group: Group) -> bool:
         """False if there is no room for these channels."""
@@ -184,10 +185,11 @@ class _Session:
         else:
             try:
                 parts = [dict(zip(self._extractor.channels, self._extractor.extract(event.image), strict=True))]
+                self._channels.of_camera.update(self._extractor.channels)
             except BadFrame:
                 self._counts[BAD_FRAMES] += 1
                 return {}
-        reading = {}
+        reading: Reading = {}
         for part in parts:
             try:
                 if not all(abs(value) <= LARGEST_READING for value in part.values()):

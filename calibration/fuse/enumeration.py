@@ -73,6 +73,7 @@ def _sum(
     a = covariance[:, :own, own:]  # (nodes, own, rest)
     b = a / s[..., None]
     child_mean = (mean[:, None, own:] + a * e[..., None]).reshape(-1, rest)
+    child_covariance: Floats
     if len(levels) > 2:
         child_covariance = (covariance[:, None, own:, own:] - a[..., None] * b[..., None, :]).reshape(-1, rest, rest)
     else:

@@ -47,7 +47,7 @@ class Outcome:
             self.order_cut.append(fused.step)
         for reading in self.steps[index].readings:
             mapped = self._posterior(reading) @ self._read(fused.mean, reading.candidates)
-            self._residuals.append(reading.value - mapped)
+            self._residuals.append(reading.value - float(mapped))
         if fused.step in self._probes:
             points_m, values = self._probes[fused.step]
             layers = (self._read(layer, points_m) for layer in (fused.mean, np.sqrt(fused.variance)))

@@ -73,7 +73,7 @@ def fit_kernel(places: Places, given: Floats, mean_sd: float) -> Kernel:
     def objective(logs: Floats) -> tuple[float, Floats]:
         cost, gradient = BlurredRegression(places, kernel_at(logs)).cost()
         deviation = (logs - centre) / PRIOR_LOG_SD
-        return cost + 0.5 * deviation @ deviation, gradient[unknown] + deviation / PRIOR_LOG_SD
+        return cost + 0.5 * float(deviation @ deviation), gradient[unknown] + deviation / PRIOR_LOG_SD
 
     if not unknown.any():
         return kernel_at(centre)

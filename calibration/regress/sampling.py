@@ -86,7 +86,7 @@ def _leap(start: Expansion, spread: Floats, step: float, rng: np.random.Generato
         gained = end.energy + 0.5 * momentum @ momentum - total
         if not gained < 1000:  # the trajectory has diverged
             return start, 0.0
-    return end, float(np.exp(min(-gained, 0.0)))
+    return end, float(np.exp(min(-float(gained), 0.0)))
 
 
 def _effective_size(chain: Floats) -> float:

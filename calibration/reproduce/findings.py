@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 from scipy import stats
 
 from calibration.progress import progress
@@ -72,7 +73,7 @@ def among(text: str, published: float, ours: Floats) -> Claim:
     return Claim(text, verdict, f"{published:.3g} against our {ours.min():.3g} to {ours.max():.3g}")
 
 
-def mostly(text: str, holds: Floats) -> Claim:
+def mostly(text: str, holds: NDArray) -> Claim:
     """That something holds for most seeds, by a 95% binomial interval."""
     count = int(np.count_nonzero(holds))
     low, high = stats.binomtest(count, len(holds)).proportion_ci()

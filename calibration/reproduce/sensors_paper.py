@@ -51,7 +51,8 @@ def static_experiment(seeds: int, quick: bool) -> Findings:
     pictures: dict[str, Floats] = {}
 
     def trial(rng: np.random.Generator) -> dict[str, float]:
-        network, figures = static_network(uncertain, rng), {}
+        figures: dict[str, float] = {}
+        network = static_network(uncertain, rng)
         pictures.setdefault("The field", network.grid(network.fields[-1]).T)
         for case in cases:
             results = network.fuse(case)

@@ -116,7 +116,8 @@ def order_study(seeds: int, quick: bool) -> Findings:
     steps, orders = (3, range(1, 3)) if quick else (7, range(1, 6))
 
     def trial(rng: np.random.Generator) -> dict[str, float]:
-        network, figures = _network(steps, 1, rng), {}
+        figures: dict[str, float] = {}
+        network = _network(steps, 1, rng)
         best, exact = network.fuse(TRUE)[-1].mean, network.fuse(UNCERTAIN, steps)[-1].mean
         for order in orders:
             mean = network.fuse(UNCERTAIN, order)[-1].mean

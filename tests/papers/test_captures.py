@@ -64,6 +64,15 @@ def test_robots_with_other_areas_and_channels_share_one_map(command, tmp_path):
     assert "<b>" not in (result.folder / "report.html").read_text()
 
 
+def test_frames_are_mapped_as_the_robot_maps_them_and_do_not_move_the_track(command, tmp_path):
+    _, own = robots.drive(tmp_path / "a", duration_s=8.0, spacing_m=0.5, fields=(), frames=True, fix_sigma_m=0.02)
+    result = command("fuse", "a")
+    assert not result.summary["aligned"] and "not aligned" in result.summary["warnings"][0]
+    fused = read_field_csv(result.folder / "field.csv")
+    assert fused.channels == own.channels
+    assert np.all(np.abs(fused.mean - own.mean) < own.sd)
+
+
 def test_a_robot_that_reads_otherwise_gets_a_warning(command, tmp_path):
     for name, offset in (("a", 0.0), ("b", 0.0), ("off", 3.0)):
         walk(tmp_path / name, offset=offset, area=AREA | {"spacing": 0.125})
