@@ -6,19 +6,17 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
-import msgspec
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from calibration.ceiling.homography import to_floor
 from hostlink.errors import InputError
 from hostlink.estimates import Floats
-from hostlink.events import Event, Fix, Frame, Sample, Session
+from hostlink.events import Event, Fix, Frame, Session
 from hostlink.recording.reader import Recording, is_recording
 from hostlink.runs import open_run
 from hostlink.tables import read_columns
 from onboard.config import load_config
-from onboard.field.settings import AreaSettings
 
 log = logging.getLogger(__name__)
 
@@ -130,26 +128,17 @@ class Recorded:
         return _from_rows("fixes", [(e.time_s, e.x_m, e.y_m, e.sigma_m) for e in events if isinstance(e, Fix)])
 
     def _estimate(self) -> Reference | None:
-        from onboard.engine import Engine  # brings in numba, which no other calibration needs
+        from calibration.own_track import own_track  # brings in numba, which no other calibration needs
 
         if self._run:
             self._run.check_complete()
-        config, estimator = self.config, "slap"
-        if config.area is None:  # no map, so the wheels and any fixes; a robot outside its area keeps its pose
-            area = AreaSettings((config.start.x, config.start.x + 4), (config.start.y, config.start.y + 4), 1.0)
-            config, estimator = msgspec.structs.replace(config, area=area), "odometry"
-        engine = Engine(config, estimator, frames=False)
-        rows = []
-        for event in self.events():
-            if not isinstance(event, Session) and (pose := engine.step(event)) and isinstance(event, Sample | Frame):
-                rows.append((event.time_s, pose.x_m, pose.y_m, np.sqrt((pose.var_x_m2 + pose.var_y_m2) / 2)))
-        return _from_rows("the estimated track", rows)
+        return _from_rows("the estimated track", own_track(self.config, self.events()))
 
 
-def _from_rows(source: str, rows: Sequence[tuple[float, float, float, float]]) -> Reference | None:
-    if not rows:
+def _from_rows(source: str, rows: ArrayLike) -> Reference | None:
+    """Rows of t, x, y and sigma."""
+    if not len(table := np.asarray(rows)):
         return None
-    table = np.array(rows)
     times_s, first = np.unique(table[:, 0], return_index=True)
     return Reference(source, times_s, table[first, 1:3], table[first, 3])
 

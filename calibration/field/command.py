@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
-from calibration.field.fit import ChannelFit, Readings, fit_channel, held_out
+from calibration.field.fit import ASSUMED_PASS_ERROR, ChannelFit, Readings, fit_channel, held_out
 from calibration.field.likelihood import correlation
 from calibration.findings import Comparison, Findings, Number, rounded
 from calibration.inputs import LEAST_EXTENT_M, Recorded, ReferenceKind, check_moved, names, spread_along
@@ -34,7 +34,7 @@ LANES = "drive over more of the floor, in lanes that cross"
 
 
 def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
-    channels, of_camera, sources = _read(drives, args.against)
+    channels, of_camera, sources, position_sd_m = _read(drives, args.against)
     points_m = np.vstack([readings.points_m for readings in channels.values()])
     check_moved(drives, points_m)
     findings, fits = Findings({}, {}, []), {}
@@ -42,7 +42,7 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
         if cause := _unfit(readings):
             findings.warnings.append(f"Channel {name} {cause}.")
         else:
-            fits[name] = fit_channel(readings)
+            fits[name] = fit_channel(readings, position_sd_m)
     if not fits:
         raise InputError(f"{names(drives)}: nothing can be fitted. {findings.warnings[0]}")
 
@@ -58,6 +58,12 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
     findings.comparisons.append(Comparison("Stretches of the track predicted from the rest", header, rows))
     kernels = ", ".join(f"{_kernel(fit)} for {name}" for name, fit in fits.items())
     findings.notes.append(f"Each length is that of the likeliest kernel: {kernels}.")
+    if unsure := [name for name, fit in fits.items() if fit.cut]:
+        findings.warnings.append(
+            f"The track is only good to {position_sd_m:.2g} m, too rough to compare one pass with another for "
+            f"{', '.join(unsure)}. So the config's noise assumes that passes differ by {ASSUMED_PASS_ERROR:.0%} of "
+            "sigma, and the errors above include the track's. A drive with good fixes would measure it."
+        )
     if any(fit.pass_error for fit in fits.values()):
         findings.notes.append(
             "A pass error is how two visits to one place differ, through the heading, the time or a wrong position. "
@@ -70,15 +76,18 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
     return findings
 
 
-def _read(drives: Sequence[Recorded], against: ReferenceKind | None) -> tuple[dict[str, Readings], set[str], str]:
-    """Each channel's readings that have a position; the camera's channels; and where the positions came from."""
+def _read(
+    drives: Sequence[Recorded], against: ReferenceKind | None
+) -> tuple[dict[str, Readings], set[str], str, float]:
+    """Each channel's readings that have a position; the camera's channels; the positions' source and deviation."""
     parts: dict[str, list[Floats]] = {}
     of_camera: set[str] = set()
     sources: dict[str, None] = {}
-    total = 0
+    total, position_sd_m = 0, 0.0
     for drive in drives:
         reference = drive.positions(against)
         sources[reference.source] = None
+        position_sd_m = max(position_sd_m, float(np.median(reference.sigmas)))
         rows: dict[str, array[float]] = {}
         for time_s, values in progress(_values(drive, of_camera), "reading samples"):
             for name, value in values.items():
@@ -96,7 +105,7 @@ def _read(drives: Sequence[Recorded], against: ReferenceKind | None) -> tuple[di
     if not any(map(len, tables.values())):
         raise InputError(f"{names(drives)}: no reading has a position in {next(iter(sources))}; put both on one clock")
     channels = {name: Readings(each[:, :2], each[:, 2]) for name, each in tables.items()}
-    return channels, of_camera, " and ".join(sources)
+    return channels, of_camera, " and ".join(sources), position_sd_m
 
 
 def _values(drive: Recorded, of_camera: set[str]) -> Iterator[tuple[float, dict[str, float]]]:

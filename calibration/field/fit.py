@@ -21,6 +21,9 @@ MEAN_PRIOR = 10.0  # in standard deviations of the readings
 STEPS_A_LENGTH = 3.0  # fewer, and the length cannot be told from noise
 SPIKE_SIGMAS = 10.0  # well past what two passes over one place differ by
 STRETCHES = 25
+UNSURE_LENGTHS = 0.1  # positions less sure than this are compared only within each of
+UNSURE_STRETCHES = 8
+ASSUMED_PASS_ERROR = 0.1  # of sigma, where it then cannot be measured
 
 
 @dataclass(frozen=True)
@@ -49,18 +52,25 @@ class ChannelFit:
     pass_error: float
     pass_error_sd: float
     spikes: int
+    cut: bool  # whether the track was too unsure to compare one pass with another
 
 
 class _Likelihood:
     """In units of the readings' own spread."""
 
-    def __init__(self, readings: Readings) -> None:
-        self.readings = readings
+    def __init__(self, readings: Readings, cut: bool) -> None:
+        self.readings, self.cut = readings, cut
         self.level, self.spread = float(readings.values.mean()), float(readings.values.std()) or 1.0
         self.values = (readings.values - self.level) / self.spread
         self.guess = np.array([1.0, 0.1, np.ptp(readings.points_m, axis=0).max() / 4])
-        self.process = Process([readings.points_m], MAP_SMOOTHNESS, MEAN_PRIOR)
+        self.process = self.process_of(MAP_SMOOTHNESS)
         self.fit = self.process.fit(self.values, self.guess, [self.guess * (1, 1, scale) for scale in (0.1, 0.4, 1.5)])
+
+    def process_of(self, smoothness: float, along_m: Floats | None = None) -> Process:
+        process = Process([self.readings.points_m], smoothness, MEAN_PRIOR, along_m)
+        if self.cut:
+            process.cut(UNSURE_STRETCHES)
+        return process
 
     def spikes(self) -> np.ndarray:
         """Readings far from what all the others predict, and further than their neighbours, whom they mislead."""
@@ -71,19 +81,26 @@ class _Likelihood:
         return np.asarray((scores > limit) & (scores >= np.maximum(padded[:-2], padded[2:])))
 
 
-def fit_channel(readings: Readings) -> ChannelFit:
-    likelihood = _resolved(readings)
+def fit_channel(readings: Readings, position_sd_m: float = 0.0) -> ChannelFit:
+    """An unsure track has the right shape over a short way, but its passes do not meet where they seem to."""
+    if position_sd_m and position_sd_m > UNSURE_LENGTHS * (fit := _fit(readings, cut=True)).own.length_m:
+        return fit
+    return _fit(readings, cut=False)
+
+
+def _fit(readings: Readings, cut: bool) -> ChannelFit:
+    likelihood = _resolved(readings, cut)
     spikes = 0
     for _ in range(3):  # a large spike hides the smaller ones
         if not (wild := likelihood.spikes()).any():
             break
         spikes += int(wild.sum())
-        likelihood = _Likelihood(likelihood.readings.only(~wild))
+        likelihood = _Likelihood(likelihood.readings.only(~wild), cut)
     points_m, values, spread = likelihood.readings.points_m, likelihood.values, likelihood.spread
     guess, along_m = likelihood.guess, None
     process, fit, smoothness_log_sd = _likeliest_smoothness(likelihood, likelihood.process, likelihood.fit, guess)
-    if _revisits(points_m) >= LEAST_REVISITS:
-        rival = Process([points_m], process.smoothness, MEAN_PRIOR, travelled_m(points_m))
+    if not cut and _revisits(points_m) >= LEAST_REVISITS:
+        rival = likelihood.process_of(process.smoothness, travelled_m(points_m))
         starts = [np.append(fit.hyperparameters, (scale * fit.hyperparameters[2], 0.2)) for scale in (0.3, 1.0)]
         guess = np.append(guess, (guess[2], 0.1))
         rival_fit = rival.fit(values, guess, starts)
@@ -93,7 +110,7 @@ def fit_channel(readings: Readings) -> ChannelFit:
 
     best = fit.hyperparameters
     sd = best * np.hypot(process.log_sd(best), smoothness_log_sd)
-    for_map = Process([points_m], MAP_SMOOTHNESS, MEAN_PRIOR, along_m).fit(values, best, only=2).hyperparameters
+    for_map = likelihood.process_of(MAP_SMOOTHNESS, along_m).fit(values, best, only=2).hyperparameters
     pass_error, pass_sd = (0.0, 0.0) if along_m is None else (best[-1], sd[-1])
     own, own_sd = (Hypothesis(each[2], spread * each[0], spread * each[1]) for each in (best, sd))
     weights = MEAN_PRIOR**2 * process.precision(best).sum(axis=0)
@@ -102,12 +119,15 @@ def fit_channel(readings: Readings) -> ChannelFit:
         process.smoothness,
         own,
         own_sd,
-        for_map=Hypothesis(for_map[2], own.sigma, np.hypot(own.noise, spread * pass_error)),
+        for_map=Hypothesis(
+            for_map[2], own.sigma, np.hypot(own.noise, ASSUMED_PASS_ERROR * own.sigma if cut else spread * pass_error)
+        ),
         mean=likelihood.level + spread * float(weights @ values),
         mean_sd=spread * MEAN_PRIOR * float(np.sqrt(max(1 - weights.sum(), 0.0))),
         pass_error=spread * pass_error,
         pass_error_sd=spread * pass_sd,
         spikes=spikes,
+        cut=cut,
     )
 
 
@@ -128,7 +148,7 @@ def _likeliest_smoothness(
         start = fits[-1].hyperparameters.copy()
         start[:2] = min(start[0], 1.0), max(start[1], 0.05)
         start[2] *= 0.6 if smoothness > processes[-1].smoothness else 1.7
-        processes.append(Process([likelihood.readings.points_m], smoothness, MEAN_PRIOR, along_m))
+        processes.append(likelihood.process_of(smoothness, along_m))
         fits.append(processes[-1].fit(likelihood.values, guess, [start]))
     scores = np.array([fit.log_likelihood for fit in fits]) - [HANDICAP_NATS[each.smoothness] for each in processes]
     best = int(scores.argmax())
@@ -136,10 +156,10 @@ def _likeliest_smoothness(
     return processes[best], fits[best], np.sqrt(softmax(scores / SMOOTHNESS_TEMPERATURE) @ moves**2)
 
 
-def _resolved(readings: Readings) -> _Likelihood:
+def _resolved(readings: Readings, cut: bool) -> _Likelihood:
     """Readings from all along the track; or, where those are too far apart to show the length, from its first part."""
     while True:
-        likelihood = _Likelihood(readings.only(spread_along(readings.points_m, MOST_READINGS)))
+        likelihood = _Likelihood(readings.only(spread_along(readings.points_m, MOST_READINGS)), cut)
         step_m = travelled_m(readings.points_m)[-1] / len(likelihood.values)
         _, noise, length_m = likelihood.fit.hyperparameters[:3]
         if len(readings.values) < 1.5 * MOST_READINGS or (length_m > STEPS_A_LENGTH * step_m and noise < 0.7):

@@ -16,6 +16,7 @@ SQUARED_EXPONENTIAL = math.inf
 PRIOR_LOG_SD = 2.0  # of each hyperparameter about its guess: it only decides what the data leave open
 LOG_RANGE = 3 * PRIOR_LOG_SD
 _PASS_SMOOTHNESS = 2.5
+_FAR_SQUARED = 1e18
 _JITTER = 1e-8  # of sigma squared
 
 
@@ -55,6 +56,11 @@ class Process:
         self.smoothness, self._mean_sd = smoothness, mean_sd
         self._squared = np.array([pdist(each, "sqeuclidean") for each in coordinates])  # a column for each pair
         self._lower = np.triu(np.ones((len(coordinates[0]),) * 2, bool), 1)  # in LAPACK's column order
+
+    def cut(self, stretches: int) -> None:
+        """Take the readings as so many runs of successive ones, which share nothing but the mean."""
+        stretch = np.arange(len(self._lower)) * stretches // len(self._lower)
+        self._squared[:, pdist(stretch[:, None]) > 0] = _FAR_SQUARED
 
     def fit(self, values: Floats, guess: Floats, starts: Sequence[Floats] = (), only: int | None = None) -> Fit:
         """The most likely hyperparameters, searched for from the best of `starts`. `only` frees just that one."""

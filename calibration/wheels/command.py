@@ -39,7 +39,13 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
         tables["wheels"] = {"track": sizes[2], "diameters": sizes[:2], "ticks_per_turn": wheels.ticks_per_turn}
     else:
         motion |= {"speed_gain": sizes[0]} | ({"turn_gains": sizes[1:]} if sizes[1:] else {})
-    findings = Findings(tables, numbers, [_errors(drives, references, model)])
+    errors = _errors(drives, references, model)
+    findings = Findings(tables, numbers, [errors])
+    if len(drives) > 1 and float(errors.rows[-1][-1]) > float(errors.rows[-1][-3]):
+        findings.warnings.append(
+            "A run left out of the fit is no better for it: these drives differ from one another by more than the "
+            "settings were wrong. Keep your sizes and gains, and take only the noises."
+        )
     _explain(findings, model)
     for drive, reference, path in zip(drives, references, model.paths, strict=True):
         caption = f"{drive.name}: dead reckoning before and after, against {reference.source}."

@@ -1,3 +1,5 @@
+import shutil
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -73,6 +75,18 @@ def test_works_from_the_estimated_track_and_its_config_replays(calibrate, comman
     assert command("replay", run, "--config", tmp_path / "field.toml", "--out", tmp_path / "out").code == 0
     sites = np.genfromtxt(tmp_path / "out" / "field.csv", delimiter=",", names=True)
     assert np.diff(np.unique(sites["x"])) == pytest.approx(outcome.tables["area"]["spacing"])
+
+
+def test_real_readings_on_a_rough_track_give_about_what_the_true_track_does(calibrate, shared_data, tmp_path):
+    """The fixes are good to 1 m, so the estimate jumps about and its passes miss one another."""
+    run = shutil.copytree(shared_data / "floor-b2", tmp_path / "run")
+    samples = np.genfromtxt(run / "samples.csv", delimiter=",", names=True)
+    known.write_table(run / "samples.csv", "t,bx", np.column_stack([samples["t"], samples["bx"]])[::2])
+    by_truth, by_estimate = (calibrate("field", run, "--against", each) for each in ("truth", "estimate"))
+    assert by_estimate.says("too rough to compare one pass with another")
+    for key in ("length", "sigma"):
+        assert 0.5 < by_estimate.numbers()[f"bx {key}"][0] / by_truth.numbers()[f"bx {key}"][0] < 2
+    assert by_estimate.tables["field"]["channel"]["bx"]["noise"] < 4
 
 
 def test_says_what_the_readings_cannot_tell(calibrate, tmp_path):
