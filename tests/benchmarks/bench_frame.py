@@ -16,6 +16,7 @@ from tests.support import SHARED
 
 RUN = SHARED / "data" / "omnicam"
 ROUNDS = 5
+EVENTS_A_TURN = 100  # short enough that both meet the same load, and long enough that each has warm caches
 
 
 def decode(frame):
@@ -26,9 +27,12 @@ def one_round(config, events):
     """The means over the run. The commands between frames count toward the frames' steps."""
     engine = Engine(config, frames=True)
     engine.warm_up()
-    frames = [event for event in events if isinstance(event, Frame)]
-    step_s = sum(seconds(engine.step, event) for event in events) + seconds(engine.flush)
-    return step_s / len(frames), sum(seconds(decode, frame) for frame in frames) / len(frames)
+    step_s, decode_s = 0.0, []
+    for first in range(0, len(events), EVENTS_A_TURN):
+        turn = events[first : first + EVENTS_A_TURN]
+        step_s += sum(seconds(engine.step, event) for event in turn)
+        decode_s += [seconds(decode, event) for event in turn if isinstance(event, Frame)]
+    return (step_s + seconds(engine.flush)) / len(decode_s), sum(decode_s) / len(decode_s)
 
 
 def main():

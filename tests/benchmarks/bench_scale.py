@@ -71,7 +71,6 @@ def within(name, peak_mb, target_mb):
 def compare(folder):
     print(f"100 x 100 against 31 x 31 sites, {CHANNELS} channels of 9 hypotheses, {STEPS:,} steps:", flush=True)
     workloads = [simulate(side, STEPS, CHANNELS) for side in (100, 31)]
-    workloads[1].engine().warm_up()
     runs = [write_run(workload, folder / f"run{number}") for number, workload in enumerate(workloads)]
     rows = []
     for _ in range(ROUNDS):
@@ -110,11 +109,18 @@ def cost_of(groups):
     return Atlas(Lattice((0.0, 0.0), 1.0, 2, 2), FieldSettings(), None).cost(groups)
 
 
-def largest_maps():
+def largest_maps(folder):
+    """What fits by the start-up check's sums, and whether a real replay keeps within those sums."""
     sensors = {"one channel": [("a",)], "a camera": [("a", "b", "c", "d")], "three channels": [("a",), ("b",), ("c",)]}
     for name, groups in sensors.items():
         sides = (f"{budget.largest_side(cost_of(groups), size)} in {pi}" for pi, size in PIS.items())
         print(f"most sites a side with {name}: {', '.join(sides)}")
+    cost, met = cost_of([("a",)]), []
+    for side in budget.largest_side(cost, PIS["512 MB"]), SIDES[-1]:
+        peak_mb = replay(write_run(simulate(side, STEPS // 5, 1), folder / f"side{side}"), folder / "out")[1]
+        promised_mb = budget.peak_bytes(Lattice((0.0, 0.0), 1.0, side, side), cost) // 10**6
+        met.append(within(f"{side} x {side}, one channel, against the start-up check", peak_mb, promised_mb))
+    return all(met)
 
 
 def plot(figures, path):
@@ -144,19 +150,20 @@ def plot(figures, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["compare", "sweep"])
+    parser.add_argument("--only", choices=["compare", "largest", "sweep"])
     parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the sweep")
-    args, met = parser.parse_args(), True
-    if args.only != "sweep":
-        with tempfile.TemporaryDirectory() as folder:
-            met = compare(Path(folder))
-    if args.only != "compare":
-        simulate(SIDES[0], 1, 1).engine().warm_up()
+    args, met = parser.parse_args(), []
+    simulate(SIDES[0], 1, 1).engine().warm_up()
+    with tempfile.TemporaryDirectory() as folder:
+        if args.only in (None, "compare"):
+            met.append(compare(Path(folder)))
+        if args.only in (None, "largest"):
+            met.append(largest_maps(Path(folder)))
+    if args.only in (None, "sweep"):
         figures = sweep()
-        largest_maps()
         if args.plot:
             plot(figures, args.plot)
-    return not met
+    return not all(met)
 
 
 if __name__ == "__main__":
