@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
 from numpy.typing import NDArray
 from scipy import stats
 
@@ -92,6 +93,9 @@ def strip_chart(title: str, unit: str, rows: Sequence[Row], log: bool = False) -
             axes.scatter(row.published, index, s=30, c=plots.RED, marker="D", label="published")
     axes.set_yticks(range(len(rows)), [row.name for row in rows])
     axes.set(title=title, xlabel=unit, ylim=(len(rows) - 0.5, -0.5), xscale="log" if log else "linear")
+    axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)) if log else MaxNLocator(5))
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.minorticks_off()
     axes.grid(axis="x")
     entries = dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
     offset = -0.5 / (figure.get_figheight() - 1.1)

@@ -72,14 +72,14 @@ def table_two(seeds: int, quick: bool) -> Findings:
         ],
         [
             below("QDS 2 beats QDS 1", ours["qds2"], ours["qds1"]),
-            *(below(f"{name} beats QDS 2", ours[name], ours["qds2"]) for name in METHODS[3:6]),
+            *(below(f"The method {name} beats QDS 2", ours[name], ours["qds2"]) for name in METHODS[3:6]),
             below("The three-point estimate beats simple Laplace", ours["three-point"], ours["simple-laplace"]),
             below(
                 "Simple Laplace beats QDS 2 with added noise, a baseline that the paper leaves out",
                 ours["simple-laplace"],
                 ours["qds2-noise"],
             ),
-            among("Simple Laplace's published error", PUBLISHED["simple-laplace"], ours["simple-laplace"]),
+            *(among(f"Published error, {name}", error, ours[name]) for name, error in PUBLISHED.items()),
         ],
         [
             (strip_chart("Error of the map", "RMS error", errors, log=True), "Lower is better."),

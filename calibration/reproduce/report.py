@@ -31,6 +31,10 @@ def write_results(folder: Path, studies: Mapping[str, Findings], quick: bool) ->
         f" threshold. Comparable means an error at most {NEAR:g} times as large. A published figure agrees if it lies"
         " within the range of our seeds."
     )
+    page.text(
+        "Case 1 is given the true positions, Case 2 takes noisy ones as exact, and Case 3 is the papers' method for"
+        " uncertain ones."
+    )
     disagreements = [
         (study.title, claim.text, claim.evidence)
         for study in studies.values()
@@ -43,13 +47,14 @@ def write_results(folder: Path, studies: Mapping[str, Findings], quick: bool) ->
     for study in studies.values():
         page.heading(study.title)
         page.text(study.setting)
-        page.text(f"Our choices. {study.choices} Seeds: {len(study.rows[0].ours)}.")
+        page.text(f"Our choices, for {len(study.rows[0].ours)} seeds. {study.choices}")
         page.table(
             ("Claim", "Verdict", "Ours"), [(claim.text, claim.verdict, claim.evidence) for claim in study.claims]
         )
+        printed = any(row.published is not None for row in study.rows)
         page.table(
-            ("Figure", "Published", "Our median", "10th percentile", "90th percentile"),
-            [(row.name, row.published, *row.percentiles()) for row in study.rows],
+            ("Figure", *["Published"] * printed, "Our median", "10th percentile", "90th percentile"),
+            [(row.name, *[row.published] * printed, *row.percentiles()) for row in study.rows],
         )
         for figure, caption in study.figures:
             page.figure(figure, caption)

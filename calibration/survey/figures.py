@@ -78,7 +78,7 @@ def add_probes(page: Page, probes: Probes, heading: str = "Against the probes") 
 
 def add_input_notes(page: Page, counts: Mapping[str, int], projection: Projection | None) -> None:
     if counts:
-        page.heading("Left out")
+        page.heading("Left out or adjusted")
         page.table(("What", "Count"), sorted(counts.items()))
     if projection:
         page.text(
