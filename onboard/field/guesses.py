@@ -10,7 +10,6 @@ from onboard.field.settings import ChannelSettings
 
 _LENGTH_CELLS = 8.0  # with no guess
 _NOISE_SIGMAS = 0.1
-_CAMERA_ROUGHNESS = 2.0  # a view changes abruptly near things, and with the heading
 _LENGTH_FACTORS, _NOISE_FACTORS = (1 / 3, 1.0, 3.0), (1 / 4, 1.0, 4.0)
 _NOISELESS_SIGMAS = 0.03  # less noise than this would change nothing
 _EDGE_WEIGHT = 0.95
@@ -36,12 +35,9 @@ def plan(guesses: Sequence[ChannelSettings], spacing_m: float) -> Plan:
             )
         ]
         return Plan(listed, known, False)
-    roughness = _CAMERA_ROUGHNESS if len(guesses) > 1 else 1.0
-    length_m = geometric_mean(
-        [guess.length for guess in guesses if guess.length] or [_LENGTH_CELLS / roughness * spacing_m]
-    )
+    length_m = geometric_mean([guess.length for guess in guesses if guess.length] or [_LENGTH_CELLS * spacing_m])
     ratio = geometric_mean(
-        [guess.noise / guess.sigma for guess in guesses if guess.noise and guess.sigma] or [_NOISE_SIGMAS * roughness]
+        [guess.noise / guess.sigma for guess in guesses if guess.noise and guess.sigma] or [_NOISE_SIGMAS]
     )
     sigma = first.sigma or 1.0
     return Plan(

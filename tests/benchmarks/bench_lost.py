@@ -1,0 +1,81 @@
+"""How a lost robot finds itself on the real recordings: from a start that is 1 m off, and after being picked up."""
+
+import dataclasses
+import math
+import sys
+
+import numpy as np
+
+from onboard.engine import Engine
+from onboard.sources import open_source
+from tests.pose.support import cut
+from tests.support import SHARED
+
+DATA = SHARED / "data"
+TARGET_M = 0.15
+FOUND_CELLS = 3
+
+
+def surveyed(*names):
+    """A function that gives a new engine with the map of these runs."""
+    sources = [open_source(DATA / name) for name in names]
+    first = Engine(sources[0].config)
+    for source in sources:
+        for event in source.events():
+            first.step(event)
+    first.flush()
+    saved = first.snapshot().arrays()
+
+    def engine():
+        new = Engine(sources[0].config)
+        new.restore(saved)
+        return new
+
+    return engine
+
+
+def score(engine, events, name, true_time=lambda time_s: time_s):
+    """Each pose's time, error and whether it was lost."""
+    poses = [pose for event in events if (pose := engine.step(event))]
+    times_s, x_m, y_m = np.array([(pose.time_s, pose.x_m, pose.y_m) for pose in poses]).T
+    truth = np.genfromtxt(DATA / name / "truth.csv", delimiter=",", names=True)
+    true_x_m, true_y_m = (np.interp(true_time(times_s), truth["t"], truth[axis]) for axis in "xy")
+    return times_s, np.hypot(x_m - true_x_m, y_m - true_y_m), np.array([pose.state == "lost" for pose in poses])
+
+
+def wide_start(engine, name, bearing_rad):
+    session, start, *events = open_source(DATA / name).events()
+    x_m, y_m = start.x_m + math.cos(bearing_rad), start.y_m + math.sin(bearing_rad)
+    wide = dataclasses.replace(start, x_m=x_m, y_m=y_m, sigma_m=1.0)
+    times_s, errors_m, lost = score(engine(), [session, wide, *events], name)
+    return times_s[lost][-1] - times_s[0], math.sqrt(np.mean(errors_m[len(errors_m) // 2 :] ** 2))
+
+
+def pick_up(engine, name, share):
+    """A sixth of the drive is cut out. Whether it said that it was lost, and whether it ended near the truth."""
+    source = open_source(DATA / name, fixes=False)
+    events = list(source.events())
+    length_s = events[-1].time_s - events[0].time_s
+    from_s, gap_s = events[0].time_s + share * length_s, length_s / 6
+    _, errors_m, lost = score(engine(), cut(events, from_s, from_s + gap_s), name, lambda t: t + gap_s * (t >= from_s))
+    return lost.any(), np.median(errors_m[-len(errors_m) // 10 :]) < FOUND_CELLS * source.config.area.spacing
+
+
+def main():
+    if not DATA.is_dir():
+        return print("skipped: the real recordings are not in ../shared/data")
+    mirror = surveyed("omnicam-survey")
+    returns = [f"omnicam-return-{draw}" for draw in "abc"]
+    starts = np.array([wide_start(mirror, name, 0.5 + turn * math.pi / 2) for name in returns for turn in range(4)])
+    (soonest_s, best_m), (latest_s, worst_m) = starts.min(axis=0), starts.max(axis=0)
+    print(f"{len(starts)} starts 1 m off: found in {soonest_s:.0f} to {latest_s:.0f} s", end="; ")
+    print(f"RMSE over the last half {best_m:.3f} to {worst_m:.3f} m")
+    floor = surveyed("floor-a1", "floor-a2", "floor-a3")
+    for engine, names in ((mirror, returns), (floor, [f"floor-{draw}4" for draw in "abc"])):
+        said, found = np.sum([pick_up(engine, name, share) for name in names for share in (0.2, 0.4)], axis=0)
+        print(f"{names[0]} and its other draws, 6 pick-ups: {said} reported lost, {found} ended within 3 cells")
+    return bool(worst_m > TARGET_M)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
