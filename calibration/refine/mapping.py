@@ -15,7 +15,6 @@ from onboard.field.lattice import Indices, Lattice
 from onboard.pose.estimator import OUTSIDE
 from onboard.pose.slap import WHILE_LOST
 
-
 _LANE_CELLS = 6
 
 

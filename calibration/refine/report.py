@@ -35,7 +35,7 @@ _CHANNEL_COLUMNS = {
 
 def findings(smoother: Smoother, solution: Solution, poses: RefinedPoses, sources: Sequence[Source]) -> dict[str, Any]:
     moved_m = np.abs(poses.positions_m - poses.online["online_m"])
-    calibrations = smoother.chain.calibrations(solution.state).tolist()
+    calibrations = smoother.chain.calibrations(solution.state) * (-1, 1, 1, 1) + 0.0  # each as true less claimed
     begun = [beginning.moment for beginning in smoother.drive.beginnings]
     starts, firsts = np.unique(np.searchsorted(begun, poses.online["moment"], side="right") - 1, return_index=True)
     found: dict[str, Any] = {
@@ -44,7 +44,7 @@ def findings(smoother: Smoother, solution: Solution, poses: RefinedPoses, source
         "field_share": solution.field_share,
         "moved_rms_m": math.sqrt(np.sum(moved_m**2) / max(len(moved_m), 1)),
         "starts": [
-            dict(zip(_START_COLUMNS, (sources[run].name, *calibrations[start]), strict=True))
+            dict(zip(_START_COLUMNS, (sources[run].name, *calibrations[start].tolist()), strict=True))
             for start, run in zip(starts, poses.online["run"][firsts], strict=True)
         ],
         "channels": [],
@@ -65,7 +65,7 @@ def add_sections(found: dict[str, Any], poses: RefinedPoses, page: Page) -> None
     page.text(f"The track moved {found['moved_rms_m']:.3g} m from the online one (root mean square). {_verdict(found)}")
     page.figure(_tracks_figure(poses), "The track as the robot knew it at each moment, and with hindsight.")
     page.figure(_doubt_figure(poses), "The position error to expect, as a root mean square distance.")
-    page.text("The errors of the wheels that best explain each run:")
+    page.text("What must be added to the wheels' claims to best explain each run:")
     page.table(list(_START_COLUMNS.values()), [list(row.values()) for row in found["starts"]])
     if found["channels"]:
         page.text(

@@ -21,7 +21,7 @@ _SCOUTS_FOLLOWED = 2
 _PINNED_NATS, _PROMISING_NATS, _BETTER_NATS = 60.0, 12.0, 5.0
 _LOOSE_SIGMAS = 0.35
 _SWEEPS = 2
-_MOST_READINGS = 10_000  # summed over the tries of runs, each of which works through every reading many times
+_MOST_READINGS = 16_000  # summed over the tries of runs, each of which works through every reading many times
 
 
 @dataclass(frozen=True)
