@@ -121,7 +121,7 @@ def main():
     parts = {part.__name__: part for part in (ozone, river, static, simulated, floor)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--seeds", type=int, default=5, help="simulated rooms, with fixes and again without")
+    parser.add_argument("--seeds", type=int, default=3, help="simulated rooms, with fixes and again without")
     parser.add_argument("--keep", type=Path, metavar="DIR", help="leave the result folders here")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
