@@ -125,7 +125,7 @@ class Chain:
     def odometry(self, state: Floats) -> Residuals:
         """Three rows a node, from the node before or from its start, and one for each calibration's prior."""
         poses, count = self.poses(state), len(self.nodes)
-        ahead = _Reckoning(*(column[self.nodes] for column in self._reckon(state)))
+        ahead = _Reckoning._make(column[self.nodes] for column in self._reckon(state))
         expected = np.column_stack([np.roll(poses[:, :2], 1, axis=0) + as_pairs(ahead.step_m), ahead.heading_rad])
         # The columns are the node before, the calibration, and the node itself.
         slopes = np.zeros((count, 3, 10))
@@ -134,8 +134,11 @@ class Chain:
             slopes[:, :2, column] = as_pairs(slope)
         slopes[:, 2, 2], slopes[:, 2, 3] = ahead.follows, ahead.heading_by_bias
         slopes[:, 0, 5] = slopes[:, 1, 6] = self._elapsed_s[self.nodes]
+        # Slip grows with the speed scale. Otherwise a long track would shrink, to make all its corrections cheaper.
+        gains = 1 + self.calibrations(state)[self._run[self.nodes], 1]
+        slopes[:, :2, 4] -= (expected - poses)[:, :2] / gains[:, None]
         slopes[:, :, 3:7] *= self._sigmas[self._run[self.nodes], None]
-        noise = self._noise(ahead)
+        noise = self._noise(ahead, gains)
         for beginning in self._drive.beginnings:
             node, start = self._next[beginning.moment], beginning.start
             expected[node], slopes[node] = (start.x_m, start.y_m, start.heading_rad), 0.0
@@ -213,10 +216,10 @@ class Chain:
             -turned_s,
         )
 
-    def _noise(self, ahead: _Reckoning) -> Floats:
+    def _noise(self, ahead: _Reckoning, gains: Floats) -> Floats:
         """The covariance of each node given the one before. A heading that wanders also swings the step sideways."""
         legs = self._drive.legs
-        position_m2 = self._wander_m2 + self._moved_m2
+        position_m2 = (self._wander_m2 + self._moved_m2) * gains**2
         heading_rad2 = np.abs(self._since(legs["heading_rad2"], self._known)[self.nodes])
         swing_m = as_pairs(ahead.step_by_heading) * ahead.follows[:, None]
         noise = np.ones((len(self.nodes), 3, 3))

@@ -14,7 +14,7 @@ from calibration.refine.likelihood import Habits, Pairs, Prediction, field_cost,
 from calibration.refine.smoother import Smoother
 from hostlink.events import Fix
 from onboard.pose.settings import MotionSettings
-from tests.refine.support import listen, simulate
+from tests.refine.support import SCENARIO, listen, simulate
 
 HABITS = Habits(0.8, 1.1, 0.1, 0.2, 0.5, 0.15, 0.1, 0.05, 0.4, -0.3)
 DRIFTING = MotionSettings(0.005, 0.01, speed_scale_sigma=0.03, turn_bias_sigma=0.003, drift_sigma=0.002)
@@ -124,3 +124,15 @@ def test_without_a_field_the_track_ends_where_the_robots_kalman_filter_does(odom
     assert smoother.chain.track(solution.state)[0][moment] == pytest.approx(complex(last.x_m, last.y_m), abs=0.003)
     variances = smoother.chain.covariances(solution.covariances, moment)[0].diagonal()
     np.testing.assert_allclose(variances[:2], (last.var_x_m2, last.var_y_m2), rtol=0.07)
+
+
+def test_shrinking_the_whole_track_does_not_make_its_corrections_cheaper():
+    chain = Smoother(listen(simulate(duration_s=6.0)).drive(), 0.2).chain
+    state, count = chain.online_state(), 3 * len(chain.nodes)
+    state[:count] += 0.01 * np.random.default_rng(0).standard_normal(count)
+    growth = np.zeros(chain.size)
+    chain.poses(growth)[:, :2], growth[count + 1] = chain.poses(state)[:, :2], 1 / SCENARIO.motion.speed_scale_sigma
+    steps = slice(3, count)  # the rows of neither the start nor a prior
+    whole, shrunk = chain.odometry(state), chain.odometry(state - 0.2 * growth)
+    np.testing.assert_allclose(shrunk.residuals[steps], whole.residuals[steps], rtol=0.01, atol=0.01)
+    np.testing.assert_allclose((whole.jacobian @ growth)[steps], 0.0, atol=1e-6)
