@@ -87,7 +87,7 @@ def test_the_wire_shows_nothing_and_costs_no_more_framing_than_the_budget_counts
 
 @pytest.mark.parametrize("keys", ["none", "its own"])
 def test_an_unpaired_peer_reads_nothing_and_changes_nothing(robot, tmp_path, keys):
-    with zmq.Context.instance().socket(zmq.DEALER) as dealer:
+    with zmq.Context.instance().socket(zmq.DEALER) as dealer, dealer.get_monitor_socket(zmq.EVENT_DISCONNECTED) as ends:
         dealer.linger = 0
         if keys == "its own":
             dealer.curve_publickey, dealer.curve_secretkey = zmq.curve_keypair()
@@ -95,9 +95,12 @@ def test_an_unpaired_peer_reads_nothing_and_changes_nothing(robot, tmp_path, key
         dealer.connect(f"tcp://{robot.address}")
         dealer.send(msgpack.packb(["subscribe", 1]))
         dealer.send(msgpack.packb(["fix", time.monotonic(), 1.0, 1.0, 0.1]))
-        wait_for(lambda: robot.link.counts[NOT_PAIRED])
-        assert not dealer.poll(300)
-    assert not robot.link.take_fixes() and robot.link.host_count == 0 and set(robot.link.counts) == {NOT_PAIRED}
+        hung_up = ends.poll(60_000)
+        dealer.disable_monitor()
+        assert hung_up and not dealer.poll(300)
+    # A peer with no keys may see that the robot wants them and hang up first, so that the robot never learns why.
+    wait_for(lambda: keys == "none" or robot.link.counts[NOT_PAIRED])
+    assert not robot.link.take_fixes() and robot.link.host_count == 0 and set(robot.link.counts) <= {NOT_PAIRED}
 
 
 @pytest.mark.parametrize("fault", ["never paired", "revoked", "another robot's code"])
