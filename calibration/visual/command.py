@@ -141,7 +141,7 @@ def _final_map(model: Learnt, mirror: MirrorSettings, settings: FeatureSettings)
         origin_m=(float(grid.x_m[0]), float(grid.y_m[0])),
         spacing_m=grid.spacing_m,
         widening=max(float(np.quantile(sigmas, 0.95)) / plots.SIGMAS_95, 1.0),
-        worst_misfit=UNFAMILIAR * max(float(np.quantile([location.misfit for location in locations], 0.9)), 1.5),
+        worst_misfit=UNFAMILIAR * max(float(np.quantile([location.misfit for location in locations], 0.9)), 1.0),
         worst_variance=max((on_track + 1) / 2, 1.2 * on_track),
     )
     shape = (len(selected), len(grid.y_m), len(grid.x_m))
@@ -208,7 +208,7 @@ def _errors_figure(model: Learnt, tested: list[Location]) -> Figure:
         selection.plot(counts, [model.rmse(frames, model.ranking[:count]) for count in counts], label=label)
     selection.axvline(len(model.selected), color=plots.GREY, linestyle=":", label="selected")
     selection.set(title="Backward selection", xlabel="features kept", ylabel="RMSE (m)", ylim=(0, None))
-    selection.legend()
+    selection.legend(loc="center right", frameon=True)
     return figure
 
 

@@ -19,6 +19,7 @@ Indices = NDArray[np.intp]
 MOST_FITTED, MOST_MAPPED = 400, 800  # frames behind the hyperparameters, and behind a map
 MOST_VALIDATED, MOST_TESTED = 100, 500
 PLACES = 8000
+PASS_VARIANCE = 0.1  # of a feature's own: a new pass has another heading and light, which one track cannot show
 MARGIN = 0.05  # of the drive's longer side
 
 
@@ -79,7 +80,7 @@ def predict(grid: Grid, points_m: Floats, features: Floats, hyperparameters: Flo
             factor, cross.reshape(-1, len(kept)).T, lower=True, overwrite_b=True, check_finite=False
         )
         means.append(solve_triangular(factor, values, lower=True) @ white)
-        variances.append(sigma**2 * (1 - np.einsum("ij,ij->j", white, white)).clip(0) + noise**2)
+        variances.append(sigma**2 * (1 - np.einsum("ij,ij->j", white, white)).clip(0) + noise**2 + PASS_VARIANCE)
     return FeatureMaps(grid, np.array(means, np.float32), np.array(variances, np.float32))
 
 
