@@ -89,6 +89,7 @@ def replay(paths: Sequence[Path], out: Path, configs: Sequence[Path], fixes: boo
         extra = {"estimator": estimator, "timing": {"replay_s": time.perf_counter() - began_s}}
         counts = sum((source.counts for source in sources), Counter(engine.counts))
         warnings = [*engine.warnings(), *(warning for source in sources for warning in source.warnings())]
+        del engine  # so that drawing the report does not add to the maps' memory
         return writer.finish(field, counts, warnings, extra, [source.truth for source in sources])
 
 
