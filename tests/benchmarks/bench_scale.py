@@ -70,7 +70,8 @@ def within(name, peak_mb, target_mb):
 
 def compare(folder):
     print(f"100 x 100 against 31 x 31 sites, {CHANNELS} channels of 9 hypotheses, {STEPS:,} steps:", flush=True)
-    workloads = [simulate(side, STEPS, CHANNELS) for side in (100, 31)]
+    small = simulate(31, STEPS, CHANNELS)
+    workloads = [small.centred_in(100, 100), small]  # one drive, so that the pose has the same work on both
     runs = [write_run(workload, folder / f"run{number}") for number, workload in enumerate(workloads)]
     rows = []
     for _ in range(ROUNDS):
