@@ -16,9 +16,8 @@ from hostlink.events import Carried, Event, Frame, ResetMap, Sample, Session, St
 from hostlink.recording.reader import Recording, is_recording
 from onboard.channels import BAD_FRAMES, LARGEST_READING, UNMAPPED, UNUSABLE
 from onboard.config import Config, load_config
-from onboard.field.atlas import Group
+from onboard.field.atlas import MAX_CHANNELS, Group
 from onboard.pose.filter import PoseFilter
-from onboard.pose.ledger import MAX_CHANNELS
 from onboard.pose.motion import HEADING
 from onboard.pose.sampler import Reading, Sampler
 from onboard.pose.screen import Screen

@@ -167,8 +167,8 @@ class Atlas:
                 if ends := guesses.edges(one.weighted_hypotheses(number)):
                     at_edge.setdefault(" and the ".join(ends), []).append(name)
         return [
-            f"{', '.join(names)}: the posterior sits at the edge of its hypotheses (the {ends});"
-            " `fieldslap calibrate field` suggests better ones"
+            f"{', '.join(names)}: the posterior sits at the edge of its hypotheses (the {ends})"
+            + ("" if self._field.channel.keys() >= set(names) else "; `fieldslap calibrate field` suggests better ones")
             for ends, names in at_edge.items()
         ]
 
