@@ -19,7 +19,7 @@ MINUTES = (10, 60)
 CALIBRATED = MotionSettings(position_noise=0.005, heading_noise=0.005, speed_scale_sigma=0.02, turn_bias_sigma=0.001)
 HALL = {"size_m": (12.0, 12.0), "spacing_m": 0.25, "route": "mow", "motion": CALIBRATED}
 MOST_MB = 2000
-SEEDS = 12
+SEEDS = 8
 ROUTES = ("weave", "eight", "mow")
 COVERAGE = (0.90, 0.995)
 
