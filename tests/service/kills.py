@@ -25,10 +25,11 @@ SPEED_M_S = 0.6
 
 
 def read_back(tables, path):
-    """The heading in a checkpoint, and how much its map knows."""
+    """The heading in a checkpoint, and how much its map knows, before the track's doubt widens it."""
     engine = Engine(parse(tables, Config, "rig"))
     engine.restore(decode(path.read_bytes()).arrays)
-    return engine.step(Sample(0.0, {})).heading_rad, float(np.sum(engine.snapshot().summary().sd ** -2.0))
+    precision = sum(float(np.sum(one.mean_and_sd()[1] ** -2.0)) for one in engine.snapshot().atlas.maps)
+    return engine.step(Sample(0.0, {})).heading_rad, precision
 
 
 def set_off(service, board):
