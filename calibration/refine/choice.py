@@ -14,6 +14,7 @@ from hostlink.estimates import Floats
 HANDICAP_NATS = 4.0
 
 _BLEND_NATS = 0.7
+_WIDENING = 1.3  # of the variances: the curvature at a peak understates the errors, simulated and real alike
 _RIVAL_NATS = 2.0  # a rival this much worse counts 1/e as much: costs are not exact enough to dismiss it sooner
 
 
@@ -42,6 +43,6 @@ def solve(smoother: Smoother) -> Solution:
     weights = np.r_[1 - share, share * softmax(-costs / _RIVAL_NATS)]
     state = best.state + weights @ [chain.difference(each, best.state) for each in states]
     misses = np.array([chain.poses(chain.difference(each, state)) for each in states])
-    covariances = share * aided.covariances + (1 - share) * unaided.covariances
+    covariances = share * _WIDENING * aided.covariances + (1 - share) * unaided.covariances
     covariances += np.einsum("f,fni,fnj->nij", weights, misses, misses)
     return Solution(state, covariances, unaided.covariances, best.habits, float(gain_nats), share)
