@@ -50,7 +50,7 @@ class FixGate:
         miss_m = np.array([fix.x_m, fix.y_m]) - reader @ pose.mean
         variance_m2 = max(fix.sigma_m, _LEAST_SIGMA_M) ** 2
         cross = pose.covariance @ reader.T
-        inverse = np.linalg.inv(reader @ cross + variance_m2 * np.eye(2))
+        inverse: Floats = np.asarray(np.linalg.inv(reader @ cross + variance_m2 * np.eye(2)), np.float64)
         overruled = miss_m @ inverse @ miss_m > GATE
         if overruled:
             if not self._run_agrees(_Refused(reader @ pose.mean, miss_m, variance_m2, pose.travelled_m)):

@@ -17,6 +17,7 @@ REGION_SIGMAS = 3.0  # the support is the sites inside this ellipse of the prior
 MAX_CANDIDATES = 400
 _RESOLVED_CELLS = 0.5  # the lattice is too coarse for a position that is known better than this
 _LEAST_VARIANCE_CELLS2 = 1e-12
+_LEAST_SHARE = 1e-3  # of the prior's variance: all the weight on one candidate must still leave a covariance
 _NODES = np.array([(x, y) for y in (-1, 0, 1) for x in (-1, 0, 1)]) * math.sqrt(3)
 _NODE_WEIGHTS = np.outer((1, 4, 1), (1, 4, 1)).ravel() / 36
 
@@ -42,8 +43,10 @@ def correct(
     # The support cuts off the prior's tails. Undo that, or readings that say nothing would still narrow the position.
     before_m, before_m2 = _moments(points, priors)
     after_m, after_m2 = _moments(points, _normalised(total))
-    stretch = np.linalg.cholesky(covariance_m2) @ np.linalg.inv(np.linalg.cholesky(before_m2))
-    return mean_m + stretch @ (after_m - before_m), stretch @ after_m2 @ stretch.T
+    root_m, whiten = np.linalg.cholesky(covariance_m2), np.linalg.inv(np.linalg.cholesky(before_m2))
+    shares, axes = np.linalg.eigh(whiten @ after_m2 @ whiten.T)
+    after_root_m = root_m @ axes * np.sqrt(np.maximum(shares, _LEAST_SHARE))
+    return mean_m + root_m @ whiten @ (after_m - before_m), after_root_m @ after_root_m.T
 
 
 def support(lattice: Lattice, mean_m: Floats, covariance_m2: Floats) -> tuple[Floats, Floats]:

@@ -1,4 +1,4 @@
-"""How often the 95% intervals of the pose and of the map hold the truth, over simulated drives with no [field] table."""
+"""How often the 95% intervals of the pose and the map hold the truth, over simulated drives with no [field] table."""
 
 import sys
 

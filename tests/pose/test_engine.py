@@ -133,6 +133,7 @@ def test_the_papers_filter_corrects_the_pose_at_every_reading():
     outcome = Outcome(SIMULATION, [event for event in EVENTS if event.time_s < 10], estimator="paper")
     reckoned_m = np.array([(pose.reckoned_x_m, pose.reckoned_y_m) for pose in outcome.poses])
     assert outcome.states_in() == {"field-aided"}
+    assert np.linalg.cond(outcome.covariances_m2).max() < 1e8
     assert np.abs(outcome.positions_m - reckoned_m).max() > 1e-3
     assert outcome.map_rmse("mag") < 0.5 * MAG.sigma
 
