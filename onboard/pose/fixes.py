@@ -50,7 +50,7 @@ class FixGate:
         miss_m = np.array([fix.x_m, fix.y_m]) - reader @ pose.mean
         variance_m2 = max(fix.sigma_m, _LEAST_SIGMA_M) ** 2
         cross = pose.covariance @ reader.T
-        inverse: Floats = np.asarray(np.linalg.inv(reader @ cross + variance_m2 * np.eye(2)), np.float64)
+        inverse = _inverse(reader @ cross, variance_m2)
         overruled = miss_m @ inverse @ miss_m > GATE
         if overruled:
             if not self._run_agrees(_Refused(reader @ pose.mean, miss_m, variance_m2, pose.travelled_m)):
@@ -62,7 +62,7 @@ class FixGate:
             pose.widen(10.0 * float(np.linalg.norm(miss_m)), _HEADING_DOUBT_RAD)
             miss_m = np.array([fix.x_m, fix.y_m]) - reckoned_m - pose.position_m
             cross = pose.covariance[:, :2].copy()
-            inverse = np.linalg.inv(cross[:2] + variance_m2 * np.eye(2))
+            inverse = _inverse(cross[:2], variance_m2)
         pose.correct(cross, inverse @ miss_m, inverse)
         self._refused.clear()
         self._accepted_s = pose.clock_s
@@ -90,3 +90,8 @@ class FixGate:
         if self._pose.heading_is_measured or variance_m2 > _USEFUL_TURN_SIGMA_RAD**2 * spread_m2:
             return 0.0
         return math.atan2(product_m2.imag, product_m2.real)
+
+
+def _inverse(believed_m2: Floats, fix_variance_m2: float) -> Floats:
+    """Of the covariance of a fix's miss."""
+    return np.asarray(np.linalg.inv(believed_m2 + fix_variance_m2 * np.eye(2)), np.float64)
