@@ -25,11 +25,12 @@ SPEED_M_S = 0.6
 
 
 def read_back(tables, path):
-    """The heading in a checkpoint, and how much its map knows, before the track's doubt widens it."""
+    """A checkpoint's heading, the samples in its map, and that map's precision before the track's doubt widens it."""
     engine = Engine(parse(tables, Config, "rig"))
     engine.restore(decode(path.read_bytes()).arrays)
-    precision = sum(float(np.sum(one.mean_and_sd()[1] ** -2.0)) for one in engine.snapshot().atlas.maps)
-    return engine.step(Sample(0.0, {})).heading_rad, precision
+    atlas = engine.snapshot().atlas
+    precision = sum(float(np.sum(one.mean_and_sd()[1] ** -2.0)) for one in atlas.maps)
+    return engine.step(Sample(0.0, {})).heading_rad, int(atlas.writes.sum()), precision
 
 
 def set_off(service, board):
@@ -48,7 +49,7 @@ def wait_for_a_write(store):
 
 def kill_repeatedly(folder, kills, seed, interval_s=None, report=lambda text: None):
     """The seconds of driving that each kill of a mapping service lost. A last start checks the last kill."""
-    rng, losses_s, knowledge = random.Random(seed), [], 0.0
+    rng, losses_s, held, sharpest = random.Random(seed), [], 0, 0.0
     tables, store = robot_tables(folder), CheckpointStore(folder / "state")
     if interval_s:
         tables["state"]["checkpoint_interval"] = interval_s
@@ -75,13 +76,15 @@ def kill_repeatedly(folder, kills, seed, interval_s=None, report=lambda text: No
             assert not store.kept_folder.exists() and "Traceback" not in service.log, service.log
             for path in store.current():
                 decode(path.read_bytes())
-            saved_rad, known = read_back(tables, store.current()[0])
-            assert known > 0.98 * knowledge, f"kill {kill + 1} lost map: {knowledge:.0f} became {known:.0f}"
-            knowledge, cost = known, ""
+            saved_rad, samples, precision = read_back(tables, store.current()[0])
+            assert samples >= max(held, 1), f"kill {kill + 1} lost map: {held} samples became {samples}"
+            # A sample at an uncertain position can lower the precision somewhat.
+            assert precision > sharpest / 2, f"kill {kill + 1} lost map: precision {sharpest:.0f} to {precision:.0f}"
+            held, sharpest, cost = samples, max(sharpest, precision), ""
             if moment != "starting":
                 behind_rad = (killed_at_rad - saved_rad + 0.5) % math.tau - 0.5
                 losses_s.append(behind_rad * RADIUS_M / SPEED_M_S)
                 cost = f", losing {losses_s[-1]:.1f} s"
             cut = ", with a checkpoint half written" if decode(store.current()[0].read_bytes()).ignored_bytes else ""
-            report(f"kill {kill + 1} while {moment}{cut}{cost}; the map's summed precision is {known:.0f}")
+            report(f"kill {kill + 1} while {moment}{cut}{cost}; the map has {samples} samples")
     return losses_s
