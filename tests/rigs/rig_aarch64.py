@@ -1,6 +1,8 @@
 """A replay on an emulated Cortex-A72 (a Pi 4's core) against the same replay here. Needs an x86-64 Debian 12 host.
 
 It shows that the wheels exist and the results agree. It says nothing about a Pi's speed.
+The map corrects the pose that it is drawn from, so rounding grows until some choice falls the other way. Only the start
+of a drive can agree to the last digits; the rest is held to a share of its own standard deviation.
 """
 
 import importlib.metadata
@@ -17,7 +19,8 @@ from tests.rigs.workshop import bench, build_wheel, copy_sources, need_debian, o
 PLATFORMS = [f"--platform=manylinux{glibc}_aarch64" for glibc in ("2014", "_2_17", "_2_24", "_2_26", "_2_27", "_2_28")]
 SAME_VERSIONS = ("numpy", "scipy", "numba", "pillow")
 DRIVE_S = 90.0
-TOLERANCE = 1e-4  # of each column's range
+EARLY_S, EARLY_TOLERANCE_M = 30.0, 1e-6
+TOLERANCE_SIGMAS = 0.5
 
 
 def unpack_arm_python(folder):
@@ -39,13 +42,24 @@ def unpack_arm_python(folder):
         run("dpkg", "-x", package, folder / "root")
 
 
-def largest_difference(ours, theirs):
-    """The worst difference in any column, as a share of that column's range, and the column's name."""
-    here, there = (np.genfromtxt(path, delimiter=",", names=True) for path in (ours, theirs))
-    assert here.dtype.names == there.dtype.names and len(here) == len(there) > 1, f"{ours.name} differs in shape"
-    numeric = [name for name in here.dtype.names if np.isfinite(here[name]).all()]
-    assert {"x", "y"} < set(numeric) and all(np.isfinite(there[name]).all() for name in numeric)
-    return max((np.abs(here[name] - there[name]).max() / (np.ptp(here[name]) or 1.0), name) for name in numeric)
+def read_both(ours, theirs, name):
+    here, there = (np.genfromtxt(folder / name, delimiter=",", names=True) for folder in (ours, theirs))
+    assert here.dtype.names == there.dtype.names and len(here) == len(there) > 1, f"{name} differs in shape"
+    return here, there
+
+
+def assert_agreement(ours, theirs):
+    here, there = read_both(ours, theirs, "poses.csv")
+    gaps_m = np.hypot(here["x"] - there["x"], here["y"] - there["y"])
+    early_m, pose_sigmas = gaps_m[here["t"] <= EARLY_S].max(), np.max(gaps_m / np.sqrt(here["var_x"] + here["var_y"]))
+    here, there = read_both(ours, theirs, "field.csv")
+    channels = [name.removesuffix("_sd") for name in here.dtype.names if name.endswith("_sd")]
+    map_sigmas = np.max(
+        [np.abs(here[key] - there[key]) / here[f"{name}_sd"] for name in channels for key in (name, f"{name}_sd")]
+    )
+    print(f"poses differ by {early_m:.0e} m in the first {EARLY_S:g} s, and by at most {gaps_m.max():.3f} m", end=" ")
+    print(f"or {pose_sigmas:.2f} sd; maps by at most {map_sigmas:.2f} sd")
+    assert early_m <= EARLY_TOLERANCE_M and pose_sigmas <= TOLERANCE_SIGMAS and map_sigmas <= TOLERANCE_SIGMAS
 
 
 @pytest.mark.timeout(7200)
@@ -76,10 +90,4 @@ def test_a_replay_on_aarch64_agrees_with_x86(tmp_path):
     assert run(*python, "-c", "import platform; print(platform.machine())", env=emulated).strip() == "aarch64"
     run(*python, *replay, folder / "arm", cwd=folder, env=emulated)
     print(f"that took {time.monotonic() - began_s:.0f} s")
-
-    worst = 0.0
-    for name in ("poses.csv", "field.csv"):
-        difference, column = largest_difference(folder / "x86" / name, folder / "arm" / name)
-        print(f"{name}: the largest difference is {difference:.1e} of the range of {column} (limit {TOLERANCE:.0e})")
-        worst = max(worst, difference)
-    assert worst <= TOLERANCE
+    assert_agreement(folder / "x86", folder / "arm")
