@@ -115,7 +115,7 @@ class Inbox:
             return min(time_s, arrival_s)
         due_s = max(arrival_s, min(time_s, arrival_s) + self._hold_s)
         if isinstance(event, Frame) and time_s > self._motion_s + 2 * self._motion_gap_s:
-            return max(due_s, self._motion_s + LATE_BOARD_S)
+            return max(due_s, min(self._motion_s, arrival_s) + LATE_BOARD_S)
         return due_s
 
     def _pop(self, now_s: float, waited_s: float) -> Event | None:
