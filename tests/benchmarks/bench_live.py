@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -99,12 +100,30 @@ def megabytes(process, key):
     return int(re.search(rf"{key}:\s+(\d+) kB", Path(f"/proc/{process.pid}/status").read_text())[1]) * 1024 / 1e6
 
 
+def megabytes_by_mapping(process):
+    """Resident memory by file, with the main heap and the other anonymous memory apart."""
+    sizes_mb, name = Counter(), ""
+    for words in map(str.split, Path(f"/proc/{process.pid}/smaps").read_text().splitlines()):
+        if not words[0].endswith(":"):
+            name = Path(words[5]).name if len(words) > 5 else "[anonymous]"
+        elif words[0] == "Rss:":
+            sizes_mb[name] += int(words[1]) * 1024 / 1e6
+    return sizes_mb
+
+
+def report_growth(profiles):
+    """Between the leanest profile of the first tenth of the run and that of the last."""
+    early, late = (min(part, key=Counter.total) for part in (profiles[5:10], profiles[-5:]))
+    late.subtract(early)
+    print("where memory grew:", ", ".join(f"{name} {size_mb:+.2f} MB" for name, size_mb in late.most_common(4)))
+
+
 def long_run(folder, count, rate):
     start, lines = board_lines(count)
     area = {"x": [0, (SIDE - 1) * SPACING_M], "y": [0, (SIDE - 1) * SPACING_M], "spacing": SPACING_M}
     tables = robot_tables(folder, area=area, start=start, wheels=WHEELS, field={})
     program = ["-m", __spec__.name, "--serve", str(folder / "steps")]
-    port, resident_mb = PtyPort(folder / "board"), []
+    port, resident_mb, profiles = PtyPort(folder / "board"), [], []
     with contextlib.ExitStack() as stack:
         stack.callback(port.unplug)
         service = stack.enter_context(Service(folder, tables, program)).wait_ready(1200)
@@ -139,9 +158,12 @@ def long_run(folder, count, rate):
             send(line)
             if number % 10 == 0:
                 resident_mb.append(megabytes(service.process, "VmRSS"))
+            if number % (count // 100) == 0:
+                profiles.append(megabytes_by_mapping(service.process))
         peak_mb, status = megabytes(service.process, "VmHWM"), service.ask("status", "timing", "errors")
         assert service.stop() == 0, service.log
     print(status)
+    report_growth(profiles)
     return np.fromfile(folder / "steps").reshape(-1, len(CLOCKS) + 1), np.array(resident_mb), peak_mb
 
 
