@@ -67,7 +67,8 @@ class Ledger:
 
     def arrays(self, channels: int) -> dict[str, NDArray]:
         columns = self._columns() | {"values": self.values[:, :channels]}
-        return {"added": np.array(self._added)} | {name: column[: self.size].copy() for name, column in columns.items()}
+        # Copied whole, so that a checkpoint borrows as much memory in the first minute as in the last.
+        return {"added": np.array(self._added)} | {name: column.copy()[: self.size] for name, column in columns.items()}
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         self.size, self._added = len(arrays["knots"]), int(arrays["added"])

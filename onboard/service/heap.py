@@ -2,7 +2,7 @@
 
 import ctypes
 
-M_TRIM_THRESHOLD, M_MMAP_THRESHOLD = -1, -3
+M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 LARGE_BYTES = 1 << 20  # above what a step allocates, so that steps do not pay for fresh pages
 
 _libc = ctypes.CDLL(None)
@@ -14,6 +14,7 @@ def fix_thresholds() -> None:
     if _is_glibc:
         _libc.mallopt(M_MMAP_THRESHOLD, LARGE_BYTES)
         _libc.mallopt(M_TRIM_THRESHOLD, 2 * LARGE_BYTES)
+        _libc.mallopt(M_ARENA_MAX, 1)  # the top of a thread's own arena is never trimmed below the threshold
 
 
 def release_free_pages() -> None:
