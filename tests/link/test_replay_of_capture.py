@@ -47,4 +47,6 @@ def test_a_replay_of_a_capture_gives_the_robots_own_estimates(tmp_path):
         assert len(robots) > 20 and robots.shape == ours.shape and np.allclose(ours, robots, tolerance, 0)
     # A second Start or another order of channels only rounds differently at first, but parts the tracks in a long run.
     assert list(open_source(captured).events())[1:] == list(Recording(captured).events())[1:]
-    assert list(read_csv(captured / "field.csv")[0]) == list(read_csv(replayed / "field.csv")[0])
+    # Replay also maps the samples that were still waiting on the robot, which may be all those of a late camera.
+    robots, ours = (list(read_csv(folder / "field.csv")[0]) for folder in (captured, replayed))
+    assert len(robots) > 2 and robots == [name for name in ours if name in robots]
