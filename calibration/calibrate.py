@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from hostlink.errors import InputError, printable
 from hostlink.settings import to_tables
+from onboard.config import add_config_argument
 from onboard.vision.settings import PROPERTY_COUNTS
 
 if TYPE_CHECKING:
@@ -35,9 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         sub.add_argument(
             "--out", metavar="FILE.toml", type=Path, required=True, help="config to write; FILE.html shows the fit"
         )
-        sub.add_argument(
-            "--config", metavar="FILE", type=Path, action="append", default=[], help="laid over run.toml; repeatable"
-        )
+        add_config_argument(sub, "laid over run.toml; repeatable")
         if what in _AGAINST:
             sub.add_argument(
                 "--against", choices=_AGAINST[what], help="the positions to fit to (default: the first that a run has)"

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import argparse
 import time
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hostlink.errors import InputError
-from onboard.config import Config, load_config
+from onboard.config import Config, add_config_argument, load_config
 
 if TYPE_CHECKING:
     from onboard.sim.workload import Workload
@@ -23,14 +22,7 @@ _ROW = "{:>11} {:>9} {:>11} {:>11} {:>11} {:>15}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--config",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="measure this robot's map size, camera, features, hypotheses and trend; repeatable",
-    )
+    add_config_argument(parser, "measure this robot's map size, camera, features, hypotheses and trend; repeatable")
     parser.add_argument(
         "--channels",
         type=int,

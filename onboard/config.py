@@ -1,5 +1,6 @@
 """The whole config: one TOML table for each part, laid over one another file by file."""
 
+import argparse
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,11 @@ class Config(Table, frozen=True):
     console: ConsoleSettings = ConsoleSettings()
     link: LinkSettings = LinkSettings()
     state: StateSettings = StateSettings()
+
+
+def add_config_argument(parser: argparse.ArgumentParser, help_text: str) -> None:
+    """The repeatable `--config`, whose files are for `load_config`."""
+    parser.add_argument("--config", type=Path, action="append", default=[], metavar="FILE", help=help_text)
 
 
 def load_config(paths: Iterable[Path], base: Mapping[str, Any] | None = None, base_source: str = "") -> Config:

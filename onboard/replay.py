@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hostlink.errors import InputError, printable
-from onboard.config import ESTIMATORS
+from onboard.config import ESTIMATORS, add_config_argument
 
 if TYPE_CHECKING:
     from hostlink.estimates import Estimate
@@ -34,14 +34,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         help="a run folder, a saved log of the board's lines, or a recording; the map carries over to the next",
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the result folder")
-    parser.add_argument(
-        "--config",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="settings over the run's own; repeatable",
-    )
+    add_config_argument(parser, "settings over the run's own; repeatable")
     parser.add_argument("--no-fixes", action="store_true", help="ignore position fixes")
 
 

@@ -25,7 +25,7 @@ from hostlink.folders import staged_file
 from hostlink.link.fixes import TAKEN, FixSender
 from hostlink.link.messages import MAX_FIX_AGE_S
 from hostlink.tables import TableWriter
-from onboard.config import load_config
+from onboard.config import add_config_argument, load_config
 from onboard.devices.frames import Pacer
 from onboard.devices.mjpeg import public_name
 from onboard.vision.settings import CeilingSettings
@@ -44,9 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("source", metavar="SOURCE", help="a video, a folder of frames, an MJPEG URL or a video device")
     parser.add_argument("--out", metavar="FILE.csv", type=Path, help="the table to write; FILE.png shows the track")
     parser.add_argument("--robot", metavar="HOST:PORT", help="send fixes from a live camera to this robot")
-    parser.add_argument(
-        "--config", metavar="FILE", type=Path, action="append", default=[], help="with a [ceiling] table; repeatable"
-    )
+    add_config_argument(parser, "with a [ceiling] table; repeatable")
     parser.add_argument(
         "--at", nargs=2, type=float, metavar=("U", "V"), help="a pixel on the marker (default: find what moves)"
     )

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from calibration.fuse.limits import DEFAULT_COMBINATIONS, MAX_COMBINATIONS
 from calibration.survey.options import add_table_options, number
+from onboard.config import add_config_argument
 
 EVERY_STEP = 10**9
 
@@ -17,13 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="TABLE|CAPTURE",
         help="one table, step,sample,x,y,sigma,value or step,sample,x,y,weight,value; or robots' capture folders",
     )
-    parser.add_argument(
-        "--config",
-        type=Path,
-        action="append",
-        default=[],
-        metavar="FILE",
-        help="[area], [field] and [trend]; may be repeated. What it leaves out is worked out from the samples",
+    add_config_argument(
+        parser, "[area], [field] and [trend]; may be repeated. What it leaves out is worked out from the samples"
     )
     add_table_options(parser)
     parser.add_argument(
