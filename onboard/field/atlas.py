@@ -19,8 +19,8 @@ from onboard.field.variogram import Variogram, shortfall
 Group = tuple[str, ...]
 
 MAX_CHANNELS = 32
-_NODES = np.sqrt(3.0) * np.array([(x, y) for y in (-1, 0, 1) for x in (-1, 0, 1)])  # Gauss-Hermite
-_NODE_WEIGHTS = np.outer((1, 4, 1), (1, 4, 1)).ravel() / 36
+HERMITE_NODES = np.sqrt(3.0) * np.array([(x, y) for y in (-1, 0, 1) for x in (-1, 0, 1)])  # of a unit Gaussian
+HERMITE_WEIGHTS = np.outer((1, 4, 1), (1, 4, 1)).ravel() / 36
 _EDGE_AFTER_WRITES = 60
 _DOUBT_CELLS = 2.0  # how far round a sample its position's doubt is felt
 
@@ -110,9 +110,9 @@ class Atlas:
     def write(self, position_m: Floats, covariance_m2: Floats, values: Floats) -> None:
         """Add a sample that was taken at a Gaussian position."""
         variances_m2, axes = np.linalg.eigh(covariance_m2)
-        points_m = position_m + (_NODES * np.sqrt(np.maximum(variances_m2, 0.0))) @ axes.T
+        points_m = position_m + (HERMITE_NODES * np.sqrt(np.maximum(variances_m2, 0.0))) @ axes.T
         for one, reading in self.readings(values):
-            one.update(points_m, _NODE_WEIGHTS, reading)
+            one.update(points_m, HERMITE_WEIGHTS, reading)
         checked = np.full(MAX_CHANNELS, np.nan)
         np.copyto(checked[: len(values)], values, where=self._scale_is_learnt[: len(values)])
         self._variogram.add(position_m, checked)

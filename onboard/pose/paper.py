@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hostlink.estimates import Floats
+from onboard.field.atlas import HERMITE_NODES, HERMITE_WEIGHTS
 from onboard.field.lattice import Lattice
 from onboard.field.map import FieldMap
 
@@ -18,8 +19,6 @@ MAX_CANDIDATES = 400
 _RESOLVED_CELLS = 0.5  # the lattice is too coarse for a position that is known better than this
 _LEAST_VARIANCE_CELLS2 = 1e-12
 _LEAST_SHARE = 1e-3  # of the prior's variance: all the weight on one candidate must still leave a covariance
-_NODES = np.array([(x, y) for y in (-1, 0, 1) for x in (-1, 0, 1)]) * math.sqrt(3)
-_NODE_WEIGHTS = np.outer((1, 4, 1), (1, 4, 1)).ravel() / 36
 
 
 def correct(
@@ -60,7 +59,7 @@ def support(lattice: Lattice, mean_m: Floats, covariance_m2: Floats) -> tuple[Fl
     sites = math.pi * REGION_SIGMAS**2 * sigmas_m.prod() / lattice.spacing_m**2
     step_m = lattice.spacing_m * math.ceil(math.sqrt(sites / MAX_CANDIDATES))
     if sigmas_m[0] < _RESOLVED_CELLS * step_m:
-        return mean_m + (_NODES * sigmas_m) @ axes.T, _NODE_WEIGHTS
+        return mean_m + (HERMITE_NODES * sigmas_m) @ axes.T, HERMITE_WEIGHTS
     reach_m, relative_m = REGION_SIGMAS * np.sqrt(covariance_m2.diagonal()), mean_m - lattice.origin_m
     first, last = np.ceil((relative_m - reach_m) / step_m), np.floor((relative_m + reach_m) / step_m)
     x_m, y_m = (lattice.origin_m[axis] + step_m * np.arange(first[axis], last[axis] + 1) for axis in (0, 1))
