@@ -208,10 +208,6 @@ def read_events(path: Path, counts: Counter[str] | None = None) -> Iterator[Even
     return Recording(path, counts).events()
 
 
-def read_estimates(path: Path, counts: Counter[str] | None = None) -> Iterator[Estimate]:
-    return Recording(path, counts).estimates()
-
-
 def _folder_in(path: Path) -> Path | None:
     for folder in (path / FOLDER_NAME, path):
         if any(segment_paths(folder, name) for name in STREAMS):
