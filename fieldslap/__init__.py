@@ -7,10 +7,10 @@ import importlib
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from calibration.regress.regressor import ApproximationWarning, UncertainPositionRegressor
-    from hostlink.errors import InputError
-    from hostlink.estimates import Estimate, MapSummary, PoseState
-    from hostlink.link.fixes import FixSender
+    from calibration.survey.regress.regressor import ApproximationWarning, UncertainPositionRegressor
+    from hostlink.link.host.fixes import FixSender
+    from hostlink.model.errors import InputError
+    from hostlink.model.estimates import Estimate, MapSummary, PoseState
     from onboard.mapper import Mapper
 
 __all__ = [
@@ -25,14 +25,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "ApproximationWarning": "calibration.regress.regressor",
-    "Estimate": "hostlink.estimates",
-    "FixSender": "hostlink.link.fixes",
-    "InputError": "hostlink.errors",
-    "MapSummary": "hostlink.estimates",
+    "ApproximationWarning": "calibration.survey.regress.regressor",
+    "Estimate": "hostlink.model.estimates",
+    "FixSender": "hostlink.link.host.fixes",
+    "InputError": "hostlink.model.errors",
+    "MapSummary": "hostlink.model.estimates",
     "Mapper": "onboard.mapper",
-    "PoseState": "hostlink.estimates",
-    "UncertainPositionRegressor": "calibration.regress.regressor",
+    "PoseState": "hostlink.model.estimates",
+    "UncertainPositionRegressor": "calibration.survey.regress.regressor",
 }
 
 

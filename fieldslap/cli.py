@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 from calibration.commands import COMMANDS as CALIBRATION_COMMANDS
 from hostlink.commands import COMMANDS as HOSTLINK_COMMANDS
-from hostlink.errors import InputError, RunError, printable
+from hostlink.model.errors import InputError, RunError, printable
 from onboard.commands import COMMANDS as ONBOARD_COMMANDS
 
 COMMANDS = {**ONBOARD_COMMANDS, **HOSTLINK_COMMANDS, **CALIBRATION_COMMANDS}

@@ -6,7 +6,7 @@ import argparse
 import time
 from typing import TYPE_CHECKING
 
-from hostlink.errors import InputError
+from hostlink.model.errors import InputError
 from onboard.config import Config, add_config_argument, load_config
 
 if TYPE_CHECKING:
@@ -63,8 +63,8 @@ def _shapes(config: Config, sides: list[int] | None) -> list[tuple[int, int]]:
 
 def _measure(config: Config, shapes: list[tuple[int, int]], channels: int, camera: bool, stop_early: bool) -> None:
     from onboard.field import budget  # these load numba, which `--help` and a bad config need not wait for
-    from onboard.field.atlas import Atlas
     from onboard.field.lattice import Lattice
+    from onboard.field.multichannel import MultiChannelMap
     from onboard.sim.workload import SPACING_M, STRIDE_CELLS, simulate
 
     unit, wanted_hz = "frames" if camera else "samples", config.camera.rate
@@ -75,7 +75,7 @@ def _measure(config: Config, shapes: list[tuple[int, int]], channels: int, camer
     workload = simulate(side, _STEPS, channels, config.camera.size if camera else None).like(config)
     workload.engine().warm_up()
     groups = [(name,) for name in workload.channels] + [tuple(config.features.channels)] * camera
-    cost = Atlas(Lattice((0.0, 0.0), SPACING_M, side, side), config.field, config.trend).cost(groups)
+    cost = MultiChannelMap(Lattice((0.0, 0.0), SPACING_M, side, side), config.field, config.trend).cost(groups)
     memory_bytes = budget.machine_bytes()
 
     print(_ROW.format("sites", "memory", "mean step", "slow step", "whole map", f"{unit} a second"), flush=True)

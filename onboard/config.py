@@ -5,13 +5,13 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from hostlink.errors import InputError
-from hostlink.events import Start
-from hostlink.link.settings import LinkSettings
-from hostlink.settings import Table, check_keys, parse, read_toml
+from hostlink.formats.settings import Table, check_keys, parse, read_toml
+from hostlink.link.protocol.settings import LinkSettings
+from hostlink.model.errors import InputError
+from hostlink.model.events import Start
 from onboard.devices.settings import CameraSettings, SerialSettings
 from onboard.field.settings import AreaSettings, FieldSettings, TrendSettings
-from onboard.pose.settings import UNCALIBRATED, MotionSettings, StartSettings, WheelSettings
+from onboard.localisation.settings import UNCALIBRATED, MotionSettings, StartSettings, WheelSettings
 from onboard.service.settings import ConsoleSettings, StateSettings
 from onboard.vision.settings import CeilingSettings, FeatureSettings, MirrorSettings
 

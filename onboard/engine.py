@@ -9,20 +9,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hostlink.errors import InputError
-from hostlink.estimates import Estimate, MapSummary, PoseState
-from hostlink.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
-from hostlink.settings import parse, to_tables
-from onboard.channels import Channels
+from hostlink.formats.settings import parse, to_tables
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Estimate, MapSummary, PoseState
+from hostlink.model.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
 from onboard.config import ESTIMATORS, Config, configured_start
 from onboard.field import budget
-from onboard.field.atlas import Atlas, AtlasSnapshot, section
 from onboard.field.lattice import Lattice
 from onboard.field.map import warm_up as warm_up_field
-from onboard.pose.estimator import OUTSIDE, Estimator, OdometryEstimator, PaperEstimator, prefixed
-from onboard.pose.motion import Odometer, Reckoner, wrap
-from onboard.pose.slap import LEAST_SAMPLES_TO_SEARCH, SlapEstimator
-from onboard.pose.slap import warm_up as warm_up_localising
+from onboard.field.multichannel import MultiChannelMap, MultiChannelSnapshot, section
+from onboard.frontend.channels import Channels
+from onboard.localisation.estimator import OUTSIDE, Estimator, OdometryEstimator, PaperEstimator, prefixed
+from onboard.localisation.motion import Odometer, Reckoner, wrap
+from onboard.localisation.slap import LEAST_SAMPLES_TO_SEARCH, SlapEstimator
+from onboard.localisation.slap import warm_up as warm_up_localising
 from onboard.vision.features import FeatureExtractor
 
 STATE_VERSION = 1
@@ -36,14 +36,14 @@ class StateMismatch(ValueError):
 class Snapshot:
     """The engine's state at one moment. It is quick to take, and its methods may run on any thread."""
 
-    atlas: AtlasSnapshot
+    maps: MultiChannelSnapshot
     state: dict[str, NDArray]
 
     def summary(self) -> MapSummary:
-        return self.atlas.summary()
+        return self.maps.summary()
 
     def arrays(self) -> dict[str, NDArray]:
-        return self.state | prefixed("atlas", self.atlas.arrays())
+        return self.state | prefixed("atlas", self.maps.arrays())
 
 
 class Engine:
@@ -60,12 +60,12 @@ class Engine:
         self.estimate: Estimate | None = None
         self._counts: Counter[str] = Counter()
         lattice = Lattice.from_area(config.area)
-        self._atlas = Atlas(lattice, config.field, config.trend)
-        self._channels = Channels(self._atlas, FeatureExtractor(config.mirror, config.features), self._counts)
+        self._maps = MultiChannelMap(lattice, config.field, config.trend)
+        self._channels = Channels(self._maps, FeatureExtractor(config.mirror, config.features), self._counts)
         groups: list[tuple[str, ...]] = [(name,) for name in dict.fromkeys(channels)]
         if config.camera.source != "none" if frames is None else frames:
             groups.append(self._channels.of_camera)
-        self._cost = self._atlas.cost(groups or [("",)])
+        self._cost = self._maps.cost(groups or [("",)])
         budget.check_fits(lattice, self._cost)
         self._check_start(config)
         if groups:  # a new map runs kernels, and compiling them in this process would cost it memory for good
@@ -80,7 +80,7 @@ class Engine:
     @property
     def counts(self) -> Counter[str]:
         """What was dropped or went wrong, by cause."""
-        return self._counts + self._atlas.counts
+        return self._counts + self._maps.counts
 
     @property
     def panorama(self) -> NDArray[np.uint8] | None:
@@ -89,10 +89,10 @@ class Engine:
     @property
     def map_revision(self) -> int:
         """Changes whenever a checkpoint of the map would."""
-        return self._atlas.revision
+        return self._maps.revision
 
     def describe_memory(self) -> str:
-        return budget.describe(self._atlas.lattice, self._cost)
+        return budget.describe(self._maps.lattice, self._cost)
 
     def warm_up(self) -> None:
         """Compile or load every kernel, so that no step has to."""
@@ -135,22 +135,22 @@ class Engine:
         warnings = []
         if self._estimator.state == PoseState.LOST:
             warnings.append("lost, so not mapping: drive over mapped ground, send fixes or set the pose")
-        elif not self._atlas.covers(self._estimator.pose.position_m):
+        elif not self._maps.covers(self._estimator.pose.position_m):
             warnings.append("outside the [area], so not mapping")
         elif self._counts[OUTSIDE]:
             warnings.append("the robot left the [area] for a while, and was not mapping there")
-        names = list(self._atlas.numbers)
+        names = list(self._maps.numbers)
         warnings += [
             f"{names[channel]} is stuck at one value, so not mapped" for channel in self._estimator.stuck_channels()
         ]
-        return warnings + self._channels.warnings() + self._atlas.warnings()
+        return warnings + self._channels.warnings() + self._maps.warnings()
 
     def snapshot(self) -> Snapshot:
-        about = self._about() | {"groups": self._atlas.groups}
+        about = self._about() | {"groups": self._maps.groups}
         reckoned = np.array([self._reckoner.x_m, self._reckoner.y_m, self._reckoner.heading_rad])
         state = {"about": np.frombuffer(json.dumps(about).encode(), np.uint8), "reckoned": reckoned}
         state |= prefixed("estimator", self._estimator.arrays()) | prefixed("vision", self._channels.extractor.arrays())
-        return Snapshot(self._atlas.snapshot(), state)
+        return Snapshot(self._maps.snapshot(), state)
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         """Carry on from a snapshot's arrays, as of the next event. On StateMismatch, nothing has changed."""
@@ -167,7 +167,7 @@ class Engine:
                 raise ValueError(f"it lacks {missing[0]}")
             extractor = FeatureExtractor(self.config.mirror, self.config.features)
             extractor.restore(section(arrays, "vision"))
-            self._atlas.restore(groups, section(arrays, "atlas"))
+            self._maps.restore(groups, section(arrays, "atlas"))
         except KeyError as error:
             raise StateMismatch(f"it lacks {error.args[0]}") from error
         except ValueError as error:
@@ -180,10 +180,10 @@ class Engine:
 
     def _make_estimator(self) -> Estimator:
         if self._kind == "paper":
-            return PaperEstimator(self._atlas, self._counts)
+            return PaperEstimator(self._maps, self._counts)
         if self._kind == "slap" and self.config.field.persist:  # a field that is redrawn says nothing of place
-            return SlapEstimator(self._atlas, self._counts, self.config.trend)
-        return OdometryEstimator(self._atlas, self._counts)
+            return SlapEstimator(self._maps, self._counts, self.config.trend)
+        return OdometryEstimator(self._maps, self._counts)
 
     def _about(self) -> dict[str, object]:
         tables = to_tables(self.config)
@@ -192,7 +192,7 @@ class Engine:
 
     def _check_start(self, config: Config) -> None:
         start = config.start
-        if not self._atlas.covers(np.array([start.x, start.y])) and config.area:
+        if not self._maps.covers(np.array([start.x, start.y])) and config.area:
             raise InputError(
                 f"start: ({start.x:g}, {start.y:g}) is outside the [area],"
                 f" x = {list(config.area.x)} and y = {list(config.area.y)}"
@@ -236,7 +236,7 @@ class Engine:
         x_m, y_m, heading_rad = estimator.pose.mean[:3].tolist()
         (var_x_m2, cov_xy_m2, _), (_, var_y_m2, _), (_, _, var_heading_rad2) = estimator.covariance.tolist()
         state = estimator.state
-        mapping = state != PoseState.LOST and self._atlas.covers(estimator.pose.position_m)
+        mapping = state != PoseState.LOST and self._maps.covers(estimator.pose.position_m)
         variances = var_x_m2, cov_xy_m2, var_y_m2, min(max(var_heading_rad2, 0.0), math.pi**2)
         return Estimate(
             time_s, x_m, y_m, wrap(heading_rad), *variances, state, mapping, self._reckoner.x_m, self._reckoner.y_m

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from hostlink.errors import InputError
-from hostlink.estimates import Estimate, MapSummary
-from hostlink.events import Drive, Event, Fix, Frame, Sample, Start, Ticks
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.events import Drive, Event, Fix, Frame, Sample, Start, Ticks
 from onboard.config import load_config
 from onboard.engine import Engine
 

@@ -11,11 +11,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hostlink.errors import InputError, printable
+from hostlink.model.errors import InputError, printable
 from onboard.config import ESTIMATORS, add_config_argument
 
 if TYPE_CHECKING:
-    from hostlink.estimates import Estimate
+    from hostlink.model.estimates import Estimate
     from onboard.engine import Engine
     from onboard.sources import Source
 
@@ -65,7 +65,7 @@ def announce(summary: dict[str, Any], out: Path) -> None:
 
 def replay(paths: Sequence[Path], out: Path, configs: Sequence[Path], fixes: bool, estimator: str) -> dict[str, Any]:
     """Write a result folder and return its summary."""
-    from hostlink.results import ResultWriter
+    from hostlink.report.results import ResultWriter
     from onboard.sources import open_source
 
     sources = [open_source(path, configs, fixes) for path in paths]

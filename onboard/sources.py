@@ -6,12 +6,12 @@ from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 
-from hostlink.errors import InputError
-from hostlink.events import Event, Fix, Session, Start
+from hostlink.formats.runs import open_run
+from hostlink.formats.settings import to_tables
+from hostlink.formats.tables import Columns
+from hostlink.model.errors import InputError
+from hostlink.model.events import Event, Fix, Session, Start
 from hostlink.recording.reader import Recording, is_recording
-from hostlink.runs import open_run
-from hostlink.settings import to_tables
-from hostlink.tables import Columns
 from onboard.config import Config, configured_start, load_config
 
 

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 
 from calibration.survey.projection import Projection
 from calibration.survey.results import Z_95, Positions, Probes
-from hostlink import plots
-from hostlink.estimates import Floats
-from hostlink.report import Page
+from hostlink.model.estimates import Floats
+from hostlink.report import plots
+from hostlink.report.page import Page
 
 MOST_DRAWN = 400
 

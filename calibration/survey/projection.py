@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hostlink.estimates import Floats
+from hostlink.model.estimates import Floats
 
 EQUATOR_RADIUS_M = 6378137.0
 ECCENTRICITY_SQUARED = 6.69437999014e-3

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from calibration.survey.projection import Projection
-from hostlink.estimates import Floats
-from hostlink.tables import write_table
+from hostlink.formats.tables import write_table
+from hostlink.model.estimates import Floats
 
 Z_95 = 1.959964
 

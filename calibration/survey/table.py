@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from calibration.survey.projection import MAX_DISTANCE_M, Projection
-from hostlink.errors import InputError
-from hostlink.estimates import Floats
-from hostlink.tables import Columns, read_columns
+from hostlink.formats.tables import Columns, read_columns
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Floats
 
 log = logging.getLogger(__name__)
 

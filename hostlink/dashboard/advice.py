@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from hostlink.estimates import MapSummary
-from hostlink.result_files import grid_spacing
+from hostlink.formats.result_files import grid_spacing
+from hostlink.model.estimates import MapSummary
 
 # The prior's squared correlation falls to a half at 0.52 lengths, as a Gaussian of this width does.
 _WIDTH_IN_LENGTHS = 0.45

@@ -17,10 +17,10 @@ import numpy as np
 
 from hostlink.dashboard.advice import best_next_sample
 from hostlink.dashboard.feeds import Feed
-from hostlink.estimates import Floats, MapSummary
 from hostlink.export.run_folder import image_format
-from hostlink.result_files import grid_spacing, plain
-from hostlink.track import STATES
+from hostlink.formats.result_files import grid_spacing, plain
+from hostlink.model.estimates import Floats, MapSummary
+from hostlink.report.track import STATES
 
 _FILES = {
     "/": ("index.html", "text/html"),
@@ -115,7 +115,7 @@ def _style() -> dict[str, Any]:
     """The report's colours, so that the page and the report agree."""
     from matplotlib import colormaps
 
-    from hostlink import plots
+    from hostlink.report import plots
 
     scales = {"mean": plots.MEAN_COLOURS, "sd": plots.SD_COLOURS}
     return {

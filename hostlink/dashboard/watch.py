@@ -8,8 +8,8 @@ from pathlib import Path
 
 from hostlink.dashboard.feeds import Feed, LiveFeed, SavedFeed
 from hostlink.dashboard.server import Dashboard
-from hostlink.errors import InputError
-from hostlink.saved import is_address, open_saved
+from hostlink.model.errors import InputError
+from hostlink.recording.saved import is_address, open_saved
 
 DEFAULT_PORT = 7708
 MAX_ROBOTS = 64

@@ -8,14 +8,14 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
-from hostlink.errors import InputError, RunError, printable
 from hostlink.export import files, relay
 from hostlink.export.foxglove import write_mcap
 from hostlink.export.run_folder import RUN_TABLES, write_run_folders
-from hostlink.folders import file_names, staged_folder
-from hostlink.link.client import RobotClient
-from hostlink.saved import Saved, is_address, open_saved
-from hostlink.settings import decode_text
+from hostlink.formats.folders import file_names, staged_folder
+from hostlink.formats.settings import decode_text
+from hostlink.link.host.client import RobotClient
+from hostlink.model.errors import InputError, RunError, printable
+from hostlink.recording.saved import Saved, is_address, open_saved
 
 log = logging.getLogger(__name__)
 

@@ -7,12 +7,19 @@ from pathlib import Path
 
 import numpy as np
 
-from hostlink.estimates import Estimate, Floats, MapSummary
-from hostlink.folders import file_names
-from hostlink.result_files import EXTRA_POSE_COLUMNS, POSE_COLUMNS, grid_spacing, pose_row, tum_line, write_field_csv
-from hostlink.saved import Saved
-from hostlink.tables import write_table
-from hostlink.track import Track
+from hostlink.formats.folders import file_names
+from hostlink.formats.result_files import (
+    EXTRA_POSE_COLUMNS,
+    POSE_COLUMNS,
+    grid_spacing,
+    pose_row,
+    tum_line,
+    write_field_csv,
+)
+from hostlink.formats.tables import write_table
+from hostlink.model.estimates import Estimate, Floats, MapSummary
+from hostlink.recording.saved import Saved
+from hostlink.report.track import Track
 
 # Without a projection file, QGIS may take metres for degrees.
 LOCAL_PROJECTION = 'LOCAL_CS["fieldslap floor",UNIT["metre",1],AXIS["X",EAST],AXIS["Y",NORTH]]'
@@ -72,7 +79,7 @@ def _write_grid(path: Path, field: MapSummary, values: Floats) -> None:
 
 
 def write_pictures(saved: Saved, folder: Path) -> bool:
-    from hostlink import plots, run_figures  # loads matplotlib
+    from hostlink.report import plots, run_figures  # loads matplotlib
 
     with closing(Track(folder)) as track:
         for run, estimate in saved.poses():

@@ -13,13 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from mcap.writer import Writer
 
-from hostlink.estimates import Estimate, MapSummary
-from hostlink.events import Drive, Fix, Frame, Sample, Ticks
 from hostlink.export.run_folder import image_format
-from hostlink.folders import file_names
-from hostlink.result_files import EXTRA_POSE_COLUMNS, POSE_COLUMNS, grid_spacing, plain, pose_row
-from hostlink.saved import Saved
-from hostlink.track import Track
+from hostlink.formats.folders import file_names
+from hostlink.formats.result_files import EXTRA_POSE_COLUMNS, POSE_COLUMNS, grid_spacing, plain, pose_row
+from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.events import Drive, Fix, Frame, Sample, Ticks
+from hostlink.recording.saved import Saved
+from hostlink.report.track import Track
 
 log = logging.getLogger(__name__)
 

@@ -10,13 +10,13 @@ from typing import Any
 
 import msgpack
 
-from hostlink.errors import InputError
-from hostlink.estimates import Estimate, MapSummary
-from hostlink.link.client import RobotClient
-from hostlink.link.settings import Address
-from hostlink.result_files import EXTRA_POSE_COLUMNS, POSE_COLUMNS, pose_row
-from hostlink.saved import Saved
-from hostlink.track import STATES
+from hostlink.formats.result_files import EXTRA_POSE_COLUMNS, POSE_COLUMNS, pose_row
+from hostlink.link.host.client import RobotClient
+from hostlink.link.protocol.settings import Address
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.recording.saved import Saved
+from hostlink.report.track import STATES
 
 log = logging.getLogger(__name__)
 

@@ -12,10 +12,10 @@ from typing import Any
 
 import tomli_w
 
-from hostlink.errors import InputError
-from hostlink.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
-from hostlink.saved import Saved
-from hostlink.tables import TableWriter
+from hostlink.formats.tables import TableWriter
+from hostlink.model.errors import InputError
+from hostlink.model.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
+from hostlink.recording.saved import Saved
 
 log = logging.getLogger(__name__)
 

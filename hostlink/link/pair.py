@@ -7,12 +7,12 @@ import sys
 import time
 from pathlib import Path
 
-from hostlink.errors import InputError, printable
-from hostlink.link import keys
-from hostlink.link.connection import Connection
-from hostlink.link.keys import Pairing, RobotKeys
-from hostlink.link.settings import Address
-from hostlink.settings import read_toml
+from hostlink.formats.settings import read_toml
+from hostlink.link.host.connection import Connection
+from hostlink.link.protocol import keys
+from hostlink.link.protocol.keys import Pairing, RobotKeys
+from hostlink.link.protocol.settings import Address
+from hostlink.model.errors import InputError, printable
 
 # Where `fieldslap install` puts them.
 SYSTEM_CONFIG = Path("/etc/fieldslap/config.toml")

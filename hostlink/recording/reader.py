@@ -14,9 +14,9 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
-from hostlink.errors import InputError
-from hostlink.estimates import Estimate, MapSummary
-from hostlink.events import Event, Session
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.events import Event, Session
 from hostlink.recording.records import (
     HealthRecord,
     Malformed,

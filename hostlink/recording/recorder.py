@@ -14,7 +14,7 @@ from typing import BinaryIO
 
 import msgspec
 
-from hostlink.estimates import MapSummary
+from hostlink.model.estimates import MapSummary
 from hostlink.recording.records import encode_map
 from hostlink.recording.segments import Origin, Record, StreamName
 from hostlink.recording.streams import Stream, kind_in, lock_folder

@@ -9,9 +9,9 @@ import msgpack
 import msgspec
 import numpy as np
 
-from hostlink.estimates import Estimate, MapSummary, PoseState, WeightedHypothesis
-from hostlink.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
-from hostlink.settings import Finite
+from hostlink.formats.settings import Finite
+from hostlink.model.estimates import Estimate, MapSummary, PoseState, WeightedHypothesis
+from hostlink.model.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
 
 MAX_RECORD_BYTES = 4 << 20  # any record but a map
 MAX_MAP_CELLS = 8_000_000  # sites times channels

@@ -18,7 +18,7 @@ import zstandard
 from mcap.opcode import Opcode
 from mcap.writer import MCAP0_MAGIC, IndexType, Writer
 
-from hostlink.errors import InputError
+from hostlink.model.errors import InputError
 from hostlink.recording.records import MAX_MAP_BYTES, MAX_RECORD_BYTES, Malformed
 
 FORMAT_VERSION = 1

@@ -9,7 +9,7 @@ from collections import Counter
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from hostlink.errors import InputError
+from hostlink.model.errors import InputError
 from hostlink.recording.records import Malformed
 from hostlink.recording.segments import (
     Header,

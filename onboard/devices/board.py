@@ -12,10 +12,10 @@ from pathlib import Path
 
 import serial
 
-from hostlink import board_lines
-from hostlink.board_lines import BoardLine, LineDecoder, Reading
-from hostlink.errors import printable
-from hostlink.events import Drive
+from hostlink.formats import board_lines
+from hostlink.formats.board_lines import BoardLine, LineDecoder, Reading
+from hostlink.model.errors import printable
+from hostlink.model.events import Drive
 from onboard.devices import ports
 from onboard.devices.clock import ClockMap
 from onboard.devices.device import Cause, Device, DeviceStatus, Emit, Fault, log

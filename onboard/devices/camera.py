@@ -8,8 +8,8 @@ import socket
 
 from PIL import Image
 
-from hostlink.errors import printable
-from hostlink.events import Frame
+from hostlink.model.errors import printable
+from hostlink.model.events import Frame
 from onboard.devices import driver_process, mjpeg
 from onboard.devices.device import Device, DeviceStatus, Emit, log
 from onboard.devices.settings import CameraSettings

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import StrEnum
 
-from hostlink.errors import printable
-from hostlink.events import Event
+from hostlink.model.errors import printable
+from hostlink.model.events import Event
 
 log = logging.getLogger(__name__)
 

@@ -4,7 +4,7 @@ import time
 from collections import deque
 from dataclasses import dataclass
 
-from hostlink.events import Event, Frame
+from hostlink.model.events import Event, Frame
 from onboard.devices.board import Board
 from onboard.devices.camera import Camera
 from onboard.devices.device import Cause, Device, DeviceStatus

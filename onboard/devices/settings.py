@@ -5,7 +5,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from hostlink.settings import Positive, Table
+from hostlink.formats.settings import Positive, Table
 
 Pixels = Annotated[int, msgspec.Meta(ge=64, le=4096)]
 Timeout = Annotated[float, msgspec.Meta(ge=0.1, le=3600)]

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
-from hostlink.errors import InputError
+from hostlink.model.errors import InputError
 from onboard.field import layout
 from onboard.field.lattice import Lattice
 from onboard.field.settings import TrendSettings

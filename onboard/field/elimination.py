@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hostlink.estimates import Floats
+from hostlink.model.estimates import Floats
 from onboard.field.lapack import (
     LEFT,
     LOWER,

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from statistics import geometric_mean
 from typing import NamedTuple
 
-from hostlink.estimates import WeightedHypothesis
+from hostlink.model.estimates import WeightedHypothesis
 from onboard.field.prior import Hypothesis
 from onboard.field.settings import ChannelSettings
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hostlink.errors import InputError
-from hostlink.estimates import Floats
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Floats
 from onboard.field.settings import AreaSettings
 
 Indices = NDArray[np.int64]

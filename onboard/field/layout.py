@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hostlink.errors import InputError
+from hostlink.model.errors import InputError
 from onboard.field.lattice import Indices, Lattice
 from onboard.field.settings import TrendSettings
 

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hostlink.estimates import Floats, WeightedHypothesis
+from hostlink.model.estimates import Floats, WeightedHypothesis
 from onboard.compiling import compiled_apart
 from onboard.field import mixture, spread
 from onboard.field.budget import map_bytes

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hostlink.estimates import Floats
+from hostlink.model.estimates import Floats
 from onboard.field.lapack import helper, kernel
 
 MAX_SPREAD = 1e4  # a reading over 100 deviations out widens the map no more than one at 100, so Q stays invertible

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from hostlink.estimates import Floats
+from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices, Lattice
 from onboard.field.settings import TrendSettings
 

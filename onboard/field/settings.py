@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from hostlink.settings import Finite, NonNegative, Positive, Table
+from hostlink.formats.settings import Finite, NonNegative, Positive, Table
 
 
 class AreaSettings(Table, frozen=True):

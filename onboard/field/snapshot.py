@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from hostlink.estimates import Floats, WeightedHypothesis
+from hostlink.model.estimates import Floats, WeightedHypothesis
 from onboard.field import store
 from onboard.field.frozen import Frozen
 from onboard.field.lattice import Lattice

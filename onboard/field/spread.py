@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy import special
 
-from hostlink.estimates import Floats
+from hostlink.model.estimates import Floats
 from onboard.field.lapack import kernel
 
 _ROUNDING_CELLS = 1e-11

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from hostlink.estimates import Floats
+from hostlink.model.estimates import Floats
 from onboard.field.lapack import helper, kernel
 from onboard.field.lattice import Indices, Lattice
 from onboard.field.layout import WINDOW_ROOM

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from hostlink.errors import RunError
-from hostlink.estimates import Floats
+from hostlink.model.errors import RunError
+from hostlink.model.estimates import Floats
 from onboard.field import elimination
 from onboard.field.elimination import Fronts, Workspace
 from onboard.field.frozen import Freezer

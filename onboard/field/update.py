@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hostlink.estimates import Floats
+from hostlink.model.estimates import Floats
 from onboard.field.beliefs import Beliefs
 from onboard.field.lapack import LOWER, PLAIN, TRANSPOSED, dgemm, dgesv, dsyrk, helper, kernel
 from onboard.field.lattice import Indices

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import k1
 
-from hostlink.estimates import Floats, WeightedHypothesis
+from hostlink.model.estimates import Floats, WeightedHypothesis
 
 _RECENT_SAMPLES = 8
 _BIN_EDGES_CELLS = np.array([0.5, 1.5, 3.0, 6.0])

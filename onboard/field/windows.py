@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hostlink.errors import InputError
-from hostlink.estimates import Floats
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Floats
 from onboard.field import update
 from onboard.field.beliefs import Beliefs, read, remember
 from onboard.field.frozen import Freezer

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
-from hostlink.estimates import Estimate
+from hostlink.model.estimates import Estimate
 from onboard.devices.device import DeviceStatus
 
 

@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
-from hostlink.events import Drive, Event, Frame, Sample, Ticks
+from hostlink.model.events import Drive, Event, Frame, Sample, Ticks
 
 MAX_FRAMES = 8
 MAX_SAMPLES = 8192

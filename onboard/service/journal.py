@@ -9,7 +9,7 @@ import time
 from collections import Counter, deque
 from collections.abc import Iterator
 
-from hostlink.errors import printable
+from hostlink.model.errors import printable
 
 MAX_WAITING = 256
 MAX_LINE = 1000

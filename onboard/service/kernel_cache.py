@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from hostlink.errors import InputError, RunError
+from hostlink.model.errors import InputError, RunError
 from onboard.service.disk import sync, write_atomically
 
 log = logging.getLogger(__name__)

@@ -12,20 +12,20 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from hostlink.estimates import MapSummary
-from hostlink.events import Event, Frame, Sample, Session, Start
-from hostlink.settings import to_tables
+from hostlink.formats.settings import to_tables
+from hostlink.model.estimates import MapSummary
+from hostlink.model.events import Event, Frame, Sample, Session, Start
 from onboard.config import Config
-from onboard.service.checkpoints import CheckpointStore
+from onboard.service.checkpoints.checkpointer import Keeper
+from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.health import Counting, Device, Health
 from onboard.service.inbox import Inbox
-from onboard.service.keeper import Keeper
 from onboard.service.notify import Notifier
 from onboard.service.timing import Durations
 from onboard.service.worker import Worker
 
 if TYPE_CHECKING:
-    from hostlink.link.robot import RobotLink
+    from hostlink.link.robot.link import RobotLink
     from onboard.engine import Engine, Snapshot
 
 POLL_S = 0.05

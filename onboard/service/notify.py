@@ -7,7 +7,7 @@ import threading
 import time
 from collections.abc import Iterator
 
-from hostlink.errors import printable
+from hostlink.model.errors import printable
 
 START_EXTENSION_S = 60.0
 LONGEST_START_S = 1200.0

@@ -5,7 +5,7 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from hostlink.errors import InputError
+from hostlink.model.errors import InputError
 from onboard.config import Config, load_config
 from onboard.service.settings import SYSTEM_CALIBRATIONS, SYSTEM_CONFIG
 

@@ -6,7 +6,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from hostlink.settings import Table
+from hostlink.formats.settings import Table
 
 SERVICE_USER = "fieldslap"
 SYSTEM_CONFIG = Path("/etc/fieldslap/config.toml")

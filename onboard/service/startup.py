@@ -14,16 +14,16 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hostlink.errors import InputError, RunError
-from hostlink.link.robot import RobotLink
+from hostlink.link.robot.link import RobotLink
+from hostlink.model.errors import InputError, RunError
 from onboard.config import Config
 from onboard.devices.board import Board
 from onboard.devices.camera import Camera
 from onboard.service import heap, kernel_cache
-from onboard.service.checkpoints import CheckpointStore
-from onboard.service.console import Console
-from onboard.service.console_ports import SerialConsole, SocketConsole
-from onboard.service.console_socket import SOCKET_NAME
+from onboard.service.checkpoints.store import CheckpointStore
+from onboard.service.console.commands import Console
+from onboard.service.console.ports import SerialConsole, SocketConsole
+from onboard.service.console.unix_socket import SOCKET_NAME
 from onboard.service.inbox import Inbox
 from onboard.service.journal import Journal
 from onboard.service.loop import LiveLoop

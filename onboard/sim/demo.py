@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hostlink.errors import InputError
+from hostlink.model.errors import InputError
 
 DEFAULT_SECONDS = 25.0
 SECONDS_RANGE = (1.0, 3600.0)

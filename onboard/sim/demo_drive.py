@@ -17,19 +17,19 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from hostlink.errors import InputError, RunError, printable
-from hostlink.estimates import Estimate, MapSummary
-from hostlink.folders import staged_folder
-from hostlink.link.capture import write_results
-from hostlink.link.connection import Connection
-from hostlink.link.download import Download
+from hostlink.formats.folders import staged_folder
+from hostlink.formats.result_files import RESULT_FILES, read_summary
+from hostlink.formats.tables import TableWriter
+from hostlink.link.host.capture import write_results
+from hostlink.link.host.connection import Connection
+from hostlink.link.host.download import Download
+from hostlink.model.errors import InputError, RunError, printable
+from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.recording.reader import Recording
 from hostlink.recording.records import MapRecord
 from hostlink.recording.streams import FOLDER_NAME
-from hostlink.result_files import RESULT_FILES, read_summary
-from hostlink.tables import TableWriter
 from onboard.field.settings import ChannelSettings
-from onboard.pose.settings import MotionSettings
+from onboard.localisation.settings import MotionSettings
 from onboard.sim.rig import LiveRig
 from onboard.sim.robot_process import RobotProcess
 from onboard.sim.room import Room

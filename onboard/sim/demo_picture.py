@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.axes import Axes
 
-from hostlink import plots
-from hostlink.estimates import Estimate, Floats, MapSummary
+from hostlink.model.estimates import Estimate, Floats, MapSummary
+from hostlink.report import plots
 from onboard.sim.simulation import Simulation
 
 CHANNEL, UNITS = "mag", "µT"

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hostlink.estimates import Floats
+from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
 from onboard.field.map import FieldMap
 from onboard.field.prior import Hypothesis, PriorCovariance
-from onboard.pose import paper
+from onboard.localisation import paper
 
 CASES = ("true positions", "noisy positions", "the paper's filter")
 LATTICE = Lattice((-15.0, -15.0), 1.0, 31, 31, torus=True)

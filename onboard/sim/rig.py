@@ -15,8 +15,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from hostlink.board_lines import format_line
-from hostlink.events import Ticks
+from hostlink.formats.board_lines import format_line
+from hostlink.model.events import Ticks
 from onboard.sim.simulation import Simulation, motion_labels
 
 CLOCK_DRIFT = 0.002  # the board's clock runs fast, as a resonator may

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hostlink.estimates import Floats
-from onboard.pose.settings import MotionSettings, StartSettings, WheelSettings
+from hostlink.model.estimates import Floats
+from onboard.localisation.settings import MotionSettings, StartSettings, WheelSettings
 
 ROUTE_STEP_M = 0.02
 ROUTE_MARGIN = 0.12  # of the room's size

@@ -11,7 +11,7 @@ import threading
 from pathlib import Path
 from typing import Self
 
-from hostlink.errors import RunError
+from hostlink.model.errors import RunError
 
 STOP_S = 10.0
 # Set when the parent is itself a systemd service. They describe the parent, and would send the child to its folders.

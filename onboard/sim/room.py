@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from hostlink.estimates import Floats
+from hostlink.model.estimates import Floats
 
 Colours = NDArray[np.float32]
 

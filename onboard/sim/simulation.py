@@ -13,11 +13,11 @@ import numpy as np
 import tomli_w
 from numpy.typing import ArrayLike
 
-from hostlink.estimates import Floats
-from hostlink.events import Drive, Event, Fix, Frame, Sample, Ticks
-from hostlink.settings import to_tables
+from hostlink.formats.settings import to_tables
+from hostlink.model.estimates import Floats
+from hostlink.model.events import Drive, Event, Fix, Frame, Sample, Ticks
 from onboard.field.settings import ChannelSettings
-from onboard.pose.settings import MotionSettings, WheelSettings
+from onboard.localisation.settings import MotionSettings, WheelSettings
 from onboard.sim.mirror import MirrorCamera, MirrorSpec
 from onboard.sim.robot import Robot, named_route
 from onboard.sim.room import FIELDS, FieldSpec, Room

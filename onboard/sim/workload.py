@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import msgspec
 import numpy as np
 
-from hostlink.estimates import Floats
-from hostlink.events import Drive, Event, Frame, Sample
+from hostlink.model.estimates import Floats
+from hostlink.model.events import Drive, Event, Frame, Sample
 from onboard.config import Config
 from onboard.engine import Engine
 from onboard.field.settings import AreaSettings
-from onboard.pose.settings import MotionSettings
+from onboard.localisation.settings import MotionSettings
 from onboard.sim.mirror import MirrorCamera, MirrorSpec
 from onboard.sim.robot import Robot, named_route
 from onboard.sim.room import FieldSpec, Room

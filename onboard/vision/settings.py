@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from hostlink.settings import Finite, NonNegative, Positive, Table
+from hostlink.formats.settings import Finite, NonNegative, Positive, Table
 
 PROPERTY_COUNTS = {"fft": 64, "histogram": 32, "wavelet": 32}
 MAX_CHANNELS = 32

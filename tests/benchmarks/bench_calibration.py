@@ -10,8 +10,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from calibration import calibrate
-from tests.calibration.known import CASES, errors_in_sd
+from calibration.fits import command as calibrate
+from tests.calibration.fits.known import CASES, errors_in_sd
 
 SEEDS = 12
 LEAST_COVERED = 0.85  # of errors within two deviations; an exact deviation gives 0.95

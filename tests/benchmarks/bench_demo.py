@@ -4,7 +4,7 @@ import sys
 
 import numpy as np
 
-from hostlink.events import Session
+from hostlink.model.events import Session
 from onboard.config import load_config
 from onboard.engine import Engine
 from onboard.sim.demo import DEFAULT_SECONDS

@@ -10,7 +10,7 @@ import time
 from collections import deque
 from pathlib import Path
 
-from hostlink.tables import open_table
+from hostlink.formats.tables import open_table
 from tests.support import FIELDSLAP
 
 RATE_HZ, SHORT_S, LONG_S = 5, 300, 4 * 3600

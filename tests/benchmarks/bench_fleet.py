@@ -14,9 +14,9 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from hostlink.link.settings import Address
+from hostlink.link.protocol.settings import Address
 from hostlink.recording.reader import Recording
-from tests.link.support import held_poses, pair, read_csv, wait_for
+from tests.hostlink.link.support import held_poses, pair, read_csv, wait_for
 from tests.support import FIELDSLAP, ROOT
 
 ROBOTS, SECONDS = 50, 20
@@ -41,7 +41,14 @@ def lost(out_dir, state_dir, made):
 
 
 def measure(folder, count):
-    command = [sys.executable, "-m", "tests.link.made_up_robot", folder / "state", "127.0.0.1:0", f"--robots={count}"]
+    command = [
+        sys.executable,
+        "-m",
+        "tests.hostlink.link.made_up_robot",
+        folder / "state",
+        "127.0.0.1:0",
+        f"--robots={count}",
+    ]
     with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=ROOT) as fleet:
         try:
             addresses = json.loads(fleet.stdout.readline())

@@ -8,7 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from PIL import Image
 
-from hostlink.events import Frame
+from hostlink.model.events import Frame
 from onboard.engine import Engine
 from onboard.sources import open_source
 from tests.benchmarks.ratios import report, seconds

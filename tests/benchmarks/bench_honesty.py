@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from onboard.sim.simulation import Scenario, Simulation
-from tests.pose.support import CHI2_95, Outcome
+from tests.onboard.support import CHI2_95, Outcome
 
 SEEDS = 50
 ROUTES = ("weave", "eight", "mow")

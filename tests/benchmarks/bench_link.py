@@ -10,12 +10,12 @@ import tempfile
 import time
 from pathlib import Path
 
-from hostlink.link.client import RobotClient
+from hostlink.link.host.client import RobotClient
 from onboard.sim.rig import LiveRig
 from onboard.sim.room import FIELDS
 from onboard.sim.simulation import Scenario, Simulation
-from tests.link.support import Relay, pair, wait_for
-from tests.service.harness import Service
+from tests.hostlink.link.support import Relay, pair, wait_for
+from tests.onboard.service.harness import Service
 from tests.support import FIELDSLAP
 
 SECONDS = 40

@@ -21,9 +21,9 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from hostlink.events import Sample
+from hostlink.model.events import Sample
 from onboard.sim.rig import PtyPort
-from tests.service.harness import Service, robot_tables, temperature, wait_for
+from tests.onboard.service.harness import Service, robot_tables, temperature, wait_for
 
 SIDE, SPACING_M = 100, 0.15
 STRIDE_CELLS = 0.2  # as at 0.3 m/s with ten samples a second

@@ -13,11 +13,11 @@ import numpy as np
 from msgspec.structs import replace
 from PIL import Image
 
-from calibration import calibrate
-from calibration.inputs import Recorded
-from calibration.mirror.command import settled_mirror
-from calibration.visual.learn import Split, blocked_split, errors_of, learn, rms
-from calibration.visual.map import load_map
+from calibration.fits import command as calibrate
+from calibration.fits.inputs import Recorded
+from calibration.fits.mirror.command import settled_mirror
+from calibration.fits.visual.learn import Split, blocked_split, errors_of, learn, rms
+from calibration.fits.visual.map import load_map
 from onboard.vision.features import FeatureExtractor
 from onboard.vision.settings import FeatureSettings
 from tests.benchmarks.ratios import report, seconds

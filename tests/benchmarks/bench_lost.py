@@ -8,7 +8,7 @@ import numpy as np
 
 from onboard.engine import Engine
 from onboard.sources import open_source
-from tests.pose.support import cut
+from tests.onboard.support import cut
 from tests.support import SHARED
 
 DATA = SHARED / "data"

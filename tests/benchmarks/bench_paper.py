@@ -12,10 +12,10 @@ import numpy as np
 from scipy.linalg import blas
 
 from onboard.field.map import warm_up
-from onboard.pose import paper
+from onboard.localisation import paper
 from onboard.sim import paper_study
 from tests.benchmarks.ratios import report, seconds
-from tests.field.oracle import WrittenOut
+from tests.onboard.field.oracle import WrittenOut
 
 ROUNDS, STEPS_A_ROUND = 5, 20  # the last step of each round is timed
 SPEED_TARGET = 150

@@ -10,8 +10,8 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from hostlink.events import Drive
-from tests.devices import faults
+from hostlink.model.events import Drive
+from tests.onboard.devices import faults
 
 TARGET_S = 5.0
 LASTING_S = (0.0, 1.1, 2.3)

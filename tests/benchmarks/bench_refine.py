@@ -9,10 +9,10 @@ from pathlib import Path
 
 import numpy as np
 
-from onboard.pose.settings import MotionSettings
+from onboard.localisation.settings import MotionSettings
 from onboard.sim.simulation import Scenario, Simulation, write_run_folder
-from tests.pose.support import CHI2_95
-from tests.refine.support import Refined, rms
+from tests.calibration.smoothing.support import Refined, rms
+from tests.onboard.support import CHI2_95
 from tests.support import FIELDSLAP
 
 MINUTES = (10, 60)

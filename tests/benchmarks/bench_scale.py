@@ -14,11 +14,11 @@ import numpy as np
 import tomli_w
 from matplotlib.figure import Figure
 
-from hostlink.events import Drive, Sample
-from hostlink.settings import to_tables
+from hostlink.formats.settings import to_tables
+from hostlink.model.events import Drive, Sample
 from onboard.field import budget
-from onboard.field.atlas import Atlas
 from onboard.field.lattice import Lattice
+from onboard.field.multichannel import MultiChannelMap
 from onboard.field.settings import FieldSettings
 from onboard.sim.workload import simulate, step_times_s
 from tests.benchmarks.ratios import report, seconds
@@ -107,7 +107,7 @@ def sweep():
 
 
 def cost_of(groups):
-    return Atlas(Lattice((0.0, 0.0), 1.0, 2, 2), FieldSettings(), None).cost(groups)
+    return MultiChannelMap(Lattice((0.0, 0.0), 1.0, 2, 2), FieldSettings(), None).cost(groups)
 
 
 def largest_maps(folder):

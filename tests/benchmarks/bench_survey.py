@@ -14,14 +14,14 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from calibration.reproduce.networks import UNCERTAIN
-from calibration.reproduce.sensors_paper import static_network
+from calibration.papers.networks import UNCERTAIN
+from calibration.papers.sensors_paper import static_network
 from fieldslap import cli
-from hostlink.result_files import read_field_csv
-from hostlink.tables import read_columns, write_table
+from hostlink.formats.result_files import read_field_csv
+from hostlink.formats.tables import read_columns, write_table
 from onboard.engine import Engine
 from onboard.sources import open_source
-from tests.papers import robots
+from tests.calibration.survey import robots
 from tests.support import SHARED
 
 DATA = SHARED / "data"

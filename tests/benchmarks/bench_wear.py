@@ -3,11 +3,11 @@
 import tempfile
 from pathlib import Path
 
-from hostlink.events import Session
+from hostlink.model.events import Session
 from onboard.config import load_config
 from onboard.engine import Engine
-from onboard.service.checkpoints import CheckpointStore
-from onboard.service.keeper import Keeper
+from onboard.service.checkpoints.checkpointer import Keeper
+from onboard.service.checkpoints.store import CheckpointStore
 from onboard.sim.room import FIELDS
 from onboard.sim.simulation import Scenario, Simulation
 

@@ -1,61 +1,43 @@
-import re
-import tomllib
-from dataclasses import dataclass
+import csv
+import json
 
+import numpy as np
 import pytest
 
 from fieldslap.cli import main
-from hostlink.report import Page
 
 
-@dataclass
-class Outcome:
-    code: int
-    out: str
-    err: str
-    tables: dict
+class Result:
+    """A finished command, and its result folder."""
 
-    def numbers(self):
-        """Each printed value and its standard deviation, by name."""
-        found = re.findall(r"^  (\S.*?)  +(\S+) \+/- (\S+)", self.out, re.MULTILINE)
-        return {name: (float(value), float(sd)) for name, value, sd in found}
+    def __init__(self, code, stderr, folder):
+        self.code, self.stderr, self.folder = code, stderr, folder
 
-    def row(self, name):
-        """The figures in a printed table's row."""
-        rest = re.search(rf"^  {re.escape(name)}  (.*)", self.out, re.MULTILINE)[1]
-        return [float(cell) for cell in rest.split() if re.fullmatch(r"[\d.e-]+", cell)]
+    def table(self, name="field.csv"):
+        assert self.code == 0, self.stderr
+        with (self.folder / name).open() as file:
+            header, *rows = csv.reader(file)
+        columns = dict(zip(header, zip(*rows, strict=True), strict=True))
+        return {key: np.array(cells, str if key in ("sample", "robot") else float) for key, cells in columns.items()}
 
-    def says(self, words):
-        return self.code == 0 and words in " ".join(self.out.split())
-
-    def refuses(self, words):
-        return self.code == 2 and words in self.err.splitlines()[-1] and "Traceback" not in self.err
+    @property
+    def summary(self):
+        assert self.code == 0, self.stderr
+        return json.loads((self.folder / "summary.json").read_text())
 
 
 @pytest.fixture
-def command(capsys):
-    """The real command line, in this process."""
+def command(tmp_path, capsys, monkeypatch):
+    """Runs the command line in this process. Keywords are files to write first. Pictures are drawn only if asked."""
+    monkeypatch.chdir(tmp_path)
 
-    def run(*words):
-        code = main([str(word) for word in words])
-        return Outcome(code, *capsys.readouterr(), {})
-
-    return run
-
-
-@pytest.fixture
-def calibrate(command, tmp_path, monkeypatch):
-    """`fieldslap calibrate`, into `tmp_path / "WHAT.toml"`. Drawing takes longer than most fits, so it is optional."""
-
-    def run(what, *words, drawn=False):
-        out = tmp_path / f"{what}.toml"
+    def run(*words, pictures=False, **files):
+        for name, text in files.items():
+            (tmp_path / (name + (".toml" if name == "config" else ".csv"))).write_text(text)
         with monkeypatch.context() as patch:
-            if not drawn:
-                patch.setattr(Page, "figure", lambda *_: None)
-            outcome = command("calibrate", what, *words, "--out", out)
-        if outcome.code == 0:
-            outcome.tables = tomllib.loads(out.read_text())
-            assert ("data:image/png" in out.with_suffix(".html").read_text()) == drawn
-        return outcome
+            if not pictures:
+                patch.setattr("hostlink.report.plots.png", lambda figure: b"")
+            code = main([*map(str, words), "--out", "out"])
+        return Result(code, capsys.readouterr().err, tmp_path / "out")
 
     return run

@@ -4,7 +4,7 @@ import statistics
 
 import pytest
 
-from tests.service.kills import TARGET_S, kill_repeatedly
+from tests.onboard.service.kills import TARGET_S, kill_repeatedly
 
 
 @pytest.mark.timeout(7200)

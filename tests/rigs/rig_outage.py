@@ -13,15 +13,15 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from hostlink.events import Frame
+from hostlink.model.events import Frame
 from hostlink.recording.reader import Recording
 from onboard.service.inbox import FRAMES_SHED
 from onboard.sim.rig import LiveRig
 from onboard.sim.simulation import Scenario, Simulation
-from tests.link.network import Network, can_make_namespaces
-from tests.link.support import held_poses, pair, read_csv, wait_for
-from tests.link.test_bad_network import ADDRESS, LOSS_PERCENT, OUTAGE_S, PATIENCE_S
-from tests.service.harness import Service
+from tests.hostlink.link.network import Network, can_make_namespaces
+from tests.hostlink.link.support import held_poses, pair, read_csv, wait_for
+from tests.hostlink.link.test_bad_network import ADDRESS, LOSS_PERCENT, OUTAGE_S, PATIENCE_S
+from tests.onboard.service.harness import Service
 from tests.support import FIELDSLAP, ROOT, require
 
 # Light work for the estimator, so that only the link could make the robot shed a frame.

@@ -12,7 +12,7 @@ import tempfile
 import zipfile
 from pathlib import Path
 
-DOUBLE = Path(__file__).parent.parent / "devices" / "double"
+DOUBLE = Path(__file__).parent.parent / "onboard" / "devices" / "double"
 RECORDED = DOUBLE / "signatures.json"
 MODULES = {"Picamera2": "picamera2/picamera2.py", "CompletedRequest": "picamera2/request.py"}
 

@@ -13,9 +13,9 @@ from pathlib import Path
 
 import tomli_w
 
-from onboard.service.console_socket import ConsoleClient, socket_paths
-from onboard.service.text_map import RAMP, ROBOT
-from tests.service.harness import TABLES, CirclingBoard, pose_in, wait_for
+from onboard.service.console.text_map import RAMP, ROBOT
+from onboard.service.console.unix_socket import ConsoleClient, socket_paths
+from tests.onboard.service.harness import TABLES, CirclingBoard, pose_in, wait_for
 
 CONFIG = Path("/etc/fieldslap/config.toml")
 STATE = Path("/var/lib/fieldslap")

@@ -1,0 +1,93 @@
+"""`fieldslap calibrate`: one short drive and one command for each of a new robot's unknown numbers."""
+
+import argparse
+import importlib
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from hostlink.formats.settings import to_tables
+from hostlink.model.errors import InputError, printable
+from onboard.config import add_config_argument
+from onboard.vision.settings import PROPERTY_COUNTS
+
+if TYPE_CHECKING:
+    from calibration.fits.results import Findings
+
+SUMMARIES = {
+    "mirror": "the mirror's centre and radii, and a mask of what moves with the robot, from frames alone",
+    "ceiling": "the ceiling camera's map from pixels to the floor, from a table of u,v,x,y marks or from a drive",
+    "wheels": "wheel sizes or command gains, lag and motion noise, from drives with truth, fixes or a pixel track",
+    "field": "each channel's length, sigma, noise and mean, with a spacing and hypotheses to match",
+    "visual": "a map of image features for `fieldslap locate`, and the best of them as the robot's channels",
+}
+_AGAINST = {
+    "wheels": ("truth", "track", "fixes"),
+    "field": ("truth", "track", "estimate"),
+    "visual": ("truth", "track", "estimate"),
+}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    kinds = parser.add_subparsers(dest="what", metavar="WHAT", required=True)
+    for what, summary in SUMMARIES.items():
+        sub = kinds.add_parser(what, help=summary, description=f"Find {summary}.")
+        inputs = "a run folder or a recording" + (", or a table of marks" if what == "ceiling" else "")
+        sub.add_argument("runs", metavar="RUN", nargs="+", type=Path, help=inputs)
+        sub.add_argument(
+            "--out", metavar="FILE.toml", type=Path, required=True, help="config to write; FILE.html shows the fit"
+        )
+        add_config_argument(sub, "laid over run.toml; repeatable")
+        if what in _AGAINST:
+            sub.add_argument(
+                "--against", choices=_AGAINST[what], help="the positions to fit to (default: the first that a run has)"
+            )
+        if what == "visual":
+            _add_visual_arguments(sub)
+
+
+def _add_visual_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--features", choices=PROPERTY_COUNTS, default="fft", help="the kind of feature (default: fft)")
+    parser.add_argument("--count", type=int, default=32, metavar="N", help="features to select from (default: 32)")
+    parser.add_argument(
+        "--split",
+        choices=("blocks", "random"),
+        default="blocks",
+        help="how frames are held out (default: blocks; a random split flatters, since neighbouring frames leak)",
+    )
+    parser.add_argument("--block", type=int, metavar="N", help="frames in a block (default: about 3 s of them)")
+    parser.add_argument(
+        "--channels", type=int, default=4, metavar="N", help="the N that map best become channels (default: 4)"
+    )
+    parser.add_argument("--compare", action="store_true", help="also score the other kinds of feature")
+
+
+def fit(args: argparse.Namespace) -> tuple["Findings", dict[str, Any]]:
+    """What the calibration found, and the config that it is meant to lie over."""
+    from calibration.fits.inputs import Recorded  # slow to import, so not for --help
+
+    first = args.runs[0]
+    marks = args.what == "ceiling" and len(args.runs) == 1 and first.is_file() and first.suffix != ".mcap"
+    drives = [] if marks else [Recorded(path, args.config) for path in args.runs]
+    findings: Findings = importlib.import_module(f"calibration.fits.{args.what}.command").calibrate(drives, args)
+    for drive in drives:
+        if dropped := drive.dropped():
+            counts = "; ".join(f"{cause}: {count}" for cause, count in sorted(dropped.items()))
+            findings.warnings.append(f"Left out of {drive.name}: {counts}.")
+    return findings, to_tables(drives[0].config) if drives else {}
+
+
+def main(args: argparse.Namespace) -> int:
+    _check_out(args.out, args.config)
+    findings, base = fit(args)
+    sources = ", ".join(path.resolve().name for path in args.runs)
+    findings.write(args.out, f"{args.what.capitalize()} calibration", f"from {sources}", base)
+    print("\n".join(findings.lines()))
+    print("\n" + printable(f"Wrote {args.out} for --config. {args.out.with_suffix('.html')} shows the fit."))
+    return 0
+
+
+def _check_out(out: Path, configs: list[Path]) -> None:
+    if out.suffix.lower() != ".toml" or out.is_dir():
+        raise InputError(f"--out {out}: name a file that ends in .toml")
+    if out.exists() and (out.name.lower() == "run.toml" or any(p.exists() and out.samefile(p) for p in configs)):
+        raise InputError(f"--out {out}: would replace settings with only this calibration; name a new file")

@@ -1,0 +1,226 @@
+"""`fieldslap calibrate field`."""
+
+import argparse
+import math
+from array import array
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.spatial.distance import pdist
+
+from calibration.fits.field.fit import ASSUMED_PASS_ERROR, ChannelFit, Readings, fit_channel, held_out
+from calibration.fits.field.likelihood import correlation
+from calibration.fits.inputs import LEAST_EXTENT_M, Recorded, ReferenceKind, check_moved, names, spread_along
+from calibration.fits.results import Comparison, Findings, Number, rounded
+from calibration.progress import progress
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Floats
+from hostlink.model.events import Frame, Sample
+from hostlink.report import plots
+from onboard.config import Config
+from onboard.field.prior import Hypothesis
+from onboard.vision.features import BadFrame, FeatureExtractor
+from onboard.vision.settings import MAX_CHANNELS
+
+LEAST_READINGS = 30
+MOST_VALUES = 20_000_000
+CELLS_A_LENGTH = 6
+MOST_SUGGESTED_SITES = 10_000
+MOSTLY_NOISE = 0.7  # the share of the variance that lies between one reading and the next
+VAGUE = 0.5  # a relative deviation past which a number is only a rough guide
+LANES = "drive over more of the floor, in lanes that cross"
+
+
+def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
+    channels, of_camera, sources, position_sd_m = _read(drives, args.against)
+    points_m = np.vstack([readings.points_m for readings in channels.values()])
+    check_moved(drives, points_m)
+    findings, fits = Findings({}, {}, []), {}
+    for name, readings in progress(list(channels.items()), "fitting channels"):
+        if cause := _unfit(readings):
+            findings.warnings.append(f"Channel {name} {cause}.")
+        else:
+            fits[name] = fit_channel(readings, position_sd_m)
+    if not fits:
+        raise InputError(f"{names(drives)}: nothing can be fitted. {findings.warnings[0]}")
+
+    config = drives[0].config
+    own_tables = {name: _channel_table(fit, listed=name not in of_camera) for name, fit in fits.items()}
+    findings.tables = {"area": _area(config, fits, points_m), "field": {"channel": own_tables}}
+    rows: list[Any] = []
+    for name, fit in fits.items():
+        _describe(findings, name, fit)
+        rows += _errors(name, fit, config)
+        findings.figures.append((_figure(name, fit), f"{name}: the readings used, and how they differ with distance."))
+    header = ("channel", "settings", "RMSE", "within 95% bounds")
+    findings.comparisons.append(Comparison("Stretches of the track predicted from the rest", header, rows))
+    kernels = ", ".join(f"{_kernel(fit)} for {name}" for name, fit in fits.items())
+    findings.notes.append(f"Each length is that of the likeliest kernel: {kernels}.")
+    if unsure := [name for name, fit in fits.items() if fit.cut]:
+        findings.warnings.append(
+            f"The track is only good to {position_sd_m:.2g} m, too rough to compare one pass with another for "
+            f"{', '.join(unsure)}. So the config's noise assumes that passes differ by {ASSUMED_PASS_ERROR:.0%} of "
+            "sigma, and the errors above include the track's. A drive with good fixes would measure it."
+        )
+    if any(fit.pass_error for fit in fits.values()):
+        findings.notes.append(
+            "A pass error is how two visits to one place differ, through the heading, the time or a wrong position. "
+            "The config's noise includes it."
+        )
+    findings.notes.append(
+        f"Positions are from {sources}. The suggested spacing is {findings.tables['area']['spacing']:g} m. "
+        "The robot takes each mean as known: delete those lines for another site, or if a level shifts from day to day."
+    )
+    return findings
+
+
+def _read(
+    drives: Sequence[Recorded], against: ReferenceKind | None
+) -> tuple[dict[str, Readings], set[str], str, float]:
+    """Each channel's readings that have a position; the camera's channels; the positions' source and deviation."""
+    parts: dict[str, list[Floats]] = {}
+    of_camera: set[str] = set()
+    sources: dict[str, None] = {}
+    total, position_sd_m = 0, 0.0
+    for drive in drives:
+        reference = drive.positions(against)
+        sources[reference.source] = None
+        position_sd_m = max(position_sd_m, float(np.median(reference.sigmas)))
+        rows: dict[str, array[float]] = {}
+        for time_s, values in progress(_values(drive, of_camera), "reading samples"):
+            for name, value in values.items():
+                rows.setdefault(name, array("d")).extend((time_s, value))
+            if (total := total + len(values)) > MOST_VALUES or len(rows) > MAX_CHANNELS:
+                raise InputError(f"{drive.path}: past the limit of {MAX_CHANNELS} channels or {MOST_VALUES:,} readings")
+        for name, pairs in rows.items():
+            times_s, values_read = np.reshape(pairs, (-1, 2)).T
+            points_m = drive.placed(reference, times_s, "readings")
+            table = np.column_stack([points_m, values_read])
+            parts.setdefault(name, []).append(table[np.isfinite(table).all(axis=1)])
+    if not parts:
+        raise InputError(f"{names(drives)}: no samples or frames, so there is no field to fit")
+    tables = {name: np.vstack(each) for name, each in parts.items()}
+    if not any(map(len, tables.values())):
+        raise InputError(f"{names(drives)}: no reading has a position in {next(iter(sources))}; put both on one clock")
+    channels = {name: Readings(each[:, :2], each[:, 2]) for name, each in tables.items()}
+    return channels, of_camera, " and ".join(sources), position_sd_m
+
+
+def _values(drive: Recorded, of_camera: set[str]) -> Iterator[tuple[float, dict[str, float]]]:
+    """What the robot would map. Adds the names of the camera's channels to `of_camera`."""
+    extractor = FeatureExtractor(drive.config.mirror, drive.config.features)
+    for event in drive.events():
+        if isinstance(event, Sample):
+            yield event.time_s, event.values
+        elif isinstance(event, Frame):
+            try:
+                values = extractor.extract(event.image)
+            except BadFrame as cause:
+                drive.skip_frame(event, cause)
+                continue
+            of_camera.update(extractor.channels)
+            yield event.time_s, dict(zip(extractor.channels, values.tolist(), strict=True))
+
+
+def _unfit(readings: Readings) -> str:
+    """Why these readings determine nothing, if so."""
+    spread = spread_along(readings.points_m, 10 * LEAST_READINGS) if len(readings.values) else np.arange(0)
+    if len(spread) < LEAST_READINGS or np.ptp(readings.points_m, axis=0).max() < LEAST_EXTENT_M:
+        return f"was read at too few places, where {LEAST_READINGS} or more are needed; {LANES}"
+    if np.ptp(readings.values[spread]) == 0:
+        return f"is always {readings.values[spread[0]]:g}; check its sensor"
+    return ""
+
+
+def _channel_table(fit: ChannelFit, listed: bool) -> dict[str, Any]:
+    """A camera's channels share one set of hypotheses, which the robot spreads round their lengths itself."""
+    length_m, sigma, noise = (rounded(value, 3) for value in fit.for_map._replace(length_m=fit.own.length_m))
+    table: dict[str, Any] = {"length": length_m, "sigma": sigma, "noise": noise, "mean": rounded(fit.mean, 8)}
+    if listed:
+        factor = min(max(math.exp(2 * fit.own_sd.length_m / fit.own.length_m), 1.5), 3.0)
+        pairs = [(fit.for_map.length_m * scale, fit.for_map.sigma) for scale in (1 / factor, 1.0, factor)]
+        pairs += [(length_m, sigma)] if 1.2 * length_m < pairs[0][0] else []
+        table["hypotheses"] = [[rounded(value, 3) for value in pair] for pair in sorted(pairs)]
+    return table
+
+
+def _area(config: Config, fits: dict[str, ChannelFit], points_m: Floats) -> dict[str, Any]:
+    """Only the spacing, where the config has an area already."""
+    area = config.area
+    low, high = np.array([area.x, area.y]).T if area else (points_m.min(axis=0), points_m.max(axis=0))
+    finest_m = math.sqrt(np.prod(high - low) / MOST_SUGGESTED_SITES)
+    finest_m = min(finest_m, area.spacing) if area else max(finest_m, (high - low).max() / 1000)
+    lengths_m = [
+        min(2 * fit.own.length_m, fit.for_map.length_m) for fit in fits.values() if fit.for_map.noise < fit.own.sigma
+    ]
+    wanted_m = min([*lengths_m, np.ptp(points_m, axis=0).max() / 3]) / CELLS_A_LENGTH
+    spacing_m = rounded(max(wanted_m, finest_m), 2)
+    if area:
+        return {"spacing": spacing_m}
+    x, y = (
+        (np.column_stack([np.floor(low / spacing_m) - 3, np.ceil(high / spacing_m) + 3]) * spacing_m).round(6).tolist()
+    )
+    return {"x": x, "y": y, "spacing": spacing_m}
+
+
+def _describe(findings: Findings, name: str, fit: ChannelFit) -> None:
+    for key, value, sd in zip(("length", "sigma", "noise"), fit.own, fit.own_sd, strict=True):
+        findings.numbers[f"{name} {key}"] = Number(value, sd, "m" if key == "length" else "")
+    findings.numbers[f"{name} mean"] = Number(fit.mean, fit.mean_sd)
+    if fit.pass_error:
+        findings.numbers[f"{name} pass error"] = Number(fit.pass_error, fit.pass_error_sd)
+    extent_m = np.ptp(fit.readings.points_m, axis=0).max()
+    values = fit.readings.values
+    if fit.for_map.noise > fit.own.sigma or np.mean(np.diff(values) ** 2) / 2 > MOSTLY_NOISE * values.var():
+        findings.warnings.append(
+            f"Channel {name} is more noise than field here, so it will map poorly. Drive slower or further, "
+            "and check that it does not depend on the heading or the time."
+        )
+    elif fit.own_sd.length_m > VAGUE * fit.own.length_m or fit.own.length_m > extent_m:
+        findings.warnings.append(f"The drive is too small to settle the length and sigma of {name}; {LANES}.")
+    elif fit.own_sd.noise > VAGUE * fit.for_map.noise:
+        findings.warnings.append(f"The noise of {name} is too small to measure between these readings; drive slower.")
+    if fit.spikes:
+        findings.notes.append(f"Readings of {name} ignored as spikes: {fit.spikes}.")
+
+
+def _kernel(fit: ChannelFit) -> str:
+    return "squared exponential" if math.isinf(fit.smoothness) else f"Matern {fit.smoothness:g}"
+
+
+def _errors(name: str, fit: ChannelFit, config: Config) -> list[tuple[str, str, float, str]]:
+    given, values = config.field.for_channel(name), fit.readings.values
+    length_m, sigma = given.hypotheses[len(given.hypotheses) // 2] if given.hypotheses else (given.length, given.sigma)
+    results = {"before: the mean alone": (values - values.mean(), values.std())}
+    if length_m and sigma and given.noise:
+        results = {"before: as configured": held_out(fit.readings, Hypothesis(length_m, sigma, given.noise))}
+    results["after"] = held_out(fit.readings, fit.for_map)
+    return [
+        (name, label, float(np.sqrt(np.mean(errors**2))), f"{np.mean(np.abs(errors) < 1.96 * sd):.0%}")
+        for label, (errors, sd) in results.items()
+    ]
+
+
+def _figure(name: str, fit: ChannelFit) -> Figure:
+    figure, (floor, variogram) = plots.new_figure(1, 2, (10.0, 3.8))
+    points_m, values = fit.readings.points_m, fit.readings.values
+    figure.colorbar(floor.scatter(*points_m.T, c=values, s=9), label=plots.label(name))
+    floor.set_title(plots.label(name))
+    plots.floor_axes(floor)
+    apart_m, halves = pdist(points_m), pdist(values[:, None], "sqeuclidean") / 2
+    reach_m = min(2.5 * fit.own.length_m, float(np.quantile(apart_m, 0.8)))
+    counts, sums, places = (
+        np.histogram(apart_m, 20, (0, reach_m), weights=each)[0] for each in (None, halves, apart_m)
+    )
+    seen = counts > 0
+    variogram.plot(places[seen] / counts[seen], np.sqrt(sums[seen] / counts[seen]), "o", color=plots.GREY, label="read")
+    distances_m = np.linspace(0, reach_m, 200)
+    alike = correlation((distances_m / fit.own.length_m) ** 2, fit.smoothness)[0]
+    variogram.plot(
+        distances_m, np.sqrt(fit.own.sigma**2 * (1 - alike) + fit.for_map.noise**2), label=f"fit: {_kernel(fit)}"
+    )
+    variogram.set(title="Variogram", xlabel="distance (m)", ylabel="RMS difference / √2", ylim=(0, None))
+    variogram.legend(loc="lower right")
+    return figure

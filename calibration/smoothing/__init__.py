@@ -1,0 +1,1 @@
+"""Smoothing whole tracks: `refine`, and the alignment of several robots."""

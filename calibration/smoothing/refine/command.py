@@ -1,0 +1,16 @@
+"""`fieldslap refine`: the best track and map from all the data at once."""
+
+import argparse
+
+from onboard.replay import add_run_arguments, announce
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_run_arguments(parser)
+
+
+def main(args: argparse.Namespace) -> int:
+    from calibration.smoothing.refine.job import refine  # loads numba, which `--help` need not wait for
+
+    announce(refine(args.runs, args.out, args.config, not args.no_fixes), args.out)
+    return 0

@@ -1,0 +1,90 @@
+"""All that refinement needs of some runs, as arrays. A position is the complex number x + iy, in metres.
+
+Time is cut into the odometer's legs. *Moment* k is the end of leg k, and runs follow one another on one count.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hostlink.model.estimates import Floats
+from hostlink.model.events import Start
+from onboard.field.lattice import Indices
+from onboard.field.multichannel import Group
+
+Points = NDArray[np.complex128]
+Flags = NDArray[np.bool_]
+Rows = NDArray[np.void]
+
+
+def _columns(floats: str, **others: str) -> np.dtype:
+    return np.dtype([*((name, "f8") for name in floats.split()), *others.items()])
+
+
+# The measured heading is nan if there is none. The last three are what the online estimator made of the leg.
+LEG = _columns(
+    "duration_s distance_m turn_rad measured_rad position_m2 heading_rad2 online_rad", online_m="c16", lost="?"
+)
+FIX = _columns("moment sigma_m", position_m="c16")  # a late fix falls between two moments
+# The offset is from the robot, at the online heading. `online_m` is the online estimator's last word on where the
+# robot then was, or nan. `epoch` counts the resets of the map.
+SAMPLE = _columns("online_rad", moment="i8", epoch="i8", offset_m="c16", online_m="c16")
+# A moment for which the result needs a pose.
+ESTIMATE = _columns("time_s online_sigma_m", moment="i8", run="i8", online_m="c16", reckoned_m="c16")
+
+
+@dataclass(frozen=True)
+class Beginning:
+    """The robot is put at a known pose by a leg of no duration. Its wheels are calibrated afresh from there."""
+
+    moment: int
+    start: Start
+    calibration_sigmas: Floats
+
+
+@dataclass(frozen=True)
+class Move:
+    """The robot was moved about this far, unknown to its wheels, at some time between two moments."""
+
+    after: int
+    until: int
+    distance_m: float
+
+
+@dataclass(frozen=True)
+class Drive:
+    legs: Rows
+    fixes: Rows
+    samples: Rows
+    values: Floats  # (sample, channel), nan where missing
+    groups: list[Group]  # the channels' names, in order; those of a group are read together
+    beginnings: list[Beginning]
+    moves: list[Move]
+    epoch: int  # of the samples that belong in the final map
+
+    @property
+    def clock_s(self) -> Floats:
+        return np.cumsum(self.legs["duration_s"])
+
+    def pieces(self) -> Indices:
+        """For each moment, the number of its stretch of unbroken odometry, or -1 if it is within a move."""
+        cuts = np.zeros(len(self.legs), np.int64)
+        cuts[[beginning.moment for beginning in self.beginnings] + [move.until for move in self.moves]] = 1
+        pieces = np.cumsum(cuts) - 1
+        for move in self.moves:
+            pieces[move.after + 1 : move.until] = -1
+        return pieces
+
+    def placed(self) -> Flags:
+        """The moments that odometry joins to one at which the online estimator knew where it was."""
+        pieces = self.pieces()
+        return (pieces >= 0) & np.isin(pieces, pieces[~self.legs["lost"]])
+
+
+def as_pairs(points: Points) -> Floats:
+    return np.stack([points.real, points.imag], axis=-1)
+
+
+def wrapped(angles_rad: Floats) -> Floats:
+    return (angles_rad + np.pi) % (2 * np.pi) - np.pi

@@ -1,0 +1,92 @@
+"""From runs to a result folder."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from calibration.smoothing.refine import report
+from calibration.smoothing.refine.choice import solve
+from calibration.smoothing.refine.drive import Rows
+from calibration.smoothing.refine.first_pass import ListeningEngine
+from calibration.smoothing.refine.mapping import make_map
+from calibration.smoothing.refine.poses import RefinedPoses
+from calibration.smoothing.refine.smoother import Smoother
+from hostlink.model.errors import InputError, printable
+from hostlink.model.events import Frame
+from hostlink.report.results import ResultWriter
+from onboard.localisation.estimator import OUTSIDE
+from onboard.localisation.slap import WHILE_LOST
+from onboard.replay import play
+from onboard.sources import Source, open_source
+
+REFUSED_FIXES = "fixes too far from the refined track to count"
+
+_PREVIEW_EVENTS = 2000
+# Refinement takes back all that the online estimator set aside for these causes, and judges it again.
+_ONLINE_ONLY = (
+    OUTSIDE,
+    WHILE_LOST,
+    "fixes gated as jumps",
+    "fixes too late to use",
+    "poses overruled by a run of fixes",
+    "samples dropped when fixes overruled the pose",
+    "remembered samples replaced for lack of room",
+)
+
+
+def refine(paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes: bool = True) -> dict[str, Any]:
+    """Write a result folder and return its summary."""
+    sources = [open_source(path, configs, fixes) for path in paths]
+    config = sources[0].config
+    with ResultWriter(out, f"Refinement of {', '.join(source.name for source in sources)}") as writer:
+        engine = _make_engine(sources)
+        for event in islice(open_source(paths[0], configs, fixes).events(), _PREVIEW_EVENTS):
+            if isinstance(event, Frame):
+                engine.preview(event)
+        began_s = time.perf_counter()
+        asked = _listen(sources, engine)
+        drive, warnings = engine.drive(), engine.channel_warnings()
+        lattice = engine.lattice
+        counts = Counter({cause: count for cause, count in engine.input_counts.items() if cause not in _ONLINE_ONLY})
+        del engine  # its maps are as large as the final ones
+
+        smoother = Smoother(drive, lattice.spacing_m, use_field=config.field.persist)
+        solution = solve(smoother)
+        field, map_counts, map_warnings = make_map(smoother, solution, config, lattice)
+        poses = RefinedPoses(smoother, solution, asked, lattice)
+        for number, source in enumerate(sources):
+            writer.begin_run(source.name)
+            for estimate in poses.of_run(number):
+                writer.add(estimate)
+
+        counts[REFUSED_FIXES] = int(np.sum(smoother.refused_fixes(solution.state)))
+        counts = sum((source.counts for source in sources), counts + map_counts)
+        warnings = [*poses.warnings(), *warnings, *map_warnings]
+        warnings += [warning for source in sources for warning in source.warnings()]
+        findings = report.findings(smoother, solution, poses, sources)
+        extra = {"estimator": "refine", "refine": findings, "timing": {"refine_s": time.perf_counter() - began_s}}
+        truths = [source.truth for source in sources]
+        return writer.finish(field, counts, warnings, extra, truths, partial(report.add_sections, findings, poses))
+
+
+def _make_engine(sources: Sequence[Source]) -> ListeningEngine:
+    channels = [name for source in sources for name in source.channels]
+    try:
+        engine = ListeningEngine(sources[0].config, "slap", channels, any(source.has_frames for source in sources))
+    except InputError as error:
+        raise InputError(f"{sources[0].config_name}: {error}") from error
+    engine.warm_up()
+    return engine
+
+
+def _listen(sources: Sequence[Source], engine: ListeningEngine) -> Rows:
+    for run, source in enumerate(sources):
+        print(printable(f"reading {source.name}"), flush=True)
+        play(source, engine, partial(engine.note_estimate, run))
+    return engine.estimates.rows

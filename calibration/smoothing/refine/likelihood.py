@@ -1,0 +1,178 @@
+"""How likely the samples are along a track, with the field integrated out, and the slopes of that likelihood.
+
+Each block is a Student-t about its Gaussian-process prediction. With the covariance K = L L' of a row of
+`choose_blocks`, W the block's own rows of inverse(L), z = W y and a the prediction's weights on the earlier samples,
+a change dK moves the whitened prediction by W dK a and its covariance by W dK W'. The gradient and the Fisher
+information, for positions and for hyperparameters alike, follow from those two.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg.lapack import dpotrf, dtrtri
+
+from calibration.smoothing.refine.blocks import BLOCK, WIDTH, Samples
+from hostlink.model.estimates import Floats
+from onboard.field.lattice import Indices
+
+_FREEDOM = 4.0
+_LEVEL_VARIANCE = 4.0  # of the field's unknown level near a block
+_SLOW_S = 300.0
+_FAR_RADII = 40.0  # no correlation is left, and smaller numbers would be slow to multiply
+_CHUNK = 32  # blocks at once, so that the work stays in the cache
+_DIAGONAL = np.arange(WIDTH)
+
+
+class Habits(NamedTuple):
+    """A channel's hyperparameters. Deviations are in units of the spread of its values."""
+
+    length_m: float
+    sigma: float
+    noise: float
+    pass_sigma: float  # of an error that each pass has to itself
+    pass_length_m: float  # along the track
+    heading_sigma: float  # of a part of the field that differs with the heading
+    turning_sigma: float  # of an offset that turns with the robot
+    slow_sigma: float  # of an offset that wanders over minutes, and differs from run to run
+    stretch_plus: float = 0.0  # positive if the field changes faster along x than along y
+    stretch_cross: float = 0.0  # the same, for the two diagonals
+
+    def vector(self) -> Floats:
+        """As they are learnt: the logarithms of those that must be positive."""
+        return np.concatenate([np.log(self[:-2]), self[-2:]])
+
+    @classmethod
+    def from_vector(cls, vector: Floats) -> "Habits":
+        return cls(*np.exp(vector[:-2]).tolist(), *vector[-2:].tolist())
+
+
+class Pairs:
+    """What the covariance needs to know of each pair of samples in some blocks: arrays (block, WIDTH, WIDTH)."""
+
+    def __init__(self, samples: Samples, blocks: Indices) -> None:
+        def gaps(values: np.ndarray) -> np.ndarray:
+            return np.asarray(values[blocks][:, :, None] - values[blocks][:, None])
+
+        self.blocks = blocks
+        self.values = np.where(blocks[:, :, None] >= 0, samples.values[blocks], np.nan)
+        self.dx_m, self.dy_m = gaps(samples.places_m.real), gaps(samples.places_m.imag)
+        self.joined = gaps(samples.pieces) == 0
+        self.along_m = np.abs(gaps(samples.along_m))
+        facing = np.stack([np.cos(samples.headings_rad[blocks]), np.sin(samples.headings_rad[blocks])], axis=2)
+        self.cosine = facing @ facing.swapaxes(1, 2)
+        self.facing = np.exp(self.cosine - 1.0)
+        self.slow = np.exp(-np.abs(gaps(samples.clocks_s)) / _SLOW_S) * self.joined
+
+
+def chunks(samples: Samples, blocks: Indices) -> Iterator[Pairs]:
+    return (Pairs(samples, blocks[at : at + _CHUNK]) for at in range(0, len(blocks), _CHUNK))
+
+
+class Prediction:
+    """One channel in some blocks."""
+
+    def __init__(self, pairs: Pairs, channel: int, habits: Habits) -> None:
+        self._pairs, self._habits = pairs, habits
+        plus, cross = habits.stretch_plus, habits.stretch_cross
+        self._level = math.sqrt(1 + plus**2 + cross**2)  # so that stretching keeps areas
+        self._stretched_m = (
+            (self._level + plus) * pairs.dx_m + cross * pairs.dy_m,
+            (self._level - plus) * pairs.dy_m + cross * pairs.dx_m,
+        )
+        self._apart_m2 = self._stretched_m[0] * pairs.dx_m + self._stretched_m[1] * pairs.dy_m
+        radii = np.minimum(np.sqrt(self._apart_m2) * (math.sqrt(5.0) / habits.length_m), _FAR_RADII)
+        decay = np.exp(-radii)
+        self._smooth = (1 + radii * (1 + radii / 3)) * decay  # Matern 5/2
+        self._gain = habits.sigma**2 + habits.heading_sigma**2 * pairs.facing
+        self._fall = (5 / 3 / habits.length_m**2) * (1 + radii) * decay * self._gain  # minus the slope, over distance
+        self._pass_radii = np.minimum(pairs.along_m * (np.sqrt(3.0) / habits.pass_length_m), _FAR_RADII)
+        self._pass_decay = habits.pass_sigma**2 * np.exp(-self._pass_radii) * pairs.joined
+        covariance = self._gain * self._smooth + (1 + self._pass_radii) * self._pass_decay + _LEVEL_VARIANCE
+        covariance += habits.turning_sigma**2 * pairs.cosine + habits.slow_sigma**2 * pairs.slow
+        read = np.isfinite(pairs.values[:, :, channel])
+        covariance *= read[:, :, None] & read[:, None]
+        covariance[:, _DIAGONAL, _DIAGONAL] += np.where(read, habits.noise**2, 1.0)
+        inverse = np.array([dtrtri(dpotrf(one, lower=True)[0], lower=True, overwrite_c=True)[0] for one in covariance])
+        white = inverse @ np.where(read, pairs.values[:, :, channel], 0.0)[:, :, None]
+        self._whiten = inverse[:, -BLOCK:] * read[:, -BLOCK:, None]  # W
+        self._weights = inverse[:, :-BLOCK].swapaxes(1, 2) @ white[:, :-BLOCK]  # a
+        self.misses = white[:, -BLOCK:]  # z
+        count, squares = read[:, -BLOCK:].sum(axis=1), (self.misses**2).sum(axis=(1, 2))
+        self._trust = ((_FREEDOM + count) / (_FREEDOM + squares))[:, None, None]
+        log_scales = np.log(inverse[:, _DIAGONAL[-BLOCK:], _DIAGONAL[-BLOCK:]]).sum()
+        self.cost = float(((_FREEDOM + count) / 2 * np.log1p(squares / _FREEDOM)).sum() - log_scales)
+
+    def by_habits(self) -> tuple[Floats, Floats]:
+        """The cost's gradient and information in `Habits.vector`."""
+        pairs, habits, whiten = self._pairs, self._habits, self._whiten
+        dx_m2, dy_m2 = pairs.dx_m**2, pairs.dy_m**2
+        rounded_m2 = (dx_m2 + dy_m2) / self._level
+        halves = np.stack(  # W dK, (block, hyperparameter, BLOCK, WIDTH)
+            [
+                whiten @ (self._fall * self._apart_m2),
+                2 * habits.sigma**2 * (whiten @ self._smooth),
+                2 * habits.noise**2 * whiten,
+                2 * (whiten @ ((1 + self._pass_radii) * self._pass_decay)),
+                whiten @ (self._pass_radii**2 * self._pass_decay),
+                2 * habits.heading_sigma**2 * (whiten @ (pairs.facing * self._smooth)),
+                2 * habits.turning_sigma**2 * (whiten @ pairs.cosine),
+                2 * habits.slow_sigma**2 * (whiten @ pairs.slow),
+                whiten @ (self._fall * (dx_m2 - dy_m2 + habits.stretch_plus * rounded_m2)) / -2,
+                whiten @ (self._fall * (2 * pairs.dx_m * pairs.dy_m + habits.stretch_cross * rounded_m2)) / -2,
+            ],
+            axis=1,
+        )
+        shifts = (halves @ self._weights[:, None])[..., 0]
+        spreads = (halves @ whiten.swapaxes(1, 2)[:, None]).reshape(*shifts.shape[:2], -1)
+        surprise = np.eye(BLOCK) - self._trust * self.misses * self.misses.swapaxes(1, 2)
+        gradient = spreads @ surprise.reshape(len(spreads), -1, 1) / 2 - self._trust * shifts @ self.misses
+        information = self._trust * shifts @ shifts.swapaxes(1, 2) + spreads @ spreads.swapaxes(1, 2) / 2
+        return gradient.sum(axis=0)[:, 0], information.sum(axis=0)
+
+    def by_places(self) -> tuple[Floats, Floats]:
+        """For each block, the cost's gradient and information in its samples' x and then their y."""
+        # Moving sample j changes row and column j of K by column j of these slopes.
+        slopes = np.concatenate([self._fall * gaps_m for gaps_m in self._stretched_m], axis=2)
+        own, others = np.tile(self._whiten, 2), self._whiten @ slopes
+        weights, misses = self._weights.swapaxes(1, 2), self.misses.swapaxes(1, 2)
+        shifts = own * (weights @ slopes) + others * np.tile(weights, 2)
+        explained = self._trust * (misses @ shifts + (misses @ own) * (misses @ others))
+        gradient = (own * others).sum(axis=1) - explained[:, 0]
+        crossed = own.swapaxes(1, 2) @ others
+        information = (self._trust * shifts.swapaxes(1, 2)) @ shifts
+        information += crossed * crossed.swapaxes(1, 2)
+        information += (own.swapaxes(1, 2) @ own) * (others.swapaxes(1, 2) @ others)
+        return gradient, information
+
+
+def field_cost(samples: Samples, blocks: Indices, habits: dict[int, Habits]) -> float:
+    """Minus the weighted log likelihood of all the channels, up to a constant."""
+    parts = ((pairs, channel) for pairs in chunks(samples, blocks) for channel in habits)
+    return float(
+        sum(samples.weights[channel] * Prediction(pairs, channel, habits[channel]).cost for pairs, channel in parts)
+    )
+
+
+def pull(
+    samples: Samples, blocks: Indices, habits: dict[int, Habits], shares: sparse.csr_matrix
+) -> tuple[Floats, sparse.csr_matrix]:
+    """The field cost's gradient and information in the knots' x and then their y."""
+    both = sparse.block_diag([shares, shares], format="csr")
+    gradient, parts = np.zeros(both.shape[1]), []
+    for pairs in chunks(samples, blocks):
+        count = len(pairs.blocks)
+        gradients, informations = np.zeros((count, 2 * WIDTH)), np.zeros((count, 2 * WIDTH, 2 * WIDTH))
+        for channel, own in habits.items():
+            one_gradient, one_information = Prediction(pairs, channel, own).by_places()
+            gradients += samples.weights[channel] * one_gradient
+            informations += samples.weights[channel] * one_information
+        numbers = np.maximum(pairs.blocks, 0)
+        spread = both[np.hstack([numbers, numbers + shares.shape[0]]).ravel()]
+        gradient += spread.T @ gradients.ravel()
+        stacked = sparse.bsr_matrix((informations, np.arange(count), np.arange(count + 1))).tocsr()
+        parts.append((spread.T.tocsr() @ stacked @ spread).tocoo())
+    entries, rows, columns = (np.concatenate([getattr(part, key) for part in parts]) for key in ("data", "row", "col"))
+    return gradient, sparse.csr_matrix((entries, (rows, columns)), (len(gradient), len(gradient)))

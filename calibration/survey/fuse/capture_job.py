@@ -1,0 +1,208 @@
+"""From several robots' captures to one map, in `fuse`'s result folder."""
+
+import argparse
+import logging
+import time
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from calibration.progress import progress
+from calibration.survey.fuse.alignment import STRETCH_SAMPLES, align
+from calibration.survey.fuse.captures import Capture, ChannelNumbers, Track, find_captures, read_capture
+from calibration.survey.fuse.limits import MAX_ALIGNED_VALUES
+from calibration.survey.fuse.outcome import FUSE_FILES
+from calibration.survey.fuse.report import write_capture_report
+from calibration.survey.fuse.samples import OUTSIDE
+from calibration.survey.results import Positions, Probes
+from calibration.survey.table import read_points
+from hostlink.formats.folders import staged_folder
+from hostlink.formats.result_files import write_field_csv, write_summary
+from hostlink.model.errors import InputError, printable
+from hostlink.model.estimates import Floats, MapSummary
+from onboard.field.lattice import Lattice
+from onboard.field.multichannel import MultiChannelMap
+from onboard.field.settings import AreaSettings
+
+log = logging.getLogger(__name__)
+
+TABLE_OPTIONS = {"--order": 1, "--position-sigma": None, "--origin": None}  # and their defaults
+LEAST_CROSSINGS = 20
+CLASH_SPREADS = 0.6  # of a channel's standard deviation; unrelated readings differ by 0.95 of it at the median
+CLASH_STEPS = 2.0  # of the change from one sample to the next, so that a noisy channel does not clash
+
+
+def run(args: argparse.Namespace) -> None:
+    started_s = time.perf_counter()
+    for option, default in TABLE_OPTIONS.items():
+        if getattr(args, option[2:].replace("-", "_")) != default:
+            raise InputError(f"{option} applies to a table, not to robots' captures")
+    paths, channels = find_captures(args.inputs), ChannelNumbers()
+    names = _names(paths)
+    captures = [read_capture(path, name, args.config, channels) for path, name in zip(paths, names, strict=True)]
+    lattice = Lattice.from_area(_area_over([capture.config.area for capture in captures if capture.config.area]))
+    counts = sum((capture.counts for capture in captures), Counter[str]())
+    probes = _read_probes(args.probe, list(channels.numbers), lattice, counts) if args.probe else {}
+    maps = MultiChannelMap(lattice, captures[0].config.field, None)
+    for group in channels.groups:
+        maps.add(group)
+
+    with staged_folder(args.out, stale=FUSE_FILES) as folder:
+        tracks, cautions = [capture.track for capture in captures], list(_config_cautions(captures))
+        aligned = None if args.no_align else _align(lattice, tracks, channels, cautions)
+        tracks = aligned or tracks
+        fused = _map(maps, tracks, counts)
+        robots = [_describe(capture, track) for capture, track in zip(captures, tracks, strict=True)]
+        cautions += [*maps.warnings(), *_clash_cautions(names, tracks, channels, lattice.spacing_m)]
+        for caution in [*cautions, *(f"{what}: {count:,}" for what, count in counts.items())]:
+            log.warning("warning: %s", caution)
+        scored = {name: _score(fused, lattice, name, *probes[name]) for name in fused.channels if name in probes}
+        summary = {
+            "samples": sum(len(track.times_s) for track in tracks),
+            "robots": robots,
+            "aligned": aligned is not None,
+            "hypotheses": fused.hypotheses,
+            "probes": {name: each.scores() for name, each in scored.items()} or None,
+            "counts": counts,
+            "warnings": cautions,
+            "timings": {"total_s": time.perf_counter() - started_s},
+        }
+        positions = _positions(captures, tracks)
+        positions.write(folder / "positions.csv", None)
+        write_field_csv(folder / "field.csv", fused)
+        write_summary(folder / "summary.json", summary)
+        write_capture_report(folder / "report.html", fused, positions, scored, summary)
+    for name, each in scored.items():
+        print(printable(f"{name}: {each}"))
+    print(printable(f"{summary['samples']:,} samples from {', '.join(names)}; wrote {args.out / 'report.html'}"))
+
+
+def _names(paths: Sequence[Path]) -> list[str]:
+    names = [path.resolve().name for path in paths]
+    return names if len(set(names)) == len(names) else [str(path) for path in paths]
+
+
+def _area_over(areas: Sequence[AreaSettings]) -> AreaSettings:
+    """One that holds them all, at the finest of their spacings."""
+    if len(set(areas)) == 1:
+        return areas[0]
+    x_m, y_m = ([end for area in areas for end in getattr(area, axis)] for axis in "xy")
+    return AreaSettings((min(x_m), max(x_m)), (min(y_m), max(y_m)), min(area.spacing for area in areas))
+
+
+def _align(
+    lattice: Lattice, tracks: Sequence[Track], channels: ChannelNumbers, cautions: list[str]
+) -> list[Track] | None:
+    """By the boards' channels. A camera's features change with the heading, and would bend the tracks to hide that."""
+    numbers = [number for name, number in channels.numbers.items() if name not in channels.of_camera]
+    if lattice.size * len(numbers) > MAX_ALIGNED_VALUES:
+        cautions.append(f"the tracks are not aligned: sites times channels is past the limit of {MAX_ALIGNED_VALUES:,}")
+        return None
+    if (aligned := align(lattice, tracks, numbers)) is None:
+        cautions.append(
+            f"the tracks are not aligned: that needs a board's channel that varies over {STRETCH_SAMPLES} samples"
+        )
+    return aligned
+
+
+def _config_cautions(captures: Sequence[Capture]) -> Iterator[str]:
+    configs = [capture.config for capture in captures]
+    if any(config.trend or not config.field.persist for config in configs):
+        yield "the robots share no clock, so the field is taken not to change: [trend] and field.persist are ignored"
+    if any(config.field != configs[0].field for config in configs):
+        yield f"the robots' [field] tables differ, and that of {captures[0].name} is used; choose one with --config"
+
+
+def _clashes(track: Track, others: Sequence[Track], channel: int, spacing_m: float) -> bool:
+    """Whether, where it crosses the others, its readings differ from theirs about as much as unrelated ones would."""
+    own, theirs = track.values[:, channel], np.concatenate([other.values[:, channel] for other in others])
+    positions_m = np.concatenate([other.positions_m for other in others])[np.isfinite(theirs)]
+    own_m, own, theirs = track.positions_m[np.isfinite(own)], own[np.isfinite(own)], theirs[np.isfinite(theirs)]
+    gaps_m, nearest = KDTree(positions_m).query(own_m, distance_upper_bound=spacing_m)
+    crossing = np.isfinite(gaps_m)
+    if crossing.sum() < LEAST_CROSSINGS:
+        return False
+    difference = np.median(np.abs(own[crossing] - theirs[nearest[crossing]]))
+    return bool(difference > max(CLASH_SPREADS * own.std(), CLASH_STEPS * np.median(np.abs(np.diff(own)))))
+
+
+def _clash_cautions(
+    names: Sequence[str], tracks: Sequence[Track], channels: ChannelNumbers, spacing_m: float
+) -> Iterator[str]:
+    for index, (name, track) in enumerate(zip(names, tracks, strict=True)):
+        others = [*tracks[:index], *tracks[index + 1 :]]
+        clashing = [
+            key for key, number in channels.numbers.items() if others and _clashes(track, others, number, spacing_m)
+        ]
+        if clashing:
+            yield (
+                f"where {name} crosses the others' tracks, it disagrees with them on {', '.join(clashing)};"
+                " check that every [start] is in one frame, and that the sensors read alike"
+            )
+
+
+def _map(maps: MultiChannelMap, tracks: Sequence[Track], counts: Counter[str]) -> MapSummary:
+    """Track by track, as each robot drove, so that the map's window seldom has far to move."""
+    samples = [
+        row for track in tracks for row in zip(track.positions_m, track.covariances_m2, track.values, strict=True)
+    ]
+    for position_m, covariance_m2, values in progress(samples, "mapping"):
+        if maps.covers(position_m):
+            maps.write(position_m, covariance_m2, values)
+        else:
+            counts[OUTSIDE] += 1
+    if counts[OUTSIDE] == len(samples):
+        raise InputError(f"area: all {len(samples):,} samples lie outside it")
+    counts.update(maps.counts)
+    return maps.snapshot().summary()
+
+
+def _describe(capture: Capture, track: Track) -> dict[str, str | float]:
+    def rms_m(variances_m2: Floats) -> float:
+        return float(np.sqrt(np.sum(variances_m2) / len(track.times_s)))
+
+    return {
+        "name": capture.name,
+        "samples": len(track.times_s),
+        "stated_error_m": rms_m(np.einsum("kii", capture.track.covariances_m2)),
+        "moved_m": rms_m((track.positions_m - capture.track.positions_m) ** 2),
+        "remaining_error_m": rms_m(np.einsum("kii", track.covariances_m2)),
+    }
+
+
+def _positions(captures: Sequence[Capture], tracks: Sequence[Track]) -> Positions:
+    labels = {
+        "robot": [capture.name for capture in captures for _ in capture.track.times_s],
+        "t": np.concatenate([track.times_s for track in tracks]).tolist(),
+    }
+    return Positions(
+        labels,
+        np.concatenate([capture.track.positions_m for capture in captures]),
+        np.concatenate([track.positions_m for track in tracks]),
+        np.concatenate([track.covariances_m2 for track in tracks]),
+    )
+
+
+def _read_probes(
+    path: Path, names: Sequence[str], lattice: Lattice, counts: Counter[str]
+) -> dict[str, tuple[Floats, Floats]]:
+    """Positions and values, for each channel that has a column."""
+    columns, points_m = read_points(path, None, optional=names)
+    inside = np.array([lattice.contains(*point) for point in points_m])
+    rows = {name: inside & np.isfinite(columns[name]) for name in names if name in columns}
+    if not any(chosen.any() for chosen in rows.values()):
+        raise InputError(f"{path}: no probe within the area has a column for any of {', '.join(names)}")
+    if not inside.all():
+        counts["probes outside the area"] = int(np.sum(~inside))
+    return {name: (points_m[chosen], columns[name][chosen]) for name, chosen in rows.items() if chosen.any()}
+
+
+def _score(fused: MapSummary, lattice: Lattice, name: str, points_m: Floats, values: Floats) -> Probes:
+    sites, weights = lattice.bilinear(points_m)
+    mean, sd = (
+        np.sum(layers[fused.channels.index(name)].ravel()[sites] * weights, 1) for layers in (fused.mean, fused.sd)
+    )
+    return Probes(values, mean, sd, sum(each.weight * each.noise for each in fused.hypotheses[name]))

@@ -1,0 +1,202 @@
+"""A robot's capture as samples, each at the position that the robot itself gave it."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from calibration.progress import progress
+from calibration.survey.fuse.limits import MAX_SAMPLES
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Estimate, Floats
+from hostlink.model.events import Carried, Event, Frame, ResetMap, Sample, Session, Start
+from hostlink.recording.reader import Recording, is_recording
+from onboard.config import Config, load_config
+from onboard.field.multichannel import MAX_CHANNELS, Group
+from onboard.frontend.channels import BAD_FRAMES, LARGEST_READING, UNMAPPED, UNUSABLE
+from onboard.frontend.outliers import Screen
+from onboard.frontend.sampler import Reading, Sampler
+from onboard.localisation.filter import PoseFilter
+from onboard.localisation.motion import HEADING
+from onboard.localisation.settings import MotionSettings
+from onboard.vision.features import BadFrame, FeatureExtractor
+
+NO_POSE = "readings whose pose is missing from the capture"
+NOT_MAPPING = "readings taken while lost or outside the robot's area"
+FORGOTTEN = "samples from before the robot began a new map"
+POSE_WITHIN_S = 0.5  # a reading that reached the robot late has the pose of that later moment
+
+
+@dataclass(frozen=True)
+class Track:
+    """One robot's samples, in the order taken."""
+
+    times_s: Floats
+    positions_m: Floats  # (samples, 2)
+    covariances_m2: Floats  # (samples, 2, 2)
+    heading_variances_rad2: Floats
+    durations_s: Floats  # since the sample before; infinite where odometry does not join the two
+    values: Floats  # (samples, MAX_CHANNELS), by channel number; NaN where missing
+    motion: MotionSettings
+
+
+Taken = tuple[float, Floats, Floats, float, float, Floats]  # one row of a Track
+
+
+@dataclass(frozen=True)
+class Capture:
+    name: str
+    config: Config  # of the robot's last start
+    track: Track
+    counts: Counter[str]
+
+
+class ChannelNumbers:
+    """One numbering for all the robots' channels, in the order that an Atlas gives when it adds `groups` in turn."""
+
+    def __init__(self) -> None:
+        self.groups: list[Group] = []
+        self.numbers: dict[str, int] = {}
+        self.of_camera: set[str] = set()
+
+    def admit(self, group: Group) -> bool:
+        """False if there is no room for these channels."""
+        if group in self.groups:
+            return True
+        if shared := sorted(self.numbers.keys() & set(group)):
+            raise InputError(f"channel {shared[0]} was made with other [features] earlier; give one set with --config")
+        if len(self.numbers) + len(group) > MAX_CHANNELS:
+            return False
+        self.numbers |= {name: number for number, name in enumerate(group, len(self.numbers))}
+        self.groups.append(group)
+        return True
+
+
+def find_captures(paths: Sequence[Path]) -> list[Path]:
+    """Each robot's folder. A capture of several robots holds one subfolder for each."""
+    found = []
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path}: no such file or folder")
+        inside = sorted(each for each in path.iterdir() if each.is_dir()) if path.is_dir() else []
+        robots = [path] if is_recording(path) else [each for each in inside if is_recording(each)]
+        if not robots:
+            advice = "`fieldslap replay RUN...` makes one map of run folders" if path.is_dir() else "give one table"
+            raise InputError(f"{path}: not a folder written by `fieldslap capture`; {advice}")
+        found += robots
+    if twice := [path for path, count in Counter(path.resolve() for path in found).items() if count > 1]:
+        raise InputError(f"{twice[0]}: is given twice, so its readings would count double")
+    return found
+
+
+def read_capture(path: Path, name: str, configs: Sequence[Path], channels: ChannelNumbers) -> Capture:
+    """Readings are screened and gathered by distance, as on the robot. Frames are turned into features again."""
+    counts: Counter[str] = Counter()
+    samples: list[Taken] = []
+    session: _Session | None = None
+    for event, pose in progress(_with_poses(Recording(path, counts)), f"reading {name}"):
+        forget = isinstance(event, ResetMap)
+        if isinstance(event, Session):
+            earlier, session = session, _Session(event, path, configs, channels, counts)
+            forget = earlier is not None and earlier.own_area != session.own_area
+        elif session and isinstance(event, Start | Carried):
+            session.restart()
+        elif session and isinstance(event, Sample | Frame) and (taken := session.take(event, pose)):
+            samples.append(taken)
+            if len(samples) > MAX_SAMPLES:
+                raise InputError(f"{path}: more samples than the limit of {MAX_SAMPLES:,}; use a wider area.spacing")
+        if forget:
+            counts[FORGOTTEN] += len(samples)
+            samples.clear()
+    if session is None:
+        raise InputError(f"{path}: the recording holds no inputs that can be read")
+    if not samples:
+        causes = "; ".join(f"{count:,} {cause}" for cause, count in (+counts).items())
+        raise InputError(f"{path}: holds no sample that can be mapped ({causes or 'the robot read no field'})")
+    times_s, positions_m, covariances_m2, headings_rad2, durations_s, values = map(np.array, zip(*samples, strict=True))
+    track = Track(times_s, positions_m, covariances_m2, headings_rad2, durations_s, values, session.config.motion)
+    return Capture(name, session.config, track, +counts)
+
+
+def _with_poses(recording: Recording) -> Iterator[tuple[Event, Estimate | None]]:
+    events, poses = recording.events(), recording.estimates()
+    pose = next(poses, None)
+    for event in events:
+        while isinstance(event, Sample | Frame) and pose and pose.time_s < event.time_s - 1e-6:
+            pose = next(poses, None)
+        usable = pose and pose.time_s <= event.time_s + POSE_WITHIN_S and _is_sound(pose)
+        yield event, pose if usable else None
+
+
+def _is_sound(pose: Estimate) -> bool:
+    numbers = [pose.x_m, pose.y_m, pose.heading_rad, pose.reckoned_x_m, pose.reckoned_y_m]
+    numbers += [pose.var_x_m2, pose.cov_xy_m2, pose.var_y_m2, pose.var_heading_rad2]
+    return all(abs(number) < LARGEST_READING for number in numbers) and min(pose.var_x_m2, pose.var_y_m2) >= 0
+
+
+class _Session:
+    """From one start of the robot to the next."""
+
+    def __init__(
+        self, event: Session, path: Path, configs: Sequence[Path], channels: ChannelNumbers, counts: Counter[str]
+    ) -> None:
+        self.config, self.own_area = load_config(configs, event.config, str(path)), event.config.get("area")
+        if self.config.area is None:
+            raise InputError(f"{path}: the recording does not hold the robot's [area]; give one with --config")
+        self._path, self._channels, self._counts = path, channels, counts
+        self._extractor = FeatureExtractor(self.config.mirror, self.config.features)
+        self._screen, self._sampler = Screen(counts), Sampler(self.config.area.spacing)
+        self._reckoned_m: tuple[float, float] | None = None
+        self._sampled_s = -math.inf
+        self._robot = PoseFilter(knots=0)  # the screen reads its clock, distance and heading
+
+    def restart(self) -> None:
+        self._screen.restart()
+        self._sampler.restart()
+        self._reckoned_m, self._sampled_s = None, -math.inf
+
+    def take(self, event: Sample | Frame, pose: Estimate | None) -> Taken | None:
+        if not (reading := self._read(event)):
+            return None
+        if pose is None or not pose.mapping:
+            self._counts[NOT_MAPPING if pose else NO_POSE] += 1
+            self.restart()
+            return None
+        before_m, self._reckoned_m = self._reckoned_m, (pose.reckoned_x_m, pose.reckoned_y_m)
+        robot = self._robot
+        robot.clock_s = pose.time_s
+        robot.travelled_m += math.dist(before_m or self._reckoned_m, self._reckoned_m)
+        robot.mean[HEADING] += math.remainder(pose.heading_rad - robot.mean[HEADING], math.tau)
+        reading, _ = self._screen.sift(reading, isinstance(event, Frame), robot)
+        position_m = np.array([pose.x_m, pose.y_m])
+        if (sample := self._sampler.add(position_m, reading)) is None:
+            return None
+        covariance_m2 = np.array([[pose.var_x_m2, pose.cov_xy_m2], [pose.cov_xy_m2, pose.var_y_m2]])
+        duration_s, self._sampled_s = pose.time_s - self._sampled_s, pose.time_s
+        return pose.time_s, position_m + sample[0], covariance_m2, pose.var_heading_rad2, duration_s, sample[1]
+
+    def _read(self, event: Sample | Frame) -> Reading:
+        if isinstance(event, Sample):
+            parts: list[dict[str, float]] = [{name: value} for name, value in event.values.items()]
+        else:
+            try:
+                parts = [dict(zip(self._extractor.channels, self._extractor.extract(event.image), strict=True))]
+                self._channels.of_camera.update(self._extractor.channels)
+            except BadFrame:
+                self._counts[BAD_FRAMES] += 1
+                return {}
+        reading: Reading = {}
+        for part in parts:
+            try:
+                if not all(abs(value) <= LARGEST_READING for value in part.values()):
+                    self._counts[UNUSABLE] += 1
+                elif self._channels.admit(tuple(part)):
+                    reading |= {self._channels.numbers[name]: float(value) for name, value in part.items()}
+                else:
+                    self._counts[UNMAPPED] += 1
+            except InputError as error:
+                raise InputError(f"{self._path}: {error}") from error
+        return reading

@@ -1,0 +1,121 @@
+"""What is kept of each step's result, for the summary and the report."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from calibration.survey.fuse.algorithm import Fused
+from calibration.survey.fuse.model import Model, Reading, Step
+from calibration.survey.results import Positions, Probes
+from hostlink.formats.result_files import RESULT_FILES
+from hostlink.model.estimates import Floats, WeightedHypothesis
+
+FUSE_FILES = (*RESULT_FILES, "positions.csv", "candidates.csv")
+NARROWED = "positions too wide for the sparse map were narrowed, with noise added to make up for it"
+PICTURED_STEPS = 6
+MISFIT_NOISES = 2.0  # under the model, readings lie within one noise of the map that they made
+STRAY_MEAN_SIGMAS = 6.0
+
+
+class Outcome:
+    def __init__(self, model: Model, steps: Sequence[Step], probes: Mapping[int, tuple[Floats, Floats]] | None) -> None:
+        self.model, self.steps = model, steps
+        self.last: Fused
+        self.pictured: list[Fused] = []
+        self.weights: list[Floats] = []
+        self.one_by_one: list[int] = []
+        self.order_cut: list[int] = []
+        self._narrowed = 0
+        self._pictured = set(np.linspace(0, len(steps) - 1, PICTURED_STEPS).round().astype(int).tolist())
+        self._posteriors: dict[Reading, Floats] = {}  # a later step's result replaces an earlier one's
+        self._probes = probes or {}
+        self._at_probes: list[Floats] = []
+        self._residuals: list[float] = []
+
+    def add(self, fused: Fused) -> None:
+        """Take the results in the order of the steps."""
+        index = len(self.weights)
+        self.last = fused
+        self.weights.append(fused.weights)
+        self._posteriors |= fused.posteriors
+        self._narrowed += fused.narrowed
+        if index in self._pictured:
+            self.pictured.append(fused)
+        if fused.one_by_one:
+            self.one_by_one.append(fused.step)
+        if fused.order_cut:
+            self.order_cut.append(fused.step)
+        for reading in self.steps[index].readings:
+            mapped = self._posterior(reading) @ self._read(fused.mean, reading.candidates)
+            self._residuals.append(reading.value - float(mapped))
+        if fused.step in self._probes:
+            points_m, values = self._probes[fused.step]
+            layers = (self._read(layer, points_m) for layer in (fused.mean, np.sqrt(fused.variance)))
+            self._at_probes.append(np.array([values, *layers]))
+
+    @property
+    def noise(self) -> float:
+        return self.model.hypotheses[0].noise
+
+    def hypotheses(self) -> list[WeightedHypothesis]:
+        pairs = zip(self.model.hypotheses, self.last.weights.tolist(), strict=True)
+        return [WeightedHypothesis(*hypothesis, weight) for hypothesis, weight in pairs]
+
+    def probes(self) -> Probes | None:
+        if not self._at_probes:
+            return None
+        values, mean, sd = np.hstack(self._at_probes)
+        return Probes(values, mean, sd, self.noise)
+
+    def positions(self) -> Positions:
+        numbers, readings = zip(*self._samples(), strict=True)
+        means, covariances = zip(*(reading.moments(self._posterior(reading)) for reading in readings), strict=True)
+        given = [reading.priors @ reading.candidates for reading in readings]
+        labels = {"step": numbers, "sample": [reading.name for reading in readings]}
+        return Positions(labels, np.array(given), np.array(means), np.array(covariances))
+
+    def candidates(self) -> Iterator[tuple[float | str, ...]]:
+        """Rows of step, sample, x, y, prior and posterior, for the samples at uncertain positions."""
+        for number, reading in self._samples():
+            if reading in self._posteriors:
+                for row in np.column_stack([reading.candidates, reading.priors, self._posteriors[reading]]).tolist():
+                    yield number, reading.name, *row
+
+    def approximations(self, order: int, max_combinations: int, sparse: bool) -> Iterator[str]:
+        """Each way in which the result is not the paper's at this order."""
+        past = f"of {len(self.steps)} steps passed the limit of {max_combinations:,} combinations of positions, so"
+        if self._narrowed:
+            yield f"approximate: {self._narrowed:,} {NARROWED}"
+        if sparse and self.model.trend and self.model.persist:
+            yield "approximate: this large a lattice needs the sparse map, which thins out the trend's past"
+        if sparse and self.one_by_one:
+            yield "approximate: this large a lattice needs the sparse map, which takes uncertain samples one by one"
+        elif self.one_by_one:
+            yield f"approximate: {len(self.one_by_one)} {past} their uncertain samples were taken one by one"
+        if self.order_cut:
+            yield f"approximate: {len(self.order_cut)} {past} they used an order below {order}"
+
+    def misfits(self) -> Iterator[str]:
+        """Signs that the config does not describe these readings."""
+        model, trend = self.model, self.model.trend
+        scatter = float(np.sqrt(np.mean(np.square(self._residuals))))
+        if scatter > MISFIT_NOISES * self.noise and len(self._residuals) >= 10:
+            yield (
+                f"the readings scatter by {scatter:.3g} about the map, but the noise is {self.noise:.3g}, so the error"
+                " bars are too narrow; raise field.noise, or use a finer spacing"
+            )
+        first = [reading.value for reading in next(step.readings for step in self.steps if step.readings)]
+        expected = max(np.hypot(hypothesis.sigma, hypothesis.noise) for hypothesis in model.hypotheses) + model.mean_sd
+        expected += np.hypot(trend.sigma, trend.noise) * np.sqrt(len(trend.centres)) if trend else 0.0
+        if abs(np.mean(first) - model.mean) > STRAY_MEAN_SIGMAS * expected:
+            yield f"the readings start near {np.mean(first):.6g}, far from the mean of {model.mean:g}; set field.mean"
+
+    def _samples(self) -> Iterator[tuple[int, Reading]]:
+        return ((step.number, reading) for step in self.steps for reading in step.readings)
+
+    def _posterior(self, reading: Reading) -> Floats:
+        return self._posteriors.get(reading, reading.priors)
+
+    def _read(self, layer: Floats, points_m: Floats) -> Floats:
+        sites, weights = self.model.lattice.bilinear(points_m)
+        return np.sum(layer[sites] * weights, axis=1)

@@ -1,0 +1,123 @@
+"""From a table of samples to `fuse`'s result folder."""
+
+import argparse
+import logging
+import time
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from calibration.progress import progress
+from calibration.survey.fuse import setup
+from calibration.survey.fuse.algorithm import Fused, fuse_steps
+from calibration.survey.fuse.limits import MAX_FIELD_ROWS
+from calibration.survey.fuse.model import Model, Step
+from calibration.survey.fuse.outcome import FUSE_FILES, Outcome
+from calibration.survey.fuse.report import write_table_report
+from calibration.survey.fuse.samples import group_steps, step_numbers
+from calibration.survey.projection import Projection
+from calibration.survey.results import degree_columns, origin_entry
+from calibration.survey.table import read_points, read_survey
+from hostlink.formats.folders import staged_folder
+from hostlink.formats.result_files import write_summary
+from hostlink.formats.tables import TableWriter, write_table
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Floats
+from onboard.config import load_config
+from onboard.field.lattice import Lattice
+
+log = logging.getLogger(__name__)
+
+
+def run(args: argparse.Namespace) -> None:
+    started_s = time.perf_counter()
+    table, config = args.inputs[0], load_config(args.config)
+    counts: Counter[str] = Counter()
+    survey = read_survey(table, args.position_sigma, args.origin, counts)
+    lattice = Lattice.from_area(config.area or setup.area_around(survey.positions_m, survey.sd_m))
+    steps = group_steps(survey, lattice, counts)
+    if not args.last_step and len(steps) * lattice.size > MAX_FIELD_ROWS:
+        raise InputError(
+            f"{table}: {len(steps):,} steps of {lattice.size:,} sites is past the limit of {MAX_FIELD_ROWS:,} rows"
+            " in field.csv; give --last-step"
+        )
+    probes = _read_probes(args.probe, survey.projection, lattice, steps, counts) if args.probe else None
+    model = setup.build_model(config, lattice, steps)
+    order = min(args.order, len(steps))
+    if sparse := setup.needs_sparse_map(model, steps, order, args.max_combinations):
+        from calibration.survey.fuse.sparse_map import fuse_on_sparse_map  # loads numba
+
+        results = fuse_on_sparse_map(model, steps)
+    else:
+        results = fuse_steps(model, steps, order, args.max_combinations)
+    outcome = Outcome(model, steps, probes)
+
+    with staged_folder(args.out, stale=FUSE_FILES) as folder:
+        sites_m = np.round(lattice.points(), 9) + 0.0
+        degrees = degree_columns(sites_m, survey.projection)
+        with TableWriter(folder / "field.csv", ["step", "x", "y", "value", "value_sd", *degrees]) as field:
+            for fused in progress(results, "steps", total=len(steps)):
+                outcome.add(fused)
+                if not args.last_step or fused.step == steps[-1].number:
+                    _write_map(field, fused, sites_m, list(degrees.values()))
+        positions = outcome.positions()
+        positions.write(folder / "positions.csv", survey.projection)
+        write_table(folder / "candidates.csv", ("step", "sample", "x", "y", "prior", "posterior"), outcome.candidates())
+        approximations = list(outcome.approximations(order, args.max_combinations, sparse))
+        cautions = [*approximations, *outcome.misfits()]
+        if config.area is None:
+            cautions.append(f"the config has no [area], so one was chosen: {_describe_area(model)}")
+        for caution in [*cautions, *(f"left out: {count} {what}" for what, count in counts.items())]:
+            log.warning("warning: %s", caution)
+        scored = outcome.probes()
+        summary = {
+            "steps": len(steps),
+            "samples": len(positions.measured_m),
+            "order": order,
+            "exact": not approximations,
+            "sparse_map": sparse,
+            "max_combinations": args.max_combinations,
+            "steps_taken_one_by_one": outcome.one_by_one,
+            "steps_with_order_cut": outcome.order_cut,
+            "hypotheses": {"value": outcome.hypotheses()},
+            "trend_coefficients": outcome.last.coefficients,
+            "probes": scored and scored.scores(),
+            "counts": counts,
+            "warnings": cautions,
+            "timings": {"total_s": time.perf_counter() - started_s},
+            **origin_entry(survey.projection),
+        }
+        write_summary(folder / "summary.json", summary)
+        write_table_report(folder / "report.html", table, outcome, positions, summary, survey.projection)
+    if scored:
+        print(scored)
+    print(f"{summary['samples']:,} samples in {len(steps):,} steps at order {order}; wrote {args.out / 'report.html'}")
+
+
+def _write_map(field: TableWriter, fused: Fused, sites_m: Floats, extra: Sequence[Floats]) -> None:
+    for row in np.column_stack([sites_m, fused.mean, np.sqrt(fused.variance), *extra]).tolist():
+        field.write([fused.step, *row])
+
+
+def _read_probes(
+    path: Path, projection: Projection | None, lattice: Lattice, steps: Sequence[Step], counts: Counter[str]
+) -> dict[int, tuple[Floats, Floats]]:
+    """Positions and values by step. Probes with no step are set against the last map."""
+    columns, points_m = read_points(path, projection, ["value"], ["step"])
+    numbers = np.array(step_numbers(columns)) if "step" in columns else np.full(len(points_m), steps[-1].number)
+    usable = np.isin(numbers, [step.number for step in steps]) & [lattice.contains(*point) for point in points_m]
+    if not usable.any():
+        raise InputError(f"{path}: no probe is both within the area and at one of the table's steps")
+    if not usable.all():
+        counts["probes outside the area or the steps"] = int(np.sum(~usable))
+    rows = {int(number): usable & (numbers == number) for number in np.unique(numbers[usable])}
+    return {number: (points_m[chosen], columns["value"][chosen]) for number, chosen in rows.items()}
+
+
+def _describe_area(model: Model) -> str:
+    x_m, y_m = model.lattice.x_m, model.lattice.y_m
+    return (
+        f"x = [{x_m[0]:.9g}, {x_m[-1]:.9g}], y = [{y_m[0]:.9g}, {y_m[-1]:.9g}], spacing = {model.lattice.spacing_m:g}"
+    )

@@ -1,0 +1,309 @@
+"""Run folders and saved logs of the board's lines, streamed as events in time order."""
+
+import heapq
+import itertools
+import logging
+import os
+import re
+import stat
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hostlink.formats.board_lines import CUT, BadLine, log_events, parse_line
+from hostlink.formats.settings import read_toml
+from hostlink.formats.tables import Columns, TableReader, open_table, read_columns
+from hostlink.formats.tables.reader import MAX_STREAMED_LINES
+from hostlink.formats.tables.text import TextLines
+from hostlink.model.errors import InputError
+from hostlink.model.events import Drive, Event, Fix, Frame, Sample, Ticks
+
+log = logging.getLogger(__name__)
+
+MAX_IMAGE_BYTES = 32 << 20
+MISSING_IMAGES_TO_REFUSE = 20  # in a row at the start: the paths are wrong, rather than a frame lost
+
+_COMMAND_FORMS = (("v", "omega"), ("v", "heading"), ("left", "right"))
+_RUN_FILES = {"run.toml", "commands.csv", "samples.csv", "frames.csv", "fixes.csv", "truth.csv", "track.csv"}
+_FIX_COLUMNS = ("t", "x", "y", "sigma")
+_CLOCK_GAP_S = 1e8  # files that start this far apart mix epoch times with times from zero
+_LOG_SUFFIXES = (".log", ".txt")
+_LOG_LINES_TO_JUDGE_BY = 2000
+# What a terminal puts before each line: "12:00:01.250 -> " in the Arduino IDE, "[2024-01-31 12:00:01]" in minicom.
+_TERMINAL_STAMP = re.compile(r"^(?:\d\d:\d\d:\d\d\.\d+ -?> |\[[\d\-:. T]{8,}\] ?)")
+
+
+class Run:
+    """One recorded drive. Opening it checks every header; rows are read only as `events` is consumed."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.name = path.resolve().name
+        self.counts: Counter[str] = Counter()
+        self._folder = path if path.is_dir() else path.parent
+        try:
+            self._files = {name.lower(): self._folder / name for name in sorted(os.listdir(self._folder))}
+        except OSError as error:
+            raise InputError(f"{path}: {error.strerror}") from error
+        self._log = self._find_log()
+        if not path.is_dir():
+            self._files = {name: file for name, file in self._files.items() if name == "run.toml"}
+        self.config_path = self._files.get("run.toml")
+        self.tables: dict[str, Any] = read_toml(self.config_path) if self.config_path else {}
+        self.has_commands = self._log is not None or "commands.csv" in self._files
+        self.has_samples = self._log is not None or "samples.csv" in self._files
+        self.has_frames = "frames.csv" in self._files
+        self.has_fixes = "fixes.csv" in self._files
+        if not (self.has_commands or self.has_samples or self.has_frames):
+            raise InputError(f"{path}: not a run folder: it has no commands.csv, samples.csv, frames.csv or board log")
+        self._reading: list[TableReader | TextLines] = []
+        self.channels = self._log_channels(self._log) if self._log else self._sample_channels()
+        self._check_clocks(name for name in ("commands.csv", "samples.csv", "frames.csv") if name in self._files)
+
+    def check_complete(self) -> None:
+        """Refuse a run that the estimator cannot follow. Some calibrations need less."""
+        if not self.has_commands:
+            raise InputError(f"{self.path}: no commands.csv, so the robot's motion is unknown")
+        if not (self.has_samples or self.has_frames):
+            raise InputError(f"{self.path}: no samples.csv or frames.csv, so there is nothing to map")
+
+    def events(self, fixes: bool = True, frames: bool = True, prefer_ticks: bool | None = None) -> Iterator[Event]:
+        """Every event in time order; at equal times motion, then fixes, samples and frames.
+
+        Where motion is given both ways, `prefer_ticks` chooses; by default ticks are used if run.toml has [wheels].
+        A frame whose file is missing becomes an empty Sample, so that its time still gets a pose.
+        """
+        prefer_ticks = "wheels" in self.tables if prefer_ticks is None else prefer_ticks
+        self.counts.clear()
+        self._reading = []
+        if fixes and self.has_fixes:
+            self._check_clocks(name for name in ("commands.csv", "fixes.csv") if name in self._files)
+        with ExitStack() as stack:
+
+            def table(name: str) -> TableReader:
+                self._reading.append(reader := stack.enter_context(self._open(name, self.counts)))
+                return reader
+
+            streams: list[Iterator[Event]] = []
+            if self._log:
+                self._reading.append(lines := stack.enter_context(closing(TextLines(self._log, MAX_STREAMED_LINES))))
+                streams.append(log_events(_log_lines(lines, self.counts), self.counts, prefer_ticks))
+            elif self.has_commands:
+                streams.append(_motion(table("commands.csv"), prefer_ticks))
+            if fixes and self.has_fixes:
+                streams.append(_fixes(table("fixes.csv")))
+            if "samples.csv" in self._files:
+                streams.append(Sample(row.pop("t"), row) for row in _in_order(table("samples.csv")))
+            if frames and self.has_frames:
+                streams.append(_frames(table("frames.csv"), self._folder))
+            yield from heapq.merge(*streams, key=_merge_order)
+
+    def progress(self) -> float:
+        """How much of the current `events` has been read, from 0 to 1."""
+        sources = [(source.bytes_read(), source.size) for source in self._reading]
+        return min((done / size for done, size in sources if size > 1000), default=float(bool(sources)))
+
+    def truth(self) -> Columns | None:
+        """truth.csv's t, x, y and, if it has one, heading. For scoring and calibration only."""
+        return self._reference("truth.csv", ("t", "x", "y"), ("heading",))
+
+    def track(self) -> Columns | None:
+        """track.csv's t, u, v: a ceiling camera's pixels."""
+        return self._reference("track.csv", ("t", "u", "v"), ())
+
+    def _reference(self, name: str, required: Sequence[str], optional: Sequence[str]) -> Columns | None:
+        if name not in self._files:
+            return None
+        columns = read_columns(self._files[name], required, optional, counts=Counter())
+        times = columns["t"]
+        if len(steps_back := np.flatnonzero(np.diff(times) < 0)):
+            row = int(steps_back[0]) + 1
+            raise columns.error(row, _backwards(times[row - 1], times[row]))
+        return columns
+
+    def _open(self, name: str, counts: Counter[str], quiet: bool = False) -> TableReader:
+        shapes: dict[str, dict[str, Any]] = {
+            "commands.csv": {"required": ("t",), "one_of": _COMMAND_FORMS},
+            "samples.csv": {"required": ("t",), "others": True},
+            "frames.csv": {"required": ("t", "image"), "text": ("image",)},
+            "fixes.csv": {"required": _FIX_COLUMNS},
+        }
+        return open_table(self._files[name], counts=counts, quiet=quiet, **shapes[name])
+
+    def _find_log(self) -> Path | None:
+        if not self.path.is_dir():
+            return self.path
+        if "commands.csv" in self._files:
+            return None
+        logs = [file for name, file in self._files.items() if name.endswith(_LOG_SUFFIXES) and _is_log(file)]
+        if len(logs) > 1:
+            raise InputError(f"{self.path}: holds several logs ({logs[0].name}, {logs[1].name}); name the one to use")
+        return logs[0] if logs else None
+
+    def _log_channels(self, path: Path) -> tuple[str, ...]:
+        with closing(TextLines(path, MAX_STREAMED_LINES)) as lines:
+            head = list(itertools.islice(_log_lines(lines, Counter()), _LOG_LINES_TO_JUDGE_BY))
+        events = list(log_events(head, Counter()))
+        if not events:
+            if any(map(_is_board_line, head)):
+                raise InputError(f"{path}: the board's lines have no ms label, so their times are unknown")
+            raise InputError(f"{path}: not a run folder, nor a log of lines like ms:12345,v:0.10,omega:-0.50")
+        return tuple({name: None for event in events if isinstance(event, Sample) for name in event.values})
+
+    def _sample_channels(self) -> tuple[str, ...]:
+        """The columns that hold a reading. This reads on only while some column has shown none."""
+        if "samples.csv" not in self._files:
+            return ()
+        with self._open("samples.csv", Counter(), quiet=True) as table:
+            silent = set(table.others)
+            for row in table:
+                if not (silent := silent - row.keys()):
+                    break
+        for name in sorted(silent):
+            log.warning("%s: column %s has no readings", table.path, name)
+        return tuple(name for name in table.others if name not in silent)
+
+    def _check_clocks(self, names: Iterable[str]) -> None:
+        first: tuple[Path, float, str] | None = None
+        for name in names:
+            with self._open(name, Counter(), quiet=True) as table:
+                row = next(iter(table), None)
+            if row is None:
+                if name == "commands.csv" or (name != "fixes.csv" and not self._has_other_readings(name)):
+                    raise InputError(f"{table.path}: no rows below the header")
+                log.warning("%s: no rows below the header", table.path)
+                continue
+            first = first or (table.path, row["t"], table.clock)
+            dated = {first[2], table.clock} - {"seconds"}
+            if len(dated) > 1 or abs(row["t"] - first[1]) > _CLOCK_GAP_S:
+                raise InputError(
+                    f"{table.path}: its times ({table.clock}, from {row['t']:.15g} s) are not on the clock of "
+                    f"{first[0].name} ({first[2]}, from {first[1]:.15g} s); write both the same way"
+                )
+
+    def _has_other_readings(self, name: str) -> bool:
+        other = "frames.csv" if name == "samples.csv" else "samples.csv"
+        if other not in self._files:
+            return self._log is not None
+        with self._open(other, Counter(), quiet=True) as table:
+            return next(iter(table), None) is not None
+
+
+def open_run(path: Path | str) -> Run:
+    """Open a run folder, or a saved log of the board's lines (with the run.toml beside it, if there is one)."""
+    path = Path(path)
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder")
+    if path.is_file() and path.name.lower() in _RUN_FILES:
+        raise InputError(f"{path}: this is one file of a run; give its folder instead")
+    return Run(path)
+
+
+def _merge_order(event: Event) -> tuple[float, int]:
+    return event.time_s, 0 if isinstance(event, Drive | Ticks) else 1 if isinstance(event, Fix) else 2
+
+
+def _backwards(before_s: float, after_s: float) -> str:
+    return f"time runs backwards: t is {after_s:.15g} after {before_s:.15g}; sort the rows, or split the run there"
+
+
+def _in_order(table: TableReader) -> Iterator[dict[str, Any]]:
+    latest_s = -np.inf
+    for row in table:
+        if row["t"] < latest_s:
+            raise table.error(_backwards(latest_s, row["t"]))
+        latest_s = row["t"]
+        yield row
+
+
+def _motion(table: TableReader, prefer_ticks: bool) -> Iterator[Event]:
+    ticks = {"left", "right"} <= set(table.columns) and (prefer_ticks or "left" in table.required)
+    for row in _in_order(table):
+        if not ticks:
+            yield Drive(row["t"], row["v"], row.get("omega", 0.0), row.get("heading"))
+        elif "left" in row and "right" in row:
+            yield Ticks(row["t"], row["left"], row["right"], row.get("heading"))
+        else:
+            table.skip("bad row", "column left or right is empty")
+
+
+def _fixes(table: TableReader) -> Iterator[Event]:
+    for row in _in_order(table):
+        if row["sigma"] < 0:
+            table.skip("bad row", f"sigma is negative ({row['sigma']:g})")
+        else:
+            yield Fix(*(row[name] for name in _FIX_COLUMNS))
+
+
+def _frames(table: TableReader, folder: Path) -> Iterator[Event]:
+    found = missing = 0
+    first_fault = None
+    for row in _in_order(table):
+        try:
+            image = _read_image(folder, row["image"])
+        except (OSError, ValueError) as error:
+            if found and not table.line_ended:
+                table.skip_cut_line()
+                return
+            cause = f"{row['image']}: {getattr(error, 'strerror', None) or error}"
+            missing, first_fault = missing + 1, first_fault or table.error(cause)
+            if not found and missing >= MISSING_IMAGES_TO_REFUSE:
+                break
+            table.skip("unreadable image", cause, quiet=not found and missing > 1)
+            yield Sample(row["t"], {})
+        else:
+            found += 1
+            yield Frame(row["t"], image, f"{table.path}: line {table.line}: {row['image']}")
+    if first_fault and not found:
+        raise InputError(f"{first_fault}; none of the first {missing} images can be read from {folder}")
+
+
+def _read_image(folder: Path, name: str) -> bytes:
+    """The file that a cell names, even if it was written on Windows or macOS."""
+    slashed = name.replace("\\", "/")
+    spellings = (name, slashed, unicodedata.normalize("NFC", slashed), unicodedata.normalize("NFD", slashed))
+    path = next((folder / spelling for spelling in spellings if (folder / spelling).exists()), folder / name)
+    status = path.stat()
+    if not stat.S_ISREG(status.st_mode):
+        raise ValueError("not a file")
+    if status.st_size > MAX_IMAGE_BYTES:
+        raise ValueError(f"larger than the limit of {MAX_IMAGE_BYTES >> 20} MB for an image")
+    return path.read_bytes()
+
+
+def _is_board_line(line: str) -> bool:
+    try:
+        parse_line(line)
+    except BadLine:
+        return False
+    return True
+
+
+def _is_log(path: Path) -> bool:
+    try:
+        with closing(TextLines(path, MAX_STREAMED_LINES)) as lines:
+            return any("ms:" in line.lower() for line in itertools.islice(_log_lines(lines, Counter()), 200))
+    except InputError:
+        return False
+
+
+def _log_lines(lines: TextLines, counts: Counter[str]) -> Iterator[str]:
+    previous = ""
+    for _, stamped in lines:
+        line = _TERMINAL_STAMP.sub("", stamped)
+        if not line.endswith("\n") and line.strip() and _shape(line) < _shape(previous):
+            counts[CUT] += 1
+        else:
+            yield line
+        previous = line if ":" in line else previous
+
+
+def _shape(line: str) -> tuple[int, int]:
+    """A line's number of labels, and of decimals in its last value: a sketch keeps to both, so fewer means a cut."""
+    _, point, decimals = line.strip().rpartition(":")[2].partition(".")
+    return line.count(":"), len(point + decimals)

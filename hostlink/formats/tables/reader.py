@@ -1,0 +1,356 @@
+"""Streaming the rows of a table as numbers, with bad rows refused or skipped and counted."""
+
+import itertools
+import logging
+import math
+import re
+from array import array
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hostlink.formats.tables.cells import (
+    MISSING,
+    AmbiguousCell,
+    BadCell,
+    decimal_mark,
+    is_number,
+    parse_number,
+    parse_time,
+)
+from hostlink.formats.tables.header import check_unit, find_header, other_columns, split
+from hostlink.formats.tables.text import TextLines
+from hostlink.model.errors import InputError
+
+log = logging.getLogger(__name__)
+
+MAX_STREAMED_LINES = 20_000_000
+MAX_LOADED_LINES = 2_000_000
+LARGEST_NUMBER = 1e15  # past this a square overflows the estimator's sums; loggers write such values for "no reading"
+
+_HEAD_LINES = 400  # looked at before the first row is given, to settle the separator and the decimal mark
+_LINES_IN_A_CELL = 20
+_WARNINGS_A_CAUSE = 3
+_ROWS_TO_JUDGE_BY = 20
+_WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
+
+
+@dataclass(slots=True)
+class _Column:
+    name: str
+    index: int
+    required: bool
+    text: bool
+    lone_point: str | None = "."  # the decimal mark to assume for 1.234
+    lone_comma: str | None = None  # and for 1,234
+
+
+class TableReader:
+    """Iterates once over rows, each a dict by column name with empty cells left out. See `open_table`."""
+
+    def __init__(
+        self,
+        path: Path,
+        forms: Sequence[Sequence[str]],
+        optional: Sequence[str],
+        text: Sequence[str],
+        others: bool,
+        counts: Counter[str] | None,
+        max_lines: int,
+        quiet: bool,
+    ) -> None:
+        self.path = path
+        self.line = 0  # of the row last given
+        self.line_ended = True  # false if that row was the last and had no line end
+        self.clock = "seconds"  # how column t is written
+        self.others: tuple[str, ...] = ()
+        self._counts = counts
+        self._quiet = quiet
+        self._source = TextLines(path, max_lines)
+        self.size = self._source.size
+        self._lines = (entry for entry in self._source if entry[1].strip() and not entry[1].startswith("```"))
+        try:
+            self._read_head(forms, optional, text, others)
+        except BaseException:
+            self.close()
+            raise
+        self.columns = tuple(column.name for column in self._columns)
+        self.required = tuple(column.name for column in self._columns if column.required)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._source.close()
+
+    def bytes_read(self) -> int:
+        return self._source.bytes_read()
+
+    def error(self, cause: str) -> InputError:
+        """An error that names the file and the line of the row last given."""
+        return InputError(f"{self.path}: line {self.line}: {cause}")
+
+    def skip(self, kind: str, cause: str, quiet: bool = False) -> None:
+        """Count and report what is left out of the current row, or refuse it if the table was opened without counts."""
+        if self._counts is None:
+            raise self.error(cause)
+        key = f"{self.path.name}: {kind}"
+        self._counts[key] += 1
+        if self._counts[key] <= _WARNINGS_A_CAUSE and not quiet:
+            more = " (more like it are only counted)" if self._counts[key] == _WARNINGS_A_CAUSE else ""
+            self._warn("%s; skipped%s", self.error(cause), more)
+
+    def skip_cut_line(self) -> None:
+        self._warn("%s", self.error("the last line is cut short; skipped"))
+        if self._counts is not None:
+            self._counts[f"{self.path.name}: cut last line"] += 1
+
+    def __iter__(self) -> Iterator[dict[str, Any]]:
+        good = bad = 0
+        first_fault: InputError | None = None
+        last_cells: deque[str] = deque(maxlen=1000)
+        for cells in self._cell_rows():
+            if not self.line_ended and self._looks_cut(cells, last_cells):
+                self.skip_cut_line()
+                break
+            last_cells.append(cells[self._width - 1] if len(cells) >= self._width else "")
+            try:
+                row = self._parse(cells)
+            except BadCell as fault:
+                if self._counts is None:
+                    raise self.error(str(fault)) from None
+                bad, first_fault = bad + 1, first_fault or self.error(str(fault))
+                if bad > good + _ROWS_TO_JUDGE_BY:
+                    break
+                self.skip("bad row", str(fault), quiet=not good)  # the error below may yet speak for them all
+            else:
+                if not good and first_fault:
+                    self._warn("%s; skipped", first_fault)
+                good += 1
+                yield row
+        self.close()
+        if bad > good:
+            raise InputError(f"{first_fault}; {bad} of the first {bad + good} rows are bad, too many to skip")
+
+    def _warn(self, message: str, *values: object) -> None:
+        if not self._quiet:
+            log.warning(message, *values)
+
+    def _read_head(
+        self, forms: Sequence[Sequence[str]], optional: Sequence[str], text: Sequence[str], others: bool
+    ) -> None:
+        head = list(itertools.islice(self._lines, _HEAD_LINES))
+        wanted = list(dict.fromkeys([*itertools.chain(*forms), *optional]))
+        header = find_header(self.path, [line for _, line in head], forms, wanted)
+        form = next(form for form in forms if set(form) <= header.known.keys())
+        self._separator, self._header_cells = header.separator, header.cells
+        self._width = max((index + 1 for index, cell in enumerate(header.cells) if cell), default=1)
+        self._columns = [_Column(name, index, name in form, name in text) for name, index in header.known.items()]
+        self._head = head[header.position + 1 :]
+        if len(self._head) > 1 and self._is_units_row(split(self._head[0][1], self._separator)):
+            del self._head[0]
+        rows = [split(line, self._separator) + [""] * self._width for _, line in self._head if line[0] != "#"]
+        if others:
+            for name, index in other_columns(self.path, header).items():
+                filled = [row[index] for row in rows if row[index].lower() not in MISSING]
+                if 2 * sum(map(is_number, filled)) >= len(filled):
+                    self._columns.append(_Column(name, index, required=False, text=False))
+                    self.others += (name,)
+                elif self._counts is not None:
+                    self._warn("%s: column %s is ignored: it holds text, such as %r", self.path, name, filled[0][:40])
+            if self._source.legacy and self._counts is not None and not "".join(self.others).isascii():
+                self._warn("%s: not UTF-8, so its column names were read as Windows-1252", self.path)
+        self._settle_decimal_marks(rows)
+
+    def _is_units_row(self, cells: list[str]) -> bool:
+        units = {c.name: cells[c.index] for c in self._columns if not c.text and c.index < len(cells)}
+        if any(c.text and c.index < len(cells) and "." in cells[c.index] for c in self._columns):
+            return False  # a file's name, so this is a row with a bad number
+        if all(unit.lower() in MISSING - {"-", "--"} for unit in units.values()) or any(map(is_number, cells)):
+            return False
+        if any(char.isdigit() for unit in units.values() for char in unit.lstrip("1")):  # 1/s is a unit
+            return False
+        for name, unit in units.items():
+            check_unit(self.path, name, unit)
+        return True
+
+    def _settle_decimal_marks(self, rows: list[list[str]]) -> None:
+        """A column's own cells decide what 1,234 means; failing that the other columns, then the separator."""
+        numeric = [column for column in self._columns if not column.text]
+        marks = [{mark for row in rows if (mark := decimal_mark(row[column.index]))} for column in numeric]
+        in_file = set().union(*marks)
+        for column, own in zip(numeric, marks, strict=True):
+            if len(own) == 1:
+                column.lone_point = column.lone_comma = own.pop()
+                continue
+            column.lone_point = None if "," in in_file else "."
+            if in_file == {","} or (not in_file and self._separator == ";"):
+                column.lone_comma = ","
+            elif in_file == {"."} and self._separator == ",":
+                column.lone_comma = "."
+
+    def _cell_rows(self) -> Iterator[list[str]]:
+        lines = itertools.chain(self._head, self._lines)
+        waiting: deque[tuple[int, str]] = deque()
+        while entry := (waiting.popleft() if waiting else next(lines, None)):
+            self.line, line = entry
+            if line.lstrip().startswith("#") and not line.startswith(
+                ("#N/A", "#DIV", "#VALUE", "#REF", "#NUM", "#NAME")
+            ):
+                continue
+            if self._opens_quote(line):  # a note typed over several lines, or a stray quote
+                waiting.extend(itertools.islice(lines, _LINES_IN_A_CELL - len(waiting)))
+                end = next((n for n, (_, later) in enumerate(waiting, 1) if later.count('"') % 2), 0)
+                line = line.replace("\n", " ") if end else line
+                line += "".join(waiting.popleft()[1] for _ in range(end))
+            self.line_ended = line.endswith("\n")
+            cells = split(line, self._separator)
+            if any(cells) and cells != self._header_cells:  # a logger that restarts writes its header again
+                yield cells if self.line_ended or not self._opens_quote(line) else cells[:-1]
+
+    def _opens_quote(self, line: str) -> bool:
+        if line.count('"') % 2 == 0:
+            return False
+        before = line.replace('""', "").rpartition('"')[0].rstrip(" ")
+        return not before or before.endswith(self._separator)
+
+    def _looks_cut(self, cells: list[str], earlier: Sequence[str]) -> bool:
+        """Whether a last line with no line end lacks cells, or stops where no earlier row did."""
+        if len(cells) < self._width:
+            return True
+        column = next((column for column in self._columns if column.index == self._width - 1), None)
+        if column is None or column.text:
+            return False
+        cell = cells[column.index]
+        if not cell:
+            return column.required or (len(earlier) >= _ROWS_TO_JUDGE_BY and all(earlier))
+        if cell[-1] in ".,+-eE" and not any(other.endswith(cell[-1]) for other in earlier):
+            return len(earlier) > 0 and cell.lower() not in MISSING
+        filled = [other for other in earlier if other]
+        if len(filled) < _ROWS_TO_JUDGE_BY:
+            return False
+        if max(map(_decimals, filled)) < 0:  # whole numbers, such as ticks: a cut leaves a tenth or less
+            recent = [abs(int(other)) for other in (*filled[-_ROWS_TO_JUDGE_BY:], cell) if _WHOLE.fullmatch(other)]
+            return len(recent) > _ROWS_TO_JUDGE_BY and 0 < 5 * recent[-1] < min(recent[:-1])
+        return _decimals(cell) < min(map(_decimals, filled))
+
+    def _parse(self, cells: list[str]) -> dict[str, Any]:
+        if len(cells) > self._width and any(cells[max(self._width, len(self._header_cells)) :]):
+            hint = " (with decimal commas, separate cells by semicolons)" if self._separator == "," else ""
+            raise BadCell(f"{len(cells)} cells under a header of {self._width}{hint}")
+        row: dict[str, Any] = {}
+        for column in self._columns:
+            cell = cells[column.index] if column.index < len(cells) else ""
+            if not cell:
+                if column.required:
+                    raise BadCell(f"column {column.name} is empty")
+            elif column.text:
+                row[column.name] = cell
+            else:
+                try:
+                    row[column.name] = self._number(column, cell)
+                except AmbiguousCell as fault:
+                    raise self.error(f"column {column.name}: {fault}") from None
+                except BadCell as fault:
+                    if column.required:
+                        raise BadCell(f"column {column.name}: {fault}") from None
+                    if self._counts is not None or cell.lower() not in MISSING:
+                        self.skip("bad cell", f"column {column.name}: {fault}")
+        return row
+
+    def _number(self, column: _Column, cell: str) -> float:
+        value = math.nan
+        if column.lone_point == "." and "_" not in cell:
+            try:  # noqa: SIM105 (contextlib.suppress would triple the cost of a cell)
+                value = float(cell)
+            except ValueError:
+                pass
+        if not math.isfinite(value):
+            try:
+                value = parse_number(cell, column.lone_point, column.lone_comma)
+            except BadCell:
+                if column.name != "t" or (moment := parse_time(cell)) is None:
+                    raise
+                value, self.clock = moment
+        if abs(value) > LARGEST_NUMBER:
+            hint = " (times are in seconds)" if column.name == "t" else ""
+            raise BadCell(f"{cell[:40]} is past the limit of {LARGEST_NUMBER:g}{hint}")
+        return value
+
+
+def _decimals(cell: str) -> int:
+    """How many characters follow the decimal mark; -1 if there is none."""
+    return len(cell) - 1 - mark if (mark := max(cell.rfind("."), cell.rfind(","))) >= 0 else -1
+
+
+def open_table(
+    path: Path | str,
+    required: Sequence[str] = (),
+    optional: Sequence[str] = (),
+    *,
+    one_of: Sequence[Sequence[str]] = ((),),
+    text: Sequence[str] = (),
+    others: bool = False,
+    counts: Counter[str] | None = None,
+    max_lines: int = MAX_STREAMED_LINES,
+    quiet: bool = False,
+) -> TableReader:
+    """Open a table for streaming.
+
+    Every row has the `required` columns, and those of the first form in `one_of` that the header satisfies.
+    Cells are finite floats, but for the columns in `text`; column `t` may hold ISO 8601 times. With `others`, the
+    remaining columns of numbers are read too, and named in `.others`. With `counts`, a bad row is skipped, counted
+    there and logged; without, it raises InputError. A cut last line is always skipped and logged.
+    """
+    forms = [(*required, *form) for form in one_of]
+    return TableReader(Path(path), forms, optional, text, others, counts, max_lines, quiet)
+
+
+class Columns(dict[str, NDArray[Any]]):
+    """A whole table by column name, with each row's line in the file for messages."""
+
+    path: Path
+    lines: NDArray[np.int64]
+
+    def error(self, row: int, cause: str) -> InputError:
+        return InputError(f"{self.path}: line {self.lines[row]}: {cause}")
+
+
+def read_columns(
+    path: Path | str,
+    required: Sequence[str] = (),
+    optional: Sequence[str] = (),
+    *,
+    one_of: Sequence[Sequence[str]] = ((),),
+    text: Sequence[str] = (),
+    others: bool = False,
+    counts: Counter[str] | None = None,
+) -> Columns:
+    """Load a table of at least one row, as `open_table` reads it. An empty optional cell is NaN, or "" for text."""
+    with open_table(
+        path, required, optional, one_of=one_of, text=text, others=others, counts=counts, max_lines=MAX_LOADED_LINES
+    ) as table:
+        numbers = {name: array("d") for name in table.columns if name not in text}
+        words: dict[str, list[str]] = {name: [] for name in table.columns if name in text}
+        lines = array("q")
+        for row in table:
+            lines.append(table.line)
+            for name, values in numbers.items():
+                values.append(row.get(name, math.nan))
+            for name, cells in words.items():
+                cells.append(row.get(name, ""))
+    if not lines:
+        raise InputError(f"{path}: no rows below the header")
+    columns = Columns(
+        {name: np.array(words[name], object) if name in text else np.asarray(numbers[name]) for name in table.columns}
+    )
+    columns.path, columns.lines = Path(path), np.asarray(lines)
+    return columns

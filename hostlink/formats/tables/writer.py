@@ -1,0 +1,55 @@
+"""Writing CSV that reads back to the same numbers, and whose text a spreadsheet will not run as a formula."""
+
+import csv
+import math
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Self
+
+from hostlink.model.errors import printable
+
+Cell = float | int | str | None
+
+
+def text_cell(text: str) -> str:
+    """Foreign text as an inert cell."""
+    text = printable(text)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _format(cell: Cell) -> str:
+    if isinstance(cell, str):
+        return text_cell(cell)
+    if cell is None or math.isnan(cell):
+        return ""
+    return repr(float(cell)).removesuffix(".0")  # the shortest text that gives the same float back
+
+
+class TableWriter:
+    """A CSV file written row by row. None and NaN become empty cells."""
+
+    def __init__(self, path: Path, header: Sequence[str]) -> None:
+        self._file = path.open("w", encoding="utf-8", newline="")
+        self._writer = csv.writer(self._file, lineterminator="\n")
+        self.write(header)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def write(self, row: Iterable[Cell]) -> None:
+        self._writer.writerow(map(_format, row))
+
+    def flush(self) -> None:
+        self._file.flush()
+
+    def close(self) -> None:
+        self._file.close()
+
+
+def write_table(path: Path, header: Sequence[str], rows: Iterable[Iterable[Cell]]) -> None:
+    with TableWriter(path, header) as table:
+        for row in rows:
+            table.write(row)

@@ -1,0 +1,279 @@
+"""Copying one robot's records into a folder, across outages and restarts of either side."""
+
+import contextlib
+import logging
+import math
+import time
+from collections import Counter
+from functools import partial
+from pathlib import Path
+
+from hostlink.link.host.connection import MALFORMED_MESSAGES, Connection
+from hostlink.link.host.live import LiveState
+from hostlink.link.host.stream_sync import Follower, Requester
+from hostlink.link.protocol.messages import (
+    Closing,
+    Done,
+    FetchedStream,
+    GetMap,
+    Hello,
+    MapPart,
+    Ping,
+    Pong,
+    Poses,
+    Records,
+    Reply,
+)
+from hostlink.model.errors import InputError
+from hostlink.model.events import Session
+from hostlink.recording import records
+from hostlink.recording.reader import MALFORMED_RECORDS, STREAMS
+from hostlink.recording.records import Malformed, MapRecord
+from hostlink.recording.segments import Origin, Record
+from hostlink.recording.streams import FOLDER_NAME, Position, Stream, kind_in, lock_folder
+
+INPUTS_POLL_S = 3.0
+FLUSH_INTERVAL_S, FLUSHES_A_SYNC = 1.0, 5
+MAP_INTERVAL_S, MAP_BYTES_S = 2.0, 20_000  # how often the live map is kept, for a time slider
+HEALTH_INTERVAL_S = 10.0
+FIRST_ANSWER_S = 10.0
+
+logger = logging.getLogger(__name__)
+
+
+class _Ending:
+    """The last exchange with a robot: learn where its streams end, then fetch up to there, and the exact map."""
+
+    def __init__(self) -> None:
+        self.asked = self.marked = self.has_map = self.kept_map = False
+        self.map_revision = 0
+        self.map_bytes = bytearray()
+
+
+class Download:
+    """`run` is for a thread of its own. Other threads may read the public attributes, and set the two stop flags."""
+
+    def __init__(self, connection: Connection, out_dir: Path, inputs: bool, patience_s: float) -> None:
+        self.connection = connection
+        self.out_dir = out_dir
+        self.state = LiveState()
+        self.stop = False  # fetch what is left, then end
+        self.stop_now = False
+        self.counts: Counter[str] = Counter()
+        self.complete = False  # it holds all that the robot had when they last spoke
+        self.failure: Exception | None = None
+        self._patience_s = patience_s
+        self._folder = out_dir / FOLDER_NAME
+        self._made = [path for path in (self._folder, *self._folder.parents) if not path.exists()]
+        try:
+            self._lock_file = lock_folder(self._folder)
+        except OSError as error:
+            raise InputError(f"{out_dir}: cannot be the output folder: {error.strerror}") from error
+        self._streams = {name: Stream(self._folder, name) for name in STREAMS}
+        origins = [stream.origin for stream in self._streams.values() if stream.origin]
+        self._origin = max(origins, key=lambda origin: origin.order, default=None)
+        self._requester = Requester(connection)
+        names: tuple[FetchedStream, ...] = ("poses", "inputs") if inputs else ("poses",)
+        self._followers = {
+            name: Follower(name, connection, partial(self._write, name), partial(self._lost, name)) for name in names
+        }
+        self._following: str | None = None
+        self._ending: _Ending | None = None
+        self._progress_s = self._map_due_s = self._health_due_s = -math.inf
+        self._kept_revision = 0
+
+    @property
+    def pose_count(self) -> int:
+        return self._streams["poses"].end.sequence
+
+    @property
+    def catching_up(self) -> list[str]:
+        return [name for name, follower in self._followers.items() if follower.is_behind]
+
+    @property
+    def is_empty(self) -> bool:
+        return not any(stream.origin for stream in self._streams.values())
+
+    def run(self) -> None:
+        try:
+            for stream in self._streams.values():
+                stream.mend_last()
+            self._follow()
+            self._followers["poses"].give_up_waiting()
+            self._keep_summaries(last=True)
+        except Exception as error:  # for the main thread, which still finishes the other robots
+            self.failure = error
+        finally:
+            self.connection.close(linger_ms=100)
+            for stream in self._streams.values():
+                try:
+                    stream.close()
+                except OSError as error:
+                    self.failure = self.failure or error
+
+    def release(self) -> None:
+        """Unlock the folder, and leave nothing behind if nothing was recorded."""
+        self._lock_file.close()
+        with contextlib.suppress(OSError):
+            if self.is_empty and self._made:
+                Path(self._lock_file.name).unlink()
+                for folder in self._made:
+                    folder.rmdir()
+
+    def _follow(self) -> None:
+        flushes, flush_due_s, stopped_s = 0, 0.0, None
+        while not self.stop_now and not self.connection.refusal:
+            for message in self.connection.receive(0.2):
+                try:
+                    self._handle(message)
+                except Malformed:
+                    self.connection.counts[MALFORMED_MESSAGES] += 1
+            now_s = time.monotonic()
+            if self.stop:
+                stopped_s = stopped_s or now_s
+                self._ending = self._ending or _Ending()
+                if self.complete or self.connection.is_shut or now_s > self._give_up_s(stopped_s):
+                    return
+            self._ask()
+            if now_s >= flush_due_s:
+                flushes, flush_due_s = flushes + 1, now_s + FLUSH_INTERVAL_S
+                self._keep_summaries(last=False)
+                for stream in self._streams.values():
+                    stream.flush(sync=flushes % FLUSHES_A_SYNC == 0)
+
+    def _give_up_s(self, stopped_s: float) -> float:
+        """Poses and the map are awaited while they keep coming. Inputs are not, since frames can take hours."""
+        if self.connection.heard_s is None:
+            return stopped_s + min(self._patience_s, FIRST_ANSWER_S)
+        return max(stopped_s, self._progress_s) + self._patience_s
+
+    def _handle(self, message: Reply) -> None:
+        match message:
+            case Hello():
+                self._greet(message)
+            case Poses():
+                self._followers["poses"].on_live(message)
+            case Records() if message.stream in self._followers:
+                self._requester.answered(message.more)
+                self._followers[message.stream].on_records(message)
+            case Closing():
+                self._ending = self._ending or _Ending()
+            case Pong() if self._ending and not self._ending.marked and self._origin:
+                self._ending.marked, self._progress_s = True, time.monotonic()
+                for name, follower in self._followers.items():
+                    sequence = message.next_pose if name == "poses" else message.next_input
+                    follower.end = Position(self._origin.session, sequence)
+            case MapPart() if self._ending:
+                self._requester.answered(was_full=True)
+                self._add_map_part(self._ending, message)
+        self.state.apply(message)
+
+    def _greet(self, hello: Hello) -> None:
+        last = self._origin
+        self._requester.reset()
+        if last is None or last.session != hello.session or last.log_id != hello.log_id:
+            self._keep_summaries(last=True)
+            self._ending, self.complete = None, False
+            for follower in self._followers.values():
+                follower.end = None
+        elif self._ending:
+            self._ending.asked = False
+        generation = last.generation if last else 0
+        if last and last.log_id != hello.log_id:
+            if any(stream.holds(hello.log_id) for stream in self._streams.values()):
+                raise InputError(f"{self.out_dir}: has held another robot since this one; capture into a new folder")
+            self._followers["poses"].give_up_waiting()
+            generation += 1
+            logger.warning("%s: its recording began afresh, or it is another robot", self.connection.address)
+        elif last and hello.session < last.session:  # its card was restored, and its clock is behind too
+            self._followers["poses"].give_up_waiting()
+            generation, self._following = generation + 1, None
+        self._origin = Origin(hello.log_id, hello.session, generation)
+        for follower in self._followers.values():
+            if self._following != hello.log_id:
+                self._resume(follower, hello, generation)
+            follower.on_hello(hello)
+        self._following = hello.log_id
+
+    def _resume(self, follower: Follower, hello: Hello, generation: int) -> None:
+        stream, follower.config = self._streams[follower.stream], ""
+        if stream.origin is None or stream.origin.log_id != hello.log_id:
+            follower.restart(Position(0, 0))
+        elif stream.origin.generation != generation:
+            follower.restart(Position(hello.session, 0), roughly=True)
+        else:
+            follower.restart(stream.end)
+            follower.config = stream.origin.config
+
+    def _ask(self) -> None:
+        ending, batch_bytes = self._ending, self._requester.batch_bytes
+        if ending and not ending.asked:
+            ending.asked = self.connection.send(Ping(0.0))
+        if self.complete or not self._requester.is_free():
+            return
+        if poses := self._followers["poses"].request(batch_bytes, poll_s=None):
+            self._requester.ask(poses)
+        elif ending and not ending.has_map:
+            self._requester.ask(GetMap(ending.map_revision, len(ending.map_bytes), batch_bytes))
+        elif "inputs" in self._followers and (inputs := self._followers["inputs"].request(batch_bytes, INPUTS_POLL_S)):
+            self._requester.ask(inputs)
+        elif ending and all(follower.is_finished for follower in self._followers.values()):
+            self.complete = True
+            self.connection.send(Done())
+
+    def _add_map_part(self, ending: _Ending, part: MapPart) -> None:
+        if part.offset == 0:
+            ending.map_revision, ending.map_bytes = part.revision, bytearray()
+        ending.has_map = True  # a robot that sends nonsense is not asked again
+        if part.offset != len(ending.map_bytes) or part.total > records.MAX_MAP_BYTES or (part.total and not part.data):
+            raise Malformed("the map's parts do not fit together")
+        ending.map_bytes += part.data
+        self._progress_s = time.monotonic()
+        if len(ending.map_bytes) < part.total:
+            ending.has_map = False
+        elif part.total:
+            data, ending.map_bytes = bytes(ending.map_bytes), bytearray()
+            if not isinstance(record := records.decode_map_or_health(data), MapRecord):
+                raise Malformed("not a map")
+            self._append_summary(record.time_s, data)
+            ending.kept_map = True
+
+    def _keep_summaries(self, last: bool) -> None:
+        state, now_s = self.state, time.monotonic()
+        if self._ending and self._ending.kept_map:  # the exact map stays the last
+            self._kept_revision = state.map_revision
+        elif state.map and state.map_revision != self._kept_revision and (last or now_s >= self._map_due_s):
+            data = records.encode_map(time_s := state.map_time_s or 0.0, state.map, exact=False)
+            self._append_summary(time_s, data)
+            self._kept_revision = state.map_revision
+            self._map_due_s = now_s + max(MAP_INTERVAL_S, len(data) / MAP_BYTES_S) - FLUSH_INTERVAL_S / 2
+        if state.health and (last or (self.connection.hello and now_s >= self._health_due_s)):
+            time_s = state.pose.time_s if state.pose else state.map_time_s or 0.0
+            self._append_summary(time_s, records.encode_health(time_s, state.health))
+            self._health_due_s = now_s + HEALTH_INTERVAL_S
+
+    def _append_summary(self, time_s: float, data: bytes) -> None:
+        if self._origin:
+            stream = self._streams["maps"]
+            stream.append(self._origin, kind_in(data), Record(stream.end.sequence, time_s, data))
+
+    def _write(self, name: FetchedStream, position: Position, data: bytes) -> None:
+        assert self._origin is not None  # a Hello comes before any record
+        try:
+            if len(data) > records.MAX_RECORD_BYTES:
+                raise Malformed("too large")
+            record = records.decode_pose(data) if name == "poses" else records.decode_event(data)
+        except Malformed:
+            self.counts[MALFORMED_RECORDS] += 1
+            return
+        follower = self._followers[name]
+        if isinstance(record, Session):
+            follower.config = records.config_json(record)
+        origin = Origin(self._origin.log_id, position.session, self._origin.generation, follower.config)
+        self._streams[name].append(origin, kind_in(data), Record(position.sequence, record.time_s, data))
+        if name == "poses":
+            self._progress_s = time.monotonic()
+
+    def _lost(self, name: str, first: int, last: int) -> None:
+        address, count = self.connection.address, last - first + 1
+        logger.warning("%s: the robot no longer holds %s %d to %d (%d of them)", address, name, first, last, count)

@@ -1,0 +1,135 @@
+"""The robot's end of the link: all that the service's loop calls. Only `start` and `close` touch a disk or a socket."""
+
+import tempfile
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hostlink.link.protocol.keys import RobotKeys
+from hostlink.link.protocol.settings import LinkSettings
+from hostlink.link.robot.published import Published, PublishedMap, pack_briefly
+from hostlink.link.robot.server import Server
+from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.events import Event, Fix, Frame, Sample, Session
+from hostlink.recording import records
+from hostlink.recording.recorder import Recorder
+from hostlink.recording.streams import FOLDER_NAME
+
+MAX_HEALTH_BYTES = 64 << 10
+
+
+class RobotLink:
+    """Records to a ring under `state_dir` and serves hosts. With no `state_dir`, the ring ends with the process.
+
+    `record` and `publish_pose` belong to one thread; the other methods may be called from any.
+    """
+
+    def __init__(self, settings: LinkSettings, state_dir: Path | None) -> None:
+        self._settings = settings
+        self._state_dir = state_dir
+        self._scratch: tempfile.TemporaryDirectory[str] | None = None
+        self._counts: Counter[str] = Counter()
+        self._time_s = 0.0
+        self._revision = 0
+        self._started = False
+
+    def start(self) -> None:
+        """Open the ring and listen. A disk that fails only gives a warning; an address that is in use raises."""
+        if (state_dir := self._state_dir) is None:
+            self._scratch = tempfile.TemporaryDirectory(prefix="fieldslap-")
+            state_dir = Path(self._scratch.name)
+        capacity_bytes = int(self._settings.ring_mb * 1e6)
+        self._recorder = Recorder(state_dir / FOLDER_NAME, capacity_bytes, self._settings.sync_interval, self._counts)
+        self._published = Published(*self._next_numbers())
+        self._keys = RobotKeys(state_dir)
+        try:
+            self._server = Server(self._settings, self._keys, self._published, self._recorder, self._counts)
+        except BaseException:
+            self._recorder.close()
+            raise
+        self._started = True
+
+    def close(self) -> None:
+        """Finish the files, and give connected hosts a few seconds to fetch the rest and the last map."""
+        if self._started:
+            self._started = False
+            self._published.cut = self._next_numbers()
+            self._recorder.close()
+            self._server.close()
+        if self._scratch:
+            self._scratch.cleanup()
+
+    @property
+    def endpoint(self) -> str:
+        return str(self._server.address)
+
+    @property
+    def host_count(self) -> int:
+        return self._server.host_count
+
+    @property
+    def counts(self) -> Counter[str]:
+        """A copy of what was dropped or refused, by cause."""
+        return Counter(dict(self._counts))
+
+    def warnings(self) -> list[str]:
+        warnings = [self._recorder.fault] if self._recorder.fault else []
+        if self._server.over_budget:
+            warnings.append("poses alone fill [link] budget, so hosts get no live map")
+        return warnings
+
+    def record(self, event: Event) -> None:
+        """Call with every event that the estimator is given, in order, and before publishing its pose."""
+        if isinstance(event, Session):
+            self._recorder.set_config(records.config_json(event))
+        data = records.encode_event(event)
+        if len(data) > records.MAX_RECORD_BYTES:
+            self._counts["inputs not recorded: too large"] += 1
+            self._recorder.next_sequence["inputs"] += 1
+        else:
+            self._recorder.add("inputs", event.time_s, data)
+        self._time_s = event.time_s if isinstance(event, Session) else max(self._time_s, event.time_s)
+        if not isinstance(event, Sample | Frame):
+            self._published.cut = self._next_numbers()
+
+    def publish_pose(self, estimate: Estimate, step_s: float | None = None) -> None:
+        data = records.encode_pose(estimate, step_s)
+        self._published.poses.append((self._recorder.add("poses", estimate.time_s, data), data))
+        self._published.cut = self._next_numbers()
+        self._time_s = estimate.time_s
+
+    def publish_map(self, summary: MapSummary, time_s: float | None = None) -> None:
+        """`time_s` is when the map was copied from the estimator; by default, the newest event's."""
+        if summary.mean.size > records.MAX_MAP_CELLS:
+            self._counts["maps not sent: too large"] += 1
+            return
+        time_s = self._time_s if time_s is None else float(time_s)
+        previous = self._published.map
+        self._published.map = PublishedMap(previous.revision + 1 if previous else 1, time_s, summary)
+        self._recorder.offer_map(time_s, summary)
+
+    def publish_health(self, health: Mapping[str, Any]) -> None:
+        packed = {key: pack_briefly(value) for key, value in health.items()}
+        if sum(map(len, packed.values())) > MAX_HEALTH_BYTES:
+            self._counts["health reports not sent: too large"] += 1
+            return
+        devices = health.get("devices")
+        states = devices.values() if isinstance(devices, Mapping) else ()
+        working = bytes(bool(state.get("ok")) for state in states if isinstance(state, Mapping))
+        self._published.health, self._published.alarms = packed, working + packed.get("warnings", b"")
+        self._recorder.offer_health(self._time_s, records.encode_health(self._time_s, dict(health)))
+
+    def publish_panorama(self, rgb: NDArray[np.uint8]) -> None:
+        self._revision += 1
+        self._published.panorama = (self._revision, rgb.copy())
+
+    def take_fixes(self) -> list[Fix]:
+        """The fixes that hosts have sent since the last call, on this machine's `time.monotonic()` clock."""
+        return [self._server.fixes.popleft() for _ in range(len(self._server.fixes))]
+
+    def _next_numbers(self) -> tuple[int, int]:
+        return self._recorder.next_sequence["poses"], self._recorder.next_sequence["inputs"]

@@ -1,0 +1,82 @@
+"""The newest of everything that the robot offers. The loop stores it; the server's thread turns it into messages."""
+
+import io
+from collections import deque
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from hostlink.link.protocol.messages import MAX_BATCH_BYTES, GetMap, MapPart, Panorama
+from hostlink.link.protocol.tiles import TiledMap
+from hostlink.model.estimates import MapSummary
+from hostlink.recording.records import encode_map, hypothesis_rows, pack
+
+RECENT_POSES = 1024
+PANORAMA_QUALITY = 75
+_KEPT_EXACT_MAPS = 2
+
+
+class PublishedMap:
+    """Its forms are made when a host first needs them, so a robot alone pays nothing."""
+
+    def __init__(self, revision: int, time_s: float, summary: MapSummary) -> None:
+        self.revision = revision
+        self._time_s = time_s
+        self._summary = summary
+
+    @cached_property
+    def tiled(self) -> TiledMap:
+        return TiledMap(self._time_s, self._summary)
+
+    @cached_property
+    def exact(self) -> bytes:
+        return encode_map(self._time_s, self._summary, exact=True)
+
+    @cached_property
+    def hypotheses_message(self) -> bytes:
+        return pack_briefly(["hypotheses", hypothesis_rows(self._summary)])
+
+
+class Published:
+    """Each attribute is replaced whole, so neither thread needs a lock."""
+
+    def __init__(self, next_pose: int, next_input: int) -> None:
+        self.poses: deque[tuple[int, bytes]] = deque(maxlen=RECENT_POSES)
+        self.cut = (next_pose, next_input)  # the inputs before the second give the poses before the first
+        self.map: PublishedMap | None = None
+        self.health: dict[str, bytes] = {}
+        self.alarms = b""  # the part of the health that should not wait its turn when it changes
+        self.panorama: tuple[int, NDArray[np.uint8]] | None = None
+        self._jpeg = Panorama(0, b"")
+        self._exact_maps: dict[int, bytes] = {}  # those that hosts are in the middle of fetching
+
+    def map_part(self, request: GetMap) -> MapPart:
+        revision, offset = request.revision, request.offset
+        if offset == 0 or revision not in self._exact_maps:
+            if (newest := self.map) is None:
+                return MapPart(0, 0, 0, b"")
+            revision, offset = newest.revision, 0
+            self._exact_maps[revision] = newest.exact
+            if len(self._exact_maps) > _KEPT_EXACT_MAPS:
+                del self._exact_maps[min(self._exact_maps)]
+        data = self._exact_maps[revision]
+        return MapPart(revision, offset, len(data), data[offset : offset + min(request.max_bytes, MAX_BATCH_BYTES)])
+
+    def panorama_after(self, held_revision: int) -> Panorama:
+        if (newest := self.panorama) is None or newest[0] == held_revision:
+            return Panorama(held_revision, b"")
+        if self._jpeg.revision != newest[0]:
+            file = io.BytesIO()
+            Image.fromarray(np.ascontiguousarray(newest[1])).save(file, "JPEG", quality=PANORAMA_QUALITY)
+            self._jpeg = Panorama(newest[0], file.getvalue())
+        return self._jpeg
+
+
+def pack_briefly(value: Any) -> bytes:
+    try:
+        return pack(value, single=True)
+    except OverflowError:
+        return pack(value)

@@ -1,0 +1,1 @@
+"""Events, estimates, counters and errors: what every other folder speaks."""

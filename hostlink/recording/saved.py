@@ -1,0 +1,146 @@
+"""Whatever is on disk (a recording, a result folder or a run) behind one face, for `export` and `watch`."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from hostlink.formats.result_files import read_field_csv, read_poses, read_summary
+from hostlink.formats.runs import open_run
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Estimate, MapSummary, WeightedHypothesis
+from hostlink.model.events import Event, Session
+from hostlink.recording.reader import Recording, is_recording
+from hostlink.recording.records import MapRecord
+
+
+class Saved:
+    """Each method streams afresh. This base holds nothing; each kind overrides what it has."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.name = path.resolve().name
+        self.counts: Counter[str] = Counter()
+        self.has_inputs = False
+
+    def poses(self) -> Iterator[tuple[int, Estimate]]:
+        """Each estimate, after the number of its run."""
+        return iter(())
+
+    def maps(self) -> Iterator[tuple[float, MapSummary]]:
+        """The map as it grew, by time. A map of no particular time is at minus infinity."""
+        if (final := self.final_map()) is not None:
+            yield -math.inf, final
+
+    def final_map(self) -> MapSummary | None:
+        return None
+
+    def health(self) -> Iterator[tuple[float, dict[str, Any]]]:
+        return iter(())
+
+    def events(self) -> Iterator[Event]:
+        """The raw inputs, led by a Session."""
+        return iter(())
+
+
+class _SavedRecording(Saved):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self.has_inputs = Recording(path).has_inputs
+
+    def poses(self) -> Iterator[tuple[int, Estimate]]:
+        recording = Recording(self.path)
+        yield from ((1, estimate) for estimate in recording.estimates())
+        self.counts |= recording.counts  # the larger of each, so that reading twice does not count twice
+
+    def maps(self) -> Iterator[tuple[float, MapSummary]]:
+        recording = Recording(self.path)
+        yield from recording.maps()
+        self.counts |= recording.counts
+
+    def final_map(self) -> MapSummary | None:
+        record = Recording(self.path).newest(MapRecord)
+        return None if record is None else record.summary()
+
+    def health(self) -> Iterator[tuple[float, dict[str, Any]]]:
+        return Recording(self.path).health()
+
+    def events(self) -> Iterator[Event]:
+        if self.has_inputs:
+            recording = Recording(self.path)
+            yield from recording.events()
+            self.counts |= recording.counts
+
+
+class _Summary(msgspec.Struct):
+    hypotheses: dict[str, list[WeightedHypothesis]] = {}
+    dropped: dict[str, int] = {}
+    incidents: dict[str, int] = {}
+    warnings: list[str] = []
+
+
+class _SavedResult(Saved):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._summary = _Summary()
+        if (path / "summary.json").exists():
+            try:
+                self._summary = msgspec.convert(read_summary(path / "summary.json"), _Summary)
+            except msgspec.ValidationError:  # `fuse` and `regress` describe their models in other terms
+                self._summary = _Summary()
+
+    def poses(self) -> Iterator[tuple[int, Estimate]]:
+        if (self.path / "poses.csv").exists():
+            counts: Counter[str] = Counter()
+            yield from read_poses(self.path / "poses.csv", counts)
+            self.counts |= counts
+
+    def final_map(self) -> MapSummary | None:
+        path = self.path / "field.csv"
+        return read_field_csv(path, self._summary.hypotheses) if path.exists() else None
+
+    def health(self) -> Iterator[tuple[float, dict[str, Any]]]:
+        summary = self._summary
+        yield -math.inf, {"counts": summary.dropped | summary.incidents, "warnings": summary.warnings}
+
+
+class _SavedRun(Saved):
+    def __init__(self, path: Path) -> None:
+        super().__init__(path)
+        self._run = open_run(path)
+        self.has_inputs = True
+
+    def events(self) -> Iterator[Event]:
+        for number, event in enumerate(self._run.events()):
+            if number == 0:
+                yield Session(event.time_s, self._run.tables)
+            yield event
+        self.counts |= self._run.counts
+
+
+def open_saved(path: Path) -> list[Saved]:
+    """What is at `path`: one thing, or one for each robot of a capture."""
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder")
+    if is_recording(path):
+        return [_SavedRecording(path)]
+    if path.is_dir() and ((path / "poses.csv").exists() or (path / "field.csv").exists()):
+        return [_SavedResult(path)]
+    if path.is_dir() and (robots := [folder for folder in sorted(path.iterdir()) if _is_robot(folder)]):
+        return [_SavedRecording(folder) for folder in robots]
+    if path.is_file() and path.name in ("poses.csv", "field.csv"):
+        raise InputError(f"{path}: this is one file of a result; give its folder instead")
+    return [_SavedRun(path)]
+
+
+def _is_robot(folder: Path) -> bool:
+    return folder.is_dir() and is_recording(folder)
+
+
+def is_address(source: str) -> bool:
+    """Whether a command's argument means a live robot, as HOST:PORT, rather than something on disk."""
+    return re.fullmatch(r"[^/\\]+:\d+", source) is not None and not Path(source).exists()

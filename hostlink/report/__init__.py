@@ -1,0 +1,1 @@
+"""Result folders and their reports: statistics, figures and the HTML page."""

@@ -1,0 +1,138 @@
+"""One look for every figure. Importing this loads matplotlib, so commands import it only when they draw."""
+
+import io
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.rcsetup import cycler
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import ArrayLike
+from PIL import Image
+
+from hostlink.formats.result_files import grid_spacing
+from hostlink.model.errors import printable
+from hostlink.model.estimates import Floats, PoseState
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
+INK, GREY = "#1c2530", "#8b95a1"
+STATE_COLOURS = {
+    PoseState.DEAD_RECKONING: ORANGE,
+    PoseState.FIXES: BLUE,
+    PoseState.FIELD_AIDED: GREEN,
+    PoseState.LOST: "#c2185b",
+}
+MEAN_COLOURS, SD_COLOURS = "viridis", "magma"  # both perceptually uniform
+SIGMAS_95 = math.sqrt(-2 * math.log(0.05))  # the radius that holds 95% of a 2-D Gaussian
+DPI = 130
+
+matplotlib.rcParams.update(
+    {
+        "font.size": 9,
+        "text.color": INK,
+        "text.hinting": "no_hinting",
+        "axes.edgecolor": GREY,
+        "axes.labelcolor": INK,
+        "axes.linewidth": 0.6,
+        "axes.titlesize": 10,
+        "axes.titleweight": "bold",
+        "axes.titlelocation": "left",
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.formatter.useoffset": False,
+        "axes.formatter.limits": (-4, 7),
+        "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, RED, PURPLE, SKY]),
+        "xtick.color": GREY,
+        "ytick.color": GREY,
+        "xtick.labelcolor": INK,
+        "ytick.labelcolor": INK,
+        "grid.color": "#e6e9ed",
+        "grid.linewidth": 0.6,
+        "legend.frameon": False,
+        "legend.fontsize": 8,
+        "lines.linewidth": 1.3,
+        "image.cmap": MEAN_COLOURS,
+    }
+)
+
+
+def new_figure(
+    rows: int = 1, columns: int = 1, size: tuple[float, float] | None = None, **options: Any
+) -> tuple[Figure, Any]:
+    """A figure and its axes, as `subplots` gives them. `size` is in inches; one panel of 5 reads well on a phone."""
+    figure = Figure(figsize=size or (5.0 * columns, 3.8 * rows), dpi=DPI, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure, figure.subplots(rows, columns, **options)
+
+
+def png(figure: Figure, dpi: float | None = None) -> bytes:
+    figure.set_dpi(dpi or figure.dpi)
+    canvas = figure.canvas if isinstance(figure.canvas, FigureCanvasAgg) else FigureCanvasAgg(figure)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        canvas.draw()
+    buffer = io.BytesIO()
+    Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(buffer, "PNG", compress_level=3)
+    return buffer.getvalue()
+
+
+def label(name: str, most: int = 32) -> str:
+    """Foreign text, short enough for a title, and never taken for a formula."""
+    name = printable(name)
+    return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
+
+
+def floor_axes(axes: Axes) -> None:
+    """Equal scales in metres. Call it after drawing: UTM-sized coordinates are then shown from a round origin."""
+    axes.set_aspect("equal")
+    for name, axis, (low, high) in (("x", axes.xaxis, axes.get_xlim()), ("y", axes.yaxis, axes.get_ylim())):
+        unit = 10.0 ** math.ceil(math.log10(abs(high - low)))
+        origin = math.floor(low / unit) * unit if abs(low) > 100 * unit or abs(low) > 1e5 > unit else 0.0
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
+        if origin:
+            axis.set_major_formatter(FuncFormatter(lambda value, _, origin=origin: f"{round(value - origin, 6):g}"))
+        axis.set_label_text(f"{name} {'-' if origin > 0 else '+'} {abs(origin):.12g} (m)" if origin else f"{name} (m)")
+
+
+def grid_extent(x_m: Floats, y_m: Floats) -> tuple[float, float, float, float]:
+    """The outer edges of the cells around these sites."""
+    half = grid_spacing(x_m, y_m) / 2
+    return x_m[0] - half, x_m[-1] + half, y_m[0] - half, y_m[-1] + half
+
+
+def draw_field(
+    axes: Axes, x_m: Floats, y_m: Floats, values: Floats, units: str = "", colours: str = MEAN_COLOURS, **options: Any
+) -> AxesImage:
+    """A (y, x) grid over the floor, with a colour bar labelled `units`."""
+    extent = grid_extent(x_m, y_m)
+    image = axes.imshow(values, origin="lower", extent=extent, cmap=colours, interpolation="nearest", **options)
+    assert axes.figure is not None
+    axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=units).outline.set_visible(False)
+    axes.set(xlim=extent[:2], ylim=extent[2:])
+    floor_axes(axes)
+    return image
+
+
+def draw_ellipses(
+    axes: Axes, centres_m: ArrayLike, covariances_m2: ArrayLike, colours: str | Iterable[str] = BLUE, **options: Any
+) -> LineCollection:
+    """The 95% ellipses of (N, 2) centres with (N, 2, 2) covariances."""
+    variances, directions = np.linalg.eigh(np.nan_to_num(np.asarray(covariances_m2, float)))
+    angles = np.linspace(0, 2 * np.pi, 49)
+    radii = SIGMAS_95 * np.sqrt(variances.clip(0))
+    outlines = directions @ (radii[:, :, None] * np.array([np.cos(angles), np.sin(angles)]))
+    points = np.asarray(centres_m, float)[:, None, :] + outlines.transpose(0, 2, 1)
+    colours = colours if isinstance(colours, str) else list(colours)
+    ellipses = LineCollection(list(points), colors=colours, **{"linewidths": 0.7, "alpha": 0.6, **options})
+    axes.add_collection(ellipses)
+    axes.autoscale_view()
+    return ellipses

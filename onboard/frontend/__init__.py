@@ -1,0 +1,1 @@
+"""Readings and frames in; screened samples, and retractions of them, out."""

@@ -1,0 +1,70 @@
+"""What a channel looks like along the track: its length, sigma and noise, learnt from each sample's neighbours.
+
+Positions a few samples apart are well known relative to each other however lost the robot is, so nothing
+here depends on the pose being right.
+"""
+
+import numpy as np
+
+from hostlink.model.estimates import Floats
+from onboard.localisation.kernels import predict_last
+
+LENGTHS_CELLS = np.geomspace(1.0, 45.0, 12)
+NOISES = np.geomspace(0.008, 2.0, 7)  # over sigma
+_SPREAD_FACTOR = 1.5  # a drive sees only part of a field, so its values spread less than sigma
+_SPREAD_WEIGHT = 2.0
+_MEMORY_SAMPLES = 2000
+_LEAST_SAMPLES = 8
+
+
+class Texture:
+    """A posterior over a grid of lengths and noises, each with its own best sigma."""
+
+    def __init__(self, spacing_m: float) -> None:
+        self._lengths_m = spacing_m * LENGTHS_CELLS
+        self.totals = np.zeros((3, LENGTHS_CELLS.size, NOISES.size))
+        self.moments = np.zeros(3)  # count, mean and squared deviations of the values
+        self.length_m = self.sigma = self.noise = 0.0
+
+    @property
+    def ready(self) -> bool:
+        return self.moments[0] >= _LEAST_SAMPLES and self.sigma > 0.0
+
+    @property
+    def mean(self) -> float:
+        return float(self.moments[1])
+
+    @property
+    def spread(self) -> float:
+        """The standard deviation of all the values so far."""
+        return float(np.sqrt(self.moments[2] / self.moments[0]))
+
+    def learn(self, distances_m: Floats, values: Floats) -> None:
+        """Take in the last of some consecutive samples, given their distances from one another."""
+        count, mean, spread = self.moments
+        count += 1
+        step = values[-1] - mean
+        self.moments[:] = count, mean + step / count, spread + step * step * (1 - 1 / count)
+        if values.size < 2:
+            return
+        misses, variances = predict_last(distances_m, values - self.mean, self._lengths_m, NOISES)
+        self.totals *= 1 - 1 / _MEMORY_SAMPLES
+        seen, squares, log_variances = self.totals
+        seen += 1
+        squares += misses**2 / variances
+        log_variances += np.log(variances)
+        self.refit()
+
+    def refit(self) -> None:
+        seen, squares, log_variances = self.totals
+        if squares.min() <= 0.0 or self.moments[2] <= 0.0:
+            return
+        variances = squares / seen
+        scores = -0.5 * (seen * np.log(variances) + log_variances)
+        # The spread of all the values says what sigma is, which neighbours alone hardly do.
+        scores -= _SPREAD_WEIGHT * np.log(variances * (1 + NOISES**2) / (_SPREAD_FACTOR * self.spread**2)) ** 2
+        weights = np.exp(scores - scores.max())
+        weights /= weights.sum()
+        self.length_m = float(np.exp(weights.sum(axis=1) @ np.log(self._lengths_m)))
+        self.noise = float(np.exp(weights.sum(axis=0) @ np.log(NOISES)))
+        self.sigma = float(np.exp(0.5 * np.sum(weights * np.log(variances))))

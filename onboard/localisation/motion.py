@@ -1,0 +1,160 @@
+"""The two-wheel model (SLAP paper, eqs. 19-27, counter-clockwise positive) and the commands that feed it."""
+
+import math
+from collections import Counter, deque
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Floats
+from hostlink.model.events import Drive, Ticks
+from onboard.localisation.settings import MotionSettings, WheelSettings
+
+X, Y, HEADING, TURN_BIAS, SPEED_SCALE, DRIFT_X, DRIFT_Y = range(7)
+ROBOT_STATES = 7
+
+MAX_WAITING_COMMANDS = 8192  # the longest lag, at over 1 kHz
+MAX_SPEED_M_S = 100.0
+MAX_TURN_RATE_RAD_S = 100.0
+_COAST_S = 0.5  # how long the last wheel speeds are trusted while waiting for the next ticks
+
+
+class Leg(NamedTuple):
+    """What the wheels claim for a stretch of time. A measured heading holds at its end."""
+
+    duration_s: float
+    distance_m: float
+    turn_rad: float
+    heading_rad: float | None = None
+
+    @property
+    def still(self) -> bool:
+        return self.distance_m == 0.0 and self.turn_rad == 0.0
+
+
+def wrap(angle_rad: float) -> float:
+    """The same direction, within half a turn of zero."""
+    return math.remainder(angle_rad, math.tau)
+
+
+def move(robot: Floats, leg: Leg) -> tuple[Floats, Floats]:
+    """The robot's states after one leg, by the midpoint rule, and their Jacobian in the states before it."""
+    x_m, y_m, heading_rad, bias_rad_s, scale, drift_x_m_s, drift_y_m_s = robot.tolist()
+    turning_s = 0.0 if leg.still else leg.duration_s  # wheels that stand do not turn the robot
+    turn_rad = leg.turn_rad - bias_rad_s * turning_s
+    step_m = leg.distance_m * (1.0 + scale)
+    cos, sin = math.cos(heading_rad + turn_rad / 2), math.sin(heading_rad + turn_rad / 2)
+    moved = robot.copy()
+    moved[X] = x_m + step_m * cos + drift_x_m_s * leg.duration_s
+    moved[Y] = y_m + step_m * sin + drift_y_m_s * leg.duration_s
+    moved[HEADING] = heading_rad + turn_rad
+    jacobian = _IDENTITY.copy()
+    jacobian[X, HEADING], jacobian[Y, HEADING] = -step_m * sin, step_m * cos
+    jacobian[X, TURN_BIAS], jacobian[Y, TURN_BIAS] = step_m * sin * turning_s / 2, -step_m * cos * turning_s / 2
+    jacobian[X, SPEED_SCALE], jacobian[Y, SPEED_SCALE] = leg.distance_m * cos, leg.distance_m * sin
+    jacobian[X, DRIFT_X] = jacobian[Y, DRIFT_Y] = leg.duration_s
+    jacobian[HEADING, TURN_BIAS] = -turning_s
+    return moved, jacobian
+
+
+_IDENTITY = np.eye(ROBOT_STATES)
+
+
+def leg_variances(motion: MotionSettings, leg: Leg) -> tuple[float, float]:
+    """The variance that a leg adds to each position coordinate, and to the heading."""
+    turning_s = 0.0 if leg.still else leg.duration_s
+    return motion.position_noise**2 * leg.duration_s, motion.heading_noise**2 * turning_s
+
+
+def calibration_sigmas(motion: MotionSettings) -> Floats:
+    """Prior deviations of the states from TURN_BIAS on."""
+    return np.array([motion.turn_bias_sigma, motion.speed_scale_sigma, motion.drift_sigma, motion.drift_sigma])
+
+
+class Reckoner:
+    """Plain dead reckoning, to draw beside the estimate."""
+
+    def __init__(self, x_m: float, y_m: float, heading_rad: float) -> None:
+        self.x_m, self.y_m, self.heading_rad = x_m, y_m, heading_rad
+
+    def advance(self, leg: Leg) -> None:
+        half_rad = leg.turn_rad / 2
+        chord_m = leg.distance_m * (math.sin(half_rad) / half_rad if half_rad else 1.0)
+        self.x_m += chord_m * math.cos(self.heading_rad + half_rad)
+        self.y_m += chord_m * math.sin(self.heading_rad + half_rad)
+        self.heading_rad = self.heading_rad + leg.turn_rad if leg.heading_rad is None else leg.heading_rad
+
+
+class Odometer:
+    """Holds commands back for the lag, and cuts time into legs of steady motion."""
+
+    def __init__(self, motion: MotionSettings, wheels: WheelSettings | None, counts: Counter[str]) -> None:
+        self._motion, self._wheels, self._counts = motion, wheels, counts
+        self._waiting: deque[Drive | Ticks] = deque()
+        self._speed_m_s = self._turn_rate_rad_s = 0.0
+        self._ticks: Ticks | None = None
+        self._coast_left_s = math.inf
+        self._coasted_m = self._coasted_rad = 0.0
+
+    def push(self, command: Drive | Ticks) -> None:
+        if isinstance(command, Ticks) and self._wheels is None:
+            raise InputError("encoder ticks need a [wheels] table with track, diameters and ticks_per_turn")
+        if len(self._waiting) >= MAX_WAITING_COMMANDS:
+            self._waiting.popleft()
+            self._counts["commands past the rate limit"] += 1
+        self._waiting.append(command)
+
+    def legs(self, from_s: float, to_s: float) -> Iterator[Leg]:
+        """The motion between two times. Each call must begin where the last one ended."""
+        while self._waiting and (due_s := self._waiting[0].time_s + self._motion.lag) <= to_s:
+            command = self._waiting.popleft()
+            duration_s = max(due_s - from_s, 0.0)
+            from_s += duration_s
+            yield self._count(command, duration_s) if isinstance(command, Ticks) else self._obey(command, duration_s)
+        if to_s > from_s:
+            yield self._coast(to_s - from_s)
+
+    def _coast(self, duration_s: float) -> Leg:
+        moving_s = min(duration_s, self._coast_left_s)
+        self._coast_left_s -= moving_s
+        leg = Leg(duration_s, self._speed_m_s * moving_s, self._turn_rate_rad_s * moving_s)
+        self._coasted_m += leg.distance_m
+        self._coasted_rad += leg.turn_rad
+        return leg
+
+    def _obey(self, drive: Drive, duration_s: float) -> Leg:
+        leg = self._coast(duration_s)
+        if abs(drive.speed_m_s) > MAX_SPEED_M_S or abs(drive.turn_rate_rad_s) > MAX_TURN_RATE_RAD_S:
+            self._counts["commands with an impossible speed"] += 1
+            return leg
+        self._speed_m_s = drive.speed_m_s * self._motion.speed_gain
+        self._turn_rate_rad_s = drive.turn_rate_rad_s * self._motion.turn_gains[0 if drive.turn_rate_rad_s > 0 else 1]
+        self._ticks, self._coast_left_s = None, math.inf
+        return leg._replace(heading_rad=drive.heading_rad)
+
+    def _count(self, ticks: Ticks, duration_s: float) -> Leg:
+        """Ticks tell of motion after the fact, so this leg also makes up for what coasting got wrong."""
+        assert self._wheels is not None
+        before, self._ticks = self._ticks, ticks
+        coasted_m, coasted_rad = self._coasted_m, self._coasted_rad
+        self._coasted_m = self._coasted_rad = self._speed_m_s = self._turn_rate_rad_s = 0.0
+        self._coast_left_s = _COAST_S
+        unknown = Leg(duration_s, 0.0, 0.0, ticks.heading_rad)
+        if before is None or ticks.restarted:
+            return unknown
+        rolled_m_per_tick = [
+            math.pi * diameter_m / self._wheels.ticks_per_turn for diameter_m in self._wheels.diameters
+        ]
+        left_m = (ticks.left - before.left) * rolled_m_per_tick[0]
+        right_m = (ticks.right - before.right) * rolled_m_per_tick[1]
+        distance_m, turn_rad = (left_m + right_m) / 2, (right_m - left_m) / self._wheels.track  # eq. 26
+        between_s = ticks.time_s - before.time_s
+        allowed_s = max(between_s, 0.05)  # time stamps are coarse, and lines arrive in bursts
+        if abs(distance_m) > MAX_SPEED_M_S * allowed_s or abs(turn_rad) > MAX_TURN_RATE_RAD_S * allowed_s:
+            self._counts["encoder counts that jumped"] += 1
+            return unknown
+        if between_s > 1e-3:
+            self._speed_m_s, self._turn_rate_rad_s = distance_m / between_s, turn_rad / between_s
+        return Leg(duration_s, distance_m - coasted_m, turn_rad - coasted_rad, ticks.heading_rad)

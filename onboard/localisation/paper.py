@@ -1,0 +1,79 @@
+"""The correction step of the SLAP paper's filter (Jadaliha, Do and Choi, eqs. 8-17): each reading is fed straight back.
+
+The caller predicts the position (eq. 7) and applies any fix (eq. 10), which leaves it Gaussian.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from hostlink.model.estimates import Floats
+from onboard.field.lattice import Lattice
+from onboard.field.map import FieldMap
+from onboard.field.multichannel import HERMITE_NODES, HERMITE_WEIGHTS
+
+REGION_SIGMAS = 3.0  # the support is the sites inside this ellipse of the prior
+MAX_CANDIDATES = 400
+_RESOLVED_CELLS = 0.5  # the lattice is too coarse for a position that is known better than this
+_LEAST_VARIANCE_CELLS2 = 1e-12
+_LEAST_SHARE = 1e-3  # of the prior's variance: all the weight on one candidate must still leave a covariance
+
+
+def correct(
+    mean_m: ArrayLike, covariance_m2: ArrayLike, readings: Sequence[tuple[FieldMap, ArrayLike]]
+) -> tuple[Floats, Floats]:
+    """Add each map's reading, all taken at one position with this prior. Return its posterior mean and covariance.
+
+    The maps share one lattice. Each is updated with the position's weights given the other maps' readings.
+    """
+    mean_m, covariance_m2 = np.array(mean_m, np.float64), np.array(covariance_m2, np.float64)
+    if not readings:
+        return mean_m, covariance_m2
+    lattice = readings[0][0].lattice
+    covariance_m2 += _LEAST_VARIANCE_CELLS2 * lattice.spacing_m**2 * np.eye(2)
+    points, priors = support(lattice, mean_m, covariance_m2)
+    scores = [field.log_likelihoods(points, values) for field, values in readings]
+    total = np.log(priors) + sum(scores)
+    for (field, values), own in zip(readings, scores, strict=True):
+        field.update(points, _normalised(total - own), values)
+
+    # The support cuts off the prior's tails. Undo that, or readings that say nothing would still narrow the position.
+    before_m, before_m2 = _moments(points, priors)
+    after_m, after_m2 = _moments(points, _normalised(total))
+    root_m, whiten = np.linalg.cholesky(covariance_m2), np.linalg.inv(np.linalg.cholesky(before_m2))
+    shares, axes = np.linalg.eigh(whiten @ after_m2 @ whiten.T)
+    after_root_m = root_m @ axes * np.sqrt(np.maximum(shares, _LEAST_SHARE))
+    return mean_m + root_m @ whiten @ (after_m - before_m), after_root_m @ after_root_m.T
+
+
+def support(lattice: Lattice, mean_m: Floats, covariance_m2: Floats) -> tuple[Floats, Floats]:
+    """The probable positions (K, 2) of assumption A.5, and their priors (K,).
+
+    They are lattice sites, as in the paper; every second or third if there are too many. The paper's robot only
+    stands on sites. For a real one that is known to a fraction of a cell, they are Gauss-Hermite nodes.
+    """
+    variances_m2, axes = np.linalg.eigh(covariance_m2)
+    sigmas_m = np.sqrt(np.maximum(variances_m2, _LEAST_VARIANCE_CELLS2 * lattice.spacing_m**2))
+    sites = math.pi * REGION_SIGMAS**2 * sigmas_m.prod() / lattice.spacing_m**2
+    step_m = lattice.spacing_m * math.ceil(math.sqrt(sites / MAX_CANDIDATES))
+    if sigmas_m[0] < _RESOLVED_CELLS * step_m:
+        return mean_m + (HERMITE_NODES * sigmas_m) @ axes.T, HERMITE_WEIGHTS
+    reach_m, relative_m = REGION_SIGMAS * np.sqrt(covariance_m2.diagonal()), mean_m - lattice.origin_m
+    first, last = np.ceil((relative_m - reach_m) / step_m), np.floor((relative_m + reach_m) / step_m)
+    x_m, y_m = (lattice.origin_m[axis] + step_m * np.arange(first[axis], last[axis] + 1) for axis in (0, 1))
+    points = np.column_stack([np.tile(x_m, len(y_m)), np.repeat(y_m, len(x_m))])
+    distances2 = np.sum(np.square((points - mean_m) @ axes / sigmas_m), axis=1)
+    inside = distances2 <= REGION_SIGMAS**2
+    return points[inside], _normalised(-0.5 * distances2[inside])
+
+
+def _normalised(log_weights: Floats) -> Floats:
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
+def _moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    mean = weights @ points
+    return mean, (points - mean).T * weights @ (points - mean)

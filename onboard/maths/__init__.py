@@ -1,0 +1,1 @@
+"""Mathematics that the robot and the offline tools share."""

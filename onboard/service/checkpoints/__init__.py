@@ -1,0 +1,1 @@
+"""Saving the map and pose, and restoring them after a crash or a reboot."""

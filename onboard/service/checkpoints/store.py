@@ -1,0 +1,169 @@
+"""The checkpoint folder: the last few files of checkpoints, the pose note, and the files that are kept aside."""
+
+import contextlib
+import itertools
+import logging
+import re
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from onboard.service.checkpoints import file as checkpoint_file
+from onboard.service.checkpoints.file import Arrays, Damaged, Encoder, PoseNote, TooNew
+from onboard.service.disk import PARTIAL_SUFFIX, append, write_atomically
+
+log = logging.getLogger(__name__)
+
+GENERATIONS = 3
+LEAST_APPENDED_BYTES = 16 << 20  # before a new file begins with a whole checkpoint again
+CURRENT_NAME = re.compile(r"map-(\d{10})\.ckpt")
+RESTORE_NAME = "restore.ckpt"
+
+
+class Unfit(Exception):
+    """A whole checkpoint that does not match the config."""
+
+
+@dataclass
+class _OpenFile:
+    path: Path
+    encoder: Encoder
+    size: int
+    full_size: int
+
+    def has_room(self) -> bool:
+        """False too if someone has deleted or changed it."""
+        return self.size < self.full_size and self.path.exists() and self.path.stat().st_size == self.size
+
+
+class CheckpointStore:
+    """Only `map-NUMBER.ckpt` files are ever deleted. Whatever cannot be resumed moves to `kept/` first."""
+
+    def __init__(self, state_dir: Path) -> None:
+        self.folder = state_dir / "checkpoints"
+        self.kept_folder = self.folder / "kept"
+        self.counts: Counter[str] = Counter()
+        self.bytes_written = 0
+        self._pose_path = self.folder / "pose.json"
+        self._to_keep: dict[Path, str] = {}  # files that a read-only disk has not yet let us move, and why
+        self._open: _OpenFile | None = None
+        self._lock = threading.Lock()  # the saving thread and a console may both write
+
+    def load(self, restore: Callable[[Arrays], None]) -> tuple[Path, PoseNote] | None:
+        """Hand `restore` the newest checkpoint that it takes; it refuses one by raising `Unfit`.
+
+        Maps put aside under another config are tried last, so undoing an edit to the config brings its map back.
+        """
+        for partial in self._list(self.folder, f"*{PARTIAL_SUFFIX}"):
+            with contextlib.suppress(OSError):
+                partial.unlink()
+        chosen = self._list(self.folder, RESTORE_NAME)
+        current = self.current()
+        put_aside = sorted(self._list(self.kept_folder, "*-unmatched-*.ckpt"), reverse=True)
+        found = None
+        for path in chosen + current + put_aside:
+            try:
+                arrays, note, ignored_bytes = checkpoint_file.decode(path.read_bytes())
+                restore(arrays)
+            except (Damaged, OSError, TooNew, Unfit) as error:
+                if path not in put_aside:
+                    self._refuse(path, error)
+                continue
+            if ignored_bytes:
+                self.counts["checkpoints damaged"] += 1
+                log.warning("a checkpoint in %s is cut short or damaged, so the one before it is used", path.name)
+            found = path, note
+            break
+        if found and found[0] in chosen:
+            self._to_keep.update(dict.fromkeys(current[:1], "replaced"))
+        with contextlib.suppress(OSError):
+            self._move_aside()
+            if found and found[0] not in current:
+                found[0].rename(self._next_path())
+        return found
+
+    def load_pose(self) -> PoseNote | None:
+        try:
+            note = msgspec.json.decode(self._pose_path.read_bytes(), type=PoseNote)
+        except (OSError, msgspec.DecodeError):
+            return None
+        return note if note.version <= checkpoint_file.VERSION else None
+
+    def save(self, arrays: Mapping[str, np.ndarray], note: PoseNote) -> Path:
+        with self._lock:
+            file, self._open = self._open, None  # a file that a write failed on is never added to
+            if file is not None and file.has_room():
+                written = append(file.path, file.encoder.encode(arrays, note))
+                file.size += written
+            else:
+                file = self._begin_file(arrays, note)
+                written = file.size
+            self._open = file
+            self.bytes_written += written
+            self._pose_path.unlink(missing_ok=True)
+            return file.path
+
+    def save_pose(self, note: PoseNote) -> None:
+        """For a robot that moves while its map does not change, such as outside the area."""
+        with self._lock:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            self.bytes_written += write_atomically(self._pose_path, [msgspec.json.encode(note)])
+
+    def keep(self, arrays: Mapping[str, np.ndarray], note: PoseNote, reason: str) -> Path:
+        """Write a copy that is never deleted or resumed by itself."""
+        with self._lock:
+            path = self._kept_path(reason)
+            self.bytes_written += write_atomically(path, Encoder().encode(arrays, note))
+            return path
+
+    def current(self) -> list[Path]:
+        """Newest first, by number: a Pi's wall clock can run backwards over a reboot."""
+        return sorted((p for p in self._list(self.folder, "*.ckpt") if CURRENT_NAME.fullmatch(p.name)), reverse=True)
+
+    def _begin_file(self, arrays: Mapping[str, np.ndarray], note: PoseNote) -> _OpenFile:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        self._move_aside()
+        path, encoder = self._next_path(), Encoder()
+        # Dropping the oldest first lets a disk that other files have filled still take the new one.
+        for old in self.current()[GENERATIONS - 1 :]:
+            old.unlink()
+        size = write_atomically(path, encoder.encode(arrays, note))
+        return _OpenFile(path, encoder, size, size + max(size, LEAST_APPENDED_BYTES))
+
+    def _refuse(self, path: Path, error: Exception) -> None:
+        if isinstance(error, Unfit | TooNew):
+            reason, fault = "unmatched", "does not match this config" if isinstance(error, Unfit) else "is too new"
+        else:
+            reason, fault = "damaged", "is damaged"
+        self._to_keep[path] = reason
+        self.counts[f"checkpoints {reason}"] += 1
+        log.warning("checkpoint %s %s (%s); it is kept in %s", path.name, fault, error, self.kept_folder)
+
+    def _move_aside(self) -> None:
+        for path in sorted(self._to_keep):  # oldest first, so that the kept files' numbers keep their order
+            with contextlib.suppress(FileNotFoundError):
+                path.rename(self._kept_path(self._to_keep[path]))
+            del self._to_keep[path]
+
+    def _next_path(self) -> Path:
+        newest = [int(path.stem.removeprefix("map-")) for path in self.current()[:1]]
+        return self.folder / f"map-{sum(newest) + 1:010d}.ckpt"
+
+    def _kept_path(self, reason: str) -> Path:
+        self.kept_folder.mkdir(parents=True, exist_ok=True)
+        prefixes = (path.name.partition("-")[0] for path in self._list(self.kept_folder, "*"))
+        number = max(itertools.chain([0], (int(prefix) for prefix in prefixes if prefix.isdecimal()))) + 1
+        return self.kept_folder / f"{number:04d}-{reason}-{time.strftime('%Y%m%dT%H%M%S')}.ckpt"
+
+    @staticmethod
+    def _list(folder: Path, pattern: str) -> list[Path]:
+        try:
+            return list(folder.glob(pattern))
+        except OSError:
+            return []

@@ -1,0 +1,1 @@
+"""The diagnostics console, on a UART and on a Unix socket."""

@@ -1,0 +1,40 @@
+"""A map drawn in characters."""
+
+import numpy as np
+
+from hostlink.model.estimates import Estimate, MapSummary
+
+RAMP = ".:-=+*#%@"
+ROBOT = "R"
+MAX_COLUMNS = 72
+MAX_ROWS = 18
+CELL_ASPECT = 2.0  # a character is about twice as tall as it is wide
+
+
+def draw(summary: MapSummary, channel: int, estimate: Estimate | None, deviation: bool = False) -> list[str]:
+    """A channel's mean or standard deviation, with y up the page. It fits an 80 x 24 terminal."""
+    values = (summary.sd if deviation else summary.mean)[channel]
+    x_m, y_m = summary.x_m, summary.y_m
+    width_m, height_m = float(x_m[-1] - x_m[0]), float(y_m[-1] - y_m[0])
+    column_m = max(width_m / (MAX_COLUMNS - 1), height_m / (MAX_ROWS - 1) / CELL_ASPECT, 1e-12)
+    columns, rows = (max(2, round(length_m / column_m) + 1) for length_m in (width_m, height_m / CELL_ASPECT))
+    site_columns = np.rint(np.linspace(0, len(x_m) - 1, columns)).astype(int)
+    site_rows = np.rint(np.linspace(len(y_m) - 1, 0, rows)).astype(int)
+    shown = values[np.ix_(site_rows, site_columns)]
+    known = np.isfinite(shown)
+    low, high = (shown[known].min(), shown[known].max()) if known.any() else (0.0, 0.0)
+    levels = np.rint((np.where(known, shown, low) - low) / ((high - low) or 1.0) * (len(RAMP) - 1)).astype(int)
+    cells = np.where(known, np.array(list(RAMP))[levels], " ")
+    robot = "the robot is outside the area"
+    if estimate is not None and x_m[0] <= estimate.x_m <= x_m[-1] and y_m[0] <= estimate.y_m <= y_m[-1]:
+        row = round(float(y_m[-1] - estimate.y_m) / (height_m or 1.0) * (rows - 1))
+        cells[row, round(float(estimate.x_m - x_m[0]) / (width_m or 1.0) * (columns - 1))] = ROBOT
+        robot = f"{ROBOT} is the robot"
+    edge = "+" + "-" * columns + "+"
+    return [
+        f"{summary.channels[channel]} {'sd' if deviation else 'mean'}: {low:.6g} {RAMP} {high:.6g}; {robot}",
+        edge,
+        *("|" + "".join(row) + "|" for row in cells),
+        edge,
+        f"x {x_m[0]:g} to {x_m[-1]:g} m rightwards, y {y_m[0]:g} to {y_m[-1]:g} m upwards",
+    ]

@@ -1,0 +1,1 @@
+"""Setting a robot up and checking it: `install` and `doctor`."""

@@ -1,0 +1,66 @@
+"""Refining simulated events in memory, and scoring the outcome against the truth."""
+
+import dataclasses
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from calibration.smoothing.refine.choice import solve
+from calibration.smoothing.refine.first_pass import ListeningEngine
+from calibration.smoothing.refine.mapping import make_map
+from calibration.smoothing.refine.poses import RefinedPoses
+from calibration.smoothing.refine.smoother import Smoother
+from onboard.config import load_config
+from onboard.sim.simulation import Scenario, Simulation
+
+# A lap takes about 33 s.
+SCENARIO = Scenario(seed=3, duration_s=70.0, size_m=(2.4, 2.4), spacing_m=0.2, route="eight")
+
+
+def simulate(**changes):
+    return Simulation(dataclasses.replace(SCENARIO, **changes))
+
+
+def listen(simulation, events=None, tables=None):
+    engine = ListeningEngine(load_config([], simulation.tables() | (tables or {})))
+    for event in simulation.events() if events is None else events:
+        if estimate := engine.step(event):
+            engine.note_estimate(0, estimate, 0.0)
+    return engine
+
+
+def rms(values):
+    return np.sqrt(np.mean(np.abs(values) ** 2))
+
+
+class Refined:
+    """`true_time` maps the events' clock to the simulation's, for a drive with a piece cut out."""
+
+    def __init__(self, simulation, events=None, tables=None, true_time=lambda time_s: time_s):
+        self.simulation, self.engine = simulation, listen(simulation, events, tables)
+        engine, online = self.engine, self.engine.estimates.rows
+        self.smoother = Smoother(engine.drive(), engine.lattice.spacing_m, engine.config.field.persist)
+        self.solution = solve(self.smoother)
+        self.poses = RefinedPoses(self.smoother, self.solution, online, engine.lattice)
+        estimates = list(self.poses.of_run(0))
+        self.times_s, self.states = online["time_s"], np.array([str(each.state) for each in estimates])
+        self.true_m = simulation.robot.pose_at(true_time(self.times_s))[:, :2]
+        misses_m = np.array([(each.x_m, each.y_m) for each in estimates]) - self.true_m
+        self.errors_m = np.hypot(*misses_m.T)
+        self.online_errors_m = np.abs(online["online_m"] - self.true_m @ (1, 1j))
+        covariances_m2 = np.array([[(p.var_x_m2, p.cov_xy_m2), (p.cov_xy_m2, p.var_y_m2)] for p in estimates])
+        self.nees = np.einsum("ni,nij,nj->n", misses_m, np.linalg.inv(covariances_m2), misses_m)
+
+    @cached_property
+    def mapped(self):
+        return make_map(self.smoother, self.solution, self.engine.config, self.engine.lattice)
+
+    def map_misses(self, field=None):
+        """Each channel's misses and deviations (channel, site) in its sigmas, within a cell of the true track."""
+        field, room = field or self.mapped[0], self.simulation.room
+        sites_m = np.stack(np.meshgrid(field.x_m, field.y_m), axis=-1)
+        near = cKDTree(self.true_m).query(sites_m)[0] < self.simulation.scenario.spacing_m
+        true = np.array([room.field(name, sites_m[near]) for name in field.channels])
+        sigmas = np.array([[spec.sigma] for name in field.channels for spec in room.fields if spec.name == name])
+        return (field.mean[:, near] - true) / sigmas, field.sd[:, near] / sigmas

@@ -1,0 +1,123 @@
+"""`fuse` on robots' captures."""
+
+import numpy as np
+import pytest
+
+from calibration.survey.fuse.captures import FORGOTTEN, NO_POSE, ChannelNumbers, Track, read_capture
+from calibration.survey.fuse.drift import Drift
+from hostlink.formats.result_files import read_field_csv
+from hostlink.model.estimates import Estimate, PoseState
+from hostlink.model.events import ResetMap, Sample
+from onboard.localisation.motion import ROBOT_STATES
+from onboard.localisation.settings import MotionSettings
+from onboard.sim.room import FIELDS, Room
+from tests.calibration.survey import robots
+
+ROOM = Room(0)
+AREA = {"x": [0.0, 3.0], "y": [0.0, 3.0], "spacing": 0.25}
+
+
+def walk(folder, name="temp", path=lambda s: (s, 1.5), offset=0.0, area=AREA, extra=(), posed=lambda time_s: True):
+    """A made-up robot that knows where it is, and reads the room's temperature along a line."""
+
+    def estimate(event):
+        if isinstance(event, Sample) and posed(event.time_s):
+            place = path(event.time_s)
+            return Estimate(event.time_s, *place, 0.0, 1e-4, 0.0, 1e-4, 1e-4, PoseState.FIXES, True, *place)
+
+    times_s = np.linspace(0.05, 2.95, 59).tolist()
+    samples = [Sample(time_s, {name: offset + float(ROOM.field("temp", path(time_s)))}) for time_s in times_s]
+    robots.record(folder, {"area": area}, sorted([*samples, *extra], key=lambda event: event.time_s), estimate)
+    return folder
+
+
+def test_three_robots_make_a_better_map_than_any_one(command, tmp_path):
+    options = {"room_seed": 0, "duration_s": 40.0, "spacing_m": 0.25, "fields": FIELDS[:2], "fix_sigma_m": 0.3}
+    drives = [
+        robots.drive(tmp_path / "lab" / route, seed=seed, route=route, **options)
+        for seed, route in enumerate(robots.ROUTES)
+    ]
+    room, points = drives[0][0].room, np.random.default_rng(0).uniform(0.5, 2.5, (40, 2))
+    probe = "x,y,temp\n" + "".join(f"{x},{y},{room.field('temp', (x, y))}\n" for x, y in points)
+    result = command("fuse", "lab", "--probe", "probe.csv", probe=probe, pictures=True)
+    assert result.code == 0, result.stderr
+    error, held = robots.score(room, read_field_csv(result.folder / "field.csv"))
+    assert error < min(robots.score(room, own)[0] for _, own in drives)
+    assert held > 0.8
+    recorded_m, aligned_m = robots.position_errors_m(result.folder, [simulation for simulation, _ in drives])
+    assert aligned_m < 0.8 * recorded_m
+    assert result.summary["probes"]["temp"]["rmse"] < 0.3 * FIELDS[0].sigma
+    assert not [warning for warning in result.summary["warnings"] if "disagrees" in warning]
+    assert (result.folder / "report.html").read_text().count("<img") == 7
+
+
+def test_robots_with_other_areas_and_channels_share_one_map(command, tmp_path):
+    walk(tmp_path / "a")
+    walk(tmp_path / "b", "<b>", lambda s: (s + 1, 1.0), area={"x": [1.0, 4.0], "y": [0.0, 2.0], "spacing": 0.5})
+    result = command("fuse", "a", "b", "--no-align")
+    field, positions = result.table(), result.table("positions.csv")
+    assert list(field) == ["x", "y", "temp", "temp_sd", "<b>", "<b>_sd"]
+    assert (len(field["x"]), field["x"].max()) == (17 * 13, 4.0)
+    driven = (field["y"] == 1.5) & (np.abs(field["x"] - 1.5) < 1.3)
+    assert field["temp"][driven] == pytest.approx(ROOM.field("temp", np.c_[field["x"], field["y"]][driven]), abs=0.3)
+    np.testing.assert_array_equal(positions["x"], positions["measured_x"])
+    assert "<b>" not in (result.folder / "report.html").read_text()
+
+
+def test_frames_are_mapped_as_the_robot_maps_them_and_do_not_move_the_track(command, tmp_path):
+    _, own = robots.drive(tmp_path / "a", duration_s=8.0, spacing_m=0.5, fields=(), frames=True, fix_sigma_m=0.02)
+    result = command("fuse", "a")
+    assert not result.summary["aligned"] and "not aligned" in result.summary["warnings"][0]
+    fused = read_field_csv(result.folder / "field.csv")
+    assert fused.channels == own.channels
+    assert np.all(np.abs(fused.mean - own.mean) < own.sd)
+
+
+def test_a_robot_that_reads_otherwise_gets_a_warning(command, tmp_path):
+    for name, offset in (("a", 0.0), ("b", 0.0), ("off", 3.0)):
+        walk(tmp_path / name, offset=offset, area=AREA | {"spacing": 0.125})
+    assert "disagrees" not in str(command("fuse", "a", "b").summary["warnings"])
+    assert "off crosses the others' tracks, it disagrees" in str(command("fuse", "a", "off").summary["warnings"])
+
+
+def test_forgotten_samples_and_readings_without_a_pose_are_counted(tmp_path):
+    folder = walk(tmp_path / "a", extra=[ResetMap(1.02)], posed=lambda time_s: time_s < 2.52)
+    capture = read_capture(folder, "a", [], ChannelNumbers())
+    assert 1.0 < capture.track.times_s.min() < capture.track.times_s.max() < 2.52
+    assert capture.counts == {FORGOTTEN: 5, NO_POSE: 9}
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (("a", "a/../a"), "given twice"),
+        (("a", "missing"), "missing: no such file"),
+        (("a", "probe.csv"), "give one table"),
+        (("empty",), "not a folder written by `fieldslap capture`"),
+        (("a", "blind"), "blind: holds no sample that can be mapped (59 readings whose pose"),
+        (("a", "--order", 2), "--order applies to a table"),
+        (("a", "--probe", "probe.csv"), "no probe within the area has a column for any of temp"),
+        (("a", "--config", "config.toml"), "lie outside"),
+    ],
+)
+def test_bad_captures_are_refused(command, tmp_path, words, cause):
+    walk(tmp_path / "a")
+    walk(tmp_path / "blind", posed=lambda time_s: False)
+    (tmp_path / "empty").mkdir()
+    result = command("fuse", *words, probe="x,y,value\n1,1,1\n", config="area.x = [10, 12]")
+    assert result.code == 2 and cause in result.stderr.splitlines()[-1]
+    assert not result.folder.exists()
+
+
+def test_drift_has_the_stated_covariances_and_pull_is_its_transpose():
+    times_s, rng = np.arange(12.0), np.random.default_rng(0)
+    variances_m2 = np.array([1, 2, 4, 8, 12, 3, 4, 6, 9, 2, 3, 4]) / 100  # growing, but for two fixes
+    covariances_m2 = variances_m2[:, None, None] * np.array([[1.0, 0.3], [0.3, 0.5]])
+    positions_m, durations_s = 0.1 * np.c_[times_s, np.sin(times_s)], np.r_[np.inf, np.ones(11)]
+    track = Track(times_s, positions_m, covariances_m2, np.full(12, 0.01), durations_s, np.empty(0), MotionSettings())
+    drift = Drift([track, track])
+    shifts_m = drift.shifts_m(np.eye(24 * ROBOT_STATES).reshape(24, ROBOT_STATES, -1))
+    assert (shifts_m @ shifts_m.transpose(0, 2, 1))[:12] == pytest.approx(covariances_m2, abs=2e-3)
+    assert shifts_m[11] @ shifts_m[12].T == pytest.approx(0)
+    w, force = rng.normal(size=(24, ROBOT_STATES, 1)), rng.normal(size=(24, 2, 1))
+    assert np.sum(force * drift.shifts_m(w)) == pytest.approx(np.sum(drift.pull(force) * w))

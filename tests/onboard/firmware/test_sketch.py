@@ -1,0 +1,158 @@
+"""The reference sketch, compiled for the Mega 2560 and run in simavr with two motors and encoders (mega.c)."""
+
+import contextlib
+import math
+import os
+import shutil
+import subprocess
+import threading
+import tty
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from hostlink.formats.board_lines import parse_line
+from tests.onboard.devices.support import wait_until
+from tests.onboard.service.harness import Service, pose_in, robot_tables
+from tests.support import ROOT, require
+
+SKETCH = ROOT / "onboard/firmware/fieldslap_mega/fieldslap_mega.ino"
+WHEELS = {"track": 0.20, "diameters": [0.065, 0.065], "ticks_per_turn": 1440}
+TICK_M = math.pi * 0.065 / 1440
+
+
+class Wheels(NamedTuple):
+    """The simulated motors' own account, which does not pass through the sketch."""
+
+    ms: int
+    left_power: int
+    right_power: int
+    left_edges: int
+    right_edges: int
+
+
+@pytest.fixture(scope="module")
+def programs(tmp_path_factory):
+    """The simulator and the compiled sketch."""
+    present = all(map(shutil.which, ("arduino-builder", "avr-gcc", "gcc"))) and Path("/usr/include/simavr").is_dir()
+    require(present, "needs the apt packages arduino-builder, arduino-core-avr, libsimavr-dev and libelf-dev")
+    folder = tmp_path_factory.mktemp("mega")
+    (folder / "build").mkdir()
+    builder = (
+        "arduino-builder -compile -hardware /usr/share/arduino/hardware -hardware /usr/share/arduino-builder"
+        " -tools /usr/bin -fqbn arduino:avr:mega:cpu=atmega2560"
+        " -prefs compiler.cpp.extra_flags=-DDECIMAL_DIG=__DECIMAL_DIG__"  # Debian's core needs it, and its gcc lacks it
+    )
+    source = Path(__file__).with_name("mega.c")
+    for command in (
+        [*builder.split(), "-build-path", folder / "build", SKETCH],
+        ["gcc", "-O2", source, "-I/usr/include/simavr", "-lsimavr", "-lelf", "-o", folder / "mega"],
+    ):
+        built = subprocess.run(command, capture_output=True, text=True, check=False)
+        assert built.returncode == 0, built.stdout + built.stderr
+    return folder / "mega", folder / "build" / f"{SKETCH.name}.elf"
+
+
+class Mega:
+    """The running board, whose USB port writes to the descriptor `usb`."""
+
+    def __init__(self, programs, usb, script=()):
+        self.wheels = []
+        commands, self._steering = os.pipe()
+        self.steer(script)  # before it starts, so that each line arrives at its simulated time
+        self._process = subprocess.Popen(
+            [*programs, str(usb)], stdin=commands, stdout=subprocess.PIPE, pass_fds=[usb], text=True
+        )
+        os.close(commands)
+        self._reader = threading.Thread(target=self._read, daemon=True)
+        self._reader.start()
+
+    def steer(self, script):
+        os.write(self._steering, "".join(f"{ms} {text}\n" for ms, text in script).encode())
+
+    def run_until(self, ms):
+        while not self.wheels or self.wheels[-1].ms < ms:
+            seen = len(self.wheels)
+            wait_until(lambda seen=seen: len(self.wheels) > seen, self._process.poll)
+
+    def between(self, first_ms, last_ms):
+        return np.array([row for row in self.wheels if first_ms <= row.ms <= last_ms])
+
+    def close(self):
+        self._process.kill()
+        self._process.wait()
+        self._reader.join()
+        os.close(self._steering)
+
+    def _read(self):
+        with self._process.stdout as lines:
+            for line in lines:
+                if line.startswith("wheels "):
+                    self.wheels.append(Wheels(*map(int, line.split()[1:])))
+
+
+def every_100_ms(first_ms, last_ms, *texts):
+    return [(ms, texts[index % len(texts)]) for index, ms in enumerate(range(first_ms, last_ms + 1, 100))]
+
+
+def test_the_sketch_drives_counts_reports_and_stops_when_commands_cease(programs, tmp_path):
+    noise = ("0.3", "nan 0", "0.3 1 2", "0.3,1", "fast", "0.3 " + "0" * 40)
+    script = [
+        *every_100_ms(200, 1500, "0.3 1.0"),
+        *every_100_ms(1600, 2400, *noise),
+        *every_100_ms(2500, 2800, "-2 4"),
+    ]
+    with (tmp_path / "usb").open("wb") as usb, contextlib.closing(Mega(programs, usb.fileno(), script)) as mega:
+        mega.run_until(3800)
+    lines = [parse_line(raw) for raw in (tmp_path / "usb").read_bytes().split(b"\r\n")[:-1]]
+
+    def commands(first_ms, last_ms):
+        return {line.command for line in lines if first_ms <= line.ms <= last_ms}
+
+    assert all(line.checked for line in lines)
+    assert np.abs(np.array([line.ms for line in lines]) - 60 * np.arange(1, len(lines) + 1)).max() <= 3
+
+    assert commands(0, 200) == {(0, 0)} and commands(260, 1980) == {(0.3, 1.0)}
+    steady = mega.between(1400, 1900)
+    assert (steady[-1, 3:] - steady[0, 3:]) * TICK_M / 0.5 == pytest.approx([0.2, 0.4], rel=0.04)
+
+    # The last good command ends at about 1520 ms, and what follows it is noise.
+    assert commands(2060, 2500) == {(0, 0)} and not mega.between(2060, 2500)[:, 1:3].any()
+
+    # Too fast for the motors, so it is slowed along the same curve: the outer wheel gets their 0.6 m/s.
+    assert commands(2560, 3280) == {(-0.5, 1.0)} and (mega.between(2560, 3280)[:, 1:3] < 0).all()
+    assert lines[-1].command == (0, 0) and lines[-1].ticks == mega.wheels[-1][3:]
+
+
+def test_the_sketch_drives_fieldslap_run_through_a_pty(programs, tmp_path):
+    master, slave = os.openpty()
+    tty.setraw(slave)
+    (tmp_path / "board").symlink_to(os.ttyname(slave))
+    with contextlib.ExitStack() as stack:
+        stack.callback(os.close, master)
+        stack.callback(os.close, slave)
+        service = stack.enter_context(Service(tmp_path, robot_tables(tmp_path, wheels=WHEELS))).wait_ready()
+        mega = stack.enter_context(contextlib.closing(Mega(programs, master)))
+        wait_until(lambda: f"reading {tmp_path / 'board'}" in service.log, lambda: service.log)
+        mega.run_until(100)
+        now_ms = mega.wheels[-1].ms
+        mega.steer(every_100_ms(now_ms, now_ms + 700, "0.3 0") + every_100_ms(now_ms + 800, now_ms + 1500, "0.3 1.2"))
+        wait_until(lambda: any(row.left_power for row in mega.wheels))
+        while np.ptp(np.array(mega.wheels[-10:])[:, 1:], axis=0).any():  # until it has rolled to a stop
+            mega.run_until(mega.wheels[-1].ms + 100)
+
+        left_m, right_m = np.diff(np.array(mega.wheels)[:, 3:], axis=0).T * TICK_M
+        turns_rad = (right_m - left_m) / WHEELS["track"]
+        end_m = np.sum((left_m + right_m) / 2 * np.exp(1j * (np.cumsum(turns_rad) - turns_rad / 2)))
+        truth = pytest.approx((end_m.real, end_m.imag, turns_rad.sum()), abs=0.01)
+        assert abs(end_m) > 0.1 and turns_rad.sum() > 0.3
+        wait_until(
+            lambda: (pose := pose_in(service.ask("pose"))) and pose[:3] == truth, lambda: (service.ask("pose"), truth)
+        )
+        assert "checksum" not in service.ask("errors")
+        assert service.stop() == 0
+        os.set_blocking(master, False)
+        with pytest.raises(BlockingIOError):  # fieldslap sent the board nothing
+            os.read(master, 1)

@@ -1,0 +1,83 @@
+import contextlib
+import threading
+import time
+
+import pytest
+
+from hostlink.formats.settings import parse
+from hostlink.link.robot.link import RobotLink
+from hostlink.model.events import Drive, Sample
+from onboard.config import Config
+from onboard.engine import Engine
+from onboard.service import loop as loop_module
+from onboard.service.checkpoints.store import CheckpointStore
+from onboard.service.inbox import Inbox
+from onboard.service.loop import LiveLoop
+from tests.onboard.service.harness import RADIUS_M, TABLES, on_circle, temperature, wait_for
+
+
+class Robot:
+    """The real loop, engine, link and checkpoints on a thread, fed by the test in place of devices."""
+
+    def __init__(self, state_dir, **tables):
+        config = parse({**TABLES, "state": {"checkpoint_interval": 0.1}, **tables}, Config, "test")
+        self.engine = Engine(config)
+        self.engine.warm_up()
+        self.link = RobotLink(config.link, state_dir)
+        self.link.start()
+        self.store = CheckpointStore(state_dir)
+        self.loop = LiveLoop(config, self.engine, self.link, self.store, Inbox())
+        # Far ahead of the clock, so that a drive takes no real time and no unprompted pose moves it on.
+        self.time_s = time.monotonic() + 1e4
+        self.loop.begin(self.time_s)
+        self.heading_rad = 0.0
+        self._thread = threading.Thread(target=self.loop.run)
+        self._thread.start()
+        self.send(Sample(self.time_s, {}))
+
+    def send(self, *events):
+        for event in events:
+            self.loop.inbox.put(event)
+        self.settle()
+
+    def settle(self):
+        wait_for(lambda: self.loop.call(lambda: not self.loop.inbox, 60), "the inbox to empty")
+
+    def drive(self, metres, readings=True, then_park=True):
+        """Round the harness's circle at 0.5 m/s."""
+        events = [Drive(self.time_s, 0.5, 0.5 / RADIUS_M)]
+        for _ in range(round(metres / 0.05)):
+            self.time_s += 0.1
+            self.heading_rad += 0.05 / RADIUS_M
+            events.append(Sample(self.time_s, {"temp": temperature(*on_circle(self.heading_rad))} if readings else {}))
+        self.send(*events)
+        if then_park:
+            self.send(Drive(self.time_s, 0.0))
+            self.wait(6, readings)  # by when the last samples have entered the map
+
+    def wait(self, seconds, readings=True):
+        values = {"temp": temperature(*on_circle(self.heading_rad))} if readings else {}
+        self.send(*(Sample(self.time_s + step / 10, values) for step in range(1, 10 * seconds + 1)))
+        self.time_s += seconds
+
+    def summary(self):
+        return self.loop.call(self.engine.snapshot, 60).summary()
+
+    def stop(self):
+        self.loop.stop()
+        self._thread.join()
+        self.link.close()
+
+
+@pytest.fixture
+def start_robot(tmp_path, monkeypatch):
+    monkeypatch.setattr(loop_module, "HEALTH_EVERY_S", 0.05)
+    monkeypatch.setattr(loop_module, "SUMMARY_EVERY_S", 0.05)
+    with contextlib.ExitStack() as stack:
+
+        def start(**tables):
+            robot = Robot(tmp_path, **tables)
+            stack.callback(robot.stop)
+            return robot
+
+        yield start

@@ -1,0 +1,132 @@
+"""Each check against a folder laid out as a Pi's file system is, with scripts for its tools."""
+
+import contextlib
+import io
+import os
+import shutil
+from collections import namedtuple
+
+import numpy as np
+import pytest
+import tomli_w
+from PIL import Image
+
+from fieldslap.cli import main
+from onboard.config import Config
+from onboard.devices.settings import CameraSettings
+from onboard.service.setup.checks import devices, system
+from onboard.service.setup.checks.results import Machine, Verdict
+from onboard.vision.settings import MirrorSettings
+from tests.onboard.service.harness import CirclingBoard, robot_tables
+
+
+def machine_with(root, files):
+    for name, text in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(f"#!/bin/sh\n{text}\n" if "bin/" in name else text)
+        (root / name).chmod(0o755)
+    return Machine(root)
+
+
+def assert_finds(finding, verdict, words):
+    assert finding.verdict == verdict and words in f"{finding.detail} {finding.fix}", finding
+    assert bool(finding.fix) == (verdict in (Verdict.FAILURE, Verdict.WARNING))
+
+
+@pytest.mark.parametrize(
+    ("files", "verdict", "words"),
+    [
+        ({"proc/cmdline": "console=serial0,115200 console=tty1 rootwait"}, Verdict.FAILURE, "raspi-config"),
+        ({"sys/class/tty/console/active": "ttyS0 tty1\n"}, Verdict.FAILURE, "raspi-config"),
+        ({"usr/bin/systemctl": "echo active"}, Verdict.FAILURE, "mask --now serial-getty@ttyS0.service"),
+        ({"proc/cmdline": "console=tty1", "usr/bin/systemctl": "echo inactive"}, Verdict.OK, "none on"),
+    ],
+)
+def test_login_console(tmp_path, files, verdict, words):
+    machine = machine_with(tmp_path, {"dev/ttyS0": "", **files})
+    (tmp_path / "dev/serial0").symlink_to("ttyS0")
+    assert_finds(system.login_console(machine, ["/dev/serial0"]), verdict, words)
+
+
+@pytest.mark.parametrize(
+    ("files", "verdict", "words"),
+    [
+        ({}, Verdict.SKIPPED, "no Raspberry Pi"),
+        ({"usr/bin/vcgencmd": "echo throttled=0x0"}, Verdict.OK, "no under-voltage"),
+        ({"usr/bin/vcgencmd": "echo throttled=0x50005"}, Verdict.FAILURE, "under-voltage now"),
+        ({"usr/bin/vcgencmd": "echo throttled=0x80008"}, Verdict.FAILURE, "heat sink"),
+        ({"sys/devices/platform/soc/soc:firmware/get_throttled": "50000\n"}, Verdict.WARNING, "voltage since boot"),
+    ],
+)
+def test_throttling(tmp_path, files, verdict, words):
+    assert_finds(system.throttling(machine_with(tmp_path, files)), verdict, words)
+
+
+@pytest.mark.parametrize(
+    ("state", "verdict", "words"), [("on", Verdict.WARNING, "powersave=2"), ("off", Verdict.OK, "wlan0")]
+)
+def test_wifi_power_save(tmp_path, state, verdict, words):
+    files = {"sys/class/net/wlan0/wireless": "", "usr/sbin/iw": f"echo Power save: {state}"}
+    assert_finds(system.wifi_power_save(machine_with(tmp_path, files)), verdict, words)
+
+
+@pytest.mark.parametrize(("free_kb", "verdict"), [(90_000, Verdict.FAILURE), (300_000, Verdict.OK)])
+def test_memory(tmp_path, free_kb, verdict):
+    machine = machine_with(tmp_path, {"proc/meminfo": f"MemTotal:  437000 kB\nMemAvailable:  {free_kb} kB\n"})
+    assert_finds(system.memory(machine, running=False), verdict, "of 447 MB")
+
+
+@pytest.mark.parametrize(("free", "verdict"), [(1e6, Verdict.FAILURE), (5e8, Verdict.WARNING), (5e9, Verdict.OK)])
+def test_disk(tmp_path, monkeypatch, free, verdict):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(free))
+    assert_finds(system.disk(Machine(tmp_path), tmp_path / "not/made/yet", as_service=False), verdict, "GB free")
+
+
+@pytest.mark.parametrize(
+    ("group", "mode", "verdict"),
+    [("dialout", 0o660, Verdict.OK), ("dialout", 0o620, Verdict.FAILURE), ("plugdev", 0o660, Verdict.FAILURE)],
+)
+def test_permissions_are_judged_for_the_service_not_for_whoever_asks(tmp_path, group, mode, verdict):
+    machine = machine_with(tmp_path, {"dev/ttyACM0": "", "etc/group": f"{group}:x:{os.getegid()}:\n"})
+    (tmp_path / "dev/ttyACM0").chmod(mode)
+    assert_finds(system.permissions(machine, devices.device_files(machine, Config()), True), verdict, "ttyACM0")
+
+
+def test_numpy_2_over_bookworms_fails_only_for_picamera2(tmp_path, monkeypatch):
+    metadata = {"usr/lib/python3/dist-packages/numpy-1.24.2.egg-info/PKG-INFO": "Name: numpy\nVersion: 1.24.2\n"}
+    machine = machine_with(tmp_path, metadata)
+    monkeypatch.setattr(system.importlib.metadata, "version", lambda _: "2.2.0")
+    assert_finds(system.numpy_clash(machine, wants_picamera2=True), Verdict.FAILURE, "numpy==1.24.2")
+    assert_finds(system.numpy_clash(machine, wants_picamera2=False), Verdict.OK, "only matters for picamera2")
+
+
+@pytest.mark.parametrize(
+    ("mirror", "contrast", "verdict", "words"),
+    [
+        (MirrorSettings((160, 120), (30, 110)), 255, Verdict.OK, "320 x 240"),
+        (MirrorSettings((320, 240), (60, 220), (640, 480)), 255, Verdict.OK, "320 x 240"),
+        (MirrorSettings((320, 240), (60, 220)), 255, Verdict.FAILURE, "leaves the 320 x 240 frame"),
+        (MirrorSettings((160, 120), (30, 110)), 0, Verdict.FAILURE, "Uncover the lens"),
+        (None, 255, Verdict.WARNING, "calibrate mirror"),
+    ],
+)
+def test_mirror(mirror, contrast, verdict, words):
+    frame = io.BytesIO()
+    Image.fromarray(np.tile(np.linspace(0, contrast, 320).astype(np.uint8), (240, 1))).convert("RGB").save(
+        frame, "JPEG"
+    )
+    config = Config(camera=CameraSettings(source="picamera2"), mirror=mirror)
+    assert_finds(devices.mirror(config, frame.getvalue()), verdict, words)
+
+
+def test_the_command_hears_a_real_board_and_names_the_fix_when_it_is_gone(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(system, "_import_fault", lambda _: "")  # seconds of importing, which the run test covers
+    (tmp_path / "robot.toml").write_text(tomli_w.dumps(robot_tables(tmp_path)))
+    command = ["doctor", "--config", str(tmp_path / "robot.toml")]
+    with contextlib.closing(CirclingBoard(tmp_path / "board")):
+        main(command)
+    assert "ok   board port     reading" in capsys.readouterr().out
+    assert main(command) == 1
+    report = capsys.readouterr().out
+    assert "FAIL board port" in report and "fix: Plug the board in" in report and "ok   map size" in report
+    assert not (tmp_path / "state").exists()

@@ -1,0 +1,77 @@
+"""The public `Mapper`, and its example in the docs."""
+
+import math
+import re
+
+import numpy as np
+import pytest
+import tomli_w
+
+from fieldslap import InputError, Mapper, PoseState
+from hostlink.model.events import Fix, Frame, Sample, Ticks
+from onboard.sim.simulation import Scenario, Simulation
+from tests.onboard.support import Outcome
+from tests.support import ROOT
+
+AREA = {"area": {"x": np.array([0.0, 2.0]), "y": (0, 2), "spacing": np.float64(0.25)}}
+
+
+def test_the_example_in_the_docs(capsys):
+    (example,) = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "api.md").read_text(), re.DOTALL)
+    exec(example, {})
+    assert capsys.readouterr().out.startswith("(21, 21) ")
+
+
+def test_it_gives_the_robots_own_estimates(tmp_path):
+    simulation = Simulation(Scenario(duration_s=8.0, odometry="ticks", frames=True, fix_sigma_m=0.1))
+    (tmp_path / "robot.toml").write_text(tomli_w.dumps(simulation.tables()))
+    mapper, events, poses = Mapper(tmp_path / "robot.toml"), list(simulation.events()), []
+    for event in events:
+        match event:
+            case Ticks(time_s, left, right):
+                mapper.ticks(time_s, left, right)
+            case Fix(time_s, x_m, y_m, sigma_m):
+                mapper.fix(time_s, x_m, y_m, sigma_m)
+            case Sample(time_s, values):
+                poses.append(mapper.sample(time_s, values))
+            case Frame(time_s, image):
+                poses.append(mapper.frame(time_s, image))
+    robot = Outcome(simulation, events)
+    assert poses == robot.poses
+    np.testing.assert_array_equal(mapper.map().mean, robot.map.mean)
+
+
+def test_one_reading_makes_a_map_and_nan_is_a_missing_one():
+    mapper = Mapper(AREA)
+    mapper.place(0.0, 1.0, 1.0, 0.0)
+    assert mapper.sample(0.0, {"temp": 21.0, "mag": math.nan}).state == PoseState.DEAD_RECKONING
+    field = mapper.map()
+    assert field.channels == ("temp",)
+    np.testing.assert_allclose(field.mean, 21.0)
+    assert field.sd[0, 4, 4] < field.sd[0, 0, 0]
+    assert (mapper.counts, mapper.warnings) == ({}, [])
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda mapper: mapper.drive(0.5, 0.0), "time runs backwards"),
+        (lambda mapper: mapper.drive(1.5, math.nan), "speed_m_s must be finite"),
+        (lambda mapper: mapper.sample(math.inf), "time_s must be finite"),
+        (lambda mapper: mapper.sample(1.5, {"temp": "warm"}), "temp must be a number"),
+        (lambda mapper: mapper.frame(1.5, np.zeros((4, 4))), "bytes of a JPEG or PNG"),
+        (lambda mapper: mapper.fix(1.5, 0.0, 0.0, -1.0), "sigma_m must be finite and not negative"),
+        (lambda mapper: mapper.ticks(1.5, 0, 0), r"need a \[wheels\] table"),
+    ],
+)
+def test_bad_input_names_its_cause_and_changes_nothing(call, cause):
+    mapper = Mapper(AREA)
+    mapper.drive(1.0, 0.5)
+    with pytest.raises(InputError, match=cause):
+        call(mapper)
+    assert mapper.sample(1.2).x_m == pytest.approx(0.1)
+
+
+def test_a_misspelt_key_gets_a_suggestion():
+    with pytest.raises(InputError, match="position_noise"):
+        Mapper(AREA | {"motion": {"position_nose": 0.1}})
