@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from scipy import special
 
 from hostlink.model.estimates import Floats
 from onboard.field.lapack import kernel
+from onboard.maths import matern
 
 _ROUNDING_CELLS = 1e-11
 
@@ -67,6 +67,6 @@ def fit(
 
 
 def variogram(distances: Floats, lengths: Floats, sigmas: Floats) -> Floats:
-    """The prior variance (H, K) of the field's change over each distance, as a Matern (Sensors paper, eq. 18)."""
-    scaled = np.maximum(math.sqrt(2) * distances / lengths[:, None], 1e-12)
-    return 2 * sigmas[:, None] ** 2 * np.maximum(1 - scaled * special.k1(scaled), 0)
+    """The prior variance (H, K) of the field's change over each distance, as a Matérn (Sensors paper, eq. 18)."""
+    radii = np.maximum(matern.ROOT_2 * distances / lengths[:, None], 1e-12)
+    return 2 * sigmas[:, None] ** 2 * np.maximum(1 - matern.matern1(radii), 0)

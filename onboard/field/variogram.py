@@ -4,13 +4,12 @@ The update puts part of each surprise down to the sample's position, so under un
 a scale. Distances along a short piece of track are known well even then.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import k1
 
 from hostlink.model.estimates import Floats, WeightedHypothesis
+from onboard.maths import matern
 
 _RECENT_SAMPLES = 8
 _BIN_EDGES_CELLS = np.array([0.5, 1.5, 3.0, 6.0])
@@ -53,5 +52,5 @@ def shortfall(sums: Floats, hypotheses: Sequence[WeightedHypothesis]) -> float:
 
 def _semivariance(hypothesis: WeightedHypothesis, distance_m: float) -> float:
     """Times the hypothesis's weight. The prior is a Matérn field of smoothness 1."""
-    radius = math.sqrt(2.0) * distance_m / hypothesis.length_m
-    return hypothesis.weight * (hypothesis.noise**2 + hypothesis.sigma**2 * (1.0 - radius * float(k1(radius))))
+    correlation = float(matern.matern1(matern.ROOT_2 * distance_m / hypothesis.length_m))
+    return hypothesis.weight * (hypothesis.noise**2 + hypothesis.sigma**2 * (1.0 - correlation))

@@ -17,9 +17,9 @@ SQUARED_EXPONENTIAL = math.inf  # as a smoothness
 ROOT_2, ROOT_3, ROOT_5 = math.sqrt(2.0), math.sqrt(3.0), math.sqrt(5.0)
 
 
-def matern1(radii: Any) -> Any:
+def matern1(radii: Any, variance: Any = 1.0) -> Any:
     """Smoothness 1, which the map's GMRF approximates (Sensors paper, eq. 18). The radii must be above zero."""
-    return radii * k1(radii)
+    return variance * radii * k1(radii)
 
 
 def matern32(radii: Any, variance: Any = 1.0) -> Any:

@@ -11,7 +11,6 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
 from calibration.fits.field.fit import ASSUMED_PASS_ERROR, ChannelFit, Readings, fit_channel, held_out
-from calibration.fits.field.likelihood import correlation
 from calibration.fits.inputs import LEAST_EXTENT_M, Recorded, ReferenceKind, check_moved, names, spread_along
 from calibration.fits.results import Comparison, Findings, Number, rounded
 from calibration.progress import progress
@@ -21,6 +20,7 @@ from hostlink.model.events import Frame, Sample
 from hostlink.report import plots
 from onboard.config import Config
 from onboard.field.prior import Hypothesis
+from onboard.maths.matern import correlation_with_slope
 from onboard.vision.features import BadFrame, FeatureExtractor
 from onboard.vision.settings import MAX_CHANNELS
 
@@ -217,7 +217,7 @@ def _figure(name: str, fit: ChannelFit) -> Figure:
     seen = counts > 0
     variogram.plot(places[seen] / counts[seen], np.sqrt(sums[seen] / counts[seen]), "o", color=plots.GREY, label="read")
     distances_m = np.linspace(0, reach_m, 200)
-    alike = correlation((distances_m / fit.own.length_m) ** 2, fit.smoothness)[0]
+    alike = correlation_with_slope((distances_m / fit.own.length_m) ** 2, fit.smoothness)[0]
     variogram.plot(
         distances_m, np.sqrt(fit.own.sigma**2 * (1 - alike) + fit.for_map.noise**2), label=f"fit: {_kernel(fit)}"
     )

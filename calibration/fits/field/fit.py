@@ -6,10 +6,11 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import softmax
 
-from calibration.fits.field.likelihood import SQUARED_EXPONENTIAL, Fit, Process
+from calibration.fits.field.likelihood import Fit, Process
 from calibration.fits.inputs import spread_along, travelled_m
 from hostlink.model.estimates import Floats
 from onboard.field.prior import Hypothesis
+from onboard.maths.matern import SQUARED_EXPONENTIAL
 
 MOST_READINGS = 500  # in one likelihood, which is exact
 MAP_SMOOTHNESS = 1.0

@@ -1,38 +1,21 @@
 """A Gaussian process's hyperparameters by marginal likelihood (thesis, eqs. 3.5 and 3.6), with their uncertainty."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 from scipy.linalg import lapack
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist, squareform
 
 from hostlink.model.estimates import Floats
+from onboard.maths.matern import correlation_with_slope
 
-SQUARED_EXPONENTIAL = math.inf
 PRIOR_LOG_SD = 2.0  # of each hyperparameter about its guess: it only decides what the data leave open
 LOG_RANGE = 3 * PRIOR_LOG_SD
 _PASS_SMOOTHNESS = 2.5
 _FAR_SQUARED = 1e18
 _JITTER = 1e-8  # of sigma squared
-
-
-def correlation(squared: Floats, smoothness: float) -> tuple[Floats, Floats]:
-    """The Matern correlation at squared distances in lengths, and -2 times its derivative by them.
-
-    `smoothness` is 1, which the robot's GMRF approximates, or 2.5, or SQUARED_EXPONENTIAL.
-    """
-    if smoothness == SQUARED_EXPONENTIAL:
-        value = np.exp(-0.5 * np.minimum(squared, 100.0))  # the cap keeps slow denormal numbers out
-        return value, value
-    scaled = np.sqrt(2 * smoothness * squared).clip(1e-9, 50.0)
-    if smoothness == 1:
-        return scaled * special.k1(scaled), 2 * special.k0(scaled)
-    decay = np.exp(-scaled)
-    return (1 + scaled + scaled**2 / 3) * decay, 5 / 3 * (1 + scaled) * decay
 
 
 @dataclass(frozen=True)
@@ -103,12 +86,12 @@ class Process:
         pair's covariance by the logarithm of each hyperparameter but the noise."""
         sigma, noise = hyperparameters[:2]
         squared = self._squared / hyperparameters[2 : 2 + len(self._squared), None] ** 2
-        value, slope = correlation(squared.sum(axis=0), self.smoothness)
+        value, slope = correlation_with_slope(squared.sum(axis=0), self.smoothness)
         by_pair, variance = sigma**2 * value, sigma**2
         slopes = [2 * by_pair, *(sigma**2 * slope * squared)]
         if self._along_squared is not None:
             along, pass_variance = self._along_squared / hyperparameters[-2] ** 2, hyperparameters[-1] ** 2
-            value, slope = correlation(along, _PASS_SMOOTHNESS)
+            value, slope = correlation_with_slope(along, _PASS_SMOOTHNESS)
             by_pair, variance = by_pair + pass_variance * value, variance + pass_variance
             slopes += [pass_variance * slope * along, 2 * pass_variance * value]
         covariance = np.zeros(self._lower.shape)

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import cholesky, solve_triangular
 
-from calibration.fits.field.likelihood import SQUARED_EXPONENTIAL, Process, correlation
+from calibration.fits.field.likelihood import Process
 from calibration.fits.inputs import spread_along
 from calibration.fits.visual.map import FeatureMaps, Grid, Location, weights_of
 from calibration.progress import progress
 from hostlink.model.estimates import Floats
+from onboard.maths.matern import SQUARED_EXPONENTIAL, correlation_with_slope
 
 Indices = NDArray[np.intp]
 
@@ -85,7 +86,7 @@ def predict(grid: Grid, points_m: Floats, features: Floats, hyperparameters: Flo
 
 
 def _nearness(these: Floats, those: Floats) -> Floats:
-    return correlation(np.subtract.outer(these, those) ** 2, SQUARED_EXPONENTIAL)[0]
+    return correlation_with_slope(np.subtract.outer(these, those) ** 2, SQUARED_EXPONENTIAL)[0]
 
 
 def backward_selection(maps: FeatureMaps, features: Floats, points_m: Floats) -> tuple[list[int], Floats]:

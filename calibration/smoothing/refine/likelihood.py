@@ -17,6 +17,7 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from calibration.smoothing.refine.blocks import BLOCK, WIDTH, Samples
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
+from onboard.maths import matern
 
 _FREEDOM = 4.0
 _LEVEL_VARIANCE = 4.0  # of the field's unknown level near a block
@@ -83,14 +84,14 @@ class Prediction:
             (self._level - plus) * pairs.dy_m + cross * pairs.dx_m,
         )
         self._apart_m2 = self._stretched_m[0] * pairs.dx_m + self._stretched_m[1] * pairs.dy_m
-        radii = np.minimum(np.sqrt(self._apart_m2) * (math.sqrt(5.0) / habits.length_m), _FAR_RADII)
-        decay = np.exp(-radii)
-        self._smooth = (1 + radii * (1 + radii / 3)) * decay  # Matern 5/2
+        radii = np.minimum(np.sqrt(self._apart_m2) * (matern.ROOT_5 / habits.length_m), _FAR_RADII)
+        self._smooth, slope = matern.matern52_with_slope(radii, habits.length_m)
         self._gain = habits.sigma**2 + habits.heading_sigma**2 * pairs.facing
-        self._fall = (5 / 3 / habits.length_m**2) * (1 + radii) * decay * self._gain  # minus the slope, over distance
-        self._pass_radii = np.minimum(pairs.along_m * (np.sqrt(3.0) / habits.pass_length_m), _FAR_RADII)
-        self._pass_decay = habits.pass_sigma**2 * np.exp(-self._pass_radii) * pairs.joined
-        covariance = self._gain * self._smooth + (1 + self._pass_radii) * self._pass_decay + _LEVEL_VARIANCE
+        self._fall = slope * self._gain
+        self._pass_radii = np.minimum(pairs.along_m * (matern.ROOT_3 / habits.pass_length_m), _FAR_RADII)
+        self._pass_variance = habits.pass_sigma**2 * pairs.joined
+        self._pass = matern.matern32(self._pass_radii, self._pass_variance)
+        covariance = self._gain * self._smooth + self._pass + _LEVEL_VARIANCE
         covariance += habits.turning_sigma**2 * pairs.cosine + habits.slow_sigma**2 * pairs.slow
         read = np.isfinite(pairs.values[:, :, channel])
         covariance *= read[:, :, None] & read[:, None]
@@ -115,8 +116,8 @@ class Prediction:
                 whiten @ (self._fall * self._apart_m2),
                 2 * habits.sigma**2 * (whiten @ self._smooth),
                 2 * habits.noise**2 * whiten,
-                2 * (whiten @ ((1 + self._pass_radii) * self._pass_decay)),
-                whiten @ (self._pass_radii**2 * self._pass_decay),
+                2 * (whiten @ self._pass),
+                whiten @ matern.matern32_by_log_length(self._pass_radii, self._pass_variance),
                 2 * habits.heading_sigma**2 * (whiten @ (pairs.facing * self._smooth)),
                 2 * habits.turning_sigma**2 * (whiten @ pairs.cosine),
                 2 * habits.slow_sigma**2 * (whiten @ pairs.slow),

@@ -5,13 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
-from scipy.special import k1
 
 from calibration.survey.fuse.model import Reading
 from calibration.survey.regress.model import Solved
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
 from onboard.field.prior import Hypothesis
+from onboard.maths import matern
 
 MOST_READINGS = 300
 PRIOR_LOG_SD = 1.5
@@ -20,7 +20,7 @@ PRIOR_LOG_SD = 1.5
 def guess_hypothesis(
     lattice: Lattice, groups: Sequence[Sequence[Reading]], given: tuple[float | None, float | None, float | None]
 ) -> Hypothesis:
-    """The most probable (length, sigma, noise) of the Matern field that the GMRF approximates (eq. 18).
+    """The most probable (length, sigma, noise) of the Matérn field that the GMRF approximates (eq. 18).
 
     The readings of a group share one field, with a mean of its own. What is `given` is kept.
     """
@@ -43,9 +43,9 @@ def guess_hypothesis(
         length_m, sigma, noise = hypothesis_at(logs)
         total = 0.5 * np.sum(((logs - centre) / PRIOR_LOG_SD) ** 2)
         for values, distances_m in parts:
-            scaled = np.maximum(np.sqrt(2) * distances_m / length_m, 1e-9)
+            field = matern.matern1(np.maximum(matern.ROOT_2 * distances_m / length_m, 1e-9), sigma**2)
             nugget = noise**2 + 1e-9 * (sigma**2 + spread**2)
-            total += Solved(sigma**2 * scaled * k1(scaled) + spread**2 + nugget * np.eye(len(values)), values).misfit
+            total += Solved(field + spread**2 + nugget * np.eye(len(values)), values).misfit
         return float(total)
 
     bounds = [(middle - 6, middle + 6) for middle in centre]

@@ -9,6 +9,7 @@ from scipy.optimize import minimize
 
 from calibration.survey.regress.model import JITTER, Kernel, Places, Solved
 from hostlink.model.estimates import Floats
+from onboard.maths.matern import squared_exponential
 
 PRIOR_LOG_SD = 1.5  # of each hyperparameter: a factor of 20 either way is within two deviations
 LOG_RANGE = 9.0  # how far the search may go from the prior's centre
@@ -20,7 +21,7 @@ def blurred(kernel: Kernel, offsets: Floats, variances: Floats) -> Floats:
     lengths_squared = kernel.lengths[:, None, None] ** 2
     widened = lengths_squared + variances
     shrink = np.sqrt(np.prod(lengths_squared / widened, axis=0))
-    return kernel.sigma**2 * shrink * np.exp(-0.5 * np.sum(offsets**2 / widened, axis=0))
+    return kernel.sigma**2 * shrink * squared_exponential(np.sum(offsets**2 / widened, axis=0))
 
 
 class BlurredRegression(Solved):

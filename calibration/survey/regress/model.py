@@ -9,6 +9,7 @@ from scipy.linalg import cho_solve, cholesky, lapack
 from scipy.spatial.distance import cdist
 
 from hostlink.model.estimates import Floats
+from onboard.maths.matern import squared_exponential
 
 JITTER = 1e-10  # of the field's variance: keeps duplicate places solvable however small the noise
 
@@ -70,7 +71,7 @@ class Kernel:
 
     def varying(self, first: Floats, second: Floats) -> Floats:
         """The covariance between two sets of points, without the constant that the mean adds."""
-        return self.sigma**2 * np.exp(-0.5 * cdist(first / self.lengths, second / self.lengths, "sqeuclidean"))
+        return self.sigma**2 * squared_exponential(cdist(first / self.lengths, second / self.lengths, "sqeuclidean"))
 
     def nugget(self, repeats: Floats) -> Floats:
         """The variance of each place's mean reading about the field."""

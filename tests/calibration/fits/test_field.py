@@ -6,7 +6,8 @@ from scipy import special, stats
 from scipy.spatial.distance import cdist
 
 from calibration.fits.field.fit import Readings, fit_channel
-from calibration.fits.field.likelihood import SQUARED_EXPONENTIAL, Process
+from calibration.fits.field.likelihood import Process
+from onboard.maths.matern import SQUARED_EXPONENTIAL
 from tests.calibration.fits import known
 
 

@@ -43,6 +43,7 @@ def test_another_smoothness_is_refused():
 
 def test_a_length_and_a_variance_are_applied():
     np.testing.assert_allclose(matern.matern1(matern.ROOT_2 * DISTANCES / 0.7), oracle(DISTANCES, 1, 0.7))
+    np.testing.assert_allclose(matern.matern1(matern.ROOT_2 * DISTANCES, 4.0), 4 * oracle(DISTANCES, 1))
     _, slope = matern.matern52_with_slope(matern.ROOT_5 * DISTANCES / 0.7, 0.7)
     np.testing.assert_allclose(slope, oracle_slope(2.5, 0.7), rtol=1e-5)
     radii = matern.ROOT_3 * DISTANCES / 0.7
