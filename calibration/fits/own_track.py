@@ -1,10 +1,10 @@
 """Where the robot was by its own estimate, for a drive that has no truth."""
 
 from collections.abc import Iterable
+from functools import partial
 
 import msgspec
 import numpy as np
-from numpy.typing import NDArray
 from scipy.ndimage import uniform_filter1d
 
 from hostlink.model.estimates import Floats, PoseState
@@ -12,8 +12,7 @@ from hostlink.model.events import Carried, Event, Session, Start
 from onboard.config import Config
 from onboard.engine import Engine
 from onboard.field.settings import AreaSettings
-
-Points = NDArray[np.complex128]
+from onboard.maths.se2 import Points, align_locally, as_points
 
 WINDOWS_S = (16.0, 8.0, 4.0, 2.0, 1.0)
 MOST_SIGMAS = 1.0  # how far, as an RMS distance, smoothing may move the track
@@ -39,25 +38,18 @@ def own_track(config: Config, events: Iterable[Event]) -> Floats:
 def _smoothed(rows: Floats) -> Floats:
     """The estimate jumps at each correction while the field does not, which a fit would take for a rough field.
 
-    So each stretch keeps the shape that the wheels give it, and is laid over the estimate.
+    So each stretch keeps the shape that the wheels give it, and is aligned with the estimate.
     """
     times_s, sigmas_m = rows[:, 0], rows[:, 3]
-    estimated, reckoned = rows[:, 1:3] @ [1, 1j], rows[:, 4:6] @ [1, 1j]
+    estimated, reckoned = as_points(rows[:, 1:3]), as_points(rows[:, 4:6])
     rate_hz = len(rows) / max(np.ptp(times_s), 1.0)
     for window_s in WINDOWS_S:
-        laid = _laid_locally(reckoned - reckoned[0], estimated - estimated[0], window_s * rate_hz) + estimated[0]
-        if np.mean(np.abs(laid - estimated) ** 2) < MOST_SIGMAS**2 * np.mean(sigmas_m**2):
-            return np.column_stack([times_s, laid.real, laid.imag, sigmas_m])
+        average = partial(_moving_average, size=int(window_s * rate_hz) | 1)
+        aligned = align_locally(reckoned - reckoned[0], estimated - estimated[0], average) + estimated[0]
+        if np.mean(np.abs(aligned - estimated) ** 2) < MOST_SIGMAS**2 * np.mean(sigmas_m**2):
+            return np.column_stack([times_s, aligned.real, aligned.imag, sigmas_m])
     return rows[:, :4]
 
 
-def _laid_locally(source: Points, target: Points, window: float) -> Points:
-    """Each point of `source` under the shift and turn that best lay its neighbours over those of `target`."""
-
-    def around(points: Points) -> Points:
-        size = int(window) | 1
-        return np.asarray(uniform_filter1d(uniform_filter1d(points, size), size))
-
-    source_mean, target_mean = around(source), around(target)
-    turn = np.exp(1j * np.angle(around(target * source.conj()) - target_mean * source_mean.conj()))
-    return np.asarray(target_mean + turn * (source - source_mean))
+def _moving_average(points: Points, size: int) -> Points:
+    return np.asarray(uniform_filter1d(uniform_filter1d(points, size), size))

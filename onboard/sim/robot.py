@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from hostlink.model.estimates import Floats
 from onboard.localisation.settings import MotionSettings, StartSettings, WheelSettings
+from onboard.maths.se2 import midpoint_direction, wrap
 
 ROUTE_STEP_M = 0.02
 ROUTE_MARGIN = 0.12  # of the room's size
@@ -100,7 +101,7 @@ class Robot:
         self._progress = int(ahead[np.argmin(np.hypot(*(self._route_m[ahead] - pose[:2]).T))])
         reach_m = 0.12 + 0.3 * self._cruise_m_s
         target_x, target_y = self._route_m[(self._progress + round(reach_m / ROUTE_STEP_M)) % len(self._route_m)]
-        off_rad = math.remainder(math.atan2(target_y - pose[1], target_x - pose[0]) - pose[2], math.tau)
+        off_rad = wrap(math.atan2(target_y - pose[1], target_x - pose[0]) - pose[2])
         speed_m_s = self._cruise_m_s * (1 + 0.15 * math.sin(0.9 * time_s)) * max(0.2, math.cos(off_rad))
         turn_rad_s = min(max(2 * self._cruise_m_s * off_rad / reach_m, -MAX_TURN_RAD_S), MAX_TURN_RAD_S)
         return round(speed_m_s, 3), round(turn_rad_s, 3)  # as a board prints them
@@ -109,10 +110,9 @@ class Robot:
         turn_gain = self.motion.turn_gains[0 if turn_rad_s > 0 else 1]
         turn_rad = (turn_gain * turn_rad_s + self.slip.turn_bias_rad_s) * self.period_s
         arc_m = self.slip.speed_scale * self.motion.speed_gain * speed_m_s * self.period_s
-        chord_m, direction_rad = arc_m * float(np.sinc(turn_rad / math.tau)), pose[2] + turn_rad / 2
-        drift_x, drift_y = (part * self.period_s for part in self.slip.drift_m_s)
-        step = (chord_m * math.cos(direction_rad) + drift_x, chord_m * math.sin(direction_rad) + drift_y, turn_rad)
-        return pose + np.array(step)
+        chord_m = arc_m * float(np.sinc(turn_rad / math.tau))  # `arc_step` rounds otherwise, and would change each seed
+        step_m = np.multiply(chord_m, midpoint_direction(pose[2], turn_rad))
+        return pose + np.append(step_m + np.multiply(self.slip.drift_m_s, self.period_s), turn_rad)
 
 
 def _resample(waypoints_m: Floats) -> Floats:

@@ -2,7 +2,6 @@
 
 import csv
 import heapq
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,6 +17,7 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import Drive, Event, Fix, Frame, Sample, Ticks
 from onboard.field.settings import ChannelSettings
 from onboard.localisation.settings import MotionSettings, WheelSettings
+from onboard.maths.se2 import wrap, wrap_all
 from onboard.sim.mirror import MirrorCamera, MirrorSpec
 from onboard.sim.robot import Robot, named_route
 from onboard.sim.room import FIELDS, FieldSpec, Room
@@ -109,7 +109,7 @@ class Simulation:
         elif self.scenario.odometry == "heading":
             headings_rad = robot.pose_at(robot.times_s + robot.motion.lag + robot.period_s / 2)[:, 2]
             for time_s, speed, heading in zip(times_s, robot.commands[:, 0].tolist(), headings_rad, strict=True):
-                yield Drive(time_s, speed, heading_rad=math.remainder(heading, math.tau))
+                yield Drive(time_s, speed, heading_rad=wrap(heading))
         else:
             for time_s, command in zip(times_s, robot.commands.tolist(), strict=True):
                 yield Drive(time_s, *command)
@@ -145,7 +145,7 @@ class Simulation:
     def truth(self) -> Floats:
         """Rows of t, x, y and heading (wrapped), one for each command."""
         poses = self.robot.pose_at(self.robot.times_s)
-        return np.column_stack([self.robot.times_s, poses[:, :2], np.angle(np.exp(1j * poses[:, 2]))])
+        return np.column_stack([self.robot.times_s, poses[:, :2], wrap_all(poses[:, 2])])
 
     def write(self, folder: Path) -> None:
         """Write the drive as a run folder, with its truth.csv."""

@@ -13,12 +13,12 @@ from calibration.fits.ceiling.homography import Degenerate, FloorMap, fit_homogr
 from calibration.fits.inputs import Recorded, Reference, names
 from calibration.fits.results import Comparison, Findings, Number, rounded
 from calibration.fits.wheels.calibrated import Calibrated
-from calibration.fits.wheels.odometry import Points, laid_over
 from calibration.fits.wheels.whole_path import from_start
 from hostlink.formats.tables import read_columns
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.report import plots
+from onboard.maths.se2 import Points, align, as_pairs, as_points, best_similarity, wrap_all
 
 MOST_MARKS = 1000
 MOST_SUSPECTS = 20
@@ -119,8 +119,7 @@ def _from_wheels(drives: Sequence[Recorded], tracks: Sequence[Reference]) -> Fin
     corners = np.array([0, 1, 1j]) * scale  # where pixels (0, 0), (1, 0) and (0, 1) are in the frame of `seen`
 
     def homography(path: Points) -> Floats:
-        centred = seen - seen.mean()
-        factor = np.vdot(centred, path) / np.vdot(centred, centred)
+        factor = best_similarity(seen, path)
         origin, along_u, along_v = path.mean() + factor * ((corners.conj() if mirrored else corners) - seen.mean())
         columns = np.array([along_u - origin, along_v - origin, origin])
         return np.array([columns.real, columns.imag, [0, 0, 1]])
@@ -134,16 +133,16 @@ def _from_wheels(drives: Sequence[Recorded], tracks: Sequence[Reference]) -> Fin
         steps = np.diff(odometry.reckon(parameters, times_s, rng.normal(0, noise.turn_bias_sigma)), prepend=0)
         turned_rad = rng.normal(0, start.heading_sigma) + np.cumsum(rng.normal(0, noise.heading_noise * turning_s**0.5))
         steps *= np.exp(1j * turned_rad) * rng.normal(1, scale_sd)
-        steps += rng.normal(0, noise.position_noise, (len(steps), 2)) @ [1, 1j] * elapsed_s**0.5
+        steps += as_points(rng.normal(0, noise.position_noise, (len(steps), 2))) * elapsed_s**0.5
         drawn.append(homography(from_start(course, np.cumsum(steps), start) + complex(*rng.normal(0, start.sigma, 2))))
     reckoned = from_start(course, odometry.reckon(model.parameters, times_s), start)
     best = homography(reckoned)
     floor_map = FloorMap(best, best + (np.array(drawn) - best) / np.sqrt(DRAWS))
 
-    pixels = _columns((seen.conj() if mirrored else seen) / scale)
+    pixels = as_pairs((seen.conj() if mirrored else seen) / scale)
     uncalibrated = odometry.reckon(model.nominal, times_s)
-    before = np.abs(laid_over(seen, uncalibrated, scaled=True) - uncalibrated)
-    findings = _findings(floor_map, pixels, _columns(reckoned), before=("with the wheels as configured", before))
+    before = np.abs(align(seen, uncalibrated, scaled=True) - uncalibrated)
+    findings = _findings(floor_map, pixels, as_pairs(reckoned), before=("with the wheels as configured", before))
     trusted_size = "[wheels] diameters" if model.kind == "ticks" else "commanded speed"
     findings.warnings.append(
         f"The scale is taken on trust from the robot's {trusted_size}, to {scale_sd:.1%}, and the frame from "
@@ -151,14 +150,6 @@ def _from_wheels(drives: Sequence[Recorded], tracks: Sequence[Reference]) -> Fin
         "the floor would settle all three."
     )
     return findings
-
-
-def _columns(points: Points) -> Floats:
-    return np.column_stack([points.real, points.imag])
-
-
-def _points(columns: Floats) -> Points:
-    return np.asarray(columns @ [1, 1j], complex)
 
 
 def _distances(homography: Floats, pixels: Floats, floor_m: Floats) -> Floats:
@@ -196,12 +187,12 @@ def _findings(
     for name, value, sd in zip("xy", to_floor(homography, middle), floor_map.sd(middle), strict=True):
         numbers[f"{name} {place}"] = Number(value, sd, "m")
     turns_rad = [_direction(each, middle) for each in (homography, *floor_map.variations)]
-    turn_sd = float(np.linalg.norm(np.angle(np.exp(1j * (np.array(turns_rad[1:]) - turns_rad[0])))))
+    turn_sd = float(np.linalg.norm(wrap_all(np.array(turns_rad[1:]) - turns_rad[0])))
     numbers["heading of the picture's u axis"] = Number(turns_rad[0], turn_sd, "rad")
 
     if before is None:
-        seen, known = _points(pixels), _points(floor_m)
-        plain = (np.abs(laid_over(each, known, scaled=True) - known) for each in (seen, seen.conj()))
+        seen, known = as_points(pixels), as_points(floor_m)
+        plain = (np.abs(align(each, known, scaled=True) - known) for each in (seen, seen.conj()))
         before = ("as if the camera looked straight down", min(plain, key=_rms))
     after = _distances(homography, pixels, floor_m)
     rows: list[Any] = [(f"before: {before[0]}", _rms(before[1])), ("after", _rms(after))]

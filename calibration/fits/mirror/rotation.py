@@ -5,6 +5,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
+from onboard.maths.se2 import wrap
+
 HARMONICS = 32
 STEPS = 256  # round the circle, before the peak is interpolated
 _EMPHASIS = np.sqrt(np.arange(HARMONICS + 1))  # edges place a turn better than broad shading does
@@ -27,4 +29,4 @@ def rotation(before: Spectrum, after: Spectrum) -> tuple[float, float]:
     peak = int(match.argmax())
     left, top, right = match[peak - 1], match[peak], match[(peak + 1) % STEPS]
     offset = 0.5 * (right - left) / max(2 * top - left - right, 1e-12)
-    return math.remainder((peak + offset) * math.tau / STEPS, math.tau), float(top + 0.25 * (right - left) * offset)
+    return wrap((peak + offset) * math.tau / STEPS), float(top + 0.25 * (right - left) * offset)

@@ -12,6 +12,7 @@ from calibration.fits.wheels.whole_path import WholePath, begins_at, polish
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from onboard.localisation.settings import UNCALIBRATED, MotionSettings, StartSettings
+from onboard.maths.se2 import as_points
 
 MOST_DRIVES = 20
 LEAST_KNOTS = 8
@@ -145,7 +146,7 @@ def _course(drive: Recorded, reference: Reference) -> Course:
     span_s = (reference.times_s[0], reference.times_s[-1])
     odometry = read_odometry(drive.events(frames=False), drive.config, span_s, str(drive.path))
     during = (reference.times_s >= odometry.times_s[0]) & (reference.times_s <= odometry.times_s[-1])
-    course = Course(odometry, reference.times_s[during], reference.points[during] @ [1, 1j], reference.sigmas[during])
+    course = Course(odometry, reference.times_s[during], as_points(reference.points)[during], reference.sigmas[during])
     if not during.any() or len(thinned(course).times_s) < LEAST_KNOTS:
         raise InputError(
             f"{drive.path}: {reference.source} covers too little of the commands' time; "

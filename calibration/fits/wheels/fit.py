@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from scipy.linalg import cho_factor, cho_solve, cholesky, solve_triangular
 from scipy.optimize import least_squares, minimize
 
-from calibration.fits.wheels.odometry import Odometry, Points, best_turn
+from calibration.fits.wheels.odometry import Odometry
 from hostlink.model.estimates import Floats
+from onboard.maths.se2 import Points, best_rotation
 
 KNOT_S = 0.45  # the known path is thinned to about this spacing
 ROUGH_KNOTS, PIECE_KNOTS = 8, 64  # in a piece: short ones first, which have no false minima
@@ -71,7 +72,7 @@ class Piece:
 
     def linearise(self, reckoned: Points, moved_s: Floats) -> None:
         """Shape the errors about this path: x of each knot, then y."""
-        path = (reckoned - reckoned[0]) * best_turn(reckoned, self.points)
+        path = (reckoned - reckoned[0]) * best_rotation(reckoned, self.points)
         elapsed_s = self.times_s - self.times_s[0]
         # A turn made between two knots swings every later knot about the point between them.
         swings = 1j * np.tril(path[:, None] - (path[1:] + path[:-1]) / 2, -1) * np.sqrt(np.diff(moved_s))
@@ -129,7 +130,9 @@ class Problem:
                 continue
             reckoned = path[piece.knots]
             known = piece.points - complex(*slips[piece.drive, 2:]) * (piece.times_s - piece.times_s[0])
-            errors.append(_stacked(known - known.mean() - (reckoned - reckoned.mean()) * best_turn(reckoned, known)))
+            errors.append(
+                _stacked(known - known.mean() - (reckoned - reckoned.mean()) * best_rotation(reckoned, known))
+            )
         return errors
 
     def linearise(self, unknowns: Floats) -> None:

@@ -1,7 +1,4 @@
-"""Dead reckoning over a whole drive at once: the robot's motion model, in the form that a fit needs.
-
-Positions here are complex numbers, x + iy, so that a rotation is a product.
-"""
+"""Dead reckoning over a whole drive at once: the robot's motion model, in the form that a fit needs."""
 
 import math
 from collections.abc import Iterable, Iterator
@@ -9,15 +6,14 @@ from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Drive, Event, Session, Start, Ticks
 from onboard.config import Config
 from onboard.localisation.motion import MAX_SPEED_M_S, MAX_TURN_RATE_RAD_S
+from onboard.maths.se2 import Points, midpoint_steps
 
-Points = NDArray[np.complex128]
 Kind = Literal["ticks", "commands", "heading"]
 
 NAMES: dict[Kind, tuple[str, ...]] = {
@@ -57,8 +53,8 @@ class Odometry:
         """Positions at `times_s`, from the origin and heading 0."""
         distance_m, turn_rad = self.legs(parameters)
         turn_rad = turn_rad + turn_bias_rad_s * self.moving_s
-        heading_rad = self.steps[1] if self.kind == "heading" else np.cumsum(turn_rad) - turn_rad / 2
-        path = np.concatenate([[0], np.cumsum(distance_m * np.exp(1j * heading_rad))])
+        midway_rad = self.steps[1] if self.kind == "heading" else np.cumsum(turn_rad) - turn_rad / 2
+        path = np.concatenate([[0], np.cumsum(midpoint_steps(midway_rad, distance_m, turns_rad=0.0))])
         return np.asarray(np.interp(times_s - parameters[-1], self.times_s, path))
 
     def moved_s(self, parameters: Floats, times_s: Floats) -> Floats:
@@ -76,7 +72,7 @@ def configured(kind: Kind, config: Config) -> Floats:
 
 @dataclass
 class _Stretch:
-    """The motion between two restarts or placings: rows of time, two values, and whether the counters restarted."""
+    """The motion between two restarts or given poses: rows of time, two values, and whether the counters restarted."""
 
     start: Start | None = None
     kind: Kind | None = None
@@ -170,16 +166,3 @@ def _resampled(kind: Kind, times_s: Floats, steps: Floats, start: Start | None) 
         steps[1] /= durations_s
     moving = np.abs(steps[: 1 if kind == "heading" else 2]).max(axis=0) > 1e-12
     return Odometry(kind, grid_s, steps, durations_s * moving, start)
-
-
-def best_turn(source: Points, target: Points) -> complex:
-    """The rotation about their centres that best lays one set of points over another."""
-    return complex(np.exp(1j * np.angle(np.vdot(source - source.mean(), target - target.mean()))))
-
-
-def laid_over(source: Points, target: Points, scaled: bool = False) -> Points:
-    """`source` moved and turned, and perhaps scaled, to lie as near to `target` as it can."""
-    centred = source - source.mean()
-    if scaled and (spread := np.vdot(centred, centred).real):
-        return np.asarray(target.mean() + centred * np.vdot(centred, target) / spread)
-    return np.asarray(target.mean() + centred * best_turn(source, target))

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 from calibration.fits.wheels.fit import PIECE_KNOTS, Course, MotionFit, thinned
-from calibration.fits.wheels.odometry import Points, best_turn, laid_over
 from hostlink.model.estimates import Floats
 from onboard.localisation.settings import StartSettings
+from onboard.maths.se2 import Points, align, best_turn_rad
 
 MOST_SIGMAS = 4.5  # how far the whole-path fit may move the parameters from the most likely ones
 START_TOLERANCE_M, START_TOLERANCE_RAD = 0.1, 0.25
@@ -32,7 +32,7 @@ class WholePath:
         course = self.course
         reckoned = course.odometry.reckon(np.append(parameters[:-1], max(parameters[-1], 0.0)), course.times_s)
         if self.start is None:
-            return reckoned, laid_over(course.points, reckoned, self.scaled)
+            return reckoned, align(course.points, reckoned, self.scaled)
         return from_start(course, reckoned, self.start), course.points
 
     def errors(self, parameters: Floats) -> Floats:
@@ -51,7 +51,7 @@ def begins_at(course: Course, parameters: Floats, start: StartSettings) -> bool:
     first = slice(PIECE_KNOTS // 2)
     reckoned = from_start(course, course.odometry.reckon(parameters, course.times_s[first]), start)
     near = abs(reckoned[0] - course.points[0]) < START_TOLERANCE_M + 3 * course.sigmas_m[0]
-    return bool(near and abs(np.angle(best_turn(reckoned, course.points[first]))) < START_TOLERANCE_RAD)
+    return bool(near and abs(best_turn_rad(reckoned, course.points[first])) < START_TOLERANCE_RAD)
 
 
 def rmse(paths: Sequence[WholePath], parameters: Floats) -> float:

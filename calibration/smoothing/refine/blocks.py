@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import KDTree
 
-from calibration.smoothing.refine.drive import Points, as_pairs
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
+from onboard.maths.se2 import Points, as_pairs
 
 BLOCK = 8  # samples
 CONTEXT = 4  # those just before the block, which carry its pass's own error

@@ -10,10 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from calibration.smoothing.refine.drive import Drive, Flags, Points, as_pairs, wrapped
+from calibration.smoothing.refine.drive import Drive, Flags
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
 from onboard.localisation.fixes import GATE
+from onboard.maths.se2 import Points, as_pairs, as_points, midpoint_steps, wrap_all
 
 _NODE_S, _NODE_FIX_S = 1.0, 0.1  # a node for each second of motion, and for fixes this far apart
 _LEAST_VARIANCE = 1e-9  # m² or rad², so that perfect wheels still give a system that can be solved
@@ -103,10 +104,10 @@ class Chain:
     def track(self, state: Floats) -> tuple[Points, Floats]:
         """Every moment's position and heading: reckoned from the node before, and eased onto the next."""
         poses, reckoning = self.poses(state), self._reckon(state)
-        nodes_m = poses[:, :2] @ (1, 1j)
+        nodes_m = as_points(poses[:, :2])
         reckoned_m = nodes_m[np.maximum(self._next - 1, 0)] + reckoning.step_m
         misses_m = nodes_m - reckoned_m[self.nodes]
-        misses_rad = wrapped(poses[:, 2] - reckoning.heading_rad[self.nodes])
+        misses_rad = wrap_all(poses[:, 2] - reckoning.heading_rad[self.nodes])
         headings_rad = reckoning.heading_rad + self._share * misses_rad[self._next]
         return reckoned_m + self._share * misses_m[self._next], headings_rad
 
@@ -119,7 +120,7 @@ class Chain:
     def difference(self, state: Floats, other: Floats) -> Floats:
         """One state less another, with headings compared the short way round."""
         change = state - other
-        self.poses(change)[:, 2] = wrapped(self.poses(change)[:, 2])
+        self.poses(change)[:, 2] = wrap_all(self.poses(change)[:, 2])
         return change
 
     def odometry(self, state: Floats) -> Residuals:
@@ -145,7 +146,7 @@ class Chain:
             noise[node] = np.diag(np.square([start.sigma_m, start.sigma_m, start.heading_sigma_rad]))
         slopes[:, :, 7:] = -np.eye(3)
         misses = expected - poses
-        misses[:, 2] = wrapped(misses[:, 2])
+        misses[:, 2] = wrap_all(misses[:, 2])
         whiten = np.linalg.inv(np.linalg.cholesky(noise + _LEAST_VARIANCE * np.eye(3)))
         own = 3 * np.arange(count)[:, None] + np.arange(3)
         calibration = 3 * count + 4 * self._run[self.nodes, None] + np.arange(4)
@@ -202,9 +203,9 @@ class Chain:
         headings_rad += self._since(turns_rad, self._known)
         turned_s = self._since(self._turning_s, self._known)
         first = self._base >= np.arange(len(legs)) - 1  # a node's first leg sets out from the node's own heading
-        midway_rad = np.where(first, node_rad, np.roll(headings_rad, 1)) + turns_rad / 2
+        before_rad = np.where(first, node_rad, np.roll(headings_rad, 1))
         midway_s = np.where(first, 0.0, np.roll(turned_s, 1)) + self._turning_s / 2
-        rolled_m = legs["distance_m"] * np.exp(1j * midway_rad)
+        rolled_m = midpoint_steps(before_rad, legs["distance_m"], turns_rad)
         steps_m = rolled_m * (1 + scale)
         return _Reckoning(
             self._since(steps_m, self._base) + (drift_x_m_s + 1j * drift_y_m_s) * self._elapsed_s,

@@ -12,8 +12,10 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
 from onboard.field.lattice import Indices
 from onboard.field.multichannel import Group
+from onboard.maths import se2
 
-Points = NDArray[np.complex128]
+Points = se2.Points
+as_pairs, wrapped = se2.as_pairs, se2.wrap_all
 Flags = NDArray[np.bool_]
 Rows = NDArray[np.void]
 
@@ -80,11 +82,3 @@ class Drive:
         """The moments that odometry joins to one at which the online estimator knew where it was."""
         pieces = self.pieces()
         return (pieces >= 0) & np.isin(pieces, pieces[~self.legs["lost"]])
-
-
-def as_pairs(points: Points) -> Floats:
-    return np.stack([points.real, points.imag], axis=-1)
-
-
-def wrapped(angles_rad: Floats) -> Floats:
-    return (angles_rad + np.pi) % (2 * np.pi) - np.pi

@@ -5,10 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from calibration.smoothing.refine.choice import Solution
-from calibration.smoothing.refine.drive import Rows, as_pairs, wrapped
+from calibration.smoothing.refine.drive import Rows
 from calibration.smoothing.refine.smoother import Smoother
 from hostlink.model.estimates import Estimate, Floats, PoseState
 from onboard.field.lattice import Lattice
+from onboard.maths.se2 import as_pairs, wrap_all
 
 _FIX_NEAR_S = 5.0
 _AIDED_SHARE = 0.8  # of the position's variance without the field
@@ -19,7 +20,7 @@ class RefinedPoses:
         drive, chain, moments = smoother.drive, smoother.chain, online["moment"]
         self.online = online
         self.positions_m, headings_rad = (each[moments] for each in chain.track(solution.state))
-        self._headings_rad = wrapped(headings_rad)
+        self._headings_rad = wrap_all(headings_rad)
         self._covariances = chain.covariances(solution.covariances, moments)
         self.sigmas_m = _sigmas_m(self._covariances)
         self.unaided_sigmas_m = _sigmas_m(chain.covariances(solution.unaided_covariances, moments))

@@ -8,12 +8,13 @@ from scipy import sparse
 
 from calibration.smoothing.refine.blocks import Samples, choose_blocks, choose_knots
 from calibration.smoothing.refine.chain import Chain, Residuals
-from calibration.smoothing.refine.drive import Drive, Flags, Points
+from calibration.smoothing.refine.drive import Drive, Flags
 from calibration.smoothing.refine.factor import Factor, elimination_order
 from calibration.smoothing.refine.learning import learn, usual_habits
 from calibration.smoothing.refine.likelihood import Habits, field_cost, pull
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
+from onboard.maths.se2 import Points
 
 # No covariance describes a real field exactly, and its mistakes do not average out. So its evidence is halved.
 # The features of one image also share their mistakes, so n of them count as the square root of n.
