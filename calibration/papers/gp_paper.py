@@ -10,6 +10,7 @@ from calibration.survey.regress.model import Kernel
 from calibration.survey.regress.regressor import ApproximationWarning, UncertainPositionRegressor
 from calibration.survey.results import Z_95
 from hostlink.model.estimates import Floats
+from onboard.maths.quadrature import grid_points
 
 SIDE, PLACES, REPEATS, POSITION_SD = 5.0, 20, 2, math.sqrt(0.1)
 KERNEL = Kernel(sigma=math.sqrt(2), lengths=np.full(2, math.sqrt(2)), noise=0.01)
@@ -27,7 +28,7 @@ METHODS = (*PUBLISHED, "mgf", "qds2-noise", "hmc")
 
 def table_two(seeds: int, quick: bool) -> Findings:
     side = np.linspace(0, SIDE, 5 if quick else 13)
-    grid = np.column_stack([np.tile(side, len(side)), np.repeat(side, len(side))])
+    grid = grid_points(side, side)
     pictures: dict[str, Floats] = {}
 
     def trial(rng: np.random.Generator) -> dict[str, float]:

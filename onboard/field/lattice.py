@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from onboard.field.settings import AreaSettings
+from onboard.maths.quadrature import grid_points
 
 Indices = NDArray[np.int64]
 
@@ -52,7 +53,7 @@ class Lattice:
 
     def points(self) -> Floats:
         """Every site's position, (size, 2)."""
-        return np.column_stack([np.tile(self.x_m, self.ny), np.repeat(self.y_m, self.nx)])
+        return grid_points(self.x_m, self.y_m)
 
     def contains(self, x_m: float, y_m: float) -> bool:
         """Whether a position lies within the outermost sites."""

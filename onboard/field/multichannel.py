@@ -15,12 +15,11 @@ from onboard.field.map import FieldMap
 from onboard.field.settings import FieldSettings, TrendSettings
 from onboard.field.snapshot import MapSnapshot
 from onboard.field.variogram import Variogram, shortfall
+from onboard.maths.quadrature import HERMITE_WEIGHTS, hermite_points
 
 Group = tuple[str, ...]
 
 MAX_CHANNELS = 32
-HERMITE_NODES = np.sqrt(3.0) * np.array([(x, y) for y in (-1, 0, 1) for x in (-1, 0, 1)])  # of a unit Gaussian
-HERMITE_WEIGHTS = np.outer((1, 4, 1), (1, 4, 1)).ravel() / 36
 _EDGE_AFTER_WRITES = 60
 _DOUBT_CELLS = 2.0  # how far round a sample its position's doubt is felt
 
@@ -110,7 +109,7 @@ class MultiChannelMap:
     def write(self, position_m: Floats, covariance_m2: Floats, values: Floats) -> None:
         """Add a sample that was taken at a Gaussian position."""
         variances_m2, axes = np.linalg.eigh(covariance_m2)
-        points_m = position_m + (HERMITE_NODES * np.sqrt(np.maximum(variances_m2, 0.0))) @ axes.T
+        points_m = hermite_points(position_m, np.sqrt(np.maximum(variances_m2, 0.0)), axes)
         for one, reading in self.readings(values):
             one.update(points_m, HERMITE_WEIGHTS, reading)
         checked = np.full(MAX_CHANNELS, np.nan)

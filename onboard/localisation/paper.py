@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
 from onboard.field.map import FieldMap
-from onboard.field.multichannel import HERMITE_NODES, HERMITE_WEIGHTS
+from onboard.maths.quadrature import HERMITE_NODES, HERMITE_WEIGHTS
 
 REGION_SIGMAS = 3.0  # the support is the sites inside this ellipse of the prior
 MAX_CANDIDATES = 400

@@ -12,6 +12,7 @@ from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
 from onboard.field.prior import Hypothesis
 from onboard.maths import matern
+from onboard.maths.quadrature import moments
 
 MOST_READINGS = 300
 PRIOR_LOG_SD = 1.5
@@ -62,7 +63,7 @@ def _subsample(groups: Sequence[Sequence[Reading]]) -> list[tuple[Floats, Floats
         readings = [groups[index][row] for row in rng.permutation(len(groups[index]))[:MOST_READINGS]]
         if not readings:
             continue
-        means, covariances = zip(*(reading.moments(reading.priors) for reading in readings), strict=True)
+        means, covariances = zip(*(moments(reading.candidates, reading.priors) for reading in readings), strict=True)
         blur = np.trace(np.array(covariances), axis1=1, axis2=2)
         distances_m = np.sqrt(cdist(means, means, "sqeuclidean") + blur + blur[:, None])
         np.fill_diagonal(distances_m, 0.0)

@@ -9,6 +9,7 @@ from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
 from onboard.field.prior import Hypothesis
 from onboard.field.settings import TrendSettings
+from onboard.maths.quadrature import HERMITE_NODES_1D, HERMITE_WEIGHTS_1D, grid_points, moments
 
 NARROW_CELLS = 0.5  # a Gaussian position narrower than this is not resolved by the sites
 WIDEST_CELLS = 1.5  # and a wider one than this takes only every second site, or third...
@@ -40,14 +41,9 @@ class Reading:
     def exact(cls, value: float, position: Floats, name: str = "") -> "Reading":
         return cls(value, np.reshape(position, (1, 2)), np.ones(1), name)
 
-    def moments(self, weights: Floats) -> tuple[Floats, Floats]:
-        """The position's mean and covariance under the given probabilities of the candidates."""
-        mean = weights @ self.candidates
-        return mean, (self.candidates - mean).T * weights @ (self.candidates - mean)
-
     def variance_m2(self) -> float:
         """The position's mean squared distance from its mean, before the reading is known."""
-        return float(np.trace(self.moments(self.priors)[1]))
+        return float(np.trace(moments(self.candidates, self.priors)[1]))
 
 
 @dataclass(frozen=True)
@@ -68,7 +64,7 @@ def gaussian_candidates(lattice: Lattice, position_m: Floats, sd_m: Floats) -> t
         _along_axis((position_m[axis] - lattice.origin_m[axis]) / lattice.spacing_m, sd, count, lattice.torus)
         for axis, (sd, count) in enumerate(zip(sd_m / lattice.spacing_m, (lattice.nx, lattice.ny), strict=True))
     )
-    cells = np.column_stack([np.tile(x, len(y)), np.repeat(y, len(x))])
+    cells = grid_points(x, y)
     mass = np.outer(y_mass, x_mass).ravel()
     kept = mass > mass.max(initial=0.0) * np.exp(-0.5 * REACH_SIGMAS**2)
     points = lattice.origin_m + lattice.spacing_m * cells[kept]
@@ -83,8 +79,8 @@ def _along_axis(centre: float, sd: float, count: int, torus: bool) -> tuple[Floa
     if sd == 0:
         return np.array([centre]), np.ones(1)
     if sd < NARROW_CELLS:  # three Gauss-Hermite nodes, read between the sites
-        nodes = centre + np.sqrt(3) * sd * np.array([-1, 0, 1])
-        return nodes if torus else np.clip(nodes, 0, count - 1), np.array([1, 4, 1]) / 6
+        nodes = centre + sd * HERMITE_NODES_1D
+        return nodes if torus else np.clip(nodes, 0, count - 1), HERMITE_WEIGHTS_1D
     sd = min(sd, 1e3 * count)  # already flat over the area
     stride = int(np.ceil(min(sd / WIDEST_CELLS, count / 11)))
     reach = int(np.ceil(min(REACH_SIGMAS * sd, count) / stride))

@@ -9,6 +9,7 @@ from calibration.survey.fuse.model import Model, Reading, Step
 from calibration.survey.results import Positions, Probes
 from hostlink.formats.result_files import RESULT_FILES
 from hostlink.model.estimates import Floats, WeightedHypothesis
+from onboard.maths.quadrature import moments
 
 FUSE_FILES = (*RESULT_FILES, "positions.csv", "candidates.csv")
 NARROWED = "positions too wide for the sparse map were narrowed, with noise added to make up for it"
@@ -69,7 +70,7 @@ class Outcome:
 
     def positions(self) -> Positions:
         numbers, readings = zip(*self._samples(), strict=True)
-        means, covariances = zip(*(reading.moments(self._posterior(reading)) for reading in readings), strict=True)
+        means, covariances = zip(*(moments(one.candidates, self._posterior(one)) for one in readings), strict=True)
         given = [reading.priors @ reading.candidates for reading in readings]
         labels = {"step": numbers, "sample": [reading.name for reading in readings]}
         return Positions(labels, np.array(given), np.array(means), np.array(covariances))

@@ -22,6 +22,7 @@ from hostlink.formats.result_files import RESULT_FILES, write_summary
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.report.page import Page
+from onboard.maths.quadrature import grid_points
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ def run(args: argparse.Namespace) -> None:
     survey = read_survey(args.table, args.position_sigma, args.origin, counts)
     _check_is_for_regress(survey)
     x_m, y_m = _grid_over(survey)
-    grid_m = np.column_stack([np.tile(x_m, len(y_m)), np.repeat(y_m, len(x_m))])
+    grid_m = grid_points(x_m, y_m)
     points_m = read_points(args.at, survey.projection)[1] if args.at else grid_m
     if len(points_m) > MAX_POINTS:
         raise InputError(f"{args.at}: {len(points_m):,} points is past the limit of {MAX_POINTS:,}")
