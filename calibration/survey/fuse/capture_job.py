@@ -5,15 +5,18 @@ import logging
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from calibration.progress import progress
-from calibration.survey.fuse.alignment import STRETCH_SAMPLES, align
+from calibration.smoothing.alignment import STRETCH_SAMPLES, align
 from calibration.survey.fuse.captures import Capture, ChannelNumbers, Track, find_captures, read_capture
+from calibration.survey.fuse.guess import guess_hypothesis
 from calibration.survey.fuse.limits import MAX_ALIGNED_VALUES
+from calibration.survey.fuse.model import Reading
 from calibration.survey.fuse.outcome import FUSE_FILES
 from calibration.survey.fuse.report import write_capture_report
 from calibration.survey.fuse.samples import OUTSIDE
@@ -25,6 +28,7 @@ from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary
 from onboard.field.lattice import Lattice
 from onboard.field.multichannel import MultiChannelMap
+from onboard.field.prior import Hypothesis
 from onboard.field.settings import AreaSettings
 
 log = logging.getLogger(__name__)
@@ -101,11 +105,18 @@ def _align(
     if lattice.size * len(numbers) > MAX_ALIGNED_VALUES:
         cautions.append(f"the tracks are not aligned: sites times channels is past the limit of {MAX_ALIGNED_VALUES:,}")
         return None
-    if (aligned := align(lattice, tracks, numbers)) is None:
+
+    def guess(values: Floats, positions_m: Floats) -> Hypothesis:
+        readings = list(map(Reading.exact, values, positions_m))
+        stretches = [readings[start : start + STRETCH_SAMPLES] for start in range(0, len(readings), STRETCH_SAMPLES)]
+        return guess_hypothesis(lattice, stretches, (None, None, None))
+
+    if not (aligned := align(lattice, tracks, np.concatenate([track.values[:, numbers] for track in tracks]), guess)):
         cautions.append(
             f"the tracks are not aligned: that needs a board's channel that varies over {STRETCH_SAMPLES} samples"
         )
-    return aligned
+        return None
+    return [replace(track, positions_m=m, covariances_m2=m2) for track, (m, m2) in zip(tracks, aligned, strict=True)]
 
 
 def _config_cautions(captures: Sequence[Capture]) -> Iterator[str]:

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
+from calibration.smoothing.drift import Drift
 from calibration.survey.fuse.captures import FORGOTTEN, NO_POSE, ChannelNumbers, Track, read_capture
-from calibration.survey.fuse.drift import Drift
 from hostlink.formats.result_files import read_field_csv
 from hostlink.model.estimates import Estimate, PoseState
 from hostlink.model.events import ResetMap, Sample

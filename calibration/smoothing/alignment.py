@@ -6,7 +6,6 @@ prior in which each error has the covariance that the robot stated, and fades sl
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,13 +13,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from calibration.progress import progress
-from calibration.survey.fuse.captures import Track
-from calibration.survey.fuse.drift import Drift
-from calibration.survey.fuse.guess import guess_hypothesis
-from calibration.survey.fuse.model import Reading
+from calibration.smoothing.drift import Drift, Track
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
-from onboard.field.prior import alpha_and_kappa, laplacian
+from onboard.field.prior import Hypothesis, alpha_and_kappa, laplacian
 from onboard.localisation.motion import ROBOT_STATES
 
 CAUTION = 2.0  # times a position's variance counts as noise, since neighbouring samples share its error
@@ -33,23 +29,22 @@ DRAWS, LAST_DRAWS = 4, 32  # from the posterior, to tell how much doubt is left
 MOST_ITERATIONS = 60
 
 Columns = Callable[[Floats], Floats]
+Guess = Callable[[Floats, Floats], Hypothesis]  # from one channel's values and their positions
 
 
-def align(lattice: Lattice, tracks: Sequence[Track], numbers: Sequence[int]) -> list[Track] | None:
-    """The tracks at their mode, with the covariances that remain. None if the numbered channels say nothing."""
-    given_m, given_m2, values = (
-        np.concatenate([getattr(track, name) for track in tracks])
-        for name in ("positions_m", "covariances_m2", "values")
-    )
+def align(lattice: Lattice, tracks: Sequence[Track], values: Floats, guess: Guess) -> list[tuple[Floats, Floats]]:
+    """Each track's positions at the mode, and their covariances. Empty if `values` (sample, channel) say nothing."""
+    given_m = np.concatenate([track.positions_m for track in tracks])
+    given_m2 = np.concatenate([track.covariances_m2 for track in tracks])
     inside = np.array([lattice.torus or lattice.contains(*position_m) for position_m in given_m.tolist()])
-    readings = [(np.flatnonzero(np.isfinite(column) & inside), column) for column in values.T[list(numbers)]]
+    readings = [(np.flatnonzero(np.isfinite(column) & inside), column) for column in values.T]
     channels = [
-        _Channel(lattice, rows, column[rows], given_m[rows])
+        _Channel(lattice, rows, column[rows], guess(column[rows], given_m[rows]))
         for rows, column in readings
         if len(rows) >= STRETCH_SAMPLES and np.ptp(column[rows]) > 0
     ]
     if not channels:
-        return None
+        return []
     drift, count = Drift(tracks), len(given_m)
 
     def curvature(w: Floats) -> Floats:
@@ -80,17 +75,13 @@ def align(lattice: Lattice, tracks: Sequence[Track], numbers: Sequence[int]) -> 
     # The fitted slopes hold some of the noise, so the curvature flatters. Doubt never grows past the robot's own.
     left_m2 *= np.minimum(CAUTION, stated_m2 / (np.trace(left_m2, axis1=1, axis2=2) + 1e-300))[:, None, None]
     ends = np.cumsum([len(track.positions_m) for track in tracks])[:-1]
-    parts = zip(tracks, np.split(positions_m, ends), np.split(left_m2, ends), strict=True)
-    return [replace(track, positions_m=moved_m, covariances_m2=own_m2) for track, moved_m, own_m2 in parts]
+    return list(zip(np.split(positions_m, ends), np.split(left_m2, ends), strict=True))
 
 
 class _Channel:
     """One field, in units of its sigma, integrated out of the positions' likelihood."""
 
-    def __init__(self, lattice: Lattice, rows: NDArray[np.intp], values: Floats, positions_m: Floats) -> None:
-        readings = [Reading.exact(value, position) for value, position in zip(values, positions_m, strict=True)]
-        stretches = [readings[start : start + STRETCH_SAMPLES] for start in range(0, len(rows), STRETCH_SAMPLES)]
-        guess = guess_hypothesis(lattice, stretches, (None, None, None))
+    def __init__(self, lattice: Lattice, rows: NDArray[np.intp], values: Floats, guess: Hypothesis) -> None:
         self._lattice, self._rows = lattice, rows
         self._values = (values - values.mean()) / guess.sigma
         self._noise2 = max(guess.noise / guess.sigma, LEAST_NOISE) ** 2

@@ -7,18 +7,31 @@ the track whole, and good fixes give errors that soon fade.
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from calibration.survey.fuse.captures import Track
 from hostlink.model.estimates import Floats
 from onboard.localisation.motion import HEADING, ROBOT_STATES, Leg, calibration_sigmas, leg_variances, move
+from onboard.localisation.settings import MotionSettings
 
 SLACK = 0.1  # of each step, for what a linear model of the errors leaves out
 LONGEST_STEP_S = 10.0  # a robot that took longer over one sample was parked
 _LEAST_VARIANCE = 1e-12
+
+
+@dataclass(frozen=True)
+class Track(Protocol):
+    """One robot's samples, in the order taken."""
+
+    positions_m: Floats  # (samples, 2)
+    covariances_m2: Floats  # (samples, 2, 2)
+    heading_variances_rad2: Floats
+    durations_s: Floats  # since the sample before; infinite where odometry does not join the two
+    motion: MotionSettings
 
 
 class Drift:
