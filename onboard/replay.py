@@ -16,6 +16,7 @@ from onboard.config import ESTIMATORS, add_config_argument
 
 if TYPE_CHECKING:
     from hostlink.model.estimates import Estimate
+    from hostlink.model.events import Event
     from onboard.engine import Engine
     from onboard.sources import Source
 
@@ -70,13 +71,13 @@ def replay(paths: Sequence[Path], out: Path, configs: Sequence[Path], fixes: boo
 
     sources = [open_source(path, configs, fixes) for path in paths]
     with ResultWriter(out, f"Replay of {', '.join(source.name for source in sources)}") as writer:
-        engine = _make_engine(sources, estimator)
+        engine = make_engine(sources, estimator)
         print(engine.describe_memory(), flush=True)
         engine.warm_up()
         began_s = time.perf_counter()
         for source in sources:
             writer.begin_run(source.name)
-            play(source, engine, writer.add)
+            play(source, engine.step, writer.add)
         engine.flush()
         field = engine.snapshot().summary()
         extra = {"estimator": estimator, "timing": {"replay_s": time.perf_counter() - began_s}}
@@ -86,7 +87,7 @@ def replay(paths: Sequence[Path], out: Path, configs: Sequence[Path], fixes: boo
         return writer.finish(field, counts, warnings, extra, [source.truth for source in sources])
 
 
-def _make_engine(sources: Sequence[Source], estimator: str) -> Engine:
+def make_engine(sources: Sequence[Source], estimator: str) -> Engine:
     from onboard.engine import Engine  # loads numba, which `--help` and a bad path need not wait for
 
     first = sources[0]
@@ -97,7 +98,9 @@ def _make_engine(sources: Sequence[Source], estimator: str) -> Engine:
         raise InputError(f"{first.config_name}: {error}") from error
 
 
-def play(source: Source, engine: Engine, take: Callable[[Estimate, float], None]) -> None:
+def play(
+    source: Source, step: Callable[[Event], Estimate | None], take: Callable[[Estimate, float], None] | None = None
+) -> None:
     """Hand each estimate to `take`, with the seconds that its step took."""
     from tqdm import tqdm
 
@@ -108,10 +111,10 @@ def play(source: Source, engine: Engine, take: Callable[[Estimate, float], None]
         for number, event in enumerate(source.events()):
             began_s = time.perf_counter()
             try:
-                estimate = engine.step(event)
+                estimate = step(event)
             except InputError as error:
                 raise InputError(f"{source.config_name}: {error}") from error
-            if estimate is not None:
+            if estimate and take:
                 take(estimate, time.perf_counter() - began_s)
             if number % _PROGRESS_EVERY == 0:
                 bar.update(source.progress() - bar.n)

@@ -1,7 +1,7 @@
 """Fill numba's cache once, before the tests start many processes that need it."""
 
 from onboard.field.map import warm_up as warm_up_field
-from onboard.localisation.slap import warm_up as warm_up_localising
+from onboard.localisation.kernels import warm_up as warm_up_localising
 
 if __name__ == "__main__":
     warm_up_field()

@@ -16,6 +16,7 @@ from onboard.field.settings import FieldSettings, TrendSettings
 from onboard.field.snapshot import MapSnapshot
 from onboard.field.variogram import Variogram, shortfall
 from onboard.maths.quadrature import HERMITE_WEIGHTS, hermite_points
+from onboard.named_arrays import section
 
 Group = tuple[str, ...]
 
@@ -214,8 +215,3 @@ class MultiChannelMap:
         self.groups.append(group)
         self._maps.append(one)
         self._writes.append(0)
-
-
-def section(arrays: Mapping[str, NDArray], name: str) -> dict[str, NDArray]:
-    """The arrays whose names begin `name/`, without that."""
-    return {key.removeprefix(f"{name}/"): array for key, array in arrays.items() if key.startswith(f"{name}/")}

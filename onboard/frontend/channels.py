@@ -3,10 +3,11 @@
 import logging
 import math
 from collections import Counter
+from typing import Protocol
 
 from hostlink.model.errors import InputError
 from hostlink.model.events import Frame, Sample
-from onboard.field.multichannel import MAX_CHANNELS, Group, MultiChannelMap
+from onboard.field.multichannel import MAX_CHANNELS, Group
 from onboard.frontend.sampler import Reading
 from onboard.vision.features import BadFrame, FeatureExtractor
 
@@ -20,11 +21,20 @@ _BAD_FRAMES_LOGGED = 5
 _MOST_REFUSALS = 8
 
 
-class Channels:
+class ChannelTable(Protocol):
+    """Numbers channels in the order that they are added. Those of one group are always read together."""
+
+    groups: list[Group]
+    numbers: dict[str, int]
+
+    def add(self, group: Group) -> None: ...
+
+
+class ChannelReader:
     """A channel that was not announced gets its map when it is first read, while there is room."""
 
-    def __init__(self, maps: MultiChannelMap, extractor: FeatureExtractor, counts: Counter[str]) -> None:
-        self._maps, self.extractor, self._counts = maps, extractor, counts
+    def __init__(self, table: ChannelTable, extractor: FeatureExtractor, counts: Counter[str]) -> None:
+        self._table, self.extractor, self._counts = table, extractor, counts
         self._refusals: dict[Group, str] = {}
 
     @property
@@ -33,13 +43,13 @@ class Channels:
 
     def add(self, group: Group) -> None:
         """InputError if there is no room for these channels."""
-        if group in self._maps.groups:
+        if group in self._table.groups:
             return
-        if taken := sorted(self._maps.numbers.keys() & set(group)):
+        if taken := sorted(self._table.numbers.keys() & set(group)):
             raise InputError(f"{taken[0]} names both a board's channel and a camera feature")
-        if len(self._maps.numbers) + len(group) > MAX_CHANNELS:
+        if len(self._table.numbers) + len(group) > MAX_CHANNELS:
             raise InputError(f"more channels than the limit of {MAX_CHANNELS}")
-        self._maps.add(group)
+        self._table.add(group)
 
     def read_sample(self, sample: Sample) -> Reading:
         reading = {}
@@ -47,7 +57,7 @@ class Channels:
             if not (math.isfinite(value) and abs(value) <= LARGEST_READING):
                 self._counts[UNUSABLE] += 1
             elif self._has_map((name,)):
-                reading[self._maps.numbers[name]] = value
+                reading[self._table.numbers[name]] = value
         return reading
 
     def read_frame(self, frame: Frame) -> Reading:
@@ -60,13 +70,13 @@ class Channels:
             return {}
         if not self._has_map(self.of_camera):
             return {}
-        return {self._maps.numbers[name]: value for name, value in zip(self.of_camera, values.tolist(), strict=True)}
+        return {self._table.numbers[name]: value for name, value in zip(self.of_camera, values.tolist(), strict=True)}
 
     def warnings(self) -> list[str]:
         return [*self._refusals.values(), *self.extractor.warnings()]
 
     def _has_map(self, group: Group) -> bool:
-        if group in self._maps.groups:
+        if group in self._table.groups:
             return True
         if group not in self._refusals and len(self._refusals) < _MOST_REFUSALS:
             try:

@@ -2,20 +2,24 @@
 
 import math
 from statistics import median
+from typing import NamedTuple
 
 import numpy as np
 
 from hostlink.model.estimates import Floats
 from onboard.field.multichannel import MAX_CHANNELS
-
-SAMPLE_CELLS = 0.8
-_READINGS_A_SAMPLE = 12  # of one channel, at most; this also bounds what is held
+from onboard.frontend.tuning import READINGS_A_SAMPLE, SAMPLE_CELLS
 
 Reading = dict[int, float]  # by channel number
 
 
+class FieldSample(NamedTuple):
+    offset_m: Floats  # from the robot, along the room's axes
+    values: Floats  # by channel number; nan where missing
+
+
 class Sampler:
-    """A sample is the median of the readings over 0.8 cells, at their mean position. A parked robot takes none."""
+    """A sample is the median of the readings over one stride, at their mean position. A parked robot takes none."""
 
     def __init__(self, spacing_m: float) -> None:
         self._stride_m = SAMPLE_CELLS * spacing_m
@@ -29,15 +33,14 @@ class Sampler:
         """Drop what is held; the next reading is a sample by itself."""
         self._held, self._places_m, self._last_m, self._sampled_m = {}, [], {}, None
 
-    def add(self, driven_m: Floats, reading: Reading) -> tuple[Floats, Floats] | None:
-        """Once a sample is due, its offset from the robot and its values, which are nan where missing."""
+    def add(self, driven_m: Floats, reading: Reading) -> FieldSample | None:
         place_m = (float(driven_m[0]), float(driven_m[1]))
         before_m, self._offered_m = self._offered_m, place_m
         for channel, value in reading.items():
             last_m = self._last_m.get(channel)
             held = self._held.get(channel, ())
-            moved = last_m is None or math.dist(place_m, last_m) >= self._stride_m / _READINGS_A_SAMPLE
-            if moved and len(held) < 2 * _READINGS_A_SAMPLE:
+            moved = last_m is None or math.dist(place_m, last_m) >= self._stride_m / READINGS_A_SAMPLE
+            if moved and len(held) < 2 * READINGS_A_SAMPLE:
                 self._last_m[channel] = place_m
                 self._held.setdefault(channel, []).append(value)
                 self._places_m.append(place_m)
@@ -52,4 +55,4 @@ class Sampler:
             values[channel] = median(readings)
         offset_m = np.mean(self._places_m, axis=0) - driven_m
         self._held, self._places_m, self._sampled_m = {}, [], place_m
-        return offset_m, values
+        return FieldSample(offset_m, values)

@@ -1,4 +1,4 @@
-"""The ways that a trail may lie on old samples, as a grid, and the pose update that weights on that grid give."""
+"""A grid of the trail's possible alignments with old samples, and the pose update that weights on it give."""
 
 import math
 from dataclasses import dataclass
@@ -8,20 +8,16 @@ import numpy as np
 
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
+from onboard.localisation import tuning
 from onboard.localisation.filter import PoseFilter
 from onboard.localisation.motion import ROBOT_STATES
-from onboard.localisation.sample_store import Ledger
-
-_SPAN_SIGMAS = 3.3
-_NODES_AN_AXIS = (7, 11)
-_FINEST_CELLS = 0.25
-_VARIANCE_RANGE = (1e-3, 1.5)  # of a placing's posterior over its prior
+from onboard.localisation.sample_store import SampleStore
 
 
 @cache
 def _axis(count: int) -> Floats:
     """Nodes that, under normal weights, have a variance of exactly 1, so that a flat score changes nothing."""
-    nodes = np.linspace(-_SPAN_SIGMAS, _SPAN_SIGMAS, count)
+    nodes = np.linspace(-tuning.GRID_SIGMAS, tuning.GRID_SIGMAS, count)
     for _ in range(20):
         weights = np.exp(-(nodes**2) / 2)
         nodes = nodes / math.sqrt(weights @ nodes**2 / weights.sum())
@@ -36,35 +32,35 @@ def _grid(columns: int, rows: int) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
-class Nudge:
-    """A Gaussian factor that was applied to `reader @ state - origin`, and can be taken out again."""
+class AlignmentUpdate:
+    """A Gaussian factor that was applied to `jacobian @ state - origin`, and can be taken out again."""
 
-    reader: Floats
+    jacobian: Floats
     origin: Floats
     precision: Floats
     information: Floats
     shrinkage: float  # the largest share of a direction's variance that it removed
 
     def undo(self, pose: PoseFilter) -> None:
-        cross = pose.covariance @ self.reader.T
-        mean, inverse = self.reader @ pose.mean - self.origin, np.linalg.inv(self.reader @ cross)
+        cross = pose.covariance @ self.jacobian.T
+        mean, inverse = self.jacobian @ pose.mean - self.origin, np.linalg.inv(self.jacobian @ cross)
         without = np.linalg.inv(inverse - self.precision)
-        pull = inverse @ (without @ (inverse @ mean - self.information) - mean)
-        pose.correct(cross, pull, inverse - inverse @ without @ inverse)
+        weighted_innovation = inverse @ (without @ (inverse @ mean - self.information) - mean)
+        pose.correct(cross, weighted_innovation, inverse - inverse @ without @ inverse)
 
 
-class Placings:
+class AlignmentGrid:
     """The two rigid motions of the trail, relative to the old samples near it, that the filter is least sure of.
 
-    Only relative motion is ever measured, so the robot cannot become surer than the ground under it.
+    Only relative motion is ever measured, so a loop closure cannot reduce uncertainty below the earlier pass's.
     """
 
-    def __init__(self, pose: PoseFilter, ledger: Ledger, trail: list[int], old: Indices, spacing_m: float) -> None:
+    def __init__(self, pose: PoseFilter, store: SampleStore, trail: list[int], old: Indices, spacing_m: float) -> None:
         self._pose = pose
-        trail_m, old_m = ledger.positions_m(trail), ledger.positions_m(old)
+        trail_m, old_m = store.positions_m(trail), store.positions_m(old)
         gaps_m = trail_m[:, None] - old_m
-        relative = _relative_reader(
-            pose, ledger.knots[trail], ledger.knots[old], (gaps_m**2).sum(axis=2) / spacing_m**2
+        relative = _relative_jacobian(
+            pose, store.clones[trail], store.clones[old], (gaps_m**2).sum(axis=2) / spacing_m**2
         )
         cross = relative @ pose.covariance
         covariance_m2 = cross @ relative.T
@@ -72,13 +68,13 @@ class Placings:
         variances_m2, directions = np.linalg.eigh(rigid.T @ covariance_m2 @ rigid)
         sigmas_m = np.sqrt(np.maximum(variances_m2[:0:-1], (1e-4 * spacing_m) ** 2))
         modes = rigid @ directions[:, :0:-1]
-        self._reader, self._cross = (modes / sigmas_m).T @ relative, cross.T @ (modes / sigmas_m)
+        self._jacobian, self._cross = (modes / sigmas_m).T @ relative, cross.T @ (modes / sigmas_m)
 
         shifts_m = (modes * sigmas_m).reshape(len(trail), 2, 2)  # sample, axis, mode
-        reach_cells = np.sqrt((shifts_m**2).sum(axis=1).max(axis=0)) * 2 * _SPAN_SIGMAS / spacing_m
-        counts = np.clip(np.ceil(reach_cells / _FINEST_CELLS) + 1, *_NODES_AN_AXIS).astype(int)
+        reach_cells = np.sqrt((shifts_m**2).sum(axis=1).max(axis=0)) * 2 * tuning.GRID_SIGMAS / spacing_m
+        counts = np.clip(np.ceil(reach_cells / tuning.GRID_CELLS) + 1, *tuning.GRID_NODES).astype(int)
         self._nodes, self.log_priors = _grid(*counts.tolist())
-        self._cell_variances = (2 * _SPAN_SIGMAS / (counts - 1)) ** 2 / 12
+        self._cell_variances = (2 * tuning.GRID_SIGMAS / (counts - 1)) ** 2 / 12
         moved_m = shifts_m @ self._nodes.T
         across_m, along_m = (gaps_m[:, :, axis, None] + moved_m[:, None, axis] for axis in (0, 1))
         self.distances_m = np.sqrt(across_m * across_m + along_m * along_m)  # trail, old, node
@@ -88,7 +84,7 @@ class Placings:
         # What the grid cannot show, for each sample of the trail and each axis.
         self.blur_m2 = (np.maximum(left_m2, 0.0) + by_mode_m2 @ self._cell_variances) / 2
 
-    def apply(self, weights: Floats) -> Nudge:
+    def apply(self, weights: Floats) -> AlignmentUpdate:
         """Give the two motions the moments of these weights over the nodes."""
         mean = weights @ self._nodes
         centred = self._nodes - mean
@@ -96,23 +92,25 @@ class Placings:
         # A peak sharper than the grid is known only to within one of its cells.
         spread += np.diag(self._cell_variances * np.clip(1.0 - spread.diagonal(), 0.0, 1.0))
         variances, directions = np.linalg.eigh(spread)
-        variances = np.clip(variances, *_VARIANCE_RANGE)
+        variances = np.clip(variances, *tuning.VARIANCE_RATIOS)
         precision = (directions / variances) @ directions.T
-        origin = self._reader @ self._pose.mean
+        origin = self._jacobian @ self._pose.mean
         self._pose.correct(self._cross, mean, (directions * (1.0 - variances)) @ directions.T)
-        return Nudge(self._reader, origin, precision - np.eye(2), precision @ mean, float(1.0 - variances[0]))
+        return AlignmentUpdate(
+            self._jacobian, origin, precision - np.eye(2), precision @ mean, float(1.0 - variances[0])
+        )
 
 
-def _relative_reader(pose: PoseFilter, trail_knots: Indices, old_knots: Indices, gaps_cells2: Floats) -> Floats:
+def _relative_jacobian(pose: PoseFilter, trail_clones: Indices, old_clones: Indices, gaps_cells2: Floats) -> Floats:
     """The (2 n, states) matrix that reads each trail sample's position less that of the old samples near it."""
     weights = 1.0 / (1.0 + gaps_cells2 / 4.0) ** 2
-    by_knot = np.zeros((pose.knots, len(trail_knots)))
-    np.subtract.at(by_knot, old_knots, (weights / weights.sum(axis=1, keepdims=True)).T)
-    by_knot[trail_knots, np.arange(len(trail_knots))] += 1.0
-    reader = np.zeros((2 * len(trail_knots), pose.mean.size))
-    stop = ROBOT_STATES + 2 * pose.knots
-    reader[::2, ROBOT_STATES:stop:2] = reader[1::2, ROBOT_STATES + 1 : stop : 2] = by_knot.T
-    return reader
+    by_clone = np.zeros((pose.clones, len(trail_clones)))
+    np.subtract.at(by_clone, old_clones, (weights / weights.sum(axis=1, keepdims=True)).T)
+    by_clone[trail_clones, np.arange(len(trail_clones))] += 1.0
+    jacobian = np.zeros((2 * len(trail_clones), pose.mean.size))
+    stop = ROBOT_STATES + 2 * pose.clones
+    jacobian[::2, ROBOT_STATES:stop:2] = jacobian[1::2, ROBOT_STATES + 1 : stop : 2] = by_clone.T
+    return jacobian
 
 
 def _rigid_motions(trail_m: Floats) -> Floats:

@@ -1,7 +1,7 @@
-"""An extended Kalman filter over the robot and a fixed number of places where it has been.
+"""An extended Kalman filter over the robot and a fixed number of its past positions (stochastic cloning).
 
-A *knot* is a copy of the position, made at some moment and kept in the state. Its covariance with the robot
-is what lets a late fix count at its own time, and a return to old ground correct the whole track between.
+A *clone* is a copy of the position, made at some moment and kept in the state. Its covariance with the robot
+is what lets a late fix count at its own time, and a loop closure correct the whole track between.
 """
 
 import math
@@ -11,6 +11,7 @@ from scipy.linalg.blas import dgemm
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
+from onboard.localisation import tuning
 from onboard.localisation.motion import (
     HEADING,
     ROBOT_STATES,
@@ -19,33 +20,29 @@ from onboard.localisation.motion import (
     calibration_sigmas,
     leg_variances,
     move,
-    wrap,
 )
 from onboard.localisation.settings import MotionSettings
+from onboard.maths.se2 import wrap
 
-RECENT_KNOTS = 14
-RECENT_INTERVAL_S = 0.2  # with RECENT_KNOTS, reaches back at least 2.6 s
-_MAX_PARTS = 64  # a long leg is cut up so that arcs stay arcs, but a gap of days must not take long
-_MAX_PART_TURN_RAD = 0.2
-_LEAST_VARIANCE_M2 = 1e-10
+_LEAST_VARIANCE_M2 = 1e-10  # keeps the position's covariance invertible
 
 
 class PoseFilter:
-    """The state is the robot's seven numbers, then `knots` positions for the caller, then the recent positions."""
+    """The state is the robot's seven numbers, then `clones` positions for the caller, then the recent positions."""
 
-    def __init__(self, knots: int) -> None:
-        self.knots = knots
-        size = ROBOT_STATES + 2 * (knots + RECENT_KNOTS)
+    def __init__(self, clones: int) -> None:
+        self.clones = clones
+        size = ROBOT_STATES + 2 * (clones + tuning.RECENT_CLONES)
         self.mean = np.zeros(size)
         self.covariance = np.zeros((size, size))
         self._upper = np.triu(np.ones((size, size), bool))  # all that a checkpoint needs of it
-        self.knot_positions_m = self.mean[ROBOT_STATES:].reshape(-1, 2)  # a view
+        self.clone_positions_m = self.mean[ROBOT_STATES:].reshape(-1, 2)  # a view
         self.motion = MotionSettings()
         self.clock_s = 0.0  # time spent running, which carries on over runs and restarts
         self.travelled_m = 0.0
         self.driven_m = np.zeros(2)  # the sum of the predicted steps, which no correction disturbs
         self.heading_is_measured = False
-        self._recent_s = np.full(RECENT_KNOTS, -np.inf)
+        self._recent_s = np.full(tuning.RECENT_CLONES, -np.inf)
         self._newest_recent = 0
 
     @property
@@ -64,18 +61,18 @@ class PoseFilter:
         return covariance
 
     def restart(self, start: Start, motion: MotionSettings) -> None:
-        """Put the robot somewhere, with nothing known of its wheels. The caller's knots stay."""
+        """Put the robot somewhere, with nothing known of its wheels. The caller's clones stay."""
         self.motion, self.heading_is_measured = motion, False
         sigmas = [start.sigma_m, start.sigma_m, start.heading_sigma_rad, *calibration_sigmas(motion)]
         mean = np.array([start.x_m, start.y_m, start.heading_rad, 0.0, 0.0, 0.0, 0.0])
         self.place(mean, np.diag(np.square(sigmas)))
 
-    def place(self, mean: Floats, covariance: Floats, beside_knot: int | None = None) -> None:
-        """Replace the robot's states. With `beside_knot`, the covariance is relative to that knot, not the room."""
+    def place(self, mean: Floats, covariance: Floats, beside_clone: int | None = None) -> None:
+        """Replace the robot's states. With `beside_clone`, the covariance is relative to that clone, not the room."""
         self.mean[:ROBOT_STATES] = mean
         self.covariance[:ROBOT_STATES] = self.covariance[:, :ROBOT_STATES] = 0.0
-        if beside_knot is not None:
-            self._copy_covariance(self.rows(beside_knot), slice(0, 2))
+        if beside_clone is not None:
+            self._copy_covariance(self.rows(beside_clone), slice(0, 2))
         self.covariance[:ROBOT_STATES, :ROBOT_STATES] += covariance
         self.covariance[[0, 1], [0, 1]] += _LEAST_VARIANCE_M2
         self._recent_s[:] = -np.inf
@@ -88,9 +85,7 @@ class PoseFilter:
         self._keep_recent()
 
     def advance(self, leg: Leg) -> None:
-        parts = max(leg.duration_s / (2.5 * RECENT_INTERVAL_S), abs(leg.turn_rad) / _MAX_PART_TURN_RAD, 1.0)
-        parts = min(math.ceil(parts), _MAX_PARTS)
-        part = Leg(leg.duration_s / parts, leg.distance_m / parts, leg.turn_rad / parts)
+        parts, part = leg.parts()
         if part.duration_s > 0.0 or not part.still:
             for _ in range(parts):
                 self._predict(part)
@@ -99,52 +94,52 @@ class PoseFilter:
             self.mean[HEADING] += wrap(leg.heading_rad - self.mean[HEADING])
             self.covariance[HEADING] = self.covariance[:, HEADING] = 0.0
 
-    def tie_knot(self, knot: int) -> None:
-        """Make a knot a copy of the present position."""
-        self.knot_positions_m[knot] = self.mean[:2]
-        self._copy_covariance(slice(0, 2), self.rows(knot))
+    def clone_position(self, clone: int) -> None:
+        """Make a clone a copy of the present position."""
+        self.clone_positions_m[clone] = self.mean[:2]
+        self._copy_covariance(slice(0, 2), self.rows(clone))
 
     @staticmethod
-    def rows(knot: int) -> slice:
-        return slice(ROBOT_STATES + 2 * knot, ROBOT_STATES + 2 * knot + 2)
+    def rows(clone: int) -> slice:
+        return slice(ROBOT_STATES + 2 * clone, ROBOT_STATES + 2 * clone + 2)
 
-    def variances_from_m2(self, knot: int) -> Floats:
-        """The variance of each of the caller's knots' position relative to this one, as a mean over the two axes."""
-        rows, stop = self.rows(knot), ROBOT_STATES + 2 * self.knots
+    def variances_from_m2(self, clone: int) -> Floats:
+        """The variance of each of the caller's clones' position relative to this one, as a mean over the two axes."""
+        rows, stop = self.rows(clone), ROBOT_STATES + 2 * self.clones
         own, shared = self.covariance.diagonal()[ROBOT_STATES:stop], self.covariance[rows, ROBOT_STATES:stop]
         own = own[::2] + own[1::2]
-        return np.asarray(np.maximum((own + own[knot]) / 2 - shared[0, ::2] - shared[1, 1::2], 0.0))
+        return np.asarray(np.maximum((own + own[clone]) / 2 - shared[0, ::2] - shared[1, 1::2], 0.0))
 
-    def position_reader(self, age_s: float) -> Floats | None:
+    def position_jacobian(self, age_s: float) -> Floats | None:
         """The (2, states) matrix that reads the position `age_s` ago, or None if that is forgotten."""
-        reader = np.zeros((2, self.mean.size))
+        jacobian = np.zeros((2, self.mean.size))
         wanted_s, later_s, later_rows = self.clock_s - age_s, self.clock_s, slice(0, 2)
         if age_s <= 0.0:
-            reader[:, later_rows] = np.eye(2)
-            return reader
-        for back in range(RECENT_KNOTS):
-            slot = (self._newest_recent - back) % RECENT_KNOTS
-            earlier_s, earlier_rows = self._recent_s[slot], self.rows(self.knots + slot)
+            jacobian[:, later_rows] = np.eye(2)
+            return jacobian
+        for back in range(tuning.RECENT_CLONES):
+            slot = (self._newest_recent - back) % tuning.RECENT_CLONES
+            earlier_s, earlier_rows = self._recent_s[slot], self.rows(self.clones + slot)
             if not math.isfinite(earlier_s):
                 break
             if earlier_s <= wanted_s + 1e-9:
                 share = (wanted_s - earlier_s) / max(later_s - earlier_s, 1e-9)
-                reader[:, later_rows], reader[:, earlier_rows] = share * np.eye(2), (1.0 - share) * np.eye(2)
-                return reader
+                jacobian[:, later_rows], jacobian[:, earlier_rows] = share * np.eye(2), (1.0 - share) * np.eye(2)
+                return jacobian
             later_s, later_rows = earlier_s, earlier_rows
         return None
 
-    def correct(self, cross: Floats, pull: Floats, shrink: Floats) -> None:
-        """The update of any measurement of H x: with cross = P H', x += cross pull and P -= cross shrink cross'."""
-        self.mean += cross @ pull
-        scaled = cross @ ((shrink + shrink.T) / 2)
+    def correct(self, cross: Floats, weighted_innovation: Floats, precision: Floats) -> None:
+        """The Kalman update for a measurement H x. `cross` is P H', and `precision` is that of the innovation."""
+        self.mean += cross @ weighted_innovation
+        scaled = cross @ ((precision + precision.T) / 2)
         dgemm(-1.0, scaled, cross, beta=1.0, c=self.covariance.T, trans_b=True, overwrite_c=True)
 
     def set_position(self, mean_m: Floats, covariance_m2: Floats) -> None:
         """Give the position new moments; every other state follows by its regression on the position."""
         inverse = np.linalg.inv(self.position_covariance_m2)
-        shrink = inverse - inverse @ covariance_m2 @ inverse
-        self.correct(self.covariance[:, :2].copy(), inverse @ (mean_m - self.position_m), shrink)
+        precision = inverse - inverse @ covariance_m2 @ inverse
+        self.correct(self.covariance[:, :2].copy(), inverse @ (mean_m - self.position_m), precision)
 
     def arrays(self) -> dict[str, Floats]:
         progress = np.array([self.clock_s, self.travelled_m, self.heading_is_measured])
@@ -174,13 +169,13 @@ class PoseFilter:
         covariance[:, :TURN_BIAS] = rows.T
         self.clock_s += leg.duration_s
         self.travelled_m += abs(leg.distance_m)
-        if self.clock_s - self._recent_s[self._newest_recent] >= RECENT_INTERVAL_S - 1e-9:
+        if self.clock_s - self._recent_s[self._newest_recent] >= tuning.RECENT_INTERVAL_S - 1e-9:
             self._keep_recent()
 
     def _keep_recent(self) -> None:
-        self._newest_recent = (self._newest_recent + 1) % RECENT_KNOTS
+        self._newest_recent = (self._newest_recent + 1) % tuning.RECENT_CLONES
         self._recent_s[self._newest_recent] = self.clock_s
-        self.tie_knot(self.knots + self._newest_recent)
+        self.clone_position(self.clones + self._newest_recent)
 
     def _copy_covariance(self, source: slice, target: slice) -> None:
         self.covariance[target] = self.covariance[source]

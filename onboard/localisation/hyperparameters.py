@@ -1,4 +1,4 @@
-"""What a channel looks like along the track: its length, sigma and noise, learnt from each sample's neighbours.
+"""A channel's length, sigma and noise, learnt from each sample's neighbours along the track.
 
 Positions a few samples apart are well known relative to each other however lost the robot is, so nothing
 here depends on the pose being right.
@@ -8,16 +8,17 @@ import numpy as np
 
 from hostlink.model.estimates import Floats
 from onboard.localisation.kernels import predict_last
+from onboard.localisation.tuning import (
+    BLOCK_SAMPLES,
+    LENGTHS_CELLS,
+    MEMORY_SAMPLES,
+    NOISES,
+    VARIANCE_FACTOR,
+    VARIANCE_WEIGHT,
+)
 
-LENGTHS_CELLS = np.geomspace(1.0, 45.0, 12)
-NOISES = np.geomspace(0.008, 2.0, 7)  # over sigma
-_SPREAD_FACTOR = 1.5  # a drive sees only part of a field, so its values spread less than sigma
-_SPREAD_WEIGHT = 2.0
-_MEMORY_SAMPLES = 2000
-_LEAST_SAMPLES = 8
 
-
-class Texture:
+class Hyperparameters:
     """A posterior over a grid of lengths and noises, each with its own best sigma."""
 
     def __init__(self, spacing_m: float) -> None:
@@ -28,7 +29,7 @@ class Texture:
 
     @property
     def ready(self) -> bool:
-        return self.moments[0] >= _LEAST_SAMPLES and self.sigma > 0.0
+        return self.moments[0] >= BLOCK_SAMPLES and self.sigma > 0.0
 
     @property
     def mean(self) -> float:
@@ -47,11 +48,11 @@ class Texture:
         self.moments[:] = count, mean + step / count, spread + step * step * (1 - 1 / count)
         if values.size < 2:
             return
-        misses, variances = predict_last(distances_m, values - self.mean, self._lengths_m, NOISES)
-        self.totals *= 1 - 1 / _MEMORY_SAMPLES
+        innovations, variances = predict_last(distances_m, values - self.mean, self._lengths_m, NOISES)
+        self.totals *= 1 - 1 / MEMORY_SAMPLES
         seen, squares, log_variances = self.totals
         seen += 1
-        squares += misses**2 / variances
+        squares += innovations**2 / variances
         log_variances += np.log(variances)
         self.refit()
 
@@ -62,7 +63,7 @@ class Texture:
         variances = squares / seen
         scores = -0.5 * (seen * np.log(variances) + log_variances)
         # The spread of all the values says what sigma is, which neighbours alone hardly do.
-        scores -= _SPREAD_WEIGHT * np.log(variances * (1 + NOISES**2) / (_SPREAD_FACTOR * self.spread**2)) ** 2
+        scores -= VARIANCE_WEIGHT * np.log(variances * (1 + NOISES**2) / (VARIANCE_FACTOR * self.spread**2)) ** 2
         weights = np.exp(scores - scores.max())
         weights /= weights.sum()
         self.length_m = float(np.exp(weights.sum(axis=1) @ np.log(self._lengths_m)))

@@ -1,4 +1,4 @@
-"""Compiled Gaussian-process sums for matching. They share a file because numba's cache misses edits to callees."""
+"""Compiled Gaussian-process sums for localising. They share a file because numba's cache misses edits to callees."""
 
 import math
 
@@ -6,21 +6,25 @@ import numpy as np
 from numba import njit
 
 from hostlink.model.estimates import Floats
+from onboard.compiling import compiled_apart
 from onboard.field.lattice import Indices
+from onboard.maths.matern import ROOT_3, matern32
 
-LEVEL_VARIANCE = 4.0  # of a channel's unknown local level, in units of its sigma squared
-LEAST_NOISE = 0.02  # over sigma
+# These choices are compiled into the kernels, so they stand here, where the cache sees an edit.
+LEVEL_VARIANCE = 4.0  # sigmas squared, of a channel's local level: wide, so that only the field's shape is matched
+LEAST_NOISE = 0.02  # sigmas; no reading is taken as exact, which keeps the factors well conditioned
+FREEDOM = 5.0  # degrees of freedom of Student's t: its heavy tails keep one bad sample from deciding a match
+LEVEL, VARIANCE, REPEATABILITY = 0, 2, 4  # in a track's memory of a channel; the first two for each pass model
 
 _TABLE_STEPS, _TABLE_LENGTHS = 256, 8  # steps to a length; lengths beyond which the correlation is nil
-_RADII = math.sqrt(3.0) * np.arange(_TABLE_STEPS * _TABLE_LENGTHS + 2) / _TABLE_STEPS
-_TABLE = (1.0 + _RADII) * np.exp(-_RADII)
+_TABLE = matern32(ROOT_3 * np.arange(_TABLE_STEPS * _TABLE_LENGTHS + 2) / _TABLE_STEPS)
+_matern32 = njit(inline="always")(matern32)
 
 
 @njit(cache=True, nogil=True, inline="always")
-def _matern(lengths: float) -> float:
+def correlation(lengths: float) -> float:
     """The Matern 3/2 correlation at a distance given in lengths."""
-    radius = 1.7320508075688772 * lengths
-    return (1.0 + radius) * math.exp(-radius)
+    return _matern32(ROOT_3 * lengths, 1.0, math.exp)
 
 
 @njit(cache=True, nogil=True)
@@ -41,14 +45,14 @@ def _whiten(covariance: Floats, values: Floats) -> None:
 
 @njit(cache=True, nogil=True)
 def predict_last(distances_m: Floats, values: Floats, lengths_m: Floats, noises: Floats) -> tuple[Floats, Floats]:
-    """The miss and the variance of the last value given the others, for each length and noise, at a sigma of 1."""
+    """The last value's innovation and its variance given the others, for each length and noise, at a sigma of 1."""
     count = values.size
-    misses, variances = np.empty((lengths_m.size, noises.size)), np.empty((lengths_m.size, noises.size))
+    innovations, variances = np.empty((lengths_m.size, noises.size)), np.empty((lengths_m.size, noises.size))
     smooth, factor, white = np.empty((count, count)), np.empty((count, count)), np.empty(count)
     for length in range(lengths_m.size):
         for row in range(count):
             for column in range(row + 1):
-                smooth[row, column] = LEVEL_VARIANCE + _matern(distances_m[row, column] / lengths_m[length])
+                smooth[row, column] = LEVEL_VARIANCE + correlation(distances_m[row, column] / lengths_m[length])
         for noise in range(noises.size):
             for row in range(count):
                 for column in range(row + 1):
@@ -56,42 +60,42 @@ def predict_last(distances_m: Floats, values: Floats, lengths_m: Floats, noises:
                 factor[row, row] += noises[noise] ** 2
                 white[row] = values[row]
             _whiten(factor, white)
-            misses[length, noise] = white[count - 1] * factor[count - 1, count - 1]
+            innovations[length, noise] = white[count - 1] * factor[count - 1, count - 1]
             variances[length, noise] = factor[count - 1, count - 1] ** 2
-    return misses, variances
+    return innovations, variances
 
 
 @njit(cache=True, nogil=True)
 def nearby(
-    knots: Indices,
+    clones: Indices,
     offsets_m: Floats,
     along_m: Floats,
     before_m: float,
-    knots_m: Floats,
+    clones_m: Floats,
     radii_m: Floats,
     trail_m: Floats,
     most: int,
 ) -> Indices:
-    """At most `most` samples, from before a point of the track, that lie within their knot's radius of a trail.
+    """At most `most` samples, from before a point of the track, that lie within their clone's radius of a trail.
 
     The nearest come first. If there are too many, those that crowd a nearer one are left out.
     """
     middle = trail_m[len(trail_m) // 2]
     span_m = np.sqrt(((trail_m - middle) ** 2).sum(axis=1).max())
-    found, places_m, gaps_m = np.empty(len(knots), np.int64), np.empty((len(knots), 2)), np.empty(len(knots))
+    found, places_m, gaps_m = np.empty(len(clones), np.int64), np.empty((len(clones), 2)), np.empty(len(clones))
     count = 0
-    for index in range(len(knots)):
-        knot = knots[index]
-        x_m, y_m = knots_m[knot, 0] + offsets_m[index, 0], knots_m[knot, 1] + offsets_m[index, 1]
+    for index in range(len(clones)):
+        clone = clones[index]
+        x_m, y_m = clones_m[clone, 0] + offsets_m[index, 0], clones_m[clone, 1] + offsets_m[index, 1]
         if (
             along_m[index] >= before_m
-            or (x_m - middle[0]) ** 2 + (y_m - middle[1]) ** 2 > (span_m + radii_m[knot]) ** 2
+            or (x_m - middle[0]) ** 2 + (y_m - middle[1]) ** 2 > (span_m + radii_m[clone]) ** 2
         ):
             continue
         gap_m2 = np.inf
         for row in range(len(trail_m)):
             gap_m2 = min(gap_m2, (x_m - trail_m[row, 0]) ** 2 + (y_m - trail_m[row, 1]) ** 2)
-        if gap_m2 <= radii_m[knot] ** 2:
+        if gap_m2 <= radii_m[clone] ** 2:
             found[count], places_m[count, 0], places_m[count, 1], gaps_m[count] = index, x_m, y_m, gap_m2
             count += 1
     order = np.argsort(gaps_m[:count])
@@ -133,17 +137,19 @@ def pass_covariance(
             cosine = pairs[2, row, column]
             gain = 1.0 - heading_gain + heading_gain * math.exp(cosine - 1.0)
             level = pairs[3, row, column] + heading_level**2 * cosine
-            level += pass_sigma**2 * _matern(min(pairs[1, row, column] / pass_length_m, 30.0))
+            level += pass_sigma**2 * correlation(min(pairs[1, row, column] / pass_length_m, 30.0))
             gains[row, column] = gains[column, row] = gain
             levels[row, column] = levels[column, row] = level
-            covariance[row, column] = covariance[column, row] = level + gain * _matern(pairs[0, row, column] / length_m)
+            covariance[row, column] = covariance[column, row] = level + gain * correlation(
+                pairs[0, row, column] / length_m
+            )
     return covariance, gains, levels
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _student_scores(covariance: Floats, misses: Floats, given: int, freedom: float) -> Floats:
+def _student_scores(covariance: Floats, innovations: Floats, given: int, freedom: float) -> Floats:
     """Student-t log densities of rows `given:` given those before, for many problems at once along the last axis."""
-    count, nodes = misses.shape
+    count, nodes = innovations.shape
     squares, product = np.zeros(nodes), np.ones(nodes)
     for row in range(count):
         for column in range(row + 1):
@@ -153,13 +159,13 @@ def _student_scores(covariance: Floats, misses: Floats, given: int, freedom: flo
             if column < row:
                 for node in range(nodes):
                     covariance[row, column, node] *= covariance[column, column, node]
-                    misses[row, node] -= covariance[row, column, node] * misses[column, node]
+                    innovations[row, node] -= covariance[row, column, node] * innovations[column, node]
         for node in range(nodes):
             covariance[row, row, node] = 1.0 / math.sqrt(max(covariance[row, row, node], LEAST_NOISE**2))
-            misses[row, node] *= covariance[row, row, node]
+            innovations[row, node] *= covariance[row, row, node]
         if row >= given:
             for node in range(nodes):
-                squares[node] += misses[row, node] ** 2
+                squares[node] += innovations[row, node] ** 2
                 product[node] *= covariance[row, row, node]
     for node in range(nodes):
         squares[node] = math.log(product[node]) - (freedom + count - given) / 2 * math.log1p(squares[node] / freedom)
@@ -177,7 +183,7 @@ def match_scores(
     given: int,
     freedom: float,
 ) -> Floats:
-    """How much better old samples explain a trail than nothing does, as a log ratio for each placing of the trail.
+    """How much better old samples explain a trail than nothing does, as a log ratio for each alignment of the trail.
 
     The first m rows are the old samples and the other n the trail, whose first `given` are conditioned on.
     `node_distances_m` is (n, m, nodes). `covariance` (m + n, m + n) is read within each group; between them it is
@@ -188,11 +194,11 @@ def match_scores(
     _whiten(factor, white)
     # One node more than asked for, with no tie to the old samples, gives the baseline.
     cross = np.zeros((trail, old, nodes + 1))
-    misses, left = np.empty((trail, nodes + 1)), np.empty((trail, trail, nodes + 1))
+    innovations, left = np.empty((trail, nodes + 1)), np.empty((trail, trail, nodes + 1))
     scale = _TABLE_STEPS / length_m
     for row in range(trail):
         for node in range(nodes + 1):
-            misses[row, node] = values[old + row]
+            innovations[row, node] = values[old + row]
         for column in range(old):
             gain, level = gains[row, column], levels[row, column]
             for node in range(nodes):
@@ -207,23 +213,70 @@ def match_scores(
             inverse, value = 1.0 / factor[column, column], white[column]
             for node in range(nodes):
                 cross[row, column, node] *= inverse
-                misses[row, node] -= cross[row, column, node] * value
+                innovations[row, node] -= cross[row, column, node] * value
         for other in range(row + 1):
             for node in range(nodes + 1):
                 left[row, other, node] = covariance[old + row, old + other]
             for column in range(old):
                 for node in range(nodes):
                     left[row, other, node] -= cross[row, column, node] * cross[other, column, node]
-    scores = _student_scores(left, misses, given, freedom)
+    scores = _student_scores(left, innovations, given, freedom)
     for node in range(nodes):
         scores[node] -= scores[nodes]
     return scores[:nodes]
 
 
+@njit(cache=True, nogil=True, error_model="numpy")
+def track_scores(grids: Floats, cells: Floats, values: Floats, terms: Floats, memory: Floats) -> Floats:
+    """Each track's log likelihood of one sample. `grids` is (channel, y, x, 2): the mean and the unexplained share."""
+    scores = np.empty(len(cells))
+    rows, columns = grids.shape[1], grids.shape[2]
+    for track in range(len(cells)):
+        x, y = min(max(cells[track, 0], 0.0), columns - 1.0), min(max(cells[track, 1], 0.0), rows - 1.0)
+        beyond = min((abs(x - cells[track, 0]) + abs(y - cells[track, 1])) / 4.0, 1.0)  # the map fades past its edge
+        column, row = min(int(x), columns - 2), min(int(y), rows - 2)
+        right, up = x - column, y - row
+        likelihood = 1.0
+        for channel in range(len(values)):
+            if math.isnan(values[channel]):
+                continue
+            mean = unexplained = 0.0
+            for corner in range(4):
+                weight = (right if corner & 1 else 1.0 - right) * (up if corner & 2 else 1.0 - up)
+                mean += weight * grids[channel, row + (corner >> 1), column + (corner & 1), 0]
+                unexplained += weight * grids[channel, row + (corner >> 1), column + (corner & 1), 1]
+            residual = values[channel] - (1.0 - beyond) * mean
+            unexplained += beyond * (1.0 - unexplained)
+            close = either = 0.0
+            for kind in range(2):
+                # The level and its variance are kept in units of what is left unexplained at the place.
+                left = unexplained + terms[channel, 2 + 2 * kind] * (1.0 - unexplained)
+                change = math.sqrt(unexplained) * terms[channel, 1] + terms[channel, 3 + 2 * kind]
+                renewed = min(change / left, 1.0)
+                level = memory[track, channel, LEVEL + kind] * math.sqrt(1.0 - renewed)
+                variance = memory[track, channel, VARIANCE + kind] * (1.0 - renewed) + renewed
+                total = variance + terms[channel, 0] / left
+                innovation = residual / math.sqrt(left) - level
+                memory[track, channel, LEVEL + kind] = level + variance / total * innovation
+                memory[track, channel, VARIANCE + kind] = variance - variance * variance / total
+                base = 1.0 + innovation * innovation / (FREEDOM * total)
+                density = 1.0 / (base * base * base * math.sqrt(total * left)) + 1e-30  # Student's t, for 5 degrees
+                repeatability = memory[track, channel, REPEATABILITY]
+                either += density * (1.0 - repeatability if kind else repeatability)
+                close = close if kind else either
+            memory[track, channel, REPEATABILITY] = min(max(close / either, 1e-3), 1.0 - 1e-3)
+            likelihood *= either
+        scores[track] = math.log(likelihood)
+    return scores
+
+
+@compiled_apart
 def warm_up() -> None:
     """Compile the kernels, or load them from numba's cache."""
     square, row = np.eye(2), np.ones(2)
     predict_last(square, row, row, row)
     nearby(np.zeros(2, np.int64), square, row, 0.0, square, row, square, 1)
     covariance, _, _ = pass_covariance(np.ones((4, 2, 2)), 1.0, 0.0, 0.0, 0.0, 1.0)
-    match_scores(np.ones((1, 1, 1)), covariance + square, np.ones((1, 1)), np.ones((1, 1)), row, 1.0, 0, 5.0)
+    match_scores(np.ones((1, 1, 1)), covariance + square, np.ones((1, 1)), np.ones((1, 1)), row, 1.0, 0, FREEDOM)
+    track_scores(np.ones((1, 2, 2, 2)), np.zeros((1, 2)), np.zeros(1), np.ones((1, 6)), np.ones((1, 1, 5)))
+    correlation(1.0)

@@ -10,14 +10,18 @@ import numpy as np
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Drive, Ticks
+from onboard.localisation import tuning
 from onboard.localisation.settings import MotionSettings, WheelSettings
+from onboard.maths.se2 import arc_step, midpoint_direction
 
 X, Y, HEADING, TURN_BIAS, SPEED_SCALE, DRIFT_X, DRIFT_Y = range(7)
 ROBOT_STATES = 7
+_IDENTITY = np.eye(ROBOT_STATES)
 
 MAX_WAITING_COMMANDS = 8192  # the longest lag, at over 1 kHz
-MAX_SPEED_M_S = 100.0
-MAX_TURN_RATE_RAD_S = 100.0
+MAX_SPEED_M_S = 100.0  # no ground robot is faster, so this is a garbled number
+MAX_TURN_RATE_RAD_S = 100.0  # likewise
+_MAX_PARTS = 64  # of one leg: a gap of days must not take long
 _COAST_S = 0.5  # how long the last wheel speeds are trusted while waiting for the next ticks
 
 
@@ -33,10 +37,11 @@ class Leg(NamedTuple):
     def still(self) -> bool:
         return self.distance_m == 0.0 and self.turn_rad == 0.0
 
-
-def wrap(angle_rad: float) -> float:
-    """The same direction, within half a turn of zero."""
-    return math.remainder(angle_rad, math.tau)
+    def parts(self) -> tuple[int, "Leg"]:
+        """The leg as a number of equal short ones, so that an arc stays an arc."""
+        parts = max(self.duration_s / tuning.LONGEST_LEG_S, abs(self.turn_rad) / tuning.SHARPEST_LEG_RAD, 1.0)
+        count = min(math.ceil(parts), _MAX_PARTS)
+        return count, Leg(self.duration_s / count, self.distance_m / count, self.turn_rad / count)
 
 
 def move(robot: Floats, leg: Leg) -> tuple[Floats, Floats]:
@@ -45,7 +50,7 @@ def move(robot: Floats, leg: Leg) -> tuple[Floats, Floats]:
     turning_s = 0.0 if leg.still else leg.duration_s  # wheels that stand do not turn the robot
     turn_rad = leg.turn_rad - bias_rad_s * turning_s
     step_m = leg.distance_m * (1.0 + scale)
-    cos, sin = math.cos(heading_rad + turn_rad / 2), math.sin(heading_rad + turn_rad / 2)
+    cos, sin = midpoint_direction(heading_rad, turn_rad)
     moved = robot.copy()
     moved[X] = x_m + step_m * cos + drift_x_m_s * leg.duration_s
     moved[Y] = y_m + step_m * sin + drift_y_m_s * leg.duration_s
@@ -57,9 +62,6 @@ def move(robot: Floats, leg: Leg) -> tuple[Floats, Floats]:
     jacobian[X, DRIFT_X] = jacobian[Y, DRIFT_Y] = leg.duration_s
     jacobian[HEADING, TURN_BIAS] = -turning_s
     return moved, jacobian
-
-
-_IDENTITY = np.eye(ROBOT_STATES)
 
 
 def leg_variances(motion: MotionSettings, leg: Leg) -> tuple[float, float]:
@@ -80,10 +82,8 @@ class Reckoner:
         self.x_m, self.y_m, self.heading_rad = x_m, y_m, heading_rad
 
     def advance(self, leg: Leg) -> None:
-        half_rad = leg.turn_rad / 2
-        chord_m = leg.distance_m * (math.sin(half_rad) / half_rad if half_rad else 1.0)
-        self.x_m += chord_m * math.cos(self.heading_rad + half_rad)
-        self.y_m += chord_m * math.sin(self.heading_rad + half_rad)
+        step_x_m, step_y_m = arc_step(self.heading_rad, leg.distance_m, leg.turn_rad)
+        self.x_m, self.y_m = self.x_m + step_x_m, self.y_m + step_y_m
         self.heading_rad = self.heading_rad + leg.turn_rad if leg.heading_rad is None else leg.heading_rad
 
 

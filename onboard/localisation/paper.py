@@ -12,12 +12,12 @@ from numpy.typing import ArrayLike
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
 from onboard.field.map import FieldMap
-from onboard.maths.quadrature import HERMITE_NODES, HERMITE_WEIGHTS
+from onboard.maths.quadrature import HERMITE_WEIGHTS, grid_points, hermite_points, moments
 
 REGION_SIGMAS = 3.0  # the support is the sites inside this ellipse of the prior
-MAX_CANDIDATES = 400
+MAX_CANDIDATES = 400  # bounds a step's time
 _RESOLVED_CELLS = 0.5  # the lattice is too coarse for a position that is known better than this
-_LEAST_VARIANCE_CELLS2 = 1e-12
+_LEAST_VARIANCE_CELLS2 = 1e-12  # keeps the prior's covariance invertible
 _LEAST_SHARE = 1e-3  # of the prior's variance: all the weight on one candidate must still leave a covariance
 
 
@@ -40,8 +40,8 @@ def correct(
         field.update(points, _normalised(total - own), values)
 
     # The support cuts off the prior's tails. Undo that, or readings that say nothing would still narrow the position.
-    before_m, before_m2 = _moments(points, priors)
-    after_m, after_m2 = _moments(points, _normalised(total))
+    before_m, before_m2 = moments(points, priors)
+    after_m, after_m2 = moments(points, _normalised(total))
     root_m, whiten = np.linalg.cholesky(covariance_m2), np.linalg.inv(np.linalg.cholesky(before_m2))
     shares, axes = np.linalg.eigh(whiten @ after_m2 @ whiten.T)
     after_root_m = root_m @ axes * np.sqrt(np.maximum(shares, _LEAST_SHARE))
@@ -59,11 +59,11 @@ def support(lattice: Lattice, mean_m: Floats, covariance_m2: Floats) -> tuple[Fl
     sites = math.pi * REGION_SIGMAS**2 * sigmas_m.prod() / lattice.spacing_m**2
     step_m = lattice.spacing_m * math.ceil(math.sqrt(sites / MAX_CANDIDATES))
     if sigmas_m[0] < _RESOLVED_CELLS * step_m:
-        return mean_m + (HERMITE_NODES * sigmas_m) @ axes.T, HERMITE_WEIGHTS
+        return hermite_points(mean_m, sigmas_m, axes), HERMITE_WEIGHTS
     reach_m, relative_m = REGION_SIGMAS * np.sqrt(covariance_m2.diagonal()), mean_m - lattice.origin_m
     first, last = np.ceil((relative_m - reach_m) / step_m), np.floor((relative_m + reach_m) / step_m)
     x_m, y_m = (lattice.origin_m[axis] + step_m * np.arange(first[axis], last[axis] + 1) for axis in (0, 1))
-    points = np.column_stack([np.tile(x_m, len(y_m)), np.repeat(y_m, len(x_m))])
+    points = grid_points(x_m, y_m)
     distances2 = np.sum(np.square((points - mean_m) @ axes / sigmas_m), axis=1)
     inside = distances2 <= REGION_SIGMAS**2
     return points[inside], _normalised(-0.5 * distances2[inside])
@@ -72,8 +72,3 @@ def support(lattice: Lattice, mean_m: Floats, covariance_m2: Floats) -> tuple[Fl
 def _normalised(log_weights: Floats) -> Floats:
     weights = np.exp(log_weights - log_weights.max())
     return weights / weights.sum()
-
-
-def _moments(points: Floats, weights: Floats) -> tuple[Floats, Floats]:
-    mean = weights @ points
-    return mean, (points - mean).T * weights @ (points - mean)

@@ -1,218 +1,119 @@
-"""Finding a lost robot: a particle filter over the remembered samples. It is seeded, so a replay repeats it."""
+"""Relocalisation: deciding that the robot is lost, and finding it again on the map."""
 
-import math
-from typing import NamedTuple
-
-import numpy as np
+from collections import Counter
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Fix
 from onboard.field.multichannel import MultiChannelMap
-from onboard.localisation.channel_model import Character
+from onboard.frontend.sampler import FieldSample
+from onboard.localisation import tuning
+from onboard.localisation.channel_model import ChannelModel
 from onboard.localisation.filter import PoseFilter
-from onboard.localisation.map_likelihood import Resemblance
-from onboard.localisation.motion import HEADING, TURN_BIAS, wrap
-from onboard.localisation.sample_store import Ledger
+from onboard.localisation.fixes import FixGate
+from onboard.localisation.motion import HEADING, ROBOT_STATES
+from onboard.localisation.particle_filter import Found, ParticleFilter
+from onboard.localisation.sample_store import SampleStore
 
-PARTICLES = 12_000
-FOUND_CELLS = 2.0
-_FOUND_RAD = 0.35
-_FOUND_SHARE = 0.95
-_FOUND_NATS = 8.0
-_TEMPER = 0.7
-_LEAST_SAMPLES = 6
-_FRESH_SHARE, _FRESH_WEIGHT = 0.1, 1e-3  # of particles and of belief, for a robot that only now reaches known ground
-_ROUGHEN_CELLS, _ROUGHEN_RAD = 0.12, 0.02
+WHILE_LOST = "samples taken while lost, not mapped"
+TIMES_LOST = "times the robot was lost"
 
 
-class Found(NamedTuple):
-    pose: Floats  # x, y and heading
-    covariance: Floats
-    by_map: bool  # then the covariance is relative to the ground there; by fixes, to the room
-
-
-class Search:
-    """The pose filter goes on by dead reckoning meanwhile, and each particle copies its motion.
-
-    With probability `unmoved` the robot is where that filter has it; otherwise it is anywhere.
-    """
+class Relocaliser:
+    """A mismatch starts a check while all else goes on. The robot is lost only if that check turns against it."""
 
     def __init__(
         self,
         pose: PoseFilter,
-        ledger: Ledger,
-        character: Character,
+        gate: FixGate,
+        store: SampleStore,
+        model: ChannelModel,
         maps: MultiChannelMap,
-        unmoved: float,
-        least_trust: float,
+        counts: Counter[str],
     ) -> None:
-        self._pose, self._lattice = pose, maps.lattice
-        self._rng = np.random.default_rng(ledger.size)
-        self._known_m = ledger.positions_m(slice(ledger.size))
-        self._resemblance = Resemblance(maps, character, PARTICLES, least_trust)
-        near = PARTICLES if unmoved == 1.0 else PARTICLES // 12
-        self._particles = np.vstack([self._believed(near), self._anywhere(PARTICLES - near)])
-        self._unmoved = (np.arange(PARTICLES) < near) & (unmoved < 1.0)
-        self._weights = np.where(np.arange(PARTICLES) < near, unmoved / near, (1 - unmoved) / max(PARTICLES - near, 1))
-        self.samples = 0
-        self._evidence_nats, self._has_fix = 0.0, False
-        self._anchor, self._anchor_s = pose.mean[:3].copy(), pose.clock_s
-        self._sampled_m, self._sampled_rad = pose.driven_m.copy(), float(pose.mean[HEADING])
-        self._summarise()
+        self._pose, self._gate, self._store = pose, gate, store
+        self._model, self._maps, self._counts = model, maps, counts
+        self._particles: ParticleFilter | None = None
+        self.lost = False
 
     @property
-    def unmoved(self) -> float:
-        """The probability that the pose filter was right all along."""
-        return float(self._weights @ self._unmoved)
+    def has_map(self) -> bool:
+        return self._store.size >= tuning.BLOCK_SAMPLES
 
-    def take_sample(self, offset_m: Floats, values: Floats) -> None:
-        self._follow()
-        self.samples += 1
-        if not self._has_fix:
-            self._refresh()
-        before_m, self._sampled_m = self._sampled_m, self._pose.driven_m + offset_m
-        before_rad, self._sampled_rad = self._sampled_rad, float(self._pose.mean[HEADING])
-        places_m = self._particles[:, :2] + self._turned(offset_m)
-        scores = self._resemblance.scores(
-            places_m, values, math.dist(before_m, self._sampled_m), self._sampled_rad - before_rad
-        )
-        self._evidence_nats = max(self._evidence_nats + self._reweigh(_TEMPER * scores), 0.0)
+    @property
+    def holds_samples(self) -> bool:
+        """Whether the pose is too uncertain for samples to enter the map."""
+        return self._particles is not None and self._particles.unmoved < tuning.HOLD_BELOW
+
+    def covariance(self) -> Floats:
+        """Of x, y and heading. While lost, it is the particles'; a little of the filter's keeps it regular."""
+        covariance = self._pose.reported_covariance()
+        return self._particles.spread + covariance / 100 if self._particles and self.lost else covariance
+
+    def cancel(self) -> None:
+        self._particles, self.lost = None, False
+
+    def suspect(self) -> None:
+        """The readings suggest a move. Only a channel that has been seen to repeat may speak against the wheels."""
+        repeats = self._model.peak_repeatability.max() > tuning.SUSPECTING_REPEATABILITY
+        if repeats and not (self._particles or self._gate.fresh):
+            self._begin(tuning.UNMOVED_ON_SUSPICION, least_repeatability=0.0)
+
+    def lose(self, unmoved: float) -> None:
+        """The robot is lost, if there is a map to be lost on. With probability `unmoved` it is where it believes."""
+        self._begin(unmoved, tuning.SUSPECTING_REPEATABILITY)
+        self.lost = self._particles is not None
+        self._counts[TIMES_LOST] += self.lost
+
+    def take_sample(self, sample: FieldSample) -> bool:
+        """True if this sample shows the robot to be lost."""
+        if (particles := self._particles) is None:
+            return False
+        particles.take_sample(*sample)
+        if self.lost:
+            return False
+        faded = particles.samples >= tuning.CHECK_SAMPLES * (2 if self.holds_samples else 1)
+        if self._gate.fresh or faded or particles.unmoved > tuning.CLEARED_ABOVE:
+            self._particles = None
+        elif particles.unmoved < tuning.LOST_BELOW:
+            self.lost = True
+            self._counts[TIMES_LOST] += 1
+        return self.lost
 
     def take_fix(self, fix: Fix, age_s: float) -> None:
-        """Call before the pose filter takes the fix, and `follow_from_here` after."""
-        self._follow()
-        if (reader := self._pose.position_reader(age_s)) is None:
-            return
-        behind_m = self._turned(reader @ self._pose.mean - self._pose.position_m)
-        misses_m = np.array([fix.x_m, fix.y_m]) - self._particles[:, :2] - behind_m
-        # Each particle stands for a small patch, so that a fix sharper than their spacing does not kill them all.
-        patch_m2 = (self._lattice.spacing_m / 2) ** 2
-        squares = (misses_m**2).sum(axis=1) / (patch_m2 + fix.sigma_m**2)
-        if not self._has_fix and self._weights @ np.exp(-squares / 2) < 0.05:
-            self._particles[:, :2] += misses_m + fix.sigma_m * self._rng.standard_normal((PARTICLES, 2))
-            self._particles[:, HEADING] = (
-                self._headings(PARTICLES) if self._unmoved.any() else self._particles[:, HEADING]
-            )
-            self._unmoved[:], self._weights[:] = False, 1 / PARTICLES
-            squares[:] = 0.0
-        elif squares.min() > 25.0:
-            self._has_fix = False  # this fix or the first one jumped; the next starts afresh if it must
-            return
-        else:
-            self._particles[:, :2] += misses_m * patch_m2 / (patch_m2 + fix.sigma_m**2) * (squares < 25.0)[:, None]
-        self._has_fix = True
-        self._reweigh(-squares / 2)
+        """Call before the pose filter takes the fix."""
+        if self._particles and self.lost:
+            self._particles.take_fix(fix, age_s)
 
-    def follow_from_here(self) -> None:
+    def follow_correction(self) -> None:
         """The pose filter was corrected, and that jump is not motion."""
-        self._anchor = self._pose.mean[:3].copy()
-        self._summarise()
+        if self._particles:
+            self._particles.follow_correction()
 
-    def found(self, fixes_are_fresh: bool) -> Found | None:
-        """The pose, once nearly all belief is on one place and the map or fixes bear it out."""
-        by_map = self._evidence_nats >= _FOUND_NATS and self.samples >= _LEAST_SAMPLES
-        if not (by_map or (self._has_fix and fixes_are_fresh)):
-            return None
-        spacing_m, centre = self._lattice.spacing_m, self._mean()
-        for _ in range(3):
-            misses = self._misses(centre)
-            close = (np.hypot(misses[:, 0], misses[:, 1]) < 3 * FOUND_CELLS * spacing_m) & (np.abs(misses[:, 2]) < 1.0)
-            share = self._weights @ close
-            if share < 0.5:
-                return None
-            centre = centre + (self._weights * close) @ misses / share
-        misses = self._misses(centre)
-        covariance = (misses.T * (self._weights * close)) @ misses / share
-        sharp = np.trace(covariance[:2, :2]) < (FOUND_CELLS * spacing_m) ** 2 and covariance[2, 2] < _FOUND_RAD**2
-        if share < _FOUND_SHARE or not sharp:
-            return None
-        covariance = 2 * covariance + np.diag([(spacing_m / 2) ** 2] * 2 + [0.0])  # resampling leaves it too narrow
-        return Found(centre, covariance, not self._has_fix)
+    def conclude(self) -> bool:
+        """While lost: end the search if it has an answer, and give that to the pose filter. True if it ended."""
+        particles = self._particles
+        assert particles is not None
+        found = particles.found(self._gate.fresh)
+        if self.holds_samples:
+            if found is None:
+                return False
+            self._place(found)
+        elif found is None and particles.unmoved < tuning.CLEARED_ABOVE and particles.samples < tuning.CHECK_SAMPLES:
+            return False
+        self.cancel()
+        return True
 
-    def _follow(self) -> None:
-        pose, rng = self._pose, self._rng
-        step_m, turn_rad = pose.position_m - self._anchor[:2], pose.mean[HEADING] - self._anchor[HEADING]
-        duration_s, cells = pose.clock_s - self._anchor_s, math.hypot(*step_m) / self._lattice.spacing_m
-        position_m2 = (
-            pose.motion.position_noise**2 * duration_s + (_ROUGHEN_CELLS * self._lattice.spacing_m) ** 2 * cells
-        )
-        self._particles[:, :2] += self._turned(step_m) + math.sqrt(position_m2) * rng.standard_normal((PARTICLES, 2))
-        if pose.heading_is_measured:
-            self._particles[:, HEADING] = pose.mean[HEADING]
-        elif cells or turn_rad:
-            # A steady bias is spread as if it were noise over the ten seconds or so that a search takes.
-            rate_rad2_s = pose.motion.heading_noise**2 + 10.0 * pose.covariance[TURN_BIAS, TURN_BIAS]
-            sigma_rad = math.sqrt(rate_rad2_s * min(duration_s, 10.0) + _ROUGHEN_RAD**2 * cells)
-            self._particles[:, HEADING] += turn_rad + sigma_rad * rng.standard_normal(PARTICLES)
-        self._anchor, self._anchor_s = pose.mean[:3].copy(), pose.clock_s
+    def _begin(self, unmoved: float, least_repeatability: float) -> None:
+        self._particles = None
+        if self.has_map:
+            parts = self._pose, self._store, self._model, self._maps
+            self._particles = ParticleFilter(*parts, unmoved, least_repeatability)
 
-    def _turned(self, vector_m: Floats) -> Floats:
-        """A vector of the pose filter's frame, in each particle's."""
-        if self._pose.heading_is_measured:
-            return np.broadcast_to(vector_m, (PARTICLES, 2))
-        angles_rad = self._particles[:, HEADING] - self._anchor[HEADING]
-        cos, sin = np.cos(angles_rad), np.sin(angles_rad)
-        return np.column_stack([cos * vector_m[0] - sin * vector_m[1], sin * vector_m[0] + cos * vector_m[1]])
-
-    def _believed(self, count: int) -> Floats:
-        variances, directions = np.linalg.eigh(self._pose.covariance[:3, :3])
-        root = directions * np.sqrt(np.maximum(variances, 0.0))
-        return np.asarray(self._pose.mean[:3] + self._rng.standard_normal((count, 3)) @ root.T)
-
-    def _anywhere(self, count: int) -> Floats:
-        """Half near known samples, where they can be told apart, and half all over the area."""
-        lattice, rng = self._lattice, self._rng
-        known_m = self._known_m[rng.integers(len(self._known_m), size=count // 2)]
-        size_m = lattice.spacing_m * np.array([lattice.nx - 1, lattice.ny - 1])
-        places_m = [known_m + lattice.spacing_m * rng.standard_normal(known_m.shape)]
-        places_m.append(lattice.origin_m + size_m * rng.random((count - count // 2, 2)))
-        return np.column_stack([np.vstack(places_m), self._headings(count)])
-
-    def _headings(self, count: int) -> Floats:
-        """A robot is often put down facing as it did."""
-        turned = (self._rng.random(count) < 0.8) & (not self._pose.heading_is_measured)
-        spread_rad = np.where(turned, math.pi, 0.0 if self._pose.heading_is_measured else 0.1)
-        return np.asarray(self._pose.mean[HEADING] + spread_rad * self._rng.uniform(-1.0, 1.0, count))
-
-    def _refresh(self) -> None:
-        count = int(_FRESH_SHARE * PARTICLES)
-        weakest = np.argpartition(self._weights * self._rng.uniform(0.9, 1.0, PARTICLES), count)[:count]
-        self._particles[weakest], self._unmoved[weakest] = self._anywhere(count), False
-        self._particles[weakest[: count // 10]] = self._believed(count // 10)
-        self._resemblance.forget(weakest)
-        self._weights[weakest] = _FRESH_WEIGHT / count
-        self._weights /= self._weights.sum()
-
-    def _reweigh(self, scores: Floats) -> float:
-        """Returns the log of the mean factor."""
-        logs = np.log(self._weights + 1e-300) + scores
-        weights = np.exp(logs - logs.max())
-        self._weights = weights / weights.sum()
-        if 1 / (self._weights @ self._weights) < PARTICLES / 4:
-            self._resample()
-        self._summarise()
-        return float(logs.max() + np.log(weights.sum()))
-
-    def _resample(self) -> None:
-        """Draw by the square root of the weights, which keeps unlikely places alive for longer."""
-        chances = np.sqrt(self._weights)
-        ladder = np.cumsum(chances)
-        rungs = (np.arange(PARTICLES) + self._rng.random()) * ladder[-1] / PARTICLES
-        drawn = np.minimum(np.searchsorted(ladder, rungs), PARTICLES - 1)
-        self._particles, self._unmoved = self._particles[drawn], self._unmoved[drawn]
-        self._resemblance.select(drawn)
-        self._weights = chances[drawn] / chances[drawn].sum()
-
-    def _mean(self) -> Floats:
-        headings_rad = self._particles[:, HEADING]
-        heading_rad = math.atan2(self._weights @ np.sin(headings_rad), self._weights @ np.cos(headings_rad))
-        return np.append(self._weights @ self._particles[:, :2], wrap(heading_rad))
-
-    def _misses(self, pose: Floats) -> Floats:
-        misses = self._particles - pose
-        misses[:, HEADING] = (misses[:, HEADING] + math.pi) % math.tau - math.pi
-        return misses
-
-    def _summarise(self) -> None:
-        misses = self._misses(self._pose.mean[:3])
-        self.spread = (misses.T * self._weights) @ misses  # about the pose filter's mean, which is what is reported
+    def _place(self, found: Found) -> None:
+        """What has been learnt of the wheels stays."""
+        pose, store = self._pose, self._store
+        mean, covariance = pose.mean[:ROBOT_STATES].copy(), pose.covariance[:ROBOT_STATES, :ROBOT_STATES].copy()
+        covariance[: HEADING + 1] = covariance[:, : HEADING + 1] = 0.0
+        mean[: HEADING + 1], covariance[: HEADING + 1, : HEADING + 1] = found.pose, found.covariance
+        gaps_m2 = ((store.positions_m(slice(store.size)) - found.pose[:2]) ** 2).sum(axis=1)
+        pose.place(mean, covariance, int(store.clones[gaps_m2.argmin()]) if found.by_map else None)

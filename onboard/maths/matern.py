@@ -5,6 +5,7 @@ minus the correlation's derivative by distance, divided by the distance, so it i
 """
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,9 @@ def matern1(radii: Any, variance: Any = 1.0) -> Any:
     return variance * radii * k1(radii)
 
 
-def matern32(radii: Any, variance: Any = 1.0) -> Any:
-    """Smoothness 3/2, times `variance`. It takes scalars or arrays, and numba can inline it."""
-    return (1.0 + radii) * (variance * np.exp(-radii))
+def matern32(radii: Any, variance: Any = 1.0, exp: Callable[[Any], Any] = np.exp) -> Any:
+    """Smoothness 3/2, times `variance`. Compiled code inlines it for scalars, and passes `math.exp`."""
+    return (1.0 + radii) * (variance * exp(-radii))
 
 
 def matern32_by_log_length(radii: Floats, variance: Floats | float = 1.0) -> Floats:

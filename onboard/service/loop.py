@@ -26,7 +26,8 @@ from onboard.service.worker import Worker
 
 if TYPE_CHECKING:
     from hostlink.link.robot.link import RobotLink
-    from onboard.engine import Engine, Snapshot
+    from onboard.engine import Engine
+    from onboard.engine_state import Snapshot
 
 POLL_S = 0.05
 POSE_EVERY_S = 0.2  # with no sample or frame to prompt one

@@ -9,7 +9,8 @@ import pytest
 from hostlink.model.errors import InputError
 from hostlink.model.events import Drive, ResetMap, Sample
 from onboard.config import load_config
-from onboard.engine import Engine, StateMismatch
+from onboard.engine import Engine
+from onboard.engine_state import StateMismatch
 from onboard.field.multichannel import MAX_CHANNELS
 from onboard.frontend.channels import UNMAPPED, UNUSABLE
 from onboard.frontend.outliers import JUMPED

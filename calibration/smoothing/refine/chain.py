@@ -13,14 +13,14 @@ from scipy import sparse
 from calibration.smoothing.refine.drive import Drive, Flags
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
-from onboard.localisation.fixes import GATE
+from onboard.localisation.tuning import FIX_GATE
 from onboard.maths.se2 import Points, as_pairs, as_points, midpoint_steps, wrap_all
 
 _NODE_S, _NODE_FIX_S = 1.0, 0.1  # a node for each second of motion, and for fixes this far apart
 _LEAST_VARIANCE = 1e-9  # m² or rad², so that perfect wheels still give a system that can be solved
 _LEAST_FIX_SIGMA_M = 1e-4
 _HELD = 100.0
-_FULL_WEIGHT = GATE / 2  # a fix that misses by more squared sigmas than this counts for less
+_FULL_WEIGHT = FIX_GATE / 2  # a fix that misses by more squared sigmas than this counts for less
 
 
 class Residuals(NamedTuple):
@@ -172,7 +172,7 @@ class Chain:
         cost = float(np.sum(np.minimum(squares, _FULL_WEIGHT) * (2 - kept))) / 2
         entries = (weights[:, None] * np.column_stack([1 - share, share])).repeat(2, axis=0)
         columns = (3 * np.column_stack([earlier, later])[:, None] + np.arange(2)[:, None]).reshape(-1, 2)
-        return Residuals(self._matrix(entries, columns), as_pairs(weights * misses_m).ravel(), cost), squares > GATE
+        return Residuals(self._matrix(entries, columns), as_pairs(weights * misses_m).ravel(), cost), squares > FIX_GATE
 
     def _choose_nodes(self) -> Indices:
         drive = self._drive

@@ -12,18 +12,17 @@ import numpy as np
 
 from calibration.smoothing.refine import report
 from calibration.smoothing.refine.choice import solve
-from calibration.smoothing.refine.drive import Rows
-from calibration.smoothing.refine.first_pass import ListeningEngine
+from calibration.smoothing.refine.first_pass import FirstPass
 from calibration.smoothing.refine.mapping import make_map
 from calibration.smoothing.refine.poses import RefinedPoses
 from calibration.smoothing.refine.smoother import Smoother
-from hostlink.model.errors import InputError, printable
+from hostlink.model.errors import printable
 from hostlink.model.events import Frame
 from hostlink.report.results import ResultWriter
-from onboard.localisation.estimator import OUTSIDE
-from onboard.localisation.slap import WHILE_LOST
-from onboard.replay import play
-from onboard.sources import Source, open_source
+from onboard.localisation.map_writer import OUTSIDE
+from onboard.localisation.relocaliser import WHILE_LOST
+from onboard.replay import make_engine, play
+from onboard.sources import open_source
 
 REFUSED_FIXES = "fixes too far from the refined track to count"
 
@@ -45,16 +44,20 @@ def refine(paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes
     sources = [open_source(path, configs, fixes) for path in paths]
     config = sources[0].config
     with ResultWriter(out, f"Refinement of {', '.join(source.name for source in sources)}") as writer:
-        engine = _make_engine(sources)
+        first_pass = FirstPass(make_engine(sources, "slap"))
+        first_pass.engine.warm_up()
         for event in islice(open_source(paths[0], configs, fixes).events(), _PREVIEW_EVENTS):
             if isinstance(event, Frame):
-                engine.preview(event)
+                first_pass.preview(event)
         began_s = time.perf_counter()
-        asked = _listen(sources, engine)
-        drive, warnings = engine.drive(), engine.channel_warnings()
-        lattice = engine.lattice
-        counts = Counter({cause: count for cause, count in engine.input_counts.items() if cause not in _ONLINE_ONLY})
-        del engine  # its maps are as large as the final ones
+        for number, source in enumerate(sources):
+            first_pass.run = number
+            print(printable(f"reading {source.name}"), flush=True)
+            play(source, first_pass.step)
+        drive, asked, warnings = first_pass.drive(), first_pass.estimates.rows, first_pass.warnings()
+        lattice, online_counts = first_pass.engine.maps.lattice, first_pass.engine.input_counts
+        counts = Counter({cause: count for cause, count in online_counts.items() if cause not in _ONLINE_ONLY})
+        del first_pass  # its maps are as large as the final ones
 
         smoother = Smoother(drive, lattice.spacing_m, use_field=config.field.persist)
         solution = solve(smoother)
@@ -73,20 +76,3 @@ def refine(paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes
         extra = {"estimator": "refine", "refine": findings, "timing": {"refine_s": time.perf_counter() - began_s}}
         truths = [source.truth for source in sources]
         return writer.finish(field, counts, warnings, extra, truths, partial(report.add_sections, findings, poses))
-
-
-def _make_engine(sources: Sequence[Source]) -> ListeningEngine:
-    channels = [name for source in sources for name in source.channels]
-    try:
-        engine = ListeningEngine(sources[0].config, "slap", channels, any(source.has_frames for source in sources))
-    except InputError as error:
-        raise InputError(f"{sources[0].config_name}: {error}") from error
-    engine.warm_up()
-    return engine
-
-
-def _listen(sources: Sequence[Source], engine: ListeningEngine) -> Rows:
-    for run, source in enumerate(sources):
-        print(printable(f"reading {source.name}"), flush=True)
-        play(source, engine, partial(engine.note_estimate, run))
-    return engine.estimates.rows

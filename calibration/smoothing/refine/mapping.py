@@ -12,8 +12,8 @@ from hostlink.model.estimates import Floats, MapSummary
 from onboard.config import Config
 from onboard.field.lattice import Indices, Lattice
 from onboard.field.multichannel import MultiChannelMap
-from onboard.localisation.estimator import OUTSIDE
-from onboard.localisation.slap import WHILE_LOST
+from onboard.localisation.map_writer import OUTSIDE
+from onboard.localisation.relocaliser import WHILE_LOST
 
 _LANE_CELLS = 6
 

@@ -15,14 +15,13 @@ from hostlink.model.estimates import Estimate, Floats
 from hostlink.model.events import Carried, Event, Frame, ResetMap, Sample, Session, Start
 from hostlink.recording.reader import Recording, is_recording
 from onboard.config import Config, load_config
-from onboard.field.multichannel import MAX_CHANNELS, Group
-from onboard.frontend.channels import BAD_FRAMES, LARGEST_READING, UNMAPPED, UNUSABLE
-from onboard.frontend.outliers import Screen
-from onboard.frontend.sampler import Reading, Sampler
-from onboard.localisation.filter import PoseFilter
-from onboard.localisation.motion import HEADING
+from onboard.field.multichannel import Group
+from onboard.frontend.channels import LARGEST_READING
+from onboard.frontend.front_end import FrontEnd
+from onboard.frontend.outliers import JUMPED, Odometry
 from onboard.localisation.settings import MotionSettings
-from onboard.vision.features import BadFrame, FeatureExtractor
+from onboard.maths.se2 import wrap
+from onboard.vision.features import FeatureExtractor
 
 NO_POSE = "readings whose pose is missing from the capture"
 NOT_MAPPING = "readings taken while lost or outside the robot's area"
@@ -55,24 +54,16 @@ class Capture:
 
 
 class ChannelNumbers:
-    """One numbering for all the robots' channels, in the order that an Atlas gives when it adds `groups` in turn."""
+    """One numbering for all the robots' channels, as a MultiChannelMap has it when it adds `groups` in turn."""
 
     def __init__(self) -> None:
         self.groups: list[Group] = []
         self.numbers: dict[str, int] = {}
         self.of_camera: set[str] = set()
 
-    def admit(self, group: Group) -> bool:
-        """False if there is no room for these channels."""
-        if group in self.groups:
-            return True
-        if shared := sorted(self.numbers.keys() & set(group)):
-            raise InputError(f"channel {shared[0]} was made with other [features] earlier; give one set with --config")
-        if len(self.numbers) + len(group) > MAX_CHANNELS:
-            return False
+    def add(self, group: Group) -> None:
         self.numbers |= {name: number for number, name in enumerate(group, len(self.numbers))}
         self.groups.append(group)
-        return True
 
 
 def find_captures(paths: Sequence[Path]) -> list[Path]:
@@ -93,7 +84,7 @@ def find_captures(paths: Sequence[Path]) -> list[Path]:
 
 
 def read_capture(path: Path, name: str, configs: Sequence[Path], channels: ChannelNumbers) -> Capture:
-    """Readings are screened and gathered by distance, as on the robot. Frames are turned into features again."""
+    """Readings pass through the robot's own front end. Frames are turned into features again."""
     counts: Counter[str] = Counter()
     samples: list[Taken] = []
     session: _Session | None = None
@@ -147,56 +138,46 @@ class _Session:
         if self.config.area is None:
             raise InputError(f"{path}: the recording does not hold the robot's [area]; give one with --config")
         self._path, self._channels, self._counts = path, channels, counts
-        self._extractor = FeatureExtractor(self.config.mirror, self.config.features)
-        self._screen, self._sampler = Screen(counts), Sampler(self.config.area.spacing)
+        extractor = FeatureExtractor(self.config.mirror, self.config.features)
+        self._front_end = FrontEnd(channels, extractor, self.config.area.spacing, counts)
         self._reckoned_m: tuple[float, float] | None = None
         self._sampled_s = -math.inf
-        self._robot = PoseFilter(knots=0)  # the screen reads its clock, distance and heading
+        self._travelled_m = self._heading_rad = 0.0
+        self._values: list[Floats] = []  # of this session's samples, which share them
 
     def restart(self) -> None:
-        self._screen.restart()
-        self._sampler.restart()
+        self._front_end.restart()
         self._reckoned_m, self._sampled_s = None, -math.inf
 
     def take(self, event: Sample | Frame, pose: Estimate | None) -> Taken | None:
-        if not (reading := self._read(event)):
+        if isinstance(event, Frame):
+            self._admit_camera()
+        if not (reading := self._front_end.read(event)):
             return None
         if pose is None or not pose.mapping:
             self._counts[NOT_MAPPING if pose else NO_POSE] += 1
             self.restart()
             return None
         before_m, self._reckoned_m = self._reckoned_m, (pose.reckoned_x_m, pose.reckoned_y_m)
-        robot = self._robot
-        robot.clock_s = pose.time_s
-        robot.travelled_m += math.dist(before_m or self._reckoned_m, self._reckoned_m)
-        robot.mean[HEADING] += math.remainder(pose.heading_rad - robot.mean[HEADING], math.tau)
-        reading, _ = self._screen.sift(reading, isinstance(event, Frame), robot)
+        self._travelled_m += math.dist(before_m or self._reckoned_m, self._reckoned_m)
+        self._heading_rad += wrap(pose.heading_rad - self._heading_rad)
         position_m = np.array([pose.x_m, pose.y_m])
-        if (sample := self._sampler.add(position_m, reading)) is None:
+        odometry = Odometry(pose.time_s, self._travelled_m, self._heading_rad, position_m)
+        sample, retractions, _ = self._front_end.screen(reading, isinstance(event, Frame), odometry)
+        for retraction in retractions:
+            self._counts[JUMPED] += sum(retraction.apply(values[None]) for values in self._values)
+        if sample is None:
             return None
+        self._values.append(sample.values)
         covariance_m2 = np.array([[pose.var_x_m2, pose.cov_xy_m2], [pose.cov_xy_m2, pose.var_y_m2]])
         duration_s, self._sampled_s = pose.time_s - self._sampled_s, pose.time_s
-        return pose.time_s, position_m + sample[0], covariance_m2, pose.var_heading_rad2, duration_s, sample[1]
+        place_m = position_m + sample.offset_m
+        return pose.time_s, place_m, covariance_m2, pose.var_heading_rad2, duration_s, sample.values
 
-    def _read(self, event: Sample | Frame) -> Reading:
-        if isinstance(event, Sample):
-            parts: list[dict[str, float]] = [{name: value} for name, value in event.values.items()]
-        else:
-            try:
-                parts = [dict(zip(self._extractor.channels, self._extractor.extract(event.image), strict=True))]
-                self._channels.of_camera.update(self._extractor.channels)
-            except BadFrame:
-                self._counts[BAD_FRAMES] += 1
-                return {}
-        reading: Reading = {}
-        for part in parts:
-            try:
-                if not all(abs(value) <= LARGEST_READING for value in part.values()):
-                    self._counts[UNUSABLE] += 1
-                elif self._channels.admit(tuple(part)):
-                    reading |= {self._channels.numbers[name]: float(value) for name, value in part.items()}
-                else:
-                    self._counts[UNMAPPED] += 1
-            except InputError as error:
-                raise InputError(f"{self._path}: {error}") from error
-        return reading
+    def _admit_camera(self) -> None:
+        group, channels = self._front_end.channels.of_camera, self._channels
+        if group not in channels.groups and (shared := sorted(channels.numbers.keys() & set(group))):
+            raise InputError(
+                f"{self._path}: channel {shared[0]} was made with other [features] earlier; give one set with --config"
+            )
+        channels.of_camera.update(group)

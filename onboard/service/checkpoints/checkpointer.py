@@ -16,7 +16,8 @@ from onboard.service.checkpoints.store import CheckpointStore, Unfit
 from onboard.service.worker import Worker
 
 if TYPE_CHECKING:
-    from onboard.engine import Engine, Snapshot
+    from onboard.engine import Engine
+    from onboard.engine_state import Snapshot
 
 log = logging.getLogger(__name__)
 
@@ -176,7 +177,7 @@ class Keeper:
         self._saved_revision, self._saved_note, self.saved_s = revision, note, note.monotonic_s
 
     def _restore(self, arrays: Arrays) -> None:
-        from onboard.engine import StateMismatch  # numba loads with the engine, and `--help` must not pay for it
+        from onboard.engine_state import StateMismatch  # numba loads with the engine, and `--help` must not pay for it
 
         try:
             self._engine.restore(arrays)

@@ -7,11 +7,12 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from calibration.smoothing.refine.choice import solve
-from calibration.smoothing.refine.first_pass import ListeningEngine
+from calibration.smoothing.refine.first_pass import FirstPass
 from calibration.smoothing.refine.mapping import make_map
 from calibration.smoothing.refine.poses import RefinedPoses
 from calibration.smoothing.refine.smoother import Smoother
 from onboard.config import load_config
+from onboard.engine import Engine
 from onboard.sim.simulation import Scenario, Simulation
 
 # A lap takes about 33 s.
@@ -22,12 +23,11 @@ def simulate(**changes):
     return Simulation(dataclasses.replace(SCENARIO, **changes))
 
 
-def listen(simulation, events=None, tables=None):
-    engine = ListeningEngine(load_config([], simulation.tables() | (tables or {})))
+def run_first_pass(simulation, events=None, tables=None):
+    first_pass = FirstPass(Engine(load_config([], simulation.tables() | (tables or {}))))
     for event in simulation.events() if events is None else events:
-        if estimate := engine.step(event):
-            engine.note_estimate(0, estimate, 0.0)
-    return engine
+        first_pass.step(event)
+    return first_pass
 
 
 def rms(values):
@@ -38,11 +38,12 @@ class Refined:
     """`true_time` maps the events' clock to the simulation's, for a drive with a piece cut out."""
 
     def __init__(self, simulation, events=None, tables=None, true_time=lambda time_s: time_s):
-        self.simulation, self.engine = simulation, listen(simulation, events, tables)
-        engine, online = self.engine, self.engine.estimates.rows
-        self.smoother = Smoother(engine.drive(), engine.lattice.spacing_m, engine.config.field.persist)
+        first_pass = run_first_pass(simulation, events, tables)
+        engine, online = first_pass.engine, first_pass.estimates.rows
+        self.simulation, self.engine = simulation, engine
+        self.smoother = Smoother(first_pass.drive(), engine.maps.lattice.spacing_m, engine.config.field.persist)
         self.solution = solve(self.smoother)
-        self.poses = RefinedPoses(self.smoother, self.solution, online, engine.lattice)
+        self.poses = RefinedPoses(self.smoother, self.solution, online, engine.maps.lattice)
         estimates = list(self.poses.of_run(0))
         self.times_s, self.states = online["time_s"], np.array([str(each.state) for each in estimates])
         self.true_m = simulation.robot.pose_at(true_time(self.times_s))[:, :2]
@@ -54,7 +55,7 @@ class Refined:
 
     @cached_property
     def mapped(self):
-        return make_map(self.smoother, self.solution, self.engine.config, self.engine.lattice)
+        return make_map(self.smoother, self.solution, self.engine.config, self.engine.maps.lattice)
 
     def map_misses(self, field=None):
         """Each channel's misses and deviations (channel, site) in its sigmas, within a cell of the true track."""

@@ -14,7 +14,7 @@ from calibration.smoothing.refine.likelihood import Habits, Pairs, Prediction, f
 from calibration.smoothing.refine.smoother import Smoother
 from hostlink.model.events import Fix
 from onboard.localisation.settings import MotionSettings
-from tests.calibration.smoothing.support import SCENARIO, listen, simulate
+from tests.calibration.smoothing.support import SCENARIO, run_first_pass, simulate
 
 HABITS = Habits(0.8, 1.1, 0.1, 0.2, 0.5, 0.15, 0.1, 0.05, 0.4, -0.3)
 DRIFTING = MotionSettings(0.005, 0.01, speed_scale_sigma=0.03, turn_bias_sigma=0.003, drift_sigma=0.002)
@@ -107,7 +107,7 @@ def test_learning_finds_the_hyperparameters_that_drew_the_field():
 
 @pytest.mark.parametrize("odometry", ["commands", "heading", "ticks"])
 def test_the_odometrys_jacobian_matches_finite_differences(odometry):
-    chain = Smoother(listen(simulate(duration_s=6.0, motion=DRIFTING, odometry=odometry)).drive(), 0.2).chain
+    chain = Smoother(run_first_pass(simulate(duration_s=6.0, motion=DRIFTING, odometry=odometry)).drive(), 0.2).chain
     state = chain.online_state()  # dead reckoning, so the residuals vanish and the whitening's own slope cannot show
     numerical = slopes(lambda each: chain.odometry(each).residuals, state).T
     np.testing.assert_allclose(chain.odometry(state).jacobian.toarray(), numerical, rtol=1e-4, atol=1e-3)
@@ -118,16 +118,18 @@ def test_without_a_field_the_track_ends_where_the_robots_kalman_filter_does(odom
     simulation = simulate(duration_s=30.0, motion=DRIFTING, odometry=odometry, fix_sigma_m=0.1)
     # Each fix arrives 0.7 s late.
     events = sorted(simulation.events(), key=lambda event: event.time_s + 0.7 * isinstance(event, Fix))
-    engine = listen(simulation, [each for each in events if each.time_s < 28.9], {"field": {"persist": False}})
-    smoother = Smoother(engine.drive(), 0.2, use_field=False)
-    solution, last, moment = solve(smoother), engine.estimate, engine.estimates.rows["moment"][-1:]
+    first_pass = run_first_pass(
+        simulation, [each for each in events if each.time_s < 28.9], {"field": {"persist": False}}
+    )
+    smoother = Smoother(first_pass.drive(), 0.2, use_field=False)
+    solution, last, moment = solve(smoother), first_pass.engine.estimate, first_pass.estimates.rows["moment"][-1:]
     assert smoother.chain.track(solution.state)[0][moment] == pytest.approx(complex(last.x_m, last.y_m), abs=0.003)
     variances = smoother.chain.covariances(solution.covariances, moment)[0].diagonal()
     np.testing.assert_allclose(variances[:2], (last.var_x_m2, last.var_y_m2), rtol=0.07)
 
 
 def test_shrinking_the_whole_track_does_not_make_its_corrections_cheaper():
-    chain = Smoother(listen(simulate(duration_s=6.0)).drive(), 0.2).chain
+    chain = Smoother(run_first_pass(simulate(duration_s=6.0)).drive(), 0.2).chain
     state, count = chain.online_state(), 3 * len(chain.nodes)
     state[:count] += 0.01 * np.random.default_rng(0).standard_normal(count)
     growth = np.zeros(chain.size)

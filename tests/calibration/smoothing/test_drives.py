@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from hostlink.model.events import Carried, Fix, ResetMap, Sample
+from onboard.localisation.relocaliser import WHILE_LOST
 from onboard.localisation.settings import MotionSettings
-from onboard.localisation.slap import WHILE_LOST
+from onboard.sim.room import FIELDS
 from tests.calibration.smoothing.support import Refined, rms, simulate
 from tests.onboard.support import altered, cut
 
@@ -83,3 +84,19 @@ def test_perfect_wheels_and_noiseless_sensors_give_finite_answers():
     refined = Refined(simulate(duration_s=40.0, motion=MotionSettings(), fields=fields))
     assert rms(refined.errors_m) < 0.05
     assert np.isfinite(refined.nees).all() and np.isfinite(refined.mapped[0].sd).all()
+
+
+def test_a_wild_first_reading_is_retracted_as_on_the_robot(clean):
+    events = altered(simulate().events(), "mag", lambda time_s, value: -9999.0 if time_s < 0.2 else value)
+    refined = Refined(simulate(), events)
+    assert np.nanmin(refined.smoother.drive.values) > -100
+    assert rms(refined.map_misses()[0]) < 1.2 * rms(clean.map_misses()[0])
+    assert rms(refined.errors_m) < 1.2 * rms(clean.errors_m)
+
+
+def test_a_sample_whose_only_value_is_retracted_does_no_harm():
+    simulation = simulate(duration_s=20.0, fields=FIELDS[:1])
+    name = FIELDS[0].name
+    refined = Refined(simulation, altered(simulation.events(), name, lambda t, value: -9999.0 if t < 0.2 else value))
+    assert np.isnan(refined.smoother.drive.values[0]).all()
+    assert np.abs(refined.map_misses()[0]).max() < 3

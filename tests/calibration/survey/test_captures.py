@@ -8,6 +8,7 @@ from calibration.survey.fuse.captures import FORGOTTEN, NO_POSE, ChannelNumbers,
 from hostlink.formats.result_files import read_field_csv
 from hostlink.model.estimates import Estimate, PoseState
 from hostlink.model.events import ResetMap, Sample
+from onboard.frontend.outliers import JUMPED
 from onboard.localisation.motion import ROBOT_STATES
 from onboard.localisation.settings import MotionSettings
 from onboard.sim.room import FIELDS, Room
@@ -17,7 +18,9 @@ ROOM = Room(0)
 AREA = {"x": [0.0, 3.0], "y": [0.0, 3.0], "spacing": 0.25}
 
 
-def walk(folder, name="temp", path=lambda s: (s, 1.5), offset=0.0, area=AREA, extra=(), posed=lambda time_s: True):
+def walk(
+    folder, name="temp", path=lambda s: (s, 1.5), offset=0.0, area=AREA, extra=(), posed=lambda time_s: True, first=None
+):
     """A made-up robot that knows where it is, and reads the room's temperature along a line."""
 
     def estimate(event):
@@ -27,6 +30,8 @@ def walk(folder, name="temp", path=lambda s: (s, 1.5), offset=0.0, area=AREA, ex
 
     times_s = np.linspace(0.05, 2.95, 59).tolist()
     samples = [Sample(time_s, {name: offset + float(ROOM.field("temp", path(time_s)))}) for time_s in times_s]
+    if first is not None:
+        samples[0] = Sample(times_s[0], {name: first})
     robots.record(folder, {"area": area}, sorted([*samples, *extra], key=lambda event: event.time_s), estimate)
     return folder
 
@@ -121,3 +126,13 @@ def test_drift_has_the_stated_covariances_and_pull_is_its_transpose():
     assert shifts_m[11] @ shifts_m[12].T == pytest.approx(0)
     w, force = rng.normal(size=(24, ROBOT_STATES, 1)), rng.normal(size=(24, 2, 1))
     assert np.sum(force * drift.shifts_m(w)) == pytest.approx(np.sum(drift.pull(force) * w))
+
+
+def test_a_wild_first_reading_is_retracted_as_on_the_robot(command, tmp_path):
+    walk(tmp_path / "clean")
+    walk(tmp_path / "wild", first=-9999.0)
+    clean = command("fuse", "clean").table()["temp"]
+    result = command("fuse", "wild")
+    assert result.code == 0, result.stderr
+    assert np.abs(result.table()["temp"] - clean).max() < next(each.sigma for each in FIELDS if each.name == "temp")
+    assert read_capture(tmp_path / "wild", "wild", [], ChannelNumbers()).counts[JUMPED] == 1

@@ -78,7 +78,7 @@ def test_impossible_motion_is_counted_and_left_out():
     }
 
 
-def test_the_filter_and_a_knot_equal_the_kalman_equations_written_out():
+def test_the_filter_and_a_clone_equal_the_kalman_equations_written_out():
     rng, pose = np.random.default_rng(0), PoseFilter(1)
     pose.restart(Start(0.0, 1.0, 2.0, 0.5, 0.1, 0.05), NOISY)
     mean, covariance = np.zeros(9), np.zeros((9, 9))
@@ -92,7 +92,7 @@ def test_the_filter_and_a_knot_equal_the_kalman_equations_written_out():
         if step == 10:
             copy = np.eye(9)[[*range(7), 0, 1]]
             mean, covariance = copy @ mean, copy @ covariance @ copy.T
-            pose.tie_knot(0)
+            pose.clone_position(0)
     inverse, miss_m = np.linalg.inv(covariance[:2, :2] + 0.01 * np.eye(2)), np.array([0.1, -0.2])
     gain = covariance[:, :2] @ inverse
     pose.correct(pose.covariance[:, :2].copy(), inverse @ miss_m, inverse)

@@ -1,0 +1,58 @@
+"""The engine's state as named arrays, which is what a checkpoint stores."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hostlink.formats.settings import to_tables
+from hostlink.model.estimates import MapSummary
+from onboard.config import Config
+from onboard.field.multichannel import Group, MultiChannelSnapshot
+from onboard.named_arrays import prefixed
+
+STATE_VERSION = 1
+
+
+class StateMismatch(ValueError):
+    """A saved state that this engine cannot take up."""
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The engine's state at one moment. It is quick to take, and its methods may run on any thread."""
+
+    maps: MultiChannelSnapshot
+    state: dict[str, NDArray]
+
+    def summary(self) -> MapSummary:
+        return self.maps.summary()
+
+    def arrays(self) -> dict[str, NDArray]:
+        return self.state | prefixed("atlas", self.maps.arrays())
+
+
+def describe(config: Config, estimator: str, groups: list[Group]) -> NDArray[np.uint8]:
+    """What a state was made with, as JSON."""
+    tables = to_tables(config)
+    described = {f"[{name}]": tables.get(name) for name in ("area", "features", "mirror")}
+    about: dict[str, Any] = {"version": STATE_VERSION, "estimator": estimator, **described, "groups": groups}
+    return np.frombuffer(json.dumps(about).encode(), np.uint8)
+
+
+def saved_groups(saved: Mapping[str, NDArray], own: Mapping[str, NDArray]) -> list[Group]:
+    """The channels of a saved state. ValueError or KeyError if an engine whose state is `own` cannot take it up."""
+    about, own_about = (json.loads(state["about"].tobytes()) for state in (saved, own))
+    if about["version"] > STATE_VERSION:
+        raise ValueError(f"it was saved by a newer fieldslap, as version {about['version']}")
+    groups = [tuple(group) for group in about["groups"]]
+    saw_frames = tuple(about["[features]"]["channels"]) in groups
+    for key in ("estimator", "[area]", *(("[features]", "[mirror]") if saw_frames else ())):
+        if about[key] != own_about[key]:
+            raise ValueError(f"it was saved with another {key}")
+    if missing := sorted(own.keys() - saved.keys()):
+        raise KeyError(missing[0])
+    return groups
