@@ -17,11 +17,6 @@ from onboard.field.prior import Hypothesis, alpha_and_kappa, laplacian, trend_ba
 TRUE, NOISY, UNCERTAIN, DISCARDED = "Case 1: true", "Case 2: noisy", "Case 3: uncertain", "Case 4: discarded"
 
 
-def from_kappa_alpha(kappa: float, alpha: float, noise: float) -> Hypothesis:
-    """For a spacing of 1."""
-    return Hypothesis(math.sqrt(2 / alpha), 1 / math.sqrt(4 * math.pi * alpha * kappa), noise)
-
-
 @dataclass(frozen=True)
 class Spot:
     """Where a sample was taken, where it was measured to be, and what is known of it."""

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.papers.networks import DISCARDED, NOISY, TRUE, UNCERTAIN, Network, Spot, from_kappa_alpha
+from calibration.papers.networks import DISCARDED, NOISY, TRUE, UNCERTAIN, Network, Spot
 from calibration.papers.results import NEAR, Findings, Row, below, map_row, mostly, over_seeds, strip_chart
 from calibration.survey.fuse.model import Model
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
+from onboard.field.prior import from_kappa_alpha
 from onboard.field.settings import TrendSettings
 
 NOISE = 0.01

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from calibration.papers.networks import NOISY, TRUE, UNCERTAIN, Network, Spot, from_kappa_alpha
+from calibration.papers.networks import NOISY, TRUE, UNCERTAIN, Network, Spot
 from calibration.papers.results import (
     NEAR,
     Findings,
@@ -20,6 +20,7 @@ from calibration.papers.results import (
 from calibration.survey.fuse.model import Model
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
+from onboard.field.prior import from_kappa_alpha
 from onboard.field.settings import TrendSettings
 
 CASES = (TRUE, NOISY, UNCERTAIN)

@@ -83,6 +83,11 @@ class Lattice:
         weights = np.column_stack([(1 - right) * (1 - up), right * (1 - up), (1 - right) * up, right * up])
         return rows % self.ny * self.nx + columns % self.nx, weights
 
+    def interpolate(self, layer: Floats, points: ArrayLike) -> Floats:
+        """The values at positions (K, 2) of a layer that has one for each site."""
+        sites, weights = self.bilinear(points)
+        return np.sum(layer.ravel()[sites] * weights, axis=1)
+
 
 def _spacing_within_limit(area: AreaSettings) -> float:
     width_m, height_m = area.x[1] - area.x[0], area.y[1] - area.y[0]

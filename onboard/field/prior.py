@@ -26,6 +26,11 @@ def alpha_and_kappa(spacing_m: float, hypothesis: Hypothesis) -> tuple[float, fl
     return alpha, 1 / (4 * math.pi * alpha * hypothesis.sigma**2)
 
 
+def from_kappa_alpha(kappa: float, alpha: float, noise: float) -> Hypothesis:
+    """The inverse of `alpha_and_kappa`, for a spacing of 1."""
+    return Hypothesis(math.sqrt(2 / alpha), 1 / math.sqrt(4 * math.pi * alpha * kappa), noise)
+
+
 def laplacian(lattice: Lattice) -> sparse.csr_matrix:
     """The graph Laplacian L of the lattice, in which each site has up to four neighbours."""
     along_x, along_y = (_line_laplacian(count, lattice.torus) for count in (lattice.nx, lattice.ny))

@@ -12,7 +12,7 @@ import numpy as np
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
 from onboard.field.map import FieldMap
-from onboard.field.prior import Hypothesis, PriorCovariance
+from onboard.field.prior import PriorCovariance, from_kappa_alpha
 from onboard.localisation import paper
 
 CASES = ("true positions", "noisy positions", "the paper's filter")
@@ -22,7 +22,7 @@ FIX_NOISE_CELLS = 10.0
 PROCESS_NOISE_CELLS = 0.5
 STRIDE_CELLS = 2.0
 HYPOTHESES = [  # the first is true
-    Hypothesis(math.sqrt(2 / alpha), 1 / math.sqrt(4 * math.pi * alpha * kappa), READING_NOISE)
+    from_kappa_alpha(kappa, alpha, READING_NOISE)
     for kappa, alpha in ((50, 0.1), (5, 0.1), (500, 0.1), (50, 0.01), (50, 1.0))
 ]
 _WAYPOINT_LIMIT_CELLS = 14

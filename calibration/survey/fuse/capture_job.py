@@ -212,8 +212,5 @@ def _read_probes(
 
 
 def _score(fused: MapSummary, lattice: Lattice, name: str, points_m: Floats, values: Floats) -> Probes:
-    sites, weights = lattice.bilinear(points_m)
-    mean, sd = (
-        np.sum(layers[fused.channels.index(name)].ravel()[sites] * weights, 1) for layers in (fused.mean, fused.sd)
-    )
+    mean, sd = (lattice.interpolate(layers[fused.channels.index(name)], points_m) for layers in (fused.mean, fused.sd))
     return Probes(values, mean, sd, sum(each.weight * each.noise for each in fused.hypotheses[name]))

@@ -35,7 +35,7 @@ class Outcome:
 
     def add(self, fused: Fused) -> None:
         """Take the results in the order of the steps."""
-        index = len(self.weights)
+        index, interpolate = len(self.weights), self.model.lattice.interpolate
         self.last = fused
         self.weights.append(fused.weights)
         self._posteriors |= fused.posteriors
@@ -47,11 +47,11 @@ class Outcome:
         if fused.order_cut:
             self.order_cut.append(fused.step)
         for reading in self.steps[index].readings:
-            mapped = self._posterior(reading) @ self._read(fused.mean, reading.candidates)
+            mapped = self._posterior(reading) @ interpolate(fused.mean, reading.candidates)
             self._residuals.append(reading.value - float(mapped))
         if fused.step in self._probes:
             points_m, values = self._probes[fused.step]
-            layers = (self._read(layer, points_m) for layer in (fused.mean, np.sqrt(fused.variance)))
+            layers = (interpolate(layer, points_m) for layer in (fused.mean, np.sqrt(fused.variance)))
             self._at_probes.append(np.array([values, *layers]))
 
     @property
@@ -116,7 +116,3 @@ class Outcome:
 
     def _posterior(self, reading: Reading) -> Floats:
         return self._posteriors.get(reading, reading.priors)
-
-    def _read(self, layer: Floats, points_m: Floats) -> Floats:
-        sites, weights = self.model.lattice.bilinear(points_m)
-        return np.sum(layer[sites] * weights, axis=1)
