@@ -11,7 +11,7 @@ from onboard.config import add_config_argument
 from onboard.vision.settings import PROPERTY_COUNTS
 
 if TYPE_CHECKING:
-    from calibration.fits.results import Findings
+    from calibration.fits.results import CalibrationResult
 
 SUMMARIES = {
     "mirror": "the mirror's centre and radii, and a mask of what moves with the robot, from frames alone",
@@ -61,27 +61,27 @@ def _add_visual_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--compare", action="store_true", help="also score the other kinds of feature")
 
 
-def fit(args: argparse.Namespace) -> tuple["Findings", dict[str, Any]]:
+def fit(args: argparse.Namespace) -> tuple["CalibrationResult", dict[str, Any]]:
     """What the calibration found, and the config that it is meant to lie over."""
     from calibration.fits.inputs import Recorded  # slow to import, so not for --help
 
     first = args.runs[0]
     marks = args.what == "ceiling" and len(args.runs) == 1 and first.is_file() and first.suffix != ".mcap"
     drives = [] if marks else [Recorded(path, args.config) for path in args.runs]
-    findings: Findings = importlib.import_module(f"calibration.fits.{args.what}.command").calibrate(drives, args)
+    result: CalibrationResult = importlib.import_module(f"calibration.fits.{args.what}.command").calibrate(drives, args)
     for drive in drives:
         if dropped := drive.dropped():
             counts = "; ".join(f"{cause}: {count}" for cause, count in sorted(dropped.items()))
-            findings.warnings.append(f"Left out of {drive.name}: {counts}.")
-    return findings, to_tables(drives[0].config) if drives else {}
+            result.warnings.append(f"Left out of {drive.name}: {counts}.")
+    return result, to_tables(drives[0].config) if drives else {}
 
 
 def main(args: argparse.Namespace) -> int:
     _check_out(args.out, args.config)
-    findings, base = fit(args)
+    result, base = fit(args)
     sources = ", ".join(path.resolve().name for path in args.runs)
-    findings.write(args.out, f"{args.what.capitalize()} calibration", f"from {sources}", base)
-    print("\n".join(findings.lines()))
+    result.write(args.out, f"{args.what.capitalize()} calibration", f"from {sources}", base)
+    print("\n".join(result.lines()))
     print("\n" + printable(f"Wrote {args.out} for --config. {args.out.with_suffix('.html')} shows the fit."))
     return 0
 

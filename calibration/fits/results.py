@@ -44,7 +44,7 @@ class Comparison(NamedTuple):
 
 
 @dataclass
-class Findings:
+class CalibrationResult:
     tables: dict[str, Any]  # the config
     numbers: dict[str, Number]
     comparisons: list[Comparison]
@@ -55,7 +55,7 @@ class Findings:
     attachments: dict[str, bytes] = field(default_factory=dict)  # by the suffix that each takes beside the config
 
     def lines(self) -> list[str]:
-        """The findings as plain text."""
+        """The result as plain text."""
         lines = ["Each number, with one standard deviation:"]
         lines += _columns([(name, str(number)) for name, number in self.numbers.items()])
         for title, header, rows in self.comparisons:

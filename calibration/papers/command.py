@@ -38,16 +38,16 @@ def main(args: argparse.Namespace) -> int:
     for name in args.studies:
         if name not in STUDIES:
             raise InputError(f"unknown study {name}; {suggestion(name, STUDIES)}")
-    findings = {}
+    results = {}
     with staged_folder(args.out) as folder:
         for name in dict.fromkeys(args.studies or STUDIES):
             module, function, default_seeds = STUDIES[name]
             study = getattr(importlib.import_module(f"calibration.papers.{module}"), function)
             started_s = time.perf_counter()
-            found = findings[name] = study(args.seeds or (QUICK_SEEDS if args.quick else default_seeds), args.quick)
+            found = results[name] = study(args.seeds or (QUICK_SEEDS if args.quick else default_seeds), args.quick)
             print(f"{found.title} ({time.perf_counter() - started_s:.0f} s)")
             for claim in found.claims:
                 print(f"  {claim.verdict:<10} {claim.text}: {claim.evidence}", flush=True)
-        write_results(folder, findings, args.quick)
+        write_results(folder, results, args.quick)
     print(f"wrote {args.out / 'report.html'}")
     return 0

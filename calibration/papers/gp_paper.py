@@ -5,7 +5,7 @@ import warnings
 
 import numpy as np
 
-from calibration.papers.results import Findings, Row, among, below, map_row, over_seeds, rms, strip_chart
+from calibration.papers.results import Row, StudyResult, among, below, map_row, over_seeds, rms, strip_chart
 from calibration.survey.regress.model import Kernel
 from calibration.survey.regress.regressor import ApproximationWarning, UncertainPositionRegressor
 from calibration.survey.results import Z_95
@@ -26,7 +26,7 @@ PUBLISHED = {
 METHODS = (*PUBLISHED, "mgf", "qds2-noise", "hmc")
 
 
-def table_two(seeds: int, quick: bool) -> Findings:
+def table_two(seeds: int, quick: bool) -> StudyResult:
     side = np.linspace(0, SIDE, 5 if quick else 13)
     grid = grid_points(side, side)
     pictures: dict[str, Floats] = {}
@@ -59,7 +59,7 @@ def table_two(seeds: int, quick: bool) -> Findings:
     errors = [Row(method, ours[method], PUBLISHED.get(method)) for method in METHODS]
     held = [Row(method, ours[f"{method} held"]) for method in METHODS]
     shown = ("The field", "qds2", "monte-carlo", "simple-laplace", "hmc")
-    return Findings(
+    return StudyResult(
         "GP paper: Table II",
         "Twenty places are each read twice, with a noise of 0.01 and a position variance of 0.1, in a field with sigma"
         " and length both the root of 2. The table is one realisation.",

@@ -4,12 +4,12 @@ from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
 
-from calibration.papers.results import NEAR, Findings
+from calibration.papers.results import NEAR, StudyResult
 from hostlink.formats.result_files import write_summary
 from hostlink.report.page import Page
 
 
-def write_results(folder: Path, studies: Mapping[str, Findings], quick: bool) -> None:
+def write_results(folder: Path, studies: Mapping[str, StudyResult], quick: bool) -> None:
     summary = {
         name: {
             "title": study.title,

@@ -41,7 +41,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Findings:
+class StudyResult:
     title: str
     setting: str  # the paper's
     choices: str  # ours, where the paper is silent

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from calibration.papers.networks import DISCARDED, NOISY, TRUE, UNCERTAIN, Network, Spot
-from calibration.papers.results import NEAR, Findings, Row, below, map_row, mostly, over_seeds, strip_chart
+from calibration.papers.results import NEAR, Row, StudyResult, below, map_row, mostly, over_seeds, strip_chart
 from calibration.survey.fuse.model import Model
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
@@ -46,7 +46,7 @@ def static_network(uncertain: int, rng: np.random.Generator, steps: int = 2) -> 
     return Network(STATIC, TRUTH, [step() for _ in range(steps)], rng)
 
 
-def static_experiment(seeds: int, quick: bool) -> Findings:
+def static_experiment(seeds: int, quick: bool) -> StudyResult:
     cases, uncertain = (TRUE, NOISY, UNCERTAIN), 3 if quick else 9
     truth = STATIC.hypotheses.index(TRUTH)
     pictures: dict[str, Floats] = {}
@@ -66,7 +66,7 @@ def static_experiment(seeds: int, quick: bool) -> Findings:
 
     ours = over_seeds("static experiment", seeds, trial)
     relative = [Row(case, ours[case] / ours[TRUE]) for case in cases[1:]]
-    return Findings(
+    return StudyResult(
         "Sensors paper: the static experiment",
         f"Two sets of 80 samples on 10 x 26 sites, under 25 hypotheses. In each, {uncertain} samples have four"
         f" candidates, and all {4**uncertain:,} combinations are summed.",
@@ -91,7 +91,7 @@ def static_experiment(seeds: int, quick: bool) -> Findings:
     )
 
 
-def blind_spots(seeds: int, quick: bool) -> Findings:
+def blind_spots(seeds: int, quick: bool) -> StudyResult:
     cases, sites = (TRUE, UNCERTAIN, DISCARDED), DYNAMIC.lattice.points()
     pictures: dict[str, Floats] = {}
 
@@ -114,7 +114,7 @@ def blind_spots(seeds: int, quick: bool) -> Findings:
 
     ours = over_seeds("blind spots", seeds, trial)
     relative = [Row(case, ours[case] / ours[TRUE]) for case in cases[1:]]
-    return Findings(
+    return StudyResult(
         "Sensors paper: blind spots in a changing field",
         "A trend of 29 terms drifts for four steps of 57, 40, 31 and 45 samples, of which 12, 3, 2 and 4 are in a blind"
         " spot of the positioning system. Case 4 discards those. The results are published as pictures.",

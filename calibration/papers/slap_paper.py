@@ -3,7 +3,7 @@
 import numpy as np
 
 from calibration.papers.networks import NOISY, TRUE, UNCERTAIN
-from calibration.papers.results import NEAR, Findings, Row, among, below, map_row, strip_chart
+from calibration.papers.results import NEAR, Row, StudyResult, among, below, map_row, strip_chart
 from calibration.progress import progress
 from onboard.sim import paper_study
 
@@ -12,7 +12,7 @@ PUBLISHED = (0.0837e-3, 0.1664e-3, 0.0989e-3)
 TEAM = 3
 
 
-def three_cases(seeds: int, quick: bool) -> Findings:
+def three_cases(seeds: int, quick: bool) -> StudyResult:
     steps = 3 if quick else 100
     alone, team = (
         [paper_study.study(seed, robots, steps) for seed in progress(range(seeds), f"SLAP paper, {robots} at once")]
@@ -25,7 +25,7 @@ def three_cases(seeds: int, quick: bool) -> Findings:
     pictures = {"The field": first.trial.field.reshape(first.means[0].shape)} | dict(
         zip(CASES, first.means, strict=True)
     )
-    return Findings(
+    return StudyResult(
         "SLAP paper: three cases",
         f"A robot reads a field on 31 x 31 sites for {steps} steps, under five hypotheses, with a position noise of"
         f" {paper_study.FIX_NOISE_CELLS:g} cells. Case 1 is given the true positions, Case 2 takes the noisy ones as"

@@ -7,8 +7,8 @@ import numpy as np
 from calibration.papers.networks import NOISY, TRUE, UNCERTAIN, Network, Spot
 from calibration.papers.results import (
     NEAR,
-    Findings,
     Row,
+    StudyResult,
     below,
     map_row,
     mostly,
@@ -55,7 +55,7 @@ def _network(steps: int, uncertain: int, rng: np.random.Generator, stride: int =
     return Network(MODEL, MODEL.hypotheses[0], spots, rng)
 
 
-def ten_agents(seeds: int, quick: bool) -> Findings:
+def ten_agents(seeds: int, quick: bool) -> StudyResult:
     steps = 3 if quick else 10
     pictures: dict[str, Floats] = {}
 
@@ -80,7 +80,7 @@ def ten_agents(seeds: int, quick: bool) -> Findings:
     relative = [Row(case, ours[case] / ours[TRUE]) for case in CASES[1:]]
     wide = {case: ours[f"{case} wide"] for case in CASES}
     relative += [Row(f"{case}, wide squares", wide[case] / wide[TRUE]) for case in CASES[1:]]
-    return Findings(
+    return StudyResult(
         "Thesis: ten agents on 51 x 51 sites",
         "Ten agents read a field with a ten-term moving trend for ten steps, under five hypotheses. Three know only"
         " that they are at one of the four corners of a square. Case 1 is given the true positions, Case 2 takes the"
@@ -113,7 +113,7 @@ def ten_agents(seeds: int, quick: bool) -> Findings:
     )
 
 
-def order_study(seeds: int, quick: bool) -> Findings:
+def order_study(seeds: int, quick: bool) -> StudyResult:
     steps, orders = (3, range(1, 3)) if quick else (7, range(1, 6))
 
     def trial(rng: np.random.Generator) -> dict[str, float]:
@@ -130,7 +130,7 @@ def order_study(seeds: int, quick: bool) -> Findings:
     lines = {"from Case 1 (true positions)": to_true, "from the exact answer (m = t)": to_exact}
     figure = trend_chart("Case 3 by order", "order m", "mean square difference", orders, lines)
     figure.axes[0].set_yscale("log")
-    return Findings(
+    return StudyResult(
         "Sensors paper: the order m",
         "Its Fig. 5 shows Case 3's map drawing nearer to Case 1's as m goes from 1 to 5.",
         f"The thesis's model, with seven exact agents and one uncertain, compared at step {steps}. That is few enough"
@@ -148,7 +148,7 @@ def order_study(seeds: int, quick: bool) -> Findings:
     )
 
 
-def count_study(seeds: int, quick: bool) -> Findings:
+def count_study(seeds: int, quick: bool) -> StudyResult:
     counts = range(3 if quick else 7)
 
     def trial(rng: np.random.Generator) -> dict[str, float]:
@@ -162,7 +162,7 @@ def count_study(seeds: int, quick: bool) -> Findings:
     ours = over_seeds("uncertain samples", seeds, trial)
     errors = {case: np.array([ours[f"{case} {count}"] for count in counts]) for case in CASES}
     most = counts[-1]
-    return Findings(
+    return StudyResult(
         "Sensors paper: the number of uncertain samples",
         "Its Fig. 6 adds samples at uncertain positions to seven at exact ones.",
         "The thesis's model, with errors taken over two steps.",

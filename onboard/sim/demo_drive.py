@@ -80,7 +80,7 @@ def run_demo(out_dir: Path, seconds: float, seed: int) -> None:
             robot.stop()
             summary, field = _write_results(download, rig)
         shutil.rmtree(out_dir / FOLDER_NAME, ignore_errors=True)  # the earlier demo's
-    print("\n".join(["", *_findings(summary, field, simulation.room), "", *_next_steps(out_dir)]))
+    print("\n".join(["", *_result_lines(summary, field, simulation.room), "", *_next_steps(out_dir)]))
 
 
 def _refuse_other_results(out_dir: Path) -> None:
@@ -221,7 +221,7 @@ def _write_results(download: Download, rig: LiveRig) -> tuple[dict[str, Any], Ma
     return summary, field
 
 
-def _findings(summary: dict[str, Any], field: MapSummary | None, room: Room) -> Iterator[str]:
+def _result_lines(summary: dict[str, Any], field: MapSummary | None, room: Room) -> Iterator[str]:
     errors = summary["errors"]
     yield f"Position error against the simulation's truth, over {summary['distance_m']:.0f} m of driving:"
     yield f"  with the map    {errors['rmse_m']:.3f} m RMSE, {errors['inside_95']:.0%} inside the 95% ellipse"

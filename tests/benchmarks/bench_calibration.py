@@ -22,8 +22,8 @@ def one_drive(case, seed):
     calibrate.add_arguments(parser)
     with tempfile.TemporaryDirectory() as folder:
         words, truths = case(Path(folder), seed)
-        findings = calibrate.fit(parser.parse_args([*map(str, words), "--out", "unused.toml"]))[0]
-    return errors_in_sd(findings.numbers, truths)
+        result = calibrate.fit(parser.parse_args([*map(str, words), "--out", "unused.toml"]))[0]
+    return errors_in_sd(result.numbers, truths)
 
 
 def main(wanted):

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from calibration.fits.ceiling.homography import Degenerate, FloorMap, fit_homography, metres_per_pixel, to_floor
 from calibration.fits.inputs import Recorded, Reference, names
-from calibration.fits.results import Comparison, Findings, Number, rounded
+from calibration.fits.results import CalibrationResult, Comparison, Number, rounded
 from calibration.fits.wheels.calibrated import Calibrated
 from calibration.fits.wheels.whole_path import from_start
 from hostlink.formats.tables import read_columns
@@ -24,11 +24,11 @@ MOST_MARKS = 1000
 MOST_SUSPECTS = 20
 MOST_POINTS = 5000  # of a track; more are thinned
 INDEPENDENT_S = 1.0  # a tracker's errors run together for about this long
-TRUSTED_DRIFT_RAD = 0.1  # dead reckoning is used until its heading may have drifted this far
+MOST_DRIFT_RAD = 0.1  # dead reckoning is used until its heading may have drifted this far
 DRAWS = 200
 
 
-def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
+def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> CalibrationResult:
     if not drives:
         return _from_marks(args.runs[0])
     tracks = [_track(drive) for drive in drives]
@@ -44,7 +44,7 @@ def _track(drive: Recorded) -> Reference:
     raise InputError(f"{drive.path}: no track.csv; make one with `fieldslap track`, or give a table of u,v,x,y marks")
 
 
-def _from_marks(path: Path) -> Findings:
+def _from_marks(path: Path) -> CalibrationResult:
     marks = read_columns(path, ("u", "v", "x", "y"))
     pixels, floor_m = (np.column_stack([marks[name] for name in pair]) for pair in ("uv", "xy"))
     advice = "mark four or more points spread over the floor, such as a rectangle's corners and its middle"
@@ -54,22 +54,22 @@ def _from_marks(path: Path) -> Findings:
         floor_map = fit_homography(pixels, floor_m)
     except Degenerate as error:
         raise InputError(f"{path}: the marks do not determine the map: {error}; {advice}") from error
-    findings = _findings(floor_map, pixels, floor_m, left_out=_left_out(pixels, floor_m, np.arange(len(pixels))))
-    findings.notes.append("The scale and the frame are taken on trust from the marks' x and y.")
+    result = _result(floor_map, pixels, floor_m, left_out=_left_out(pixels, floor_m, np.arange(len(pixels))))
+    result.notes.append("The scale and the frame are taken unchecked from the marks' x and y.")
     errors_px = _distances(floor_map.homography, pixels, floor_m) / metres_per_pixel(floor_map.homography, pixels[0])
     if len(pixels) == 4:
-        findings.warnings.append(
+        result.warnings.append(
             "Four marks always fit exactly, so a wrong one cannot show, and the uncertainty assumes that each is "
             "good to a pixel. Add two more to check them."
         )
     elif errors_px.max() > 5:
-        findings.warnings.append(
+        result.warnings.append(
             f"The marks are up to {errors_px.max():.0f} pixels from the fit: one is wrong, or the lens distorts."
         )
         if len(pixels) > 5:  # any four fit exactly
             line = marks.lines[_odd_one(pixels, floor_m, np.argsort(-errors_px)[:MOST_SUSPECTS])]
-            findings.warnings[-1] += f" The others agree best without the mark on line {line}."
-    return findings
+            result.warnings[-1] += f" The others agree best without the mark on line {line}."
+    return result
 
 
 def _odd_one(pixels: Floats, floor_m: Floats, suspects: Iterable[int]) -> int:
@@ -85,7 +85,9 @@ def _odd_one(pixels: Floats, floor_m: Floats, suspects: Iterable[int]) -> int:
     return min(suspects, key=error_without)
 
 
-def _from_known_paths(drives: Sequence[Recorded], tracks: Sequence[Reference], known: Sequence[Reference]) -> Findings:
+def _from_known_paths(
+    drives: Sequence[Recorded], tracks: Sequence[Reference], known: Sequence[Reference]
+) -> CalibrationResult:
     pairs = np.vstack(
         [np.hstack([track.at(path.times_s), path.points]) for track, path in zip(tracks, known, strict=True)]
     )
@@ -102,20 +104,20 @@ def _from_known_paths(drives: Sequence[Recorded], tracks: Sequence[Reference], k
             "drive with turns, all over the floor"
         ) from error
     stretches = np.arange(len(pixels)) * 8 // len(pixels)
-    findings = _findings(floor_map, pixels, floor_m, left_out=_left_out(pixels, floor_m, stretches))
-    findings.notes.append(f"The scale and the frame are taken on trust from {known[0].source}.")
-    return findings
+    result = _result(floor_map, pixels, floor_m, left_out=_left_out(pixels, floor_m, stretches))
+    result.notes.append(f"The scale and the frame are taken unchecked from {known[0].source}.")
+    return result
 
 
-def _from_wheels(drives: Sequence[Recorded], tracks: Sequence[Reference]) -> Findings:
+def _from_wheels(drives: Sequence[Recorded], tracks: Sequence[Reference]) -> CalibrationResult:
     """The SLAP paper's section IV: the pixel track moved, turned and scaled onto the path that the wheels give."""
     model = Calibrated(drives, tracks)
     course, start, noise = model.paths[0].course, model.starts[0], model.fit.noise
     scale, mirrored = model.from_pixels
     odometry = course.odometry
     moved_s = odometry.moved_s(model.parameters, course.times_s)
-    trusted = moved_s <= max((TRUSTED_DRIFT_RAD / (noise.heading_noise or 1e-6)) ** 2, moved_s[0] + 15)
-    times_s, moved_s, seen = course.times_s[trusted], moved_s[trusted], course.points[trusted]
+    usable = moved_s <= max((MOST_DRIFT_RAD / (noise.heading_noise or 1e-6)) ** 2, moved_s[0] + 15)
+    times_s, moved_s, seen = course.times_s[usable], moved_s[usable], course.points[usable]
     corners = np.array([0, 1, 1j]) * scale  # where pixels (0, 0), (1, 0) and (0, 1) are in the frame of `seen`
 
     def homography(path: Points) -> Floats:
@@ -142,14 +144,14 @@ def _from_wheels(drives: Sequence[Recorded], tracks: Sequence[Reference]) -> Fin
     pixels = as_pairs((seen.conj() if mirrored else seen) / scale)
     uncalibrated = odometry.reckon(model.nominal, times_s)
     before = np.abs(align(seen, uncalibrated, scaled=True) - uncalibrated)
-    findings = _findings(floor_map, pixels, as_pairs(reckoned), before=("with the wheels as configured", before))
-    trusted_size = "[wheels] diameters" if model.kind == "ticks" else "commanded speed"
-    findings.warnings.append(
-        f"The scale is taken on trust from the robot's {trusted_size}, to {scale_sd:.1%}, and the frame from "
+    result = _result(floor_map, pixels, as_pairs(reckoned), before=("with the wheels as configured", before))
+    assumed_size = "[wheels] diameters" if model.kind == "ticks" else "commanded speed"
+    result.warnings.append(
+        f"The scale is taken unchecked from the robot's {assumed_size}, to {scale_sd:.1%}, and the frame from "
         f"{drives[0].name}'s [start]. The camera is taken to look straight down. Four or more marks measured on "
         "the floor would settle all three."
     )
-    return findings
+    return result
 
 
 def _distances(homography: Floats, pixels: Floats, floor_m: Floats) -> Floats:
@@ -169,13 +171,13 @@ def _left_out(pixels: Floats, floor_m: Floats, groups: np.ndarray) -> Floats:
     return np.concatenate(errors)
 
 
-def _findings(
+def _result(
     floor_map: FloorMap,
     pixels: Floats,
     floor_m: Floats,
     left_out: Floats | None = None,
     before: tuple[str, Floats] | None = None,
-) -> Findings:
+) -> CalibrationResult:
     middle = pixels.mean(axis=0).round()
     floor_map = dataclasses.replace(
         floor_map, homography=floor_map.homography / (floor_map.homography[2] @ [*middle, 1])
@@ -201,10 +203,14 @@ def _findings(
     # A fix is off by the map's error and by the tracker's, which is about a pixel.
     sigma_m = float(np.sqrt(np.mean(floor_map.sd(pixels) ** 2) + scale**2))
     table = {"homography": [[rounded(entry, 12) for entry in row] for row in homography], "sigma": rounded(sigma_m, 2)}
-    findings = Findings({"ceiling": table}, numbers, [Comparison("RMSE on the floor (m)", ("map", "RMSE"), rows)])
-    findings.notes.append(f"Fixes made through this map will carry a sigma of {table['sigma']} m.")
-    findings.figures.append((_figure(floor_map, pixels, floor_m), "The map from pixels to the floor, and its doubt."))
-    return findings
+    result = CalibrationResult(
+        {"ceiling": table}, numbers, [Comparison("RMSE on the floor (m)", ("map", "RMSE"), rows)]
+    )
+    result.notes.append(f"Fixes made through this map will carry a sigma of {table['sigma']} m.")
+    result.figures.append(
+        (_figure(floor_map, pixels, floor_m), "The map from pixels to the floor, and its uncertainty.")
+    )
+    return result
 
 
 def _direction(homography: Floats, pixel: Floats) -> float:

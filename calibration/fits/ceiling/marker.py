@@ -77,7 +77,7 @@ class Marker:
         return [blob for blob, _, _ in blobs_in(mask, self.blob.area / 4, 4 * self.blob.area)]
 
 
-class Follower:
+class MarkerTracker:
     """Gives a position only for a blob of the marker's shape that the marker could have reached."""
 
     def __init__(self, marker: Marker) -> None:
@@ -85,7 +85,7 @@ class Follower:
         self._marker = marker
         self._centre, self._shape = marker.blob.centre, marker.blob.shape
         self._seen_s = -math.inf
-        self._following = False
+        self._tracking = False
         self._others: list[Floats] = []  # where look-alikes were while the marker was somewhere else
         self._trial: list[Blob] = []
 
@@ -105,17 +105,17 @@ class Follower:
             elif moved_px <= reach_px:
                 fitting.append(blob)
         if len(fitting) != 1:
-            self._following, self._trial = False, []
+            self._tracking, self._trial = False, []
             self.counts[SEVERAL if fitting else HIDDEN] += 1
             return None
         blob = fitting[0]
-        if not (self._following or self._is_steady(blob)):
+        if not (self._tracking or self._is_steady(blob)):
             self.counts[UNSURE] += 1
             return None
         # The size follows perspective only as fast as travel can explain, so that slow cover cannot wear it down.
         allowed = self._shape * SIZE_CHANGE * _apart(blob, self._centre) / width
         self._shape = self._shape + np.clip(blob.shape - self._shape, -allowed, allowed)
-        self._centre, self._seen_s, self._following = blob.centre, time_s, True
+        self._centre, self._seen_s, self._tracking = blob.centre, time_s, True
         self._others = [other.centre for other in blobs if other is not blob and _about_as_large(other, blob)]
         return blob.centre
 

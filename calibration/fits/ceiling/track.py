@@ -16,7 +16,7 @@ import numpy as np
 
 from calibration.fits.ceiling.discovery import marker_at, moving_marker
 from calibration.fits.ceiling.homography import to_floor
-from calibration.fits.ceiling.marker import Follower, Marker
+from calibration.fits.ceiling.marker import Marker, MarkerTracker
 from calibration.fits.ceiling.pictures import Picture, is_live, live_pictures, saved_pictures
 from calibration.progress import progress
 from hostlink.formats.folders import staged_file
@@ -77,16 +77,16 @@ def main(args: argparse.Namespace) -> int:
         radius_px, (u, v) = marker.blob.shape[2] * shown.shrink, _in_camera(marker.blob.centre, shown)
         log.info("following a marker of radius %.0f px, seen at pixel (%.0f, %.0f)", radius_px, u, v)
         output = _Output(table, sender, ceiling, live, -args.latency if live else args.offset)
-        follower = Follower(marker)
+        tracker = MarkerTracker(marker)
         for picture in progress(pictures, "frames", shown=not live):
-            if (centre := follower.step(picture.time_s, picture.pixels)) is not None:
+            if (centre := tracker.step(picture.time_s, picture.pixels)) is not None:
                 output.add(picture.time_s, _in_camera(centre, picture))
         if not output.count:
             raise InputError(f"{name}: the robot was never wholly in view; {ADVICE}")
         if args.out:
             staged.with_suffix(".png").write_bytes(_drawing(shown, marker, np.array(output.drawn)))
-    missed = "".join(f"; {cause}: {count}" for cause, count in (follower.counts + counts).items())
-    print(f"Found the robot in {output.count} of {output.count + follower.counts.total()} pictures{missed}.")
+    missed = "".join(f"; {cause}: {count}" for cause, count in (tracker.counts + counts).items())
+    print(f"Found the robot in {output.count} of {output.count + tracker.counts.total()} pictures{missed}.")
     if args.out:
         print(printable(f"Wrote {args.out}. {args.out.with_suffix('.png')} shows what was followed."))
     if sender:

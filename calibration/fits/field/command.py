@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist
 
 from calibration.fits.field.fit import ASSUMED_PASS_ERROR, ChannelFit, Readings, fit_channel, held_out
 from calibration.fits.inputs import LEAST_EXTENT_M, Recorded, ReferenceKind, check_moved, names, spread_along
-from calibration.fits.results import Comparison, Findings, Number, rounded
+from calibration.fits.results import CalibrationResult, Comparison, Number, rounded
 from calibration.progress import progress
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
@@ -33,47 +33,47 @@ VAGUE = 0.5  # a relative deviation past which a number is only a rough guide
 LANES = "drive over more of the floor, in lanes that cross"
 
 
-def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
+def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> CalibrationResult:
     channels, of_camera, sources, position_sd_m = _read(drives, args.against)
     points_m = np.vstack([readings.points_m for readings in channels.values()])
     check_moved(drives, points_m)
-    findings, fits = Findings({}, {}, []), {}
+    result, fits = CalibrationResult({}, {}, []), {}
     for name, readings in progress(list(channels.items()), "fitting channels"):
         if cause := _unfit(readings):
-            findings.warnings.append(f"Channel {name} {cause}.")
+            result.warnings.append(f"Channel {name} {cause}.")
         else:
             fits[name] = fit_channel(readings, position_sd_m)
     if not fits:
-        raise InputError(f"{names(drives)}: nothing can be fitted. {findings.warnings[0]}")
+        raise InputError(f"{names(drives)}: nothing can be fitted. {result.warnings[0]}")
 
     config = drives[0].config
     own_tables = {name: _channel_table(fit, listed=name not in of_camera) for name, fit in fits.items()}
-    findings.tables = {"area": _area(config, fits, points_m), "field": {"channel": own_tables}}
+    result.tables = {"area": _area(config, fits, points_m), "field": {"channel": own_tables}}
     rows: list[Any] = []
     for name, fit in fits.items():
-        _describe(findings, name, fit)
+        _describe(result, name, fit)
         rows += _errors(name, fit, config)
-        findings.figures.append((_figure(name, fit), f"{name}: the readings used, and how they differ with distance."))
+        result.figures.append((_figure(name, fit), f"{name}: the readings used, and how they differ with distance."))
     header = ("channel", "settings", "RMSE", "within 95% bounds")
-    findings.comparisons.append(Comparison("Stretches of the track predicted from the rest", header, rows))
+    result.comparisons.append(Comparison("Stretches of the track predicted from the rest", header, rows))
     kernels = ", ".join(f"{_kernel(fit)} for {name}" for name, fit in fits.items())
-    findings.notes.append(f"Each length is that of the likeliest kernel: {kernels}.")
+    result.notes.append(f"Each length is that of the likeliest kernel: {kernels}.")
     if unsure := [name for name, fit in fits.items() if fit.cut]:
-        findings.warnings.append(
+        result.warnings.append(
             f"The track is only good to {position_sd_m:.2g} m, too rough to compare one pass with another for "
             f"{', '.join(unsure)}. So the config's noise assumes that passes differ by {ASSUMED_PASS_ERROR:.0%} of "
             "sigma, and the errors above include the track's. A drive with good fixes would measure it."
         )
     if any(fit.pass_error for fit in fits.values()):
-        findings.notes.append(
+        result.notes.append(
             "A pass error is how two visits to one place differ, through the heading, the time or a wrong position. "
             "The config's noise includes it."
         )
-    findings.notes.append(
-        f"Positions are from {sources}. The suggested spacing is {findings.tables['area']['spacing']:g} m. "
+    result.notes.append(
+        f"Positions are from {sources}. The suggested spacing is {result.tables['area']['spacing']:g} m. "
         "The robot takes each mean as known: delete those lines for another site, or if a level shifts from day to day."
     )
-    return findings
+    return result
 
 
 def _read(
@@ -165,25 +165,25 @@ def _area(config: Config, fits: dict[str, ChannelFit], points_m: Floats) -> dict
     return {"x": x, "y": y, "spacing": spacing_m}
 
 
-def _describe(findings: Findings, name: str, fit: ChannelFit) -> None:
+def _describe(result: CalibrationResult, name: str, fit: ChannelFit) -> None:
     for key, value, sd in zip(("length", "sigma", "noise"), fit.own, fit.own_sd, strict=True):
-        findings.numbers[f"{name} {key}"] = Number(value, sd, "m" if key == "length" else "")
-    findings.numbers[f"{name} mean"] = Number(fit.mean, fit.mean_sd)
+        result.numbers[f"{name} {key}"] = Number(value, sd, "m" if key == "length" else "")
+    result.numbers[f"{name} mean"] = Number(fit.mean, fit.mean_sd)
     if fit.pass_error:
-        findings.numbers[f"{name} pass error"] = Number(fit.pass_error, fit.pass_error_sd)
+        result.numbers[f"{name} pass error"] = Number(fit.pass_error, fit.pass_error_sd)
     extent_m = np.ptp(fit.readings.points_m, axis=0).max()
     values = fit.readings.values
     if fit.for_map.noise > fit.own.sigma or np.mean(np.diff(values) ** 2) / 2 > MOSTLY_NOISE * values.var():
-        findings.warnings.append(
+        result.warnings.append(
             f"Channel {name} is more noise than field here, so it will map poorly. Drive slower or further, "
             "and check that it does not depend on the heading or the time."
         )
     elif fit.own_sd.length_m > VAGUE * fit.own.length_m or fit.own.length_m > extent_m:
-        findings.warnings.append(f"The drive is too small to settle the length and sigma of {name}; {LANES}.")
+        result.warnings.append(f"The drive is too small to settle the length and sigma of {name}; {LANES}.")
     elif fit.own_sd.noise > VAGUE * fit.for_map.noise:
-        findings.warnings.append(f"The noise of {name} is too small to measure between these readings; drive slower.")
+        result.warnings.append(f"The noise of {name} is too small to measure between these readings; drive slower.")
     if fit.spikes:
-        findings.notes.append(f"Readings of {name} ignored as spikes: {fit.spikes}.")
+        result.notes.append(f"Readings of {name} ignored as spikes: {fit.spikes}.")
 
 
 def _kernel(fit: ChannelFit) -> str:

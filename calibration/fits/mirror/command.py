@@ -17,7 +17,7 @@ from PIL import Image
 from calibration.fits.inputs import Recorded, names
 from calibration.fits.mirror.fit import MirrorFit, NoMirror, fit_mirror
 from calibration.fits.mirror.rotation import rotation, turn_spectrum
-from calibration.fits.results import Comparison, Findings, Number
+from calibration.fits.results import CalibrationResult, Comparison, Number
 from hostlink.formats.settings import to_tables
 from hostlink.model.errors import InputError
 from hostlink.report import plots
@@ -31,7 +31,7 @@ from onboard.vision.unwrap import COLUMNS, LUMA, ROWS, polar_grid
 MOST_FRAMES = 240  # between half of this and all of it are kept, evenly spread
 
 
-def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
+def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> CalibrationResult:
     pictures, size, shrink = _spread_frames(drives)
     fit, mirror = _fitted(drives, pictures, size, shrink)
     (column, row), radii = mirror.centre, mirror.radii
@@ -49,17 +49,19 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
     encoded = [_encoded(picture) for picture in pictures]
     rows: list[Any] = [(name, _mismatch(encoded, _shrunk(each, shrink))) for name, each in settings.items()]
     title = "What a pure turn leaves unexplained between successive views (0 is nothing, 1 is all)"
-    findings = Findings({"mirror": to_tables(mirror)}, numbers, [Comparison(title, ("settings", "mismatch"), rows)])
+    result = CalibrationResult(
+        {"mirror": to_tables(mirror)}, numbers, [Comparison(title, ("settings", "mismatch"), rows)]
+    )
     if fit.mask is None:
-        findings.warnings.append(
+        result.warnings.append(
             "The robot turned too little to tell its own parts from the room, so there is no mask and the radii "
             "are rough. A drive with one full turn would give both. Until then the robot learns a mask as it goes."
         )
     else:
-        findings.notes.append(f"The mask hides {fit.mask.mean():.0%} of the ring. {len(pictures)} frames were used.")
+        result.notes.append(f"The mask hides {fit.mask.mean():.0%} of the ring. {len(pictures)} frames were used.")
     caption = "The ring, with the mask in orange. The room should fill it, and orange should cover the robot's parts."
-    findings.figures.append((_figure(pictures[len(pictures) // 2], fit, shrink), caption))
-    return findings
+    result.figures.append((_figure(pictures[len(pictures) // 2], fit, shrink), caption))
+    return result
 
 
 def settled_mirror(drives: Sequence[Recorded]) -> MirrorSettings:

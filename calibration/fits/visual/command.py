@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from calibration.fits.inputs import Recorded, check_moved, names
 from calibration.fits.mirror.command import settled_mirror
-from calibration.fits.results import Comparison, Findings, Number, rounded
+from calibration.fits.results import CalibrationResult, Comparison, Number, rounded
 from calibration.fits.visual.learn import (
     Indices,
     Learnt,
@@ -37,7 +37,7 @@ LEAST_HELD_OUT = 4
 UNFAMILIAR = 2.0  # times the misfit that nine held-out frames in ten stay under
 
 
-def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
+def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> CalibrationResult:
     if not 1 <= args.count <= MAX_CHANNELS:
         raise InputError(f"--count {args.count}: must be from 1 to {MAX_CHANNELS}")
     if args.channels < 1 or (args.block is not None and args.block < 1):
@@ -60,27 +60,27 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
         f"position RMSE on the {name} frames": _rmse(model, frames)
         for name, frames in (("test", model.split.test), ("validation", model.split.validation))
     }
-    findings = Findings(tables, numbers, [_comparison(models, args.count)], details=_hyperparameters(model))
-    findings.attachments[".npz"] = _final_map(model, mirror, settings).encode()
-    findings.notes += [
+    result = CalibrationResult(tables, numbers, [_comparison(models, args.count)], details=_hyperparameters(model))
+    result.attachments[".npz"] = _final_map(model, mirror, settings).encode()
+    result.notes += [
         f"{len(split.learning)} frames were learnt from, {len(model.split.validation)} selected the features and "
         f"{len(errors_m)} tested them, split {how}. Positions are from {sources}.",
         f"{args.out.with_suffix('.npz').name} is the map for `fieldslap locate`: the {len(selected)} selected "
         f"features, mapped again from all frames. The {len(channels)} that map best become the robot's channels.",
     ]
     if rms(errors_m) > 0.5 * np.sqrt(points_m.var(axis=0).sum()):
-        findings.warnings.append(
+        result.warnings.append(
             "These features say little about the position. Check the ring with `fieldslap calibrate mirror`, and "
             "drive the floor in close lanes, so that each place is seen on more than one pass."
         )
-    findings.figures += [
+    result.figures += [
         (_errors_figure(model, tested), "Test frames, and the error as features are dropped."),
         (
             _features_figure(model.maps.only(channels), channels),
-            "The first channels over the floor, with the doubt of a reading below.",
+            "The first channels over the floor, with a reading's standard deviation below.",
         ),
     ]
-    return findings
+    return result
 
 
 def _property_settings(configured: FeatureSettings, kind: str, count: int) -> FeatureSettings:

@@ -150,8 +150,8 @@ class Learnt:
         """
         frames = self.split.validation
         predicted = self.maps.means[:, self.maps.grid.nearest(self.points_m[frames])].T
-        misses = np.mean((predicted - self.features[frames]) ** 2, axis=0)
-        return sorted(self.selected, key=lambda feature: misses[feature])
+        squared_errors = np.mean((predicted - self.features[frames]) ** 2, axis=0)
+        return sorted(self.selected, key=lambda feature: squared_errors[feature])
 
     def locate(self, frames: Indices, features: list[int]) -> list[Location]:
         maps = self.maps.only(features)

@@ -15,7 +15,7 @@ from onboard.localisation.settings import UNCALIBRATED, MotionSettings, StartSet
 from onboard.maths.se2 import as_points
 
 MOST_DRIVES = 20
-LEAST_KNOTS = 8
+LEAST_NODES = 8
 LEAST_TURN_RAD = 0.5
 WORST_SIZE_SD, WORST_LAG_SD_S = 0.1, 0.3  # a number known less well than this is not written; the first is relative
 TURNING_DRIVE = "drive a figure of eight, with straight stretches and full turns both ways"
@@ -52,13 +52,13 @@ class Calibrated:
             WholePath(course, start if self._in_frame(course, start) else None, self.in_pixels)
             for course, start in zip(courses, self.starts, strict=True)
         ]
-        self.parameters = polish(self.paths, self.fit, self._on_trust)
+        self.parameters = polish(self.paths, self.fit, self._at_assumed_scale)
         self.covariance = self._covariance()
 
     def without(self, drive: int) -> Floats:
         """The parameters as the other drives alone give them."""
         others = self.paths[:drive] + self.paths[drive + 1 :]
-        return polish(others, self._refit([path.course for path in others]), self._on_trust)
+        return polish(others, self._refit([path.course for path in others]), self._at_assumed_scale)
 
     def _refit(self, courses: Sequence[Course]) -> MotionFit:
         fit = fit_motion(courses, self.nominal, self.fit.parameters, self.fit.noise, self.held, rounds=0)
@@ -86,9 +86,9 @@ class Calibrated:
         """Courses in metres with y to the left, and parameters to start from."""
         scale = 1.0
         if self.in_pixels:
-            knots = [thinned(course) for course in courses]
-            reckoned_m = sum(_length(course.odometry.reckon(self.nominal, course.times_s)) for course in knots)
-            scale = reckoned_m / (sum(_length(course.points) for course in knots) or 1.0)
+            nodes = [thinned(course) for course in courses]
+            reckoned_m = sum(_length(course.odometry.reckon(self.nominal, course.times_s)) for course in nodes)
+            scale = reckoned_m / (sum(_length(course.points) for course in nodes) or 1.0)
             self._guess = self._guess._replace(path_noise=scale / 2)
         plain = [dataclasses.replace(course, points=course.points * scale) for course in courses]
         mirrored = [dataclasses.replace(course, points=course.points.conj()) for course in plain]
@@ -108,14 +108,14 @@ class Calibrated:
         ratio = self._speed_ratio(self.fit.parameters)
         self.from_pixels = (self.from_pixels[0] / ratio, self.from_pixels[1])
         courses = [dataclasses.replace(course, points=course.points / ratio) for course in courses]
-        self.fit = fit_motion(courses, self.nominal, self._on_trust(self.fit.parameters), self._guess, rounds=1)
+        self.fit = fit_motion(courses, self.nominal, self._at_assumed_scale(self.fit.parameters), self._guess, rounds=1)
         return courses
 
     def _speed_ratio(self, parameters: Floats) -> float:
         count = 2 if self.kind == "ticks" else 1
         return float(parameters[:count].sum() / self.nominal[:count].sum())
 
-    def _on_trust(self, parameters: Floats) -> Floats:
+    def _at_assumed_scale(self, parameters: Floats) -> Floats:
         """With pixels, the same shape of path at the configured speed."""
         lengths = np.arange(len(parameters)) < (3 if self.kind == "ticks" else 1)
         return np.where(lengths & self.in_pixels, parameters / self._speed_ratio(parameters), parameters)
@@ -123,12 +123,17 @@ class Calibrated:
     def _likely_covariance(self) -> Floats:
         parameters = self.fit.parameters
         steps = 1e-7 * np.eye(len(parameters))
-        jacobian = np.array([self._on_trust(parameters + step) - self._on_trust(parameters) for step in steps]).T / 1e-7
+        jacobian = (
+            np.array(
+                [self._at_assumed_scale(parameters + step) - self._at_assumed_scale(parameters) for step in steps]
+            ).T
+            / 1e-7
+        )
         return np.asarray(jacobian @ self.fit.covariance @ jacobian.T)
 
     def _covariance(self) -> Floats:
         """Widened by how far the whole-path fit moved."""
-        moved = self.parameters - self._on_trust(self.fit.parameters)
+        moved = self.parameters - self._at_assumed_scale(self.fit.parameters)
         return self._likely_covariance() + np.outer(moved, moved)
 
     def _undetermined(self) -> list[int]:
@@ -147,7 +152,7 @@ def _course(drive: Recorded, reference: Reference) -> Course:
     odometry = read_odometry(drive.events(frames=False), drive.config, span_s, str(drive.path))
     during = (reference.times_s >= odometry.times_s[0]) & (reference.times_s <= odometry.times_s[-1])
     course = Course(odometry, reference.times_s[during], as_points(reference.points)[during], reference.sigmas[during])
-    if not during.any() or len(thinned(course).times_s) < LEAST_KNOTS:
+    if not during.any() or len(thinned(course).times_s) < LEAST_NODES:
         raise InputError(
             f"{drive.path}: {reference.source} covers too little of the commands' time; "
             "put both on one clock, and drive for half a minute or more"

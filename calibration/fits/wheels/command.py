@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from calibration.fits.inputs import Recorded, Reference, ReferenceKind
-from calibration.fits.results import Comparison, Findings, Number, rounded
+from calibration.fits.results import CalibrationResult, Comparison, Number, rounded
 from calibration.fits.wheels.calibrated import TURNING_DRIVE, Calibrated
 from calibration.fits.wheels.fit import NOISE_PRIOR
 from calibration.fits.wheels.odometry import NAMES, laid_over
@@ -27,7 +27,7 @@ NOISE_UNITS = {
 }
 
 
-def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
+def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> CalibrationResult:
     references = [_reference(drive, args.against) for drive in drives]
     model = Calibrated(drives, references)
     numbers = _parameter_numbers(model) | _noise_numbers(model)
@@ -40,17 +40,17 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Findings:
     else:
         motion |= {"speed_gain": sizes[0]} | ({"turn_gains": sizes[1:]} if sizes[1:] else {})
     errors = _errors(drives, references, model)
-    findings = Findings(tables, numbers, [errors])
+    result = CalibrationResult(tables, numbers, [errors])
     if len(drives) > 1 and float(errors.rows[-1][-1]) > float(errors.rows[-1][-3]):
-        findings.warnings.append(
+        result.warnings.append(
             "A run left out of the fit is no better for it: these drives differ from one another by more than the "
             "settings were wrong. Keep your sizes and gains, and take only the noises."
         )
-    _explain(findings, model)
+    _explain(result, model)
     for drive, reference, path in zip(drives, references, model.paths, strict=True):
         caption = f"{drive.name}: dead reckoning before and after, against {reference.source}."
-        findings.figures.append((_figure(drive.name, path, model), caption))
-    return findings
+        result.figures.append((_figure(drive.name, path, model), caption))
+    return result
 
 
 def _reference(drive: Recorded, against: ReferenceKind | None) -> Reference:
@@ -71,7 +71,7 @@ def _parameter_numbers(model: Calibrated) -> dict[str, Number]:
 
 
 def _noise_numbers(model: Calibrated) -> dict[str, Number]:
-    """The robot's two sigmas also cover the doubt about this calibration, which the estimator goes on to resolve."""
+    """The robot's two sigmas also cover this calibration's uncertainty, which the estimator goes on to reduce."""
     noise = model.fit.noise._asdict()
     log_sd = dict(zip(noise, model.fit.noise_log_sd.tolist(), strict=True))
 
@@ -82,11 +82,11 @@ def _noise_numbers(model: Calibrated) -> dict[str, Number]:
 
     steps = 1e-7 * np.eye(len(model.parameters))
     slopes = np.array([speed_and_turn(model.parameters + step) - speed_and_turn(model.parameters) for step in steps])
-    doubts = np.sqrt(np.diag(slopes.T @ model.covariance @ slopes).clip(0)) / 1e-7
-    doubt = dict(zip(("speed_scale_sigma", "turn_bias_sigma"), doubts.tolist(), strict=True))
+    sigmas = np.sqrt(np.diag(slopes.T @ model.covariance @ slopes).clip(0)) / 1e-7
+    calibration_sd = dict(zip(("speed_scale_sigma", "turn_bias_sigma"), sigmas.tolist(), strict=True))
     numbers = {}
     for key, unit in NOISE_UNITS.items():
-        value = float(np.hypot(noise[key], doubt.get(key, 0.0)))
+        value = float(np.hypot(noise[key], calibration_sd.get(key, 0.0)))
         learnt = 0 < log_sd[key] < 0.75 * NOISE_PRIOR
         numbers[key] = Number(value, noise[key] * float(np.expm1(log_sd[key])) if learnt else None, unit)
     return numbers
@@ -110,29 +110,29 @@ def _errors(drives: Sequence[Recorded], references: Sequence[Reference], model: 
     return Comparison("Position RMSE of dead reckoning over whole drives (m)", header, rows)
 
 
-def _explain(findings: Findings, model: Calibrated) -> None:
-    numbers = findings.numbers
+def _explain(result: CalibrationResult, model: Calibrated) -> None:
+    numbers = result.numbers
     for index in model.held:
         name = NAMES[model.kind][index]
         drive = "drive with sharp starts, stops and turns" if name == "lag" else TURNING_DRIVE
-        findings.warnings.append(f"These drives do not determine the {name}, which stays as it was; {drive}.")
+        result.warnings.append(f"These drives do not determine the {name}, which stays as it was; {drive}.")
     if model.in_pixels:
-        trusted = "the wheels' mean diameter" if model.kind == "ticks" else "the speed gain"
-        findings.warnings.append(
-            f"Pixels have no scale, so {trusted} was taken on trust, and every length here shares its error. "
+        assumed = "the wheels' mean diameter" if model.kind == "ticks" else "the speed gain"
+        result.warnings.append(
+            f"Pixels have no scale, so {assumed} was assumed correct, and every length here shares its error. "
             "To find it, give a --config from `fieldslap calibrate ceiling` on marks measured on the floor."
         )
     if numbers["lag"].value < -max(3 * (numbers["lag"].sd or 0.0), 0.01):
-        findings.notes.append("A negative lag is an offset between the two clocks, so the config has a lag of 0.")
+        result.notes.append("A negative lag is an offset between the two clocks, so the config has a lag of 0.")
     if any(path.start is None for path in model.paths):
-        findings.notes.append("A known path that is not in the frame of [start] is laid over the reckoned one.")
+        result.notes.append("A known path that is not in the frame of [start] is aligned with the reckoned one.")
     if len(model.paths) == 1:
-        findings.notes.append(
+        result.notes.append(
             "The error after is on the drive that was fitted, so it flatters. Give two or more drives for the error "
             "on one left out, and to measure how the speed scale and turn bias vary from drive to drive."
         )
     if model.fit.outliers:
-        findings.notes.append(f"{model.fit.outliers} points of the known path were ignored as outliers.")
+        result.notes.append(f"{model.fit.outliers} points of the known path were ignored as outliers.")
 
 
 def _figure(name: str, path: WholePath, model: Calibrated) -> Figure:

@@ -20,9 +20,9 @@ from calibration.fits.wheels.odometry import Odometry
 from hostlink.model.estimates import Floats
 from onboard.maths.se2 import Points, best_rotation
 
-KNOT_S = 0.45  # the known path is thinned to about this spacing
-ROUGH_KNOTS, PIECE_KNOTS = 8, 64  # in a piece: short ones first, which have no false minima
-MOST_KNOTS = 2500
+NODE_S = 0.45  # the known path is thinned to about this spacing
+ROUGH_NODES, PIECE_NODES = 8, 64  # in a piece: short ones first, which have no false minima
+MOST_NODES = 2500
 LAG_STARTS_S = (0.0, 0.5, 1.0, 2.0)
 SIZE_PRIOR, LAG_PRIOR_S = 0.5, 1.0  # deviations about the configured values; the first is relative
 NOISE_PRIOR = 2.0  # of each noise's logarithm
@@ -64,17 +64,17 @@ class MotionFit:
 class Piece:
     """A stretch of one course."""
 
-    def __init__(self, drive: int, course: Course, knots: NDArray[np.intp]) -> None:
-        self.drive, self.knots = drive, knots
-        self.times_s, self.points = course.times_s[knots], course.points[knots]
-        self.variances = np.tile(course.sigmas_m[knots] ** 2, 2)
-        self.doubts = np.zeros_like(self.variances)  # added for outliers
+    def __init__(self, drive: int, course: Course, nodes: NDArray[np.intp]) -> None:
+        self.drive, self.nodes = drive, nodes
+        self.times_s, self.points = course.times_s[nodes], course.points[nodes]
+        self.variances = np.tile(course.sigmas_m[nodes] ** 2, 2)
+        self.outlier_variances = np.zeros_like(self.variances)
 
     def linearise(self, reckoned: Points, moved_s: Floats) -> None:
-        """Shape the errors about this path: x of each knot, then y."""
+        """Shape the errors about this path: x of each node, then y."""
         path = (reckoned - reckoned[0]) * best_rotation(reckoned, self.points)
         elapsed_s = self.times_s - self.times_s[0]
-        # A turn made between two knots swings every later knot about the point between them.
+        # A turn made between two nodes swings every later node about the point between them.
         swings = 1j * np.tril(path[:, None] - (path[1:] + path[:-1]) / 2, -1) * np.sqrt(np.diff(moved_s))
         swings = _stacked(swings)
         self._by_position = np.kron(np.eye(2), np.minimum.outer(elapsed_s, elapsed_s))
@@ -83,7 +83,7 @@ class Piece:
 
     def covariance(self, noise: Noise) -> Floats:
         covariance = noise.position_noise**2 * self._by_position + noise.heading_noise**2 * self._by_heading
-        covariance.flat[:: len(covariance) + 1] += noise.path_noise**2 + self.variances + self.doubts
+        covariance.flat[:: len(covariance) + 1] += noise.path_noise**2 + self.variances + self.outlier_variances
         return np.asarray(covariance)
 
     def whiten(self, noise: Noise, columns: Floats) -> tuple[Floats, float]:
@@ -99,16 +99,16 @@ class Piece:
 class Problem:
     """The unknowns are the parameters, then each drive's slips."""
 
-    def __init__(self, courses: Sequence[Course], nominal: Floats, knots: int) -> None:
+    def __init__(self, courses: Sequence[Course], nominal: Floats, nodes: int) -> None:
         self.courses, self.nominal = courses, nominal
         self.centre = np.concatenate([nominal, np.zeros(SLIPS * len(courses))])
         self._parameter_sd = np.append(SIZE_PRIOR * np.abs(nominal[:-1]), LAG_PRIOR_S)
         pieces = [
             Piece(drive, course, part)
             for drive, course in enumerate(courses)
-            for part in np.array_split(np.arange(len(course.times_s)), -(-len(course.times_s) // knots))
+            for part in np.array_split(np.arange(len(course.times_s)), -(-len(course.times_s) // nodes))
         ]
-        self.pieces = pieces[:: -(-sum(len(piece.knots) for piece in pieces) // MOST_KNOTS)]
+        self.pieces = pieces[:: -(-sum(len(piece.nodes) for piece in pieces) // MOST_NODES)]
 
     def prior_sd(self, noise: Noise) -> Floats:
         slip = np.array([noise.speed_scale_sigma, noise.turn_bias_sigma, noise.drift_sigma, noise.drift_sigma])
@@ -118,7 +118,7 @@ class Problem:
         return unknowns[: len(self.nominal)], unknowns[len(self.nominal) :].reshape(-1, SLIPS)
 
     def errors(self, unknowns: Floats, only: int | None = None) -> list[Floats]:
-        """Each piece's known path less its reckoned one, laid over it; empty outside drive `only`."""
+        """Each piece's known path less its reckoned one, aligned with it; empty outside drive `only`."""
         parameters, slips = self.split(unknowns)
         paths = [
             self._path(drive, parameters, slip) if only in (None, drive) else None for drive, slip in enumerate(slips)
@@ -128,7 +128,7 @@ class Problem:
             if (path := paths[piece.drive]) is None:
                 errors.append(np.empty(0))
                 continue
-            reckoned = path[piece.knots]
+            reckoned = path[piece.nodes]
             known = piece.points - complex(*slips[piece.drive, 2:]) * (piece.times_s - piece.times_s[0])
             errors.append(
                 _stacked(known - known.mean() - (reckoned - reckoned.mean()) * best_rotation(reckoned, known))
@@ -140,12 +140,12 @@ class Problem:
         paths = [self._path(drive, parameters, slip) for drive, slip in enumerate(slips)]
         moved_s = [course.odometry.moved_s(parameters, course.times_s) for course in self.courses]
         for piece in self.pieces:
-            piece.linearise(paths[piece.drive][piece.knots], moved_s[piece.drive][piece.knots])
+            piece.linearise(paths[piece.drive][piece.nodes], moved_s[piece.drive][piece.nodes])
 
     def columns(self, unknowns: Floats, free: NDArray[np.intp]) -> list[Floats]:
         """For each piece, its errors' derivatives by the free unknowns, and then the errors."""
         base = self.errors(unknowns)
-        tables = [np.zeros((2 * len(piece.knots), len(free) + 1)) for piece in self.pieces]
+        tables = [np.zeros((2 * len(piece.nodes), len(free) + 1)) for piece in self.pieces]
         for column, index in enumerate(free):
             # The lag's step is long, since a path's derivative by it has a kink at every command.
             step = 5e-3 if index == len(self.nominal) - 1 else 1e-6 * (abs(self.centre[index]) or 0.1)
@@ -162,7 +162,7 @@ class Problem:
         free = self.free(noise, held)
         prior_sd = self.prior_sd(noise)[free]
         self.linearise(unknowns)
-        whiteners = [piece.whiten(noise, np.eye(2 * len(piece.knots)))[0] for piece in self.pieces]
+        whiteners = [piece.whiten(noise, np.eye(2 * len(piece.nodes)))[0] for piece in self.pieces]
 
         def at(scaled: Floats) -> Floats:
             moved = self.centre.copy()
@@ -222,18 +222,18 @@ class Problem:
         log_sd[fitted] = np.sqrt(np.diag(np.linalg.inv(_curvature(cost, logs))))
         return noise_at(logs), log_sd
 
-    def doubt_outliers(self, unknowns: Floats, noise: Noise) -> int:
-        """Give no weight to knots far from where their neighbours put them, the worst first."""
+    def reject_outliers(self, unknowns: Floats, noise: Noise) -> int:
+        """Give no weight to nodes far from where their neighbours put them, the worst first."""
         self.linearise(unknowns)
         for piece, errors in zip(self.pieces, self.errors(unknowns), strict=True):
-            for _ in range(len(piece.knots) // 8):
-                white = piece.whiten(noise, np.eye(2 * len(piece.knots)))[0]
+            for _ in range(len(piece.nodes) // 8):
+                white = piece.whiten(noise, np.eye(2 * len(piece.nodes)))[0]
                 scores = np.abs(white.T @ (white @ errors)) / (np.linalg.norm(white, axis=0) + 1e-12)
                 if scores.max() < OUTLIER_SIGMAS * max(1.0, 1.48 * float(np.median(scores))):
                     break
-                worst = scores.argmax() % len(piece.knots)
-                piece.doubts[worst :: len(piece.knots)] = 1e6 * piece.covariance(noise)[worst, worst] + 1
-        return sum(int(np.count_nonzero(piece.doubts)) // 2 for piece in self.pieces)
+                worst = scores.argmax() % len(piece.nodes)
+                piece.outlier_variances[worst :: len(piece.nodes)] = 1e6 * piece.covariance(noise)[worst, worst] + 1
+        return sum(int(np.count_nonzero(piece.outlier_variances)) // 2 for piece in self.pieces)
 
     def free(self, noise: Noise, held: Sequence[int] = ()) -> NDArray[np.intp]:
         return np.setdiff1d(np.flatnonzero(self.prior_sd(noise)), held).astype(np.intp)
@@ -244,7 +244,7 @@ class Problem:
 
 
 def thinned(course: Course) -> Course:
-    kept = np.unique((course.times_s - course.times_s[0]) // KNOT_S, return_index=True)[1]
+    kept = np.unique((course.times_s - course.times_s[0]) // NODE_S, return_index=True)[1]
     return dataclasses.replace(
         course, times_s=course.times_s[kept], points=course.points[kept], sigmas_m=course.sigmas_m[kept]
     )
@@ -252,14 +252,14 @@ def thinned(course: Course) -> Course:
 
 def rough_fit(courses: Sequence[Course], nominal: Floats, guess: Noise) -> tuple[Floats, float]:
     """Parameters near enough to start from, and a misfit by which two readings of one path can be compared."""
-    problem = Problem([thinned(course) for course in courses], nominal, ROUGH_KNOTS)
+    problem = Problem([thinned(course) for course in courses], nominal, ROUGH_NODES)
     noise = guess._replace(speed_scale_sigma=0.0, turn_bias_sigma=0.0, drift_sigma=0.0)
     starts = [problem.centre.copy() for _ in LAG_STARTS_S]
     for start, lag_s in zip(starts, LAG_STARTS_S, strict=True):
         start[len(nominal) - 1] = lag_s
     start = min(starts, key=lambda start: np.abs(np.concatenate(problem.errors(start))).sum())
     unknowns = problem.solve(start, noise)[0]
-    problem.doubt_outliers(unknowns, noise)
+    problem.reject_outliers(unknowns, noise)
     unknowns, _, misfit = problem.solve(unknowns, noise)
     return problem.split(unknowns)[0], misfit
 
@@ -268,14 +268,14 @@ def fit_motion(
     courses: Sequence[Course], nominal: Floats, start: Floats, guess: Noise, held: Sequence[int] = (), rounds: int = 2
 ) -> MotionFit:
     """Parameters in `held` stay nominal. With no rounds, the noise stays at `guess`."""
-    problem = Problem([thinned(course) for course in courses], nominal, PIECE_KNOTS)
+    problem = Problem([thinned(course) for course in courses], nominal, PIECE_NODES)
     unknowns = np.concatenate([start, problem.centre[len(start) :]])
     noise, log_sd = guess, np.zeros(len(guess))
-    outliers = problem.doubt_outliers(unknowns, noise)
+    outliers = problem.reject_outliers(unknowns, noise)
     unknowns, covariance, _ = problem.solve(unknowns, noise, held)
     for _ in range(rounds):
         noise, log_sd = problem.fit_noise(unknowns, noise, guess)
-        outliers = problem.doubt_outliers(unknowns, noise)
+        outliers = problem.reject_outliers(unknowns, noise)
         unknowns, covariance, _ = problem.solve(unknowns, noise, held)
     parameters, slips = problem.split(unknowns)
     return MotionFit(parameters, covariance[: len(start), : len(start)], noise, log_sd, slips, outliers)

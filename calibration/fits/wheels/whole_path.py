@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.optimize import minimize
 
-from calibration.fits.wheels.fit import PIECE_KNOTS, Course, MotionFit, thinned
+from calibration.fits.wheels.fit import PIECE_NODES, Course, MotionFit, thinned
 from hostlink.model.estimates import Floats
 from onboard.localisation.settings import StartSettings
 from onboard.maths.se2 import Points, align, best_turn_rad
@@ -19,7 +19,7 @@ START_TOLERANCE_M, START_TOLERANCE_RAD = 0.1, 0.25
 class WholePath:
     """A course, and how its two paths are compared.
 
-    With a `start` the reckoned path begins there. Without one the known path is laid over it, and if `scaled`,
+    With a `start` the reckoned path begins there. Without one the known path is aligned with it, and if `scaled`,
     which is for pixels, resized as well.
     """
 
@@ -48,7 +48,7 @@ def from_start(course: Course, reckoned: Points, start: StartSettings) -> Points
 def begins_at(course: Course, parameters: Floats, start: StartSettings) -> bool:
     """Whether the known path is in the frame of `start`. A motion-capture system may have a frame of its own."""
     course = thinned(course)
-    first = slice(PIECE_KNOTS // 2)
+    first = slice(PIECE_NODES // 2)
     reckoned = from_start(course, course.odometry.reckon(parameters, course.times_s[first]), start)
     near = abs(reckoned[0] - course.points[0]) < START_TOLERANCE_M + 3 * course.sigmas_m[0]
     return bool(near and abs(best_turn_rad(reckoned, course.points[first])) < START_TOLERANCE_RAD)
@@ -58,7 +58,7 @@ def rmse(paths: Sequence[WholePath], parameters: Floats) -> float:
     return float(np.sqrt(np.mean(np.concatenate([path.errors(parameters) for path in paths]) ** 2)))
 
 
-def polish(paths: Sequence[WholePath], fit: MotionFit, on_trust: Callable[[Floats], Floats]) -> Floats:
+def polish(paths: Sequence[WholePath], fit: MotionFit, at_assumed_scale: Callable[[Floats], Floats]) -> Floats:
     """Among the parameters that the likelihood allows, those with the least error over whole drives.
 
     A real robot's errors are not quite the model's, and the most likely parameters can leave a steady drift that
@@ -68,7 +68,7 @@ def polish(paths: Sequence[WholePath], fit: MotionFit, on_trust: Callable[[Float
     axes = directions * np.sqrt(variances.clip(0))
 
     def at(sigmas: Floats) -> Floats:
-        return on_trust(fit.parameters + axes @ sigmas)
+        return at_assumed_scale(fit.parameters + axes @ sigmas)
 
     def cost(sigmas: Floats) -> float:
         errors = np.concatenate([path.errors(at(sigmas)) for path in paths])

@@ -20,7 +20,7 @@ def marked(calibrate, tmp_path):
 
 def test_four_marks_give_the_map_and_say_what_they_cannot_check(marked, tmp_path):
     outcome = marked(CORNERS_M, drawn=True)
-    assert outcome.says("taken on trust from the marks")
+    assert outcome.says("taken unchecked from the marks")
     assert outcome.says("Add two more")
     homography = np.array(load_config([tmp_path / "ceiling.toml"]).ceiling.homography)
     elsewhere_m = np.random.default_rng(0).uniform(0, 3, (20, 2))
@@ -51,7 +51,7 @@ def test_marks_saved_by_a_spreadsheet_read_like_clean_ones(marked, calibrate, tm
 
 def test_a_drive_says_which_scale_it_took_on_trust(calibrate, tmp_path):
     outcome = calibrate(*known.ceiling_and_wheels(tmp_path / "run", seed=2)[0])
-    assert outcome.says("taken on trust from the robot's commanded speed, to 2.0%")
+    assert outcome.says("taken unchecked from the robot's commanded speed, to 2.0%")
     (tmp_path / "run" / "track.csv").unlink()
     assert calibrate("ceiling", tmp_path / "run").refuses("make one with `fieldslap track`")
 

@@ -9,7 +9,7 @@ import tomli_w
 from PIL import Image
 
 from calibration.fits.ceiling.discovery import marker_at
-from calibration.fits.ceiling.marker import Follower
+from calibration.fits.ceiling.marker import MarkerTracker
 from hostlink.model.events import Fix
 from hostlink.recording.reader import Recording
 from hostlink.recording.streams import FOLDER_NAME
@@ -82,8 +82,8 @@ def test_stays_within_two_pixels_and_gives_no_fix_under_a_person(command, video,
 def follow(frames, start_m):
     frames = iter(frames)
     first = next(frames)
-    follower = Follower(marker_at(first, *pixels_of(start_m).round().astype(int)))
-    return [follower.step(number / RATE_HZ, frame) for number, frame in enumerate([first, *frames])]
+    tracker = MarkerTracker(marker_at(first, *pixels_of(start_m).round().astype(int)))
+    return [tracker.step(number / RATE_HZ, frame) for number, frame in enumerate([first, *frames])]
 
 
 def test_is_not_drawn_to_a_look_alike_or_to_a_shirt_of_its_colour():

@@ -99,4 +99,4 @@ def test_real_commands_against_a_pixel_track(calibrate, shared_data):
     with_no_lag, _, after = outcome.row("omnicam")
     assert with_no_lag == pytest.approx(0.094, abs=0.001)
     assert after <= 0.05
-    assert outcome.says("the speed gain was taken on trust")
+    assert outcome.says("the speed gain was assumed correct")
