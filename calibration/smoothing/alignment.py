@@ -19,13 +19,15 @@ from onboard.field.lattice import Lattice
 from onboard.field.prior import Hypothesis, alpha_and_kappa, laplacian
 from onboard.localisation.motion import ROBOT_STATES
 
-CAUTION = 2.0  # times a position's variance counts as noise, since neighbouring samples share its error
+VARIANCE_INFLATION = (
+    2.0  # of a position's variance where it counts as noise, since neighbouring samples share its error
+)
 ROUNDS, GROWING_ROUNDS = 14, 8  # of Gauss-Newton, and those over which the samples are let in
 MAP_DRAWS = 24
 LEAST_NOISE = 0.05  # of sigma: the lattice itself reads a field no better
 FREEDOM = 4.0  # of the readings' Student-t tails
 STRETCH_SAMPLES = 40  # positions this near along a track are well known relative to one another
-DRAWS, LAST_DRAWS = 4, 32  # from the posterior, to tell how much doubt is left
+DRAWS, LAST_DRAWS = 4, 32  # from the posterior, to estimate the remaining covariance
 MOST_ITERATIONS = 60
 
 Columns = Callable[[Floats], Floats]
@@ -49,13 +51,13 @@ def align(lattice: Lattice, tracks: Sequence[Track], values: Floats, guess: Gues
 
     def curvature(w: Floats) -> Floats:
         shifts_m = drift.shifts_m(w)
-        return w + drift.pull(sum((each.resist(shifts_m) for each in channels), np.zeros_like(shifts_m)))
+        return w + drift.transposed(sum((each.curvature_times(shifts_m) for each in channels), np.zeros_like(shifts_m)))
 
     def errors_m(prior: Floats) -> Floats:
         """Perturbing both the prior and the readings, then solving again, draws from the posterior."""
         shape = count, 2, prior.shape[2]
-        jolts = sum((channel.jolt(shape, rng) for channel in channels), np.zeros(shape))
-        return drift.shifts_m(_solve(curvature, prior + drift.pull(jolts)))
+        gradients = sum((channel.random_gradients(shape, rng) for channel in channels), np.zeros(shape))
+        return drift.shifts_m(_solve(curvature, prior + drift.transposed(gradients)))
 
     rng = np.random.default_rng(0)
     prior = rng.standard_normal((count, ROBOT_STATES, DRAWS))
@@ -63,17 +65,17 @@ def align(lattice: Lattice, tracks: Sequence[Track], values: Floats, guess: Gues
     stated_m2 = np.trace(given_m2, axis1=1, axis2=2)
     w, positions_m, left = np.zeros((count, ROBOT_STATES, 1)), given_m, np.ones(count)
     for turn in progress(range(ROUNDS), "aligning"):
-        # The surest samples go first, so that each later one is already near its place when it begins to count.
+        # The best-localised samples go first, so that each later one is already near its place when it begins to count.
         waiting = stated_m2 > np.quantile(stated_m2, min((turn + 1) / GROWING_ROUNDS, 1.0))
-        doubt_m2 = CAUTION * left * stated_m2 + waiting * (1e3 * lattice.spacing_m) ** 2
-        force = sum((channel.linearise(positions_m, doubt_m2) for channel in channels), np.zeros((count, 2, 1)))
-        w += _solve(curvature, drift.pull(force) - w)
+        variances_m2 = VARIANCE_INFLATION * left * stated_m2 + waiting * (1e3 * lattice.spacing_m) ** 2
+        gradient = sum((channel.linearise(positions_m, variances_m2) for channel in channels), np.zeros((count, 2, 1)))
+        w += _solve(curvature, drift.transposed(gradient) - w)
         positions_m = given_m + drift.shifts_m(w)[..., 0]
         left = np.minimum(np.sum(errors_m(prior) ** 2, axis=(1, 2)) / before_m2, 1.0)
     drawn_m = errors_m(rng.standard_normal((count, ROBOT_STATES, LAST_DRAWS)))
     left_m2 = drawn_m @ drawn_m.transpose(0, 2, 1) / LAST_DRAWS
-    # The fitted slopes hold some of the noise, so the curvature flatters. Doubt never grows past the robot's own.
-    left_m2 *= np.minimum(CAUTION, stated_m2 / (np.trace(left_m2, axis1=1, axis2=2) + 1e-300))[:, None, None]
+    # The fitted slopes hold some of the noise, so the curvature is overstated. The robot's own variance is the cap.
+    left_m2 *= np.minimum(VARIANCE_INFLATION, stated_m2 / (np.trace(left_m2, axis1=1, axis2=2) + 1e-300))[:, None, None]
     ends = np.cumsum([len(track.positions_m) for track in tracks])[:-1]
     return list(zip(np.split(positions_m, ends), np.split(left_m2, ends), strict=True))
 
@@ -89,60 +91,60 @@ class _Channel:
         self._root = np.sqrt(kappa) * (laplacian(lattice) + alpha * sparse.identity(lattice.size))
         self._precision = self._root @ self._root
         self._slopes = np.full((len(rows), 2), 1 / guess.length_m)
-        self._misses = np.zeros(len(rows))
+        self._residuals = np.zeros(len(rows))
 
-    def linearise(self, positions_m: Floats, doubt_m2: Floats) -> Floats:
+    def linearise(self, positions_m: Floats, variances_m2: Floats) -> Floats:
         """Map the field with the samples at these positions. Returns the log likelihood's gradient by them."""
         lattice, here_m = self._lattice, positions_m[self._rows]
-        self._reader = _reader(lattice, here_m)
+        self._H = _interpolation(lattice, here_m)
         steepness = np.mean(self._slopes**2)
-        noise2 = self._noise2 + steepness * doubt_m2[self._rows]
-        self._weights = ((FREEDOM + 1) / (FREEDOM * noise2 + self._misses**2))[:, None]
-        posterior = self._precision + self._reader.T @ self._reader.multiply(self._weights)
+        noise2 = self._noise2 + steepness * variances_m2[self._rows]
+        self._weights = ((FREEDOM + 1) / (FREEDOM * noise2 + self._residuals**2))[:, None]
+        posterior = self._precision + self._H.T @ self._H.multiply(self._weights)
         self._factor = splu(posterior.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        field = self._factor.solve(self._reader.T @ (self._weights[:, 0] * self._values))
-        self._misses = self._values - self._reader @ field
+        field = self._factor.solve(self._H.T @ (self._weights[:, 0] * self._values))
+        self._residuals = self._values - self._H @ field
         ends = [
-            _reader(lattice, here_m + half) - _reader(lattice, here_m - half)
+            _interpolation(lattice, here_m + half) - _interpolation(lattice, here_m - half)
             for half in np.eye(2) * lattice.spacing_m / 2
         ]
         self._slopes = np.column_stack([each @ field for each in ends]) / lattice.spacing_m
-        force = self._spread(self._weights * self._misses[:, None], len(positions_m))
-        # The likelihood's determinant, from draws of the map's error. Without it, tracks swell and shun each other.
+        gradient = self._spread(self._weights * self._residuals[:, None], len(positions_m))
+        # The likelihood's determinant, from draws of the map's error. Without it, tracks expand and repel.
         errors = self._draw(MAP_DRAWS, np.random.default_rng(0))[1]
-        weighted = self._weights * (self._reader @ errors) / lattice.spacing_m
-        force[self._rows, :, 0] -= np.column_stack([np.mean(weighted * (each @ errors), axis=1) for each in ends])
-        return force
+        weighted = self._weights * (self._H @ errors) / lattice.spacing_m
+        gradient[self._rows, :, 0] -= np.column_stack([np.mean(weighted * (each @ errors), axis=1) for each in ends])
+        return gradient
 
-    def resist(self, shifts_m: Floats) -> Floats:
+    def curvature_times(self, shifts_m: Floats) -> Floats:
         """The Gauss-Newton curvature times these shifts."""
         return self._spread(
             self._unexplained(np.einsum("ka,kac->kc", self._slopes, shifts_m[self._rows])), len(shifts_m)
         )
 
-    def jolt(self, shape: tuple[int, int, int], rng: np.random.Generator) -> Floats:
-        """Random forces whose covariance is that curvature: the gradients that made-up readings would give."""
+    def random_gradients(self, shape: tuple[int, int, int], rng: np.random.Generator) -> Floats:
+        """The gradients that simulated readings would give. Their covariance is that curvature."""
         noise, field = self._draw(shape[2], rng)
-        return self._spread(self._weights * (noise - self._reader @ field), shape[0])
+        return self._spread(self._weights * (noise - self._H @ field), shape[0])
 
     def _draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Columns of made-up noise, and of the error in the map that goes with each."""
         noise = rng.standard_normal((len(self._rows), count)) / np.sqrt(self._weights)
         prior = self._root @ rng.standard_normal((self._lattice.size, count))
-        return noise, self._factor.solve(self._reader.T @ (self._weights * noise) + prior)
+        return noise, self._factor.solve(self._H.T @ (self._weights * noise) + prior)
 
     def _unexplained(self, changes: Floats) -> Floats:
         """The inverse of the readings' covariance times these columns."""
         weighted = self._weights * changes
-        return weighted - self._weights * (self._reader @ self._factor.solve(self._reader.T @ weighted))
+        return weighted - self._weights * (self._H @ self._factor.solve(self._H.T @ weighted))
 
     def _spread(self, columns: Floats, count: int) -> Floats:
-        force = np.zeros((count, 2, columns.shape[1]))
-        force[self._rows] = self._slopes[:, :, None] * columns[:, None, :]
-        return force
+        gradient = np.zeros((count, 2, columns.shape[1]))
+        gradient[self._rows] = self._slopes[:, :, None] * columns[:, None, :]
+        return gradient
 
 
-def _reader(lattice: Lattice, points_m: Floats) -> sparse.csr_matrix:
+def _interpolation(lattice: Lattice, points_m: Floats) -> sparse.csr_matrix:
     sites, weights = lattice.bilinear(points_m)
     return sparse.csr_matrix(
         (weights.ravel(), sites.ravel(), 4 * np.arange(len(sites) + 1)), (len(sites), lattice.size)

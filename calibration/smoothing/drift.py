@@ -49,10 +49,10 @@ class Drift:
     def shifts_m(self, w: Floats) -> Floats:
         return self._chain.solve((self._spreads @ w).reshape(-1, w.shape[2])).reshape(w.shape)[:, :2]
 
-    def pull(self, force: Floats) -> Floats:
+    def transposed(self, gradient: Floats) -> Floats:
         """The transpose of `shifts_m`."""
-        padded = np.pad(force, ((0, 0), (0, ROBOT_STATES - 2), (0, 0)))
-        states = self._chain.solve(padded.reshape(-1, force.shape[2]), "T").reshape(padded.shape)
+        padded = np.pad(gradient, ((0, 0), (0, ROBOT_STATES - 2), (0, 0)))
+        states = self._chain.solve(padded.reshape(-1, gradient.shape[2]), "T").reshape(padded.shape)
         return self._spreads.transpose(0, 2, 1) @ states
 
 

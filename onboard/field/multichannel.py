@@ -21,7 +21,7 @@ Group = tuple[str, ...]
 
 MAX_CHANNELS = 32
 _EDGE_AFTER_WRITES = 60
-_DOUBT_CELLS = 2.0  # how far round a sample its position's doubt is felt
+_SMOOTHING_CELLS = 2.0  # how far round a sample its position's covariance widens the map's
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class MultiChannelSnapshot:
     groups: tuple[Group, ...]
     maps: tuple[MapSnapshot, ...]
     writes: NDArray[np.int64]
-    doubt: Floats
+    doubt: Floats  # the samples' weighted position covariances, under the name that checkpoints use
     variograms: Floats
 
     def summary(self) -> MapSummary:
@@ -56,7 +56,7 @@ class MultiChannelSnapshot:
         and shift the map as a whole, which adds the slope times that shift to its error."""
         if not (len(mean) and self.doubt[0].any()):
             return sd
-        weight, xx, xy, yy = (ndimage.gaussian_filter(layer, _DOUBT_CELLS, truncate=6.0) for layer in self.doubt)
+        weight, xx, xy, yy = (ndimage.gaussian_filter(layer, _SMOOTHING_CELLS, truncate=6.0) for layer in self.doubt)
         along_y, along_x = np.gradient(mean, self.lattice.spacing_m, axis=(1, 2))
         shifted = (xx * along_x**2 + 2 * xy * along_x * along_y + yy * along_y**2) / (weight + 1e-12)
         # A shift can at worst show the value of another place altogether.
@@ -75,7 +75,7 @@ class MultiChannelMap:
         self._maps: list[FieldMap] = []
         self._writes: list[int] = []
         # For each site, the samples' weights and their weighted position covariances: xx, xy and yy.
-        self._doubt = np.full((4, lattice.ny, lattice.nx), 0.0)
+        self._position_moments = np.full((4, lattice.ny, lattice.nx), 0.0)
         self._variogram = Variogram(lattice.spacing_m, MAX_CHANNELS)
         self._scale_is_learnt = np.zeros(MAX_CHANNELS, bool)
 
@@ -117,7 +117,7 @@ class MultiChannelMap:
         self._variogram.add(position_m, checked)
         weight = 1 / (1 + variances_m2.sum() / self.lattice.spacing_m**2)
         row, column = divmod(int(self.lattice.nearest(position_m)[0]), self.lattice.nx)
-        self._doubt[:, row, column] += weight * np.array([1.0, *covariance_m2[0], covariance_m2[1, 1]])
+        self._position_moments[:, row, column] += weight * np.array([1.0, *covariance_m2[0], covariance_m2[1, 1]])
 
     def survey(self) -> tuple[Floats, Floats]:
         """Quickly, for each channel and site: the mean, and the share of the prior's variance that is left."""
@@ -144,7 +144,7 @@ class MultiChannelMap:
         for one in self._maps:
             one.reset()
         self._writes = [0] * len(self._maps)
-        self._doubt[:] = 0.0
+        self._position_moments[:] = 0.0
         self._variogram.forget(slice(None))
         self.revision += 1
 
@@ -173,12 +173,12 @@ class MultiChannelMap:
 
     def snapshot(self) -> MultiChannelSnapshot:
         maps = tuple(one.snapshot() for one in self._maps)
-        tallies = np.array(self._writes, np.int64), self._doubt.copy(), self._variogram.sums.copy()
+        tallies = np.array(self._writes, np.int64), self._position_moments.copy(), self._variogram.sums.copy()
         return MultiChannelSnapshot(self.lattice, tuple(self.groups), maps, *tallies)
 
     def restore(self, groups: Sequence[Group], arrays: Mapping[str, NDArray]) -> None:
         """Take up a snapshot. Raises ValueError, changing nothing, if it was made with other settings."""
-        if arrays["doubt"].shape != self._doubt.shape:
+        if arrays["doubt"].shape != self._position_moments.shape:
             raise ValueError("the map was saved with another [area]")
         own = dict(zip(self.groups, self._maps, strict=True))
         maps = [own.pop(group) if group in own else self._new_map(group) for group in groups]
@@ -190,7 +190,7 @@ class MultiChannelMap:
         for group, one, part in zip(groups, maps, parts, strict=True):
             one.restore(part)
             self._adopt(group, one)
-        self._writes[:], self._doubt[:] = arrays["writes"].tolist(), arrays["doubt"]
+        self._writes[:], self._position_moments[:] = arrays["writes"].tolist(), arrays["doubt"]
         self._variogram.forget(slice(None))
         self._variogram.sums[:] = variograms
         for group, one in own.items():

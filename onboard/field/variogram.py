@@ -1,6 +1,6 @@
 """A check on a learnt scale: how much readings differ over a few cells of one track, against what the map expects.
 
-The update puts part of each surprise down to the sample's position, so under uncertain positions it learns too small
+The update puts part of each innovation down to the sample's position, so under uncertain positions it learns too small
 a scale. Distances along a short piece of track are known well even then.
 """
 

@@ -10,7 +10,7 @@ Cells = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 
 MOST_OF_ROW = 0.6  # a row hidden by more than this cannot be bridged
-FIRST_VIEWS = 8  # different views before a mask is trusted
+FIRST_VIEWS = 8  # different views before a mask is used
 LAST_VIEWS = 64  # and after which it no longer changes
 STILL = 0.3  # a cell that changes less than this share of its row's change moves with the robot
 NEW_VIEW_CHANGE = 0.5  # of the ring's contrast, in at least

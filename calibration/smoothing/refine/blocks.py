@@ -63,7 +63,7 @@ def choose_blocks(samples: Samples, spacing_m: float) -> Indices:
 
 
 def choose_knots(samples: Samples) -> tuple[Indices, sparse.csr_matrix]:
-    """The samples at which the field pulls on the track, and the weights (sample, knot) that share out each pull."""
+    """The samples between which the track's correction is linear, and the interpolation weights (sample, knot)."""
     knots = np.unique(np.concatenate([[*piece[::_KNOT_SAMPLES], piece[-1]] for piece in _split(samples)]))
     every = np.arange(len(samples.places_m))
     between = np.interp(every, knots, np.arange(len(knots)))

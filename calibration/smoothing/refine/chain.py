@@ -20,7 +20,7 @@ _NODE_S, _NODE_FIX_S = 1.0, 0.1  # a node for each second of motion, and for fix
 _LEAST_VARIANCE = 1e-9  # m² or rad², so that perfect wheels still give a system that can be solved
 _LEAST_FIX_SIGMA_M = 1e-4
 _HELD = 100.0
-_FULL_WEIGHT = GATE / 2  # a fix that misses by more squared sigmas than this counts for less
+_FULL_WEIGHT = GATE / 2  # a fix whose residual is more squared sigmas than this is down-weighted
 
 
 class Residuals(NamedTuple):
@@ -106,10 +106,10 @@ class Chain:
         poses, reckoning = self.poses(state), self._reckon(state)
         nodes_m = as_points(poses[:, :2])
         reckoned_m = nodes_m[np.maximum(self._next - 1, 0)] + reckoning.step_m
-        misses_m = nodes_m - reckoned_m[self.nodes]
-        misses_rad = wrap_all(poses[:, 2] - reckoning.heading_rad[self.nodes])
-        headings_rad = reckoning.heading_rad + self._share * misses_rad[self._next]
-        return reckoned_m + self._share * misses_m[self._next], headings_rad
+        residuals_m = nodes_m - reckoned_m[self.nodes]
+        residuals_rad = wrap_all(poses[:, 2] - reckoning.heading_rad[self.nodes])
+        headings_rad = reckoning.heading_rad + self._share * residuals_rad[self._next]
+        return reckoned_m + self._share * residuals_m[self._next], headings_rad
 
     def covariances(self, at_nodes: Floats, moments: Indices) -> Floats:
         """Poses' covariances (moment, 3, 3) from those of the nodes either side, and the wander in between."""
@@ -145,19 +145,19 @@ class Chain:
             expected[node], slopes[node] = (start.x_m, start.y_m, start.heading_rad), 0.0
             noise[node] = np.diag(np.square([start.sigma_m, start.sigma_m, start.heading_sigma_rad]))
         slopes[:, :, 7:] = -np.eye(3)
-        misses = expected - poses
-        misses[:, 2] = wrap_all(misses[:, 2])
+        residuals = expected - poses
+        residuals[:, 2] = wrap_all(residuals[:, 2])
         whiten = np.linalg.inv(np.linalg.cholesky(noise + _LEAST_VARIANCE * np.eye(3)))
         own = 3 * np.arange(count)[:, None] + np.arange(3)
         calibration = 3 * count + 4 * self._run[self.nodes, None] + np.arange(4)
         columns = np.hstack([np.roll(own, 1, axis=0), calibration, own]).repeat(3, axis=0)
         steps = self._matrix((whiten @ slopes).reshape(-1, 10), columns)
         priors = sparse.eye(self.size - 3 * count, self.size, 3 * count)
-        residuals = np.concatenate([(whiten @ misses[:, :, None]).ravel(), state[3 * count :]])
+        residuals = np.concatenate([(whiten @ residuals[:, :, None]).ravel(), state[3 * count :]])
         return Residuals(sparse.vstack([steps, priors], format="csr"), residuals, float(residuals @ residuals) / 2)
 
-    def sightings(self, state: Floats, moments: Floats, seen_m: Points, sigmas_m: Floats) -> tuple[Residuals, Flags]:
-        """Two rows for each measured position, and which of them miss by so much that they count for little."""
+    def positions(self, state: Floats, moments: Floats, seen_m: Points, sigmas_m: Floats) -> tuple[Residuals, Flags]:
+        """Two rows for each measured position, and which of them are outliers that count for little."""
         track_m, _ = self.track(state)
         every = np.arange(len(track_m))
         later = self._next[np.ceil(moments).astype(np.int64)]
@@ -165,14 +165,14 @@ class Chain:
         share = np.clip(np.interp(moments, every, self._next - 1 + self._share) - earlier, 0.0, 1.0)
         wander_m2 = share * (1 - share) * self._wander_m2[later]
         weights = 1 / np.sqrt(np.maximum(sigmas_m, _LEAST_FIX_SIGMA_M) ** 2 + wander_m2)
-        misses_m = np.interp(moments, every, track_m) - seen_m
-        squares = np.abs(weights * misses_m) ** 2
+        residuals_m = np.interp(moments, every, track_m) - seen_m
+        squares = np.abs(weights * residuals_m) ** 2
         kept = _FULL_WEIGHT / np.maximum(squares, _FULL_WEIGHT)  # dynamic covariance scaling
         weights *= kept
         cost = float(np.sum(np.minimum(squares, _FULL_WEIGHT) * (2 - kept))) / 2
         entries = (weights[:, None] * np.column_stack([1 - share, share])).repeat(2, axis=0)
         columns = (3 * np.column_stack([earlier, later])[:, None] + np.arange(2)[:, None]).reshape(-1, 2)
-        return Residuals(self._matrix(entries, columns), as_pairs(weights * misses_m).ravel(), cost), squares > GATE
+        return Residuals(self._matrix(entries, columns), as_pairs(weights * residuals_m).ravel(), cost), squares > GATE
 
     def _choose_nodes(self) -> Indices:
         drive = self._drive

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, softmax
 
-from calibration.smoothing.refine.likelihood import Habits
+from calibration.smoothing.refine.likelihood import Hyperparameters
 from calibration.smoothing.refine.search import find_peaks
 from calibration.smoothing.refine.smoother import Fit, Smoother
 from hostlink.model.estimates import Floats
 
-# Any field seems to fit a little better once the track may bend to suit it. It must do better than this to be heard.
+# Any field seems to fit a little better once the track may bend to suit it. It is used if it gains more than this.
 HANDICAP_NATS = 4.0
 
 _BLEND_NATS = 0.7
@@ -23,7 +23,7 @@ class Solution:
     state: Floats
     covariances: Floats  # (node, 3, 3)
     unaided_covariances: Floats  # the same from odometry and fixes alone
-    habits: dict[int, Habits]
+    hyper: dict[int, Hyperparameters]
     gain_nats: float  # of the best track over that of odometry and fixes alone
     field_share: float  # of the tracks that the field shaped, in the blend
 
@@ -36,13 +36,13 @@ def solve(smoother: Smoother) -> Solution:
     peaks = find_peaks(smoother, plain)
     best, costs = peaks[0].fit, np.array([peak.cost for peak in peaks])
     aided = smoother.spread(best)
-    # The log Bayes factor for the field's corrections. They pay for every freedom that they use.
+    # The log Bayes factor for the field's corrections. The volumes are its Occam factor.
     gain_nats = smoother.cost(smoother.learnt(plain)) - costs[0] + aided.log_volume - unaided.log_volume
     share = float(expit((gain_nats - HANDICAP_NATS) / _BLEND_NATS))
     states = [plain, *(peak.fit.state for peak in peaks)]
     weights = np.r_[1 - share, share * softmax(-costs / _RIVAL_NATS)]
     state = best.state + weights @ [chain.difference(each, best.state) for each in states]
-    misses = np.array([chain.poses(chain.difference(each, state)) for each in states])
+    offsets = np.array([chain.poses(chain.difference(each, state)) for each in states])
     covariances = share * _WIDENING * aided.covariances + (1 - share) * unaided.covariances
-    covariances += np.einsum("f,fni,fnj->nij", weights, misses, misses)
-    return Solution(state, covariances, unaided.covariances, best.habits, float(gain_nats), share)
+    covariances += np.einsum("f,fni,fnj->nij", weights, offsets, offsets)
+    return Solution(state, covariances, unaided.covariances, best.hyper, float(gain_nats), share)

@@ -3,49 +3,50 @@
 import numpy as np
 
 from calibration.smoothing.refine.blocks import BLOCK, Samples
-from calibration.smoothing.refine.likelihood import Habits, Pairs, Prediction, chunks
+from calibration.smoothing.refine.likelihood import Hyperparameters, Pairs, Prediction, chunks
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
 
 _MOST_BLOCKS = 96  # spread evenly over the drive; more would hardly change the answer
-_PRIOR_WIDTHS = np.array([1.0, 0.7, 1.5, 1.0, 0.7, 1.0, 1.5, 1.5, 0.5, 0.5])  # of `Habits.vector`
+_PRIOR_WIDTHS = np.array([1.0, 0.7, 1.5, 1.0, 0.7, 1.0, 1.5, 1.5, 0.5, 0.5])  # of `Hyperparameters.vector`
 _MOST_WIDTHS = 3.5  # so that a sensor without noise still gives a covariance that can be factored
 _LONGEST_STEP = 1.0
 _SETTLED_NATS = 0.2
 
 
-def usual_habits(spacing_m: float) -> Habits:
-    """The middle of the prior."""
-    return Habits(6 * spacing_m, 1.0, 0.1, 0.2, 4 * spacing_m, 0.1, 0.1, 0.05)
+def prior_mean(spacing_m: float) -> Hyperparameters:
+    return Hyperparameters(6 * spacing_m, 1.0, 0.1, 0.2, 4 * spacing_m, 0.1, 0.1, 0.05)
 
 
-def learn(samples: Samples, blocks: Indices, channel: int, start: Habits, spacing_m: float, steps: int) -> Habits:
+def learn(
+    samples: Samples, blocks: Indices, channel: int, start: Hyperparameters, spacing_m: float, steps: int
+) -> Hyperparameters:
     """Some steps of Fisher scoring towards the most probable hyperparameters."""
     blocks = blocks[((blocks[:, -BLOCK:] >= 0) & np.isfinite(samples.values[blocks[:, -BLOCK:], channel])).any(axis=1)]
     blocks = blocks[np.unique(np.linspace(0, len(blocks) - 1, _MOST_BLOCKS).round().astype(int))]
-    parts, usual = list(chunks(samples, blocks)), usual_habits(spacing_m).vector()
+    parts, prior = list(chunks(samples, blocks)), prior_mean(spacing_m).vector()
     vector = best = start.vector()
     least_cost = np.inf
     for _ in range(steps):
-        cost, gradient, information = _score(parts, channel, vector, usual)
+        cost, gradient, information = _score(parts, channel, vector, prior)
         if not cost < least_cost:
             vector = (vector + best) / 2
             continue
         best, least_cost = vector, cost
         step = -np.linalg.solve(information, gradient)
         vector = vector + step * _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
-        vector = np.clip(vector, usual - _MOST_WIDTHS * _PRIOR_WIDTHS, usual + _MOST_WIDTHS * _PRIOR_WIDTHS)
+        vector = np.clip(vector, prior - _MOST_WIDTHS * _PRIOR_WIDTHS, prior + _MOST_WIDTHS * _PRIOR_WIDTHS)
         if -gradient @ step / 2 < _SETTLED_NATS:
             break
-    return Habits.from_vector(vector)
+    return Hyperparameters.from_vector(vector)
 
 
-def _score(parts: list[Pairs], channel: int, vector: Floats, usual: Floats) -> tuple[float, Floats, Floats]:
+def _score(parts: list[Pairs], channel: int, vector: Floats, prior: Floats) -> tuple[float, Floats, Floats]:
     information = np.diag(_PRIOR_WIDTHS**-2)
-    gradient = information @ (vector - usual)
-    cost = float(gradient @ (vector - usual)) / 2
+    gradient = information @ (vector - prior)
+    cost = float(gradient @ (vector - prior)) / 2
     for pairs in parts:
-        prediction = Prediction(pairs, channel, Habits.from_vector(vector))
-        one_gradient, one_information = prediction.by_habits()
+        prediction = Prediction(pairs, channel, Hyperparameters.from_vector(vector))
+        one_gradient, one_information = prediction.by_hyperparameters()
         cost, gradient, information = cost + prediction.cost, gradient + one_gradient, information + one_information
     return cost, gradient, information

@@ -27,7 +27,7 @@ _CHUNK = 32  # blocks at once, so that the work stays in the cache
 _DIAGONAL = np.arange(WIDTH)
 
 
-class Habits(NamedTuple):
+class Hyperparameters(NamedTuple):
     """A channel's hyperparameters. Deviations are in units of the spread of its values."""
 
     length_m: float
@@ -46,7 +46,7 @@ class Habits(NamedTuple):
         return np.concatenate([np.log(self[:-2]), self[-2:]])
 
     @classmethod
-    def from_vector(cls, vector: Floats) -> "Habits":
+    def from_vector(cls, vector: Floats) -> "Hyperparameters":
         return cls(*np.exp(vector[:-2]).tolist(), *vector[-2:].tolist())
 
 
@@ -75,90 +75,90 @@ def chunks(samples: Samples, blocks: Indices) -> Iterator[Pairs]:
 class Prediction:
     """One channel in some blocks."""
 
-    def __init__(self, pairs: Pairs, channel: int, habits: Habits) -> None:
-        self._pairs, self._habits = pairs, habits
-        plus, cross = habits.stretch_plus, habits.stretch_cross
+    def __init__(self, pairs: Pairs, channel: int, hyper: Hyperparameters) -> None:
+        self._pairs, self._hyper = pairs, hyper
+        plus, cross = hyper.stretch_plus, hyper.stretch_cross
         self._level = math.sqrt(1 + plus**2 + cross**2)  # so that stretching keeps areas
         self._stretched_m = (
             (self._level + plus) * pairs.dx_m + cross * pairs.dy_m,
             (self._level - plus) * pairs.dy_m + cross * pairs.dx_m,
         )
         self._apart_m2 = self._stretched_m[0] * pairs.dx_m + self._stretched_m[1] * pairs.dy_m
-        radii = np.minimum(np.sqrt(self._apart_m2) * (matern.ROOT_5 / habits.length_m), _FAR_RADII)
-        self._smooth, slope = matern.matern52_with_slope(radii, habits.length_m)
-        self._gain = habits.sigma**2 + habits.heading_sigma**2 * pairs.facing
-        self._fall = slope * self._gain
-        self._pass_radii = np.minimum(pairs.along_m * (matern.ROOT_3 / habits.pass_length_m), _FAR_RADII)
-        self._pass_variance = habits.pass_sigma**2 * pairs.joined
+        radii = np.minimum(np.sqrt(self._apart_m2) * (matern.ROOT_5 / hyper.length_m), _FAR_RADII)
+        self._smooth, slope = matern.matern52_with_slope(radii, hyper.length_m)
+        self._gain = hyper.sigma**2 + hyper.heading_sigma**2 * pairs.facing
+        self._slope = slope * self._gain
+        self._pass_radii = np.minimum(pairs.along_m * (matern.ROOT_3 / hyper.pass_length_m), _FAR_RADII)
+        self._pass_variance = hyper.pass_sigma**2 * pairs.joined
         self._pass = matern.matern32(self._pass_radii, self._pass_variance)
         covariance = self._gain * self._smooth + self._pass + _LEVEL_VARIANCE
-        covariance += habits.turning_sigma**2 * pairs.cosine + habits.slow_sigma**2 * pairs.slow
+        covariance += hyper.turning_sigma**2 * pairs.cosine + hyper.slow_sigma**2 * pairs.slow
         read = np.isfinite(pairs.values[:, :, channel])
         covariance *= read[:, :, None] & read[:, None]
-        covariance[:, _DIAGONAL, _DIAGONAL] += np.where(read, habits.noise**2, 1.0)
+        covariance[:, _DIAGONAL, _DIAGONAL] += np.where(read, hyper.noise**2, 1.0)
         inverse = np.array([dtrtri(dpotrf(one, lower=True)[0], lower=True, overwrite_c=True)[0] for one in covariance])
         white = inverse @ np.where(read, pairs.values[:, :, channel], 0.0)[:, :, None]
         self._whiten = inverse[:, -BLOCK:] * read[:, -BLOCK:, None]  # W
         self._weights = inverse[:, :-BLOCK].swapaxes(1, 2) @ white[:, :-BLOCK]  # a
-        self.misses = white[:, -BLOCK:]  # z
-        count, squares = read[:, -BLOCK:].sum(axis=1), (self.misses**2).sum(axis=(1, 2))
-        self._trust = ((_FREEDOM + count) / (_FREEDOM + squares))[:, None, None]
+        self.innovations = white[:, -BLOCK:]  # z
+        count, squares = read[:, -BLOCK:].sum(axis=1), (self.innovations**2).sum(axis=(1, 2))
+        self._robust_weight = ((_FREEDOM + count) / (_FREEDOM + squares))[:, None, None]
         log_scales = np.log(inverse[:, _DIAGONAL[-BLOCK:], _DIAGONAL[-BLOCK:]]).sum()
         self.cost = float(((_FREEDOM + count) / 2 * np.log1p(squares / _FREEDOM)).sum() - log_scales)
 
-    def by_habits(self) -> tuple[Floats, Floats]:
-        """The cost's gradient and information in `Habits.vector`."""
-        pairs, habits, whiten = self._pairs, self._habits, self._whiten
+    def by_hyperparameters(self) -> tuple[Floats, Floats]:
+        """The cost's gradient and information in `Hyperparameters.vector`."""
+        pairs, hyper, whiten = self._pairs, self._hyper, self._whiten
         dx_m2, dy_m2 = pairs.dx_m**2, pairs.dy_m**2
         rounded_m2 = (dx_m2 + dy_m2) / self._level
         halves = np.stack(  # W dK, (block, hyperparameter, BLOCK, WIDTH)
             [
-                whiten @ (self._fall * self._apart_m2),
-                2 * habits.sigma**2 * (whiten @ self._smooth),
-                2 * habits.noise**2 * whiten,
+                whiten @ (self._slope * self._apart_m2),
+                2 * hyper.sigma**2 * (whiten @ self._smooth),
+                2 * hyper.noise**2 * whiten,
                 2 * (whiten @ self._pass),
                 whiten @ matern.matern32_by_log_length(self._pass_radii, self._pass_variance),
-                2 * habits.heading_sigma**2 * (whiten @ (pairs.facing * self._smooth)),
-                2 * habits.turning_sigma**2 * (whiten @ pairs.cosine),
-                2 * habits.slow_sigma**2 * (whiten @ pairs.slow),
-                whiten @ (self._fall * (dx_m2 - dy_m2 + habits.stretch_plus * rounded_m2)) / -2,
-                whiten @ (self._fall * (2 * pairs.dx_m * pairs.dy_m + habits.stretch_cross * rounded_m2)) / -2,
+                2 * hyper.heading_sigma**2 * (whiten @ (pairs.facing * self._smooth)),
+                2 * hyper.turning_sigma**2 * (whiten @ pairs.cosine),
+                2 * hyper.slow_sigma**2 * (whiten @ pairs.slow),
+                whiten @ (self._slope * (dx_m2 - dy_m2 + hyper.stretch_plus * rounded_m2)) / -2,
+                whiten @ (self._slope * (2 * pairs.dx_m * pairs.dy_m + hyper.stretch_cross * rounded_m2)) / -2,
             ],
             axis=1,
         )
         shifts = (halves @ self._weights[:, None])[..., 0]
         spreads = (halves @ whiten.swapaxes(1, 2)[:, None]).reshape(*shifts.shape[:2], -1)
-        surprise = np.eye(BLOCK) - self._trust * self.misses * self.misses.swapaxes(1, 2)
-        gradient = spreads @ surprise.reshape(len(spreads), -1, 1) / 2 - self._trust * shifts @ self.misses
-        information = self._trust * shifts @ shifts.swapaxes(1, 2) + spreads @ spreads.swapaxes(1, 2) / 2
+        mismatch = np.eye(BLOCK) - self._robust_weight * self.innovations * self.innovations.swapaxes(1, 2)
+        gradient = spreads @ mismatch.reshape(len(spreads), -1, 1) / 2 - self._robust_weight * shifts @ self.innovations
+        information = self._robust_weight * shifts @ shifts.swapaxes(1, 2) + spreads @ spreads.swapaxes(1, 2) / 2
         return gradient.sum(axis=0)[:, 0], information.sum(axis=0)
 
     def by_places(self) -> tuple[Floats, Floats]:
         """For each block, the cost's gradient and information in its samples' x and then their y."""
         # Moving sample j changes row and column j of K by column j of these slopes.
-        slopes = np.concatenate([self._fall * gaps_m for gaps_m in self._stretched_m], axis=2)
+        slopes = np.concatenate([self._slope * gaps_m for gaps_m in self._stretched_m], axis=2)
         own, others = np.tile(self._whiten, 2), self._whiten @ slopes
-        weights, misses = self._weights.swapaxes(1, 2), self.misses.swapaxes(1, 2)
+        weights, innovations = self._weights.swapaxes(1, 2), self.innovations.swapaxes(1, 2)
         shifts = own * (weights @ slopes) + others * np.tile(weights, 2)
-        explained = self._trust * (misses @ shifts + (misses @ own) * (misses @ others))
+        explained = self._robust_weight * (innovations @ shifts + (innovations @ own) * (innovations @ others))
         gradient = (own * others).sum(axis=1) - explained[:, 0]
         crossed = own.swapaxes(1, 2) @ others
-        information = (self._trust * shifts.swapaxes(1, 2)) @ shifts
+        information = (self._robust_weight * shifts.swapaxes(1, 2)) @ shifts
         information += crossed * crossed.swapaxes(1, 2)
         information += (own.swapaxes(1, 2) @ own) * (others.swapaxes(1, 2) @ others)
         return gradient, information
 
 
-def field_cost(samples: Samples, blocks: Indices, habits: dict[int, Habits]) -> float:
+def field_cost(samples: Samples, blocks: Indices, hyper: dict[int, Hyperparameters]) -> float:
     """Minus the weighted log likelihood of all the channels, up to a constant."""
-    parts = ((pairs, channel) for pairs in chunks(samples, blocks) for channel in habits)
+    parts = ((pairs, channel) for pairs in chunks(samples, blocks) for channel in hyper)
     return float(
-        sum(samples.weights[channel] * Prediction(pairs, channel, habits[channel]).cost for pairs, channel in parts)
+        sum(samples.weights[channel] * Prediction(pairs, channel, hyper[channel]).cost for pairs, channel in parts)
     )
 
 
-def pull(
-    samples: Samples, blocks: Indices, habits: dict[int, Habits], shares: sparse.csr_matrix
+def field_derivatives(
+    samples: Samples, blocks: Indices, hyper: dict[int, Hyperparameters], shares: sparse.csr_matrix
 ) -> tuple[Floats, sparse.csr_matrix]:
     """The field cost's gradient and information in the knots' x and then their y."""
     both = sparse.block_diag([shares, shares], format="csr")
@@ -166,7 +166,7 @@ def pull(
     for pairs in chunks(samples, blocks):
         count = len(pairs.blocks)
         gradients, informations = np.zeros((count, 2 * WIDTH)), np.zeros((count, 2 * WIDTH, 2 * WIDTH))
-        for channel, own in habits.items():
+        for channel, own in hyper.items():
             one_gradient, one_information = Prediction(pairs, channel, own).by_places()
             gradients += samples.weights[channel] * one_gradient
             informations += samples.weights[channel] * one_information

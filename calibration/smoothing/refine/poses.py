@@ -64,5 +64,5 @@ class RefinedPoses:
 
 
 def _sigmas_m(covariances: Floats) -> Floats:
-    """The root mean square distance from the truth that each pose admits to."""
+    """Each pose's expected root mean square position error."""
     return np.sqrt(covariances[:, 0, 0] + covariances[:, 1, 1])

@@ -35,7 +35,7 @@ _CHANNEL_COLUMNS = {
 
 def findings(smoother: Smoother, solution: Solution, poses: RefinedPoses, sources: Sequence[Source]) -> dict[str, Any]:
     moved_m = np.abs(poses.positions_m - poses.online["online_m"])
-    calibrations = smoother.chain.calibrations(solution.state) * (-1, 1, 1, 1) + 0.0  # each as true less claimed
+    calibrations = smoother.chain.calibrations(solution.state) * (-1, 1, 1, 1) + 0.0  # each as true less odometry
     begun = [beginning.moment for beginning in smoother.drive.beginnings]
     starts, firsts = np.unique(np.searchsorted(begun, poses.online["moment"], side="right") - 1, return_index=True)
     found: dict[str, Any] = {
@@ -50,10 +50,10 @@ def findings(smoother: Smoother, solution: Solution, poses: RefinedPoses, source
         "channels": [],
     }
     channels = [name for group in smoother.drive.groups for name in group]
-    for channel, habits in solution.habits.items():
-        own = math.hypot(habits.pass_sigma, habits.slow_sigma), math.hypot(habits.heading_sigma, habits.turning_sigma)
-        deviations = (smoother.spreads[channel] * each for each in (habits.sigma, habits.noise, *own))
-        row = channels[channel], habits.length_m, *deviations
+    for channel, hyper in solution.hyper.items():
+        own = math.hypot(hyper.pass_sigma, hyper.slow_sigma), math.hypot(hyper.heading_sigma, hyper.turning_sigma)
+        deviations = (smoother.spreads[channel] * each for each in (hyper.sigma, hyper.noise, *own))
+        row = channels[channel], hyper.length_m, *deviations
         found["channels"].append(dict(zip(_CHANNEL_COLUMNS, row, strict=True)))
     return found
 
@@ -64,8 +64,8 @@ def add_sections(found: dict[str, Any], poses: RefinedPoses, page: Page) -> None
     page.heading("What refinement changed")
     page.text(f"The track moved {found['moved_rms_m']:.3g} m from the online one (root mean square). {_verdict(found)}")
     page.figure(_tracks_figure(poses), "The track as the robot knew it at each moment, and with hindsight.")
-    page.figure(_doubt_figure(poses), "The position error to expect, as a root mean square distance.")
-    page.text("What must be added to the wheels' claims to best explain each run:")
+    page.figure(_uncertainty_figure(poses), "The position error to expect, as a root mean square distance.")
+    page.text("The odometry bias corrections that best explain each run:")
     page.table(list(_START_COLUMNS.values()), [list(row.values()) for row in found["starts"]])
     if found["channels"]:
         page.text(
@@ -81,7 +81,7 @@ def _verdict(found: dict[str, Any]) -> str:
     evidence = f"its evidence is {found['field_gain_nats']:,.1f} nats, where {HANDICAP_NATS:g} are needed"
     if found["field_share"] > 0.5:
         return f"The field shaped it: {evidence}."
-    return f"It rests mainly on motion and fixes. The field said too little: {evidence}. Crossing old ground helps."
+    return f"It rests mainly on motion and fixes. The field said too little: {evidence}. Revisiting places helps."
 
 
 def _drawn(poses: RefinedPoses, values: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ def _tracks_figure(poses: RefinedPoses) -> Figure:
     return figure
 
 
-def _doubt_figure(poses: RefinedPoses) -> Figure:
+def _uncertainty_figure(poses: RefinedPoses) -> Figure:
     figure, axes = plots.new_figure(size=_SIZE)
     lines = (
         ("motion and fixes alone", poses.unaided_sigmas_m, plots.INK, "--"),

@@ -1,7 +1,7 @@
-"""Finding tracks that are each the best in their neighbourhood.
+"""A multi-start search for the posterior's local modes.
 
-The first is climbed to from the online track. If that had gone astray, the likeliest cause is a turn bias, which
-curls a whole run. So each run that the field has not clearly pinned down is tried again with other biases.
+The first start is the online track. If that had diverged, the likeliest cause is a turn bias, which bends a whole
+run. So each run that the field has not clearly constrained is restarted with other biases.
 """
 
 from dataclasses import dataclass
@@ -9,15 +9,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.progress import progress
-from calibration.smoothing.refine.likelihood import Habits
+from calibration.smoothing.refine.likelihood import Hyperparameters
 from calibration.smoothing.refine.smoother import Fit, Smoother
 from hostlink.model.estimates import Floats
 
 _MOST_STEPS = 16
 _BIASES = (-2.8, -2.0, -1.2, -0.4, 0.4, 1.2, 2.0, 2.8)  # in prior deviations
 _CURLED_CELLS = 4.0  # a bias that cannot move a run further than this hides nothing
-_SCOUT_STEPS = 4
-_SCOUTS_FOLLOWED = 2
+_RESTART_STEPS = 4
+_RESTARTS_FOLLOWED = 2
 _PINNED_NATS, _PROMISING_NATS, _BETTER_NATS = 60.0, 12.0, 5.0
 _LOOSE_SIGMAS = 0.35
 _SWEEPS = 2
@@ -41,9 +41,9 @@ def find_peaks(smoother: Smoother, plain: Floats) -> list[Peak]:
         best = peaks[0]
         if not tries or best.cost > tried_at.get(run, np.inf) - _BETTER_NATS:
             continue
-        if (scouts := _scout(smoother, best.fit, curled, run)) is not None:
+        if (restarts := _restarts(smoother, best.fit, curled, run)) is not None:
             tries -= 1
-            peaks = sorted(peaks + [_climb(smoother, scout) for scout in scouts], key=lambda peak: peak.cost)
+            peaks = sorted(peaks + [_climb(smoother, restart) for restart in restarts], key=lambda peak: peak.cost)
         tried_at[run] = peaks[0].cost
     return peaks
 
@@ -52,7 +52,7 @@ def _climb(smoother: Smoother, fit: Fit, shown: bool = False) -> Peak:
     last = np.zeros(smoother.chain.size)
     for _ in progress(range(_MOST_STEPS), "refining the track", shown):
         last, settled = smoother.step(fit, last)
-        fit = smoother.learnt(fit.state + last, fit.habits, steps=1)
+        fit = smoother.learnt(fit.state + last, fit.hyper, steps=1)
         if settled:
             break
     return Peak(fit, smoother.cost(fit))
@@ -64,25 +64,25 @@ def _can_curl(smoother: Smoother, curled: list[Floats], run: int) -> bool:
     return bool(np.abs(smoother.chain.poses(change)[:, :2]).max() > 2 * _CURLED_CELLS * smoother.spacing_m)
 
 
-def _scout(smoother: Smoother, best: Fit, curled: list[Floats], run: int) -> list[Fit] | None:
+def _restarts(smoother: Smoother, best: Fit, curled: list[Floats], run: int) -> list[Fit] | None:
     """The most promising fits with one run curled otherwise, or None if that run is pinned down."""
-    habits = {channel: _loosened(own) for channel, own in best.habits.items()}
+    hyper = {channel: _loosened(own) for channel, own in best.hyper.items()}
     own = np.isin(np.arange(smoother.chain.size), smoother.chain.variables_of(run))
-    scouts = [Fit(np.where(own, other, best.state), habits) for other in curled]
-    to_beat = smoother.cost(Fit(best.state, habits))
-    scouts = [scout for scout in scouts if smoother.cost(scout) < to_beat + _PINNED_NATS]
-    if not scouts:
+    restarts = [Fit(np.where(own, other, best.state), hyper) for other in curled]
+    to_beat = smoother.cost(Fit(best.state, hyper))
+    restarts = [restart for restart in restarts if smoother.cost(restart) < to_beat + _PINNED_NATS]
+    if not restarts:
         return None
-    for scout in scouts:
+    for restart in restarts:
         last = np.zeros(smoother.chain.size)
-        for _ in range(_SCOUT_STEPS):
-            last = smoother.step(scout, last)[0]
-            scout.state[:] += last
-    costs = np.array([smoother.cost(scout) for scout in scouts])
-    return [scouts[k] for k in np.argsort(costs)[:_SCOUTS_FOLLOWED] if costs[k] < to_beat + _PROMISING_NATS]
+        for _ in range(_RESTART_STEPS):
+            last = smoother.step(restart, last)[0]
+            restart.state[:] += last
+    costs = np.array([smoother.cost(restart) for restart in restarts])
+    return [restarts[k] for k in np.argsort(costs)[:_RESTARTS_FOLLOWED] if costs[k] < to_beat + _PROMISING_NATS]
 
 
-def _loosened(habits: Habits) -> Habits:
+def _loosened(hyper: Hyperparameters) -> Hyperparameters:
     """Passes may then differ widely, so that one is drawn to another from further off."""
-    sigma = max(habits.pass_sigma, _LOOSE_SIGMAS * habits.sigma)
-    return habits._replace(pass_sigma=sigma, pass_length_m=habits.length_m, stretch_plus=0.0, stretch_cross=0.0)
+    sigma = max(hyper.pass_sigma, _LOOSE_SIGMAS * hyper.sigma)
+    return hyper._replace(pass_sigma=sigma, pass_length_m=hyper.length_m, stretch_plus=0.0, stretch_cross=0.0)

@@ -10,8 +10,8 @@ from calibration.smoothing.refine.blocks import Samples, choose_blocks, choose_k
 from calibration.smoothing.refine.chain import Chain, Residuals
 from calibration.smoothing.refine.drive import Drive, Flags
 from calibration.smoothing.refine.factor import Factor, elimination_order
-from calibration.smoothing.refine.learning import learn, usual_habits
-from calibration.smoothing.refine.likelihood import Habits, field_cost, pull
+from calibration.smoothing.refine.learning import learn, prior_mean
+from calibration.smoothing.refine.likelihood import Hyperparameters, field_cost, field_derivatives
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
 from onboard.maths.se2 import Points
@@ -34,7 +34,7 @@ _WARP_SIGMAS = np.array([0.5, 0.2, 0.2, 0.5])
 
 class Fit(NamedTuple):
     state: Floats
-    habits: dict[int, Habits]  # by channel
+    hyper: dict[int, Hyperparameters]  # by channel
 
 
 class Spread(NamedTuple):
@@ -72,23 +72,25 @@ class Smoother:
     def like_online(self) -> Floats:
         """A smooth state that puts the samples about where the online estimator last had them."""
         seen = self._rows[np.isfinite(self._rows["online_m"])]
-        sightings = (
+        positions = (
             seen["moment"].astype(np.float64),
             seen["online_m"],
             np.full(len(seen), _ONLINE_CELLS * self.spacing_m),
         )
-        return self._smooth(self.chain.online_state(), lambda state: [self.chain.sightings(state, *sightings)[0]])
+        return self._smooth(self.chain.online_state(), lambda state: [self.chain.positions(state, *positions)[0]])
 
     def with_turn_bias(self, plain: Floats, deviations: float) -> Floats:
         """What `plain` would be if every run's turn bias were known."""
         return self._smooth(plain, lambda state: [self.chain.turn_biases(state, deviations)])
 
-    def learnt(self, state: Floats, habits: dict[int, Habits] | None = None, steps: int = _FIRST_LEARNING_STEPS) -> Fit:
+    def learnt(
+        self, state: Floats, hyper: dict[int, Hyperparameters] | None = None, steps: int = _FIRST_LEARNING_STEPS
+    ) -> Fit:
         """A state with the hyperparameters that suit it."""
         samples = self._samples(state)
         blocks = choose_blocks(samples, self.spacing_m)
-        habits = habits or dict.fromkeys(self.spreads, usual_habits(self.spacing_m))
-        return Fit(state, {key: learn(samples, blocks, key, old, self.spacing_m, steps) for key, old in habits.items()})
+        hyper = hyper or dict.fromkeys(self.spreads, prior_mean(self.spacing_m))
+        return Fit(state, {key: learn(samples, blocks, key, old, self.spacing_m, steps) for key, old in hyper.items()})
 
     def step(self, fit: Fit, last: Floats) -> tuple[Floats, bool]:
         """A change of the state for the better, given the last such change, and whether little is left to gain."""
@@ -103,11 +105,11 @@ class Smoother:
     def cost(self, fit: Fit) -> float:
         """Minus the log posterior, up to a constant, with the field at its reduced weight."""
         samples = self._samples(fit.state)
-        field = field_cost(samples, choose_blocks(samples, self.spacing_m), fit.habits)
+        field = field_cost(samples, choose_blocks(samples, self.spacing_m), fit.hyper)
         return sum(part.cost for part in self._motion(fit.state)) + field
 
     def spread(self, fit: Fit) -> Spread:
-        """Laplace's approximation about a fit. If it has no habits, the field plays no part."""
+        """Laplace's approximation about a fit. With no hyperparameters, the field plays no part."""
         _, factor, warps = self._linearise(fit)
         covariances = factor.inverse_blocks(np.arange(3 * len(self.chain.nodes)).reshape(-1, 3))
         return Spread(covariances, float(np.linalg.slogdet(warps)[1] - factor.log_determinant()) / 2)
@@ -132,7 +134,7 @@ class Smoother:
 
     def _fixes(self, state: Floats) -> tuple[Residuals, Flags]:
         fixes = self.drive.fixes
-        return self.chain.sightings(state, fixes["moment"], fixes["position_m"], fixes["sigma_m"])
+        return self.chain.positions(state, fixes["moment"], fixes["position_m"], fixes["sigma_m"])
 
     def _motion(self, state: Floats) -> list[Residuals]:
         return [self.chain.odometry(state), self._fixes(state)[0]]
@@ -140,20 +142,22 @@ class Smoother:
     def _linearise(self, fit: Fit) -> tuple[Floats, Factor, Floats]:
         """The cost's gradient and factored information, in the state and then the warps; and the warps' own block."""
         gradient, information = _normal_equations(self._motion(fit.state))
-        if not fit.habits:
+        if not fit.hyper:
             return gradient, Factor(information, np.arange(len(gradient))), np.eye(0)
         samples = self._samples(fit.state)
         knots, shares = choose_knots(samples)
-        pulls, stiffness = pull(samples, choose_blocks(samples, self.spacing_m), fit.habits, shares)
+        field_gradient, field_information = field_derivatives(
+            samples, choose_blocks(samples, self.spacing_m), fit.hyper, shares
+        )
         nodes = self.chain.node_of(self._rows["moment"][knots])
         moves = sparse.identity(len(gradient), format="csr")[np.concatenate([3 * nodes, 3 * nodes + 1])]
         arms_m = samples.places_m[knots] - samples.places_m.mean()
         warps_m = np.column_stack([arms_m, arms_m.conj(), 1j * arms_m.conj(), 1j * arms_m])
         moves = sparse.hstack([moves, np.vstack([warps_m.real, warps_m.imag])], format="csr")
-        gradient = np.pad(gradient, (0, len(_WARP_SIGMAS))) + moves.T @ pulls
+        gradient = np.pad(gradient, (0, len(_WARP_SIGMAS))) + moves.T @ field_gradient
         information = sparse.block_diag([information, np.diag(_WARP_SIGMAS**-2)], format="csr")
-        information += moves.T @ stiffness @ moves
-        order, size = self._order(nodes, stiffness[: len(nodes), : len(nodes)]), self.chain.size
+        information += moves.T @ field_information @ moves
+        order, size = self._order(nodes, field_information[: len(nodes), : len(nodes)]), self.chain.size
         return gradient, Factor(information, order), information[size:, size:].toarray()
 
     def _order(self, knot_nodes: Indices, links: sparse.csr_matrix) -> Indices:

@@ -89,9 +89,9 @@ class _Window:
                 belief.resolve()
         if combinations <= max_combinations or len(uncertain) == 1:
             self.combinations *= combinations
-            reader = layout.reader(uncertain)
+            H = layout.observation_matrix(uncertain)
             for belief in self.beliefs.values():
-                belief.defer(uncertain, reader)
+                belief.defer(uncertain, H)
         else:
             uncertain.sort(key=lambda reading: float(f"{reading.variance_m2():.4g}"))  # ties keep the table's order
             self._take_one_by_one(layout, uncertain)
@@ -119,9 +119,9 @@ class _Window:
         for reading in progress(readings, "samples"):
             hopeful = zip(self.beliefs.items(), self._weights() > HOPELESS_WEIGHT, strict=True)
             self.beliefs = {index: belief for (index, belief), kept in hopeful if kept}
-            reader = layout.reader([reading])
+            H = layout.observation_matrix([reading])
             for belief in self.beliefs.values():
-                belief.defer([reading], reader)
+                belief.defer([reading], H)
                 belief.resolve()
 
     def _weights(self) -> Floats:

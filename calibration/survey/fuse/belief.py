@@ -40,7 +40,7 @@ class Layout:
         self.size = self.border + model.lattice.size
         self.rank: Indices = np.argsort(self.sites)  # of each site among the sites
 
-    def reader(self, readings: Sequence[Reading]) -> sparse.csr_matrix:
+    def observation_matrix(self, readings: Sequence[Reading]) -> sparse.csr_matrix:
         """Gamma of eq. 23, with a row for each candidate: the field there, from the held variables."""
         sites, weights = self.model.lattice.bilinear(np.concatenate([reading.candidates for reading in readings]))
         ranks = np.where(weights > 0, self.rank[sites], 0)
@@ -48,9 +48,9 @@ class Layout:
         columns = np.hstack([np.tile(np.arange(self.border), (len(sites), 1)), self.border + ranks])
         starts = columns.shape[1] * np.arange(len(sites) + 1)
         entries = np.hstack([trend, weights]).ravel()
-        reader = sparse.csr_matrix((entries, columns.ravel(), starts), shape=(len(sites), self.held))
-        reader.eliminate_zeros()
-        return reader
+        H = sparse.csr_matrix((entries, columns.ravel(), starts), shape=(len(sites), self.held))
+        H.eliminate_zeros()
+        return H
 
     def _basis(self, points: Floats) -> Floats:
         constant = np.ones((len(points), 1 if self.model.mean_sd else 0))
@@ -106,7 +106,7 @@ class Belief:
         """Lemmas 2 and 3, for readings with one candidate each."""
         for start in range(0, len(readings), EXACT_BATCH):
             batch = readings[start : start + EXACT_BATCH]
-            mean, cross, covariance, pending_cross = self._read(self.layout.reader(batch))
+            mean, cross, covariance, pending_cross = self._read(self.layout.observation_matrix(batch))
             factor = cholesky(covariance + self._noise_variance * np.eye(len(batch)), lower=True)
             innovation = np.array([reading.value for reading in batch]) - mean
             g, cross, pending_cross = (
@@ -119,9 +119,9 @@ class Belief:
             self._cross -= pending_cross.T @ cross
             self._update(cross, g, cross)
 
-    def defer(self, readings: Sequence[Reading], reader: sparse.csr_matrix) -> None:
+    def defer(self, readings: Sequence[Reading], H: sparse.csr_matrix) -> None:
         """Keep the field at these readings' candidates, as it is now, among the variables."""
-        mean, cross, covariance, pending_cross = self._read(reader)
+        mean, cross, covariance, pending_cross = self._read(H)
         if self.pending:
             mean, cross = np.concatenate([self._pending_mean, mean]), np.vstack([self._cross, cross])
             covariance = np.block([[self._pending_covariance, pending_cross.T], [pending_cross, covariance]])
@@ -157,13 +157,13 @@ class Belief:
         self._pending_mean, self._pending_covariance = np.zeros(0), np.zeros((0, 0))
         self._cross = np.zeros((0, self.layout.size))  # between the pending candidates and the variables
 
-    def _read(self, reader: sparse.csr_matrix) -> tuple[Floats, Floats, Floats, Floats]:
+    def _read(self, H: sparse.csr_matrix) -> tuple[Floats, Floats, Floats, Floats]:
         """The field at some candidates: its mean, and its covariance with the variables, itself and the pending."""
         held = self.layout.held
-        cross = reader @ self._rows
-        covariance = reader @ cross[:, :held].T
-        mean = self.layout.model.mean + reader @ self._mean[:held]
-        return mean, cross, (covariance + covariance.T) / 2, reader @ self._cross[:, :held].T
+        cross = H @ self._rows
+        covariance = H @ cross[:, :held].T
+        mean = self.layout.model.mean + H @ self._mean[:held]
+        return mean, cross, (covariance + covariance.T) / 2, H @ self._cross[:, :held].T
 
     def _update(self, cross: Floats, g: Floats, weighted: Floats) -> None:
         """mean += cross^T g and covariance -= cross^T weighted, in place."""

@@ -15,7 +15,7 @@ from onboard.field.layout import DEFAULT_REACH
 from onboard.field.map import NARROWED, FieldMap
 
 LANE_CELLS = 6
-SURE_CELLS = 0.25  # positions surer than this are all as good as one another
+SURE_CELLS = 0.25  # position errors below this are all treated alike
 
 
 def fuse_on_sparse_map(model: Model, steps: Sequence[Step], label: str = "samples") -> Iterator[Fused]:
@@ -46,7 +46,7 @@ def _results(field: FieldMap, steps: Sequence[Step], label: str) -> Iterator[Fus
 
 
 def _turn(lattice: Lattice, reading: Reading) -> tuple[int, int, float]:
-    """The surer samples go first, to guide the others. Those as sure go lane by lane, so the window seldom moves."""
+    """Well-localised samples go first, to guide the others. Equals go lane by lane, so the window seldom moves."""
     sd_cells = math.sqrt(reading.variance_m2()) / lattice.spacing_m
     tier = -1 if len(reading.priors) == 1 else math.ceil(math.log2(max(sd_cells / SURE_CELLS, 1.0)))
     column, row = lattice.cells(reading.priors @ reading.candidates)[0].tolist()

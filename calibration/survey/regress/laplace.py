@@ -61,7 +61,7 @@ class Laplace:
         return self.mode.predict(points)
 
     def linearised(self, points: Floats) -> tuple[Floats, Floats]:
-        """Theorem 7, with the variance that the remaining doubt about the positions adds to first order."""
+        """Theorem 7, with the variance that the positions' remaining covariance adds to first order."""
         mean, variance = self.mode.predict(points)
         gradients = self.mode.mean_gradients(points)
         return mean, variance + np.sum(gradients @ self.covariance * gradients, axis=1)

@@ -3,7 +3,7 @@
 METHODS = {
     "auto": "hmc, or linearised for a large table",
     "hmc": "Hamiltonian Monte Carlo over the positions",
-    "linearised": "simple Laplace, with the positions' remaining doubt added to the variance",
+    "linearised": "simple Laplace, with the positions' remaining uncertainty added to the variance",
     "simple-laplace": "plain regression at the most probable positions",
     "mgf": "fully exponential Laplace, by the moment generating function",
     "three-point": "fully exponential Laplace, by the three-point estimate",

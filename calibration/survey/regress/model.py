@@ -58,7 +58,7 @@ class Places:
 
 @dataclass(frozen=True)
 class Kernel:
-    """The anisotropic squared exponential of eq. 34, the readings' noise, and the doubt about a learnt mean."""
+    """The anisotropic squared exponential of eq. 34, the readings' noise, and the uncertainty of a learnt mean."""
 
     sigma: float
     lengths: Floats  # (d,)

@@ -9,32 +9,32 @@ from scipy import sparse, stats
 from calibration.smoothing.refine.blocks import BLOCK, Samples, choose_blocks
 from calibration.smoothing.refine.choice import solve
 from calibration.smoothing.refine.factor import Factor, elimination_order
-from calibration.smoothing.refine.learning import learn, usual_habits
-from calibration.smoothing.refine.likelihood import Habits, Pairs, Prediction, field_cost, pull
+from calibration.smoothing.refine.learning import learn, prior_mean
+from calibration.smoothing.refine.likelihood import Hyperparameters, Pairs, Prediction, field_cost, field_derivatives
 from calibration.smoothing.refine.smoother import Smoother
 from hostlink.model.events import Fix
 from onboard.localisation.settings import MotionSettings
 from tests.calibration.smoothing.support import SCENARIO, listen, simulate
 
-HABITS = Habits(0.8, 1.1, 0.1, 0.2, 0.5, 0.15, 0.1, 0.05, 0.4, -0.3)
+HYPER = Hyperparameters(0.8, 1.1, 0.1, 0.2, 0.5, 0.15, 0.1, 0.05, 0.4, -0.3)
 DRIFTING = MotionSettings(0.005, 0.01, speed_scale_sigma=0.03, turn_bias_sigma=0.003, drift_sigma=0.002)
 
 
-def covariance(samples, habits):
+def covariance(samples, hyper):
     """The model as docs/refine.md states it, for all the samples at once."""
     gaps = samples.places_m[:, None] - samples.places_m
     gaps = np.stack([gaps.real, gaps.imag], axis=-1)
-    plus, cross = habits.stretch_plus, habits.stretch_cross
+    plus, cross = hyper.stretch_plus, hyper.stretch_cross
     metric = np.sqrt(1 + plus**2 + cross**2) * np.eye(2) + [[plus, cross], [cross, -plus]]
-    r = np.sqrt(5 * np.einsum("ijk,kl,ijl->ij", gaps, metric, gaps)) / habits.length_m
-    s = np.sqrt(3) * np.abs(samples.along_m[:, None] - samples.along_m) / habits.pass_length_m
+    r = np.sqrt(5 * np.einsum("ijk,kl,ijl->ij", gaps, metric, gaps)) / hyper.length_m
+    s = np.sqrt(3) * np.abs(samples.along_m[:, None] - samples.along_m) / hyper.pass_length_m
     cosine = np.cos(samples.headings_rad[:, None] - samples.headings_rad)
     return (
-        (habits.sigma**2 + habits.heading_sigma**2 * np.exp(cosine - 1)) * (1 + r + r**2 / 3) * np.exp(-r)
-        + habits.pass_sigma**2 * (1 + s) * np.exp(-s)
-        + habits.turning_sigma**2 * cosine
-        + habits.slow_sigma**2 * np.exp(-np.abs(samples.clocks_s[:, None] - samples.clocks_s) / 300)
-        + habits.noise**2 * np.eye(len(r))
+        (hyper.sigma**2 + hyper.heading_sigma**2 * np.exp(cosine - 1)) * (1 + r + r**2 / 3) * np.exp(-r)
+        + hyper.pass_sigma**2 * (1 + s) * np.exp(-s)
+        + hyper.turning_sigma**2 * cosine
+        + hyper.slow_sigma**2 * np.exp(-np.abs(samples.clocks_s[:, None] - samples.clocks_s) / 300)
+        + hyper.noise**2 * np.eye(len(r))
         + 4.0
     )
 
@@ -44,7 +44,7 @@ def drawn(count):
     places_m = 1.5 * np.sin(2 * phase) + 1.5j * np.sin(3.1 * phase)
     steps_m, zeros = np.gradient(places_m), np.zeros(count, int)
     samples = Samples(places_m, np.angle(steps_m), np.cumsum(abs(steps_m)), 10 * phase, zeros, zeros, None, [0.5])
-    values = np.linalg.cholesky(covariance(samples, HABITS)) @ np.random.default_rng(0).standard_normal((count, 1))
+    values = np.linalg.cholesky(covariance(samples, HYPER)) @ np.random.default_rng(0).standard_normal((count, 1))
     values[5::17] = np.nan
     return dataclasses.replace(samples, values=values)
 
@@ -70,29 +70,27 @@ def test_a_block_is_a_student_t_about_the_dense_prediction():
     given, own = block[:-BLOCK][read[:-BLOCK]], block[-BLOCK:][read[-BLOCK:]]
     assert len(given) > 20 and given.max() < own.min()
 
-    def dense(habits):
-        whole, values = covariance(samples, habits), samples.values[:, 0]
+    def dense(hyper):
+        whole, values = covariance(samples, hyper), samples.values[:, 0]
         gain = np.linalg.solve(whole[np.ix_(given, given)], whole[np.ix_(given, own)]).T
         shape = whole[np.ix_(own, own)] - gain @ whole[np.ix_(given, own)]
         return -stats.multivariate_t(gain @ values[given], shape, df=4).logpdf(values[own])
 
-    first, second = (Prediction(Pairs(samples, block[None]), 0, each).cost for each in (HABITS, usual_habits(0.2)))
-    assert first - second == pytest.approx(dense(HABITS) - dense(usual_habits(0.2)), abs=1e-8)
+    first, second = (Prediction(Pairs(samples, block[None]), 0, each).cost for each in (HYPER, prior_mean(0.2)))
+    assert first - second == pytest.approx(dense(HYPER) - dense(prior_mean(0.2)), abs=1e-8)
 
 
 def test_the_fields_gradients_match_finite_differences():
     samples = drawn(60)
     blocks = choose_blocks(samples, 0.2)
     pairs = Pairs(samples, blocks)
-    numerical = slopes(lambda vector: Prediction(pairs, 0, Habits.from_vector(vector)).cost, HABITS.vector())
-    np.testing.assert_allclose(Prediction(pairs, 0, HABITS).by_habits()[0], numerical, atol=1e-5)
+    numerical = slopes(lambda vector: Prediction(pairs, 0, Hyperparameters.from_vector(vector)).cost, HYPER.vector())
+    np.testing.assert_allclose(Prediction(pairs, 0, HYPER).by_hyperparameters()[0], numerical, atol=1e-5)
 
     def cost(x_then_y):
-        return field_cost(
-            dataclasses.replace(samples, places_m=x_then_y[:60] + 1j * x_then_y[60:]), blocks, {0: HABITS}
-        )
+        return field_cost(dataclasses.replace(samples, places_m=x_then_y[:60] + 1j * x_then_y[60:]), blocks, {0: HYPER})
 
-    gradient, information = pull(samples, blocks, {0: HABITS}, sparse.identity(60, format="csr"))
+    gradient, information = field_derivatives(samples, blocks, {0: HYPER}, sparse.identity(60, format="csr"))
     np.testing.assert_allclose(gradient, slopes(cost, np.r_[samples.places_m.real, samples.places_m.imag]), atol=1e-4)
     assert np.linalg.eigvalsh(information.toarray()).min() > -1e-8
     np.testing.assert_allclose(information @ np.repeat([1.0, 0.0], 60), 0.0, atol=1e-8)  # no field tells of a shift
@@ -100,9 +98,9 @@ def test_the_fields_gradients_match_finite_differences():
 
 def test_learning_finds_the_hyperparameters_that_drew_the_field():
     samples = drawn(700)
-    found = learn(samples, choose_blocks(samples, 0.2), 0, usual_habits(0.2), 0.2, steps=12)
-    np.testing.assert_allclose(found[:4], HABITS[:4], rtol=0.35)
-    np.testing.assert_allclose(found[-2:], HABITS[-2:], atol=0.3)
+    found = learn(samples, choose_blocks(samples, 0.2), 0, prior_mean(0.2), 0.2, steps=12)
+    np.testing.assert_allclose(found[:4], HYPER[:4], rtol=0.35)
+    np.testing.assert_allclose(found[-2:], HYPER[-2:], atol=0.3)
 
 
 @pytest.mark.parametrize("odometry", ["commands", "heading", "ticks"])

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from calibration.smoothing.refine import first_pass as listening
+from calibration.smoothing.refine import first_pass
 from fieldslap.cli import main
 from hostlink.formats.result_files import RESULT_FILES
 from hostlink.model.events import Session
@@ -98,7 +98,7 @@ def test_bad_input_is_one_line_and_writes_nothing(short, tmp_path, capsys, monke
     other = shutil.copytree(short, tmp_path / "other")
     (other / "run.toml").write_text((short / "run.toml").read_text().replace("spacing = 0.2", "spacing = 0.3"))
     assert "[area] differs" in complaint(short, other)
-    monkeypatch.setattr(listening, "MAX_SAMPLES", 5)
+    monkeypatch.setattr(first_pass, "MAX_SAMPLES", 5)
     assert "more than the limit of 5 samples" in complaint(short)
 
 

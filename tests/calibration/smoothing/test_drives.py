@@ -21,10 +21,10 @@ def test_hindsight_beats_the_online_track_and_map_with_honest_error_bars(clean):
     assert rms(clean.errors_m) < 0.95 * rms(clean.online_errors_m)
     assert clean.nees.mean() < 5
     assert np.mean(clean.states == "field-aided") > 0.8
-    misses, deviations = clean.map_misses()
-    assert rms(misses) < rms(clean.map_misses(clean.engine.snapshot().summary())[0])
-    assert 0.88 < np.mean(abs(misses) < 1.96 * deviations) <= 1.0
-    assert rms(deviations) < 3 * rms(misses)
+    errors, deviations = clean.map_misses()
+    assert rms(errors) < rms(clean.map_misses(clean.engine.snapshot().summary())[0])
+    assert 0.88 < np.mean(abs(errors) < 1.96 * deviations) <= 1.0
+    assert rms(deviations) < 3 * rms(errors)
 
 
 def test_channels_that_say_nothing_of_place_leave_the_track_to_odometry():
