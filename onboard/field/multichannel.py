@@ -12,14 +12,13 @@ from hostlink.model.estimates import Floats, MapSummary
 from onboard.field import budget, guesses
 from onboard.field.lattice import Lattice
 from onboard.field.map import FieldMap
-from onboard.field.settings import FieldSettings, TrendSettings
+from onboard.field.settings import MAX_CHANNELS, FieldSettings, TrendSettings
 from onboard.field.snapshot import MapSnapshot
 from onboard.field.variogram import Variogram, shortfall
 from onboard.maths.quadrature import HERMITE_WEIGHTS, hermite_points
 
 Group = tuple[str, ...]
 
-MAX_CHANNELS = 32
 _EDGE_AFTER_WRITES = 60
 _SMOOTHING_CELLS = 2.0  # how far round a sample its position's covariance widens the map's
 

@@ -6,6 +6,8 @@ import msgspec
 
 from hostlink.formats.settings import Finite, NonNegative, Positive, Table
 
+MAX_CHANNELS = 32
+
 
 class AreaSettings(Table, frozen=True):
     x: tuple[Finite, Finite]

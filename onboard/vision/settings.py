@@ -6,9 +6,9 @@ from typing import Annotated, Literal
 import msgspec
 
 from hostlink.formats.settings import Finite, NonNegative, Positive, Table
+from onboard.field.settings import MAX_CHANNELS
 
 PROPERTY_COUNTS = {"fft": 64, "histogram": 32, "wavelet": 32}
-MAX_CHANNELS = 32
 Pixels = Annotated[int, msgspec.Meta(ge=1, le=65535)]
 Row = tuple[Finite, Finite, Finite]
 

@@ -20,9 +20,9 @@ from hostlink.model.events import Frame, Sample
 from hostlink.report import plots
 from onboard.config import Config
 from onboard.field.prior import Hypothesis
+from onboard.field.settings import MAX_CHANNELS
 from onboard.maths.matern import correlation_with_slope
 from onboard.vision.features import BadFrame, FeatureExtractor
-from onboard.vision.settings import MAX_CHANNELS
 
 LEAST_READINGS = 30
 MOST_VALUES = 20_000_000

@@ -28,8 +28,9 @@ from hostlink.formats.settings import to_tables
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.report import plots
+from onboard.field.settings import MAX_CHANNELS
 from onboard.vision.features import BadFrame, FeatureExtractor
-from onboard.vision.settings import MAX_CHANNELS, PROPERTY_COUNTS, FeatureSettings, MirrorSettings, MixSettings
+from onboard.vision.settings import PROPERTY_COUNTS, FeatureSettings, MirrorSettings, MixSettings
 
 BLOCK_S = 3.0
 LEAST_FRAMES, MOST_FRAMES = 40, 50_000
