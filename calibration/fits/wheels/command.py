@@ -11,12 +11,13 @@ from calibration.fits.inputs import Recorded, Reference, ReferenceKind
 from calibration.fits.results import CalibrationResult, Comparison, Number, rounded
 from calibration.fits.wheels.calibrated import TURNING_DRIVE, Calibrated
 from calibration.fits.wheels.fit import NOISE_PRIOR
-from calibration.fits.wheels.odometry import NAMES, laid_over
+from calibration.fits.wheels.odometry import NAMES
 from calibration.fits.wheels.whole_path import WholePath, rmse
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.report import plots
 from onboard.localisation.settings import MAX_LAG_S
+from onboard.maths.se2 import align
 
 NOISE_UNITS = {
     "position_noise": "m/sqrt(s)",
@@ -142,7 +143,7 @@ def _figure(name: str, path: WholePath, model: Calibrated) -> Figure:
     floor.plot(known.real[few], known.imag[few], color=plots.GREY, linewidth=3, label="known")
     for label, parameters, colour in (("before", model.nominal, plots.ORANGE), ("after", model.parameters, plots.BLUE)):
         reckoned = path.paths(parameters)[0]
-        reckoned = laid_over(reckoned, known) if path.start is None else reckoned
+        reckoned = align(reckoned, known) if path.start is None else reckoned
         floor.plot(reckoned.real[few], reckoned.imag[few], color=colour, label=label)
         timeline.plot(path.course.times_s[few] - path.course.times_s[0], path.errors(parameters)[few], color=colour)
     floor.set_title(plots.label(name))
