@@ -7,7 +7,6 @@ the track whole, and good fixes give errors that soon fade.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -23,15 +22,19 @@ LONGEST_STEP_S = 10.0  # a robot that took longer over one sample was parked
 _LEAST_VARIANCE = 1e-12
 
 
-@dataclass(frozen=True)
 class Track(Protocol):
-    """One robot's samples, in the order taken."""
+    """One robot's samples, in order. A duration, since the sample before, is infinite where odometry is broken."""
 
-    positions_m: Floats  # (samples, 2)
-    covariances_m2: Floats  # (samples, 2, 2)
-    heading_variances_rad2: Floats
-    durations_s: Floats  # since the sample before; infinite where odometry does not join the two
-    motion: MotionSettings
+    @property
+    def positions_m(self) -> Floats: ...
+    @property
+    def covariances_m2(self) -> Floats: ...
+    @property
+    def heading_variances_rad2(self) -> Floats: ...
+    @property
+    def durations_s(self) -> Floats: ...
+    @property
+    def motion(self) -> MotionSettings: ...
 
 
 class Drift:
