@@ -109,7 +109,7 @@ def test_bad_captures_are_refused(command, tmp_path, words, cause):
     assert not result.folder.exists()
 
 
-def test_drift_has_the_stated_covariances_and_pull_is_its_transpose():
+def test_drift_has_the_stated_covariances_and_the_right_transpose():
     times_s, rng = np.arange(12.0), np.random.default_rng(0)
     variances_m2 = np.array([1, 2, 4, 8, 12, 3, 4, 6, 9, 2, 3, 4]) / 100  # growing, but for two fixes
     covariances_m2 = variances_m2[:, None, None] * np.array([[1.0, 0.3], [0.3, 0.5]])
@@ -120,4 +120,4 @@ def test_drift_has_the_stated_covariances_and_pull_is_its_transpose():
     assert (shifts_m @ shifts_m.transpose(0, 2, 1))[:12] == pytest.approx(covariances_m2, abs=2e-3)
     assert shifts_m[11] @ shifts_m[12].T == pytest.approx(0)
     w, force = rng.normal(size=(24, ROBOT_STATES, 1)), rng.normal(size=(24, 2, 1))
-    assert np.sum(force * drift.shifts_m(w)) == pytest.approx(np.sum(drift.pull(force) * w))
+    assert np.sum(force * drift.shifts_m(w)) == pytest.approx(np.sum(drift.transposed(force) * w))
