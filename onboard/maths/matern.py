@@ -57,5 +57,7 @@ def correlation_with_slope(squared_lengths: Floats, smoothness: float) -> tuple[
     if smoothness == 1.5:
         return matern32(radii), 3 * np.exp(-radii)
     if smoothness == 2.5:
-        return matern52_with_slope(radii)
+        # `matern52_with_slope` rounds otherwise, which is enough to change the kernel that the field fit chooses.
+        decay = np.exp(-radii)
+        return (1 + radii + radii**2 / 3) * decay, 5 / 3 * (1 + radii) * decay
     raise ValueError(f"no Matérn correlation of smoothness {smoothness:g}")

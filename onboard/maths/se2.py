@@ -70,8 +70,10 @@ def best_similarity(source: Points, target: Points) -> complex:
 
 def align(source: Points, target: Points, scaled: bool = False) -> Points:
     """`source` under the rigid transform, or the similarity if `scaled`, that takes it nearest to `target`."""
-    factor = best_similarity(source, target) if scaled else best_rotation(source, target)
-    return np.asarray(target.mean() + (source - source.mean()) * factor)
+    centred = source - source.mean()
+    if scaled and (spread := np.vdot(centred, centred).real):
+        return np.asarray(target.mean() + centred * np.vdot(centred, target) / spread)
+    return np.asarray(target.mean() + centred * best_rotation(source, target))
 
 
 def align_locally(source: Points, target: Points, average: Callable[[Points], Points]) -> Points:
