@@ -207,9 +207,7 @@ def _result(
         {"ceiling": table}, numbers, [Comparison("RMSE on the floor (m)", ("map", "RMSE"), rows)]
     )
     result.notes.append(f"Fixes made through this map will carry a sigma of {table['sigma']} m.")
-    result.figures.append(
-        (_figure(floor_map, pixels, floor_m), "The map from pixels to the floor, and its uncertainty.")
-    )
+    result.figures.append((_figure(floor_map, pixels, floor_m), "The map to the floor, and its uncertainty."))
     return result
 
 

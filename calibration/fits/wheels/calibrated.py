@@ -52,13 +52,13 @@ class Calibrated:
             WholePath(course, start if self._in_frame(course, start) else None, self.in_pixels)
             for course, start in zip(courses, self.starts, strict=True)
         ]
-        self.parameters = polish(self.paths, self.fit, self._at_assumed_scale)
+        self.parameters = polish(self.paths, self.fit, self._rescaled)
         self.covariance = self._covariance()
 
     def without(self, drive: int) -> Floats:
         """The parameters as the other drives alone give them."""
         others = self.paths[:drive] + self.paths[drive + 1 :]
-        return polish(others, self._refit([path.course for path in others]), self._at_assumed_scale)
+        return polish(others, self._refit([path.course for path in others]), self._rescaled)
 
     def _refit(self, courses: Sequence[Course]) -> MotionFit:
         fit = fit_motion(courses, self.nominal, self.fit.parameters, self.fit.noise, self.held, rounds=0)
@@ -108,14 +108,14 @@ class Calibrated:
         ratio = self._speed_ratio(self.fit.parameters)
         self.from_pixels = (self.from_pixels[0] / ratio, self.from_pixels[1])
         courses = [dataclasses.replace(course, points=course.points / ratio) for course in courses]
-        self.fit = fit_motion(courses, self.nominal, self._at_assumed_scale(self.fit.parameters), self._guess, rounds=1)
+        self.fit = fit_motion(courses, self.nominal, self._rescaled(self.fit.parameters), self._guess, rounds=1)
         return courses
 
     def _speed_ratio(self, parameters: Floats) -> float:
         count = 2 if self.kind == "ticks" else 1
         return float(parameters[:count].sum() / self.nominal[:count].sum())
 
-    def _at_assumed_scale(self, parameters: Floats) -> Floats:
+    def _rescaled(self, parameters: Floats) -> Floats:
         """With pixels, the same shape of path at the configured speed."""
         lengths = np.arange(len(parameters)) < (3 if self.kind == "ticks" else 1)
         return np.where(lengths & self.in_pixels, parameters / self._speed_ratio(parameters), parameters)
@@ -123,17 +123,12 @@ class Calibrated:
     def _likely_covariance(self) -> Floats:
         parameters = self.fit.parameters
         steps = 1e-7 * np.eye(len(parameters))
-        jacobian = (
-            np.array(
-                [self._at_assumed_scale(parameters + step) - self._at_assumed_scale(parameters) for step in steps]
-            ).T
-            / 1e-7
-        )
+        jacobian = np.array([self._rescaled(parameters + step) - self._rescaled(parameters) for step in steps]).T / 1e-7
         return np.asarray(jacobian @ self.fit.covariance @ jacobian.T)
 
     def _covariance(self) -> Floats:
         """Widened by how far the whole-path fit moved."""
-        moved = self.parameters - self._at_assumed_scale(self.fit.parameters)
+        moved = self.parameters - self._rescaled(self.fit.parameters)
         return self._likely_covariance() + np.outer(moved, moved)
 
     def _undetermined(self) -> list[int]:

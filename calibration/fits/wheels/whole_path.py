@@ -58,7 +58,7 @@ def rmse(paths: Sequence[WholePath], parameters: Floats) -> float:
     return float(np.sqrt(np.mean(np.concatenate([path.errors(parameters) for path in paths]) ** 2)))
 
 
-def polish(paths: Sequence[WholePath], fit: MotionFit, at_assumed_scale: Callable[[Floats], Floats]) -> Floats:
+def polish(paths: Sequence[WholePath], fit: MotionFit, rescaled: Callable[[Floats], Floats]) -> Floats:
     """Among the parameters that the likelihood allows, those with the least error over whole drives.
 
     A real robot's errors are not quite the model's, and the most likely parameters can leave a steady drift that
@@ -68,7 +68,7 @@ def polish(paths: Sequence[WholePath], fit: MotionFit, at_assumed_scale: Callabl
     axes = directions * np.sqrt(variances.clip(0))
 
     def at(sigmas: Floats) -> Floats:
-        return at_assumed_scale(fit.parameters + axes @ sigmas)
+        return rescaled(fit.parameters + axes @ sigmas)
 
     def cost(sigmas: Floats) -> float:
         errors = np.concatenate([path.errors(at(sigmas)) for path in paths])
