@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import tomli_w
 
-from hostlink.formats.folders import staged_folder
+from hostlink.formats.atomic import staged_folder
 from hostlink.model.errors import printable
 from hostlink.report.page import Page
 from onboard.config import CONFIG_VERSION, load_config

@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from calibration.papers.report import write_results
-    from hostlink.formats.folders import staged_folder
+    from hostlink.formats.atomic import staged_folder
     from hostlink.formats.settings import suggestion
     from hostlink.model.errors import InputError
 

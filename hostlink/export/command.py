@@ -11,7 +11,8 @@ from pathlib import Path
 from hostlink.export import files, relay
 from hostlink.export.foxglove import write_mcap
 from hostlink.export.run_folder import RUN_TABLES, write_run_folders
-from hostlink.formats.folders import file_names, staged_folder
+from hostlink.formats.atomic import staged_folder
+from hostlink.formats.file_names import file_names
 from hostlink.formats.settings import decode_text
 from hostlink.link.host.client import RobotClient
 from hostlink.model.errors import InputError, RunError, printable

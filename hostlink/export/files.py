@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from hostlink.formats.folders import file_names
+from hostlink.formats.file_names import file_names
 from hostlink.formats.result_files import (
     EXTRA_POSE_COLUMNS,
     POSE_COLUMNS,

@@ -14,7 +14,7 @@ import numpy as np
 from mcap.writer import Writer
 
 from hostlink.export.run_folder import image_format
-from hostlink.formats.folders import file_names
+from hostlink.formats.file_names import file_names
 from hostlink.formats.result_files import EXTRA_POSE_COLUMNS, POSE_COLUMNS, grid_spacing, plain, pose_row
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Drive, Fix, Frame, Sample, Ticks

@@ -1,7 +1,6 @@
 """A stream: numbered records in a row of segments. With a capacity it is a ring, which deletes its oldest segment."""
 
 import contextlib
-import os
 import re
 import sys
 import threading
@@ -9,6 +8,7 @@ from collections import Counter
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
+from hostlink.formats.atomic import replacing, sync_folder
 from hostlink.model.errors import InputError
 from hostlink.recording.records import Malformed
 from hostlink.recording.segments import (
@@ -75,16 +75,6 @@ def lock_folder(folder: Path) -> BinaryIO:
             file.close()
             raise InputError(f"{folder}: another fieldslap is recording here") from None
     return file
-
-
-def sync_folder(folder: Path) -> None:
-    """Make a new or renamed file's name outlive a power cut, where the file system allows it."""
-    with contextlib.suppress(OSError):
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)
 
 
 class Stream:
@@ -160,13 +150,13 @@ class Stream:
         """Give the segment that a kill left open its index and footer, which other MCAP readers need."""
         if not self._segments or is_finished((segment := self._segments[-1]).path):
             return
-        mended = segment.path.with_suffix(".part")
-        mended.unlink(missing_ok=True)
-        writer = SegmentWriter(mended, segment.header)
-        for record in segment.records(Counter()):
-            writer.add(kind_in(record.data), record)
-        writer.finish()
-        mended.replace(segment.path)
+        partial = segment.path.with_suffix(".part")
+        partial.unlink(missing_ok=True)
+        with replacing(segment.path, partial):
+            writer = SegmentWriter(partial, segment.header)
+            for record in segment.records(Counter()):
+                writer.add(kind_in(record.data), record)
+            writer.finish()
 
     def read(self, wanted: Position, max_bytes: int) -> Batch:
         """The first records at or after `wanted`: at least one if there are any, then up to `max_bytes`."""

@@ -5,7 +5,7 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any, Self
 
-from hostlink.formats.folders import staged_file, staged_folder
+from hostlink.formats.atomic import staged_folder
 from hostlink.formats.result_files import (
     EXTRA_POSE_COLUMNS,
     POSE_COLUMNS,
@@ -20,8 +20,6 @@ from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.incidents import drops_and_incidents
 from hostlink.report.page import Page
 from hostlink.report.track import Track, Truth
-
-__all__ = ["ResultWriter", "staged_file", "staged_folder", "write_field_csv", "write_summary"]
 
 
 class _Abandoned(Exception):

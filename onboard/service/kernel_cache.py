@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
+from hostlink.formats.atomic import sync, write_atomically
 from hostlink.model.errors import InputError, RunError
-from onboard.service.disk import sync, write_atomically
 
 log = logging.getLogger(__name__)
 

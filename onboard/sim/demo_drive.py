@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from hostlink.formats.folders import staged_folder
+from hostlink.formats.atomic import staged_folder
 from hostlink.formats.result_files import RESULT_FILES, read_summary
 from hostlink.formats.tables import TableWriter
 from hostlink.link.host.capture import write_results

@@ -19,7 +19,7 @@ from calibration.fits.ceiling.homography import to_floor
 from calibration.fits.ceiling.marker import Follower, Marker
 from calibration.fits.ceiling.pictures import Picture, is_live, live_pictures, saved_pictures
 from calibration.progress import progress
-from hostlink.formats.folders import staged_file
+from hostlink.formats.atomic import staged_file
 from hostlink.formats.tables import TableWriter
 from hostlink.link.host.fixes import TAKEN, FixSender
 from hostlink.link.protocol.messages import MAX_FIX_AGE_S

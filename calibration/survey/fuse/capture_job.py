@@ -19,7 +19,7 @@ from calibration.survey.fuse.report import write_capture_report
 from calibration.survey.fuse.samples import OUTSIDE
 from calibration.survey.results import Positions, Probes
 from calibration.survey.table import read_points
-from hostlink.formats.folders import staged_folder
+from hostlink.formats.atomic import staged_folder
 from hostlink.formats.result_files import write_field_csv, write_summary
 from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary

@@ -20,7 +20,7 @@ from calibration.survey.fuse.samples import group_steps, step_numbers
 from calibration.survey.projection import Projection
 from calibration.survey.results import degree_columns, origin_entry
 from calibration.survey.table import read_points, read_survey
-from hostlink.formats.folders import staged_folder
+from hostlink.formats.atomic import staged_folder
 from hostlink.formats.result_files import write_summary
 from hostlink.formats.tables import TableWriter, write_table
 from hostlink.model.errors import InputError

@@ -17,7 +17,7 @@ from calibration.survey.regress.model import Places
 from calibration.survey.regress.regressor import ApproximationWarning, UncertainPositionRegressor
 from calibration.survey.results import Positions, Probes, degree_columns, origin_entry, write_columns
 from calibration.survey.table import Survey, read_points, read_survey
-from hostlink.formats.folders import staged_folder
+from hostlink.formats.atomic import staged_folder
 from hostlink.formats.result_files import RESULT_FILES, write_summary
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats

@@ -15,9 +15,9 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
+from hostlink.formats.atomic import replacing, sync_folder, write_and_close
 from hostlink.link.protocol.settings import Address
 from hostlink.model.errors import InputError
-from hostlink.recording.streams import sync_folder
 
 KEY_VERSION = 1
 CODE_PREFIX = f"fieldslap{KEY_VERSION}-"
@@ -146,16 +146,10 @@ def _read_keys(path: Path, *names: str) -> list[bytes]:
 def _write_keys(path: Path, keys: dict[str, bytes], replace: bool = True) -> None:
     _make_private_folder(path.parent)
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")  # readable by its owner alone
-    try:
-        with os.fdopen(descriptor, "w") as file:
-            json.dump({"version": KEY_VERSION, **{name: key.decode() for name, key in keys.items()}}, file)
-            file.flush()
-            os.fsync(descriptor)
+    text = json.dumps({"version": KEY_VERSION, **{name: key.decode() for name, key in keys.items()}})
+    with replacing(path, Path(temporary), overwrite=replace):
+        write_and_close(os.fdopen(descriptor, "wb"), [text.encode()])
         _give_to_folder_owner(Path(temporary))
-        if replace or not path.exists():
-            os.replace(temporary, path)
-    finally:
-        Path(temporary).unlink(missing_ok=True)
     sync_folder(path.parent)
 
 

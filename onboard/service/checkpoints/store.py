@@ -14,9 +14,9 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from hostlink.formats.atomic import PARTIAL_SUFFIX, write_and_close, write_atomically
 from onboard.service.checkpoints import file as checkpoint_file
 from onboard.service.checkpoints.file import Arrays, Damaged, Encoder, PoseNote, TooNew
-from onboard.service.disk import PARTIAL_SUFFIX, append, write_atomically
 
 log = logging.getLogger(__name__)
 
@@ -99,7 +99,8 @@ class CheckpointStore:
         with self._lock:
             file, self._open = self._open, None  # a file that a write failed on is never added to
             if file is not None and file.has_room():
-                written = append(file.path, file.encoder.encode(arrays, note))
+                # Not atomic: a power cut may leave part of it, which its checksum shows.
+                written = write_and_close(file.path.open("ab"), file.encoder.encode(arrays, note))
                 file.size += written
             else:
                 file = self._begin_file(arrays, note)

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from hostlink.formats.atomic import write_atomically
 from hostlink.formats.settings import read_toml
 from hostlink.model.errors import InputError, RunError, printable
-from onboard.service.disk import write_atomically
 from onboard.service.settings import SERVICE_USER, SYSTEM_CONFIG, SYSTEM_STATE_DIR
 
 FILES = Path(__file__).parent / "files"

@@ -13,8 +13,9 @@ import pytest
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_hex
 
+from hostlink.formats.atomic import staged_folder
 from hostlink.formats.board_lines import RESETS
-from hostlink.formats.folders import file_names, staged_folder
+from hostlink.formats.file_names import file_names
 from hostlink.formats.result_files import RESULT_FILES, field_header, read_field_csv, read_poses, read_summary
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import MapSummary, PoseState

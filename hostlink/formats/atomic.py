@@ -1,18 +1,61 @@
-"""Writing output so that a failed command leaves the earlier output whole."""
+"""Atomic writes: after a failure a file is as it was before. Where it is synced, that holds for a power cut too."""
 
 import os
-import re
 import shutil
 import tempfile
-import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from hostlink.model.errors import InputError
 
+PARTIAL_SUFFIX = ".partial"
 _STAGE_PREFIX = ".unfinished-"
-_RESERVED_ON_WINDOWS = re.compile(r"(con|prn|aux|nul|com\d|lpt\d)(\.|$)", re.IGNORECASE)
+
+
+@contextmanager
+def replacing(path: Path, partial: Path, overwrite: bool = True) -> Iterator[None]:
+    """Rename `partial` to `path` if the block succeeds, and delete it otherwise."""
+    try:
+        yield
+        if overwrite or not path.exists():
+            os.replace(partial, path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_atomically(path: Path, pieces: Iterable[bytes]) -> int:
+    """Write, sync, rename, and sync the folder. Returns the file's size."""
+    partial = path.with_name(path.name + PARTIAL_SUFFIX)
+    with replacing(path, partial):
+        size = write_and_close(partial.open("wb"), pieces)
+    sync(path.parent)
+    return size
+
+
+def write_and_close(file: BinaryIO, pieces: Iterable[bytes]) -> int:
+    """Returns the number of bytes written, once they are synced."""
+    with file:
+        size = sum(file.write(piece) for piece in pieces)
+        file.flush()
+        os.fsync(file.fileno())
+    return size
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def sync_folder(folder: Path) -> None:
+    """As `sync`, for callers that also run on a host, whose system may be unable to sync a folder."""
+    with suppress(OSError):
+        sync(folder)
 
 
 @contextmanager
@@ -48,23 +91,6 @@ def staged_file(path: Path | str) -> Iterator[Path]:
         raise InputError(f"{path}: is a folder; name a file to write")
     with staged_folder(path.parent) as stage:
         yield stage / path.name
-
-
-def file_name(text: str) -> str:
-    """Foreign text as one harmless file name, on any system."""
-    name = re.sub(r"[^\w.-]+", "_", unicodedata.normalize("NFC", text))[:60].strip("._-") or "unnamed"
-    return f"_{name}" if _RESERVED_ON_WINDOWS.match(name) else name
-
-
-def file_names(texts: Iterable[str]) -> list[str]:
-    """As `file_name`, numbered where two would be the same file, even on a disk that ignores case."""
-    names: dict[str, str] = {}
-    for text in texts:
-        name, copy = file_name(text), 1
-        while name.casefold() in names:
-            name = f"{file_name(text)}-{(copy := copy + 1)}"
-        names[name.casefold()] = name
-    return list(names.values())
 
 
 def _move_in(stage: Path, out_dir: Path, stale: Sequence[str]) -> None:
