@@ -6,14 +6,13 @@ import contextlib
 import fcntl
 import logging
 import os
-import signal
 import tempfile
-import threading
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from hostlink.cleanup import on_stop_signals
 from hostlink.link.robot.link import RobotLink
 from hostlink.model.errors import InputError, RunError
 from onboard.config import Config
@@ -40,7 +39,8 @@ def serve(config_paths: Sequence[Path]) -> None:
     """Run until SIGTERM or SIGINT."""
     heap.fix_thresholds()
     with contextlib.ExitStack() as stack:
-        stopper = stack.enter_context(_Stopper())
+        stopper = _Stopper()
+        stack.enter_context(on_stop_signals(stopper.on_signal))
         notifier = stack.enter_context(contextlib.closing(Notifier()))
         journal = stack.enter_context(Journal().installed())
         try:
@@ -137,21 +137,12 @@ class _Stopper:
         self._loop: LiveLoop | None = None
         self._asked = False
 
-    def __enter__(self) -> _Stopper:
-        numbers = (signal.SIGTERM, signal.SIGINT) if threading.current_thread() is threading.main_thread() else ()
-        self._earlier = {number: signal.signal(number, self._on_signal) for number in numbers}
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        for number, handler in self._earlier.items():
-            signal.signal(number, handler)
-
     def watch(self, loop: LiveLoop) -> None:
         self._loop = loop
         if self._asked:  # the compiler can swallow an exception raised inside one of its callbacks
             loop.stop()
 
-    def _on_signal(self, *_: object) -> None:
+    def on_signal(self, *_: object) -> None:
         self._asked = True
         if self._loop is None:
             raise SystemExit(0)

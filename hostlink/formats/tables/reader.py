@@ -9,11 +9,12 @@ from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hostlink.cleanup import Closable
 from hostlink.formats.tables.cells import (
     MISSING,
     AmbiguousCell,
@@ -50,7 +51,7 @@ class _Column:
     lone_comma: str | None = None  # and for 1,234
 
 
-class TableReader:
+class TableReader(Closable):
     """Iterates once over rows, each a dict by column name with empty cells left out. See `open_table`."""
 
     def __init__(
@@ -81,12 +82,6 @@ class TableReader:
             raise
         self.columns = tuple(column.name for column in self._columns)
         self.required = tuple(column.name for column in self._columns if column.required)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         self._source.close()

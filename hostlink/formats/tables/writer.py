@@ -4,8 +4,8 @@ import csv
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Self
 
+from hostlink.cleanup import Closable
 from hostlink.model.errors import printable
 
 Cell = float | int | str | None
@@ -25,19 +25,13 @@ def _format(cell: Cell) -> str:
     return repr(float(cell)).removesuffix(".0")  # the shortest text that gives the same float back
 
 
-class TableWriter:
+class TableWriter(Closable):
     """A CSV file written row by row. None and NaN become empty cells."""
 
     def __init__(self, path: Path, header: Sequence[str]) -> None:
         self._file = path.open("w", encoding="utf-8", newline="")
         self._writer = csv.writer(self._file, lineterminator="\n")
         self.write(header)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def write(self, row: Iterable[Cell]) -> None:
         self._writer.writerow(map(_format, row))

@@ -4,14 +4,14 @@ import argparse
 import contextlib
 import logging
 import math
-import signal
 import threading
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+from hostlink.cleanup import on_stop_signals
 from hostlink.link.host.connection import Connection
 from hostlink.link.host.download import Download
 from hostlink.link.host.status import StatusLine
@@ -56,7 +56,7 @@ def main(args: argparse.Namespace) -> int:
         for connection, out_dir in _plan(args.robots, args.out):
             downloads.append(Download(connection, out_dir, not args.no_inputs, args.wait))
             stack.callback(downloads[-1].release)
-        with _stopped_by_signals(downloads):
+        with on_stop_signals(_stop_handler(downloads)):
             _record(downloads, args.seconds)
             errors = [error for download in downloads if (error := _finish(download))]
     for error in errors[:-1]:
@@ -101,8 +101,7 @@ def _plan(robots: Sequence[str], out_dir: Path) -> list[tuple[Connection, Path]]
     return [(Connection(str(each)), out_dir / each.file_name if len(robots) > 1 else out_dir) for each in addresses]
 
 
-@contextlib.contextmanager
-def _stopped_by_signals(downloads: list[Download]) -> Iterator[None]:
+def _stop_handler(downloads: list[Download]) -> Callable[..., None]:
     """The first Ctrl-C fetches the rest, the second does without it, and only the third leaves the files unfinished."""
     presses = 0
 
@@ -114,13 +113,7 @@ def _stopped_by_signals(downloads: list[Download]) -> Iterator[None]:
         for download in downloads:
             download.stop, download.stop_now = True, presses > 1
 
-    on_main_thread = threading.current_thread() is threading.main_thread()
-    before = {each: signal.signal(each, stop) for each in (signal.SIGINT, signal.SIGTERM) if on_main_thread}
-    try:
-        yield
-    finally:
-        for each, handler in before.items():
-            signal.signal(each, handler)
+    return stop
 
 
 def _record(downloads: list[Download], seconds: float | None) -> None:

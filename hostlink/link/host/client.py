@@ -5,6 +5,7 @@ import time
 from collections import Counter, deque
 from typing import Any, Self
 
+from hostlink.cleanup import Closable
 from hostlink.link.host.connection import MALFORMED_MESSAGES, Connection
 from hostlink.link.host.live import LiveState
 from hostlink.link.host.stream_sync import Follower, Requester
@@ -17,7 +18,7 @@ MAX_UNTAKEN_POSES = 100_000
 PANORAMA_INTERVAL_S = 1.0
 
 
-class RobotClient:
+class RobotClient(Closable):
     """A robot's newest pose, health, map and panorama. Any thread may read them; none of them is ever changed.
 
     `history` is how many poses from before the first connection `take_poses` begins with. Raises InputError for a
@@ -52,9 +53,6 @@ class RobotClient:
     def __enter__(self) -> Self:
         self.start()
         return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     @property
     def address(self) -> str:

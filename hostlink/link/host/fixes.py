@@ -6,8 +6,9 @@ import socket
 import threading
 import time
 from collections import Counter, deque
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
+from hostlink.cleanup import Closable
 from hostlink.formats.settings import LARGEST
 from hostlink.link.host.connection import Connection
 from hostlink.link.protocol.messages import MAX_FIX_AGE_S, MAX_FIX_LEAD_S, Hello, Ping, Pong, Reply, SendFix
@@ -40,7 +41,7 @@ class ClockOffset:
         self.best = min(self._exchanges)
 
 
-class FixSender:
+class FixSender(Closable):
     """Sends fixes to the robot at `address` ("HOST:PORT"), and reconnects by itself. Any thread may call `send`.
 
     Waits up to `timeout_s` for the robot and raises RunError if it does not answer, or InputError if this host is
@@ -93,12 +94,6 @@ class FixSender:
         self._thread.join()
         self._wake.close()
         self._waker.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     @property
     def connected(self) -> bool:
