@@ -118,7 +118,8 @@ class LiveFeed(Feed):
         self._thread.start()
 
     def link(self) -> dict[str, Any]:
-        client, pose, map_time_s = self._client, self._client.pose, self._client.map_time_s
+        client = self._client
+        pose, map_time_s = client.state.pose, client.state.map_time_s
         return {
             "connected": client.connected,
             "problem": client.problem,
@@ -130,14 +131,14 @@ class LiveFeed(Feed):
     def moment(self, time_s: float) -> dict[str, Any]:
         client = self._client
         return {
-            "pose": pose_cells(client.pose, -1) if client.pose else self.trail.last,
-            "health": _with_counts(client.health, "host", client.counts),
-            "map": None if client.map is None else client.map_revision,
+            "pose": pose_cells(client.state.pose, -1) if client.state.pose else self.trail.last,
+            "health": _with_counts(client.state.health, "host", client.counts),
+            "map": None if client.state.map is None else client.state.map_revision,
             "picture": None if client.panorama is None else client.panorama_revision,
         }
 
     def map(self, revision: int) -> MapSummary | None:
-        field = self._client.map
+        field = self._client.state.map
         return None if field is None else thinned_map(field)
 
     def picture(self, revision: int) -> bytes | None:
@@ -153,8 +154,8 @@ class LiveFeed(Feed):
         while not self._closing.is_set():
             for pose in self._client.take_poses(0.2):
                 self.trail.add(pose)
-            if self._client.pose is not newest:  # a backlog of old poses does not make the data fresh
-                newest, self._pose_heard_s = self._client.pose, time.monotonic()
+            if self._client.state.pose is not newest:  # a backlog of old poses does not make the data fresh
+                newest, self._pose_heard_s = self._client.state.pose, time.monotonic()
 
 
 class _Shelf:

@@ -71,10 +71,10 @@ def live_datagrams(client: RobotClient, until_s: float) -> Iterator[Datagram]:
             log.info("%s: %s", client.address, problem or "connected")
         if time_s is None:  # one datagram without a time would turn PlotJuggler back to arrival times
             continue
-        if client.health != health:
-            health = client.health
+        if client.state.health != health:
+            health = client.state.health
             yield {"t": time_s, "health": _numbers(health, _HEALTH_DEPTH)}
-        if (field := client.map) is not None and (newest := _hypotheses(field)) != hypotheses:
+        if (field := client.state.map) is not None and (newest := _hypotheses(field)) != hypotheses:
             hypotheses = newest
             yield {"t": time_s, "field": hypotheses}
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from hostlink.formats.tables import TableWriter, open_table, read_columns
+from hostlink.formats.tables import TableReader, TableWriter, read_columns
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats, MapSummary, PoseState, WeightedHypothesis
 
@@ -48,7 +48,7 @@ def tum_line(estimate: Estimate) -> str:
 
 def read_poses(path: Path, counts: Counter[str] | None = None) -> Iterator[tuple[int, Estimate]]:
     """Each row of a poses.csv as its run's number and an Estimate."""
-    with open_table(path, POSE_COLUMNS, EXTRA_POSE_COLUMNS, text=("state",), counts=counts) as table:
+    with TableReader(path, POSE_COLUMNS, EXTRA_POSE_COLUMNS, text=("state",), counts=counts) as table:
         for row in table:
             try:
                 state = PoseState(row.get("state", PoseState.DEAD_RECKONING).lower())

@@ -17,7 +17,7 @@ import numpy as np
 
 from hostlink.formats.board_lines import CUT, BadLine, log_events, parse_line
 from hostlink.formats.settings import read_toml
-from hostlink.formats.tables import Columns, TableReader, open_table, read_columns
+from hostlink.formats.tables import Columns, TableReader, read_columns
 from hostlink.formats.tables.reader import MAX_STREAMED_LINES
 from hostlink.formats.tables.text import TextLines
 from hostlink.model.errors import InputError
@@ -133,7 +133,7 @@ class Run:
             "frames.csv": {"required": ("t", "image"), "text": ("image",)},
             "fixes.csv": {"required": _FIX_COLUMNS},
         }
-        return open_table(self._files[name], counts=counts, quiet=quiet, **shapes[name])
+        return TableReader(self._files[name], counts=counts, quiet=quiet, **shapes[name])
 
     def _find_log(self) -> Path | None:
         if not self.path.is_dir():

@@ -204,10 +204,6 @@ class Recording:
         return shifts
 
 
-def read_events(path: Path, counts: Counter[str] | None = None) -> Iterator[Event]:
-    return Recording(path, counts).events()
-
-
 def _folder_in(path: Path) -> Path | None:
     for folder in (path / FOLDER_NAME, path):
         if any(segment_paths(folder, name) for name in STREAMS):

@@ -25,7 +25,6 @@ class Saved:
         self.path = path
         self.name = path.resolve().name
         self.counts: Counter[str] = Counter()
-        self.has_inputs = False
 
     def poses(self) -> Iterator[tuple[int, Estimate]]:
         """Each estimate, after the number of its run."""
@@ -50,7 +49,7 @@ class Saved:
 class _SavedRecording(Saved):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
-        self.has_inputs = Recording(path).has_inputs
+        self._has_inputs = Recording(path).has_inputs
 
     def poses(self) -> Iterator[tuple[int, Estimate]]:
         recording = Recording(self.path)
@@ -70,7 +69,7 @@ class _SavedRecording(Saved):
         return Recording(self.path).health()
 
     def events(self) -> Iterator[Event]:
-        if self.has_inputs:
+        if self._has_inputs:
             recording = Recording(self.path)
             yield from recording.events()
             self.counts |= recording.counts
@@ -112,7 +111,6 @@ class _SavedRun(Saved):
     def __init__(self, path: Path) -> None:
         super().__init__(path)
         self._run = open_run(path)
-        self.has_inputs = True
 
     def events(self) -> Iterator[Event]:
         for number, event in enumerate(self._run.events()):

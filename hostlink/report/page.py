@@ -73,12 +73,9 @@ class Page:
         """Draw the figure now, so that it can be changed afterwards. `alt` describes one that needs no caption."""
         from hostlink.report.plots import png
 
-        self.image(png(figure), caption, wide=figure.get_figwidth() > _WIDE_INCHES, alt=alt)
-
-    def image(self, png: bytes, caption: str = "", wide: bool = False, alt: str = "") -> None:
-        source = f"data:image/png;base64,{base64.b64encode(png).decode()}"
+        source = f"data:image/png;base64,{base64.b64encode(png(figure)).decode()}"
         self._parts.append(
-            ('<figure class="wide">' if wide else "<figure>")
+            ('<figure class="wide">' if figure.get_figwidth() > _WIDE_INCHES else "<figure>")
             + f'<div><img alt="{_escape(alt or caption)}" src="{source}"></div>'
             + (f"<figcaption>{_escape(caption)}</figcaption>" if caption else "")
             + "</figure>"
@@ -89,12 +86,13 @@ class Page:
         for are_figures, group in itertools.groupby(self._parts, key=lambda part: part.startswith("<figure")):
             parts = "\n".join(group)
             body.append(f'<div class="figures">{parts}</div>' if are_figures else parts)
+        style = files("hostlink.report").joinpath("page.css").read_text(encoding="utf-8")
         lines = [
             '<!doctype html><html lang="en"><head><meta charset="utf-8">',
             '<meta name="viewport" content="width=device-width, initial-scale=1">',
             f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
             f"<title>{_escape(self._title)}</title>",
-            f"<style>{files('hostlink.report').joinpath('page.css').read_text(encoding='utf-8')}</style></head><body><main>",
+            f"<style>{style}</style></head><body><main>",
             f'<header><p class="brand">fieldslap</p><h1>{_escape(self._title)}</h1>',
             f"<p>{_escape(self._subtitle)}</p></header>" if self._subtitle else "</header>",
             *body,

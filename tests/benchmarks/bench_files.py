@@ -10,7 +10,7 @@ import time
 from collections import deque
 from pathlib import Path
 
-from hostlink.formats.tables import open_table
+from hostlink.formats.tables import TableReader
 from tests.support import FIELDSLAP
 
 RATE_HZ, SHORT_S, LONG_S = 5, 300, 4 * 3600
@@ -58,7 +58,7 @@ def least_cpu_s(read):
 
 def compare_readers(path):
     def ours():
-        with open_table(path, ("t", "v", "omega")) as table:
+        with TableReader(path, ("t", "v", "omega")) as table:
             deque(table, maxlen=0)
 
     def plain():

@@ -35,10 +35,10 @@ def measure(folder, service, rig):
             began_s, ages_s = time.monotonic(), []
             with RobotClient(live.address) as client:
                 while (now_s := time.monotonic()) < began_s + SECONDS - 1:
-                    ages_s.append(now_s - (client.map_time_s or began_s))  # both ends share this machine's clock
+                    ages_s.append(now_s - (client.state.map_time_s or began_s))  # both ends share this machine's clock
                     time.sleep(0.05)
                 rates = [(relay.to_host + relay.to_robot) / (now_s - began_s) for relay in (live, whole)]
-                pose_hz, shape = len(client.take_poses()) / (now_s - began_s), client.map.mean.shape
+                pose_hz, shape = len(client.take_poses()) / (now_s - began_s), client.state.map.mean.shape
         assert capture.returncode == 0 and shape == (1, 31, 31)
     return rates, pose_hz, ages_s
 

@@ -52,31 +52,39 @@ class _Column:
 
 
 class TableReader(Closable):
-    """Iterates once over rows, each a dict by column name with empty cells left out. See `open_table`."""
+    """Iterates once over rows, each a dict by column name with empty cells left out.
+
+    Every row has the `required` columns, and those of the first form in `one_of` that the header satisfies.
+    Cells are finite floats, but for the columns in `text`; column `t` may hold ISO 8601 times. With `others`, the
+    remaining columns of numbers are read too, and named in `.others`. With `counts`, a bad row is skipped, counted
+    there and logged; without, it raises InputError. A cut last line is always skipped and logged.
+    """
 
     def __init__(
         self,
-        path: Path,
-        forms: Sequence[Sequence[str]],
-        optional: Sequence[str],
-        text: Sequence[str],
-        others: bool,
-        counts: Counter[str] | None,
-        max_lines: int,
-        quiet: bool,
+        path: Path | str,
+        required: Sequence[str] = (),
+        optional: Sequence[str] = (),
+        *,
+        one_of: Sequence[Sequence[str]] = ((),),
+        text: Sequence[str] = (),
+        others: bool = False,
+        counts: Counter[str] | None = None,
+        max_lines: int = MAX_STREAMED_LINES,
+        quiet: bool = False,
     ) -> None:
-        self.path = path
+        self.path = Path(path)
         self.line = 0  # of the row last given
         self.line_ended = True  # false if that row was the last and had no line end
         self.clock = "seconds"  # how column t is written
         self.others: tuple[str, ...] = ()
         self._counts = counts
         self._quiet = quiet
-        self._source = TextLines(path, max_lines)
+        self._source = TextLines(self.path, max_lines)
         self.size = self._source.size
         self._lines = (entry for entry in self._source if entry[1].strip() and not entry[1].startswith("```"))
         try:
-            self._read_head(forms, optional, text, others)
+            self._read_head([(*required, *form) for form in one_of], optional, text, others)
         except BaseException:
             self.close()
             raise
@@ -286,29 +294,6 @@ def _decimals(cell: str) -> int:
     return len(cell) - 1 - mark if (mark := max(cell.rfind("."), cell.rfind(","))) >= 0 else -1
 
 
-def open_table(
-    path: Path | str,
-    required: Sequence[str] = (),
-    optional: Sequence[str] = (),
-    *,
-    one_of: Sequence[Sequence[str]] = ((),),
-    text: Sequence[str] = (),
-    others: bool = False,
-    counts: Counter[str] | None = None,
-    max_lines: int = MAX_STREAMED_LINES,
-    quiet: bool = False,
-) -> TableReader:
-    """Open a table for streaming.
-
-    Every row has the `required` columns, and those of the first form in `one_of` that the header satisfies.
-    Cells are finite floats, but for the columns in `text`; column `t` may hold ISO 8601 times. With `others`, the
-    remaining columns of numbers are read too, and named in `.others`. With `counts`, a bad row is skipped, counted
-    there and logged; without, it raises InputError. A cut last line is always skipped and logged.
-    """
-    forms = [(*required, *form) for form in one_of]
-    return TableReader(Path(path), forms, optional, text, others, counts, max_lines, quiet)
-
-
 class Columns(dict[str, NDArray[Any]]):
     """A whole table by column name, with each row's line in the file for messages."""
 
@@ -329,8 +314,8 @@ def read_columns(
     others: bool = False,
     counts: Counter[str] | None = None,
 ) -> Columns:
-    """Load a table of at least one row, as `open_table` reads it. An empty optional cell is NaN, or "" for text."""
-    with open_table(
+    """Load a table of at least one row, as `TableReader` reads it. An empty optional cell is NaN, or "" for text."""
+    with TableReader(
         path, required, optional, one_of=one_of, text=text, others=others, counts=counts, max_lines=MAX_LOADED_LINES
     ) as table:
         numbers = {name: array("d") for name in table.columns if name not in text}

@@ -36,9 +36,6 @@ class TableWriter(Closable):
     def write(self, row: Iterable[Cell]) -> None:
         self._writer.writerow(map(_format, row))
 
-    def flush(self) -> None:
-        self._file.flush()
-
     def close(self) -> None:
         self._file.close()
 

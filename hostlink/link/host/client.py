@@ -1,16 +1,16 @@
-"""Following a robot live, from a thread of its own: for `watch`, the relay and users' scripts."""
+"""Following a robot live, from a thread of its own: for `watch` and the relay."""
 
 import threading
 import time
 from collections import Counter, deque
-from typing import Any, Self
+from typing import Self
 
 from hostlink.cleanup import Closable
 from hostlink.link.host.connection import MALFORMED_MESSAGES, Connection
 from hostlink.link.host.live import LiveState
 from hostlink.link.host.stream_sync import Follower, Requester
 from hostlink.link.protocol.messages import Closing, Done, GetPanorama, Hello, Panorama, Poses, Records, Reply
-from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.estimates import Estimate
 from hostlink.recording.records import Malformed, decode_pose
 from hostlink.recording.streams import Position
 
@@ -19,7 +19,7 @@ PANORAMA_INTERVAL_S = 1.0
 
 
 class RobotClient(Closable):
-    """A robot's newest pose, health, map and panorama. Any thread may read them; none of them is ever changed.
+    """A robot's newest `state` and `panorama`, which any thread may read.
 
     `history` is how many poses from before the first connection `take_poses` begins with. Raises InputError for a
     bad address, or one that needs a pairing that this host lacks. Times are on the robot's clock, which restarts
@@ -32,7 +32,7 @@ class RobotClient(Closable):
         self._connection = Connection(address)
         self._history = history
         self._wants_panorama = panorama
-        self._state = LiveState()
+        self.state = LiveState()
         self._requester = Requester(self._connection)
         self._follower = Follower("poses", self._connection, self._keep_pose, self._count_lost)
         self._poses: deque[Estimate] = deque(maxlen=MAX_UNTAKEN_POSES)
@@ -72,28 +72,6 @@ class RobotClient(Closable):
         """Since the robot was last heard. Under about 2 s on a sound link."""
         heard_s = self._connection.heard_s
         return None if heard_s is None else time.monotonic() - heard_s
-
-    @property
-    def pose(self) -> Estimate | None:
-        return self._state.pose
-
-    @property
-    def health(self) -> dict[str, Any]:
-        return self._state.health
-
-    @property
-    def map(self) -> MapSummary | None:
-        """Quantised to a fraction of its own error bars. None until all of it has come."""
-        return self._state.map
-
-    @property
-    def map_revision(self) -> int:
-        return self._state.map_revision
-
-    @property
-    def map_time_s(self) -> float | None:
-        """The robot's time that the whole of `map` is at least as new as."""
-        return self._state.map_time_s
 
     @property
     def counts(self) -> Counter[str]:
@@ -139,7 +117,7 @@ class RobotClient(Closable):
                     self.panorama_revision += 1
             case Closing():
                 self._connection.send(Done())
-        self._state.apply(message)
+        self.state.apply(message)
 
     def _ask(self) -> None:
         if self._wants_panorama and time.monotonic() >= self._panorama_due_s:

@@ -17,7 +17,7 @@ class LiveState:
     def __init__(self) -> None:
         self.pose: Estimate | None = None
         self.health: dict[str, Any] = {}
-        self.map: MapSummary | None = None  # None until every tile has come
+        self.map: MapSummary | None = None  # quantised; None until every tile has come
         self.map_time_s: float | None = None  # on the robot's clock; every tile is at least this new
         self.map_revision = 0
         self._tiles: TileReceiver | None = None

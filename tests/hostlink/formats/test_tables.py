@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hostlink.formats.tables import open_table, read_columns, write_table
+from hostlink.formats.tables import TableReader, read_columns, write_table
 from hostlink.model.errors import InputError
 
 ROWS = [(0.25 * n, 20.125 + n / 8, -1.5 * n) for n in range(30)]
@@ -168,11 +168,11 @@ def test_what_is_ambiguous_or_broken_is_refused_by_its_cause(saved, content, cau
 
 def test_too_many_rows_or_bytes_are_refused_before_any_row_is_read(saved):
     with pytest.raises(InputError, match="more than the limit of 20 lines"):
-        open_table(saved(CLEAN), ("t",), max_lines=20)
+        TableReader(saved(CLEAN), ("t",), max_lines=20)
     with (path := saved(CLEAN)).open("r+b") as file:
         file.truncate(3 << 30)
     with pytest.raises(InputError, match="larger than the limit of 2 GB"):
-        open_table(path, ("t",))
+        TableReader(path, ("t",))
 
 
 def test_a_bad_row_or_cell_is_skipped_counted_and_named(saved, caplog):

@@ -96,7 +96,7 @@ def test_an_outage_and_a_reboot_neither_repeat_nor_hide_a_pose(tmp_path):
         with Robot(state, time_s=9000.0) as robot:
             relay.target = robot.address
             robot.drive(10)
-            wait_for(lambda: held_poses(out) == 10 and client.pose)
+            wait_for(lambda: held_poses(out) == 10 and client.state.pose)
             relay.target = None
             wait_for(lambda: not client.connected)
             robot.drive(10)
@@ -248,7 +248,7 @@ def test_the_client_holds_the_newest_health_and_panorama(tmp_path):
     with Robot(tmp_path) as robot, RobotClient(robot.address, panorama=True) as client:
         robot.link.publish_health({"a": 1, "b": 2})
         robot.link.publish_panorama(np.zeros((8, 32, 3), np.uint8))
-        wait_for(lambda: client.health == {"a": 1, "b": 2} and client.panorama)
+        wait_for(lambda: client.state.health == {"a": 1, "b": 2} and client.panorama)
         robot.link.publish_health({"b": 3})
-        wait_for(lambda: client.health == {"b": 3})
+        wait_for(lambda: client.state.health == {"b": 3})
         assert client.panorama.startswith(b"\xff\xd8") and client.age_s is not None

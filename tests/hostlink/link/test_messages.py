@@ -106,7 +106,7 @@ def robot(tmp_path_factory):
 
 def assert_serves(robot):
     with RobotClient(robot.address) as client:
-        wait_for(lambda: client.pose and client.map)
+        wait_for(lambda: client.state.pose and client.state.map)
     assert not robot.link.counts["link faults"]
 
 

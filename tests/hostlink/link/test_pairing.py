@@ -56,12 +56,12 @@ def test_pairing_is_one_step_on_each_side_and_revoking_shuts_a_connected_host_ou
     _, listing = run_pair("list")
     assert "laptop" in listing and robot.address in listing
     with RobotClient(robot.address) as client:
-        wait_for(lambda: client.pose)
+        wait_for(lambda: client.state.pose)
         assert run_pair("revoke", "laptop")[0] == 0
         wait_for(lambda: "revoked" in client.problem)
         robot.drive(1)
         wait_for(lambda: robot.link.counts[NOT_PAIRED])
-        assert client.pose.x_m == 2 and not client.connected
+        assert client.state.pose.x_m == 2 and not client.connected
     files = list(tmp_path.rglob("*.key"))
     assert len(files) == 2 and {stat.S_IMODE(each.stat().st_mode) for each in files} == {0o600}
     assert {stat.S_IMODE(each.parent.stat().st_mode) for each in files} == {0o700}

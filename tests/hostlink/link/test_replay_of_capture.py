@@ -34,10 +34,14 @@ def test_a_replay_of_a_capture_gives_the_robots_own_estimates(tmp_path):
             service.wait_ready()
             rig.switch_on()
             with RobotClient(service.endpoint) as client, FixSender(service.endpoint, timeout_s=60) as sender:
-                start = wait_for(lambda: client.pose)
+                start = wait_for(lambda: client.state.pose)
                 rig.drive()
-                wait_for(lambda: np.hypot(client.pose.x_m - start.x_m, client.pose.y_m - start.y_m) > 1.2)
-                wait_for(lambda: sender.send(client.pose.x_m, client.pose.y_m, 0.1) and sender.counts[TAKEN], 60, 0.3)
+                wait_for(lambda: np.hypot(client.state.pose.x_m - start.x_m, client.state.pose.y_m - start.y_m) > 1.2)
+                wait_for(
+                    lambda: sender.send(client.state.pose.x_m, client.state.pose.y_m, 0.1) and sender.counts[TAKEN],
+                    60,
+                    0.3,
+                )
             assert main(["capture", service.endpoint, "--out", str(captured), "--seconds", "1", "--wait", "120"]) == 0
             assert service.stop(signal.SIGTERM) == 0
     assert {Fix, Frame} <= {type(event) for event in Recording(captured).events()}

@@ -10,7 +10,7 @@ import pytest
 from hostlink.link.host.client import RobotClient
 from hostlink.model.estimates import PoseState
 from hostlink.model.events import Drive, Frame, Sample
-from hostlink.recording.reader import read_events
+from hostlink.recording.reader import Recording
 from onboard.engine import Engine
 from onboard.service.checkpoints import checkpointer as keeper
 from onboard.service.console.commands import Console
@@ -63,7 +63,7 @@ def test_a_replay_of_the_recording_agrees_with_the_robot_across_a_reboot(start_r
     second.drive(5)
     second.stop()
     replayed, states = Engine(second.loop.config), set()
-    for event in read_events(tmp_path):
+    for event in Recording(tmp_path).events():
         if estimate := replayed.step(event):
             states.add(estimate.state)
     assert PoseState.LOST in states and replayed.estimate.state == second.engine.estimate.state != PoseState.LOST
@@ -198,7 +198,7 @@ def test_overload_sheds_and_counts_frames_but_no_command_and_ends_with_its_cause
     robot.send(Frame(robot.time_s + 1, b"not a picture"))
     assert robot.loop.inbox.counts[FRAMES_SHED] == shed
     robot.stop()
-    recorded = [event for event in read_events(tmp_path) if isinstance(event, Drive | Frame)]
+    recorded = [event for event in Recording(tmp_path).events() if isinstance(event, Drive | Frame)]
     assert recorded == [event for event in stepped if isinstance(event, Drive | Frame)]
 
 
@@ -221,5 +221,8 @@ def test_a_host_that_comes_late_gets_the_pose_the_map_and_the_health(start_robot
     robot = start_robot()
     robot.drive(4)
     with RobotClient(robot.link.endpoint) as host:
-        wait_for(lambda: host.pose and host.map and host.map.channels and "timing" in host.health, "a report")
-        assert position(host.pose) == pytest.approx(position(robot.engine.estimate), abs=1e-5)
+        wait_for(
+            lambda: host.state.pose and host.state.map and host.state.map.channels and "timing" in host.state.health,
+            "a report",
+        )
+        assert position(host.state.pose) == pytest.approx(position(robot.engine.estimate), abs=1e-5)

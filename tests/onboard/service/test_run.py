@@ -25,13 +25,15 @@ def test_a_minimal_config_maps_from_a_board_that_comes_late_and_stops_cleanly(tm
     with Service(tmp_path, tables, WATCHDOG_USEC="1000000") as service:
         service.wait_ready()
         with RobotClient(service.endpoint) as host:
-            first = wait_for(lambda: host.pose, "a pose with no board at all")
-            wait_for(lambda: host.pose.time_s > first.time_s, "another")
+            first = wait_for(lambda: host.state.pose, "a pose with no board at all")
+            wait_for(lambda: host.state.pose.time_s > first.time_s, "another")
             wait_for(lambda: any(n.startswith("STATUS=") and "is not there" in n for n in service.notices), "STATUS")
             with contextlib.closing(CirclingBoard(tmp_path / "board")) as board:
                 wait_for(lambda: "board      ok" in service.ask("status"), "the board")
                 board.speed_m_s = 1.0
-                wait_for(lambda: host.map and host.map.channels == ("temp",) and host.pose.y_m > 1, "a map")
+                wait_for(
+                    lambda: host.state.map and host.state.map.channels == ("temp",) and host.state.pose.y_m > 1, "a map"
+                )
                 assert main(["run", "--config", str(service.config)]) == 1
                 assert "another `fieldslap run`" in capsys.readouterr().err
                 main(["doctor", "--config", str(service.config)])
@@ -50,7 +52,7 @@ def test_it_maps_and_saves_under_the_units_system_call_filter(tmp_path):
         service.wait_ready()
         board.speed_m_s = 2.0
         with RobotClient(service.endpoint) as host:
-            wait_for(lambda: host.map and host.map.channels, "a map")
+            wait_for(lambda: host.state.map and host.state.map.channels, "a map")
         assert "saved in" in service.ask("save") and service.stop() == 0
 
 
