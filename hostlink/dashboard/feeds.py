@@ -14,11 +14,11 @@ from typing import Any, TypeVar
 from hostlink.formats.result_files import plain
 from hostlink.link.host.client import RobotClient
 from hostlink.model.errors import InputError
-from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.estimates import STATES, Estimate, MapSummary
 from hostlink.model.events import Frame
 from hostlink.recording.records import MapRecord, decode_map_or_health, encode_map
 from hostlink.recording.saved import Saved
-from hostlink.report.track import STATES, restarts
+from hostlink.report.track import restarts
 
 MAX_TRAIL_POSES = 8000
 MAX_SHOWN_SITES = 300  # along a side; a finer map is thinned for the page

@@ -19,8 +19,7 @@ from hostlink.dashboard.advice import best_next_sample
 from hostlink.dashboard.feeds import Feed
 from hostlink.export.run_folder import image_format
 from hostlink.formats.result_files import grid_spacing, plain
-from hostlink.model.estimates import Floats, MapSummary
-from hostlink.report.track import STATES
+from hostlink.model.estimates import STATES, Floats, MapSummary
 
 _FILES = {
     "/": ("index.html", "text/html"),

@@ -13,7 +13,7 @@ from hostlink.export.foxglove import write_mcap
 from hostlink.export.run_folder import RUN_TABLES, write_run_folders
 from hostlink.formats.atomic import staged_folder
 from hostlink.formats.file_names import file_names
-from hostlink.formats.settings import decode_text
+from hostlink.formats.settings import decode_text, read_start
 from hostlink.link.host.client import RobotClient
 from hostlink.model.errors import InputError, RunError, printable
 from hostlink.recording.saved import Saved, is_address, open_saved
@@ -94,11 +94,7 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _read_projection(path: Path) -> str:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_PROJECTION_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from error
+    raw = read_start(path, MAX_PROJECTION_BYTES + 1)
     text = decode_text(raw).strip()
     if len(raw) > MAX_PROJECTION_BYTES or not text.endswith("]"):
         raise InputError(f'{path}: not a coordinate system in well-known text, such as PROJCS["...", ...]')

@@ -2,24 +2,16 @@
 
 import itertools
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 
 import numpy as np
 
 from hostlink.formats.file_names import file_names
-from hostlink.formats.result_files import (
-    EXTRA_POSE_COLUMNS,
-    POSE_COLUMNS,
-    grid_spacing,
-    pose_row,
-    tum_line,
-    write_field_csv,
-)
+from hostlink.formats.result_files import POSE_COLUMNS, grid_spacing, pose_row, tum_line, write_field_csv
 from hostlink.formats.tables import write_table
 from hostlink.model.estimates import Estimate, Floats, MapSummary
 from hostlink.recording.saved import Saved
-from hostlink.report.track import Track
+from hostlink.report.track import thinned_poses
 
 # Without a projection file, QGIS may take metres for degrees.
 LOCAL_PROJECTION = 'LOCAL_CS["fieldslap floor",UNIT["metre",1],AXIS["X",EAST],AXIS["Y",NORTH]]'
@@ -37,7 +29,7 @@ def _poses(saved: Saved) -> Iterator[tuple[int, Estimate]] | None:
 def write_csv(saved: Saved, folder: Path) -> bool:
     if poses := _poses(saved):
         rows = (pose_row(estimate, run) for run, estimate in poses)
-        write_table(folder / "poses.csv", POSE_COLUMNS + EXTRA_POSE_COLUMNS, rows)
+        write_table(folder / "poses.csv", POSE_COLUMNS, rows)
     if field := saved.final_map():
         write_field_csv(folder / "field.csv", field)
     return bool(poses or field)
@@ -81,10 +73,7 @@ def _write_grid(path: Path, field: MapSummary, values: Floats) -> None:
 def write_pictures(saved: Saved, folder: Path) -> bool:
     from hostlink.report import plots, run_figures  # loads matplotlib
 
-    with closing(Track(folder)) as track:
-        for run, estimate in saved.poses():
-            track.add(estimate, run)
-        poses = track.thinned(DRAWN_POSES)
+    poses = thinned_poses(saved.poses(), folder, DRAWN_POSES)
     field = saved.final_map()
     if len(poses):
         (folder / "track.png").write_bytes(plots.png(run_figures.track_figure(poses, field), PICTURE_DPI))

@@ -6,7 +6,6 @@ import json
 import logging
 import math
 from collections.abc import Iterator
-from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,11 +14,11 @@ from mcap.writer import Writer
 
 from hostlink.export.run_folder import image_format
 from hostlink.formats.file_names import file_names
-from hostlink.formats.result_files import EXTRA_POSE_COLUMNS, POSE_COLUMNS, grid_spacing, plain, pose_row
+from hostlink.formats.result_files import POSE_COLUMNS, grid_spacing, plain, pose_row
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Drive, Fix, Frame, Sample, Ticks
 from hostlink.recording.saved import Saved
-from hostlink.report.track import Track
+from hostlink.report.track import thinned_poses
 
 log = logging.getLogger(__name__)
 
@@ -39,10 +38,7 @@ class _Message(NamedTuple):
 
 
 def write_mcap(saved: Saved, folder: Path) -> bool:
-    with closing(Track(folder)) as track:
-        for run, estimate in saved.poses():
-            track.add(estimate, run)
-        path = track.thinned(_PATH_POSES)
+    path = thinned_poses(saved.poses(), folder, _PATH_POSES)
     first_input = next(saved.events(), None)
     times_s = [*path["t"].tolist(), *([first_input.time_s] if first_input else [])]
     if not times_s and saved.final_map() is None:
@@ -117,7 +113,7 @@ def _pose_messages(saved: Saved) -> Iterator[_Message]:
             "foxglove.FrameTransform",
             frames | {"translation": pose["position"], "rotation": pose["orientation"]},
         )
-        row = dict(zip(POSE_COLUMNS + EXTRA_POSE_COLUMNS, pose_row(estimate, run), strict=True))
+        row = dict(zip(POSE_COLUMNS, pose_row(estimate, run), strict=True))
         yield "/estimate", "fieldslap.Estimate", _finite(row)
 
     for run, estimate in saved.poses():

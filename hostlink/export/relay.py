@@ -10,13 +10,12 @@ from typing import Any
 
 import msgpack
 
-from hostlink.formats.result_files import EXTRA_POSE_COLUMNS, POSE_COLUMNS, pose_row
+from hostlink.formats.result_files import POSE_COLUMNS, pose_row
 from hostlink.link.host.client import RobotClient
 from hostlink.link.protocol.settings import Address
 from hostlink.model.errors import InputError
-from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.estimates import STATES, Estimate, MapSummary
 from hostlink.recording.saved import Saved
-from hostlink.report.track import STATES
 
 log = logging.getLogger(__name__)
 
@@ -92,7 +91,7 @@ def saved_datagrams(saved: Saved, speed: float, until_s: float) -> Iterator[Data
 
 
 def _pose(pose: Estimate) -> Datagram:
-    row = dict(zip(POSE_COLUMNS + EXTRA_POSE_COLUMNS, pose_row(pose, 1), strict=True))
+    row = dict(zip(POSE_COLUMNS, pose_row(pose, 1), strict=True))
     row["state"] = STATES.index(pose.state)  # text would not plot
     del row["run"]
     return {"t": float(row.pop("t")), "pose": {name: float(value) for name, value in row.items()}}

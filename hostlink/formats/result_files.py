@@ -10,18 +10,19 @@ from typing import Any
 
 import numpy as np
 
-from hostlink.formats.tables import TableReader, TableWriter, read_columns
+from hostlink.formats.tables import TableReader, read_columns, write_table
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats, MapSummary, PoseState, WeightedHypothesis
 
 RESULT_VERSION = 1
 RESULT_FILES = ("poses.csv", "trajectory.tum", "field.csv", "summary.json", "report.html")
-POSE_COLUMNS = ("t", "x", "y", "heading", "var_x", "cov_xy", "var_y")
-EXTRA_POSE_COLUMNS = ("var_heading", "state", "mapping", "reckoned_x", "reckoned_y", "run")
+_REQUIRED_POSE_COLUMNS = ("t", "x", "y", "heading", "var_x", "cov_xy", "var_y")
+_OPTIONAL_POSE_COLUMNS = ("var_heading", "state", "mapping", "reckoned_x", "reckoned_y", "run")
+POSE_COLUMNS = _REQUIRED_POSE_COLUMNS + _OPTIONAL_POSE_COLUMNS
 
 
 def pose_row(estimate: Estimate, run: int) -> tuple[float | str, ...]:
-    """The cells under POSE_COLUMNS and EXTRA_POSE_COLUMNS."""
+    """The cells under POSE_COLUMNS."""
     return (
         estimate.time_s,
         estimate.x_m,
@@ -48,7 +49,7 @@ def tum_line(estimate: Estimate) -> str:
 
 def read_poses(path: Path, counts: Counter[str] | None = None) -> Iterator[tuple[int, Estimate]]:
     """Each row of a poses.csv as its run's number and an Estimate."""
-    with TableReader(path, POSE_COLUMNS, EXTRA_POSE_COLUMNS, text=("state",), counts=counts) as table:
+    with TableReader(path, _REQUIRED_POSE_COLUMNS, _OPTIONAL_POSE_COLUMNS, text=("state",), counts=counts) as table:
         for row in table:
             try:
                 state = PoseState(row.get("state", PoseState.DEAD_RECKONING).lower())
@@ -88,9 +89,7 @@ def field_rows(summary: MapSummary) -> Iterator[list[float]]:
 
 
 def write_field_csv(path: Path, summary: MapSummary) -> None:
-    with TableWriter(path, field_header(summary.channels)) as table:
-        for row in field_rows(summary):
-            table.write(row)
+    write_table(path, field_header(summary.channels), field_rows(summary))
 
 
 def read_field_csv(path: Path, hypotheses: Mapping[str, list[WeightedHypothesis]] | None = None) -> MapSummary:

@@ -13,6 +13,10 @@ import msgspec
 
 from hostlink.model.errors import InputError
 
+# Where `fieldslap install` puts them.
+SYSTEM_CONFIG = Path("/etc/fieldslap/config.toml")
+SYSTEM_STATE_DIR = Path("/var/lib/fieldslap")
+
 MAX_TOML_BYTES = 4 << 20
 LARGEST = 1e12  # a bound on numbers, which also shuts out inf
 
@@ -39,11 +43,7 @@ TableT = TypeVar("TableT", bound=Table)
 
 def read_toml(path: Path) -> dict[str, Any]:
     """The tables of a TOML file, in any encoding that Windows Notepad saves."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MAX_TOML_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}") from error
+    raw = read_start(path, MAX_TOML_BYTES + 1)
     if len(raw) > MAX_TOML_BYTES:
         raise InputError(f"{path}: larger than the limit of {MAX_TOML_BYTES >> 20} MB for a config")
     text = re.sub(r"\r\n?", "\n", decode_text(raw))
@@ -54,6 +54,14 @@ def read_toml(path: Path) -> dict[str, Any]:
         except (ValueError, RecursionError) as error:
             cause = "it nests too deeply" if isinstance(error, RecursionError) else str(error)
     raise InputError(f"{path}: not valid TOML: {cause}{_toml_hint(text, cause)}")
+
+
+def read_start(path: Path, max_bytes: int) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(max_bytes)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
 
 
 def decode_text(raw: bytes) -> str:

@@ -7,16 +7,13 @@ import sys
 import time
 from pathlib import Path
 
-from hostlink.formats.settings import read_toml
+from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
 from hostlink.link.host.connection import Connection
 from hostlink.link.protocol import keys
 from hostlink.link.protocol.keys import Pairing, RobotKeys
 from hostlink.link.protocol.settings import Address
 from hostlink.model.errors import InputError, printable
 
-# Where `fieldslap install` puts them.
-SYSTEM_CONFIG = Path("/etc/fieldslap/config.toml")
-SYSTEM_STATE_DIR = Path("/var/lib/fieldslap")
 CHECK_S = 3.0
 _MAX_CODE_CHARS = 4096
 

@@ -18,6 +18,9 @@ class PoseState(StrEnum):
     LOST = "lost"
 
 
+STATES = tuple(PoseState)  # a state is stored and sent as its index here
+
+
 @dataclass(frozen=True, slots=True)
 class Estimate:
     """The pose as known at `time_s`, with the plain dead-reckoned position for comparison."""

@@ -10,13 +10,12 @@ import msgspec
 import numpy as np
 
 from hostlink.formats.settings import Finite
-from hostlink.model.estimates import Estimate, MapSummary, PoseState, WeightedHypothesis
+from hostlink.model.estimates import STATES, Estimate, MapSummary, WeightedHypothesis
 from hostlink.model.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
 
 MAX_RECORD_BYTES = 4 << 20  # any record but a map
 MAX_MAP_CELLS = 8_000_000  # sites times channels
 MAX_MAP_BYTES = 16 * MAX_MAP_CELLS + MAX_RECORD_BYTES
-STATES = tuple(PoseState)
 
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 _EVENT_KINDS: dict[str, type[Event]] = {

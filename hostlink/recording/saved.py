@@ -1,9 +1,10 @@
-"""Whatever is on disk (a recording, a result folder or a run) behind one face, for `export` and `watch`."""
+"""Whatever is on disk (a recording, a result folder or a run) behind one interface, for `export` and `watch`."""
 
 import math
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -52,14 +53,10 @@ class _SavedRecording(Saved):
         self._has_inputs = Recording(path).has_inputs
 
     def poses(self) -> Iterator[tuple[int, Estimate]]:
-        recording = Recording(self.path)
-        yield from ((1, estimate) for estimate in recording.estimates())
-        self.counts |= recording.counts  # the larger of each, so that reading twice does not count twice
+        return ((1, estimate) for estimate in self._counted(Recording.estimates))
 
     def maps(self) -> Iterator[tuple[float, MapSummary]]:
-        recording = Recording(self.path)
-        yield from recording.maps()
-        self.counts |= recording.counts
+        return self._counted(Recording.maps)
 
     def final_map(self) -> MapSummary | None:
         record = Recording(self.path).newest(MapRecord)
@@ -69,10 +66,11 @@ class _SavedRecording(Saved):
         return Recording(self.path).health()
 
     def events(self) -> Iterator[Event]:
-        if self._has_inputs:
-            recording = Recording(self.path)
-            yield from recording.events()
-            self.counts |= recording.counts
+        return self._counted(Recording.events) if self._has_inputs else iter(())
+
+    def _counted(self, read: Callable[[Recording], Iterator[Any]]) -> Iterator[Any]:
+        yield from read(recording := Recording(self.path))
+        self.counts |= recording.counts  # the larger of each, so that reading twice does not count twice
 
 
 class _Summary(msgspec.Struct):
@@ -87,10 +85,8 @@ class _SavedResult(Saved):
         super().__init__(path)
         self._summary = _Summary()
         if (path / "summary.json").exists():
-            try:
+            with suppress(msgspec.ValidationError):  # `fuse` and `regress` describe their models in other terms
                 self._summary = msgspec.convert(read_summary(path / "summary.json"), _Summary)
-            except msgspec.ValidationError:  # `fuse` and `regress` describe their models in other terms
-                self._summary = _Summary()
 
     def poses(self) -> Iterator[tuple[int, Estimate]]:
         if (self.path / "poses.csv").exists():

@@ -6,15 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from hostlink.formats.atomic import staged_folder
-from hostlink.formats.result_files import (
-    EXTRA_POSE_COLUMNS,
-    POSE_COLUMNS,
-    RESULT_FILES,
-    pose_row,
-    tum_line,
-    write_field_csv,
-    write_summary,
-)
+from hostlink.formats.result_files import POSE_COLUMNS, RESULT_FILES, pose_row, tum_line, write_field_csv, write_summary
 from hostlink.formats.tables import TableWriter
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.incidents import drops_and_incidents
@@ -36,7 +28,7 @@ class ResultWriter:
         with ExitStack() as stack:
             self._stage = stack.enter_context(staged_folder(self.out_dir, stale=RESULT_FILES))
             self._track = stack.enter_context(closing(Track(self._stage)))
-            self._poses = stack.enter_context(TableWriter(self._stage / "poses.csv", POSE_COLUMNS + EXTRA_POSE_COLUMNS))
+            self._poses = stack.enter_context(TableWriter(self._stage / "poses.csv", POSE_COLUMNS))
             self._tum = stack.enter_context((self._stage / "trajectory.tum").open("w", encoding="ascii", newline=""))
             self._open = stack.pop_all()
 

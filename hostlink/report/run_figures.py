@@ -10,9 +10,9 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from hostlink.model.estimates import Floats, MapSummary
+from hostlink.model.estimates import STATES, Floats, MapSummary
 from hostlink.report import plots
-from hostlink.report.track import STATES, Poses, Truth, true_positions
+from hostlink.report.track import Poses, Truth, true_positions
 
 _ELLIPSES = 24
 _WIDTH = 5.2  # inches

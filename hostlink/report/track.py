@@ -2,16 +2,16 @@
 
 import math
 import tempfile
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hostlink.model.estimates import Estimate, Floats, PoseState
+from hostlink.model.estimates import STATES, Estimate, Floats
 
-STATES = tuple(PoseState)
 _FLOATS = ("t", "x", "y", "heading", "var_x", "cov_xy", "var_y", "reckoned_x", "reckoned_y", "step_s")
 # `piece` grows wherever the pose restarts, so that no line is drawn across the jump.
 POSE = np.dtype(
@@ -138,6 +138,14 @@ class Track:
             "nees": nees_sum / count,
             "inside_95": inside / count,
         }
+
+
+def thinned_poses(poses: Iterable[tuple[int, Estimate]], folder: Path, most: int) -> Poses:
+    """As `Track.thinned`, for (run, estimate) pairs."""
+    with closing(Track(folder)) as track:
+        for run, estimate in poses:
+            track.add(estimate, run)
+        return track.thinned(most)
 
 
 def true_positions(poses: Poses, truths: Sequence[Truth | None]) -> tuple[Floats, Floats]:

@@ -11,6 +11,7 @@ import tempfile
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from traceback import walk_tb
 from typing import TypeVar
 
 from hostlink.formats.atomic import sync, write_atomically
@@ -140,11 +141,8 @@ def _remove_all() -> None:
 
 
 def _came_from_cache(error: BaseException) -> bool:
-    frame = error.__traceback__
-    while frame is not None:
-        if frame.tb_frame.f_globals.get("__name__") == "numba.core.caching":
-            return True
-        frame = frame.tb_next
+    if any(frame.f_globals.get("__name__") == "numba.core.caching" for frame, _ in walk_tb(error.__traceback__)):
+        return True
     return error.__context__ is not None and _came_from_cache(error.__context__)
 
 

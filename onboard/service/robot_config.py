@@ -1,24 +1,18 @@
 """The config as the service needs it, for `run` and `doctor`."""
 
-import argparse
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from hostlink.formats.settings import SYSTEM_CONFIG
 from hostlink.model.errors import InputError
 from onboard.config import Config, load_config
-from onboard.service.settings import SYSTEM_CALIBRATIONS, SYSTEM_CONFIG
+from onboard.service.settings import SYSTEM_CALIBRATIONS
 
-
-def add_config_argument(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--config",
-        type=Path,
-        action="append",
-        metavar="FILE",
-        help="the robot's TOML config; repeat it to lay a calibration over it"
-        f" (default: {SYSTEM_CONFIG}, which has the files of {SYSTEM_CALIBRATIONS} laid over it)",
-    )
+CONFIG_HELP = (
+    "the robot's TOML config; repeat it to lay a calibration over it"
+    f" (default: {SYSTEM_CONFIG}, which has the files of {SYSTEM_CALIBRATIONS} laid over it)"
+)
 
 
 def config_files(named: Sequence[Path] | None) -> list[Path]:

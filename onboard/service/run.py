@@ -2,11 +2,12 @@
 
 import argparse
 
-from onboard.service.robot_config import add_config_argument, config_files
+from onboard.config import add_config_argument
+from onboard.service.robot_config import CONFIG_HELP, config_files
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_config_argument(parser)
+    add_config_argument(parser, CONFIG_HELP)
 
 
 def main(args: argparse.Namespace) -> int:

@@ -9,9 +9,7 @@ import msgspec
 from hostlink.formats.settings import Table
 
 SERVICE_USER = "fieldslap"
-SYSTEM_CONFIG = Path("/etc/fieldslap/config.toml")
 SYSTEM_CALIBRATIONS = Path("/etc/fieldslap/calibration")
-SYSTEM_STATE_DIR = Path("/var/lib/fieldslap")
 SYSTEM_RUNTIME_DIR = Path("/run/fieldslap")
 
 PathText = Annotated[str, msgspec.Meta(pattern=r"^[^\x00]+$")]

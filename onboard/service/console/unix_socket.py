@@ -6,10 +6,10 @@ import socket
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from hostlink.formats.settings import read_toml
+from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
 from hostlink.model.errors import InputError, RunError, printable
 from onboard.service.console.terminal import MAX_LINE
-from onboard.service.settings import SERVICE_USER, SYSTEM_CONFIG, SYSTEM_RUNTIME_DIR, SYSTEM_STATE_DIR
+from onboard.service.settings import SERVICE_USER, SYSTEM_RUNTIME_DIR
 
 SOCKET_NAME = "console.sock"
 MAX_ADDRESS_BYTES = 100

@@ -6,17 +6,17 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR
 from hostlink.model.errors import InputError, RunError, printable
-from onboard.config import Config
+from onboard.config import Config, add_config_argument
 from onboard.service.console.unix_socket import ConsoleClient, socket_paths
-from onboard.service.robot_config import add_config_argument, config_files, load_robot_config
-from onboard.service.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR
+from onboard.service.robot_config import CONFIG_HELP, config_files, load_robot_config
 from onboard.service.setup.checks import system
 from onboard.service.setup.checks.results import Finding, Machine, Verdict, failure, ok, warning
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_config_argument(parser)
+    add_config_argument(parser, CONFIG_HELP)
     parser.epilog = "Exits 0 if nothing fails, 1 if a check fails, and 2 if the config is bad."
 
 
