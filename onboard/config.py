@@ -12,7 +12,7 @@ from hostlink.model.events import Start
 from onboard.devices.settings import CameraSettings, SerialSettings
 from onboard.field.settings import AreaSettings, FieldSettings, TrendSettings
 from onboard.localisation.settings import UNCALIBRATED, MotionSettings, StartSettings, WheelSettings
-from onboard.service.settings import ConsoleSettings, StateSettings
+from onboard.service_settings import ConsoleSettings, StateSettings
 from onboard.vision.settings import CeilingSettings, FeatureSettings, MirrorSettings
 
 CONFIG_VERSION = 1

@@ -7,7 +7,7 @@ from pathlib import Path
 from hostlink.formats.settings import SYSTEM_CONFIG
 from hostlink.model.errors import InputError
 from onboard.config import Config, load_config
-from onboard.service.settings import SYSTEM_CALIBRATIONS
+from onboard.service_settings import SYSTEM_CALIBRATIONS
 
 CONFIG_HELP = (
     "the robot's TOML config; repeat it to lay a calibration over it"

@@ -9,7 +9,7 @@ from pathlib import Path
 from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
 from hostlink.model.errors import InputError, RunError, printable
 from onboard.service.console.terminal import MAX_LINE
-from onboard.service.settings import SERVICE_USER, SYSTEM_RUNTIME_DIR
+from onboard.service_settings import SERVICE_USER, SYSTEM_RUNTIME_DIR
 
 SOCKET_NAME = "console.sock"
 MAX_ADDRESS_BYTES = 100

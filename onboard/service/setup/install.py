@@ -14,7 +14,7 @@ from pathlib import Path
 from hostlink.formats.atomic import write_atomically
 from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
 from hostlink.model.errors import InputError, RunError, printable
-from onboard.service.settings import SERVICE_USER
+from onboard.service_settings import SERVICE_USER
 
 FILES = Path(__file__).parent / "files"
 UNIT_NAME = "fieldslap.service"

@@ -17,7 +17,7 @@ from onboard.config import Config
 from onboard.engine import Engine
 from onboard.service.checkpoints.file import decode
 from onboard.service.checkpoints.store import CheckpointStore
-from onboard.service.settings import StateSettings
+from onboard.service_settings import StateSettings
 from tests.onboard.service.harness import RADIUS_M, CirclingBoard, Service, on_circle, robot_tables, wait_for
 
 TARGET_S = 5.0

@@ -6,8 +6,8 @@ from hostlink.model.events import Drive, Ticks
 from onboard.config import Config
 from onboard.devices import ports
 from onboard.devices.probe import probe_board, probe_camera
-from onboard.service.settings import SYSTEM_CALIBRATIONS
 from onboard.service.setup.checks.results import Finding, Machine, failure, ok, skipped, warning
+from onboard.service_settings import SYSTEM_CALIBRATIONS
 from onboard.vision.decode import open_image
 from onboard.vision.features import BadFrame, FeatureExtractor
 

@@ -11,8 +11,8 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from onboard.service.settings import SERVICE_USER
 from onboard.service.setup.checks.results import Finding, Machine, failure, ok, skipped, warning
+from onboard.service_settings import SERVICE_USER
 
 LEAST_FREE_BYTES = 50e6
 COMFORTABLE_FREE_BYTES = 1e9

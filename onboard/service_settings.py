@@ -1,4 +1,4 @@
-"""The `[console]` and `[state]` tables."""
+"""The `[console]` and `[state]` tables. They are outside `service/`, which imports the config that holds them."""
 
 import os
 from pathlib import Path
