@@ -56,18 +56,18 @@ class Board(Device):
         super().__init__("board", emit, enabled=settings.port != "none", retry_s=0.3)
         self._settings, self._avoid, self._dev = settings, avoid, dev
         self._polled = settings.protocol == "ros_arduino_bridge"
-        self._decoder = LineDecoder(self._counts, prefer_ticks)
+        self._decoder = LineDecoder(self.tally, prefer_ticks)
         self._clock = ClockMap()
         self._baud = settings.baud or (BRIDGE_BAUD if self._polled else BAUDS[0])
         self._time_s = -math.inf  # of the last event
         self._moving = False
 
-    def _serve(self) -> None:
+    def serve(self) -> None:
         path = ports.choose_port(self._settings.port, self._dev, self._avoid)
         port = ports.open_port(path, self._baud)
         self._decoder.reopened()
         try:
-            self._listen(_Connection(path, port, self._counts))
+            self._listen(_Connection(path, port, self.tally))
         except (OSError, termios.error) as error:
             raise Fault(Cause.UNPLUGGED, f"{path} was unplugged", "Check the cable and the board's power") from error
         finally:
@@ -77,7 +77,7 @@ class Board(Device):
             port.close()
 
     def _listen(self, connection: "_Connection") -> None:
-        while not self._stopping.is_set():
+        while not self.stopping.is_set():
             wait_s = connection.poll(1 / self._settings.poll_rate) if self._polled else READ_WAIT_S
             lines, now_s = connection.read_lines(min(wait_s, READ_WAIT_S))
             for raw in lines:
@@ -92,17 +92,17 @@ class Board(Device):
             cause = str(error)
             if cause == board_lines.JUNK and connection.good_s is None:
                 cause = BOOT_JUNK
-            self._counts[cause] += 1
+            self.tally[cause] += 1
             connection.bad_lines[cause] += 1
             connection.last_bad = raw
-            if self._may_log(cause):
+            if self.may_log(cause):
                 log.info("skipping %s, such as %s", cause, _quote(raw))
             return
         connection.saw_good_line(arrival_s)
         for reading in self._decoder.accept(line, arrival_s):
             self._publish(reading)
-        if not self._status.ok:
-            self._report(self._healthy(connection))
+        if not self.status().ok:
+            self.report(self._healthy(connection))
 
     def _publish(self, reading: Reading) -> None:
         if reading.clock_restarted:
@@ -114,43 +114,43 @@ class Board(Device):
         for event in reading.events(self._time_s):
             if isinstance(event, Drive):
                 self._moving = bool(event.speed_m_s or event.turn_rate_rad_s)
-            self._emit(event)
+            self.emit(event)
 
     def _end_command(self) -> None:
         """A command holds until the next, so without this the pose would drive on for as long as the fault lasts."""
         if self._moving:
             self._moving = False
-            self._emit(Drive(self._time_s, 0.0))
+            self.emit(Drive(self._time_s, 0.0))
 
     def _judge(self, connection: "_Connection", now_s: float) -> None:
         """Name the cause if good lines have stopped, and try another baud rate if that may be it."""
         connection.judged_s = now_s
         if not connection.overdue(now_s, self._settings.timeout):
-            self._report(self._healthy(connection))
-            if connection.stolen_lately() and self._may_log(STOLEN_READS):
+            self.report(self._healthy(connection))
+            if connection.stolen_lately() and self.may_log(STOLEN_READS):
                 log.warning("board: %s", ports.in_use(connection.path, ports.other_readers(connection.path)))
             return
         self._end_command()
         connection.check_still_there()
         if (fault := self._diagnose(connection, now_s)) is None:
             return
-        if fault.status.cause == Cause.WRONG_BAUD and self._settings.baud is None and not self._status.ok:
+        if fault.status.cause == Cause.WRONG_BAUD and self._settings.baud is None and not self.status().ok:
             self._baud = BAUDS[(BAUDS.index(self._baud) + 1) % len(BAUDS)]
         connection.port.baudrate = self._baud  # even if it is unchanged here: another program may have changed it
         connection.forget_evidence(now_s)
-        self._report(fault.status)
+        self.report(fault.status)
 
     def _diagnose(self, connection: "_Connection", now_s: float) -> Fault | None:
         """The cause, or None while there is too little evidence to change the status."""
         path, baud = connection.path, self._baud
         junk = connection.junk_bytes >= max(JUNK_BYTES, connection.bytes / 4)
-        waited = now_s - connection.evidence_s >= (self._settings.timeout if self._status.ok else BOOT_S + JUDGE_S)
+        waited = now_s - connection.evidence_s >= (self._settings.timeout if self.status().ok else BOOT_S + JUDGE_S)
         if not (junk or waited or connection.stolen or connection.bad_lines.total() >= 3):
             return None
         readers = ports.other_readers(path)
         if readers or connection.stolen:
             return ports.in_use(path, readers)
-        if junk or (self._status.cause == Cause.WRONG_BAUD and self._settings.baud is None and not connection.bytes):
+        if junk or (self.status().cause == Cause.WRONG_BAUD and self._settings.baud is None and not connection.bytes):
             fix = "Set [serial] baud to the rate in the sketch's Serial.begin()"
             return Fault(Cause.WRONG_BAUD, f"{path} sends junk at {baud} baud: a wrong baud rate", fix)
         if connection.bad_lines.keys() & {board_lines.CUT, board_lines.BAD_CHECKSUM}:

@@ -29,26 +29,26 @@ class Camera(Device):
         self._link: socket.socket | None = None
 
     def close(self) -> None:
-        self._stopping.set()
+        self.stopping.set()
         self._hang_up()
         super().close()
 
-    def _serve(self) -> None:
+    def serve(self) -> None:
         settings = self._settings
         if settings.is_url:
-            name, frames = mjpeg.public_name(settings.source), mjpeg.frames(settings, self._counts, self._keep_link)
+            name, frames = mjpeg.public_name(settings.source), mjpeg.frames(settings, self.tally, self._keep_link)
         else:
-            name, frames = settings.source, driver_process.frames(settings, self._stopping, self._keep_exposure)
+            name, frames = settings.source, driver_process.frames(settings, self.stopping, self._keep_exposure)
         with contextlib.closing(frames):
             for time_s, image in frames:
                 self._time_s = max(self._time_s, time_s - settings.delay)
-                self._emit(Frame(self._time_s, image))
-                if not self._status.ok:
-                    self._report(DeviceStatus(True, printable(f"reading {name}{_size(image)}")))
+                self.emit(Frame(self._time_s, image))
+                if not self.status().ok:
+                    self.report(DeviceStatus(True, printable(f"reading {name}{_size(image)}")))
 
     def _keep_link(self, link: socket.socket) -> None:
         self._link = link
-        if self._stopping.is_set():
+        if self.stopping.is_set():
             self._hang_up()
 
     def _hang_up(self) -> None:

@@ -58,13 +58,13 @@ class Fault(Exception):
 
 
 class Device(ABC):
-    """Runs `_serve` on its own thread, and again after each fault. `emit` is called there, and must not block."""
+    """Runs `serve` on its own thread, and again after each fault. `emit` is called there, and must not block."""
 
     def __init__(self, name: str, emit: Emit, enabled: bool, retry_s: float):
-        self._name, self._emit, self._enabled, self._retry_s = name, emit, enabled, retry_s
-        self._counts: Counter[str] = Counter()
+        self._name, self.emit, self._enabled, self._retry_s = name, emit, enabled, retry_s
+        self.tally: Counter[str] = Counter()
         self._status = DeviceStatus(False, "starting", Cause.STARTING) if enabled else DeviceStatus(True, "none")
-        self._stopping = threading.Event()
+        self.stopping = threading.Event()
         self._thread = threading.Thread(target=self._keep_serving, name=name, daemon=True)
         self._logged_s: dict[object, float] = {}
 
@@ -73,7 +73,7 @@ class Device(ABC):
             self._thread.start()
 
     def close(self) -> None:
-        self._stopping.set()
+        self.stopping.set()
         if self._thread.is_alive():
             self._thread.join(timeout=2.0)
 
@@ -83,37 +83,37 @@ class Device(ABC):
     @property
     def counts(self) -> Counter[str]:
         """A copy of the counts of what was skipped and of each fault."""
-        return Counter(dict(self._counts))
+        return Counter(dict(self.tally))
 
     @abstractmethod
-    def _serve(self) -> None:
+    def serve(self) -> None:
         """Open the device and emit its events until stopped, or raise Fault."""
 
     def _keep_serving(self) -> None:
-        while not self._stopping.is_set():
+        while not self.stopping.is_set():
             try:
-                self._serve()
+                self.serve()
             except Fault as fault:
-                if not self._stopping.is_set():
-                    self._report(fault.status)
+                if not self.stopping.is_set():
+                    self.report(fault.status)
             except Exception as error:  # a dead thread would look like a silent device for the rest of the day
-                if self._may_log(type(error)):
+                if self.may_log(type(error)):
                     log.exception("%s: unexpected error", self._name)
-                self._report(Fault(Cause.FAILED, f"{type(error).__name__}: {error}").status)
+                self.report(Fault(Cause.FAILED, f"{type(error).__name__}: {error}").status)
             if self._status.cause != Cause.HUNG:  # which has waited its time-out already
-                self._stopping.wait(self._retry_s)
+                self.stopping.wait(self._retry_s)
 
-    def _report(self, status: DeviceStatus) -> None:
+    def report(self, status: DeviceStatus) -> None:
         before = self._status
         if status.cause != before.cause and status.cause is not None:
-            self._counts[f"{self._name} faults: {status.cause}"] += 1
-            if self._may_log(status.cause):
+            self.tally[f"{self._name} faults: {status.cause}"] += 1
+            if self.may_log(status.cause):
                 log.warning("%s: %s%s", self._name, status.detail, status.fix and f". {status.fix}")
-        elif status.ok and not before.ok and self._may_log(("recovered", before.cause)):
+        elif status.ok and not before.ok and self.may_log(("recovered", before.cause)):
             log.info("%s: %s", self._name, status.detail)
         self._status = status
 
-    def _may_log(self, topic: object) -> bool:
+    def may_log(self, topic: object) -> bool:
         """A loose cable can fault many times a second; the journal hears of each topic only now and then."""
         now_s = time.monotonic()
         if now_s - self._logged_s.get(topic, -math.inf) < REPEAT_LOG_S:
