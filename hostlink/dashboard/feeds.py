@@ -23,7 +23,7 @@ from hostlink.report.track import restarts
 MAX_TRAIL_POSES = 8000
 MAX_SHOWN_SITES = 300  # along a side; a finer map is thinned for the page
 MAX_MOMENTS = 600  # maps, frames or health reports that the slider can stop at
-MAX_SHELF_BYTES = 256 << 20
+MAX_TIMELINE_BYTES = 256 << 20
 HISTORY_POSES = 20_000  # asked of a robot that was driving before `watch` began
 
 T = TypeVar("T")
@@ -158,7 +158,7 @@ class LiveFeed(Feed):
                 newest, self._pose_heard_s = self._client.state.pose, time.monotonic()
 
 
-class _Shelf:
+class _Timeline:
     """Evenly spaced moments of a stream, and its last, in a nameless scratch file."""
 
     def __init__(self, items: Iterable[tuple[float, T]], encode: Callable[[T], bytes], span_s: float) -> None:
@@ -168,10 +168,10 @@ class _Shelf:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `close`)
         due_s, skipped = -math.inf, None
         for time_s, item in items:
-            if time_s < due_s or len(self._times_s) > MAX_MOMENTS or self._ends[-1] > MAX_SHELF_BYTES:
+            if time_s < due_s or len(self._times_s) > MAX_MOMENTS or self._ends[-1] > MAX_TIMELINE_BYTES:
                 skipped = (time_s, item)
             else:
-                share = max(1 / MAX_MOMENTS, self._keep(time_s, encode(item)) / MAX_SHELF_BYTES)
+                share = max(1 / MAX_MOMENTS, self._keep(time_s, encode(item)) / MAX_TIMELINE_BYTES)
                 due_s, skipped = time_s + share * span_s, None
         if skipped is not None:
             self._keep(skipped[0], encode(skipped[1]))
@@ -208,13 +208,13 @@ class SavedFeed(Feed):
             earliest_s, latest_s = min(earliest_s, pose.time_s), max(latest_s, pose.time_s)
         self.trail.end()
         span_s = max(latest_s - earliest_s, 0.0)
-        self._maps = _Shelf(saved.maps(), lambda field: encode_map(0.0, thinned_map(field), exact=False), span_s)
+        self._maps = _Timeline(saved.maps(), lambda field: encode_map(0.0, thinned_map(field), exact=False), span_s)
         if self.trail.last is None and not self._maps:
             self._maps.close()
             raise InputError(f"{saved.path}: it holds no poses or map; for a run, `fieldslap replay` makes them")
         frames = ((event.time_s, event.image) for event in saved.events() if isinstance(event, Frame))
-        self._frames = _Shelf(frames, bytes, span_s)
-        self._health = _Shelf(saved.health(), lambda health: json.dumps(plain(health)).encode(), span_s)
+        self._frames = _Timeline(frames, bytes, span_s)
+        self._health = _Timeline(saved.health(), lambda health: json.dumps(plain(health)).encode(), span_s)
         self._damage = saved.counts
 
     def link(self) -> None:
@@ -239,5 +239,5 @@ class SavedFeed(Feed):
         return self._frames.read(revision)
 
     def close(self) -> None:
-        for shelf in (self._maps, self._frames, self._health):
-            shelf.close()
+        for timeline in (self._maps, self._frames, self._health):
+            timeline.close()

@@ -1,6 +1,6 @@
 """The board's lines, such as `ms:12345,v:0.10,omega:-0.50,temp:21.4`, from a serial port or a saved log.
 
-`parse_line` judges one line alone. `LineDecoder` judges it against its neighbours: without a checksum, a damaged
+`parse_line` checks one line alone. `LineDecoder` checks it against its neighbours: without a checksum, a damaged
 line can be well formed.
 """
 
@@ -121,7 +121,7 @@ def _interpret(numbers: dict[str, float], checked: bool) -> BoardLine:
 
 @dataclass(frozen=True, slots=True)
 class Reading:
-    """A line that is believed. `board_s` is its `ms` on a clock that never wraps or runs backwards."""
+    """An accepted line. `board_s` is its `ms` on a clock that never wraps or runs backwards."""
 
     line: BoardLine
     board_s: float | None
@@ -186,7 +186,7 @@ class LineDecoder:
         if self._held is not None and _comparable(self._held[0], line):
             (held, held_arrival_s), self._held = self._held, None
             if self._leaps(line) and _follows(held, line):
-                readings.append(self._believe(held, held_arrival_s))
+                readings.append(self._commit(held, held_arrival_s))
             else:
                 self.counts[STRAY] += 1
         if self._leaps(line) and not line.checked:
@@ -194,7 +194,7 @@ class LineDecoder:
                 self.counts[STRAY] += 1
             self._held = (line, arrival_s)
             return readings
-        return [*readings, self._believe(line, arrival_s)]
+        return [*readings, self._commit(line, arrival_s)]
 
     def reopened(self) -> None:
         """The port was opened again. That resets most boards, so their counts cannot be trusted to carry on."""
@@ -225,7 +225,7 @@ class LineDecoder:
             return False
         return max(map(abs, map(_tick_step, self._ticks, line.ticks))) > 200 + 5 * self._ticks_step
 
-    def _believe(self, line: BoardLine, arrival_s: float) -> Reading:
+    def _commit(self, line: BoardLine, arrival_s: float) -> Reading:
         self._lines += 1
         clock_restarted = line.ms is not None and self._advance_clock(line.ms)
         ticks_restarted = line.ticks is not None and self._advance_ticks(line)
@@ -292,10 +292,10 @@ def log_events(lines: Iterable[bytes | str], counts: Counter[str], prefer_ticks:
     """The events of a saved log, on the board's own clock. A line without `ms` takes the time of the one before."""
     lines = iter(lines)
     head = list(itertools.islice(lines, LOOK_AHEAD_LINES))
-    scout, decoder = LineDecoder(Counter()), LineDecoder(counts, prefer_ticks)
+    look_ahead, decoder = LineDecoder(Counter()), LineDecoder(counts, prefer_ticks)
     for raw in head:
-        scout.feed(raw)
-    decoder.channels = scout.channels
+        look_ahead.feed(raw)
+    decoder.channels = look_ahead.channels
     time_s = None
     for raw in itertools.chain(head, lines):
         for reading in decoder.feed(raw):

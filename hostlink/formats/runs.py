@@ -33,7 +33,7 @@ _RUN_FILES = {"run.toml", "commands.csv", "samples.csv", "frames.csv", "fixes.cs
 _FIX_COLUMNS = ("t", "x", "y", "sigma")
 _CLOCK_GAP_S = 1e8  # files that start this far apart mix epoch times with times from zero
 _LOG_SUFFIXES = (".log", ".txt")
-_LOG_LINES_TO_JUDGE_BY = 2000
+_LOG_HEAD_LINES = 2000
 # What a terminal puts before each line: "12:00:01.250 -> " in the Arduino IDE, "[2024-01-31 12:00:01]" in minicom.
 _TERMINAL_STAMP = re.compile(r"^(?:\d\d:\d\d:\d\d\.\d+ -?> |\[[\d\-:. T]{8,}\] ?)")
 
@@ -147,7 +147,7 @@ class Run:
 
     def _log_channels(self, path: Path) -> tuple[str, ...]:
         with closing(TextLines(path, MAX_STREAMED_LINES)) as lines:
-            head = list(itertools.islice(_log_lines(lines, Counter()), _LOG_LINES_TO_JUDGE_BY))
+            head = list(itertools.islice(_log_lines(lines, Counter()), _LOG_HEAD_LINES))
         events = list(log_events(head, Counter()))
         if not events:
             if any(map(_is_board_line, head)):

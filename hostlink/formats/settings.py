@@ -47,7 +47,7 @@ def read_toml(path: Path) -> dict[str, Any]:
     if len(raw) > MAX_TOML_BYTES:
         raise InputError(f"{path}: larger than the limit of {MAX_TOML_BYTES >> 20} MB for a config")
     text = re.sub(r"\r\n?", "\n", decode_text(raw))
-    # Text pasted from a web page or a word processor is mended only if it must be, so strings keep their characters.
+    # Text pasted from a web page or a word processor is normalised only if need be, so strings keep their characters.
     for attempt in (text, re.sub(r"(?m)^```\w*$", "", text).translate(_TYPOGRAPHY)):
         try:
             return tomllib.loads(attempt)

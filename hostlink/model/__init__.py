@@ -1,1 +1,1 @@
-"""Events, estimates, counters and errors: what every other folder speaks."""
+"""Events, estimates, counters and errors: the types that every other folder uses."""

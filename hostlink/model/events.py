@@ -26,7 +26,7 @@ class Start:
 
 @dataclass(frozen=True, slots=True)
 class Carried:
-    """The robot may have been moved anywhere, as during a reboot. It is lost until the map or fixes place it."""
+    """The robot may have been moved anywhere, as during a reboot. It is lost until it relocalises or gets a fix."""
 
     time_s: float
 

@@ -146,7 +146,7 @@ class Stream:
         with self._lock:
             self._settled = self.end
 
-    def mend_last(self) -> None:
+    def repair_last(self) -> None:
         """Give the segment that a kill left open its index and footer, which other MCAP readers need."""
         if not self._segments or is_finished((segment := self._segments[-1]).path):
             return

@@ -83,7 +83,7 @@ def _track_section(
         "The track, coloured by what each pose rests on, with 95% error ellipses. "
         "Dashed: dead reckoning from the motion alone.",
     )
-    scored = " An honest one stays above the true error (black) nearly all the time." if "errors" in summary else ""
+    scored = " A consistent one stays above the true error (black) nearly all the time." if "errors" in summary else ""
     page.figure(
         run_figures.uncertainty_figure(poses, truths), f"In colour, the long radius of the 95% ellipse.{scored}"
     )
@@ -120,7 +120,7 @@ def _hypothesis_section(page: Page, field: MapSummary) -> None:
     page.heading("Hypothesis weights")
     page.figure(
         run_figures.weights_figure(field, list(ranked)[:DRAWN_CHANNELS]),
-        "How far each field stays alike. Weight piled at either end means that the truth may lie beyond it.",
+        "Each field's correlation length. Weight at either end means that the true length may lie beyond it.",
     )
     page.text("The likeliest hypothesis of each channel, with sigma and noise in the channel's own units:")
     page.table(header, rows(1))

@@ -28,7 +28,7 @@ BOOT_S = 2.0  # opening the port resets the board, and bytes sent meanwhile can 
 UNANSWERED_S = 1.0
 READ_WAIT_S = 0.1
 READ_BYTES = 4096
-JUDGE_S = 0.5
+CHECK_INTERVAL_S = 0.5
 JUNK_BYTES = 8  # at least this many, and a quarter of what came, mean a wrong baud rate
 LONGEST_SILENCE_S = 10.0
 BOOT_JUNK = "board boot junk lines"
@@ -82,8 +82,8 @@ class Board(Device):
             lines, now_s = connection.read_lines(min(wait_s, READ_WAIT_S))
             for raw in lines:
                 self._take(raw, now_s, connection)
-            if now_s - connection.judged_s >= JUDGE_S:
-                self._judge(connection, now_s)
+            if now_s - connection.checked_s >= CHECK_INTERVAL_S:
+                self._check_status(connection, now_s)
 
     def _take(self, raw: bytes, arrival_s: float, connection: "_Connection") -> None:
         try:
@@ -122,9 +122,9 @@ class Board(Device):
             self._moving = False
             self.emit(Drive(self._time_s, 0.0))
 
-    def _judge(self, connection: "_Connection", now_s: float) -> None:
+    def _check_status(self, connection: "_Connection", now_s: float) -> None:
         """Name the cause if good lines have stopped, and try another baud rate if that may be it."""
-        connection.judged_s = now_s
+        connection.checked_s = now_s
         if not connection.overdue(now_s, self._settings.timeout):
             self.report(self._healthy(connection))
             if connection.stolen_lately() and self.may_log(STOLEN_READS):
@@ -144,7 +144,9 @@ class Board(Device):
         """The cause, or None while there is too little evidence to change the status."""
         path, baud = connection.path, self._baud
         junk = connection.junk_bytes >= max(JUNK_BYTES, connection.bytes / 4)
-        waited = now_s - connection.evidence_s >= (self._settings.timeout if self.status().ok else BOOT_S + JUDGE_S)
+        waited = now_s - connection.evidence_s >= (
+            self._settings.timeout if self.status().ok else BOOT_S + CHECK_INTERVAL_S
+        )
         if not (junk or waited or connection.stolen or connection.bad_lines.total() >= 3):
             return None
         readers = ports.other_readers(path)
@@ -179,7 +181,7 @@ class _Connection:
         now_s = time.monotonic()
         self.partial = b""
         self.good_s: float | None = None
-        self.judged_s = now_s
+        self.checked_s = now_s
         self._gap_s = 0.0
         self._stolen_s = -math.inf
         self._poll_s = self._asking_since_s = now_s + BOOT_S

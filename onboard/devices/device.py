@@ -114,7 +114,7 @@ class Device(ABC):
         self._status = status
 
     def may_log(self, topic: object) -> bool:
-        """A loose cable can fault many times a second; the journal hears of each topic only now and then."""
+        """A loose cable can fault many times a second; each topic is logged only now and then."""
         now_s = time.monotonic()
         if now_s - self._logged_s.get(topic, -math.inf) < REPEAT_LOG_S:
             return False

@@ -148,7 +148,7 @@ def _newest(
         now_s = time.monotonic()
         for headers, image in splitter.feed(data):
             framed_s = time_s = now_s
-            if stamp := _TIMESTAMP.search(headers):  # the camera's own clock, which sees through a Wi-Fi stall
+            if stamp := _TIMESTAMP.search(headers):  # the camera's own clock, which a Wi-Fi stall does not affect
                 if float(stamp[1]) <= stamp_s:
                     clock.reset()
                 stamp_s = float(stamp[1])

@@ -47,7 +47,7 @@ def exposures(
     _configure(camera, settings)
     camera.set_controls(_fixed_controls(camera, settings))
     camera.start()
-    yield time.monotonic(), None  # it has opened, so the shorter patience for a frame applies from here
+    yield time.monotonic(), None  # it has opened, so the shorter timeout for a frame applies from here
 
     locked = None not in (settings.exposure, settings.gain, settings.colour_gains)
     settled_s = time.monotonic() + settings.settle

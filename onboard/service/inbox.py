@@ -16,8 +16,8 @@ MAX_EVENTS = 32768
 MAX_HOLD_S = 0.5
 HOLD_DECAY = 0.98  # for each frame, so that one slow frame is soon forgotten
 LATE_BOARD_S = 1.0  # after this long, the board is taken to be out rather than late
-FRAME_PATIENCE_S = 1.0
-SAMPLE_PATIENCE_S = 5.0
+MAX_FRAME_WAIT_S = 1.0
+MAX_SAMPLE_WAIT_S = 5.0
 
 FRAMES_SHED = "frames shed under overload"
 SAMPLES_SHED = "samples shed under overload"
@@ -124,12 +124,12 @@ class Inbox:
             self._changed.notify_all()
         if isinstance(event, Frame):
             self._frames -= 1
-            if waited_s > FRAME_PATIENCE_S or (self._frames and self._frame_is_due(now_s)):
+            if waited_s > MAX_FRAME_WAIT_S or (self._frames and self._frame_is_due(now_s)):
                 self.counts[FRAMES_SHED] += 1
                 return None
         elif isinstance(event, Sample):
             self._samples -= 1
-            if waited_s > SAMPLE_PATIENCE_S:
+            if waited_s > MAX_SAMPLE_WAIT_S:
                 self.counts[SAMPLES_SHED] += 1
                 return None
         return event

@@ -1,4 +1,4 @@
-"""The service's log: written off the loop, with priorities for the journal, and recent trouble kept for the console."""
+"""The service's log: written off the loop, with journal priorities, and recent warnings kept for the console."""
 
 import contextlib
 import logging

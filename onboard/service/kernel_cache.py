@@ -55,7 +55,7 @@ def remove_damaged() -> int:
         known = _read_manifest(folder)
         for path in _kernel_files(folder):
             with contextlib.suppress(OSError):
-                if not _is_sound(path, known.get(path.name)):
+                if not _is_intact(path, known.get(path.name)):
                     path.unlink()
                     removed += 1
     if removed:
@@ -63,7 +63,7 @@ def remove_damaged() -> int:
     return removed
 
 
-def seal() -> None:
+def record_checksums() -> None:
     """Push new kernels to the disk and note their checksums."""
     for folder in cache_folders():
         with contextlib.suppress(OSError):
@@ -159,10 +159,10 @@ def _read_manifest(folder: Path) -> dict[str, list[int]]:
         return {}
 
 
-def _is_sound(path: Path, known: list[int] | None) -> bool:
+def _is_intact(path: Path, known: list[int] | None) -> bool:
     if known is not None and known[0] == path.stat().st_mtime_ns:
         return known[1] == zlib.crc32(path.read_bytes())
-    # Written since the last seal, so all that can be checked is that it is still a run of whole pickles.
+    # Written since the last `record_checksums`, so all that can be checked is that it is still a run of whole pickles.
     size = path.stat().st_size
     with path.open("rb") as file:
         try:

@@ -16,7 +16,7 @@ from hostlink.formats.settings import to_tables
 from hostlink.model.estimates import MapSummary
 from hostlink.model.events import Event, Frame, Sample, Session, Start
 from onboard.config import Config
-from onboard.service.checkpoints.checkpointer import Keeper
+from onboard.service.checkpoints.checkpointer import Checkpointer
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.health import Counting, Device, Health
 from onboard.service.inbox import Inbox
@@ -61,7 +61,7 @@ class LiveLoop:
         self.link = link
         self.inbox = inbox
         self.devices: dict[str, Device] = {}
-        self.keeper = Keeper(engine, config, store)
+        self.checkpointer = Checkpointer(engine, config, store)
         self.health = Health()
         self.summary: MapSummary | None = None
         self.steps = Durations()
@@ -83,12 +83,12 @@ class LiveLoop:
     def begin(self, time_s: float) -> None:
         """Open the session, no later than the first event, and resume from a checkpoint if there is one."""
         self.handle(Session(time_s, to_tables(self.config)))
-        for event in self.keeper.resume(time_s):
+        for event in self.checkpointer.resume(time_s):
             self.handle(event)
         self._report_health(time.monotonic())
 
     def run(self) -> None:
-        """Until `stop`. If the engine raises, its state is in doubt, so the last checkpoint is left as it is."""
+        """Until `stop`. If the engine raises, its state may be corrupt, so the last checkpoint is left as it is."""
         try:
             with _tuned_for_latency():
                 while not self._stopping:
@@ -97,7 +97,7 @@ class LiveLoop:
         finally:
             self.inbox.close()
             self._summariser.close()
-            self.keeper.worker.close()
+            self.checkpointer.worker.close()
 
     def stop(self) -> None:
         """Safe in a signal handler: it takes no lock."""
@@ -113,7 +113,7 @@ class LiveLoop:
         if now_s >= self._pose_due_s:
             self._ask_for_pose(now_s)
         self._answer_calls()
-        self.keeper.tend(now_s)
+        self.checkpointer.save_if_due(now_s)
         if now_s >= self._summary_due_s and self._begin_summary():
             self._summary_due_s = now_s + max(SUMMARY_EVERY_S, self._summariser.last_duration_s / SUMMARY_DUTY)
         if now_s >= self.health.time_s + HEALTH_EVERY_S:
@@ -126,12 +126,12 @@ class LiveLoop:
         estimate = self.engine.step(event)
         self._event_time_s = max(self._event_time_s, event.time_s)
         if isinstance(event, Start):
-            self.keeper.placed()
+            self.checkpointer.restart_speed_estimate()
         if estimate is None:
             return
         step_s = time.perf_counter() - began_s
         self.link.publish_pose(estimate, step_s)
-        self.keeper.observe(estimate)
+        self.checkpointer.observe(estimate)
         now_s = time.monotonic()
         if isinstance(event, Sample) and not event.values:
             self._pose_due_s = now_s + POSE_EVERY_S
@@ -161,7 +161,7 @@ class LiveLoop:
         def apply() -> None:
             self.handle(make_event(self._event_time_s))
             self.handle(Sample(self._event_time_s, {}))
-            self.keeper.hurry()
+            self.checkpointer.save_soon()
 
         self.call(apply)
 
@@ -192,8 +192,8 @@ class LiveLoop:
         counts: Counter[str] = Counter()
         for part in self._counting:
             counts.update(dict(part.counts))  # copied in one go, since another thread may be adding a key
-        keeper = self.keeper
-        warnings = [*self.engine.warnings(), *keeper.warnings(), *self.link.warnings()]
+        checkpointer = self.checkpointer
+        warnings = [*self.engine.warnings(), *checkpointer.warnings(), *self.link.warnings()]
         self.health = Health(
             time_s=now_s,
             uptime_s=now_s - self._began_s,
@@ -202,12 +202,12 @@ class LiveLoop:
             timing={
                 "step": self.steps.report(),
                 "summary": self._summariser.durations.report(),
-                "checkpoint": keeper.worker.durations.report(),
+                "checkpoint": checkpointer.worker.durations.report(),
             },
             devices={name: device.status() for name, device in self.devices.items()},
             checkpoints={
-                "age_s": None if keeper.saved_s is None else now_s - keeper.saved_s,
-                "bytes_written": keeper.store.bytes_written,
+                "age_s": None if checkpointer.saved_s is None else now_s - checkpointer.saved_s,
+                "bytes_written": checkpointer.store.bytes_written,
             },
         )
         self.link.publish_health(self.health.message())
@@ -223,7 +223,7 @@ class LiveLoop:
             self.handle(event)
         self._ask_for_pose(time.monotonic())
         self.engine.flush()
-        self.keeper.finish()
+        self.checkpointer.finish()
         if self._summariser.wait(FINAL_SUMMARY_S) and self._begin_summary():
             self._summariser.wait(FINAL_SUMMARY_S)
         self._report_health(time.monotonic())

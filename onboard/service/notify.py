@@ -68,5 +68,5 @@ class Notifier:
 
     def _send(self, message: str) -> None:
         if self._socket is not None:
-            with contextlib.suppress(OSError):  # a full socket must not stall the loop, and the next beat follows
+            with contextlib.suppress(OSError):  # a full socket must not stall the loop, and the next message follows
                 self._socket.sendto(message.encode(), self._address)

@@ -39,8 +39,8 @@ def serve(config_paths: Sequence[Path]) -> None:
     """Run until SIGTERM or SIGINT."""
     heap.fix_thresholds()
     with contextlib.ExitStack() as stack:
-        stopper = _Stopper()
-        stack.enter_context(on_stop_signals(stopper.on_signal))
+        stop_handler = _StopHandler()
+        stack.enter_context(on_stop_signals(stop_handler.on_signal))
         notifier = stack.enter_context(contextlib.closing(Notifier()))
         journal = stack.enter_context(Journal().installed())
         try:
@@ -49,7 +49,7 @@ def serve(config_paths: Sequence[Path]) -> None:
         except (InputError, RunError) as error:
             notifier.status(str(error))
             raise
-        stopper.watch(loop)
+        stop_handler.watch(loop)
         notifier.ready()
         log.info("ready")
         loop.run()
@@ -59,7 +59,7 @@ def serve(config_paths: Sequence[Path]) -> None:
 def _assemble(paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Notifier, journal: Journal) -> LiveLoop:
     config = load_robot_config(paths)
     state_dir = config.state.folder() or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fieldslap-")))
-    stack.enter_context(_claim(state_dir))
+    stack.enter_context(_lock_state_dir(state_dir))
     inbox = Inbox()
     stack.enter_context(kernel_cache.prepared())
     try:
@@ -85,7 +85,7 @@ def _assemble(paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Noti
         stack.callback(device.close)
     stack.callback(inbox.close)
     kernel_cache.with_rebuild(engine.warm_up)
-    kernel_cache.seal()
+    kernel_cache.record_checksums()
 
     loop = LiveLoop(config, engine, link, CheckpointStore(state_dir), inbox, notifier, [journal])
     loop.add_device("board", board)
@@ -114,7 +114,7 @@ def _open_consoles(loop: LiveLoop, journal: Journal, socket_dir: Path, stack: co
 
 
 @contextlib.contextmanager
-def _claim(state_dir: Path) -> Iterator[None]:
+def _lock_state_dir(state_dir: Path) -> Iterator[None]:
     """Lock the folder itself, which works on a read-only disk too: two services would overwrite each other's map."""
     with contextlib.ExitStack() as stack:
         try:
@@ -126,11 +126,11 @@ def _claim(state_dir: Path) -> Iterator[None]:
         except BlockingIOError:
             raise RunError(f"{state_dir}: another `fieldslap run` is using this [state] dir") from None
         except OSError as error:
-            log.warning("cannot use %s: %s; nothing is saved until that is mended", state_dir, error.strerror)
+            log.warning("cannot use %s: %s; nothing is saved until that is fixed", state_dir, error.strerror)
         yield
 
 
-class _Stopper:
+class _StopHandler:
     """A signal ends a slow start at once, and asks a running loop to save and stop."""
 
     def __init__(self) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from hostlink.model.events import Session
 from onboard.config import load_config
 from onboard.engine import Engine
-from onboard.service.checkpoints.checkpointer import Keeper
+from onboard.service.checkpoints.checkpointer import Checkpointer
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.sim.room import FIELDS
 from onboard.sim.simulation import Scenario, Simulation
@@ -24,14 +24,14 @@ def written_bytes(simulation, folder):
     """Leaving out the first checkpoint, which a start writes once."""
     config = load_config([], simulation.tables())
     engine, store = Engine(config), CheckpointStore(folder)
-    keeper, due_s, first_bytes = Keeper(engine, config, store), 0.0, 0
+    checkpointer, due_s, first_bytes = Checkpointer(engine, config, store), 0.0, 0
     engine.step(Session(0.0, simulation.tables()))
     for event in simulation.events():
         if engine.step(event) and event.time_s >= due_s:
             due_s += config.state.checkpoint_interval
-            assert keeper.save_now() and keeper.worker.wait(600) and not keeper.warnings()
+            assert checkpointer.save_now() and checkpointer.worker.wait(600) and not checkpointer.warnings()
             first_bytes = first_bytes or store.bytes_written
-    keeper.worker.close()
+    checkpointer.worker.close()
     return store.bytes_written - first_bytes
 
 

@@ -37,7 +37,7 @@ LARGEST_NUMBER = 1e15  # past this a square overflows the estimator's sums; logg
 _HEAD_LINES = 400  # looked at before the first row is given, to settle the separator and the decimal mark
 _LINES_IN_A_CELL = 20
 _WARNINGS_A_CAUSE = 3
-_ROWS_TO_JUDGE_BY = 20
+_MIN_ROWS_TO_COMPARE = 20
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 
 
@@ -131,9 +131,9 @@ class TableReader(Closable):
                 if self._counts is None:
                     raise self.error(str(fault)) from None
                 bad, first_fault = bad + 1, first_fault or self.error(str(fault))
-                if bad > good + _ROWS_TO_JUDGE_BY:
+                if bad > good + _MIN_ROWS_TO_COMPARE:
                     break
-                self.skip("bad row", str(fault), quiet=not good)  # the error below may yet speak for them all
+                self.skip("bad row", str(fault), quiet=not good)  # the error below may yet cover them all
             else:
                 if not good and first_fault:
                     self._warn("%s; skipped", first_fault)
@@ -234,15 +234,15 @@ class TableReader(Closable):
             return False
         cell = cells[column.index]
         if not cell:
-            return column.required or (len(earlier) >= _ROWS_TO_JUDGE_BY and all(earlier))
+            return column.required or (len(earlier) >= _MIN_ROWS_TO_COMPARE and all(earlier))
         if cell[-1] in ".,+-eE" and not any(other.endswith(cell[-1]) for other in earlier):
             return len(earlier) > 0 and cell.lower() not in MISSING
         filled = [other for other in earlier if other]
-        if len(filled) < _ROWS_TO_JUDGE_BY:
+        if len(filled) < _MIN_ROWS_TO_COMPARE:
             return False
         if max(map(_decimals, filled)) < 0:  # whole numbers, such as ticks: a cut leaves a tenth or less
-            recent = [abs(int(other)) for other in (*filled[-_ROWS_TO_JUDGE_BY:], cell) if _WHOLE.fullmatch(other)]
-            return len(recent) > _ROWS_TO_JUDGE_BY and 0 < 5 * recent[-1] < min(recent[:-1])
+            recent = [abs(int(other)) for other in (*filled[-_MIN_ROWS_TO_COMPARE:], cell) if _WHOLE.fullmatch(other)]
+            return len(recent) > _MIN_ROWS_TO_COMPARE and 0 < 5 * recent[-1] < min(recent[:-1])
         return _decimals(cell) < min(map(_decimals, filled))
 
     def _parse(self, cells: list[str]) -> dict[str, Any]:

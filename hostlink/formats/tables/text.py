@@ -64,7 +64,7 @@ class TextLines:
                 line += self._file.readline(MAX_LINE_CHARS - len(line))
             if "\0" in line:  # what a power cut leaves in place of unwritten blocks
                 line = line.replace("\0", "")
-            yield number, line if line.isascii() else self._mend(line)
+            yield number, line if line.isascii() else self._decode_legacy(line)
 
     def bytes_read(self) -> int:
         return self.size if self._raw.closed or not self._raw.seekable() else self._raw.tell()
@@ -72,7 +72,7 @@ class TextLines:
     def close(self) -> None:
         self._file.close()
 
-    def _mend(self, line: str) -> str:
+    def _decode_legacy(self, line: str) -> str:
         try:
             line.encode()
         except UnicodeEncodeError:

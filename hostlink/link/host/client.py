@@ -8,7 +8,7 @@ from typing import Self
 from hostlink.cleanup import Closable
 from hostlink.link.host.connection import MALFORMED_MESSAGES, Connection
 from hostlink.link.host.live import LiveState
-from hostlink.link.host.stream_sync import Follower, Requester
+from hostlink.link.host.stream_sync import Requester, StreamSync
 from hostlink.link.protocol.messages import Closing, Done, GetPanorama, Hello, Panorama, Poses, Records, Reply
 from hostlink.model.estimates import Estimate
 from hostlink.recording.records import Malformed, decode_pose
@@ -34,7 +34,7 @@ class RobotClient(Closable):
         self._wants_panorama = panorama
         self.state = LiveState()
         self._requester = Requester(self._connection)
-        self._follower = Follower("poses", self._connection, self._keep_pose, self._count_lost)
+        self._sync = StreamSync("poses", self._connection, self._keep_pose, self._count_lost)
         self._poses: deque[Estimate] = deque(maxlen=MAX_UNTAKEN_POSES)
         self._new_poses = threading.Event()
         self._log_id: str | None = None
@@ -99,17 +99,17 @@ class RobotClient(Closable):
         match message:
             case Hello():
                 self._requester.reset()
-                self._follower.on_hello(message)
+                self._sync.on_hello(message)
                 self._held_panorama = 0
                 if message.log_id != self._log_id:
                     self._log_id = message.log_id
                     first = max(message.next_pose - self._history, 0)
-                    self._follower.restart(Position(message.session, first), roughly=True)
+                    self._sync.restart(Position(message.session, first), roughly=True)
             case Poses():
-                self._follower.on_live(message)
+                self._sync.on_live(message)
             case Records(stream="poses"):
                 self._requester.answered(message.more)
-                self._follower.on_records(message)
+                self._sync.on_records(message)
             case Panorama():
                 self._requester.answered()
                 if message.jpeg:
@@ -123,7 +123,7 @@ class RobotClient(Closable):
         if self._wants_panorama and time.monotonic() >= self._panorama_due_s:
             self._panorama_due_s = time.monotonic() + PANORAMA_INTERVAL_S
             self._requester.ask(GetPanorama(self._held_panorama))
-        elif request := self._follower.request(self._requester.batch_bytes, poll_s=None):
+        elif request := self._sync.request(self._requester.batch_bytes, poll_s=None):
             self._requester.ask(request)
 
     def _keep_pose(self, _: Position, record: bytes) -> None:

@@ -17,7 +17,7 @@ from hostlink.model.errors import InputError
 from hostlink.recording.records import Malformed
 
 MALFORMED_MESSAGES = "malformed messages"
-SILENCE_S = 10.0  # a live robot speaks every 2 s
+SILENCE_S = 10.0  # a live robot sends every 2 s
 CONNECT_TIMEOUT_S = 3.5
 RETRY_S, REFUSED_RETRY_S = 0.25, 2.0
 FAILURES_IN_A_ROW = 3
@@ -41,7 +41,7 @@ class Connection:
         self.problem = "no answer yet"
         self.refusal: str | None = None  # a problem that waiting will not cure
         self.heard_s: float | None = None
-        self.trickled_s = -math.inf  # when part of a long message last came
+        self.partial_received_s = -math.inf  # when part of a long message last came
         self.received_bytes = 0
         self.counts: Counter[str] = Counter()
         self._live = live
@@ -51,7 +51,7 @@ class Connection:
             raise InputError(f"{self.address}: this host is not paired with it{others}; {how_to_pair(self.address)}")
         self._sockets: tuple[zmq.Socket[bytes], zmq.Socket[bytes]] | None = None
         self._retry_at_s = self._active_s = 0.0
-        self._shaken = False
+        self._handshake_done = False
         self._descriptor = -1
         self._tcp_bytes: int | None = None
         self._hang_ups = self._quick_failures = self._failed_handshakes = 0
@@ -87,7 +87,7 @@ class Connection:
             self._tcp_bytes = None
             return replies
         self._read_events()
-        self._look_for_trickle()
+        self._check_partial_message()
         if self._sockets and time.monotonic() - self._active_s > SILENCE_S:
             self._drop("no answer" if self.heard_s is None else "out of reach", retry_s=0)
         return []
@@ -117,17 +117,17 @@ class Connection:
             dealer.curve_publickey = self._pairing.host_public
             dealer.curve_secretkey = self._pairing.host_secret
         self._sockets = (dealer, dealer.get_monitor_socket(_EVENTS))
-        self._active_s, self._shaken = time.monotonic(), False
+        self._active_s, self._handshake_done = time.monotonic(), False
         dealer.connect(f"tcp://{self.address}")
         dealer.send(messages.encode(Subscribe(PROTOCOL_VERSION, self._live)), zmq.NOBLOCK)
 
-    def _look_for_trickle(self) -> None:
+    def _check_partial_message(self) -> None:
         """On a bad link one camera frame can outlast SILENCE_S, and reconnecting would only begin it again."""
         if self.hello and (now_s := time.monotonic()) - self._active_s > SILENCE_S / 3:
             with borrowed(self._descriptor) as connection:
                 before, self._tcp_bytes = self._tcp_bytes, received_bytes(connection) if connection else None
                 if before is not None and self._tcp_bytes != before:
-                    self._active_s = self.trickled_s = now_s
+                    self._active_s = self.partial_received_s = now_s
 
     def _drop(self, problem: str, retry_s: float = RETRY_S) -> None:
         self.close()
@@ -151,7 +151,7 @@ class Connection:
                 self.counts[MALFORMED_MESSAGES] += 1
                 continue
             if isinstance(reply, Refused | Hello):
-                self._greet(reply)
+                self._on_hello(reply)
             if self.hello:
                 self.heard_s = self._active_s = time.monotonic()
                 replies.append(reply)
@@ -159,7 +159,7 @@ class Connection:
                 break
         return replies
 
-    def _greet(self, reply: Hello | Refused) -> None:
+    def _on_hello(self, reply: Hello | Refused) -> None:
         if isinstance(reply, Refused) and reply.cause == "busy":
             self._drop("the robot has too many hosts", REFUSED_RETRY_S)
         elif isinstance(reply, Refused):
@@ -185,21 +185,21 @@ class Connection:
                     if connection:
                         retry_promptly(connection)
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
-                self._shaken = True
+                self._handshake_done = True
             elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 self._refuse(
                     f"the robot does not know this host, or has revoked its pairing; {how_to_pair(self.address)}"
                 )
             elif event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
                 self._refuse(self._mismatch())
-            elif self._shaken:
+            elif self._handshake_done:
                 self._drop("the robot hung up")
             else:
                 self._explain_hang_up()
 
     def _explain_hang_up(self) -> None:
         """A robot just hangs up when its key is not the one that we hold, but so does a tunnel to nothing."""
-        if not _speaks_zeromq(self.address):
+        if not _is_zeromq(self.address):
             self._hang_ups, self._failed_handshakes = self._hang_ups + 1, 0
             self._drop("no robot is behind that port; is `fieldslap run` running there?")
             return
@@ -216,7 +216,7 @@ class Connection:
         return f"the pairing stored here is not this robot's; {how_to_pair(self.address)}{unpaired}"
 
 
-def _speaks_zeromq(address: Address) -> bool:
+def _is_zeromq(address: Address) -> bool:
     try:
         with socket.create_connection(address, timeout=1.0) as probe:
             return probe.recv(1) == b"\xff"  # how its greeting begins

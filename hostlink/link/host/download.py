@@ -10,7 +10,7 @@ from pathlib import Path
 
 from hostlink.link.host.connection import MALFORMED_MESSAGES, Connection
 from hostlink.link.host.live import LiveState
-from hostlink.link.host.stream_sync import Follower, Requester
+from hostlink.link.host.stream_sync import Requester, StreamSync
 from hostlink.link.protocol.messages import (
     Closing,
     Done,
@@ -41,7 +41,7 @@ FIRST_ANSWER_S = 10.0
 logger = logging.getLogger(__name__)
 
 
-class _Ending:
+class _FinalSync:
     """The last exchange with a robot: learn where its streams end, then fetch up to there, and the exact map."""
 
     def __init__(self) -> None:
@@ -53,16 +53,16 @@ class _Ending:
 class Download:
     """`run` is for a thread of its own. Other threads may read the public attributes, and set the two stop flags."""
 
-    def __init__(self, connection: Connection, out_dir: Path, inputs: bool, patience_s: float) -> None:
+    def __init__(self, connection: Connection, out_dir: Path, inputs: bool, wait_s: float) -> None:
         self.connection = connection
         self.out_dir = out_dir
         self.state = LiveState()
         self.stop = False  # fetch what is left, then end
         self.stop_now = False
         self.counts: Counter[str] = Counter()
-        self.complete = False  # it holds all that the robot had when they last spoke
+        self.complete = False  # it holds all that the robot had at their last contact
         self.failure: Exception | None = None
-        self._patience_s = patience_s
+        self._wait_s = wait_s
         self._folder = out_dir / FOLDER_NAME
         self._made = [path for path in (self._folder, *self._folder.parents) if not path.exists()]
         try:
@@ -74,11 +74,11 @@ class Download:
         self._origin = max(origins, key=lambda origin: origin.order, default=None)
         self._requester = Requester(connection)
         names: tuple[FetchedStream, ...] = ("poses", "inputs") if inputs else ("poses",)
-        self._followers = {
-            name: Follower(name, connection, partial(self._write, name), partial(self._lost, name)) for name in names
+        self._syncs = {
+            name: StreamSync(name, connection, partial(self._write, name), partial(self._lost, name)) for name in names
         }
-        self._following: str | None = None
-        self._ending: _Ending | None = None
+        self._synced_log_id: str | None = None
+        self._final: _FinalSync | None = None
         self._progress_s = self._map_due_s = self._health_due_s = -math.inf
         self._kept_revision = 0
 
@@ -88,7 +88,7 @@ class Download:
 
     @property
     def catching_up(self) -> list[str]:
-        return [name for name, follower in self._followers.items() if follower.is_behind]
+        return [name for name, sync in self._syncs.items() if sync.is_behind]
 
     @property
     def is_empty(self) -> bool:
@@ -97,9 +97,9 @@ class Download:
     def run(self) -> None:
         try:
             for stream in self._streams.values():
-                stream.mend_last()
+                stream.repair_last()
             self._follow()
-            self._followers["poses"].give_up_waiting()
+            self._syncs["poses"].give_up_waiting()
             self._keep_summaries(last=True)
         except Exception as error:  # for the main thread, which still finishes the other robots
             self.failure = error
@@ -131,7 +131,7 @@ class Download:
             now_s = time.monotonic()
             if self.stop:
                 stopped_s = stopped_s or now_s
-                self._ending = self._ending or _Ending()
+                self._final = self._final or _FinalSync()
                 if self.complete or self.connection.is_shut or now_s > self._give_up_s(stopped_s):
                     return
             self._ask()
@@ -144,103 +144,103 @@ class Download:
     def _give_up_s(self, stopped_s: float) -> float:
         """Poses and the map are awaited while they keep coming. Inputs are not, since frames can take hours."""
         if self.connection.heard_s is None:
-            return stopped_s + min(self._patience_s, FIRST_ANSWER_S)
-        return max(stopped_s, self._progress_s) + self._patience_s
+            return stopped_s + min(self._wait_s, FIRST_ANSWER_S)
+        return max(stopped_s, self._progress_s) + self._wait_s
 
     def _handle(self, message: Reply) -> None:
         match message:
             case Hello():
-                self._greet(message)
+                self._on_hello(message)
             case Poses():
-                self._followers["poses"].on_live(message)
-            case Records() if message.stream in self._followers:
+                self._syncs["poses"].on_live(message)
+            case Records() if message.stream in self._syncs:
                 self._requester.answered(message.more)
-                self._followers[message.stream].on_records(message)
+                self._syncs[message.stream].on_records(message)
             case Closing():
-                self._ending = self._ending or _Ending()
-            case Pong() if self._ending and not self._ending.marked and self._origin:
-                self._ending.marked, self._progress_s = True, time.monotonic()
-                for name, follower in self._followers.items():
+                self._final = self._final or _FinalSync()
+            case Pong() if self._final and not self._final.marked and self._origin:
+                self._final.marked, self._progress_s = True, time.monotonic()
+                for name, sync in self._syncs.items():
                     sequence = message.next_pose if name == "poses" else message.next_input
-                    follower.end = Position(self._origin.session, sequence)
-            case MapPart() if self._ending:
+                    sync.end = Position(self._origin.session, sequence)
+            case MapPart() if self._final:
                 self._requester.answered(was_full=True)
-                self._add_map_part(self._ending, message)
+                self._add_map_part(self._final, message)
         self.state.apply(message)
 
-    def _greet(self, hello: Hello) -> None:
+    def _on_hello(self, hello: Hello) -> None:
         last = self._origin
         self._requester.reset()
         if last is None or last.session != hello.session or last.log_id != hello.log_id:
             self._keep_summaries(last=True)
-            self._ending, self.complete = None, False
-            for follower in self._followers.values():
-                follower.end = None
-        elif self._ending:
-            self._ending.asked = False
+            self._final, self.complete = None, False
+            for sync in self._syncs.values():
+                sync.end = None
+        elif self._final:
+            self._final.asked = False
         generation = last.generation if last else 0
         if last and last.log_id != hello.log_id:
             if any(stream.holds(hello.log_id) for stream in self._streams.values()):
                 raise InputError(f"{self.out_dir}: has held another robot since this one; capture into a new folder")
-            self._followers["poses"].give_up_waiting()
+            self._syncs["poses"].give_up_waiting()
             generation += 1
             logger.warning("%s: its recording began afresh, or it is another robot", self.connection.address)
         elif last and hello.session < last.session:  # its card was restored, and its clock is behind too
-            self._followers["poses"].give_up_waiting()
-            generation, self._following = generation + 1, None
+            self._syncs["poses"].give_up_waiting()
+            generation, self._synced_log_id = generation + 1, None
         self._origin = Origin(hello.log_id, hello.session, generation)
-        for follower in self._followers.values():
-            if self._following != hello.log_id:
-                self._resume(follower, hello, generation)
-            follower.on_hello(hello)
-        self._following = hello.log_id
+        for sync in self._syncs.values():
+            if self._synced_log_id != hello.log_id:
+                self._resume(sync, hello, generation)
+            sync.on_hello(hello)
+        self._synced_log_id = hello.log_id
 
-    def _resume(self, follower: Follower, hello: Hello, generation: int) -> None:
-        stream, follower.config = self._streams[follower.stream], ""
+    def _resume(self, sync: StreamSync, hello: Hello, generation: int) -> None:
+        stream, sync.config = self._streams[sync.stream], ""
         if stream.origin is None or stream.origin.log_id != hello.log_id:
-            follower.restart(Position(0, 0))
+            sync.restart(Position(0, 0))
         elif stream.origin.generation != generation:
-            follower.restart(Position(hello.session, 0), roughly=True)
+            sync.restart(Position(hello.session, 0), roughly=True)
         else:
-            follower.restart(stream.end)
-            follower.config = stream.origin.config
+            sync.restart(stream.end)
+            sync.config = stream.origin.config
 
     def _ask(self) -> None:
-        ending, batch_bytes = self._ending, self._requester.batch_bytes
-        if ending and not ending.asked:
-            ending.asked = self.connection.send(Ping(0.0))
+        final, batch_bytes = self._final, self._requester.batch_bytes
+        if final and not final.asked:
+            final.asked = self.connection.send(Ping(0.0))
         if self.complete or not self._requester.is_free():
             return
-        if poses := self._followers["poses"].request(batch_bytes, poll_s=None):
+        if poses := self._syncs["poses"].request(batch_bytes, poll_s=None):
             self._requester.ask(poses)
-        elif ending and not ending.has_map:
-            self._requester.ask(GetMap(ending.map_revision, len(ending.map_bytes), batch_bytes))
-        elif "inputs" in self._followers and (inputs := self._followers["inputs"].request(batch_bytes, INPUTS_POLL_S)):
+        elif final and not final.has_map:
+            self._requester.ask(GetMap(final.map_revision, len(final.map_bytes), batch_bytes))
+        elif "inputs" in self._syncs and (inputs := self._syncs["inputs"].request(batch_bytes, INPUTS_POLL_S)):
             self._requester.ask(inputs)
-        elif ending and all(follower.is_finished for follower in self._followers.values()):
+        elif final and all(sync.is_finished for sync in self._syncs.values()):
             self.complete = True
             self.connection.send(Done())
 
-    def _add_map_part(self, ending: _Ending, part: MapPart) -> None:
+    def _add_map_part(self, final: _FinalSync, part: MapPart) -> None:
         if part.offset == 0:
-            ending.map_revision, ending.map_bytes = part.revision, bytearray()
-        ending.has_map = True  # a robot that sends nonsense is not asked again
-        if part.offset != len(ending.map_bytes) or part.total > records.MAX_MAP_BYTES or (part.total and not part.data):
+            final.map_revision, final.map_bytes = part.revision, bytearray()
+        final.has_map = True  # a robot that sends nonsense is not asked again
+        if part.offset != len(final.map_bytes) or part.total > records.MAX_MAP_BYTES or (part.total and not part.data):
             raise Malformed("the map's parts do not fit together")
-        ending.map_bytes += part.data
+        final.map_bytes += part.data
         self._progress_s = time.monotonic()
-        if len(ending.map_bytes) < part.total:
-            ending.has_map = False
+        if len(final.map_bytes) < part.total:
+            final.has_map = False
         elif part.total:
-            data, ending.map_bytes = bytes(ending.map_bytes), bytearray()
+            data, final.map_bytes = bytes(final.map_bytes), bytearray()
             if not isinstance(record := records.decode_map_or_health(data), MapRecord):
                 raise Malformed("not a map")
             self._append_summary(record.time_s, data)
-            ending.kept_map = True
+            final.kept_map = True
 
     def _keep_summaries(self, last: bool) -> None:
         state, now_s = self.state, time.monotonic()
-        if self._ending and self._ending.kept_map:  # the exact map stays the last
+        if self._final and self._final.kept_map:  # the exact map stays the last
             self._kept_revision = state.map_revision
         elif state.map and state.map_revision != self._kept_revision and (last or now_s >= self._map_due_s):
             data = records.encode_map(time_s := state.map_time_s or 0.0, state.map, exact=False)
@@ -266,10 +266,10 @@ class Download:
         except Malformed:
             self.counts[MALFORMED_RECORDS] += 1
             return
-        follower = self._followers[name]
+        sync = self._syncs[name]
         if isinstance(record, Session):
-            follower.config = records.config_json(record)
-        origin = Origin(self._origin.log_id, position.session, self._origin.generation, follower.config)
+            sync.config = records.config_json(record)
+        origin = Origin(self._origin.log_id, position.session, self._origin.generation, sync.config)
         self._streams[name].append(origin, kind_in(data), Record(position.sequence, record.time_s, data))
         if name == "poses":
             self._progress_s = time.monotonic()

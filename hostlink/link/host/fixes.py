@@ -84,13 +84,13 @@ class FixSender(Closable):
         if len(self._queue) >= MAX_QUEUED_FIXES:
             return self._count("not sent: too many at once")
         self._queue.append((time.monotonic() - age_s, float(x_m), float(y_m), float(sigma_m)))
-        self._rouse()
+        self._wake_thread()
         return True
 
     def close(self) -> None:
-        """Waits a moment for the robot's word on the last fixes, so that `counts` is final."""
+        """Waits a moment for the robot to acknowledge the last fixes, so that `counts` is final."""
         self._close_by_s, self._ping_due_s = time.monotonic() + CLOSING_WAIT_S, 0.0
-        self._rouse()
+        self._wake_thread()
         self._thread.join()
         self._wake.close()
         self._waker.close()
@@ -127,7 +127,7 @@ class FixSender(Closable):
             self._counts[cause] += count
         return False
 
-    def _rouse(self) -> None:
+    def _wake_thread(self) -> None:
         with contextlib.suppress(OSError):  # full, so it is awake already
             self._waker.send(b"!")
 

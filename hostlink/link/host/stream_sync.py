@@ -24,7 +24,7 @@ class Requester:
         self._asked_s: float | None = None
 
     def is_free(self) -> bool:
-        if self._connection.hello and self._asked_s is not None and self._is_forgotten(self._asked_s):
+        if self._connection.hello and self._asked_s is not None and self._has_timed_out(self._asked_s):
             self._asked_s = None
             self._connection.reconnect("the robot left a request unanswered")
         return self._asked_s is None and self._connection.hello is not None
@@ -42,15 +42,15 @@ class Requester:
                 self.batch_bytes = min(self.batch_bytes * 2, MAX_BATCH_BYTES)
         self._asked_s = None
 
-    def _is_forgotten(self, asked_s: float) -> bool:
-        return time.monotonic() - max(asked_s, self._connection.trickled_s) > REPLY_TIMEOUT_S
+    def _has_timed_out(self, asked_s: float) -> bool:
+        return time.monotonic() - max(asked_s, self._connection.partial_received_s) > REPLY_TIMEOUT_S
 
     def reset(self) -> None:
         self._asked_s, self.batch_bytes = None, min(self.batch_bytes, FIRST_BATCH_BYTES)
 
 
-class Follower:
-    """Follows one stream. `deliver` gets each record's place and bytes; `lost` the numbers that the robot lacks."""
+class StreamSync:
+    """Copies one stream. `deliver` gets each record's place and bytes; `lost` the numbers that the robot lacks."""
 
     def __init__(
         self,

@@ -17,12 +17,12 @@ NOT_PAIRED = "connections refused: not paired"
 
 
 @dataclass(slots=True)
-class _Visitor:
+class _TcpConnection:
     ends: tuple[object, object]
     received_bytes: int | None = 0  # when it last gave a whole message; None if that was just now
 
 
-class Doorman:
+class ConnectionLimiter:
     """Knows each connection by ZeroMQ's descriptor for it."""
 
     def __init__(self, router: zmq.Socket[bytes], counts: Counter[str]) -> None:
@@ -30,28 +30,28 @@ class Doorman:
         self.monitor = router.get_monitor_socket(events)
         self._router = router
         self._counts = counts
-        self._visitors: dict[int, _Visitor] = {}  # oldest first
+        self._connections: dict[int, _TcpConnection] = {}  # oldest first
 
     def __len__(self) -> int:
-        return len(self._visitors)
+        return len(self._connections)
 
     def heard(self, descriptor: int) -> None:
-        if visitor := self._visitors.get(descriptor):
-            visitor.received_bytes = None
+        if tracked := self._connections.get(descriptor):
+            tracked.received_bytes = None
 
-    def tend(self, subscribed: Container[int]) -> None:
+    def enforce(self, subscribed: Container[int]) -> None:
         self._read_events()
-        strangers = [descriptor for descriptor in self._visitors if descriptor not in subscribed]
-        surplus = strangers[: max(len(self._visitors) - MAX_CONNECTIONS, 0)]
-        for descriptor, visitor in list(self._visitors.items()):
+        unsubscribed = [descriptor for descriptor in self._connections if descriptor not in subscribed]
+        surplus = unsubscribed[: max(len(self._connections) - MAX_CONNECTIONS, 0)]
+        for descriptor, tracked in list(self._connections.items()):
             with borrowed(descriptor) as connection:
-                if connection is None or _ends(connection) != visitor.ends:  # closed, and its number used again
-                    del self._visitors[descriptor]
+                if connection is None or _ends(connection) != tracked.ends:  # closed, and its number used again
+                    del self._connections[descriptor]
                 elif descriptor in surplus:
                     self._cut(descriptor, connection, "too many connections")
-                elif visitor.received_bytes is None:
-                    visitor.received_bytes = received_bytes(connection)
-                elif received_bytes(connection) - visitor.received_bytes > MAX_UNREAD_BYTES:
+                elif tracked.received_bytes is None:
+                    tracked.received_bytes = received_bytes(connection)
+                elif received_bytes(connection) - tracked.received_bytes > MAX_UNREAD_BYTES:
                     self._cut(descriptor, connection, "a message without end")
 
     def close(self) -> None:
@@ -59,7 +59,7 @@ class Doorman:
         self._router.disable_monitor()
 
     def _cut(self, descriptor: int, connection: socket.socket, cause: str) -> None:
-        del self._visitors[descriptor]
+        del self._connections[descriptor]
         self._counts[f"connections cut: {cause}"] += 1
         connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))  # reset, keeping nothing
         connection.shutdown(socket.SHUT_RDWR)
@@ -73,11 +73,11 @@ class Doorman:
             if report["event"] == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
                 self._counts[NOT_PAIRED] += 1
                 continue
-            self._visitors.pop(descriptor, None)
+            self._connections.pop(descriptor, None)
             if report["event"] == zmq.EVENT_ACCEPTED:
                 with borrowed(descriptor) as connection:
                     if connection and (ends := _ends(connection)) and _is_ours(ends[0], report["endpoint"]):
-                        self._visitors[descriptor] = _Visitor(ends)
+                        self._connections[descriptor] = _TcpConnection(ends)
 
 
 def _ends(connection: socket.socket) -> tuple[object, object] | None:

@@ -27,7 +27,7 @@ BUDGET_MARGIN = 0.92  # for the handshake, the host's requests and the last mess
 AUTO_BYTES_S_A_CELL, AUTO_BYTES_S = 0.55, (550.0, 32_000.0)
 
 
-class Bucket:
+class TokenBucket:
     """A token bucket that can go into debt, so a message of any size passes and the average still holds."""
 
     def __init__(self, rate_bytes_s: float, now_s: float) -> None:
@@ -51,13 +51,13 @@ class Peer:
         self.key = b""
         self.descriptor = -1
         self.request: Fetch | GetMap | GetPanorama | None = None
-        self.bulk = Bucket(settings.bulk_budget, now_s)
+        self.bulk = TokenBucket(settings.bulk_budget, now_s)
         self.recording = False  # it has fetched, so a closing robot waits for it
         self.fix_tally = [0, 0]  # taken, refused
         self.sent_s = now_s
         self._send = send
         self._budget_bytes_s = settings.budget
-        self._bucket = Bucket(BUDGET_MARGIN * settings.budget if settings.budget else AUTO_BYTES_S[0], now_s)
+        self._bucket = TokenBucket(BUDGET_MARGIN * settings.budget if settings.budget else AUTO_BYTES_S[0], now_s)
         self._now_s = now_s
         self._next_pose = next_pose
         self._pose_bytes_s = 0.0
@@ -80,7 +80,7 @@ class Peer:
         return sent
 
     def push(self, published: Published, now_s: float) -> None:
-        """Send what is due, in order of worth: poses, health, the map, then the hypotheses' weights."""
+        """Send what is due, in order of priority: poses, health, the map, then the hypotheses' weights."""
         self._pose_bytes_s *= math.exp((self._now_s - now_s) / 5)
         self._now_s = now_s
         self._bucket.fill(now_s)

@@ -16,7 +16,7 @@ from hostlink.link.protocol.keys import RobotKeys
 from hostlink.link.protocol.messages import Done, Fetch, GetMap, GetPanorama, Ping, Request, SendFix, Subscribe, encode
 from hostlink.link.protocol.settings import Address, LinkSettings
 from hostlink.link.protocol.tcp import retry_promptly
-from hostlink.link.robot.connection_limiter import NOT_PAIRED, Doorman
+from hostlink.link.robot.connection_limiter import NOT_PAIRED, ConnectionLimiter
 from hostlink.link.robot.peer import Peer
 from hostlink.link.robot.published import Published
 from hostlink.model.errors import InputError, RunError
@@ -63,10 +63,10 @@ class Server:
         self.address = Address(*listener.getsockname()[:2])
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._context.linger = 0
-        self._gate = self._context.socket(zmq.REP)
-        self._gate.bind(_ZAP_ENDPOINT)
+        self._authenticator = self._context.socket(zmq.REP)
+        self._authenticator.bind(_ZAP_ENDPOINT)
         self._socket = self._open_socket(listener, secret)
-        self._doorman = Doorman(self._socket, counts)
+        self._limiter = ConnectionLimiter(self._socket, counts)
         self._socket.bind(f"tcp://{self.address}")
         self._thread = threading.Thread(target=self._run, name="link", daemon=True)
         self._thread.start()
@@ -102,16 +102,16 @@ class Server:
     def _run(self) -> None:
         poller = zmq.Poller()
         poller.register(self._socket, zmq.POLLIN)
-        poller.register(self._gate, zmq.POLLIN)
-        poller.register(self._doorman.monitor, zmq.POLLIN)
+        poller.register(self._authenticator, zmq.POLLIN)
+        poller.register(self._limiter.monitor, zmq.POLLIN)
         while not self._finished():
-            ready = dict(poller.poll(_TICK_MS if self._peers or len(self._doorman) else _IDLE_TICK_MS))
+            ready = dict(poller.poll(_TICK_MS if self._peers or len(self._limiter) else _IDLE_TICK_MS))
             try:
-                if self._gate in ready:
+                if self._authenticator in ready:
                     self._answer_handshake()
                 if self._socket in ready:
                     self._read_requests()
-                self._doorman.tend({peer.descriptor for peer in self._peers.values()})
+                self._limiter.enforce({peer.descriptor for peer in self._peers.values()})
                 self._serve_peers()
             except Exception:  # the robot's mapping must outlive a fault in its telemetry
                 if not self._counts["link faults"]:
@@ -120,7 +120,7 @@ class Server:
                 self._peers.clear()
             if ready:
                 time.sleep(_PASS_S)
-        self._doorman.close()
+        self._limiter.close()
         self._context.destroy(linger=100)
 
     def _finished(self) -> bool:
@@ -129,10 +129,10 @@ class Server:
         if self._closing_at_s is None:
             self._closing_at_s = time.monotonic() + CLOSING_WAIT_S
             for peer in list(self._peers.values()):
-                self._say_closing(peer)
+                self._send_closing(peer)
         return time.monotonic() > self._closing_at_s or not any(peer.recording for peer in self._peers.values())
 
-    def _say_closing(self, peer: Peer) -> None:
+    def _send_closing(self, peer: Peer) -> None:
         if peer.live:
             peer.push_poses(self._published)
         peer.send(encode(messages.Closing()))
@@ -145,10 +145,12 @@ class Server:
 
     def _answer_handshake(self) -> None:
         """ZeroMQ asks whether to let a key in, by its authentication protocol (RFC 27)."""
-        version, request_id, _, source, _, mechanism, *credentials = self._gate.recv_multipart()
+        version, request_id, _, source, _, mechanism, *credentials = self._authenticator.recv_multipart()
         key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
         paired = key in self._paired_hosts()
-        self._gate.send_multipart([version, request_id, b"200" if paired else b"400", b"", key if paired else b"", b""])
+        self._authenticator.send_multipart(
+            [version, request_id, b"200" if paired else b"400", b"", key if paired else b"", b""]
+        )
         if not paired:
             if not self._counts[NOT_PAIRED]:
                 logger.warning("refused %s, which is not paired; see `fieldslap pair`", source.decode(errors="replace"))
@@ -160,7 +162,7 @@ class Server:
                 route, frame, *surplus = self._socket.recv_multipart(zmq.NOBLOCK, copy=False)
             except zmq.Again:
                 return
-            self._doorman.heard(descriptor := _descriptor_of(frame))
+            self._limiter.heard(descriptor := _descriptor_of(frame))
             if len(frame) > messages.MAX_REQUEST_BYTES:
                 self._counts["oversized requests"] += 1
                 continue
@@ -195,7 +197,7 @@ class Server:
             self._peers[route] = peer
             peer.send(encode(messages.Hello(messages.PROTOCOL_VERSION, origin.log_id, origin.session, next_pose)))
             if self._closing_at_s is not None:
-                self._say_closing(peer)
+                self._send_closing(peer)
 
     def _handle(self, peer: Peer, request: Request) -> None:
         match request:
@@ -230,7 +232,7 @@ class Server:
                 self._peers.pop(route).send(encode(messages.Refused("revoked")))
         for route, peer in list(self._peers.items()):
             peer.push(self._published, now_s)
-            if peer.request and peer.bulk.level_bytes > 0 and self._has_left(route):
+            if peer.request and peer.bulk.level_bytes > 0 and self._last_reply_is_sent(route):
                 self._answer(route, peer, peer.request)
             if now_s - peer.sent_s > DEAD_HOST_S:
                 self._counts["hosts dropped for not reading"] += 1
@@ -238,7 +240,7 @@ class Server:
         self._in_flight = {route: tracker for route, tracker in self._in_flight.items() if route in self._peers}
         self.over_budget = any(peer.over_budget for peer in self._peers.values())
 
-    def _has_left(self, route: bytes) -> bool:
+    def _last_reply_is_sent(self, route: bytes) -> bool:
         """One large reply at a time, so that live data never queues behind more, and memory stays small."""
         return route not in self._in_flight or self._in_flight[route].done
 

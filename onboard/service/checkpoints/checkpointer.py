@@ -12,7 +12,7 @@ from hostlink.model.estimates import Estimate, PoseState
 from hostlink.model.events import Carried, Event, Start
 from onboard.config import Config, configured_start
 from onboard.service.checkpoints.file import Arrays, PoseNote
-from onboard.service.checkpoints.store import CheckpointStore, Unfit
+from onboard.service.checkpoints.store import CheckpointStore, ConfigMismatch
 from onboard.service.worker import Worker
 
 if TYPE_CHECKING:
@@ -24,7 +24,7 @@ BOOT_ID = Path("/proc/sys/kernel/random/boot_id")
 MOVED_M = 0.01
 TURNED_RAD = 0.02
 SPEED_WINDOW_S = 1.0
-LONGEST_BLIND_S = 600.0
+LONGEST_UNTRACKED_S = 600.0
 RETRY_S = 1.0
 FINAL_WAIT_S = 10.0
 
@@ -37,7 +37,7 @@ def boot_id() -> str:
         return ""
 
 
-class Keeper:
+class Checkpointer:
     """Called on the loop's thread, which only ever takes a snapshot; a worker does the writing."""
 
     def __init__(self, engine: Engine, config: Config, store: CheckpointStore) -> None:
@@ -57,7 +57,7 @@ class Keeper:
         self._turn_rate_rad_s = 0.0
 
     def resume(self, time_s: float) -> list[Event]:
-        """Restore the engine if there is a checkpoint. Returns what to tell it, so that the recording has that too."""
+        """Restore the engine if there is a checkpoint. Returns the events that set its pose, to be recorded too."""
         start = self._config.start
         configured = configured_start(self._config, time_s)
         found = self.store.load(self._restore)
@@ -75,7 +75,7 @@ class Keeper:
             log.info("[start] has changed, so the robot begins there")
             return [configured]
         if not self._boot_id or note.boot_id != self._boot_id:
-            if self._config.state.after_reboot == "start" or not found:  # with no map, it has nothing to search
+            if self._config.state.after_reboot == "start" or not found:  # relocalisation needs a map
                 log.info("the computer has rebooted, and the robot begins at [start]")
                 return [configured]
             log.info("the computer has rebooted, so the pose is widened: the robot may have been carried")
@@ -99,18 +99,18 @@ class Keeper:
             self._turn_rate_rad_s = _angle_between(estimate.heading_rad, earlier.heading_rad) / span_s
         self._earlier = estimate
 
-    def placed(self) -> None:
+    def restart_speed_estimate(self) -> None:
         """The robot was put somewhere, so the jump in its pose is not speed."""
         self._earlier = None
 
-    def tend(self, now_s: float) -> None:
+    def save_if_due(self, now_s: float) -> None:
         if now_s >= self._due_s and self.worker.idle and self._begin_save():
             # The interval bounds what a crash can lose, so the time that a write takes comes out of it.
             self._due_s = now_s + max(self._interval_s / 4, self._interval_s - self.worker.last_duration_s)
         elif self._disk_fault:
             self._due_s = min(self._due_s, now_s + RETRY_S)
 
-    def hurry(self) -> None:
+    def save_soon(self) -> None:
         self._due_s = 0.0
 
     def save_now(self) -> bool:
@@ -181,7 +181,7 @@ class Keeper:
         try:
             self._engine.restore(arrays)
         except StateMismatch as error:
-            raise Unfit(str(error)) from error
+            raise ConfigMismatch(str(error)) from error
 
 
 def _is_moving(note: PoseNote) -> bool:
@@ -189,10 +189,10 @@ def _is_moving(note: PoseNote) -> bool:
 
 
 def _moved_since(note: PoseNote, until_s: float, time_s: float) -> Start:
-    """The saved pose, less sure by however far the robot could have driven with nobody counting."""
-    blind_s = min(max(until_s - note.monotonic_s, 0.0), LONGEST_BLIND_S) if _is_moving(note) else 0.0
-    sigma_m = math.hypot(note.sigma_m, note.speed_m_s * blind_s)
-    heading_sigma_rad = min(math.pi, math.hypot(note.heading_sigma_rad, note.turn_rate_rad_s * blind_s))
+    """The saved pose, its uncertainty widened by how far the robot could have driven since."""
+    untracked_s = min(max(until_s - note.monotonic_s, 0.0), LONGEST_UNTRACKED_S) if _is_moving(note) else 0.0
+    sigma_m = math.hypot(note.sigma_m, note.speed_m_s * untracked_s)
+    heading_sigma_rad = min(math.pi, math.hypot(note.heading_sigma_rad, note.turn_rate_rad_s * untracked_s))
     return Start(time_s, note.x_m, note.y_m, note.heading_rad, sigma_m, heading_sigma_rad)
 
 

@@ -103,7 +103,7 @@ class Encoder:
 
 
 def decode(data: bytes) -> Checkpoint:
-    """The file's last sound checkpoint."""
+    """The file's last intact checkpoint."""
     pieces, rest = _verify(memoryview(data))
     held: dict[str, Blocks] = {}
     while True:

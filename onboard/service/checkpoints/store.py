@@ -15,8 +15,7 @@ import msgspec
 import numpy as np
 
 from hostlink.formats.atomic import PARTIAL_SUFFIX, write_and_close, write_atomically
-from onboard.service.checkpoints import file as checkpoint_file
-from onboard.service.checkpoints.file import Arrays, Damaged, Encoder, PoseNote, TooNew
+from onboard.service.checkpoints.file import VERSION, Arrays, Damaged, Encoder, PoseNote, TooNew, decode
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +25,7 @@ CURRENT_NAME = re.compile(r"map-(\d{10})\.ckpt")
 RESTORE_NAME = "restore.ckpt"
 
 
-class Unfit(Exception):
+class ConfigMismatch(Exception):
     """A whole checkpoint that does not match the config."""
 
 
@@ -56,7 +55,7 @@ class CheckpointStore:
         self._lock = threading.Lock()  # the saving thread and a console may both write
 
     def load(self, restore: Callable[[Arrays], None]) -> tuple[Path, PoseNote] | None:
-        """Hand `restore` the newest checkpoint that it takes; it refuses one by raising `Unfit`.
+        """Hand `restore` the newest checkpoint that it takes; it refuses one by raising `ConfigMismatch`.
 
         Maps put aside under another config are tried last, so undoing an edit to the config brings its map back.
         """
@@ -69,9 +68,9 @@ class CheckpointStore:
         found = None
         for path in chosen + current + put_aside:
             try:
-                arrays, note, ignored_bytes = checkpoint_file.decode(path.read_bytes())
+                arrays, note, ignored_bytes = decode(path.read_bytes())
                 restore(arrays)
-            except (Damaged, OSError, TooNew, Unfit) as error:
+            except (Damaged, OSError, TooNew, ConfigMismatch) as error:
                 if path not in put_aside:
                     self._refuse(path, error)
                 continue
@@ -93,7 +92,7 @@ class CheckpointStore:
             note = msgspec.json.decode(self._pose_path.read_bytes(), type=PoseNote)
         except (OSError, msgspec.DecodeError):
             return None
-        return note if note.version <= checkpoint_file.VERSION else None
+        return note if note.version <= VERSION else None
 
     def save(self, arrays: Mapping[str, np.ndarray], note: PoseNote) -> Path:
         with self._lock:
@@ -138,8 +137,11 @@ class CheckpointStore:
         return _OpenFile(path, encoder, size, size + max(size, LEAST_APPENDED_BYTES))
 
     def _refuse(self, path: Path, error: Exception) -> None:
-        if isinstance(error, Unfit | TooNew):
-            reason, fault = "unmatched", "does not match this config" if isinstance(error, Unfit) else "is too new"
+        if isinstance(error, ConfigMismatch | TooNew):
+            reason, fault = (
+                "unmatched",
+                "does not match this config" if isinstance(error, ConfigMismatch) else "is too new",
+            )
         else:
             reason, fault = "damaged", "is damaged"
         self._to_keep[path] = reason

@@ -36,7 +36,7 @@ help                          this list"""
 
 
 class Console:
-    """One conversation: a line in, text out."""
+    """One client: a line in, text out."""
 
     def __init__(self, loop: LiveLoop, journal: Journal) -> None:
         self.prompt = PROMPT
@@ -64,7 +64,9 @@ class Console:
         except TimeoutError:
             lines = ["error: the loop is not answering"]
         except OSError as error:
-            lines = [f"error: cannot write to {self._loop.keeper.store.folder}: {error.strerror}; nothing was changed"]
+            lines = [
+                f"error: cannot write to {self._loop.checkpointer.store.folder}: {error.strerror}; nothing was changed"
+            ]
         return [printable(text).encode("ascii", "backslashreplace").decode() for text in lines]
 
     def _dispatch(self, words: list[str]) -> list[str]:
@@ -134,14 +136,14 @@ class Console:
         return lines or ["no errors"]
 
     def _save(self, _: list[str]) -> list[str]:
-        keeper = self._loop.keeper
+        checkpointer = self._loop.checkpointer
         give_up_s = time.monotonic() + 20.0
-        while not self._loop.call(keeper.save_now):
-            if not keeper.worker.wait(give_up_s - time.monotonic()):
+        while not self._loop.call(checkpointer.save_now):
+            if not checkpointer.worker.wait(give_up_s - time.monotonic()):
                 break
-        if not keeper.worker.wait(give_up_s - time.monotonic()):
+        if not checkpointer.worker.wait(give_up_s - time.monotonic()):
             return ["error: the disk is not answering"]
-        return [f"error: {text}" for text in keeper.warnings()] or [f"saved in {keeper.store.folder}"]
+        return [f"error: {text}" for text in checkpointer.warnings()] or [f"saved in {checkpointer.store.folder}"]
 
     def _set_pose(self, words: list[str]) -> list[str]:
         try:
@@ -166,12 +168,12 @@ class Console:
         if [word.lower() for word in words] not in ([], ["map"]):
             raise InputError("usage: reset map")
         self.prompt, self._asked_s = CONFIRM_PROMPT, time.monotonic()
-        return [f"The pose stays, and a copy of the map goes to {self._loop.keeper.store.kept_folder}."]
+        return [f"The pose stays, and a copy of the map goes to {self._loop.checkpointer.store.kept_folder}."]
 
     def _reset(self) -> list[str]:
         loop = self._loop
-        snapshot, note = loop.call(lambda: (loop.engine.snapshot(), loop.keeper.note()))
-        copy = loop.keeper.store.keep(snapshot.arrays(), note, "reset")
+        snapshot, note = loop.call(lambda: (loop.engine.snapshot(), loop.checkpointer.note()))
+        copy = loop.checkpointer.store.keep(snapshot.arrays(), note, "reset")
         loop.command(ResetMap)
         log.info("the console erased the map; the old one is %s", copy)
         return [f"the map is erased; the old one is {copy}"]

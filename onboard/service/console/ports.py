@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 
 POLL_S = 0.2
 RETRY_S = 1.0
-WRITE_PATIENCE_S = 1.0
+WRITE_TIMEOUT_S = 1.0
 READ_BYTES = 256
 READ_PAUSE_S = 0.02  # with READ_BYTES, this caps the CPU that a noisy line can take
 LINE_PAUSE_S = 0.01
@@ -49,7 +49,7 @@ class SerialConsole:
 
     def close(self) -> None:
         self._closed.set()
-        self._thread.join(2 * WRITE_PATIENCE_S)
+        self._thread.join(2 * WRITE_TIMEOUT_S)
 
     def _serve(self) -> None:
         while not self._closed.is_set():
@@ -57,7 +57,7 @@ class SerialConsole:
                 with serial.Serial(self._port, self._baud, exclusive=True) as port:
                     self._status = DeviceStatus(True, f"{self._port} at {self._baud} baud")
                     try:
-                        self._converse(port.fileno())
+                        self._serve_client(port.fileno())
                     finally:
                         port.reset_output_buffer()  # closing waits for unsent bytes
             except (OSError, termios.error, ValueError) as error:
@@ -67,7 +67,7 @@ class SerialConsole:
                 self._status = DeviceStatus(False, f"{self._port}: {cause}")
                 self._closed.wait(RETRY_S)
 
-    def _converse(self, descriptor: int) -> None:
+    def _serve_client(self, descriptor: int) -> None:
         editor, console = LineEditor(), self._make_console()
         self._send(descriptor, f"\r\nType help for the commands.\r\n{console.prompt}".encode())
         while not self._closed.wait(READ_PAUSE_S):
@@ -81,14 +81,14 @@ class SerialConsole:
                     sent = self._send(descriptor, "\r\n".join([*console.answer(line), console.prompt]).encode())
                     time.sleep(LINE_PAUSE_S)
                 if not sent:
-                    # Nobody is reading. What was typed blind is dropped, so it cannot run minutes later.
+                    # Nobody is reading. What was typed meanwhile is dropped, so it cannot run minutes later.
                     termios.tcflush(descriptor, termios.TCIOFLUSH)
                     editor, console = LineEditor(), self._make_console()
                     break
 
     def _send(self, descriptor: int, data: bytes) -> bool:
         while data:
-            if not select.select([], [descriptor], [], WRITE_PATIENCE_S + DRIVER_BUFFER_BITS / self._baud)[1]:
+            if not select.select([], [descriptor], [], WRITE_TIMEOUT_S + DRIVER_BUFFER_BITS / self._baud)[1]:
                 self.counts["console replies dropped unread"] += 1
                 return False
             with contextlib.suppress(BlockingIOError):
@@ -130,12 +130,12 @@ class SocketConsole:
                     time.sleep(LINE_PAUSE_S)
                     continue
                 if self._places.acquire(timeout=POLL_S):
-                    threading.Thread(target=self._converse, args=(connection,), name="shell", daemon=True).start()
+                    threading.Thread(target=self._serve_client, args=(connection,), name="shell", daemon=True).start()
                 else:
                     with connection, contextlib.suppress(OSError):
                         connection.send(f"error: {MAX_SHELLS} consoles are open already\n".encode())
 
-    def _converse(self, connection: socket.socket) -> None:
+    def _serve_client(self, connection: socket.socket) -> None:
         console = self._make_console()
         try:
             with contextlib.suppress(OSError), connection, connection.makefile("rb") as lines:

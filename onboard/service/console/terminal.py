@@ -11,7 +11,7 @@ RUB_OUT = b"\b \b"
 class LineEditor:
     def __init__(self) -> None:
         self._line = bytearray()
-        self._spoilt = False
+        self._garbled = False
         self._after_cr = False
         self._escape = b""
 
@@ -26,10 +26,10 @@ class LineEditor:
             if after_cr and byte in b"\n\0":
                 continue
             if byte in b"\r\n" or byte == CTRL_C:
-                note = b"^C" if byte == CTRL_C else b" (garbled or too long: ignored)" if self._spoilt else b""
+                note = b"^C" if byte == CTRL_C else b" (garbled or too long: ignored)" if self._garbled else b""
                 line = "" if note else self._line.decode("ascii")
                 self._line.clear()
-                self._spoilt, self._escape = False, b""
+                self._garbled, self._escape = False, b""
                 yield bytes(echo + note + b"\r\n"), line
                 echo.clear()
             elif not self._in_escape(byte):
@@ -54,12 +54,12 @@ class LineEditor:
         if byte in BACKSPACES or byte == CTRL_U:
             count = len(self._line) if byte == CTRL_U else min(1, len(self._line))
             del self._line[len(self._line) - count :]
-            self._spoilt = self._spoilt and bool(self._line)
+            self._garbled = self._garbled and bool(self._line)
             return RUB_OUT * count
         byte = ord(" ") if byte == ord("\t") else byte
         if 0x20 <= byte < 0x7F and len(self._line) < MAX_LINE:
             self._line.append(byte)
             return bytes([byte])
         # Plugging a cable in sends a stray byte or two, which should not cost the first command.
-        self._spoilt = bool(self._line)
+        self._garbled = bool(self._line)
         return b""

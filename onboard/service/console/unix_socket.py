@@ -30,7 +30,7 @@ def short_address(path: Path) -> Iterator[str]:
 
 
 class ConsoleClient:
-    """A conversation with the running service."""
+    """A connection to the running service."""
 
     def __init__(self, candidates: Iterable[Path]) -> None:
         self._socket = _connect(list(candidates))

@@ -12,7 +12,7 @@ from onboard.config import Config, add_config_argument
 from onboard.service.console.unix_socket import ConsoleClient, socket_paths
 from onboard.service.robot_config import CONFIG_HELP, config_files, load_robot_config
 from onboard.service.setup.checks import system
-from onboard.service.setup.checks.results import Finding, Machine, Verdict, failure, ok, warning
+from onboard.service.setup.checks.results import CheckResult, Machine, Verdict, failure, ok, warning
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,18 +25,18 @@ def main(args: argparse.Namespace) -> int:
     config = None
     if args.config or SYSTEM_CONFIG.exists():
         config = load_robot_config(paths)
-    logging.getLogger("onboard.devices").setLevel(logging.ERROR)  # the findings say the same
+    logging.getLogger("onboard.devices").setLevel(logging.ERROR)  # the checks' results say the same
     failures = 0
-    for name, finding in examine(Machine(), config, paths):
-        print(printable(f"{finding.verdict:<5}{name:<15}{finding.detail}"), flush=True)
-        if finding.fix:
-            print(printable(f"{'':<15}fix: {finding.fix}"), flush=True)
-        failures += finding.verdict == Verdict.FAILURE
+    for name, result in examine(Machine(), config, paths):
+        print(printable(f"{result.verdict:<5}{name:<15}{result.detail}"), flush=True)
+        if result.fix:
+            print(printable(f"{'':<15}fix: {result.fix}"), flush=True)
+        failures += result.verdict == Verdict.FAILURE
     print(f"{failures} {'check' if failures == 1 else 'checks'} failed." if failures else "No check failed.")
     return 1 if failures else 0
 
 
-def examine(machine: Machine, config: Config | None, paths: Sequence[Path]) -> Iterator[tuple[str, Finding]]:
+def examine(machine: Machine, config: Config | None, paths: Sequence[Path]) -> Iterator[tuple[str, CheckResult]]:
     from onboard.service.setup.checks import devices  # slow to import, which `--help` need not pay for
 
     as_service = config is not None and SYSTEM_CONFIG in paths
@@ -50,15 +50,15 @@ def examine(machine: Machine, config: Config | None, paths: Sequence[Path]) -> I
     state_dir = config.state.folder() or (SYSTEM_STATE_DIR if as_service else None)
     live = _service_status(state_dir)
     seen = dict(live)
-    yield "board port", devices.as_the_service_sees(seen["board"]) if live else devices.board(config)
+    yield "board port", devices.from_service_status(seen["board"]) if live else devices.board(config)
     if "console" in seen and not seen["console"].startswith("ok"):
-        yield "console port", devices.as_the_service_sees(seen["console"])
+        yield "console port", devices.from_service_status(seen["console"])
     elif config.console.port:
         yield "console port", devices.console_port(machine, config.console.port)
     yield "permissions", system.permissions(machine, devices.device_files(machine, config), as_service)
     uarts = [port for port in (config.serial.port, config.console.port) if port and port.startswith("/")]
     yield "login console", system.login_console(machine, uarts)
-    camera, image = (devices.as_the_service_sees(seen["camera"]), None) if live else devices.camera(config)
+    camera, image = (devices.from_service_status(seen["camera"]), None) if live else devices.camera(config)
     yield "camera", camera
     yield "mirror", devices.mirror(config, image)
     yield "numpy", system.numpy_clash(machine, config.camera.source == "picamera2")
@@ -84,7 +84,7 @@ def _service_status(state_dir: Path | None) -> list[tuple[str, str]]:
         return []
 
 
-def _map_size(config: Config) -> Finding:
+def _map_size(config: Config) -> CheckResult:
     try:
         from onboard.engine import Engine
 
@@ -92,4 +92,4 @@ def _map_size(config: Config) -> Finding:
     except InputError as error:
         return failure(str(error), "Edit the config as that says")
     except ImportError as error:
-        return failure(f"the estimator does not load: {error}", "Mend the numpy check first")
+        return failure(f"the estimator does not load: {error}", "Fix the numpy check first")

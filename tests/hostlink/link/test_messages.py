@@ -20,8 +20,7 @@ from hostlink.link.host.live import LiveState
 from hostlink.link.protocol import messages
 from hostlink.link.protocol.settings import Address
 from hostlink.link.protocol.tiles import TiledMap, TileSender
-from hostlink.link.robot import connection_limiter as doorman
-from hostlink.link.robot import server
+from hostlink.link.robot import connection_limiter, server
 from hostlink.recording import records
 from hostlink.recording.records import Malformed
 from tests.hostlink.link.support import Robot, pose, smooth_map, wait_for
@@ -206,7 +205,7 @@ def test_a_message_without_end_is_cut_off(robot):
 def test_idle_connections_use_up_neither_the_robots_files_nor_a_hosts_place(robot):
     with contextlib.ExitStack() as stack:
         read_until(dealer := stack.enter_context(raw_host(robot.address, reconnect_ivl=-1)), "hello")
-        for _ in range(doorman.MAX_CONNECTIONS + 20):
+        for _ in range(connection_limiter.MAX_CONNECTIONS + 20):
             stack.enter_context(socket.create_connection(Address.parse(robot.address)))
         wait_for(lambda: robot.link.counts["connections cut: too many connections"] >= 21)
         assert_serves(robot)

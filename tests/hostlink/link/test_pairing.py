@@ -11,7 +11,7 @@ import zmq
 
 from fieldslap.cli import main
 from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR
-from hostlink.link import pair as pair_command
+from hostlink.link import pair as pair_module
 from hostlink.link.host.client import RobotClient
 from hostlink.link.host.connection import Connection
 from hostlink.link.protocol.keys import RobotKeys, load_pairing
@@ -143,4 +143,4 @@ def test_a_name_cannot_leave_the_key_folder_and_a_damaged_key_is_not_shown(robot
 
 
 def test_pair_looks_where_the_service_is_installed():
-    assert (pair_command.SYSTEM_CONFIG, pair_command.SYSTEM_STATE_DIR) == (SYSTEM_CONFIG, SYSTEM_STATE_DIR)
+    assert (pair_module.SYSTEM_CONFIG, pair_module.SYSTEM_STATE_DIR) == (SYSTEM_CONFIG, SYSTEM_STATE_DIR)

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from hostlink.model.events import Drive, Fix, Frame, Sample
 from onboard.service import inbox as inbox_module
-from onboard.service.inbox import FRAMES_SHED, LATE_BOARD_S, MAX_FRAMES, SAMPLE_PATIENCE_S, SAMPLES_SHED, Inbox
+from onboard.service.inbox import FRAMES_SHED, LATE_BOARD_S, MAX_FRAMES, MAX_SAMPLE_WAIT_S, SAMPLES_SHED, Inbox
 from tests.onboard.service.harness import wait_for
 
 
@@ -113,7 +113,7 @@ def test_samples_from_a_slow_start_are_kept_but_those_behind_a_stuck_loop_are_no
     inbox = Inbox(clock)
     for expected in (1, 0):
         inbox.put(Sample(clock.now_s, {"temp": 1.0}))
-        clock.now_s += 10 * SAMPLE_PATIENCE_S
+        clock.now_s += 10 * MAX_SAMPLE_WAIT_S
         assert len(due(inbox)) == expected
     assert inbox.counts[SAMPLES_SHED] == 1
 

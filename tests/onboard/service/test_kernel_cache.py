@@ -46,7 +46,7 @@ def test_a_file_cut_or_zeroed_by_a_power_failure_is_rebuilt(start, tmp_path, suf
 
 
 def test_damage_inside_the_machine_code_is_found_by_its_checksum(start, tmp_path):
-    kernel_cache.seal()
+    kernel_cache.record_checksums()
     assert kernel_cache.remove_damaged() == 0
     (path,) = tmp_path.rglob("*.nbc")
     written, data = path.stat(), bytearray(path.read_bytes())

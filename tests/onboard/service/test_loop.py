@@ -12,7 +12,7 @@ from hostlink.model.estimates import PoseState
 from hostlink.model.events import Drive, Frame, Sample
 from hostlink.recording.reader import Recording
 from onboard.engine import Engine
-from onboard.service.checkpoints import checkpointer as keeper
+from onboard.service.checkpoints import checkpointer
 from onboard.service.console.commands import Console
 from onboard.service.inbox import FRAMES_SHED
 from onboard.service.journal import Journal
@@ -44,7 +44,7 @@ def test_a_reboot_keeps_the_map_and_widens_the_pose(start_robot, monkeypatch):
     first = start_robot()
     first.drive(4)
     first.stop()
-    monkeypatch.setattr(keeper, "boot_id", lambda: "another boot")
+    monkeypatch.setattr(checkpointer, "boot_id", lambda: "another boot")
     second = start_robot()
     pose, summary = second.engine.estimate, second.summary()
     assert position(pose) == pytest.approx(position(first.engine.estimate), abs=1e-3)
@@ -57,7 +57,7 @@ def test_a_replay_of_the_recording_agrees_with_the_robot_across_a_reboot(start_r
     first = start_robot()
     first.drive(7)
     first.stop()
-    monkeypatch.setattr(keeper, "boot_id", lambda: "another boot")
+    monkeypatch.setattr(checkpointer, "boot_id", lambda: "another boot")
     second = start_robot()
     second.heading_rad = first.heading_rad
     second.drive(5)
@@ -74,7 +74,7 @@ def test_a_robot_that_always_boots_on_its_start_mark_keeps_its_map_and_is_not_lo
     first = start_robot()
     first.drive(4)
     first.stop()
-    monkeypatch.setattr(keeper, "boot_id", lambda: "another boot")
+    monkeypatch.setattr(checkpointer, "boot_id", lambda: "another boot")
     second = start_robot(state={"after_reboot": "start"})
     assert position(second.engine.estimate) == (0, 0) and second.engine.estimate.mapping
     assert_same_map(second.summary(), first.engine.snapshot().summary())
@@ -148,7 +148,7 @@ def test_a_failing_disk_gives_a_warning_and_the_map_is_saved_once_it_mends(start
         wait_for(lambda: any(warning in text for text in robot.loop.health.warnings), "the warning")
         robot.drive(1)
         assert not robot.store.current()
-    wait_for(lambda: robot.store.current() and not robot.loop.keeper.warnings(), "recovery", timeout_s=5)
+    wait_for(lambda: robot.store.current() and not robot.loop.checkpointer.warnings(), "recovery", timeout_s=5)
 
 
 def test_neither_a_stuck_disk_nor_a_stuck_summary_stalls_the_loop(start_robot, monkeypatch):

@@ -6,7 +6,7 @@ from hostlink.model.events import Drive, Ticks
 from onboard.config import Config
 from onboard.devices import ports
 from onboard.devices.probe import probe_board, probe_camera
-from onboard.service.setup.checks.results import Finding, Machine, failure, ok, skipped, warning
+from onboard.service.setup.checks.results import CheckResult, Machine, failure, ok, skipped, warning
 from onboard.service_settings import SYSTEM_CALIBRATIONS
 from onboard.vision.decode import open_image
 from onboard.vision.features import BadFrame, FeatureExtractor
@@ -25,7 +25,7 @@ def device_files(machine: Machine, config: Config) -> list[Path]:
     return files
 
 
-def as_the_service_sees(status: str) -> Finding:
+def from_service_status(status: str) -> CheckResult:
     """A device's line from the running service's console. The service holds the device, so it cannot be probed."""
     verdict, _, detail = status.partition(": ")
     if verdict == "ok":
@@ -34,7 +34,7 @@ def as_the_service_sees(status: str) -> Finding:
     return failure(detail, fix or "See `journalctl -u fieldslap -e`")
 
 
-def board(config: Config) -> Finding:
+def board(config: Config) -> CheckResult:
     if config.serial.port == "none":
         return skipped("none is configured")
     probe = probe_board(config.serial, avoid=config.console.port)
@@ -48,21 +48,21 @@ def board(config: Config) -> Finding:
     return ok(probe.status.detail)
 
 
-def console_port(machine: Machine, port: str) -> Finding:
+def console_port(machine: Machine, port: str) -> CheckResult:
     if machine.path(port).exists():
         return ok(f"{port} is there")
     return failure(f"{port} is not there", "Turn the UART on with `sudo raspi-config`, or correct [console] port")
 
 
-def camera(config: Config) -> tuple[Finding, bytes | None]:
-    """The finding, and a frame if one came."""
+def camera(config: Config) -> tuple[CheckResult, bytes | None]:
+    """The result, and a frame if one came."""
     if config.camera.source == "none":
         return skipped("none is configured"), None
     probe = probe_camera(config.camera)
     return ok(probe.status.detail) if probe.status.ok else failure(probe.status.detail, probe.status.fix), probe.image
 
 
-def mirror(config: Config, image: bytes | None) -> Finding:
+def mirror(config: Config, image: bytes | None) -> CheckResult:
     if config.camera.source == "none":
         return skipped("no camera")
     if config.mirror is None:

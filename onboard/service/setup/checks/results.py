@@ -1,4 +1,4 @@
-"""What a check finds, and the computer that it looks at."""
+"""A check's result, and read-only access to the system that it checks."""
 
 import subprocess
 from dataclasses import dataclass
@@ -16,31 +16,31 @@ class Verdict(StrEnum):
 
 
 @dataclass(frozen=True)
-class Finding:
+class CheckResult:
     verdict: Verdict
     detail: str
     fix: str = ""
 
 
-def ok(detail: str) -> Finding:
-    return Finding(Verdict.OK, detail)
+def ok(detail: str) -> CheckResult:
+    return CheckResult(Verdict.OK, detail)
 
 
-def skipped(detail: str) -> Finding:
-    return Finding(Verdict.SKIPPED, detail)
+def skipped(detail: str) -> CheckResult:
+    return CheckResult(Verdict.SKIPPED, detail)
 
 
-def warning(detail: str, fix: str) -> Finding:
-    return Finding(Verdict.WARNING, detail, fix)
+def warning(detail: str, fix: str) -> CheckResult:
+    return CheckResult(Verdict.WARNING, detail, fix)
 
 
-def failure(detail: str, fix: str) -> Finding:
-    return Finding(Verdict.FAILURE, detail, fix)
+def failure(detail: str, fix: str) -> CheckResult:
+    return CheckResult(Verdict.FAILURE, detail, fix)
 
 
 @dataclass(frozen=True)
 class Machine:
-    """Read-only questions to the system. A file or tool that is not there answers with nothing."""
+    """A missing file or tool gives an empty string."""
 
     root: Path = Path("/")
 

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from onboard.service.setup.checks.results import Finding, Machine, failure, ok, skipped, warning
+from onboard.service.setup.checks.results import CheckResult, Machine, failure, ok, skipped, warning
 from onboard.service_settings import SERVICE_USER
 
 LEAST_FREE_BYTES = 50e6
@@ -21,7 +21,7 @@ DEBIAN_PACKAGES = "/usr/lib/python3/dist-packages"
 UNDER_VOLTAGE, THROTTLED = 0x1, 0xE  # get_throttled's low bits say "now"; the same bits from 16 up say "since boot"
 
 
-def service(machine: Machine) -> Finding:
+def service(machine: Machine) -> CheckResult:
     shown = machine.ask("systemctl", "show", "fieldslap", "-p", "LoadState,ActiveState,StatusText,UnitFileState")
     facts = dict(line.partition("=")[::2] for line in shown.splitlines())
     if not facts:
@@ -31,13 +31,13 @@ def service(machine: Machine) -> Finding:
     if facts.get("LoadState") == "not-found":
         return warning("not installed, so the robot does not map on boot", "sudo fieldslap install")
     if state == "failed":
-        return warning(detail, "Mend the cause in `journalctl -u fieldslap -e`, then: sudo systemctl restart fieldslap")
+        return warning(detail, "Fix the cause in `journalctl -u fieldslap -e`, then: sudo systemctl restart fieldslap")
     if state == "inactive" or facts.get("UnitFileState") == "disabled":
         return warning(f"{state} and {facts.get('UnitFileState')}", "sudo systemctl enable --now fieldslap")
     return ok(detail)
 
 
-def permissions(machine: Machine, devices: Sequence[Path], as_service: bool) -> Finding:
+def permissions(machine: Machine, devices: Sequence[Path], as_service: bool) -> CheckResult:
     """Whether the service's user, or else this one, may read and write each device that is there."""
     present = [device for device in devices if device.exists()]
     if not present:
@@ -58,7 +58,7 @@ def permissions(machine: Machine, devices: Sequence[Path], as_service: bool) -> 
     return ok(f"{'the service' if as_service else 'you'} may use {', '.join(map(str, present))}")
 
 
-def login_console(machine: Machine, ports: Sequence[str]) -> Finding:
+def login_console(machine: Machine, ports: Sequence[str]) -> CheckResult:
     """A login prompt or the kernel's messages on a port steal its input and garble its output."""
     if not ports:
         return skipped("no UART is configured")
@@ -76,7 +76,7 @@ def login_console(machine: Machine, ports: Sequence[str]) -> Finding:
     return ok(f"none on {', '.join(ports)}")
 
 
-def numpy_clash(machine: Machine, wants_picamera2: bool) -> Finding:
+def numpy_clash(machine: Machine, wants_picamera2: bool) -> CheckResult:
     """Debian's picamera2 is built against Debian's numpy, and pip may have put another major version over it."""
     ours = importlib.metadata.version("numpy")
     debian = next(iter(importlib.metadata.distributions(name="numpy", path=[str(machine.path(DEBIAN_PACKAGES))])), None)
@@ -96,7 +96,7 @@ def numpy_clash(machine: Machine, wants_picamera2: bool) -> Finding:
     return ok(f"numpy {ours} suits numba, scipy{' and picamera2' if wants_picamera2 else ''}")
 
 
-def disk(machine: Machine, state_dir: Path | None, as_service: bool) -> Finding:
+def disk(machine: Machine, state_dir: Path | None, as_service: bool) -> CheckResult:
     if state_dir is None:
         return warning("the config has no [state] dir, so nothing outlasts a run", 'Add [state] dir = "FOLDER"')
     folder = next(path for path in (state_dir.absolute(), *state_dir.absolute().parents) if os.path.exists(path))
@@ -116,7 +116,7 @@ def disk(machine: Machine, state_dir: Path | None, as_service: bool) -> Finding:
     return warning(detail, fix) if free < COMFORTABLE_FREE_BYTES else ok(detail)
 
 
-def memory(machine: Machine, running: bool) -> Finding:
+def memory(machine: Machine, running: bool) -> CheckResult:
     sizes = {key: 1024 * int(kb) for key, kb in re.findall(r"(\w+):\s+(\d+) kB", machine.read("/proc/meminfo"))}
     if "MemAvailable" not in sizes:
         return skipped("the system does not say")
@@ -126,7 +126,7 @@ def memory(machine: Machine, running: bool) -> Finding:
     return ok(detail)
 
 
-def throttling(machine: Machine) -> Finding:
+def throttling(machine: Machine) -> CheckResult:
     told = machine.read("/sys/devices/platform/soc/soc:firmware/get_throttled") or machine.ask(
         "vcgencmd", "get_throttled"
     )
@@ -135,15 +135,15 @@ def throttling(machine: Machine) -> Finding:
         return skipped("no Raspberry Pi firmware to ask")
     flags = int(match[1], 16)
     power_fix = "Give the Pi a 5.1 V supply of its own, apart from the motors', through a short thick cable"
-    for bits, when, finding in ((flags, "now", failure), (flags >> 16, "since boot", warning)):
+    for bits, when, result in ((flags, "now", failure), (flags >> 16, "since boot", warning)):
         if bits & UNDER_VOLTAGE:
-            return finding(f"under-voltage {when}", power_fix)
+            return result(f"under-voltage {when}", power_fix)
         if bits & THROTTLED:
-            return finding(f"slowed by heat {when}", "Add a heat sink or a fan, and shade the Pi")
+            return result(f"slowed by heat {when}", "Add a heat sink or a fan, and shade the Pi")
     return ok("no under-voltage or throttling since boot")
 
 
-def wifi_power_save(machine: Machine) -> Finding:
+def wifi_power_save(machine: Machine) -> CheckResult:
     names = sorted(path.parent.name for path in machine.path("/sys/class/net").glob("*/wireless"))
     if not names:
         return skipped("no Wi-Fi")

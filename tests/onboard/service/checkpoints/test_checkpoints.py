@@ -7,10 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from onboard.service.checkpoints import file as checkpoint_file
-from onboard.service.checkpoints import store as checkpoints
+from onboard.service.checkpoints import file
 from onboard.service.checkpoints.file import Damaged, Encoder, PoseNote, decode
-from onboard.service.checkpoints.store import GENERATIONS, CheckpointStore, Unfit
+from onboard.service.checkpoints.store import GENERATIONS, CheckpointStore, ConfigMismatch
 
 NOTE = PoseNote("boot", 1.0, 0.5, 0.25, 0.1, 0.01, 0.02, 0.0, 0.0, (0.0, 0.0, 0.0), False)
 
@@ -25,7 +24,7 @@ def load(folder, spacing=1):
 
     def restore(arrays):
         if arrays["spacing"] != spacing:
-            raise Unfit("another spacing")
+            raise ConfigMismatch("another spacing")
         restored.append(int(arrays["number"]))
 
     store.load(restore)
@@ -103,7 +102,7 @@ def test_a_cut_checkpoint_is_reported_and_its_file_is_not_added_to(tmp_path, cap
 
 
 def test_a_damaged_file_falls_back_to_the_one_before_and_is_kept(tmp_path, caplog, monkeypatch):
-    monkeypatch.setattr(checkpoints, "LEAST_APPENDED_BYTES", 1000)
+    monkeypatch.setattr("onboard.service.checkpoints.store.LEAST_APPENDED_BYTES", 1000)
     store = CheckpointStore(tmp_path)
     paths = [store.save(numbered(number), NOTE) for number in range(20)]
     assert len(store.current()) == GENERATIONS < len(set(paths)) < len(paths)
@@ -115,7 +114,7 @@ def test_a_damaged_file_falls_back_to_the_one_before_and_is_kept(tmp_path, caplo
 
 
 def test_a_map_of_another_config_is_never_overwritten_and_returns_with_its_config(tmp_path, monkeypatch):
-    monkeypatch.setattr(checkpoints, "LEAST_APPENDED_BYTES", 0)
+    monkeypatch.setattr("onboard.service.checkpoints.store.LEAST_APPENDED_BYTES", 0)
     store = CheckpointStore(tmp_path)
     for number in range(3):
         store.save(numbered(number), NOTE)
@@ -138,7 +137,7 @@ def test_an_unmatched_map_survives_a_disk_that_was_read_only_at_the_start(tmp_pa
     with monkeypatch.context() as patch:
         patch.setattr(Path, "rename", refuse)
         _, store = load(tmp_path, spacing=2)
-    monkeypatch.setattr(checkpoints, "LEAST_APPENDED_BYTES", 0)
+    monkeypatch.setattr("onboard.service.checkpoints.store.LEAST_APPENDED_BYTES", 0)
     for number in range(20):
         store.save(numbered(number, spacing=2), NOTE)
     assert original in contents(tmp_path)
@@ -146,7 +145,7 @@ def test_an_unmatched_map_survives_a_disk_that_was_read_only_at_the_start(tmp_pa
 
 def test_a_newer_version_is_refused_by_name_and_kept(tmp_path, monkeypatch, caplog):
     with monkeypatch.context() as patch:
-        patch.setattr(checkpoint_file, "VERSION", 99)
+        patch.setattr(file, "VERSION", 99)
         newer = CheckpointStore(tmp_path).save(numbered(1), NOTE).read_bytes()
     number, store = load(tmp_path)
     assert number is None and "version 99 was written by a newer fieldslap" in caplog.text

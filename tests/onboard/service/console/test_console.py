@@ -101,7 +101,7 @@ def test_text_from_a_board_cannot_steer_the_terminal(robot, terminal):
 
 
 def test_a_stuck_noisy_or_unplugged_terminal_never_stalls_the_loop_and_recovers(robot, terminal, monkeypatch):
-    monkeypatch.setattr(console_ports, "WRITE_PATIENCE_S", 0.05)
+    monkeypatch.setattr(console_ports, "WRITE_TIMEOUT_S", 0.05)
 
     def answers_again():
         terminal.port.write(b"\rpose\r")

@@ -28,9 +28,9 @@ def machine_with(root, files):
     return Machine(root)
 
 
-def assert_finds(finding, verdict, words):
-    assert finding.verdict == verdict and words in f"{finding.detail} {finding.fix}", finding
-    assert bool(finding.fix) == (verdict in (Verdict.FAILURE, Verdict.WARNING))
+def assert_result(result, verdict, words):
+    assert result.verdict == verdict and words in f"{result.detail} {result.fix}", result
+    assert bool(result.fix) == (verdict in (Verdict.FAILURE, Verdict.WARNING))
 
 
 @pytest.mark.parametrize(
@@ -45,7 +45,7 @@ def assert_finds(finding, verdict, words):
 def test_login_console(tmp_path, files, verdict, words):
     machine = machine_with(tmp_path, {"dev/ttyS0": "", **files})
     (tmp_path / "dev/serial0").symlink_to("ttyS0")
-    assert_finds(system.login_console(machine, ["/dev/serial0"]), verdict, words)
+    assert_result(system.login_console(machine, ["/dev/serial0"]), verdict, words)
 
 
 @pytest.mark.parametrize(
@@ -59,7 +59,7 @@ def test_login_console(tmp_path, files, verdict, words):
     ],
 )
 def test_throttling(tmp_path, files, verdict, words):
-    assert_finds(system.throttling(machine_with(tmp_path, files)), verdict, words)
+    assert_result(system.throttling(machine_with(tmp_path, files)), verdict, words)
 
 
 @pytest.mark.parametrize(
@@ -67,19 +67,19 @@ def test_throttling(tmp_path, files, verdict, words):
 )
 def test_wifi_power_save(tmp_path, state, verdict, words):
     files = {"sys/class/net/wlan0/wireless": "", "usr/sbin/iw": f"echo Power save: {state}"}
-    assert_finds(system.wifi_power_save(machine_with(tmp_path, files)), verdict, words)
+    assert_result(system.wifi_power_save(machine_with(tmp_path, files)), verdict, words)
 
 
 @pytest.mark.parametrize(("free_kb", "verdict"), [(90_000, Verdict.FAILURE), (300_000, Verdict.OK)])
 def test_memory(tmp_path, free_kb, verdict):
     machine = machine_with(tmp_path, {"proc/meminfo": f"MemTotal:  437000 kB\nMemAvailable:  {free_kb} kB\n"})
-    assert_finds(system.memory(machine, running=False), verdict, "of 447 MB")
+    assert_result(system.memory(machine, running=False), verdict, "of 447 MB")
 
 
 @pytest.mark.parametrize(("free", "verdict"), [(1e6, Verdict.FAILURE), (5e8, Verdict.WARNING), (5e9, Verdict.OK)])
 def test_disk(tmp_path, monkeypatch, free, verdict):
     monkeypatch.setattr(shutil, "disk_usage", lambda _: namedtuple("Usage", "free")(free))
-    assert_finds(system.disk(Machine(tmp_path), tmp_path / "not/made/yet", as_service=False), verdict, "GB free")
+    assert_result(system.disk(Machine(tmp_path), tmp_path / "not/made/yet", as_service=False), verdict, "GB free")
 
 
 @pytest.mark.parametrize(
@@ -89,15 +89,15 @@ def test_disk(tmp_path, monkeypatch, free, verdict):
 def test_permissions_are_judged_for_the_service_not_for_whoever_asks(tmp_path, group, mode, verdict):
     machine = machine_with(tmp_path, {"dev/ttyACM0": "", "etc/group": f"{group}:x:{os.getegid()}:\n"})
     (tmp_path / "dev/ttyACM0").chmod(mode)
-    assert_finds(system.permissions(machine, devices.device_files(machine, Config()), True), verdict, "ttyACM0")
+    assert_result(system.permissions(machine, devices.device_files(machine, Config()), True), verdict, "ttyACM0")
 
 
 def test_numpy_2_over_bookworms_fails_only_for_picamera2(tmp_path, monkeypatch):
     metadata = {"usr/lib/python3/dist-packages/numpy-1.24.2.egg-info/PKG-INFO": "Name: numpy\nVersion: 1.24.2\n"}
     machine = machine_with(tmp_path, metadata)
     monkeypatch.setattr(system.importlib.metadata, "version", lambda _: "2.2.0")
-    assert_finds(system.numpy_clash(machine, wants_picamera2=True), Verdict.FAILURE, "numpy==1.24.2")
-    assert_finds(system.numpy_clash(machine, wants_picamera2=False), Verdict.OK, "only matters for picamera2")
+    assert_result(system.numpy_clash(machine, wants_picamera2=True), Verdict.FAILURE, "numpy==1.24.2")
+    assert_result(system.numpy_clash(machine, wants_picamera2=False), Verdict.OK, "only matters for picamera2")
 
 
 @pytest.mark.parametrize(
@@ -116,7 +116,7 @@ def test_mirror(mirror, contrast, verdict, words):
         frame, "JPEG"
     )
     config = Config(camera=CameraSettings(source="picamera2"), mirror=mirror)
-    assert_finds(devices.mirror(config, frame.getvalue()), verdict, words)
+    assert_result(devices.mirror(config, frame.getvalue()), verdict, words)
 
 
 def test_the_command_hears_a_real_board_and_names_the_fix_when_it_is_gone(tmp_path, capsys, monkeypatch):
