@@ -1,6 +1,7 @@
-"""Imports run one way, and the commands that need no kernels do not wait for numba."""
+"""Imports run one way, private names stay private, and the commands that need no kernels do not wait for numba."""
 
 import ast
+import functools
 import subprocess
 import sys
 
@@ -12,14 +13,96 @@ from tests.support import ROOT
 
 ORDER = ("hostlink", "onboard", "calibration", "fieldslap", "tests")
 
+# Each package's parts, lowest first. A part imports only from earlier rows, so never from another in its own row.
+LAYERS = {
+    "hostlink": [
+        "model cleanup commands",
+        "formats",
+        "recording",
+        "link.protocol",
+        "link.robot report",
+        "link.host",
+        "link.pair export",
+        "dashboard",
+    ],
+    "onboard": [
+        "compiling service_settings commands",
+        "maths",
+        "vision field devices",
+        "frontend",
+        "localisation",
+        "config",
+        "engine sources",
+        "mapper replay service sim",
+        "bench",
+    ],
+    "onboard.service": [
+        "health heap inbox journal kernel_cache notify robot_config timing",
+        "worker",
+        "checkpoints",
+        "loop",
+        "console",
+        "setup startup",
+        "run",
+    ],
+    "calibration": ["progress commands", "smoothing", "fits survey", "papers"],
+}
+HOST_ONLY_LIBRARIES = {"matplotlib", "tomli_w", "tqdm"}
+HOST_ONLY_PARTS = {"hostlink.link.host", "hostlink.report", "hostlink.export", "hostlink.dashboard", "onboard.sim"}
+PUBLIC_DESPITE_UNDERSCORE = {"_asdict", "_fields", "_make", "_replace", "_exit"}  # of named tuples, and of os
 
-def imported(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+
+@functools.cache
+def modules():
+    """Each source module's syntax tree, by its dotted name."""
+    paths = [path for package in ORDER[:-1] for path in (ROOT / package).rglob("*.py")]
+    return {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text(encoding="utf-8"))
+        for path in paths
+    }
+
+
+def imports(module):
+    """(local name, dotted name) for all that a module imports, inside its functions too."""
+    for node in ast.walk(modules()[module]):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
+            yield from ((alias.asname or alias.name, alias.name) for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            assert not node.level, f"{path} has a relative import"
-            yield node.module.split(".")[0]
+            assert not node.level, f"{module} has a relative import"
+            yield from ((alias.asname or alias.name, f"{node.module}.{alias.name}") for alias in node.names)
+
+
+def within(name, package):
+    return f"{name}.".startswith(f"{package}.")
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in PUBLIC_DESPITE_UNDERSCORE
+
+
+def defined(tree):
+    """The private names that some code defines or assigns to."""
+    names = {node.name for node in ast.walk(tree) if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    for node in ast.walk(tree):
+        if isinstance(getattr(node, "ctx", None), ast.Store):
+            names.add(getattr(node, "attr", None) or getattr(node, "id", ""))
+    return set(filter(is_private, names)) - {"_"}
+
+
+def foreign_private_names(module):
+    tree, origins = modules()[module], dict(imports(module))
+    own = defined(tree)
+    yield from (name for name in origins.values() if any(map(is_private, name.split("."))))
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute) and is_private(node.attr):
+            if node.attr not in own or ast.unparse(node.value) in origins:
+                yield node.attr
+        elif isinstance(node, ast.ClassDef):
+            for base in node.bases:
+                first, *rest = ast.unparse(base).partition("[")[0].split(".")
+                home = ".".join([origins.get(first, ""), *rest]).rpartition(".")[0]
+                if home in modules():
+                    yield from defined(node) & defined(modules()[home])  # overridden or assigned to
 
 
 def loaded_by(code):
@@ -31,8 +114,31 @@ def loaded_by(code):
 @pytest.mark.parametrize("package", ORDER[:-1])
 def test_imports_run_one_way(package):
     forbidden = {*ORDER[ORDER.index(package) + 1 :], *["numba"] * (package == "hostlink")}
-    found = {(path.name, name) for path in (ROOT / package).rglob("*.py") for name in forbidden & set(imported(path))}
-    assert not found
+    sources = [module for module in modules() if within(module, package)]
+    assert not {(module, name) for module in sources for _, name in imports(module) if name.split(".")[0] in forbidden}
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_run_one_way_within_a_package(package):
+    rows = {f"{package}.{part}": row for row, parts in enumerate(LAYERS[package]) for part in parts.split()}
+
+    def part_of(name):
+        return next((part for part in rows if within(name, part)), None)
+
+    upward = set()
+    for module in modules():
+        if within(module, package) and (part := part_of(module)):
+            others = {part_of(name) for _, name in imports(module)} - {None, part}
+            upward |= {f"{module} imports {other}" for other in others if rows[other] >= rows[part]}
+        elif within(module, package):
+            assert module.endswith(".__init__") and not list(imports(module)), f"give {module} a row in LAYERS"
+    assert sorted(upward) == []
+
+
+@pytest.mark.parametrize("package", ORDER[:-1])
+def test_no_module_uses_anothers_private_names(package):
+    found = {module: sorted(set(foreign_private_names(module))) for module in modules() if within(module, package)}
+    assert {module: names for module, names in found.items() if names} == {}
 
 
 def test_no_help_loads_numba_or_matplotlib():
@@ -51,6 +157,7 @@ for words in [[], *([name] for name in {list(COMMANDS)})]:
 def test_the_robots_loop_loads_nothing_of_the_hosts():
     loaded = loaded_by("import onboard.service.startup, onboard.engine")
     assert not loaded & {"matplotlib", "calibration", "picamera2"}
+    assert not loaded & (HOST_ONLY_LIBRARIES | HOST_ONLY_PARTS)
 
 
 def test_every_public_name_loads():
