@@ -7,10 +7,11 @@ import math
 import tempfile
 import threading
 import time
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
+from hostlink.cleanup import Closable
 from hostlink.formats.result_files import plain
 from hostlink.link.host.client import RobotClient
 from hostlink.model.errors import InputError
@@ -82,7 +83,7 @@ class Trail:
             return {"epoch": self._epoch, "first": first, "rows": self._rows[first:]}
 
 
-class Feed(ABC):
+class Feed(Closable):
     """Maps and pictures go by revision, so that the page fetches one only when it has changed."""
 
     def __init__(self, name: str) -> None:
@@ -102,9 +103,6 @@ class Feed(ABC):
 
     @abstractmethod
     def picture(self, revision: int) -> bytes | None: ...
-
-    @abstractmethod
-    def close(self) -> None: ...
 
 
 class LiveFeed(Feed):

@@ -3,7 +3,7 @@
 import argparse
 import errno
 import webbrowser
-from contextlib import ExitStack, closing, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 from hostlink.dashboard.feeds import Feed, LiveFeed, SavedFeed
@@ -31,7 +31,7 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(f"{len(sources)} robots, past the limit of {MAX_ROBOTS} for one page")
     with ExitStack() as stack:
         feeds: list[Feed] = [
-            stack.enter_context(closing(LiveFeed(source) if isinstance(source, str) else SavedFeed(source)))
+            stack.enter_context(LiveFeed(source) if isinstance(source, str) else SavedFeed(source))
             for source in sources
         ]
         dashboard = stack.enter_context(_listen(feeds, args.port))

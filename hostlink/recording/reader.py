@@ -25,7 +25,7 @@ from hostlink.recording.records import (
     decode_map_or_health,
     decode_pose,
 )
-from hostlink.recording.segments import Origin, Segment, StreamName, open_segment
+from hostlink.recording.segments import Origin, Record, Segment, StreamName, open_segment
 from hostlink.recording.streams import FOLDER_NAME, UNREADABLE_FILES, open_segments, segment_paths
 
 MALFORMED_RECORDS = "malformed records"
@@ -168,14 +168,14 @@ class Recording:
                 except Malformed:
                     self.counts[MALFORMED_RECORDS] += 1
 
-    def _chunks(self, segments: list[Segment]) -> Iterator[tuple[Origin, list[tuple[int, float, bytes]]]]:
+    def _chunks(self, segments: list[Segment]) -> Iterator[tuple[Origin, list[Record]]]:
         sizes = [_size_of(segment.path) for segment in segments]
         done, total = 0, max(sum(sizes), 1)
         for segment, size in zip(segments, sizes, strict=True):
             try:
                 for chunk in segment.chunks(self.counts):
                     self._progress = min((done + chunk.offset) / total, 1.0)
-                    yield segment.header.origin, list(chunk.records)
+                    yield segment.header.origin, chunk.records
             except OSError:  # a running robot's ring may overwrite a file before we reach it
                 self.counts[UNREADABLE_FILES] += 1
             done += size

@@ -89,11 +89,13 @@ class Connection:
         self._read_events()
         self._check_partial_message()
         if self._sockets and time.monotonic() - self._active_s > SILENCE_S:
-            self._drop("no answer" if self.heard_s is None else "out of reach", retry_s=0)
+            self.reconnect("no answer" if self.heard_s is None else "out of reach", retry_s=0)
         return []
 
-    def reconnect(self, problem: str) -> None:
-        self._drop(problem, retry_s=0)
+    def reconnect(self, problem: str, retry_s: float = RETRY_S) -> None:
+        self.close()
+        self.problem = self.refusal or problem
+        self._retry_at_s = time.monotonic() + retry_s
 
     def close(self, linger_ms: int = 0) -> None:
         if self._sockets:
@@ -129,14 +131,9 @@ class Connection:
                 if before is not None and self._tcp_bytes != before:
                     self._active_s = self.partial_received_s = now_s
 
-    def _drop(self, problem: str, retry_s: float = RETRY_S) -> None:
-        self.close()
-        self.problem = self.refusal or problem
-        self._retry_at_s = time.monotonic() + retry_s
-
     def _refuse(self, cause: str) -> None:
         self.refusal = cause
-        self._drop(cause, REFUSED_RETRY_S)
+        self.reconnect(cause, REFUSED_RETRY_S)
 
     def _read_messages(self) -> list[Reply]:
         replies: list[Reply] = []
@@ -161,7 +158,7 @@ class Connection:
 
     def _on_hello(self, reply: Hello | Refused) -> None:
         if isinstance(reply, Refused) and reply.cause == "busy":
-            self._drop("the robot has too many hosts", REFUSED_RETRY_S)
+            self.reconnect("the robot has too many hosts", REFUSED_RETRY_S)
         elif isinstance(reply, Refused):
             self._refuse(f"the robot has revoked this host's pairing; {how_to_pair(self.address)}")
         elif reply.version > PROTOCOL_VERSION:
@@ -193,7 +190,7 @@ class Connection:
             elif event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL:
                 self._refuse(self._mismatch())
             elif self._handshake_done:
-                self._drop("the robot hung up")
+                self.reconnect("the robot hung up")
             else:
                 self._explain_hang_up()
 
@@ -201,13 +198,13 @@ class Connection:
         """A robot just hangs up when its key is not the one that we hold, but so does a tunnel to nothing."""
         if not _is_zeromq(self.address):
             self._hang_ups, self._failed_handshakes = self._hang_ups + 1, 0
-            self._drop("no robot is behind that port; is `fieldslap run` running there?")
+            self.reconnect("no robot is behind that port; is `fieldslap run` running there?")
             return
         self._hang_ups, self._failed_handshakes = 0, self._failed_handshakes + 1
         if self._failed_handshakes >= FAILURES_IN_A_ROW:
             self._refuse(self._mismatch())
         else:
-            self._drop("the robot hung up")
+            self.reconnect("the robot hung up")
 
     def _mismatch(self) -> str:
         if self._pairing is None:

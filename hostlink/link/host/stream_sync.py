@@ -26,7 +26,7 @@ class Requester:
     def is_free(self) -> bool:
         if self._connection.hello and self._asked_s is not None and self._has_timed_out(self._asked_s):
             self._asked_s = None
-            self._connection.reconnect("the robot left a request unanswered")
+            self._connection.reconnect("the robot left a request unanswered", retry_s=0)
         return self._asked_s is None and self._connection.hello is not None
 
     def ask(self, request: Request) -> None:

@@ -1,6 +1,5 @@
 """The robot's end of the link: all that the service's loop calls. Only `start` and `close` touch a disk or a socket."""
 
-import tempfile
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,15 +22,15 @@ MAX_HEALTH_BYTES = 64 << 10
 
 
 class RobotLink:
-    """Records to a ring under `state_dir` and serves hosts. With no `state_dir`, the ring ends with the process.
+    """Records to a ring under `state_dir` and serves hosts.
 
     `record` and `publish_pose` belong to one thread; the other methods may be called from any.
     """
 
-    def __init__(self, settings: LinkSettings, state_dir: Path | None) -> None:
+    def __init__(self, settings: LinkSettings, state_dir: Path) -> None:
         self._settings = settings
-        self._state_dir = state_dir
-        self._scratch: tempfile.TemporaryDirectory[str] | None = None
+        self._folder = state_dir / FOLDER_NAME
+        self._keys = RobotKeys(state_dir)
         self._counts: Counter[str] = Counter()
         self._time_s = 0.0
         self._revision = 0
@@ -39,13 +38,9 @@ class RobotLink:
 
     def start(self) -> None:
         """Open the ring and listen. A disk that fails only gives a warning; an address that is in use raises."""
-        if (state_dir := self._state_dir) is None:
-            self._scratch = tempfile.TemporaryDirectory(prefix="fieldslap-")
-            state_dir = Path(self._scratch.name)
         capacity_bytes = int(self._settings.ring_mb * 1e6)
-        self._recorder = Recorder(state_dir / FOLDER_NAME, capacity_bytes, self._settings.sync_interval, self._counts)
+        self._recorder = Recorder(self._folder, capacity_bytes, self._settings.sync_interval, self._counts)
         self._published = Published(*self._next_numbers())
-        self._keys = RobotKeys(state_dir)
         try:
             self._server = Server(self._settings, self._keys, self._published, self._recorder, self._counts)
         except BaseException:
@@ -60,8 +55,6 @@ class RobotLink:
             self._published.cut = self._next_numbers()
             self._recorder.close()
             self._server.close()
-        if self._scratch:
-            self._scratch.cleanup()
 
     @property
     def endpoint(self) -> str:
