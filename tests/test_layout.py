@@ -22,8 +22,7 @@ LAYERS = {
         "link.protocol",
         "link.robot report",
         "link.host",
-        "link.pair export",
-        "dashboard",
+        "link.pair export dashboard",
     ],
     "onboard": [
         "compiling service_settings commands",

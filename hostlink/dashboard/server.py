@@ -17,7 +17,7 @@ import numpy as np
 
 from hostlink.dashboard.advice import best_next_sample
 from hostlink.dashboard.feeds import Feed
-from hostlink.export.run_folder import image_format
+from hostlink.formats.images import image_format
 from hostlink.formats.result_files import grid_spacing, plain
 from hostlink.model.estimates import STATES, Floats, MapSummary
 

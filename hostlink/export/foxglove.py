@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from mcap.writer import Writer
 
-from hostlink.export.run_folder import image_format
 from hostlink.formats.file_names import file_names
+from hostlink.formats.images import image_format
 from hostlink.formats.result_files import POSE_COLUMNS, grid_spacing, plain, pose_row
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Drive, Fix, Frame, Sample, Ticks

@@ -12,6 +12,7 @@ from typing import Any
 
 import tomli_w
 
+from hostlink.formats.images import image_format
 from hostlink.formats.tables import TableWriter
 from hostlink.model.errors import InputError
 from hostlink.model.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
@@ -32,10 +33,6 @@ class _Plan:
     motion: type[Drive | Ticks] | None = None
     has_heading: bool = False
     channels: dict[str, None] = field(default_factory=dict)
-
-
-def image_format(image: bytes) -> str:
-    return "png" if image.startswith(b"\x89PNG") else "jpeg"
 
 
 def write_run_folders(saved: Saved, folder: Path) -> bool:

@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter
 
 from hostlink.model.estimates import STATES, Floats, MapSummary
 from hostlink.report import plots
@@ -137,7 +137,6 @@ def timing_figure(poses: Poses) -> Figure:
     axes.set(yscale="log", ylabel="step time (ms)", ylim=(10 ** np.floor(low - 0.01), 10 ** np.ceil(high + 0.01)))
     axes.minorticks_off()
     axes.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axes.yaxis.set_minor_formatter(NullFormatter())
     return figure
 
 

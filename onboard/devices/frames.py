@@ -1,10 +1,7 @@
-"""What every kind of camera needs: a frame's form, thinning to a rate, and JPEG encoding."""
+"""What every kind of camera needs: a frame's form, and thinning to a rate."""
 
-import io
 import math
 from collections.abc import Callable, Generator
-
-from PIL import Image
 
 TimedImage = tuple[float, bytes]  # when it was exposed, on the monotonic clock, and the JPEG
 FrameSource = Generator[TimedImage, None, None]
@@ -26,9 +23,3 @@ class Pacer:
             return False
         self._due_s = max(self._due_s, time_s - self._period_s / 4) + self._period_s
         return True
-
-
-def encode(picture: Image.Image, quality: int) -> bytes:
-    encoded = io.BytesIO()
-    picture.save(encoded, "JPEG", quality=quality)
-    return encoded.getvalue()

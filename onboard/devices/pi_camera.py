@@ -9,8 +9,9 @@ from typing import Any
 import msgspec
 from PIL import Image
 
+from hostlink.formats.images import encode_jpeg
 from onboard.devices.device import Cause, Fault
-from onboard.devices.frames import Exposure, encode
+from onboard.devices.frames import Exposure
 from onboard.devices.settings import CameraSettings
 
 RIBBON_FIX = "Reseat the ribbon cable with the power off, and check `rpicam-hello --list-cameras`"
@@ -108,4 +109,4 @@ def _fixed_controls(camera: Any, settings: CameraSettings) -> dict[str, Any]:
 
 
 def _encode(request: Any, quality: int) -> bytes:
-    return encode(Image.fromarray(request.make_array("main")), quality)
+    return encode_jpeg(Image.fromarray(request.make_array("main")), quality)

@@ -8,8 +8,9 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from hostlink.formats.images import encode_jpeg
 from onboard.devices.device import Cause, Fault
-from onboard.devices.frames import Exposure, encode
+from onboard.devices.frames import Exposure
 from onboard.devices.settings import CameraSettings
 
 STAMP_AGE_S = 10.0  # a stamp further from now than this is on some other clock
@@ -82,4 +83,4 @@ def _decode(av: Any, packet: Any) -> list[Any]:
 
 
 def _encode(picture: Any, quality: int) -> bytes:
-    return encode(picture.to_image(), quality)
+    return encode_jpeg(picture.to_image(), quality)

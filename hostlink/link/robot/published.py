@@ -1,6 +1,5 @@
 """The newest of everything that the robot offers. The loop stores it; the server's thread turns it into messages."""
 
-import io
 from collections import deque
 from functools import cached_property
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from hostlink.formats.images import encode_jpeg
 from hostlink.link.protocol.messages import MAX_BATCH_BYTES, GetMap, MapPart, Panorama
 from hostlink.link.protocol.tiles import TiledMap
 from hostlink.model.estimates import MapSummary
@@ -69,9 +69,8 @@ class Published:
         if (newest := self.panorama) is None or newest[0] == held_revision:
             return Panorama(held_revision, b"")
         if self._jpeg.revision != newest[0]:
-            file = io.BytesIO()
-            Image.fromarray(np.ascontiguousarray(newest[1])).save(file, "JPEG", quality=PANORAMA_QUALITY)
-            self._jpeg = Panorama(newest[0], file.getvalue())
+            picture = Image.fromarray(np.ascontiguousarray(newest[1]))
+            self._jpeg = Panorama(newest[0], encode_jpeg(picture, PANORAMA_QUALITY))
         return self._jpeg
 
 

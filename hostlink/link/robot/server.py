@@ -32,9 +32,7 @@ CLOSING_WAIT_S = 4.0
 MAX_QUEUED_FIXES = 512
 SERVING_DUTY = 0.2  # the share of a core that answering one host's fetches may take
 _RECEIVE_BUFFER_BYTES = 32 << 10
-_HANG_UP_BYTES = (
-    4 * messages.MAX_REQUEST_BYTES
-)  # ZeroMQ tells nobody when it does, so a near miss is let in and counted
+_HANG_UP_BYTES = 4 * messages.MAX_REQUEST_BYTES  # ZeroMQ hangs up in silence, so a near miss is let in and counted
 _TICK_MS, _IDLE_TICK_MS = 50, 500
 _REQUESTS_A_PASS, _PASS_S = 16, 0.01  # so at most 1,600 requests a second are read, however fast they come
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"

@@ -1,7 +1,6 @@
 """The checkpoint folder: the last few files of checkpoints, the pose note, and the files that are kept aside."""
 
 import contextlib
-import itertools
 import logging
 import re
 import threading
@@ -161,7 +160,7 @@ class CheckpointStore:
     def _kept_path(self, reason: str) -> Path:
         self.kept_folder.mkdir(parents=True, exist_ok=True)
         prefixes = (path.name.partition("-")[0] for path in self._list(self.kept_folder, "*"))
-        number = max(itertools.chain([0], (int(prefix) for prefix in prefixes if prefix.isdecimal()))) + 1
+        number = max((int(prefix) for prefix in prefixes if prefix.isdecimal()), default=0) + 1
         return self.kept_folder / f"{number:04d}-{reason}-{time.strftime('%Y%m%dT%H%M%S')}.ckpt"
 
     @staticmethod
