@@ -39,7 +39,7 @@ def capture(out_dir, *words):
 @contextlib.contextmanager
 def downloading(address, out_dir, inputs=True):
     """A capture without its result folder, whose report takes most of the time."""
-    download = Download(Connection(address), out_dir, inputs, patience_s=60)
+    download = Download(Connection(address), out_dir, inputs, wait_s=60)
     (thread := threading.Thread(target=download.run, daemon=True)).start()
     try:
         yield download
@@ -175,7 +175,7 @@ def test_live_poses_pass_a_backlog(tmp_path):
     with Robot(tmp_path / "state", bulk_budget=1000) as robot:
         for _ in range(30):
             robot.record(Frame(100.0, os.urandom(100_000)))
-        download = Download(Connection(robot.address), tmp_path / "out", inputs=True, patience_s=0)
+        download = Download(Connection(robot.address), tmp_path / "out", inputs=True, wait_s=0)
         (thread := threading.Thread(target=download.run, daemon=True)).start()
         wait_for(lambda: download.connection.received_bytes > 100_000)
         robot.drive(5)

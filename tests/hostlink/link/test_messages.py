@@ -155,7 +155,7 @@ def test_capture_outlives_a_robot_that_sends_harmed_replies(tmp_path_factory, re
     with zmq.Context.instance().socket(zmq.ROUTER) as router:
         router.linger, router.rcvtimeo = 0, 60_000
         connection = Connection(f"127.0.0.1:{router.bind_to_random_port('tcp://127.0.0.1')}")
-        download = Download(connection, tmp_path_factory.mktemp("capture"), inputs=True, patience_s=0)
+        download = Download(connection, tmp_path_factory.mktemp("capture"), inputs=True, wait_s=0)
         (thread := threading.Thread(target=download.run, daemon=True)).start()
         route, _ = router.recv_multipart()
         sent = [msgpack.packb(REPLIES[0]), *replies, b"\xc1"]

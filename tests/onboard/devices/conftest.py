@@ -10,7 +10,7 @@ def brisk_retries(monkeypatch):
     monkeypatch.setattr(faults, "BOARD_SETTINGS", {"timeout": 0.3})
     monkeypatch.setattr(faults, "HANGING_CAMERA_SETTINGS", {"timeout": 0.5})
     monkeypatch.setattr(faults, "CAMERA_SETTINGS", {"rate": 30.0, "settle": 0.1})
-    monkeypatch.setattr(board, "JUDGE_S", 0.1)
+    monkeypatch.setattr(board, "CHECK_INTERVAL_S", 0.1)
     monkeypatch.setattr(board, "BOOT_S", 1.3)
     monkeypatch.setattr(camera, "STREAM_RETRY_S", 0.1)
     monkeypatch.setattr(camera, "DRIVER_RETRY_S", 0.2)
