@@ -7,23 +7,24 @@ import math
 import tempfile
 import threading
 import time
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
+from hostlink.cleanup import Closable
 from hostlink.formats.result_files import plain
 from hostlink.link.host.client import RobotClient
 from hostlink.model.errors import InputError
-from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.estimates import STATES, Estimate, MapSummary
 from hostlink.model.events import Frame
 from hostlink.recording.records import MapRecord, decode_map_or_health, encode_map
 from hostlink.recording.saved import Saved
-from hostlink.report.track import STATES, restarts
+from hostlink.report.track import restarts
 
 MAX_TRAIL_POSES = 8000
 MAX_SHOWN_SITES = 300  # along a side; a finer map is thinned for the page
 MAX_MOMENTS = 600  # maps, frames or health reports that the slider can stop at
-MAX_SHELF_BYTES = 256 << 20
+MAX_TIMELINE_BYTES = 256 << 20
 HISTORY_POSES = 20_000  # asked of a robot that was driving before `watch` began
 
 T = TypeVar("T")
@@ -82,7 +83,7 @@ class Trail:
             return {"epoch": self._epoch, "first": first, "rows": self._rows[first:]}
 
 
-class Feed(ABC):
+class Feed(Closable):
     """Maps and pictures go by revision, so that the page fetches one only when it has changed."""
 
     def __init__(self, name: str) -> None:
@@ -103,9 +104,6 @@ class Feed(ABC):
     @abstractmethod
     def picture(self, revision: int) -> bytes | None: ...
 
-    @abstractmethod
-    def close(self) -> None: ...
-
 
 class LiveFeed(Feed):
     def __init__(self, address: str) -> None:
@@ -118,7 +116,8 @@ class LiveFeed(Feed):
         self._thread.start()
 
     def link(self) -> dict[str, Any]:
-        client, pose, map_time_s = self._client, self._client.pose, self._client.map_time_s
+        client = self._client
+        pose, map_time_s = client.state.pose, client.state.map_time_s
         return {
             "connected": client.connected,
             "problem": client.problem,
@@ -130,14 +129,14 @@ class LiveFeed(Feed):
     def moment(self, time_s: float) -> dict[str, Any]:
         client = self._client
         return {
-            "pose": pose_cells(client.pose, -1) if client.pose else self.trail.last,
-            "health": _with_counts(client.health, "host", client.counts),
-            "map": None if client.map is None else client.map_revision,
+            "pose": pose_cells(client.state.pose, -1) if client.state.pose else self.trail.last,
+            "health": _with_counts(client.state.health, "host", client.counts),
+            "map": None if client.state.map is None else client.state.map_revision,
             "picture": None if client.panorama is None else client.panorama_revision,
         }
 
     def map(self, revision: int) -> MapSummary | None:
-        field = self._client.map
+        field = self._client.state.map
         return None if field is None else thinned_map(field)
 
     def picture(self, revision: int) -> bytes | None:
@@ -153,11 +152,11 @@ class LiveFeed(Feed):
         while not self._closing.is_set():
             for pose in self._client.take_poses(0.2):
                 self.trail.add(pose)
-            if self._client.pose is not newest:  # a backlog of old poses does not make the data fresh
-                newest, self._pose_heard_s = self._client.pose, time.monotonic()
+            if self._client.state.pose is not newest:  # a backlog of old poses does not make the data fresh
+                newest, self._pose_heard_s = self._client.state.pose, time.monotonic()
 
 
-class _Shelf:
+class _Timeline:
     """Evenly spaced moments of a stream, and its last, in a nameless scratch file."""
 
     def __init__(self, items: Iterable[tuple[float, T]], encode: Callable[[T], bytes], span_s: float) -> None:
@@ -167,10 +166,10 @@ class _Shelf:
         self._file = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `close`)
         due_s, skipped = -math.inf, None
         for time_s, item in items:
-            if time_s < due_s or len(self._times_s) > MAX_MOMENTS or self._ends[-1] > MAX_SHELF_BYTES:
+            if time_s < due_s or len(self._times_s) > MAX_MOMENTS or self._ends[-1] > MAX_TIMELINE_BYTES:
                 skipped = (time_s, item)
             else:
-                share = max(1 / MAX_MOMENTS, self._keep(time_s, encode(item)) / MAX_SHELF_BYTES)
+                share = max(1 / MAX_MOMENTS, self._keep(time_s, encode(item)) / MAX_TIMELINE_BYTES)
                 due_s, skipped = time_s + share * span_s, None
         if skipped is not None:
             self._keep(skipped[0], encode(skipped[1]))
@@ -207,13 +206,13 @@ class SavedFeed(Feed):
             earliest_s, latest_s = min(earliest_s, pose.time_s), max(latest_s, pose.time_s)
         self.trail.end()
         span_s = max(latest_s - earliest_s, 0.0)
-        self._maps = _Shelf(saved.maps(), lambda field: encode_map(0.0, thinned_map(field), exact=False), span_s)
+        self._maps = _Timeline(saved.maps(), lambda field: encode_map(0.0, thinned_map(field), exact=False), span_s)
         if self.trail.last is None and not self._maps:
             self._maps.close()
             raise InputError(f"{saved.path}: it holds no poses or map; for a run, `fieldslap replay` makes them")
         frames = ((event.time_s, event.image) for event in saved.events() if isinstance(event, Frame))
-        self._frames = _Shelf(frames, bytes, span_s)
-        self._health = _Shelf(saved.health(), lambda health: json.dumps(plain(health)).encode(), span_s)
+        self._frames = _Timeline(frames, bytes, span_s)
+        self._health = _Timeline(saved.health(), lambda health: json.dumps(plain(health)).encode(), span_s)
         self._damage = saved.counts
 
     def link(self) -> None:
@@ -238,5 +237,5 @@ class SavedFeed(Feed):
         return self._frames.read(revision)
 
     def close(self) -> None:
-        for shelf in (self._maps, self._frames, self._health):
-            shelf.close()
+        for timeline in (self._maps, self._frames, self._health):
+            timeline.close()

@@ -9,8 +9,9 @@ from typing import Any
 import msgspec
 from PIL import Image
 
+from hostlink.formats.images import encode_jpeg
 from onboard.devices.device import Cause, Fault
-from onboard.devices.frames import Exposure, encode
+from onboard.devices.frames import Exposure
 from onboard.devices.settings import CameraSettings
 
 RIBBON_FIX = "Reseat the ribbon cable with the power off, and check `rpicam-hello --list-cameras`"
@@ -47,7 +48,7 @@ def exposures(
     _configure(camera, settings)
     camera.set_controls(_fixed_controls(camera, settings))
     camera.start()
-    yield time.monotonic(), None  # it has opened, so the shorter patience for a frame applies from here
+    yield time.monotonic(), None  # it has opened, so the shorter timeout for a frame applies from here
 
     locked = None not in (settings.exposure, settings.gain, settings.colour_gains)
     settled_s = time.monotonic() + settings.settle
@@ -108,4 +109,4 @@ def _fixed_controls(camera: Any, settings: CameraSettings) -> dict[str, Any]:
 
 
 def _encode(request: Any, quality: int) -> bytes:
-    return encode(Image.fromarray(request.make_array("main")), quality)
+    return encode_jpeg(Image.fromarray(request.make_array("main")), quality)

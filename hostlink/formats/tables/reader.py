@@ -9,11 +9,12 @@ from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hostlink.cleanup import Closable
 from hostlink.formats.tables.cells import (
     MISSING,
     AmbiguousCell,
@@ -36,7 +37,7 @@ LARGEST_NUMBER = 1e15  # past this a square overflows the estimator's sums; logg
 _HEAD_LINES = 400  # looked at before the first row is given, to settle the separator and the decimal mark
 _LINES_IN_A_CELL = 20
 _WARNINGS_A_CAUSE = 3
-_ROWS_TO_JUDGE_BY = 20
+_MIN_ROWS_TO_COMPARE = 20
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 
 
@@ -50,43 +51,45 @@ class _Column:
     lone_comma: str | None = None  # and for 1,234
 
 
-class TableReader:
-    """Iterates once over rows, each a dict by column name with empty cells left out. See `open_table`."""
+class TableReader(Closable):
+    """Iterates once over rows, each a dict by column name with empty cells left out.
+
+    Every row has the `required` columns, and those of the first form in `one_of` that the header satisfies.
+    Cells are finite floats, but for the columns in `text`; column `t` may hold ISO 8601 times. With `others`, the
+    remaining columns of numbers are read too, and named in `.others`. With `counts`, a bad row is skipped, counted
+    there and logged; without, it raises InputError. A cut last line is always skipped and logged.
+    """
 
     def __init__(
         self,
-        path: Path,
-        forms: Sequence[Sequence[str]],
-        optional: Sequence[str],
-        text: Sequence[str],
-        others: bool,
-        counts: Counter[str] | None,
-        max_lines: int,
-        quiet: bool,
+        path: Path | str,
+        required: Sequence[str] = (),
+        optional: Sequence[str] = (),
+        *,
+        one_of: Sequence[Sequence[str]] = ((),),
+        text: Sequence[str] = (),
+        others: bool = False,
+        counts: Counter[str] | None = None,
+        max_lines: int = MAX_STREAMED_LINES,
+        quiet: bool = False,
     ) -> None:
-        self.path = path
+        self.path = Path(path)
         self.line = 0  # of the row last given
         self.line_ended = True  # false if that row was the last and had no line end
         self.clock = "seconds"  # how column t is written
         self.others: tuple[str, ...] = ()
         self._counts = counts
         self._quiet = quiet
-        self._source = TextLines(path, max_lines)
+        self._source = TextLines(self.path, max_lines)
         self.size = self._source.size
         self._lines = (entry for entry in self._source if entry[1].strip() and not entry[1].startswith("```"))
         try:
-            self._read_head(forms, optional, text, others)
+            self._read_head([(*required, *form) for form in one_of], optional, text, others)
         except BaseException:
             self.close()
             raise
         self.columns = tuple(column.name for column in self._columns)
         self.required = tuple(column.name for column in self._columns if column.required)
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def close(self) -> None:
         self._source.close()
@@ -128,9 +131,9 @@ class TableReader:
                 if self._counts is None:
                     raise self.error(str(fault)) from None
                 bad, first_fault = bad + 1, first_fault or self.error(str(fault))
-                if bad > good + _ROWS_TO_JUDGE_BY:
+                if bad > good + _MIN_ROWS_TO_COMPARE:
                     break
-                self.skip("bad row", str(fault), quiet=not good)  # the error below may yet speak for them all
+                self.skip("bad row", str(fault), quiet=not good)  # the error below may yet cover them all
             else:
                 if not good and first_fault:
                     self._warn("%s; skipped", first_fault)
@@ -231,15 +234,15 @@ class TableReader:
             return False
         cell = cells[column.index]
         if not cell:
-            return column.required or (len(earlier) >= _ROWS_TO_JUDGE_BY and all(earlier))
+            return column.required or (len(earlier) >= _MIN_ROWS_TO_COMPARE and all(earlier))
         if cell[-1] in ".,+-eE" and not any(other.endswith(cell[-1]) for other in earlier):
             return len(earlier) > 0 and cell.lower() not in MISSING
         filled = [other for other in earlier if other]
-        if len(filled) < _ROWS_TO_JUDGE_BY:
+        if len(filled) < _MIN_ROWS_TO_COMPARE:
             return False
         if max(map(_decimals, filled)) < 0:  # whole numbers, such as ticks: a cut leaves a tenth or less
-            recent = [abs(int(other)) for other in (*filled[-_ROWS_TO_JUDGE_BY:], cell) if _WHOLE.fullmatch(other)]
-            return len(recent) > _ROWS_TO_JUDGE_BY and 0 < 5 * recent[-1] < min(recent[:-1])
+            recent = [abs(int(other)) for other in (*filled[-_MIN_ROWS_TO_COMPARE:], cell) if _WHOLE.fullmatch(other)]
+            return len(recent) > _MIN_ROWS_TO_COMPARE and 0 < 5 * recent[-1] < min(recent[:-1])
         return _decimals(cell) < min(map(_decimals, filled))
 
     def _parse(self, cells: list[str]) -> dict[str, Any]:
@@ -291,29 +294,6 @@ def _decimals(cell: str) -> int:
     return len(cell) - 1 - mark if (mark := max(cell.rfind("."), cell.rfind(","))) >= 0 else -1
 
 
-def open_table(
-    path: Path | str,
-    required: Sequence[str] = (),
-    optional: Sequence[str] = (),
-    *,
-    one_of: Sequence[Sequence[str]] = ((),),
-    text: Sequence[str] = (),
-    others: bool = False,
-    counts: Counter[str] | None = None,
-    max_lines: int = MAX_STREAMED_LINES,
-    quiet: bool = False,
-) -> TableReader:
-    """Open a table for streaming.
-
-    Every row has the `required` columns, and those of the first form in `one_of` that the header satisfies.
-    Cells are finite floats, but for the columns in `text`; column `t` may hold ISO 8601 times. With `others`, the
-    remaining columns of numbers are read too, and named in `.others`. With `counts`, a bad row is skipped, counted
-    there and logged; without, it raises InputError. A cut last line is always skipped and logged.
-    """
-    forms = [(*required, *form) for form in one_of]
-    return TableReader(Path(path), forms, optional, text, others, counts, max_lines, quiet)
-
-
 class Columns(dict[str, NDArray[Any]]):
     """A whole table by column name, with each row's line in the file for messages."""
 
@@ -334,8 +314,8 @@ def read_columns(
     others: bool = False,
     counts: Counter[str] | None = None,
 ) -> Columns:
-    """Load a table of at least one row, as `open_table` reads it. An empty optional cell is NaN, or "" for text."""
-    with open_table(
+    """Load a table of at least one row, as `TableReader` reads it. An empty optional cell is NaN, or "" for text."""
+    with TableReader(
         path, required, optional, one_of=one_of, text=text, others=others, counts=counts, max_lines=MAX_LOADED_LINES
     ) as table:
         numbers = {name: array("d") for name in table.columns if name not in text}

@@ -1,15 +1,16 @@
-"""Following a robot live, from a thread of its own: for `watch`, the relay and users' scripts."""
+"""Following a robot live, from a thread of its own: for `watch` and the relay."""
 
 import threading
 import time
 from collections import Counter, deque
-from typing import Any, Self
+from typing import Self
 
+from hostlink.cleanup import Closable
 from hostlink.link.host.connection import MALFORMED_MESSAGES, Connection
 from hostlink.link.host.live import LiveState
-from hostlink.link.host.stream_sync import Follower, Requester
+from hostlink.link.host.stream_sync import Requester, StreamSync
 from hostlink.link.protocol.messages import Closing, Done, GetPanorama, Hello, Panorama, Poses, Records, Reply
-from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.estimates import Estimate
 from hostlink.recording.records import Malformed, decode_pose
 from hostlink.recording.streams import Position
 
@@ -17,8 +18,8 @@ MAX_UNTAKEN_POSES = 100_000
 PANORAMA_INTERVAL_S = 1.0
 
 
-class RobotClient:
-    """A robot's newest pose, health, map and panorama. Any thread may read them; none of them is ever changed.
+class RobotClient(Closable):
+    """A robot's newest `state` and `panorama`, which any thread may read.
 
     `history` is how many poses from before the first connection `take_poses` begins with. Raises InputError for a
     bad address, or one that needs a pairing that this host lacks. Times are on the robot's clock, which restarts
@@ -31,9 +32,9 @@ class RobotClient:
         self._connection = Connection(address)
         self._history = history
         self._wants_panorama = panorama
-        self._state = LiveState()
+        self.state = LiveState()
         self._requester = Requester(self._connection)
-        self._follower = Follower("poses", self._connection, self._keep_pose, self._count_lost)
+        self._sync = StreamSync("poses", self._connection, self._keep_pose, self._count_lost)
         self._poses: deque[Estimate] = deque(maxlen=MAX_UNTAKEN_POSES)
         self._new_poses = threading.Event()
         self._log_id: str | None = None
@@ -53,9 +54,6 @@ class RobotClient:
         self.start()
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
     @property
     def address(self) -> str:
         return str(self._connection.address)
@@ -74,28 +72,6 @@ class RobotClient:
         """Since the robot was last heard. Under about 2 s on a sound link."""
         heard_s = self._connection.heard_s
         return None if heard_s is None else time.monotonic() - heard_s
-
-    @property
-    def pose(self) -> Estimate | None:
-        return self._state.pose
-
-    @property
-    def health(self) -> dict[str, Any]:
-        return self._state.health
-
-    @property
-    def map(self) -> MapSummary | None:
-        """Quantised to a fraction of its own error bars. None until all of it has come."""
-        return self._state.map
-
-    @property
-    def map_revision(self) -> int:
-        return self._state.map_revision
-
-    @property
-    def map_time_s(self) -> float | None:
-        """The robot's time that the whole of `map` is at least as new as."""
-        return self._state.map_time_s
 
     @property
     def counts(self) -> Counter[str]:
@@ -123,17 +99,17 @@ class RobotClient:
         match message:
             case Hello():
                 self._requester.reset()
-                self._follower.on_hello(message)
+                self._sync.on_hello(message)
                 self._held_panorama = 0
                 if message.log_id != self._log_id:
                     self._log_id = message.log_id
                     first = max(message.next_pose - self._history, 0)
-                    self._follower.restart(Position(message.session, first), roughly=True)
+                    self._sync.restart(Position(message.session, first), roughly=True)
             case Poses():
-                self._follower.on_live(message)
+                self._sync.on_live(message)
             case Records(stream="poses"):
                 self._requester.answered(message.more)
-                self._follower.on_records(message)
+                self._sync.on_records(message)
             case Panorama():
                 self._requester.answered()
                 if message.jpeg:
@@ -141,13 +117,13 @@ class RobotClient:
                     self.panorama_revision += 1
             case Closing():
                 self._connection.send(Done())
-        self._state.apply(message)
+        self.state.apply(message)
 
     def _ask(self) -> None:
         if self._wants_panorama and time.monotonic() >= self._panorama_due_s:
             self._panorama_due_s = time.monotonic() + PANORAMA_INTERVAL_S
             self._requester.ask(GetPanorama(self._held_panorama))
-        elif request := self._follower.request(self._requester.batch_bytes, poll_s=None):
+        elif request := self._sync.request(self._requester.batch_bytes, poll_s=None):
             self._requester.ask(request)
 
     def _keep_pose(self, _: Position, record: bytes) -> None:

@@ -6,8 +6,9 @@ import socket
 import threading
 import time
 from collections import Counter, deque
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
+from hostlink.cleanup import Closable
 from hostlink.formats.settings import LARGEST
 from hostlink.link.host.connection import Connection
 from hostlink.link.protocol.messages import MAX_FIX_AGE_S, MAX_FIX_LEAD_S, Hello, Ping, Pong, Reply, SendFix
@@ -40,7 +41,7 @@ class ClockOffset:
         self.best = min(self._exchanges)
 
 
-class FixSender:
+class FixSender(Closable):
     """Sends fixes to the robot at `address` ("HOST:PORT"), and reconnects by itself. Any thread may call `send`.
 
     Waits up to `timeout_s` for the robot and raises RunError if it does not answer, or InputError if this host is
@@ -83,22 +84,16 @@ class FixSender:
         if len(self._queue) >= MAX_QUEUED_FIXES:
             return self._count("not sent: too many at once")
         self._queue.append((time.monotonic() - age_s, float(x_m), float(y_m), float(sigma_m)))
-        self._rouse()
+        self._wake_thread()
         return True
 
     def close(self) -> None:
-        """Waits a moment for the robot's word on the last fixes, so that `counts` is final."""
+        """Waits a moment for the robot to acknowledge the last fixes, so that `counts` is final."""
         self._close_by_s, self._ping_due_s = time.monotonic() + CLOSING_WAIT_S, 0.0
-        self._rouse()
+        self._wake_thread()
         self._thread.join()
         self._wake.close()
         self._waker.close()
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     @property
     def connected(self) -> bool:
@@ -132,7 +127,7 @@ class FixSender:
             self._counts[cause] += count
         return False
 
-    def _rouse(self) -> None:
+    def _wake_thread(self) -> None:
         with contextlib.suppress(OSError):  # full, so it is awake already
             self._waker.send(b"!")
 

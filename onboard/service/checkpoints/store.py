@@ -1,7 +1,6 @@
 """The checkpoint folder: the last few files of checkpoints, the pose note, and the files that are kept aside."""
 
 import contextlib
-import itertools
 import logging
 import re
 import threading
@@ -14,9 +13,8 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from onboard.service.checkpoints import file as checkpoint_file
-from onboard.service.checkpoints.file import Arrays, Damaged, Encoder, PoseNote, TooNew
-from onboard.service.disk import PARTIAL_SUFFIX, append, write_atomically
+from hostlink.formats.atomic import PARTIAL_SUFFIX, write_and_close, write_atomically
+from onboard.service.checkpoints.file import VERSION, Arrays, Damaged, Encoder, PoseNote, TooNew, decode
 
 log = logging.getLogger(__name__)
 
@@ -26,7 +24,7 @@ CURRENT_NAME = re.compile(r"map-(\d{10})\.ckpt")
 RESTORE_NAME = "restore.ckpt"
 
 
-class Unfit(Exception):
+class ConfigMismatch(Exception):
     """A whole checkpoint that does not match the config."""
 
 
@@ -56,7 +54,7 @@ class CheckpointStore:
         self._lock = threading.Lock()  # the saving thread and a console may both write
 
     def load(self, restore: Callable[[Arrays], None]) -> tuple[Path, PoseNote] | None:
-        """Hand `restore` the newest checkpoint that it takes; it refuses one by raising `Unfit`.
+        """Hand `restore` the newest checkpoint that it takes; it refuses one by raising `ConfigMismatch`.
 
         Maps put aside under another config are tried last, so undoing an edit to the config brings its map back.
         """
@@ -69,9 +67,9 @@ class CheckpointStore:
         found = None
         for path in chosen + current + put_aside:
             try:
-                arrays, note, ignored_bytes = checkpoint_file.decode(path.read_bytes())
+                arrays, note, ignored_bytes = decode(path.read_bytes())
                 restore(arrays)
-            except (Damaged, OSError, TooNew, Unfit) as error:
+            except (Damaged, OSError, TooNew, ConfigMismatch) as error:
                 if path not in put_aside:
                     self._refuse(path, error)
                 continue
@@ -93,13 +91,14 @@ class CheckpointStore:
             note = msgspec.json.decode(self._pose_path.read_bytes(), type=PoseNote)
         except (OSError, msgspec.DecodeError):
             return None
-        return note if note.version <= checkpoint_file.VERSION else None
+        return note if note.version <= VERSION else None
 
     def save(self, arrays: Mapping[str, np.ndarray], note: PoseNote) -> Path:
         with self._lock:
             file, self._open = self._open, None  # a file that a write failed on is never added to
             if file is not None and file.has_room():
-                written = append(file.path, file.encoder.encode(arrays, note))
+                # Not atomic: a power cut may leave part of it, which its checksum shows.
+                written = write_and_close(file.path.open("ab"), file.encoder.encode(arrays, note))
                 file.size += written
             else:
                 file = self._begin_file(arrays, note)
@@ -137,8 +136,11 @@ class CheckpointStore:
         return _OpenFile(path, encoder, size, size + max(size, LEAST_APPENDED_BYTES))
 
     def _refuse(self, path: Path, error: Exception) -> None:
-        if isinstance(error, Unfit | TooNew):
-            reason, fault = "unmatched", "does not match this config" if isinstance(error, Unfit) else "is too new"
+        if isinstance(error, ConfigMismatch | TooNew):
+            reason, fault = (
+                "unmatched",
+                "does not match this config" if isinstance(error, ConfigMismatch) else "is too new",
+            )
         else:
             reason, fault = "damaged", "is damaged"
         self._to_keep[path] = reason
@@ -158,7 +160,7 @@ class CheckpointStore:
     def _kept_path(self, reason: str) -> Path:
         self.kept_folder.mkdir(parents=True, exist_ok=True)
         prefixes = (path.name.partition("-")[0] for path in self._list(self.kept_folder, "*"))
-        number = max(itertools.chain([0], (int(prefix) for prefix in prefixes if prefix.isdecimal()))) + 1
+        number = max((int(prefix) for prefix in prefixes if prefix.isdecimal()), default=0) + 1
         return self.kept_folder / f"{number:04d}-{reason}-{time.strftime('%Y%m%dT%H%M%S')}.ckpt"
 
     @staticmethod

@@ -39,7 +39,7 @@ def capture(out_dir, *words):
 @contextlib.contextmanager
 def downloading(address, out_dir, inputs=True):
     """A capture without its result folder, whose report takes most of the time."""
-    download = Download(Connection(address), out_dir, inputs, patience_s=60)
+    download = Download(Connection(address), out_dir, inputs, wait_s=60)
     (thread := threading.Thread(target=download.run, daemon=True)).start()
     try:
         yield download
@@ -96,7 +96,7 @@ def test_an_outage_and_a_reboot_neither_repeat_nor_hide_a_pose(tmp_path):
         with Robot(state, time_s=9000.0) as robot:
             relay.target = robot.address
             robot.drive(10)
-            wait_for(lambda: held_poses(out) == 10 and client.pose)
+            wait_for(lambda: held_poses(out) == 10 and client.state.pose)
             relay.target = None
             wait_for(lambda: not client.connected)
             robot.drive(10)
@@ -175,7 +175,7 @@ def test_live_poses_pass_a_backlog(tmp_path):
     with Robot(tmp_path / "state", bulk_budget=1000) as robot:
         for _ in range(30):
             robot.record(Frame(100.0, os.urandom(100_000)))
-        download = Download(Connection(robot.address), tmp_path / "out", inputs=True, patience_s=0)
+        download = Download(Connection(robot.address), tmp_path / "out", inputs=True, wait_s=0)
         (thread := threading.Thread(target=download.run, daemon=True)).start()
         wait_for(lambda: download.connection.received_bytes > 100_000)
         robot.drive(5)
@@ -248,7 +248,7 @@ def test_the_client_holds_the_newest_health_and_panorama(tmp_path):
     with Robot(tmp_path) as robot, RobotClient(robot.address, panorama=True) as client:
         robot.link.publish_health({"a": 1, "b": 2})
         robot.link.publish_panorama(np.zeros((8, 32, 3), np.uint8))
-        wait_for(lambda: client.health == {"a": 1, "b": 2} and client.panorama)
+        wait_for(lambda: client.state.health == {"a": 1, "b": 2} and client.panorama)
         robot.link.publish_health({"b": 3})
-        wait_for(lambda: client.health == {"b": 3})
+        wait_for(lambda: client.state.health == {"b": 3})
         assert client.panorama.startswith(b"\xff\xd8") and client.age_s is not None

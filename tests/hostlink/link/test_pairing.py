@@ -10,14 +10,14 @@ import pytest
 import zmq
 
 from fieldslap.cli import main
-from hostlink.link import pair as pair_command
+from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR
+from hostlink.link import pair as pair_module
 from hostlink.link.host.client import RobotClient
 from hostlink.link.host.connection import Connection
 from hostlink.link.protocol.keys import RobotKeys, load_pairing
 from hostlink.link.protocol.messages import FRAMING_BYTES
 from hostlink.link.protocol.settings import Address, LinkSettings
 from hostlink.link.robot.connection_limiter import NOT_PAIRED
-from onboard.service.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR
 from tests.hostlink.link.support import Relay, Robot, pair, smooth_map, wait_for
 
 
@@ -56,12 +56,12 @@ def test_pairing_is_one_step_on_each_side_and_revoking_shuts_a_connected_host_ou
     _, listing = run_pair("list")
     assert "laptop" in listing and robot.address in listing
     with RobotClient(robot.address) as client:
-        wait_for(lambda: client.pose)
+        wait_for(lambda: client.state.pose)
         assert run_pair("revoke", "laptop")[0] == 0
         wait_for(lambda: "revoked" in client.problem)
         robot.drive(1)
         wait_for(lambda: robot.link.counts[NOT_PAIRED])
-        assert client.pose.x_m == 2 and not client.connected
+        assert client.state.pose.x_m == 2 and not client.connected
     files = list(tmp_path.rglob("*.key"))
     assert len(files) == 2 and {stat.S_IMODE(each.stat().st_mode) for each in files} == {0o600}
     assert {stat.S_IMODE(each.parent.stat().st_mode) for each in files} == {0o700}
@@ -143,4 +143,4 @@ def test_a_name_cannot_leave_the_key_folder_and_a_damaged_key_is_not_shown(robot
 
 
 def test_pair_looks_where_the_service_is_installed():
-    assert (pair_command.SYSTEM_CONFIG, pair_command.SYSTEM_STATE_DIR) == (SYSTEM_CONFIG, SYSTEM_STATE_DIR)
+    assert (pair_module.SYSTEM_CONFIG, pair_module.SYSTEM_STATE_DIR) == (SYSTEM_CONFIG, SYSTEM_STATE_DIR)
