@@ -7,7 +7,7 @@ the track whole, and good fixes give errors that soon fade.
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import Protocol
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
@@ -22,19 +22,17 @@ LONGEST_STEP_S = 10.0  # a robot that took longer over one sample was parked
 _LEAST_VARIANCE = 1e-12
 
 
-class Track(Protocol):
-    """One robot's samples, in order. A duration, since the sample before, is infinite where odometry is broken."""
+@dataclass(frozen=True)
+class Track:
+    """One robot's samples, in the order taken."""
 
-    @property
-    def positions_m(self) -> Floats: ...
-    @property
-    def covariances_m2(self) -> Floats: ...
-    @property
-    def heading_variances_rad2(self) -> Floats: ...
-    @property
-    def durations_s(self) -> Floats: ...
-    @property
-    def motion(self) -> MotionSettings: ...
+    times_s: Floats
+    positions_m: Floats  # (samples, 2)
+    covariances_m2: Floats  # (samples, 2, 2)
+    heading_variances_rad2: Floats
+    durations_s: Floats  # since the sample before; infinite where odometry does not join the two
+    values: Floats  # (samples, MAX_CHANNELS), by channel number; NaN where missing
+    motion: MotionSettings
 
 
 class Drift:

@@ -12,10 +12,7 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
 from onboard.field.lattice import Indices
 from onboard.field.multichannel import Group
-from onboard.maths import se2
 
-Points = se2.Points
-as_pairs, wrapped = se2.as_pairs, se2.wrap_all
 Flags = NDArray[np.bool_]
 Rows = NDArray[np.void]
 

@@ -72,7 +72,7 @@ def refine(paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes
         counts = sum((source.counts for source in sources), counts + map_counts)
         warnings = [*poses.warnings(), *warnings, *map_warnings]
         warnings += [warning for source in sources for warning in source.warnings()]
-        findings = report.findings(smoother, solution, poses, sources)
-        extra = {"estimator": "refine", "refine": findings, "timing": {"refine_s": time.perf_counter() - began_s}}
+        fit = report.summarise(smoother, solution, poses, sources)
+        extra = {"estimator": "refine", "refine": fit, "timing": {"refine_s": time.perf_counter() - began_s}}
         truths = [source.truth for source in sources]
-        return writer.finish(field, counts, warnings, extra, truths, partial(report.add_sections, findings, poses))
+        return writer.finish(field, counts, warnings, extra, truths, partial(report.add_sections, fit, poses))

@@ -6,7 +6,6 @@ import numpy as np
 
 from calibration.progress import progress
 from calibration.smoothing.refine.choice import Solution
-from calibration.smoothing.refine.drive import as_pairs
 from calibration.smoothing.refine.smoother import Smoother
 from hostlink.model.estimates import Floats, MapSummary
 from onboard.config import Config
@@ -14,6 +13,7 @@ from onboard.field.lattice import Indices, Lattice
 from onboard.field.multichannel import MultiChannelMap
 from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.relocaliser import WHILE_LOST
+from onboard.maths.se2 import as_pairs
 
 _LANE_CELLS = 6
 

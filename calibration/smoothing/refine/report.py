@@ -33,7 +33,7 @@ _CHANNEL_COLUMNS = {
 }
 
 
-def findings(smoother: Smoother, solution: Solution, poses: RefinedPoses, sources: Sequence[Source]) -> dict[str, Any]:
+def summarise(smoother: Smoother, solution: Solution, poses: RefinedPoses, sources: Sequence[Source]) -> dict[str, Any]:
     moved_m = np.abs(poses.positions_m - poses.online["online_m"])
     calibrations = smoother.chain.calibrations(solution.state) * (-1, 1, 1, 1) + 0.0  # each as true less odometry
     begun = [beginning.moment for beginning in smoother.drive.beginnings]

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from calibration.progress import progress
+from calibration.smoothing.drift import Track
 from calibration.survey.fuse.limits import MAX_SAMPLES
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats
@@ -19,7 +20,6 @@ from onboard.field.multichannel import Group
 from onboard.frontend.channels import LARGEST_READING
 from onboard.frontend.front_end import FrontEnd
 from onboard.frontend.outliers import JUMPED, Odometry
-from onboard.localisation.settings import MotionSettings
 from onboard.maths.se2 import wrap
 from onboard.vision.features import FeatureExtractor
 
@@ -27,19 +27,6 @@ NO_POSE = "readings whose pose is missing from the capture"
 NOT_MAPPING = "readings taken while lost or outside the robot's area"
 FORGOTTEN = "samples from before the robot began a new map"
 POSE_WITHIN_S = 0.5  # a reading that reached the robot late has the pose of that later moment
-
-
-@dataclass(frozen=True)
-class Track:
-    """One robot's samples, in the order taken."""
-
-    times_s: Floats
-    positions_m: Floats  # (samples, 2)
-    covariances_m2: Floats  # (samples, 2, 2)
-    heading_variances_rad2: Floats
-    durations_s: Floats  # since the sample before; infinite where odometry does not join the two
-    values: Floats  # (samples, MAX_CHANNELS), by channel number; NaN where missing
-    motion: MotionSettings
 
 
 Taken = tuple[float, Floats, Floats, float, float, Floats]  # one row of a Track
