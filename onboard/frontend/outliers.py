@@ -46,31 +46,27 @@ class _Monitor:
         self._value = math.nan
         self._slope = self._before_jump = self._jump = self._travelled_m = self._heading_rad = 0.0
         self._seen = self._runs = 0
-        self._usual_change = self._step_m = self._usual_repeats = self._mean = self._variance = 0.0
+        self._change = self._step_m = self._usual_repeats = self._mean = self._variance = 0.0  # running means
         self._first: list[tuple[float, float, float]] = []  # learnt from only when there are enough to judge
         self.plausible: tuple[float, float] | None = None  # then, the range outside which they were outliers
 
     @property
     def statistics(self) -> list[float]:
-        return [
-            self._seen,
-            self._runs,
-            self._usual_change,
-            self._step_m,
-            self._usual_repeats,
-            self._mean,
-            self._variance,
-        ]
+        return [self._seen, self._runs, self._change, self._step_m, self._usual_repeats, self._mean, self._variance]
 
     @statistics.setter
     def statistics(self, numbers: list[float]) -> None:
         self._seen, self._runs = map(int, numbers[:2])
-        self._usual_change, self._step_m, self._usual_repeats, self._mean, self._variance = numbers[2:]
+        self._change, self._step_m, self._usual_repeats, self._mean, self._variance = numbers[2:]
 
     @property
     def stuck(self) -> bool:
         """A coarse or slow sensor repeats itself as a rule, so only a run far longer than its usual one counts."""
         return self._runs >= tuning.FIRST_READINGS and self.repeats > 2 + tuning.STUCK_RUNS * self._usual_repeats
+
+    @property
+    def plainly_stuck(self) -> bool:
+        return self.stuck and self.repeats >= tuning.STUCK_WARNING_READINGS
 
     def forget_value(self) -> None:
         self._value, self._slope, self.held_since_s, self.repeats = math.nan, 0.0, None, 0
@@ -83,7 +79,7 @@ class _Monitor:
         if value == self._value:
             self.repeats += step_m > 0.0
             return not self.stuck and self._outlasted(clock_s)
-        if self.stuck and self.repeats >= tuning.STUCK_WARNING_READINGS:
+        if self.plainly_stuck:
             self.forget_value()
         elif step_m > 0.0:
             self._runs += 1
@@ -96,22 +92,19 @@ class _Monitor:
                 self.held_since_s, self._before_jump, self._jump = clock_s, self._mean, value - self._mean
             return False
         if self.held_since_s is not None:
-            came_back = (
-                change / self._jump < -tuning.RETURN_SHARE
-                or (value - self._before_jump) / self._jump < tuning.RETURN_SHARE
-            )
+            undone, left = -change / self._jump, (value - self._before_jump) / self._jump  # shares of the jump
+            came_back = undone > tuning.RETURN_SHARE or left < tuning.RETURN_SHARE
             if came_back and abs(value - self._before_jump) < abs(self._jump):
                 self.held_since_s = None
             return self._outlasted(clock_s)
         innovation = min(abs(change - self._slope), abs(change))
         spreads = tuning.JUMP_SPREADS + tuning.TURN_SPREADS * min(turn_rad / tuning.BRISK_TURN_RAD, 1.0)
-        limit = max(tuning.JUMP_CHANGES * self._usual_change, spreads * math.sqrt(self._variance))
+        least, spread = tuning.JUMP_CHANGES * self._change, math.sqrt(self._variance)
+        limit = max(least, spreads * spread)
         gap = step_m / self._step_m if self._step_m else 0.0  # after missing readings, more change is expected
         unusual = innovation / max(gap / 1.5, 1.0) if self._seen else 0.0
         jumped = unusual > limit
-        abrupt = unusual > max(
-            tuning.JUMP_CHANGES * self._usual_change, tuning.ABRUPT_SPREADS * math.sqrt(self._variance)
-        )
+        abrupt = unusual > max(least, tuning.ABRUPT_SPREADS * spread)
         if step_m > 0.0 and self._seen:
             self._learn(before, min(innovation, limit) if jumped else innovation, step_m)
         elif step_m > 0.0:
@@ -142,7 +135,7 @@ class _Monitor:
     def _learn(self, value: float, innovation: float, step_m: float) -> None:
         self._seen += 1
         share = 1 / min(self._seen, tuning.MEMORY_READINGS)
-        self._usual_change += share * (innovation - self._usual_change)
+        self._change += share * (innovation - self._change)
         self._step_m += share * (step_m - self._step_m)
         deviation = value - self._mean
         self._mean += deviation / self._seen
@@ -178,12 +171,7 @@ class OutlierFilter:
             self._monitors[channel].statistics = numbers
 
     def stuck_channels(self) -> list[int]:
-        monitors = self._monitors.items()
-        return [
-            channel
-            for channel, monitor in monitors
-            if monitor.stuck and monitor.repeats >= tuning.STUCK_WARNING_READINGS
-        ]
+        return [channel for channel, monitor in self._monitors.items() if monitor.plainly_stuck]
 
     def screen(self, reading: Reading, from_image: bool, odometry: Odometry) -> tuple[Reading, bool]:
         """What may be used, and whether a channel has stepped. The channels of one image fail together."""

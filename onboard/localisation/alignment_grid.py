@@ -96,9 +96,8 @@ class AlignmentGrid:
         precision = (directions / variances) @ directions.T
         origin = self._jacobian @ self._pose.mean
         self._pose.correct(self._cross, mean, (directions * (1.0 - variances)) @ directions.T)
-        return AlignmentUpdate(
-            self._jacobian, origin, precision - np.eye(2), precision @ mean, float(1.0 - variances[0])
-        )
+        shrinkage = float(1.0 - variances[0])
+        return AlignmentUpdate(self._jacobian, origin, precision - np.eye(2), precision @ mean, shrinkage)
 
 
 def _relative_jacobian(pose: PoseFilter, trail_clones: Indices, old_clones: Indices, gaps_cells2: Floats) -> Floats:

@@ -79,9 +79,8 @@ class FixGate:
         if self._refused:
             last = self._refused[-1]
             # With a wrong heading, honest fixes are off by up to twice the distance driven between them.
-            slack_m = 2.0 * (new.travelled_m - last.travelled_m) + math.sqrt(
-                tuning.FIX_GATE * (new.variance_m2 + last.variance_m2)
-            )
+            noise_m = math.sqrt(tuning.FIX_GATE * (new.variance_m2 + last.variance_m2))
+            slack_m = 2.0 * (new.travelled_m - last.travelled_m) + noise_m
             if np.linalg.norm(new.innovation_m - last.innovation_m) > slack_m:
                 self._refused.clear()
         self._refused.append(new)

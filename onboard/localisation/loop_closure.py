@@ -88,11 +88,9 @@ class LoopClosure:
         places_m = store.positions_m(rows)
         pairs = np.empty((4, len(rows), len(rows)))
         pairs[0] = np.hypot(_gaps(places_m[:, 0]), _gaps(places_m[:, 1]))
-        pairs[1], pairs[2], pairs[3] = (
-            _gaps(store.along_m[rows]),
-            np.cos(_gaps(store.headings_rad[rows])),
-            LEVEL_VARIANCE,
-        )
+        pairs[1] = _gaps(store.along_m[rows])
+        pairs[2] = np.cos(_gaps(store.headings_rad[rows]))
+        pairs[3] = LEVEL_VARIANCE
         drift_variance = model.drift_variance(places_m[-1])
         blur_m2 = np.sqrt(np.outer(grid.blur_m2, grid.blur_m2))
         scores = np.empty((len(channels), len(tuning.PASS_MODELS), len(grid.log_priors)))
@@ -122,7 +120,7 @@ class LoopClosure:
                     given,
                     FREEDOM,
                 )
-        # A wide turn, being linearised, stretches the trail, and the covariance of such a alignment can fail.
+        # A wide turn, being linearised, stretches the trail, and the covariance of such an alignment can fail.
         return np.where(np.isfinite(scores), scores, _IMPOSSIBLE_NATS)
 
     def _weigh(self, grid: AlignmentGrid, channels: list[int], scores: Floats) -> None:
@@ -138,9 +136,8 @@ class LoopClosure:
         shares = np.exp(matched - matched.max())
         self._repeatability = channels, np.exp(close - either) @ shares / shares.sum()
         fall = np.mean(repeatability[:, 0] - self._repeatability[1])
-        self.mismatched = bool(
-            fall > tuning.MISMATCH_REPEATABILITY or weights.sum() < tuning.MISMATCH_ODDS * unmatched.sum()
-        )
+        unlikely = weights.sum() < tuning.MISMATCH_ODDS * unmatched.sum()
+        self.mismatched = bool(fall > tuning.MISMATCH_REPEATABILITY or unlikely)
         if self._update.shrinkage > tuning.AIDING_SHRINKAGE:
             self._aided_s = self._pose.clock_s
 

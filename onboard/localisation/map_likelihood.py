@@ -32,9 +32,8 @@ class MapLikelihood:
         self._no_grids = np.ascontiguousarray(np.broadcast_to((0.0, 1.0), (len(self._channels), 2, 2, 2)))
         self._fresh = np.zeros((len(self._channels), 5))
         self._fresh[:, VARIANCE:REPEATABILITY] = 1.0
-        self._fresh[:, REPEATABILITY] = np.clip(
-            model.peak_repeatability[self._channels], least_repeatability, tuning.MOST_REPEATABILITY
-        )
+        peaks = model.peak_repeatability[self._channels]
+        self._fresh[:, REPEATABILITY] = np.clip(peaks, least_repeatability, tuning.MOST_REPEATABILITY)
         self._memory = np.tile(self._fresh, (tracks, 1, 1))
         self._no_map_memory = self._fresh[None].copy()
 

@@ -83,9 +83,8 @@ class ParticleFilter:
         squares = (innovations_m**2).sum(axis=1) / (patch_m2 + fix.sigma_m**2)
         if not self._has_fix and self._weights @ np.exp(-squares / 2) < 0.05:
             self._particles[:, :2] += innovations_m + fix.sigma_m * self._rng.standard_normal((PARTICLES, 2))
-            self._particles[:, HEADING] = (
-                self._headings(PARTICLES) if self._unmoved.any() else self._particles[:, HEADING]
-            )
+            if self._unmoved.any():
+                self._particles[:, HEADING] = self._headings(PARTICLES)
             self._unmoved[:], self._weights[:] = False, 1 / PARTICLES
             squares[:] = 0.0
         elif squares.min() > 25.0:
@@ -106,34 +105,27 @@ class ParticleFilter:
         if not (by_map or (self._has_fix and fixes_are_fresh)):
             return None
         spacing_m, centre = self._lattice.spacing_m, self._mean()
+        found_m = tuning.FOUND_CELLS * spacing_m
         for _ in range(3):
             deviations = self._deviations(centre)
-            close = (np.hypot(deviations[:, 0], deviations[:, 1]) < 3 * tuning.FOUND_CELLS * spacing_m) & (
-                np.abs(deviations[:, 2]) < 1.0
-            )
+            close = (np.hypot(*deviations[:, :2].T) < 3 * found_m) & (np.abs(deviations[:, HEADING]) < 1.0)
             share = self._weights @ close
             if share < 0.5:
                 return None
             centre = centre + (self._weights * close) @ deviations / share
         deviations = self._deviations(centre)
         covariance = (deviations.T * (self._weights * close)) @ deviations / share
-        sharp = (
-            np.trace(covariance[:2, :2]) < (tuning.FOUND_CELLS * spacing_m) ** 2
-            and covariance[2, 2] < tuning.FOUND_RAD**2
-        )
+        sharp = np.trace(covariance[:2, :2]) < found_m**2 and covariance[2, 2] < tuning.FOUND_RAD**2
         if share < tuning.FOUND_SHARE or not sharp:
             return None
         covariance = 2 * covariance + np.diag([(spacing_m / 2) ** 2] * 2 + [0.0])  # resampling leaves it too narrow
         return Found(centre, covariance, not self._has_fix)
 
     def _follow(self) -> None:
-        pose, rng = self._pose, self._rng
+        pose, rng, spacing_m = self._pose, self._rng, self._lattice.spacing_m
         step_m, turn_rad = pose.position_m - self._anchor[:2], pose.mean[HEADING] - self._anchor[HEADING]
-        duration_s, cells = pose.clock_s - self._anchor_s, math.hypot(*step_m) / self._lattice.spacing_m
-        position_m2 = (
-            pose.motion.position_noise**2 * duration_s
-            + (tuning.ROUGHENING_CELLS * self._lattice.spacing_m) ** 2 * cells
-        )
+        duration_s, cells = pose.clock_s - self._anchor_s, math.hypot(*step_m) / spacing_m
+        position_m2 = pose.motion.position_noise**2 * duration_s + (tuning.ROUGHENING_CELLS * spacing_m) ** 2 * cells
         self._particles[:, :2] += self._turned(step_m) + math.sqrt(position_m2) * rng.standard_normal((PARTICLES, 2))
         if pose.heading_is_measured:
             self._particles[:, HEADING] = pose.mean[HEADING]
@@ -213,6 +205,4 @@ class ParticleFilter:
 
     def _summarise(self) -> None:
         deviations = self._deviations(self._pose.mean[:3])
-        self.spread = (
-            deviations.T * self._weights
-        ) @ deviations  # about the pose filter's mean, which is what is reported
+        self.spread = (deviations.T * self._weights) @ deviations  # about the pose that is reported
