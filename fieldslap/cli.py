@@ -7,12 +7,30 @@ import os
 import sys
 from collections.abc import Sequence
 
-from calibration.commands import COMMANDS as CALIBRATION_COMMANDS
-from hostlink.commands import COMMANDS as HOSTLINK_COMMANDS
 from hostlink.model.errors import InputError, RunError, printable
-from onboard.commands import COMMANDS as ONBOARD_COMMANDS
 
-COMMANDS = {**ONBOARD_COMMANDS, **HOSTLINK_COMMANDS, **CALIBRATION_COMMANDS}
+# Each command's module, which has `add_arguments(parser)` and `main(args)`, and its summary.
+COMMANDS = {
+    "demo": ("onboard.sim.demo", "drive a simulated robot through the real loop, link and report"),
+    "run": ("onboard.service.run", "run the robot's service"),
+    "replay": ("onboard.replay", "run the robot's estimator over run folders or recordings"),
+    "console": ("onboard.service.console.shell", "open the running robot's diagnostics console"),
+    "install": ("onboard.service.setup.install", "set up the systemd service, its user and a config"),
+    "doctor": ("onboard.service.setup.doctor", "check this robot and print the fix for each fault"),
+    "bench": ("onboard.bench", "measure the frame rate and map size that this computer sustains"),
+    "capture": ("hostlink.link.host.capture", "record robots on a host"),
+    "pair": ("hostlink.link.pair", "let a host talk to a robot, or revoke it"),
+    "send-fixes": ("hostlink.link.host.send_fixes", "send position fixes from standard input to a robot"),
+    "watch": ("hostlink.dashboard.watch", "show robots or a recording on a live page"),
+    "export": ("hostlink.export.command", "convert a recording or result for other tools"),
+    "calibrate": ("calibration.fits.command", "fit a robot's mirror, wheels, ceiling camera, field or visual map"),
+    "track": ("calibration.fits.ceiling.track", "follow the robot in a ceiling camera's pictures"),
+    "locate": ("calibration.fits.visual.locate", "find where one mirror image was taken"),
+    "refine": ("calibration.smoothing.refine.command", "find the best track and map from a whole drive at once"),
+    "fuse": ("calibration.survey.fuse.command", "make one map from many sensors at uncertain positions"),
+    "regress": ("calibration.survey.regress.command", "predict a field from readings at uncertain positions"),
+    "reproduce": ("calibration.papers.command", "rerun the papers' studies and set our figures beside theirs"),
+}
 
 
 class _PrintableFormatter(logging.Formatter):

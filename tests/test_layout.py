@@ -16,7 +16,7 @@ ORDER = ("hostlink", "onboard", "calibration", "fieldslap", "tests")
 # Each package's parts, lowest first. A part imports only from earlier rows, so never from another in its own row.
 LAYERS = {
     "hostlink": [
-        "model cleanup commands",
+        "model cleanup",
         "formats",
         "recording",
         "link.protocol",
@@ -25,7 +25,7 @@ LAYERS = {
         "link.pair export dashboard",
     ],
     "onboard": [
-        "compiling named_arrays service_settings commands",
+        "compiling named_arrays service_settings",
         "maths",
         "vision field devices",
         "frontend",
@@ -45,7 +45,7 @@ LAYERS = {
         "setup startup",
         "run",
     ],
-    "calibration": ["progress commands", "smoothing", "fits survey", "papers"],
+    "calibration": ["progress", "smoothing", "fits survey", "papers"],
 }
 HOST_ONLY_LIBRARIES = {"matplotlib", "tomli_w", "tqdm"}
 HOST_ONLY_PARTS = {"hostlink.link.host", "hostlink.report", "hostlink.export", "hostlink.dashboard", "onboard.sim"}
