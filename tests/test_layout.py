@@ -27,7 +27,8 @@ LAYERS = {
     "onboard": [
         "compiling named_arrays service_settings",
         "maths",
-        "vision field devices",
+        "field devices",
+        "vision",
         "frontend",
         "localisation",
         "config",

@@ -1,15 +1,12 @@
-"""One simulated drive with its truth, as events, config tables or a run folder."""
+"""One simulated drive with its truth, as events and config tables."""
 
-import csv
 import heapq
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, Literal
 
 import msgspec
 import numpy as np
-import tomli_w
 from numpy.typing import ArrayLike
 
 from hostlink.formats.settings import to_tables
@@ -147,43 +144,12 @@ class Simulation:
         poses = self.robot.pose_at(self.robot.times_s)
         return np.column_stack([self.robot.times_s, poses[:, :2], wrap_all(poses[:, 2])])
 
-    def write(self, folder: Path) -> None:
-        """Write the drive as a run folder, with its truth.csv."""
-        scenario = self.scenario
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / "run.toml").write_text(tomli_w.dumps(self.tables()), encoding="utf-8")
-        _write_csv(folder / "truth.csv", ("t", "x", "y", "heading"), np.round(self.truth(), 6).tolist())
-        columns = {"commands": ("v", "omega"), "heading": ("v", "heading"), "ticks": ("left", "right")}
-        rows = ([event.time_s, *motion_labels(event).values()] for event in self.odometry())
-        _write_csv(folder / "commands.csv", ("t", *columns[scenario.odometry]), rows)
-        if scenario.fields:
-            rows = ([sample.time_s, *sample.values.values()] for sample in self.samples())
-            _write_csv(folder / "samples.csv", ("t", *(spec.name for spec in scenario.fields)), rows)
-        if scenario.fix_sigma_m is not None:
-            rows = ([fix.time_s, fix.x_m, fix.y_m, fix.sigma_m] for fix in self.fixes())
-            _write_csv(folder / "fixes.csv", ("t", "x", "y", "sigma"), rows)
-        if scenario.frames:
-            (folder / "frames").mkdir(exist_ok=True)
-            listing = []
-            for number, frame in enumerate(self.frames()):
-                name = f"frames/{number:05d}.jpg"
-                (folder / name).write_bytes(frame.image)
-                listing.append((frame.time_s, name))
-            _write_csv(folder / "frames.csv", ("t", "image"), listing)
-
     def _rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.scenario.seed, 0, stream])
 
     def _times_s(self, period_s: float, wanted: bool) -> list[float]:
         count = int(self.robot.times_s[-1] / period_s + 1e-9) if wanted else 0
         return [round(step * period_s, 6) for step in range(1, count + 1)]
-
-
-def write_run_folder(folder: Path, seed: int = 0, **options: Any) -> Simulation:
-    """Simulate a drive into a run folder. `options` are the fields of `Scenario`; the result holds the truth."""
-    simulation = Simulation(Scenario(seed=seed, **options))
-    simulation.write(Path(folder))
-    return simulation
 
 
 def motion_labels(event: Drive | Ticks) -> dict[str, float]:
@@ -193,10 +159,3 @@ def motion_labels(event: Drive | Ticks) -> dict[str, float]:
     if event.heading_rad is not None:
         return {"v": event.speed_m_s, "heading": round(event.heading_rad, 6)}
     return {"v": event.speed_m_s, "omega": event.turn_rate_rad_s}
-
-
-def _write_csv(path: Path, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    with path.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(header)
-        writer.writerows(rows)

@@ -13,8 +13,8 @@ import time
 import numpy as np
 import pytest
 
-from onboard.sim.simulation import write_run_folder
 from tests.rigs.workshop import bench, build_wheel, copy_sources, need_debian, once, run, unpack_package
+from tests.simulated_runs import write_run_folder
 
 PLATFORMS = [f"--platform=manylinux{glibc}_aarch64" for glibc in ("2014", "_2_17", "_2_24", "_2_26", "_2_27", "_2_28")]
 SAME_VERSIONS = ("numpy", "scipy", "numba", "pillow")

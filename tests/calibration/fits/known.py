@@ -12,8 +12,8 @@ from msgspec.structs import replace
 from onboard.localisation.settings import MotionSettings, WheelSettings
 from onboard.sim.mirror import MirrorSpec
 from onboard.sim.room import FieldSpec
-from onboard.sim.simulation import write_run_folder
 from tests.calibration.fits.ceiling_scene import TO_PIXELS, pixels_of
+from tests.simulated_runs import write_run_folder
 
 NOISES = MotionSettings(position_noise=0.004, heading_noise=0.012)
 SLUGGISH = replace(NOISES, lag=0.42, speed_gain=0.9, turn_gains=(1.15, 0.88))

@@ -15,6 +15,7 @@ from hostlink.recording.segments import Origin, Record
 from hostlink.recording.streams import Stream
 from onboard.sources import open_source
 from tests.calibration.smoothing.support import simulate
+from tests.simulated_runs import write_simulation
 
 
 def refine(out, *args):
@@ -25,14 +26,14 @@ def refine(out, *args):
 @pytest.fixture(scope="module")
 def short(tmp_path_factory):
     folder = tmp_path_factory.mktemp("short")
-    simulate(duration_s=8.0, fix_sigma_m=0.05, fields=simulate().scenario.fields[:1]).write(folder)
+    write_simulation(simulate(duration_s=8.0, fix_sigma_m=0.05, fields=simulate().scenario.fields[:1]), folder)
     return folder
 
 
 def test_two_runs_make_one_whole_result_folder(tmp_path):
     simulations = [simulate(seed=seed, room_seed=3, duration_s=40.0) for seed in (3, 4)]
     for name, simulation in zip(("first", "<b>second"), simulations, strict=True):
-        simulation.write(tmp_path / name)
+        write_simulation(simulation, tmp_path / name)
     out = tmp_path / "out"
     summary, poses = refine(out, tmp_path / "first", tmp_path / "<b>second")
     assert {path.name for path in out.iterdir()} == set(RESULT_FILES)
@@ -73,7 +74,7 @@ def test_config_and_no_fixes_are_obeyed(short, tmp_path):
 
 
 def test_frames_are_mapped(tmp_path):
-    simulate(duration_s=10.0, frames=True, fields=(), spacing_m=0.3).write(tmp_path / "run")
+    write_simulation(simulate(duration_s=10.0, frames=True, fields=(), spacing_m=0.3), tmp_path / "run")
     summary, poses = refine(tmp_path / "out", tmp_path / "run")
     assert len(poses) == len(list((tmp_path / "run/frames").iterdir()))
     assert len(summary["hypotheses"]) == 4 and summary["errors"]["nees"] < 8

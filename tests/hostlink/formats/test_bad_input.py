@@ -10,8 +10,8 @@ import pytest
 from PIL import Image
 
 from onboard.sim.room import FIELDS
-from onboard.sim.simulation import write_run_folder
 from tests.hostlink.support import contents
+from tests.simulated_runs import write_run_folder
 from tests.support import fieldslap
 
 

@@ -9,7 +9,8 @@ from onboard.localisation.settings import MotionSettings
 from onboard.sim.mirror import MirrorCamera, MirrorSpec
 from onboard.sim.robot import Robot
 from onboard.sim.room import FieldSpec, Room
-from onboard.sim.simulation import WHEELS, Scenario, Simulation, write_run_folder
+from onboard.sim.simulation import WHEELS, Scenario, Simulation
+from tests.simulated_runs import write_run_folder
 
 
 def reckon(start, distances_m, turns_rad):
