@@ -1,5 +1,6 @@
 """A host's connection to one robot. It reconnects by itself, and knows why it is down."""
 
+import contextlib
 import math
 import socket
 import time
@@ -121,7 +122,8 @@ class Connection:
         self._sockets = (dealer, dealer.get_monitor_socket(_EVENTS))
         self._active_s, self._handshake_done = time.monotonic(), False
         dealer.connect(f"tcp://{self.address}")
-        dealer.send(messages.encode(Subscribe(PROTOCOL_VERSION, self._live)), zmq.NOBLOCK)
+        with contextlib.suppress(zmq.Again):  # the handshake has failed already, and the monitor will say why
+            dealer.send(messages.encode(Subscribe(PROTOCOL_VERSION, self._live)), zmq.NOBLOCK)
 
     def _check_partial_message(self) -> None:
         """On a bad link one camera frame can outlast SILENCE_S, and reconnecting would only begin it again."""

@@ -1,5 +1,6 @@
 """CURVE and `fieldslap pair`. `pairing = "always"` stands in for an address that is not loopback."""
 
+import contextlib
 import io
 import stat
 import sys
@@ -69,6 +70,24 @@ def test_pairing_is_one_step_on_each_side_and_revoking_shuts_a_connected_host_ou
     logged = caplog.text.encode() + listing.encode()
     assert not any(secret in logged for secret in [*secrets, RobotKeys(tmp_path / "state").secret()])
     assert run_pair("forget", robot.address)[0] == 0 and run_pair("forget", robot.address)[0] == 2
+
+
+def test_a_host_that_is_refused_before_it_can_subscribe_is_told_why(robot, tmp_path, monkeypatch):
+    pair(tmp_path / "state", robot.address)
+    keys = RobotKeys(tmp_path / "state")
+    keys.revoke_host(*keys.hosts().values())
+    connect = zmq.Socket.connect
+
+    def connect_and_stall(dealer, endpoint):
+        """As on a busy host, whose thread runs again only once ZeroMQ has given the connection up."""
+        connect(dealer, endpoint)
+        if dealer.type == zmq.DEALER:
+            wait_for(lambda: not dealer.poll(0, zmq.POLLOUT))
+
+    monkeypatch.setattr(zmq.Socket, "connect", connect_and_stall)
+    with contextlib.closing(Connection(robot.address)) as connection:
+        wait_for(lambda: connection.receive(0.05) or connection.refusal)
+    assert "does not know this host, or has revoked its pairing" in connection.problem
 
 
 def test_the_wire_shows_nothing_and_costs_no_more_framing_than_the_budget_counts(robot, tmp_path):
