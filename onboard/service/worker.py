@@ -1,6 +1,7 @@
 """A thread that does one slow job at a time, so that the loop does not have to."""
 
 import logging
+import queue
 import threading
 import time
 from collections.abc import Callable
@@ -12,47 +13,39 @@ log = logging.getLogger(__name__)
 
 
 class Worker:
-    """There is no queue: a job is only handed over while the worker is idle."""
+    """Jobs never pile up: one is only handed over while the worker is idle."""
 
     def __init__(self, name: str) -> None:
         self.durations = Durations()
         self.last_duration_s = 0.0
         self.failure: str | None = None  # why the latest job failed
-        self._job: Callable[[], None] | None = None
-        self._changed = threading.Condition()
-        self._closed = False
+        self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()  # None ends the thread
+        self._idle = threading.Event()
+        self._idle.set()
         self._thread = threading.Thread(target=self._serve, name=name, daemon=True)
         self._thread.start()
 
     @property
     def idle(self) -> bool:
-        return self._job is None
+        return self._idle.is_set()
 
     def begin(self, job: Callable[[], None]) -> None:
-        with self._changed:
-            assert self.idle
-            self._job = job
-            self._changed.notify_all()
+        assert self.idle
+        self._idle.clear()
+        self._jobs.put(job)
 
     def wait(self, timeout_s: float) -> bool:
         """Whether the worker became idle in time."""
-        with self._changed:
-            return self._changed.wait_for(lambda: self.idle, timeout_s)
+        return self._idle.wait(timeout_s)
 
     def close(self) -> None:
-        with self._changed:
-            self._closed = True
-            self._changed.notify_all()
+        self._jobs.put(None)
 
     def _serve(self) -> None:
-        while True:
-            with self._changed:
-                self._changed.wait_for(lambda: self._job is not None or self._closed)
-            if self._job is None:
-                return
+        while (job := self._jobs.get()) is not None:
             began_s = time.perf_counter()
             try:
-                self._job()
+                job()
                 self.failure = None
             except Exception as error:  # the robot can drive on without this job, and says so
                 if self.failure is None:
@@ -60,7 +53,6 @@ class Worker:
                 self.failure = f"the {self._thread.name} job failed: {error!r}"
             self.last_duration_s = time.perf_counter() - began_s
             self.durations.add(self.last_duration_s)
-            with self._changed:
-                self._job = None
-                self._changed.notify_all()
+            del job  # it holds a snapshot, which costs memory for as long as it lives
+            self._idle.set()
             release_free_pages()
