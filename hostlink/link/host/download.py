@@ -88,7 +88,7 @@ class Download:
 
     @property
     def catching_up(self) -> list[str]:
-        return [name for name, sync in self._syncs.items() if sync.is_behind]
+        return [name for name, sync in self._syncs.items() if not sync.caught_up]
 
     @property
     def is_empty(self) -> bool:

@@ -24,9 +24,11 @@ class Requester:
         self._asked_s: float | None = None
 
     def is_free(self) -> bool:
-        if self._connection.hello and self._asked_s is not None and self._has_timed_out(self._asked_s):
-            self._asked_s = None
-            self._connection.reconnect("the robot left a request unanswered", retry_s=0)
+        if self._connection.hello and self._asked_s is not None:
+            silent_s = time.monotonic() - max(self._asked_s, self._connection.partial_received_s)
+            if silent_s > REPLY_TIMEOUT_S:
+                self._asked_s = None
+                self._connection.reconnect("the robot left a request unanswered", retry_s=0)
         return self._asked_s is None and self._connection.hello is not None
 
     def ask(self, request: Request) -> None:
@@ -41,9 +43,6 @@ class Requester:
             elif took_s < 0.25 and was_full:
                 self.batch_bytes = min(self.batch_bytes * 2, MAX_BATCH_BYTES)
         self._asked_s = None
-
-    def _has_timed_out(self, asked_s: float) -> bool:
-        return time.monotonic() - max(asked_s, self._connection.partial_received_s) > REPLY_TIMEOUT_S
 
     def reset(self) -> None:
         self._asked_s, self.batch_bytes = None, min(self.batch_bytes, FIRST_BATCH_BYTES)
@@ -63,18 +62,14 @@ class StreamSync:
         self.wanted = Position(0, 0)
         self.end: Position | None = None  # nothing at or past this is taken
         self.config = ""
+        self.caught_up = False  # the robot has said, on this connection, that its disk holds no more
         self._connection = connection
         self._deliver = deliver
         self._lost = lost
         self._waiting: deque[tuple[Position, bytes]] = deque(maxlen=MAX_WAITING_POSES)  # live, ahead of `wanted`
         self._session = 0
         self._roughly = False
-        self._checked = False  # the robot has said, on this connection, that its disk holds no more
         self._idle_since_s = -math.inf
-
-    @property
-    def is_behind(self) -> bool:
-        return not self._checked
 
     @property
     def is_finished(self) -> bool:
@@ -86,7 +81,7 @@ class StreamSync:
         self._waiting.clear()
 
     def on_hello(self, hello: Hello) -> None:
-        self._session, self._checked = hello.session, False
+        self._session, self.caught_up = hello.session, False
 
     def on_live(self, message: Poses) -> None:
         for offset, record in enumerate(message.records):
@@ -98,7 +93,7 @@ class StreamSync:
             records = message.unpack()
         except Malformed:
             self._connection.counts[MALFORMED_MESSAGES] += 1
-            self._checked, self._idle_since_s = True, time.monotonic()
+            self.caught_up, self._idle_since_s = True, time.monotonic()
             return
         first = Position(message.session, message.first)
         self._take_waiting(before=first)
@@ -107,7 +102,7 @@ class StreamSync:
         for offset, record in enumerate(records):
             self._take(Position(first.session, first.sequence + offset), record)
         self._take_waiting(before=self.wanted)
-        self._checked = not (message.more and records)
+        self.caught_up = not (message.more and records)
         self._idle_since_s = time.monotonic()
 
     def request(self, batch_bytes: int, poll_s: float | None) -> Fetch | None:
@@ -116,7 +111,7 @@ class StreamSync:
             return None
         if self._waiting or self.end is not None:
             poll_s = 0.3  # they are not on the robot's disk yet, but will be within a second
-        if self._checked and (poll_s is None or time.monotonic() - self._idle_since_s < poll_s):
+        if self.caught_up and (poll_s is None or time.monotonic() - self._idle_since_s < poll_s):
             return None
         return Fetch(self.stream, *self.wanted, batch_bytes)
 
