@@ -15,7 +15,7 @@ from mcap.writer import Writer
 from hostlink.formats.file_names import file_names
 from hostlink.formats.images import image_format
 from hostlink.formats.result_files import POSE_COLUMNS, grid_spacing, plain, pose_row
-from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.estimates import MapSummary
 from hostlink.model.events import Drive, Fix, Frame, Sample, Ticks
 from hostlink.recording.saved import Saved
 from hostlink.report.track import thinned_poses
@@ -104,20 +104,14 @@ def _finite(values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _pose_messages(saved: Saved) -> Iterator[_Message]:
-    def messages(run: int, estimate: Estimate) -> Iterator[tuple[str, str, dict[str, Any]]]:
-        pose = _pose(estimate.x_m, estimate.y_m, estimate.heading_rad)
-        frames = {"parent_frame_id": FLOOR, "child_frame_id": ROBOT}
-        yield "/pose", "foxglove.PoseInFrame", {"frame_id": FLOOR, "pose": pose}
-        yield (
-            "/tf",
-            "foxglove.FrameTransform",
-            frames | {"translation": pose["position"], "rotation": pose["orientation"]},
-        )
-        row = dict(zip(POSE_COLUMNS, pose_row(estimate, run), strict=True))
-        yield "/estimate", "fieldslap.Estimate", _finite(row)
-
     for run, estimate in saved.poses():
-        yield from (_Message(estimate.time_s, *message) for message in messages(run, estimate))
+        time_s, pose = estimate.time_s, _pose(estimate.x_m, estimate.y_m, estimate.heading_rad)
+        yield _Message(time_s, "/pose", "foxglove.PoseInFrame", {"frame_id": FLOOR, "pose": pose})
+        frames = {"parent_frame_id": FLOOR, "child_frame_id": ROBOT}
+        transform = frames | {"translation": pose["position"], "rotation": pose["orientation"]}
+        yield _Message(time_s, "/tf", "foxglove.FrameTransform", transform)
+        row = dict(zip(POSE_COLUMNS, pose_row(estimate, run), strict=True))
+        yield _Message(time_s, "/estimate", "fieldslap.Estimate", _finite(row))
 
 
 def _map_messages(saved: Saved) -> Iterator[_Message]:
