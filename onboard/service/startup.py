@@ -8,7 +8,7 @@ import logging
 import os
 import tempfile
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -59,7 +59,7 @@ def serve(config_paths: Sequence[Path]) -> None:
 def _assemble(paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Notifier, journal: Journal) -> LiveLoop:
     config = load_robot_config(paths)
     state_dir = config.state.folder() or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fieldslap-")))
-    stack.enter_context(_lock_state_dir(state_dir))
+    _lock_state_dir(state_dir, stack)
     inbox = Inbox()
     stack.enter_context(kernel_cache.prepared())
     try:
@@ -113,21 +113,18 @@ def _open_consoles(loop: LiveLoop, journal: Journal, socket_dir: Path, stack: co
         log.warning("`fieldslap console` will not work: %s: %s", socket_dir / SOCKET_NAME, error.strerror)
 
 
-@contextlib.contextmanager
-def _lock_state_dir(state_dir: Path) -> Iterator[None]:
+def _lock_state_dir(state_dir: Path, stack: contextlib.ExitStack) -> None:
     """Lock the folder itself, which works on a read-only disk too: two services would overwrite each other's map."""
-    with contextlib.ExitStack() as stack:
-        try:
-            with contextlib.suppress(FileExistsError):
-                state_dir.mkdir(parents=True)
-            descriptor = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
-            stack.callback(os.close, descriptor)
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise RunError(f"{state_dir}: another `fieldslap run` is using this [state] dir") from None
-        except OSError as error:
-            log.warning("cannot use %s: %s; nothing is saved until that is fixed", state_dir, error.strerror)
-        yield
+    try:
+        with contextlib.suppress(FileExistsError):
+            state_dir.mkdir(parents=True)
+        descriptor = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
+        stack.callback(os.close, descriptor)
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise RunError(f"{state_dir}: another `fieldslap run` is using this [state] dir") from None
+    except OSError as error:
+        log.warning("cannot use %s: %s; nothing is saved until that is fixed", state_dir, error.strerror)
 
 
 class _StopHandler:
