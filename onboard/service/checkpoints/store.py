@@ -136,11 +136,10 @@ class CheckpointStore:
         return _OpenFile(path, encoder, size, size + max(size, LEAST_APPENDED_BYTES))
 
     def _refuse(self, path: Path, error: Exception) -> None:
-        if isinstance(error, ConfigMismatch | TooNew):
-            reason, fault = (
-                "unmatched",
-                "does not match this config" if isinstance(error, ConfigMismatch) else "is too new",
-            )
+        if isinstance(error, ConfigMismatch):
+            reason, fault = "unmatched", "does not match this config"
+        elif isinstance(error, TooNew):
+            reason, fault = "unmatched", "is too new"
         else:
             reason, fault = "damaged", "is damaged"
         self._to_keep[path] = reason
