@@ -84,9 +84,9 @@ def check_fits(
             raise InputError(f"{problem}; a spacing of {spacing_m:g} would fit")
 
 
-def describe(lattice: Lattice, cost: Cost, reach: int | None = layout.DEFAULT_REACH) -> str:
+def describe(lattice: Lattice, cost: Cost) -> str:
     """The start-up line."""
-    needed = cost(lattice) + solve_bytes(lattice, reach)
+    needed = cost(lattice) + solve_bytes(lattice)
     return f"map: {lattice.nx} x {lattice.ny} sites, {lattice.spacing_m:g} m apart, in at most {needed / 1e6:,.0f} MB"
 
 
