@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -47,7 +47,7 @@ class StudyResult:
     choices: str  # ours, where the paper is silent
     rows: list[Row]
     claims: list[Claim]
-    figures: list[tuple[Figure, str]] = field(default_factory=list)
+    figures: list[tuple[Figure, str]]
 
 
 def over_seeds(

@@ -57,7 +57,6 @@ class MotionFit:
     covariance: Floats
     noise: Noise
     noise_log_sd: Floats  # NOISE_PRIOR where the data say nothing
-    slips: Floats  # (drives, SLIPS)
     outliers: int
 
 
@@ -277,8 +276,7 @@ def fit_motion(
         noise, log_sd = problem.fit_noise(unknowns, noise, guess)
         outliers = problem.reject_outliers(unknowns, noise)
         unknowns, covariance, _ = problem.solve(unknowns, noise, held)
-    parameters, slips = problem.split(unknowns)
-    return MotionFit(parameters, covariance[: len(start), : len(start)], noise, log_sd, slips, outliers)
+    return MotionFit(problem.split(unknowns)[0], covariance[: len(start), : len(start)], noise, log_sd, outliers)
 
 
 def _stacked(points: Points) -> Floats:

@@ -38,8 +38,8 @@ class Reading:
     name: str = ""
 
     @classmethod
-    def exact(cls, value: float, position: Floats, name: str = "") -> "Reading":
-        return cls(value, np.reshape(position, (1, 2)), np.ones(1), name)
+    def exact(cls, value: float, position: Floats) -> "Reading":
+        return cls(value, np.reshape(position, (1, 2)), np.ones(1))
 
     def variance_m2(self) -> float:
         """The position's mean squared distance from its mean, before the reading is known."""

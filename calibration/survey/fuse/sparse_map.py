@@ -18,7 +18,7 @@ LANE_CELLS = 6
 SURE_CELLS = 0.25  # position errors below this are all treated alike
 
 
-def fuse_on_sparse_map(model: Model, steps: Sequence[Step], label: str = "samples") -> Iterator[Fused]:
+def fuse_on_sparse_map(model: Model, steps: Sequence[Step]) -> Iterator[Fused]:
     """Each step's result, with its samples taken one by one. A map that cannot fit is refused before any work."""
     lattice = model.lattice
     widest = max(reach_of(lattice, reading) for step in steps for reading in step.readings)
@@ -28,14 +28,14 @@ def fuse_on_sparse_map(model: Model, steps: Sequence[Step], label: str = "sample
     budget.check_fits(lattice, lambda each: budget.map_bytes(each, len(model.hypotheses), 1, model.trend, reach), reach)
     mean = None if model.mean_sd else model.mean
     field = FieldMap(lattice, model.hypotheses, means=mean, trend=model.trend, persist=model.persist, reach=reach)
-    return _results(field, steps, label)
+    return _results(field, steps)
 
 
-def _results(field: FieldMap, steps: Sequence[Step], label: str) -> Iterator[Fused]:
+def _results(field: FieldMap, steps: Sequence[Step]) -> Iterator[Fused]:
     for index, step in enumerate(steps):
         field.advance(step.number - steps[index - 1].number if index else 1)
         posteriors, narrowed = {}, field.counts[NARROWED]
-        for reading in progress(sorted(step.readings, key=lambda each: _turn(field.lattice, each)), label):
+        for reading in progress(sorted(step.readings, key=lambda each: _turn(field.lattice, each)), "samples"):
             posterior = field.update(reading.candidates, reading.priors, [reading.value])
             if len(posterior) > 1:
                 posteriors[reading] = posterior
