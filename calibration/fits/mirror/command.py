@@ -15,8 +15,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from calibration.fits.inputs import Recorded, names
-from calibration.fits.mirror.fit import MirrorFit, NoMirror, fit_mirror
-from calibration.fits.mirror.rotation import rotation, turn_spectrum
+from calibration.fits.mirror.fit import MirrorFit, NoMirror, fit_mirror, turn_match, turn_spectrum
 from calibration.fits.results import CalibrationResult, Comparison, Number
 from hostlink.formats.settings import to_tables
 from hostlink.model.errors import InputError
@@ -144,7 +143,7 @@ def _mismatch(images: Sequence[bytes], mirror: MirrorSettings) -> float:
     if len(spectra) < 2:
         return np.nan
     turns = np.argsort([np.vdot(before, after).real for before, after in itertools.pairwise(spectra)])
-    return 1 - float(np.mean([rotation(*spectra[step : step + 2])[1] for step in turns[: len(turns) // 4 + 1]]))
+    return 1 - float(np.mean([turn_match(*spectra[step : step + 2]) for step in turns[: len(turns) // 4 + 1]]))
 
 
 def _figure(picture: NDArray[np.uint8], fit: MirrorFit, shrink: int) -> Figure:

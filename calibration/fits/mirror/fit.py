@@ -24,6 +24,11 @@ OPEN_SHARE = 0.65  # of a circle must see the room for it to be part of the ring
 LEAST_CHANGE = 4.0  # grey levels; below it, frames differ only by their noise
 FINE_SIDE_PX = 360
 EDGE_SD_PX = 0.5  # an edge is not placed better than this, however many pixels agree
+HARMONICS = 32
+TURN_STEPS = 256  # round the circle, before the peak is interpolated
+_EMPHASIS = np.sqrt(np.arange(HARMONICS + 1))  # edges place a turn better than broad shading does
+
+Spectrum = NDArray[np.complex128]
 
 
 class NoMirror(ValueError):
@@ -63,6 +68,21 @@ def fit_mirror(frames: NDArray[np.uint8]) -> MirrorFit:
     others = np.array([_radii(np.quantile(half, OPEN_SHARE, axis=1)) for half in halves])
     radii_sd = np.hypot(np.median(np.abs(others - radii), axis=0), 1.0)
     return MirrorFit(centre, centre_sd, radii, radii_sd, _mask(frames, change, centre, radii), change)
+
+
+def turn_spectrum(cells: Floats) -> Spectrum:
+    """What `turn_match` compares, from a FeatureExtractor's `cells`."""
+    spectrum = np.fft.rfft(cells)[:, : HARMONICS + 1] * _EMPHASIS
+    return np.asarray(spectrum / (np.linalg.norm(spectrum) or 1.0))
+
+
+def turn_match(before: Spectrum, after: Spectrum) -> float:
+    """How well two views match once one is turned by the best angle (1 is perfect)."""
+    match = np.fft.irfft((after * before.conj()).sum(axis=0), TURN_STEPS) * (TURN_STEPS / 2)
+    peak = int(match.argmax())
+    left, top, right = match[peak - 1], match[peak], match[(peak + 1) % TURN_STEPS]
+    offset = 0.5 * (right - left) / max(2 * top - left - right, 1e-12)
+    return float(top + 0.25 * (right - left) * offset)
 
 
 def _fine_edges(picture: Floats) -> Edges:
