@@ -3,6 +3,7 @@
 import logging
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -17,6 +18,7 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import Event, Fix, Frame, Session
 from hostlink.recording.reader import Recording, is_recording
 from onboard.config import load_config
+from onboard.vision.decode import BadFrame
 
 log = logging.getLogger(__name__)
 
@@ -70,11 +72,16 @@ class Recorded:
     def frames(self) -> Iterator[Frame]:
         return (event for event in self.events() if isinstance(event, Frame))
 
-    def skip_frame(self, frame: Frame, cause: Exception) -> None:
-        self.skipped["bad frames"] += 1
-        if len(self._named) < _MESSAGES and frame.origin not in self._named:
-            self._named.add(frame.origin)
-            log.warning("%s: %s; skipped", frame.origin, cause)
+    @contextmanager
+    def skipping_if_bad(self, frame: Frame) -> Iterator[None]:
+        """A BadFrame ends the block, and is counted."""
+        try:
+            yield
+        except BadFrame as cause:
+            self.skipped["bad frames"] += 1
+            if len(self._named) < _MESSAGES and frame.origin not in self._named:
+                self._named.add(frame.origin)
+                log.warning("%s: %s; skipped", frame.origin, cause)
 
     def placed(self, reference: Reference, times_s: Floats, what: str) -> Floats:
         """The positions at these times. Those that the reference does not cover are NaN, and counted."""

@@ -22,7 +22,7 @@ from onboard.config import Config
 from onboard.field.prior import Hypothesis
 from onboard.field.settings import MAX_CHANNELS
 from onboard.maths.matern import correlation_with_slope
-from onboard.vision.features import BadFrame, FeatureExtractor
+from onboard.vision.features import FeatureExtractor
 
 LEAST_READINGS = 30
 MOST_VALUES = 20_000_000
@@ -115,13 +115,10 @@ def _values(drive: Recorded, of_camera: set[str]) -> Iterator[tuple[float, dict[
         if isinstance(event, Sample):
             yield event.time_s, event.values
         elif isinstance(event, Frame):
-            try:
+            with drive.skipping_if_bad(event):
                 values = extractor.extract(event.image)
-            except BadFrame as cause:
-                drive.skip_frame(event, cause)
-                continue
-            of_camera.update(extractor.channels)
-            yield event.time_s, dict(zip(extractor.channels, values.tolist(), strict=True))
+                of_camera.update(extractor.channels)
+                yield event.time_s, dict(zip(extractor.channels, values.tolist(), strict=True))
 
 
 def _unfit(readings: Readings) -> str:

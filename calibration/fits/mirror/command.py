@@ -99,16 +99,13 @@ def _spread_frames(drives: Sequence[Recorded]) -> tuple[list[NDArray[np.uint8]],
         for frame in drive.frames():
             if (waited := waited + 1) < stride:
                 continue
-            try:
+            with drive.skipping_if_bad(frame):
                 image = open_image(frame.image)
                 own_size, own_shrink = image.size, shrink_for(min(image.size), ENOUGH_SIDE_PX)
                 if size and own_size != size:
                     raise BadFrame("{} x {} pixels, where the first frame has {} x {}".format(*own_size, *size))
                 pictures.append(decode_rgb(image, own_shrink))
-            except BadFrame as cause:
-                drive.skip_frame(frame, cause)
-                continue
-            size, shrink, waited = own_size, own_shrink, 0
+                size, shrink, waited = own_size, own_shrink, 0
             if len(pictures) > MOST_FRAMES:
                 pictures, stride = pictures[::2], 2 * stride
     if size is None:
@@ -134,12 +131,10 @@ def _mismatch(images: Sequence[bytes], mirror: MirrorSettings) -> float:
     extractor = FeatureExtractor(mirror, FeatureSettings(learn_mask=False))
     spectra = []
     for image in images:
-        try:
+        with contextlib.suppress(BadFrame):
             extractor.extract(image)
-        except BadFrame:
-            continue
-        assert extractor.cells is not None
-        spectra.append(turn_spectrum(extractor.cells))
+            assert extractor.cells is not None
+            spectra.append(turn_spectrum(extractor.cells))
     if len(spectra) < 2:
         return np.nan
     turns = np.argsort([np.vdot(before, after).real for before, after in itertools.pairwise(spectra)])

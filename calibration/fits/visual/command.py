@@ -29,7 +29,7 @@ from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.report import plots
 from onboard.field.settings import MAX_CHANNELS
-from onboard.vision.features import BadFrame, FeatureExtractor
+from onboard.vision.features import FeatureExtractor
 from onboard.vision.settings import PROPERTY_COUNTS, FeatureSettings, MirrorSettings, MixSettings
 
 BLOCK_S = 3.0
@@ -102,12 +102,9 @@ def _read(
         reference = drive.positions(against)
         first = len(times_s)
         for frame in progress(drive.frames(), "reading frames"):
-            try:
+            with drive.skipping_if_bad(frame):
                 rows.append([extractor.extract(frame.image) for extractor in extractors])
-            except BadFrame as cause:
-                drive.skip_frame(frame, cause)
-                continue
-            times_s.append(frame.time_s)
+                times_s.append(frame.time_s)
             if len(rows) > MOST_FRAMES:
                 raise InputError(f"{names(drives)}: more than the limit of {MOST_FRAMES:,} frames for a visual map")
         sources[reference.source] = None
