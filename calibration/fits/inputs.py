@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calibration.fits.ceiling.homography import to_floor
-from hostlink.formats.runs import open_run
+from hostlink.formats.runs import Run, open_run
 from hostlink.formats.tables import read_columns
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
@@ -52,22 +52,23 @@ class Recorded:
 
     def __init__(self, path: Path, configs: Sequence[Path]) -> None:
         self.path, self.name = path, path.resolve().name
-        self._run = None if is_recording(path) else open_run(path)
-        self._recording = None if self._run else Recording(path)
+        self._source = source = Recording(path) if is_recording(path) else open_run(path)
         self.skipped: Counter[str] = Counter()
         self._named: set[str] = set()  # so that a second pass does not repeat a message
-        tables: dict[str, Any] = self._run.tables if self._run else {}
-        for event in self._recording.events() if self._recording else ():
-            tables = event.config if isinstance(event, Session) else tables  # the robot's settings as they are now
-        self.config = load_config(configs, tables, str(self._run.config_path or "") if self._run else str(path))
+        if isinstance(source, Run):
+            self.config = load_config(configs, source.tables, str(source.config_path or ""))
+        else:
+            tables: dict[str, Any] = {}
+            for event in source.events():
+                tables = event.config if isinstance(event, Session) else tables  # the robot's settings as they are now
+            self.config = load_config(configs, tables, str(path))
 
     def events(self, frames: bool = True) -> Iterator[Event]:
         self.skipped.clear()
-        if self._run:
-            return self._run.events(frames=frames, prefer_ticks=self.config.wheels is not None)
-        assert self._recording is not None
-        self._recording.counts.clear()
-        return (event for event in self._recording.events() if frames or not isinstance(event, Frame))
+        if isinstance(self._source, Run):
+            return self._source.events(frames=frames, prefer_ticks=self.config.wheels is not None)
+        self._source.counts.clear()
+        return (event for event in self._source.events() if frames or not isinstance(event, Frame))
 
     def frames(self) -> Iterator[Frame]:
         return (event for event in self.events() if isinstance(event, Frame))
@@ -91,9 +92,7 @@ class Recorded:
 
     def dropped(self) -> Counter[str]:
         """What the last pass over the events left out, and why."""
-        source = self._run or self._recording
-        assert source is not None
-        return source.counts + self.skipped
+        return self._source.counts + self.skipped
 
     def reference(self, kinds: Sequence[ReferenceKind]) -> Reference | None:
         """The first of these kinds that the drive has. A pixel track comes in metres if there is a [ceiling]."""
@@ -119,8 +118,8 @@ class Recorded:
     def table(self, kind: str) -> Reference | None:
         """truth.csv or track.csv as it stands."""
         names = _FILE_COLUMNS[kind]
-        if self._run:
-            columns = self._run.truth() if kind == "truth" else self._run.track()
+        if isinstance(self._source, Run):
+            columns = self._source.truth() if kind == "truth" else self._source.track()
         else:
             path = self.path / f"{kind}.csv"
             columns = read_columns(path, ("t", *names)) if path.is_file() else None
@@ -137,8 +136,8 @@ class Recorded:
     def _estimate(self) -> Reference | None:
         from calibration.fits.own_track import own_track  # brings in numba, which no other calibration needs
 
-        if self._run:
-            self._run.check_complete()
+        if isinstance(self._source, Run):
+            self._source.check_complete()
         return _from_rows("the estimated track", own_track(self.config, self.events()))
 
 
