@@ -1,6 +1,8 @@
 """The parts of a result folder that `fuse` and `regress` share."""
 
-from collections.abc import Mapping, Sequence
+import logging
+import time
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,6 +12,8 @@ import numpy as np
 from calibration.survey.projection import Projection
 from hostlink.formats.tables import write_table
 from hostlink.model.estimates import Floats
+
+log = logging.getLogger(__name__)
 
 Z_95 = 1.959964
 
@@ -71,6 +75,14 @@ def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
     write_table(path, list(columns), zip(*columns.values(), strict=True))
 
 
-def origin_entry(projection: Projection | None) -> dict[str, Any]:
-    """For summary.json: where on Earth x = y = 0 is, if that is known."""
-    return {"origin": {"lon": projection.longitude_deg, "lat": projection.latitude_deg}} if projection else {}
+def log_warnings(cautions: Iterable[str]) -> None:
+    for caution in cautions:
+        log.warning("warning: %s", caution)
+
+
+def closing_entries(
+    counts: Mapping[str, int], cautions: Sequence[str], started_s: float, projection: Projection | None
+) -> dict[str, Any]:
+    """How every summary.json ends. The origin is where on Earth x = y = 0 is, if that is known."""
+    origin = {"origin": {"lon": projection.longitude_deg, "lat": projection.latitude_deg}} if projection else {}
+    return {"counts": counts, "warnings": cautions, "timings": {"total_s": time.perf_counter() - started_s}, **origin}

@@ -1,7 +1,6 @@
 """From several robots' captures to one map, in `fuse`'s result folder."""
 
 import argparse
-import logging
 import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -20,7 +19,7 @@ from calibration.survey.fuse.model import Reading
 from calibration.survey.fuse.outcome import FUSE_FILES
 from calibration.survey.fuse.report import write_capture_report
 from calibration.survey.fuse.samples import OUTSIDE
-from calibration.survey.results import Positions, Probes
+from calibration.survey.results import Positions, Probes, closing_entries, log_warnings
 from calibration.survey.table import read_points
 from hostlink.formats.atomic import staged_folder
 from hostlink.formats.result_files import write_field_csv, write_summary
@@ -30,8 +29,6 @@ from onboard.field.lattice import Lattice
 from onboard.field.multichannel import MultiChannelMap
 from onboard.field.prior import Hypothesis
 from onboard.field.settings import AreaSettings
-
-log = logging.getLogger(__name__)
 
 TABLE_OPTIONS = {"--order": 1, "--position-sigma": None, "--origin": None}  # and their defaults
 LEAST_CROSSINGS = 20
@@ -61,8 +58,7 @@ def run(args: argparse.Namespace) -> None:
         fused = _map(maps, tracks, counts)
         robots = [_describe(capture, track) for capture, track in zip(captures, tracks, strict=True)]
         cautions += [*maps.warnings(), *_clash_cautions(names, tracks, channels, lattice.spacing_m)]
-        for caution in [*cautions, *(f"{what}: {count:,}" for what, count in counts.items())]:
-            log.warning("warning: %s", caution)
+        log_warnings([*cautions, *(f"{what}: {count:,}" for what, count in counts.items())])
         scored = {name: _score(fused, lattice, name, *probes[name]) for name in fused.channels if name in probes}
         summary = {
             "samples": sum(len(track.times_s) for track in tracks),
@@ -70,9 +66,7 @@ def run(args: argparse.Namespace) -> None:
             "aligned": aligned is not None,
             "hypotheses": fused.hypotheses,
             "probes": {name: each.scores() for name, each in scored.items()} or None,
-            "counts": counts,
-            "warnings": cautions,
-            "timings": {"total_s": time.perf_counter() - started_s},
+            **closing_entries(counts, cautions, started_s, None),
         }
         positions = _positions(captures, tracks)
         positions.write(folder / "positions.csv", None)

@@ -1,7 +1,6 @@
 """From a table of samples to `fuse`'s result folder."""
 
 import argparse
-import logging
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -18,7 +17,7 @@ from calibration.survey.fuse.outcome import FUSE_FILES, Outcome
 from calibration.survey.fuse.report import write_table_report
 from calibration.survey.fuse.samples import group_steps, step_numbers
 from calibration.survey.projection import Projection
-from calibration.survey.results import degree_columns, origin_entry
+from calibration.survey.results import closing_entries, degree_columns, log_warnings
 from calibration.survey.table import read_points, read_survey
 from hostlink.formats.atomic import staged_folder
 from hostlink.formats.result_files import write_summary
@@ -27,8 +26,6 @@ from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from onboard.config import load_config
 from onboard.field.lattice import Lattice
-
-log = logging.getLogger(__name__)
 
 
 def run(args: argparse.Namespace) -> None:
@@ -69,8 +66,7 @@ def run(args: argparse.Namespace) -> None:
         cautions = [*approximations, *outcome.misfits()]
         if config.area is None:
             cautions.append(f"the config has no [area], so one was chosen: {_describe_area(model)}")
-        for caution in [*cautions, *(f"left out: {count} {what}" for what, count in counts.items())]:
-            log.warning("warning: %s", caution)
+        log_warnings([*cautions, *(f"left out: {count} {what}" for what, count in counts.items())])
         scored = outcome.probes()
         summary = {
             "steps": len(steps),
@@ -84,10 +80,7 @@ def run(args: argparse.Namespace) -> None:
             "hypotheses": {"value": outcome.hypotheses()},
             "trend_coefficients": outcome.last.coefficients,
             "probes": scored and scored.scores(),
-            "counts": counts,
-            "warnings": cautions,
-            "timings": {"total_s": time.perf_counter() - started_s},
-            **origin_entry(survey.projection),
+            **closing_entries(counts, cautions, started_s, survey.projection),
         }
         write_summary(folder / "summary.json", summary)
         write_table_report(folder / "report.html", table, outcome, positions, summary, survey.projection)

@@ -1,7 +1,6 @@
 """From `regress`'s arguments to its result folder."""
 
 import argparse
-import logging
 import time
 import warnings
 from collections import Counter
@@ -15,7 +14,7 @@ from calibration.survey import figures
 from calibration.survey.regress.methods import FULLY_EXPONENTIAL, METHODS
 from calibration.survey.regress.model import Places
 from calibration.survey.regress.regressor import ApproximationWarning, UncertainPositionRegressor
-from calibration.survey.results import Positions, Probes, degree_columns, origin_entry, write_columns
+from calibration.survey.results import Positions, Probes, closing_entries, degree_columns, log_warnings, write_columns
 from calibration.survey.table import Survey, read_points, read_survey
 from hostlink.formats.atomic import staged_folder
 from hostlink.formats.result_files import RESULT_FILES, write_summary
@@ -23,8 +22,6 @@ from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.report.page import Page
 from onboard.maths.quadrature import grid_points
-
-log = logging.getLogger(__name__)
 
 MAX_POINTS = 1_000_000
 GRID_SITES = 48  # along the longer side of the report's map
@@ -57,8 +54,7 @@ def run(args: argparse.Namespace) -> None:
                 at_probes = (mean, sd) if np.array_equal(held_out[1], points_m) else model.predict(held_out[1], True)
                 probes = Probes(held_out[0]["value"], at_probes[0], at_probes[1], model.noise_)
         cautions = [str(warning.message) for warning in caught if warning.category is ApproximationWarning]
-        for caution in cautions:
-            log.warning("warning: %s", caution)
+        log_warnings(cautions)
 
         columns = {"x": points_m[:, 0], "y": points_m[:, 1], "value": mean, "value_sd": sd}
         write_columns(folder / "field.csv", columns | degree_columns(points_m, survey.projection))
@@ -72,10 +68,7 @@ def run(args: argparse.Namespace) -> None:
             "fitted": [name for name in ("length", "sigma", "noise", "mean") if given[name] is None],
             "effective_sample_size": model.effective_sample_size_,
             "probes": probes and probes.scores(),
-            "counts": counts,
-            "warnings": cautions,
-            "timings": {"total_s": time.perf_counter() - started_s},
-            **origin_entry(survey.projection),
+            **closing_entries(counts, cautions, started_s, survey.projection),
         }
         write_summary(folder / "summary.json", summary)
         page = _begin_report(args.table, model, summary)
