@@ -11,23 +11,14 @@ from matplotlib.figure import Figure
 from calibration.fits.inputs import Recorded, check_moved, names
 from calibration.fits.mirror.command import settled_mirror
 from calibration.fits.results import CalibrationResult, Comparison, Number, rounded
-from calibration.fits.visual.learn import (
-    Indices,
-    Learnt,
-    Split,
-    blocked_split,
-    errors_of,
-    learn,
-    predict,
-    random_split,
-    rms,
-)
+from calibration.fits.visual.learn import Learnt, Split, blocked_split, errors_of, learn, predict, random_split, rms
 from calibration.fits.visual.map import MAP_VERSION, FeatureMaps, Header, Location, VisualMap
 from calibration.progress import progress
 from hostlink.formats.settings import to_tables
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.report import plots
+from onboard.field.lattice import Indices
 from onboard.field.settings import MAX_CHANNELS
 from onboard.vision.features import FeatureExtractor
 from onboard.vision.settings import PROPERTY_COUNTS, FeatureSettings, MirrorSettings, MixSettings

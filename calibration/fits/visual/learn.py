@@ -13,9 +13,8 @@ from calibration.fits.inputs import spread_along
 from calibration.fits.visual.map import FeatureMaps, Grid, Location, weights_of
 from calibration.progress import progress
 from hostlink.model.estimates import Floats
+from onboard.field.lattice import Indices
 from onboard.maths.matern import SQUARED_EXPONENTIAL, correlation_with_slope
-
-Indices = NDArray[np.intp]
 
 MOST_FITTED, MOST_MAPPED = 400, 800  # frames behind the hyperparameters, and behind a map
 MOST_VALIDATED, MOST_TESTED = 100, 500
