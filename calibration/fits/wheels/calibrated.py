@@ -48,10 +48,7 @@ class Calibrated:
         if self.held:
             self.fit = self._refit(courses)
         self.starts = [_start(drive, course) for drive, course in zip(drives, courses, strict=True)]
-        self.paths = [
-            WholePath(course, start if self._in_frame(course, start) else None, self.in_pixels)
-            for course, start in zip(courses, self.starts, strict=True)
-        ]
+        self.paths = [self._whole_path(course, start) for course, start in zip(courses, self.starts, strict=True)]
         self.parameters = polish(self.paths, self.fit, self._rescaled)
         self.covariance = self._covariance()
 
@@ -64,8 +61,9 @@ class Calibrated:
         fit = fit_motion(courses, self.nominal, self.fit.parameters, self.fit.noise, self.held, rounds=0)
         return dataclasses.replace(fit, noise_log_sd=self.fit.noise_log_sd)
 
-    def _in_frame(self, course: Course, start: StartSettings) -> bool:
-        return not self.in_pixels and begins_at(course, self.fit.parameters, start)
+    def _whole_path(self, course: Course, start: StartSettings) -> WholePath:
+        in_frame = not self.in_pixels and begins_at(course, self.fit.parameters, start)
+        return WholePath(course, start if in_frame else None, self.in_pixels)
 
     def _check_motion(self, courses: Sequence[Course]) -> None:
         legs = [course.odometry.legs(self.nominal) for course in courses]
