@@ -99,11 +99,6 @@ class Engine:
     def panorama(self) -> NDArray[np.uint8] | None:
         return self.front_end.channels.extractor.panorama
 
-    @property
-    def map_revision(self) -> int:
-        """Changes whenever a checkpoint of the map would."""
-        return self.maps.revision
-
     def warnings(self) -> list[str]:
         """What the user should know now."""
         warnings = []

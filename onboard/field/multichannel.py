@@ -71,7 +71,7 @@ class MultiChannelMap:
         self.lattice, self._field, self._trend = lattice, field, trend
         self.groups: list[Group] = []
         self.numbers: dict[str, int] = {}
-        self.revision = 0
+        self.revision = 0  # changes whenever a checkpoint of the map would
         self._maps: list[FieldMap] = []
         self._writes: list[int] = []
         # For each site, the samples' weights and their weighted position covariances: xx, xy and yy.

@@ -178,9 +178,9 @@ class LiveLoop:
             self.handle(Sample(time_s, {}))
 
     def _begin_summary(self) -> bool:
-        if self.engine.map_revision == self._summary_revision or not self._summariser.idle:
+        if self.engine.maps.revision == self._summary_revision or not self._summariser.idle:
             return False
-        self._summary_revision = self.engine.map_revision
+        self._summary_revision = self.engine.maps.revision
         snapshot, time_s = self.engine.snapshot(), self._event_time_s
         self._summariser.begin(lambda: self._summarise(snapshot, time_s))
         return True

@@ -59,11 +59,11 @@ def serve_timed(steps_path, *command):
                 return event
 
             loop.inbox.take = timed_take
-        revision = loop.engine.map_revision
+        revision = loop.engine.maps.revision
         turn(loop)
         event, began_s = taken
         if isinstance(event, Sample) and event.values:
-            steps.write(np.append(read_clocks() - began_s, loop.engine.map_revision != revision).tobytes())
+            steps.write(np.append(read_clocks() - began_s, loop.engine.maps.revision != revision).tobytes())
 
     LiveLoop.turn = timed_turn
     with open(steps_path, "wb", buffering=0) as steps:

@@ -40,9 +40,9 @@ def profile(workload):
     """Each step's time, whether it changed the map, and the time of a whole-map solve."""
     engine, times_s, changed = workload.engine(), [], []
     for first in range(0, len(workload.events), 2):
-        revision = engine.map_revision
+        revision = engine.maps.revision
         times_s.extend(step_times_s(engine, workload.events[first : first + 2]))
-        changed.append(engine.map_revision != revision)
+        changed.append(engine.maps.revision != revision)
     return np.array(times_s), np.array(changed), seconds(lambda: engine.snapshot().summary())
 
 

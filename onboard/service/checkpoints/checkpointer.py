@@ -49,7 +49,7 @@ class Checkpointer:
         self._config = config
         self._interval_s = config.state.checkpoint_interval
         self._boot_id = boot_id()
-        self._saved_revision: int | None = engine.map_revision
+        self._saved_revision: int | None = engine.maps.revision
         self._saved_note: PoseNote | None = None
         self._due_s = 0.0
         self._disk_fault: str | None = None
@@ -62,7 +62,7 @@ class Checkpointer:
         start = self._config.start
         configured = configured_start(self._config, time_s)
         found = self.store.load(self._restore)
-        self._saved_revision = self._engine.map_revision
+        self._saved_revision = self._engine.maps.revision
         saved = found[1] if found else None
         if found:
             log.info("resumed the map from %s", found[0].name)
@@ -145,7 +145,7 @@ class Checkpointer:
         )
 
     def _begin_save(self) -> bool:
-        revision, note = self._engine.map_revision, self.note()
+        revision, note = self._engine.maps.revision, self.note()
         if revision != self._saved_revision:
             snapshot = self._engine.snapshot()
             self.worker.begin(lambda: self._write(snapshot, revision, note))
