@@ -12,15 +12,7 @@ from scipy.linalg.blas import dgemm
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
 from onboard.localisation import tuning
-from onboard.localisation.motion import (
-    HEADING,
-    ROBOT_STATES,
-    TURN_BIAS,
-    Leg,
-    calibration_sigmas,
-    leg_variances,
-    move,
-)
+from onboard.localisation.motion import HEADING, ROBOT_STATES, TURN_BIAS, Leg, calibration_sigmas, leg_variances, move
 from onboard.localisation.settings import MotionSettings
 from onboard.maths.se2 import wrap
 

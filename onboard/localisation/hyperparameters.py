@@ -7,29 +7,22 @@ here depends on the pose being right.
 import numpy as np
 
 from hostlink.model.estimates import Floats
+from onboard.localisation import tuning
 from onboard.localisation.kernels import predict_last
-from onboard.localisation.tuning import (
-    BLOCK_SAMPLES,
-    LENGTHS_CELLS,
-    MEMORY_SAMPLES,
-    NOISES,
-    VARIANCE_FACTOR,
-    VARIANCE_WEIGHT,
-)
 
 
 class Hyperparameters:
     """A posterior over a grid of lengths and noises, each with its own best sigma."""
 
     def __init__(self, spacing_m: float) -> None:
-        self._lengths_m = spacing_m * LENGTHS_CELLS
-        self.totals = np.zeros((3, LENGTHS_CELLS.size, NOISES.size))
+        self._lengths_m = spacing_m * tuning.LENGTHS_CELLS
+        self.totals = np.zeros((3, tuning.LENGTHS_CELLS.size, tuning.NOISES.size))
         self.moments = np.zeros(3)  # count, mean and squared deviations of the values
         self.length_m = self.sigma = self.noise = 0.0
 
     @property
     def ready(self) -> bool:
-        return self.moments[0] >= BLOCK_SAMPLES and self.sigma > 0.0
+        return self.moments[0] >= tuning.BLOCK_SAMPLES and self.sigma > 0.0
 
     @property
     def mean(self) -> float:
@@ -48,8 +41,8 @@ class Hyperparameters:
         self.moments[:] = count, mean + step / count, spread + step * step * (1 - 1 / count)
         if values.size < 2:
             return
-        innovations, variances = predict_last(distances_m, values - self.mean, self._lengths_m, NOISES)
-        self.totals *= 1 - 1 / MEMORY_SAMPLES
+        innovations, variances = predict_last(distances_m, values - self.mean, self._lengths_m, tuning.NOISES)
+        self.totals *= 1 - 1 / tuning.MEMORY_SAMPLES
         seen, squares, log_variances = self.totals
         seen += 1
         squares += innovations**2 / variances
@@ -63,9 +56,10 @@ class Hyperparameters:
         variances = squares / seen
         scores = -0.5 * (seen * np.log(variances) + log_variances)
         # The spread of all the values says what sigma is, which neighbours alone hardly do.
-        scores -= VARIANCE_WEIGHT * np.log(variances * (1 + NOISES**2) / (VARIANCE_FACTOR * self.spread**2)) ** 2
+        ratios = variances * (1 + tuning.NOISES**2) / (tuning.VARIANCE_FACTOR * self.spread**2)
+        scores -= tuning.VARIANCE_WEIGHT * np.log(ratios) ** 2
         weights = np.exp(scores - scores.max())
         weights /= weights.sum()
         self.length_m = float(np.exp(weights.sum(axis=1) @ np.log(self._lengths_m)))
-        self.noise = float(np.exp(weights.sum(axis=0) @ np.log(NOISES)))
+        self.noise = float(np.exp(weights.sum(axis=0) @ np.log(tuning.NOISES)))
         self.sigma = float(np.exp(0.5 * np.sum(weights * np.log(variances))))

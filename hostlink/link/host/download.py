@@ -11,19 +11,7 @@ from pathlib import Path
 from hostlink.link.host.connection import MALFORMED_MESSAGES, Connection
 from hostlink.link.host.live import LiveState
 from hostlink.link.host.stream_sync import Requester, StreamSync
-from hostlink.link.protocol.messages import (
-    Closing,
-    Done,
-    FetchedStream,
-    GetMap,
-    Hello,
-    MapPart,
-    Ping,
-    Pong,
-    Poses,
-    Records,
-    Reply,
-)
+from hostlink.link.protocol import messages
 from hostlink.model.errors import InputError
 from hostlink.model.events import Session
 from hostlink.recording import records
@@ -73,7 +61,7 @@ class Download:
         origins = [stream.origin for stream in self._streams.values() if stream.origin]
         self._origin = max(origins, key=lambda origin: origin.order, default=None)
         self._requester = Requester(connection)
-        names: tuple[FetchedStream, ...] = ("poses", "inputs") if inputs else ("poses",)
+        names: tuple[messages.FetchedStream, ...] = ("poses", "inputs") if inputs else ("poses",)
         self._syncs = {
             name: StreamSync(name, connection, partial(self._write, name), partial(self._lost, name)) for name in names
         }
@@ -147,28 +135,28 @@ class Download:
             return stopped_s + min(self._wait_s, FIRST_ANSWER_S)
         return max(stopped_s, self._progress_s) + self._wait_s
 
-    def _handle(self, message: Reply) -> None:
+    def _handle(self, message: messages.Reply) -> None:
         match message:
-            case Hello():
+            case messages.Hello():
                 self._on_hello(message)
-            case Poses():
+            case messages.Poses():
                 self._syncs["poses"].on_live(message)
-            case Records() if message.stream in self._syncs:
+            case messages.Records() if message.stream in self._syncs:
                 self._requester.answered(message.more)
                 self._syncs[message.stream].on_records(message)
-            case Closing():
+            case messages.Closing():
                 self._final = self._final or _FinalSync()
-            case Pong() if self._final and not self._final.marked and self._origin:
+            case messages.Pong() if self._final and not self._final.marked and self._origin:
                 self._final.marked, self._progress_s = True, time.monotonic()
                 for name, sync in self._syncs.items():
                     sequence = message.next_pose if name == "poses" else message.next_input
                     sync.end = Position(self._origin.session, sequence)
-            case MapPart() if self._final:
+            case messages.MapPart() if self._final:
                 self._requester.answered(was_full=True)
                 self._add_map_part(self._final, message)
         self.state.apply(message)
 
-    def _on_hello(self, hello: Hello) -> None:
+    def _on_hello(self, hello: messages.Hello) -> None:
         last = self._origin
         self._requester.reset()
         if last is None or last.session != hello.session or last.log_id != hello.log_id:
@@ -195,7 +183,7 @@ class Download:
             sync.on_hello(hello)
         self._synced_log_id = hello.log_id
 
-    def _resume(self, sync: StreamSync, hello: Hello, generation: int) -> None:
+    def _resume(self, sync: StreamSync, hello: messages.Hello, generation: int) -> None:
         stream, sync.config = self._streams[sync.stream], ""
         if stream.origin is None or stream.origin.log_id != hello.log_id:
             sync.restart(Position(0, 0))
@@ -208,20 +196,20 @@ class Download:
     def _ask(self) -> None:
         final, batch_bytes = self._final, self._requester.batch_bytes
         if final and not final.asked:
-            final.asked = self.connection.send(Ping(0.0))
+            final.asked = self.connection.send(messages.Ping(0.0))
         if self.complete or not self._requester.is_free():
             return
         if poses := self._syncs["poses"].request(batch_bytes, poll_s=None):
             self._requester.ask(poses)
         elif final and not final.has_map:
-            self._requester.ask(GetMap(final.map_revision, len(final.map_bytes), batch_bytes))
+            self._requester.ask(messages.GetMap(final.map_revision, len(final.map_bytes), batch_bytes))
         elif "inputs" in self._syncs and (inputs := self._syncs["inputs"].request(batch_bytes, INPUTS_POLL_S)):
             self._requester.ask(inputs)
         elif final and all(sync.is_finished for sync in self._syncs.values()):
             self.complete = True
-            self.connection.send(Done())
+            self.connection.send(messages.Done())
 
-    def _add_map_part(self, final: _FinalSync, part: MapPart) -> None:
+    def _add_map_part(self, final: _FinalSync, part: messages.MapPart) -> None:
         if part.offset == 0:
             final.map_revision, final.map_bytes = part.revision, bytearray()
         final.has_map = True  # a robot that sends nonsense is not asked again
@@ -257,7 +245,7 @@ class Download:
             stream = self._streams["maps"]
             stream.append(self._origin, kind_in(data), Record(stream.end.sequence, time_s, data))
 
-    def _write(self, name: FetchedStream, position: Position, data: bytes) -> None:
+    def _write(self, name: messages.FetchedStream, position: Position, data: bytes) -> None:
         assert self._origin is not None  # a Hello comes before any record
         try:
             if len(data) > records.MAX_RECORD_BYTES:

@@ -5,17 +5,7 @@ from collections.abc import Callable
 
 import msgspec
 
-from hostlink.link.protocol.messages import (
-    ALIVE_INTERVAL_S,
-    FRAMING_BYTES,
-    Alive,
-    Fetch,
-    GetMap,
-    GetPanorama,
-    Health,
-    Poses,
-    encode,
-)
+from hostlink.link.protocol import messages
 from hostlink.link.protocol.settings import LinkSettings
 from hostlink.link.protocol.tiles import TileSender
 from hostlink.link.robot.published import Published, PublishedMap
@@ -40,7 +30,7 @@ class TokenBucket:
         self._filled_s = now_s
 
     def spend(self, size: float) -> None:
-        self.level_bytes -= size + FRAMING_BYTES
+        self.level_bytes -= size + messages.FRAMING_BYTES
 
 
 class Peer:
@@ -50,7 +40,7 @@ class Peer:
         self.live = False
         self.key = b""
         self.descriptor = -1
-        self.request: Fetch | GetMap | GetPanorama | None = None
+        self.request: messages.Fetch | messages.GetMap | messages.GetPanorama | None = None
         self.bulk = TokenBucket(settings.bulk_budget, now_s)
         self.recording = False  # it has fetched, so a closing robot waits for it
         self.fix_tally = [0, 0]  # taken, refused
@@ -94,17 +84,17 @@ class Peer:
                 self.push_health(published)
             if newest := published.map:
                 self._push_map(newest)
-        if now_s - self.sent_s >= ALIVE_INTERVAL_S:
-            self._send_summary(encode(Alive()))
+        if now_s - self.sent_s >= messages.ALIVE_INTERVAL_S:
+            self._send_summary(messages.encode(messages.Alive()))
 
     def push_poses(self, published: Published) -> None:
         if not published.poses or published.poses[-1][0] < self._next_pose:
             return
         poses = [pose for pose in published.poses.copy() if pose[0] >= self._next_pose]
-        data = encode(Poses(poses[0][0], [msgspec.Raw(record) for _, record in poses]))
+        data = messages.encode(messages.Poses(poses[0][0], [msgspec.Raw(record) for _, record in poses]))
         if self.send(data):
             self._next_pose, self._poses_sent_s = poses[-1][0] + 1, self._now_s
-            self._pose_bytes_s += (len(data) + FRAMING_BYTES) / 5
+            self._pose_bytes_s += (len(data) + messages.FRAMING_BYTES) / 5
             if self._budget_bytes_s:
                 self._bucket.spend(len(data))
                 # Forget a debt that a long burst of poses left, or the map would wait as long again.
@@ -113,7 +103,7 @@ class Peer:
     def push_health(self, published: Published) -> None:
         alarms, health = published.alarms, published.health
         changes = {key: msgspec.Raw(value) for key, value in health.items() if self._health.get(key) != value}
-        data = encode(Health(changes | dict.fromkeys(self._health.keys() - health.keys())))
+        data = messages.encode(messages.Health(changes | dict.fromkeys(self._health.keys() - health.keys())))
         if health != self._health and self._send_summary(data):
             self._health, self._alarms, self._health_sent_s = health, alarms, self._now_s
             self._health_due_s = self._now_s + self._interval_s(len(data), HEALTH_SHARE)
@@ -130,7 +120,7 @@ class Peer:
             spare_bytes_s -= self._pose_bytes_s if self._budget_bytes_s else 0
             message = self._tiles.next_message(spare_bytes_s, max(self._bucket.level_bytes, spare_bytes_s))
             self._tiles_waiting = message is not None
-            if message and not self._send_summary(data := encode(message)):
+            if message and not self._send_summary(data := messages.encode(message)):
                 self._unsent = data
         # They wait for the tiles, but not for ever.
         if self._now_s >= self._hypotheses_due_s + (10 if self._tiles_waiting else 0):
@@ -143,7 +133,7 @@ class Peer:
         tiled = newest.tiled
         if self._tiles and self._tiles.tiled.layout == tiled.layout:
             self._tiles.update(tiled)
-        elif self._send_summary(encode(tiled.layout)):
+        elif self._send_summary(messages.encode(tiled.layout)):
             self._tiles = TileSender(tiled)
         else:
             return
@@ -158,4 +148,4 @@ class Peer:
         return sent
 
     def _interval_s(self, size: int, share: float) -> float:
-        return max(1.0, (size + FRAMING_BYTES) / (share * self._bucket.rate_bytes_s))
+        return max(1.0, (size + messages.FRAMING_BYTES) / (share * self._bucket.rate_bytes_s))
