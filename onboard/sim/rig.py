@@ -5,7 +5,6 @@ import itertools
 import math
 import os
 import socket
-import termios
 import threading
 import time
 import tty
@@ -53,18 +52,6 @@ class PtyPort:
         with self._lock, contextlib.suppress(BlockingIOError):
             if self._master is not None:
                 os.write(self._master, data)
-
-    def read(self) -> bytes:
-        """What has been sent to the board since the last call."""
-        with self._lock, contextlib.suppress(BlockingIOError):
-            if self._master is not None:
-                return os.read(self._master, 4096)
-        return b""
-
-    def is_at(self, baud: int) -> bool:
-        """Whether the reader has set the port to this rate."""
-        with self._lock:
-            return self._master is not None and termios.tcgetattr(self._slave)[4] == getattr(termios, f"B{baud}")
 
 
 class MjpegServer:

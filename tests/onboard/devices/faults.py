@@ -23,8 +23,9 @@ from onboard.devices.camera import Camera
 from onboard.devices.device import Cause
 from onboard.devices.ports import other_readers
 from onboard.devices.settings import CameraSettings, SerialSettings
-from onboard.sim.rig import MjpegServer, PtyPort
+from onboard.sim.rig import MjpegServer
 from tests.onboard.devices.support import repeating, running, wait_for_cause, wait_until
+from tests.onboard.pty_port import PtyPort
 
 FAULTS = {}
 # The tests shorten these waits from their defaults, and the benchmark varies how long each fault lasts.

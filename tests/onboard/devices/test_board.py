@@ -15,9 +15,9 @@ from onboard.devices.device import Cause, Fault
 from onboard.devices.ports import choose_port, find_ports, open_port
 from onboard.devices.probe import probe_board
 from onboard.devices.settings import SerialSettings
-from onboard.sim.rig import PtyPort
 from tests.onboard.devices.faults import Bridge, Sketch, board_on, wait_for_recovery
 from tests.onboard.devices.support import repeating, running, wait_for_cause, wait_until
+from tests.onboard.pty_port import PtyPort
 
 
 def test_lines_become_events_on_the_monotonic_clock_and_nothing_is_written_back(tmp_path):

@@ -15,7 +15,7 @@ from onboard.service.console.commands import CONFIRM_PROMPT, PROMPT, Console
 from onboard.service.console.ports import SerialConsole, SocketConsole
 from onboard.service.console.unix_socket import SOCKET_NAME
 from onboard.service.journal import Journal
-from onboard.sim.rig import PtyPort
+from tests.onboard.pty_port import PtyPort
 from tests.onboard.service.harness import pose_in, wait_for
 
 

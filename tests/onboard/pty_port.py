@@ -1,0 +1,21 @@
+"""The simulator's serial port, with what tests need to see of the program at its other end."""
+
+import contextlib
+import os
+import termios
+
+from onboard.sim import rig
+
+
+class PtyPort(rig.PtyPort):
+    def read(self):
+        """What has been sent to the board since the last call."""
+        with self._lock, contextlib.suppress(BlockingIOError):
+            if self._master is not None:
+                return os.read(self._master, 4096)
+        return b""
+
+    def is_at(self, baud):
+        """Whether the reader has set the port to this rate."""
+        with self._lock:
+            return self._master is not None and termios.tcgetattr(self._slave)[4] == getattr(termios, f"B{baud}")
