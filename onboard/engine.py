@@ -63,7 +63,7 @@ class Engine:
             self._obey(event, now_s)
             return None
 
-        localiser, reading, self.screened = self.localiser, self.front_end.read(event), Screened()
+        localiser, reading, self.screened = self.localiser, self.front_end.channels.read(event), Screened()
         if reading and not localiser.keeps_samples:
             localiser.paper_update(reading)
         elif reading:

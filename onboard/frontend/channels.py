@@ -51,7 +51,14 @@ class ChannelReader:
             raise InputError(f"more channels than the limit of {MAX_CHANNELS}")
         self._table.add(group)
 
-    def read_sample(self, sample: Sample) -> Reading:
+    def read(self, event: Sample | Frame) -> Reading:
+        """The event's values by channel number, not yet screened."""
+        return self._read_frame(event) if isinstance(event, Frame) else self._read_sample(event)
+
+    def warnings(self) -> list[str]:
+        return [*self._refusals.values(), *self.extractor.warnings()]
+
+    def _read_sample(self, sample: Sample) -> Reading:
         reading = {}
         for name, value in sample.values.items():
             if not (math.isfinite(value) and abs(value) <= LARGEST_READING):
@@ -60,7 +67,7 @@ class ChannelReader:
                 reading[self._table.numbers[name]] = value
         return reading
 
-    def read_frame(self, frame: Frame) -> Reading:
+    def _read_frame(self, frame: Frame) -> Reading:
         try:
             values = self.extractor.extract(frame.image)
         except BadFrame as error:
@@ -71,9 +78,6 @@ class ChannelReader:
         if not self._has_map(self.of_camera):
             return {}
         return {self._table.numbers[name]: value for name, value in zip(self.of_camera, values.tolist(), strict=True)}
-
-    def warnings(self) -> list[str]:
-        return [*self._refusals.values(), *self.extractor.warnings()]
 
     def _has_map(self, group: Group) -> bool:
         if group in self._table.groups:

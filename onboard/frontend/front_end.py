@@ -4,7 +4,6 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from hostlink.model.events import Frame, Sample
 from onboard.frontend.channels import ChannelReader, ChannelTable
 from onboard.frontend.outliers import Odometry, OutlierFilter, Retraction
 from onboard.frontend.sampler import FieldSample, Reading, Sampler
@@ -27,10 +26,6 @@ class FrontEnd:
         self.channels = ChannelReader(table, extractor, counts)
         self.outliers = OutlierFilter(counts)
         self.sampler = Sampler(spacing_m)
-
-    def read(self, event: Sample | Frame) -> Reading:
-        """The event's values by channel number, not yet screened."""
-        return self.channels.read_frame(event) if isinstance(event, Frame) else self.channels.read_sample(event)
 
     def screen(self, reading: Reading, from_image: bool, odometry: Odometry) -> Screened:
         passed, stepped = self.outliers.screen(reading, from_image, odometry)

@@ -95,14 +95,11 @@ def _refuse_other_results(out_dir: Path) -> None:
 @contextlib.contextmanager
 def _signals_interrupt() -> Iterator[None]:
     """Take SIGTERM and a closed terminal as Ctrl-C, so that they too leave no scratch files."""
-    fatal = [number for number in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(number) == signal.SIG_DFL]
-    for number in fatal:
-        signal.signal(number, signal.default_int_handler)
-    try:
+    with contextlib.ExitStack() as stack:
+        for number in (signal.SIGTERM, signal.SIGHUP):
+            if signal.getsignal(number) == signal.SIG_DFL:
+                stack.callback(signal.signal, number, signal.signal(number, signal.default_int_handler))
         yield
-    finally:
-        for number in fatal:
-            signal.signal(number, signal.SIG_DFL)
 
 
 def _start_robot(rig: LiveRig, scratch: Path) -> RobotProcess:

@@ -4,9 +4,7 @@ import argparse
 
 from onboard.replay import add_run_arguments, announce
 
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_run_arguments(parser)
+add_arguments = add_run_arguments
 
 
 def main(args: argparse.Namespace) -> int:

@@ -139,7 +139,7 @@ class _Session:
     def take(self, event: Sample | Frame, pose: Estimate | None) -> Taken | None:
         if isinstance(event, Frame):
             self._admit_camera()
-        if not (reading := self._front_end.read(event)):
+        if not (reading := self._front_end.channels.read(event)):
             return None
         if pose is None or not pose.mapping:
             self._counts[NOT_MAPPING if pose else NO_POSE] += 1
