@@ -3,8 +3,9 @@
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
+from hostlink.cleanup import Closable
 from hostlink.formats.atomic import staged_folder
 from hostlink.formats.result_files import POSE_COLUMNS, RESULT_FILES, pose_row, tum_line, write_field_csv, write_summary
 from hostlink.formats.tables import TableWriter
@@ -18,7 +19,7 @@ class _Abandoned(Exception):
     """The writer was left without `finish`."""
 
 
-class ResultWriter:
+class ResultWriter(Closable):
     """Takes estimates one by one, in fixed memory. Nothing in `out_dir` changes until `finish` has succeeded."""
 
     def __init__(self, out_dir: Path | str, title: str) -> None:
@@ -32,10 +33,7 @@ class ResultWriter:
             self._tum = stack.enter_context((self._stage / "trajectory.tum").open("w", encoding="ascii", newline=""))
             self._open = stack.pop_all()
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._open.__exit__(_Abandoned, _Abandoned(), None)  # nothing is left open after `finish`
 
     def begin_run(self, name: str = "") -> None:

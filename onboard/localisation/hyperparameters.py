@@ -28,11 +28,6 @@ class Hyperparameters:
     def mean(self) -> float:
         return float(self.moments[1])
 
-    @property
-    def spread(self) -> float:
-        """The standard deviation of all the values so far."""
-        return float(np.sqrt(self.moments[2] / self.moments[0]))
-
     def learn(self, distances_m: Floats, values: Floats) -> None:
         """Take in the last of some consecutive samples, given their distances from one another."""
         count, mean, spread = self.moments
@@ -56,7 +51,8 @@ class Hyperparameters:
         variances = squares / seen
         scores = -0.5 * (seen * np.log(variances) + log_variances)
         # The spread of all the values says what sigma is, which neighbours alone hardly do.
-        ratios = variances * (1 + tuning.NOISES**2) / (tuning.VARIANCE_FACTOR * self.spread**2)
+        spread = float(np.sqrt(self.moments[2] / self.moments[0]))
+        ratios = variances * (1 + tuning.NOISES**2) / (tuning.VARIANCE_FACTOR * spread**2)
         scores -= tuning.VARIANCE_WEIGHT * np.log(ratios) ** 2
         weights = np.exp(scores - scores.max())
         weights /= weights.sum()

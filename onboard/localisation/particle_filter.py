@@ -7,9 +7,8 @@ import numpy as np
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Fix
-from onboard.field.multichannel import MultiChannelMap
+from onboard.field.lattice import Lattice
 from onboard.localisation import tuning
-from onboard.localisation.channel_model import ChannelModel
 from onboard.localisation.filter import PoseFilter
 from onboard.localisation.map_likelihood import MapLikelihood
 from onboard.localisation.motion import HEADING, TURN_BIAS
@@ -31,18 +30,11 @@ class ParticleFilter:
     """
 
     def __init__(
-        self,
-        pose: PoseFilter,
-        store: SampleStore,
-        model: ChannelModel,
-        maps: MultiChannelMap,
-        unmoved: float,
-        least_repeatability: float,
+        self, pose: PoseFilter, store: SampleStore, lattice: Lattice, likelihood: MapLikelihood, unmoved: float
     ) -> None:
-        self._pose, self._lattice = pose, maps.lattice
+        self._pose, self._lattice, self._likelihood = pose, lattice, likelihood
         self._rng = np.random.default_rng(store.size)
         self._known_m = store.positions_m(slice(store.size))
-        self._likelihood = MapLikelihood(maps, model, PARTICLES, least_repeatability)
         near = PARTICLES if unmoved == 1.0 else PARTICLES // 12
         self._particles = np.vstack([self._believed(near), self._anywhere(PARTICLES - near)])
         self._unmoved = (np.arange(PARTICLES) < near) & (unmoved < 1.0)

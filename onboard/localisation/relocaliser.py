@@ -10,6 +10,7 @@ from onboard.localisation import tuning
 from onboard.localisation.channel_model import ChannelModel
 from onboard.localisation.filter import PoseFilter
 from onboard.localisation.fixes import FixGate
+from onboard.localisation.map_likelihood import MapLikelihood
 from onboard.localisation.motion import HEADING, ROBOT_STATES
 from onboard.localisation.particle_filter import Found, ParticleFilter
 from onboard.localisation.sample_store import SampleStore
@@ -106,8 +107,8 @@ class Relocaliser:
     def _begin(self, unmoved: float, least_repeatability: float) -> None:
         self._particles = None
         if self.has_map:
-            parts = self._pose, self._store, self._model, self._maps
-            self._particles = ParticleFilter(*parts, unmoved, least_repeatability)
+            likelihood = MapLikelihood(self._maps, self._model, tuning.PARTICLES, least_repeatability)
+            self._particles = ParticleFilter(self._pose, self._store, self._maps.lattice, likelihood, unmoved)
 
     def _place(self, found: Found) -> None:
         """What has been learnt of the wheels stays."""

@@ -10,10 +10,11 @@ import time
 import tty
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
+from hostlink.cleanup import Closable
 from hostlink.formats.board_lines import format_line
 from hostlink.model.events import Ticks
 from onboard.sim.simulation import Simulation, motion_labels
@@ -112,7 +113,7 @@ class MjpegServer:
             viewer.wfile.write(sent)
 
 
-class LiveRig:
+class LiveRig(Closable):
     """Plays a Simulation on real devices' interfaces. Use it as a context manager.
 
     It is silent until `switch_on()`, stands at its start until `drive()`, and stands again when `finished` is set.
@@ -130,10 +131,7 @@ class LiveRig:
         loops = [self._run_board, self._run_camera] if simulation.scenario.frames else [self._run_board]
         self._threads = [threading.Thread(target=loop, name="sim rig", daemon=True) for loop in loops]
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._stopping.set()
         for thread in self._threads:
             if thread.is_alive():

@@ -9,8 +9,8 @@ import subprocess
 import sys
 import threading
 from pathlib import Path
-from typing import Self
 
+from hostlink.cleanup import Closable
 from hostlink.model.errors import RunError
 
 STOP_S = 10.0
@@ -18,7 +18,7 @@ STOP_S = 10.0
 _SYSTEMD_VARIABLES = ("NOTIFY_SOCKET", "WATCHDOG_USEC", "JOURNAL_STREAM", "STATE_DIRECTORY", "RUNTIME_DIRECTORY")
 
 
-class RobotProcess:
+class RobotProcess(Closable):
     """Use it as a context manager. It has a session of its own, so Ctrl-C reaches only the parent."""
 
     def __init__(self, config_path: Path, log_path: Path):
@@ -35,10 +35,7 @@ class RobotProcess:
                 start_new_session=True,
             )
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self.stop()
         with contextlib.suppress(subprocess.TimeoutExpired):
             self._process.wait(STOP_S)
