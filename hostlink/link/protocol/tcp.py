@@ -28,10 +28,11 @@ def received_bytes(connection: socket.socket) -> int:
 @contextlib.contextmanager
 def borrowed(descriptor: int) -> Iterator[socket.socket | None]:
     """A copy of one of ZeroMQ's connections, so that its closing in the meantime does no harm."""
-    try:
-        connection = socket.fromfd(descriptor, socket.AF_INET6, socket.SOCK_STREAM)
-    except OSError:
-        yield None
-        return
-    with connection, contextlib.suppress(OSError):
+    with contextlib.ExitStack() as stack, contextlib.suppress(OSError):
+        connection = None
+        with contextlib.suppress(OSError):
+            copy = socket.dup(descriptor)
+            stack.callback(socket.close, copy)  # the number may be a file's by now, and `fromfd` would leak that copy
+            connection = socket.socket(socket.AF_INET6, socket.SOCK_STREAM, fileno=copy)
+            stack.callback(connection.detach)
         yield connection
