@@ -4,6 +4,7 @@ The robot is the real link fed with numbered poses at 5 Hz, each with a frame. T
 they mostly wait.
 """
 
+import dataclasses
 import json
 import signal
 import subprocess
@@ -14,7 +15,7 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from hostlink.model.events import Frame
+from hostlink.model.events import Frame, Session
 from hostlink.recording.reader import Recording
 from tests.hostlink.link.network import ROBOT_IP, Network, can_make_namespaces
 from tests.hostlink.link.support import held_poses, numbers_in, pair, read_csv, wait_for
@@ -60,6 +61,16 @@ class Trial(Network):
         return tally, [int(float(row["x"])) for row in rows]
 
 
+def by_session_clock(folder):
+    """A recording's events, each timed from the start of its session."""
+    events = []
+    for event in Recording(folder).events():
+        if isinstance(event, Session):
+            began_s = event.time_s
+        events.append(dataclasses.replace(event, time_s=round(event.time_s - began_s, 9)))
+    return events
+
+
 def through_an_outage(trial):
     robot, capture = trial.start_robot(), trial.start_capture()
     trial.wait_for_more(5)
@@ -96,7 +107,8 @@ def through_kills(trial):
     # The kernel goes on sending what a dead process left in its socket, so the host may hold more than the disk.
     survivors = sum(number < AFTER_RESTART for number in numbers)
     assert survivors >= len(flushed) and numbers == [*range(survivors), *range(AFTER_RESTART, tally["next"])]
-    assert list(Recording(trial.out).events()) == list(Recording(trial.state).events())
+    # Those extra poses may also move the next session's start on by a second.
+    assert by_session_clock(trial.out) == by_session_clock(trial.state)
 
 
 @pytest.mark.timeout(900)
