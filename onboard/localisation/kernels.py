@@ -87,10 +87,8 @@ def nearby(
     for index in range(len(clones)):
         clone = clones[index]
         x_m, y_m = clones_m[clone, 0] + offsets_m[index, 0], clones_m[clone, 1] + offsets_m[index, 1]
-        if (
-            along_m[index] >= before_m
-            or (x_m - middle[0]) ** 2 + (y_m - middle[1]) ** 2 > (span_m + radii_m[clone]) ** 2
-        ):
+        far = (x_m - middle[0]) ** 2 + (y_m - middle[1]) ** 2 > (span_m + radii_m[clone]) ** 2
+        if far or along_m[index] >= before_m:
             continue
         gap_m2 = np.inf
         for row in range(len(trail_m)):
@@ -107,9 +105,8 @@ def nearby(
         for one in order:
             crowds = False
             for other in kept[:size]:
-                if (places_m[one, 0] - places_m[other, 0]) ** 2 + (
-                    places_m[one, 1] - places_m[other, 1]
-                ) ** 2 < apart_m**2:
+                dx_m, dy_m = places_m[one, 0] - places_m[other, 0], places_m[one, 1] - places_m[other, 1]
+                if dx_m**2 + dy_m**2 < apart_m**2:
                     crowds = True
                     break
             if not crowds:
@@ -140,9 +137,8 @@ def pass_covariance(
             level += pass_sigma**2 * correlation(min(pairs[1, row, column] / pass_length_m, 30.0))
             gains[row, column] = gains[column, row] = gain
             levels[row, column] = levels[column, row] = level
-            covariance[row, column] = covariance[column, row] = level + gain * correlation(
-                pairs[0, row, column] / length_m
-            )
+            field = correlation(pairs[0, row, column] / length_m)
+            covariance[row, column] = covariance[column, row] = level + gain * field
     return covariance, gains, levels
 
 
