@@ -5,12 +5,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from hostlink.formats.labels import LabelSettings
 from hostlink.formats.settings import Table, check_keys, parse, read_toml
 from hostlink.link.protocol.settings import LinkSettings
 from hostlink.model.errors import InputError
 from hostlink.model.events import Start
 from onboard.devices.settings import CameraSettings, SerialSettings
 from onboard.field.settings import AreaSettings, FieldSettings, TrendSettings
+from onboard.localisation.motors import MotorSettings
 from onboard.localisation.settings import UNCALIBRATED, MotionSettings, StartSettings, WheelSettings
 from onboard.service_settings import ConsoleSettings, StateSettings
 from onboard.vision.settings import CeilingSettings, FeatureSettings, MirrorSettings
@@ -25,6 +27,8 @@ class Config(Table, frozen=True):
     start: StartSettings = StartSettings()
     motion: MotionSettings = UNCALIBRATED
     wheels: WheelSettings | None = None
+    motors: MotorSettings | None = None
+    labels: LabelSettings | None = None
     mirror: MirrorSettings | None = None
     features: FeatureSettings = FeatureSettings()
     ceiling: CeilingSettings | None = None

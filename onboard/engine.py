@@ -10,7 +10,21 @@ from numpy.typing import NDArray
 from hostlink.formats.settings import parse
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, PoseState
-from hostlink.model.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
+from hostlink.model.events import (
+    Carried,
+    Compass,
+    Drive,
+    Event,
+    Fix,
+    Frame,
+    Gyro,
+    Pwm,
+    ResetMap,
+    Sample,
+    Session,
+    Start,
+    Ticks,
+)
 from onboard.config import ESTIMATORS, Config, configured_start
 from onboard.engine_state import Snapshot, StateMismatch, describe, saved_groups
 from onboard.field import budget
@@ -22,6 +36,7 @@ from onboard.localisation import kernels
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.motion import Leg, Odometer, Reckoner
+from onboard.localisation.motors import pwm_to_drive
 from onboard.maths.se2 import wrap
 from onboard.named_arrays import prefixed, section
 from onboard.vision.features import FeatureExtractor
@@ -159,10 +174,18 @@ class Engine:
             time_s, x_m, y_m, wrap(heading_rad), *variances, state, mapping, self._reckoner.x_m, self._reckoner.y_m
         )
 
-    def _obey(self, event: Drive | Ticks | Fix | Start | Carried | ResetMap, now_s: float) -> None:
+    def _obey(
+        self, event: Drive | Pwm | Ticks | Gyro | Compass | Fix | Start | Carried | ResetMap, now_s: float
+    ) -> None:
         localiser = self.localiser
         if isinstance(event, Drive | Ticks):
             self._odometer.push(event)
+        elif isinstance(event, Pwm):
+            if self.config.motors is None:
+                raise InputError("PWM commands need a [motors] table with track and top_speed")
+            self._odometer.push(pwm_to_drive(event, self.config.motors))
+        elif isinstance(event, Gyro | Compass):
+            self.input_counts["gyro and compass readings, not used"] += 1
         elif isinstance(event, Fix):
             localiser.fix(event, now_s - event.time_s)
         elif isinstance(event, Start):
@@ -181,7 +204,7 @@ class Engine:
     def _open_session(self, session: Session) -> None:
         """The maps keep the first session's [field] and [trend]; the robot's own settings may change."""
         config, earlier = parse(session.config, Config, "the session's config"), self.config
-        if config.area != earlier.area:
+        if not (config.area and earlier.area) or config.area.without_origin() != earlier.area.without_origin():
             raise InputError(
                 "[area] differs from the first run's, and one map cannot hold both; give one with --config"
             )

@@ -38,6 +38,7 @@ class Snapshot:
 def describe(config: Config, estimator: str, groups: list[Group]) -> NDArray[np.uint8]:
     """What a state was made with, as JSON."""
     tables = to_tables(config)
+    tables.get("area", {}).pop("origin", None)
     described = {f"[{name}]": tables.get(name) for name in ("area", "features", "mirror")}
     about: dict[str, Any] = {"version": STATE_VERSION, "estimator": estimator, **described, "groups": groups}
     return np.frombuffer(json.dumps(about).encode(), np.uint8)

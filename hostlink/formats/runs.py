@@ -1,27 +1,25 @@
 """Run folders and saved logs of the board's lines, streamed as events in time order."""
 
 import heapq
-import itertools
 import logging
 import os
-import re
 import stat
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from hostlink.formats.board_lines import CUT, BadLine, log_events, parse_line
+from hostlink.formats.board_log import is_log, log_channels, saved_log_events
 from hostlink.formats.settings import read_toml
 from hostlink.formats.tables import Columns, TableReader, read_columns
 from hostlink.formats.tables.reader import MAX_STREAMED_LINES
 from hostlink.formats.tables.text import TextLines
 from hostlink.model.errors import InputError
-from hostlink.model.events import Drive, Event, Fix, Frame, Sample, Ticks
+from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Pwm, Sample, Ticks
 
 log = logging.getLogger(__name__)
 
@@ -33,15 +31,12 @@ _RUN_FILES = {"run.toml", "commands.csv", "samples.csv", "frames.csv", "fixes.cs
 _FIX_COLUMNS = ("t", "x", "y", "sigma")
 _CLOCK_GAP_S = 1e8  # files that start this far apart mix epoch times with times from zero
 _LOG_SUFFIXES = (".log", ".txt")
-_LOG_HEAD_LINES = 2000
-# What a terminal puts before each line: "12:00:01.250 -> " in the Arduino IDE, "[2024-01-31 12:00:01]" in minicom.
-_TERMINAL_STAMP = re.compile(r"^(?:\d\d:\d\d:\d\d\.\d+ -?> |\[[\d\-:. T]{8,}\] ?)")
 
 
 class Run:
     """One recorded drive. Opening it checks every header; rows are read only as `events` is consumed."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, tables: Mapping[str, Any] | None = None) -> None:
         self.path = path
         self.name = path.resolve().name
         self.counts: Counter[str] = Counter()
@@ -50,11 +45,13 @@ class Run:
             self._files = {name.lower(): self._folder / name for name in sorted(os.listdir(self._folder))}
         except OSError as error:
             raise InputError(f"{path}: {error.strerror}") from error
+        self.config_path = self._files.get("run.toml")
+        self.tables: dict[str, Any] = read_toml(self.config_path) if self.config_path else {}
+        if tables is not None:
+            self.tables = dict(tables)
         self._log = self._find_log()
         if not path.is_dir():
             self._files = {name: file for name, file in self._files.items() if name == "run.toml"}
-        self.config_path = self._files.get("run.toml")
-        self.tables: dict[str, Any] = read_toml(self.config_path) if self.config_path else {}
         self.has_commands = self._log is not None or "commands.csv" in self._files
         self.has_samples = self._log is not None or "samples.csv" in self._files
         self.has_frames = "frames.csv" in self._files
@@ -62,7 +59,7 @@ class Run:
         if not (self.has_commands or self.has_samples or self.has_frames):
             raise InputError(f"{path}: not a run folder: it has no commands.csv, samples.csv, frames.csv or board log")
         self._reading: list[TableReader | TextLines] = []
-        self.channels = self._log_channels(self._log) if self._log else self._sample_channels()
+        self.channels = log_channels(self._log, self.tables) if self._log else self._sample_channels()
         self._check_clocks(name for name in ("commands.csv", "samples.csv", "frames.csv") if name in self._files)
 
     def check_complete(self) -> None:
@@ -92,7 +89,7 @@ class Run:
             streams: list[Iterator[Event]] = []
             if self._log:
                 self._reading.append(lines := stack.enter_context(closing(TextLines(self._log, MAX_STREAMED_LINES))))
-                streams.append(log_events(_log_lines(lines, self.counts), self.counts, prefer_ticks))
+                streams.append(saved_log_events(lines, self.counts, prefer_ticks, self.tables))
             elif self.has_commands:
                 streams.append(_motion(table("commands.csv"), prefer_ticks))
             if fixes and self.has_fixes:
@@ -140,20 +137,11 @@ class Run:
             return self.path
         if "commands.csv" in self._files:
             return None
-        logs = [file for name, file in self._files.items() if name.endswith(_LOG_SUFFIXES) and _is_log(file)]
+        texts = [file for name, file in self._files.items() if name.endswith(_LOG_SUFFIXES)]
+        logs = [file for file in texts if is_log(file, self.tables)]
         if len(logs) > 1:
             raise InputError(f"{self.path}: holds several logs ({logs[0].name}, {logs[1].name}); name the one to use")
         return logs[0] if logs else None
-
-    def _log_channels(self, path: Path) -> tuple[str, ...]:
-        with closing(TextLines(path, MAX_STREAMED_LINES)) as lines:
-            head = list(itertools.islice(_log_lines(lines, Counter()), _LOG_HEAD_LINES))
-        events = list(log_events(head, Counter()))
-        if not events:
-            if any(map(_is_board_line, head)):
-                raise InputError(f"{path}: the board's lines have no ms label, so their times are unknown")
-            raise InputError(f"{path}: not a run folder, nor a log of lines like ms:12345,v:0.10,omega:-0.50")
-        return tuple({name: None for event in events if isinstance(event, Sample) for name in event.values})
 
     def _sample_channels(self) -> tuple[str, ...]:
         """The columns that hold a reading. This reads on only while some column has shown none."""
@@ -194,18 +182,20 @@ class Run:
             return next(iter(table), None) is not None
 
 
-def open_run(path: Path | str) -> Run:
-    """Open a run folder, or a saved log of the board's lines (with the run.toml beside it, if there is one)."""
+def open_run(path: Path | str, tables: Mapping[str, Any] | None = None) -> Run:
+    """Open a run folder, or a saved log of the board's lines. Its config is `tables`, or else its run.toml."""
     path = Path(path)
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
     if path.is_file() and path.name.lower() in _RUN_FILES:
         raise InputError(f"{path}: this is one file of a run; give its folder instead")
-    return Run(path)
+    return Run(path, tables)
 
 
 def _merge_order(event: Event) -> tuple[float, int]:
-    return event.time_s, 0 if isinstance(event, Drive | Ticks) else 1 if isinstance(event, Fix) else 2
+    return event.time_s, 0 if isinstance(event, Drive | Pwm | Ticks | Gyro | Compass) else 1 if isinstance(
+        event, Fix
+    ) else 2
 
 
 def _backwards(before_s: float, after_s: float) -> str:
@@ -274,36 +264,3 @@ def _read_image(folder: Path, name: str) -> bytes:
     if status.st_size > MAX_IMAGE_BYTES:
         raise ValueError(f"larger than the limit of {MAX_IMAGE_BYTES >> 20} MB for an image")
     return path.read_bytes()
-
-
-def _is_board_line(line: str) -> bool:
-    try:
-        parse_line(line)
-    except BadLine:
-        return False
-    return True
-
-
-def _is_log(path: Path) -> bool:
-    try:
-        with closing(TextLines(path, MAX_STREAMED_LINES)) as lines:
-            return any("ms:" in line.lower() for line in itertools.islice(_log_lines(lines, Counter()), 200))
-    except InputError:
-        return False
-
-
-def _log_lines(lines: TextLines, counts: Counter[str]) -> Iterator[str]:
-    previous = ""
-    for _, stamped in lines:
-        line = _TERMINAL_STAMP.sub("", stamped)
-        if not line.endswith("\n") and line.strip() and _shape(line) < _shape(previous):
-            counts[CUT] += 1
-        else:
-            yield line
-        previous = line if ":" in line else previous
-
-
-def _shape(line: str) -> tuple[int, int]:
-    """A line's number of labels, and of decimals in its last value: a sketch keeps to both, so fewer means a cut."""
-    _, point, decimals = line.strip().rpartition(":")[2].partition(".")
-    return line.count(":"), len(point + decimals)

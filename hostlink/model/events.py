@@ -39,6 +39,17 @@ class Drive:
     speed_m_s: float
     turn_rate_rad_s: float = 0.0
     heading_rad: float | None = None
+    sideways_m_s: float = 0.0  # to the left, which only some robots can drive
+
+
+@dataclass(frozen=True, slots=True)
+class Pwm:
+    """Signed motor commands, which hold as a `Drive` does. `[motors]` says what speeds they give."""
+
+    time_s: float
+    left: float
+    right: float
+    heading_rad: float | None = None
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,6 +61,22 @@ class Ticks:
     right: float
     heading_rad: float | None = None
     restarted: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Gyro:
+    """A measured turn rate, anticlockwise. Its bias is learnt."""
+
+    time_s: float
+    turn_rate_rad_s: float
+
+
+@dataclass(frozen=True, slots=True)
+class Compass:
+    """A noisy bearing, clockwise. Its offset from the map's x axis is learnt."""
+
+    time_s: float
+    bearing_rad: float
 
 
 @dataclass(frozen=True, slots=True)
@@ -86,4 +113,4 @@ class ResetMap:
     time_s: float
 
 
-Event = Session | Start | Carried | Drive | Ticks | Sample | Frame | Fix | ResetMap
+Event = Session | Start | Carried | Drive | Pwm | Ticks | Gyro | Compass | Sample | Frame | Fix | ResetMap

@@ -11,7 +11,21 @@ import numpy as np
 
 from hostlink.formats.settings import Finite
 from hostlink.model.estimates import STATES, Estimate, MapSummary, WeightedHypothesis
-from hostlink.model.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
+from hostlink.model.events import (
+    Carried,
+    Compass,
+    Drive,
+    Event,
+    Fix,
+    Frame,
+    Gyro,
+    Pwm,
+    ResetMap,
+    Sample,
+    Session,
+    Start,
+    Ticks,
+)
 
 MAX_RECORD_BYTES = 4 << 20  # any record but a map
 MAX_MAP_CELLS = 8_000_000  # sites times channels
@@ -28,6 +42,9 @@ _EVENT_KINDS: dict[str, type[Event]] = {
     "fix": Fix,
     "reset-map": ResetMap,
     "carried": Carried,
+    "pwm": Pwm,
+    "gyro": Gyro,
+    "compass": Compass,
 }
 _KIND_OF = {event_type: kind for kind, event_type in _EVENT_KINDS.items()}
 

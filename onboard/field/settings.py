@@ -8,17 +8,25 @@ from hostlink.formats.settings import Finite, NonNegative, Positive, Table
 
 MAX_CHANNELS = 32
 
+Longitude = Annotated[float, msgspec.Meta(ge=-180, le=180)]
+Latitude = Annotated[float, msgspec.Meta(ge=-90, le=90)]
+
 
 class AreaSettings(Table, frozen=True):
     x: tuple[Finite, Finite]
     y: tuple[Finite, Finite]
     spacing: Positive
     boundary: Literal["free", "torus"] = "free"
+    origin: tuple[Longitude, Latitude] | None = None  # of the map's (0, 0), with x east and y north
 
     def __post_init__(self) -> None:
         for name, (low, high) in (("x", self.x), ("y", self.y)):
             if high <= low:
                 raise ValueError(f"{name} must be [low, high] with low below high, not [{low:g}, {high:g}]")
+
+    def without_origin(self) -> "AreaSettings":
+        """What shapes the map. An origin only says where it lies, and may come later."""
+        return msgspec.structs.replace(self, origin=None)
 
 
 class ChannelSettings(Table, frozen=True):

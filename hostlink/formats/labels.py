@@ -1,0 +1,57 @@
+"""The `[labels]` table: which of a board's labels, or a run's columns, plays each role, and in what unit."""
+
+from typing import NamedTuple
+
+from hostlink.formats.settings import Table
+from hostlink.formats.units import Quantity, split_unit, unit_factor
+
+# What each role measures, and the factor to SI units when no unit is given. Counts have no unit.
+_QUANTITIES: dict[str, tuple[Quantity, float]] = {
+    "ms": ("time", 1e-3),
+    "t": ("time", 1.0),
+    "v": ("speed", 1.0),
+    "omega": ("turn rate", 1.0),
+    "gyro": ("turn rate", 1.0),
+    "heading": ("angle", 1.0),
+    "compass": ("angle", 1.0),
+}
+
+
+class Label(NamedTuple):
+    name: str
+    to_si: float  # the factor to seconds, metres and radians; 1 for a count
+
+
+class LabelSettings(Table, frozen=True):
+    ms: str | None = None
+    t: str | None = None
+    v: str | None = None
+    omega: str | None = None
+    left: str | None = None
+    right: str | None = None
+    heading: str | None = None
+    gyro: str | None = None
+    compass: str | None = None
+    pwm_left: str | None = None
+    pwm_right: str | None = None
+
+    def __post_init__(self) -> None:
+        self.given()
+
+    def given(self) -> dict[str, Label]:
+        """By role, for the roles that the table names."""
+        texts = {role: getattr(self, role) for role in self.__struct_fields__}
+        return {role: _label(role, text) for role, text in texts.items() if text is not None}
+
+
+def _label(role: str, text: str) -> Label:
+    name, unit = split_unit(text)
+    if not name:
+        raise ValueError(f"{role} needs a label")
+    if role not in _QUANTITIES:
+        return Label(name, 1.0)
+    quantity, usual = _QUANTITIES[role]
+    factor = usual if unit is None else unit_factor(unit, quantity)
+    if factor is None:
+        raise ValueError(f"{role}: {unit} is not a unit of {quantity}")
+    return Label(name, factor)

@@ -1,0 +1,51 @@
+"""Units in brackets after a name, as in `heading (deg)`, and their factors to seconds, metres and radians."""
+
+import math
+import re
+from typing import Literal
+
+Quantity = Literal["time", "length", "angle", "speed", "turn rate"]
+
+_NAME_AND_UNIT = re.compile(r"(.{1,80}?)\s*[(\[]([^()\[\]]*)[)\]]")
+_SPELLINGS: dict[Quantity, dict[str, float]] = {
+    "time": {
+        "s sec secs second seconds": 1.0,
+        "ms msec millis millisecond milliseconds": 1e-3,
+        "us \u03bcs usec micros microsecond microseconds": 1e-6,
+        "ns nsec nanos nanosecond nanoseconds": 1e-9,
+        "min minute minutes": 60.0,
+        "h hr hour hours": 3600.0,
+    },
+    "length": {
+        "m metre metres meter meters": 1.0,
+        "cm": 0.01,
+        "mm": 0.001,
+        "km": 1000.0,
+        "ft foot feet": 0.3048,
+        "in inch inches": 0.0254,
+    },
+    "angle": {"rad radian radians": 1.0, "mrad": 1e-3, "deg \u00b0 degree degrees": math.pi / 180},
+    "speed": {"mps": 1.0, "kph kmh": 1 / 3.6, "mph": 0.44704, "kn kt knot knots": 1852 / 3600},
+    "turn rate": {"dps": math.pi / 180, "mdps": math.pi / 180e3, "rpm": math.tau / 60},
+}
+_FACTORS = {
+    quantity: {unit: factor for spellings, factor in units.items() for unit in spellings.split()}
+    for quantity, units in _SPELLINGS.items()
+}
+_RATE_OF: dict[Quantity, Quantity] = {"speed": "length", "turn rate": "angle"}
+
+
+def split_unit(text: str) -> tuple[str, str | None]:
+    """A name, and the unit in the brackets at its end if there is one."""
+    match = _NAME_AND_UNIT.fullmatch(text.strip())
+    return (match[1], match[2].strip()) if match else (text.strip(), None)
+
+
+def unit_factor(unit: str, quantity: Quantity) -> float | None:
+    """What to multiply by for SI units, or None if this is no unit of that quantity."""
+    unit = unit.casefold().replace(" ", "")
+    if unit in _FACTORS[quantity] or quantity not in _RATE_OF:
+        return _FACTORS[quantity].get(unit)
+    above, _, below = unit.partition("/")
+    amount, duration = _FACTORS[_RATE_OF[quantity]].get(above), _FACTORS["time"].get(below)
+    return amount / duration if amount and duration else None
