@@ -11,13 +11,24 @@ from onboard.vision.decode import BadFrame, decode_rgb, open_image, shrink_for
 from onboard.vision.mask import FIRST_VIEWS, Filler, MaskLearner, configured_mask
 from onboard.vision.properties import PROPERTIES
 from onboard.vision.settings import PROPERTY_COUNTS, FeatureSettings, MirrorSettings, split_property
-from onboard.vision.unwrap import COLUMNS, LUMA, ROWS, Unwrapper, grey_cells, red_cells
+from onboard.vision.unwrap import (
+    COLUMNS,
+    LUMA,
+    ROWS,
+    Resampler,
+    Unwrapper,
+    grey_cells,
+    is_panorama,
+    make_unwrapper,
+    red_cells,
+)
 
 __all__ = ["BadFrame", "FeatureExtractor"]
 
 LEAST_CONTRAST = 0.25  # grey levels round the ring; below it the lens is covered or the room is dark
 DARK_CONTRAST = 3.0  # grey levels over a whole frame
 GUESSED_RADII = (0.2, 0.35)  # of a frame's shorter side
+_PANORAMA = MirrorSettings(unwrapped=True)
 
 
 class FeatureExtractor:
@@ -27,21 +38,23 @@ class FeatureExtractor:
         self.channels = features.channels
         self.panorama: NDArray[np.uint8] | None = None
         self.cells: NDArray[np.float64] | None = None  # the newest (rows, columns), filled in and normalised
+        self.grey: NDArray[np.float64] | None = None  # the same as it was seen, unless that frame was bad
         self.mirror = mirror  # if none is given, it is found in the first good frame
         self._guessing = mirror is None
         self._features = features
         self._kinds, self._weights, self._offsets = _linear_map(features)
-        self._unwrapper: Unwrapper | None = None
+        self._unwrapper: Unwrapper | Resampler | None = None
         self._learner = MaskLearner() if features.learn_mask and not (mirror and mirror.mask) else None
         self._make_filler()
 
     def extract(self, image: bytes) -> NDArray[np.float64]:
         """The channels' values, (C,). Raises BadFrame, having learnt nothing from it."""
+        self.grey = None
         picture = open_image(image)
-        self.mirror = self.mirror or _guess_mirror(image)
+        self.mirror = self.mirror or (_PANORAMA if is_panorama(picture.size) else _guess_mirror(image))
         unwrapper = self._unwrapper
         if unwrapper is None or unwrapper.size != picture.size:
-            unwrapper = Unwrapper(self.mirror, picture.size)
+            unwrapper = make_unwrapper(self.mirror, picture.size)
         panorama = unwrapper.unwrap(decode_rgb(picture, unwrapper.shrink))
         if unwrapper is not self._unwrapper:
             self._unwrapper = unwrapper
@@ -56,6 +69,7 @@ class FeatureExtractor:
         if contrast < LEAST_CONTRAST and self._kinds != ["redness"]:
             raise BadFrame("the mirror's ring is blank: too dark, too bright or covered")
         if contrast >= LEAST_CONTRAST:
+            self.grey = grey
             self.cells = cells = cells / (contrast if self._features.normalise == "contrast" else brightness)
         values = [
             [self._filler.fill(red_cells(panorama)).mean()] if kind == "redness" else PROPERTIES[kind](cells)
@@ -70,9 +84,14 @@ class FeatureExtractor:
         """Whether the robot's own parts are known yet. Until then, they make features depend on the heading."""
         return self._learner is None or self._learner.views >= FIRST_VIEWS
 
+    @property
+    def mask_views(self) -> float:
+        """How many different views the mask rests on; infinitely many if it is not to be learnt."""
+        return self._learner.views if self._learner else np.inf
+
     def warnings(self) -> list[str]:
         """What the user should know about these features, once a frame has come."""
-        if not (self._guessing and self.mirror):
+        if not (self._guessing and self.mirror) or self.mirror.unwrapped:
             return []
         (column, row), (inner, outer) = self.mirror.centre, self.mirror.radii
         return [

@@ -23,7 +23,7 @@ def configured_mask(mirror: MirrorSettings) -> Mask:
         return np.zeros((ROWS, COLUMNS), bool)
     marks = np.array([[mark == "#" for mark in row] for row in mirror.mask.rows])
     inner, outer = mirror.mask.radii
-    depth = (outer - row_radii(mirror.radii, ROWS)) / (outer - inner)
+    depth = (outer - row_radii(mirror.mask.radii if mirror.unwrapped else mirror.radii, ROWS)) / (outer - inner)
     rows = (depth * len(marks)).astype(int).clip(0, len(marks) - 1)
     columns = ((np.arange(COLUMNS) + 0.5) / COLUMNS * marks.shape[1]).astype(int)
     return np.asarray(marks[np.ix_(rows, columns)])

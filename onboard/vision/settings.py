@@ -38,12 +38,17 @@ class MaskSettings(Table, frozen=True):
 
 
 class MirrorSettings(Table, frozen=True):
-    centre: tuple[Finite, Finite]
-    radii: tuple[NonNegative, Positive]
+    centre: tuple[Finite, Finite] = (0.0, 0.0)
+    radii: tuple[NonNegative, NonNegative] = (0.0, 0.0)
     size: tuple[Pixels, Pixels] | None = None  # of the frames that the pixels refer to; others are scaled
     mask: MaskSettings | None = None
+    unwrapped: bool = False  # frames are 360 degree panoramas already, and have no ring
 
     def __post_init__(self) -> None:
+        if self.unwrapped:
+            return
+        if missing := [key for key in ("centre", "radii") if not any(getattr(self, key))]:
+            raise ValueError(f"missing key `{missing[0]}`; for panoramas, write unwrapped = true")
         inner, outer = self.radii
         if inner >= outer:
             raise ValueError(f"radii must be [inner, outer] with inner below outer, not [{inner:g}, {outer:g}]")

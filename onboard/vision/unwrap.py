@@ -5,6 +5,7 @@ Row 0 is the outer radius. Column 0 lies to the right of the centre, and columns
 
 import numpy as np
 from numpy.typing import NDArray
+from PIL import Image
 
 from onboard.vision.decode import BadFrame, shrink_for
 from onboard.vision.settings import MirrorSettings
@@ -12,6 +13,7 @@ from onboard.vision.settings import MirrorSettings
 ROWS, COLUMNS = 16, 128  # the cells that features are made from
 ROW_SAMPLES, COLUMN_SAMPLES = 2, 3  # panorama pixels in a cell
 ENOUGH_RADIUS_PX = 56  # a ring this large has a pixel for each column of the panorama
+PANORAMA_ASPECT = 3  # a frame this many times as wide as it is high is taken for a panorama
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 _CELL_WEIGHTS = np.tile(LUMA, COLUMN_SAMPLES) / np.float32(ROW_SAMPLES * COLUMN_SAMPLES)
 
@@ -52,6 +54,32 @@ class Unwrapper:
     def unwrap(self, pixels: NDArray[np.uint8]) -> NDArray[np.uint8]:
         """The panorama (rows, columns, 3) of a frame decoded at `self.shrink`."""
         return pixels.reshape(-1, 3).take(self._table, axis=0)
+
+
+class Resampler:
+    """Does for frames that are panoramas already what an `Unwrapper` does for a mirror's."""
+
+    def __init__(self, size: tuple[int, int]) -> None:
+        self.size, self.outside = size, np.zeros((ROWS, COLUMNS), bool)
+        self.shrink = min(shrink_for(size[0], COLUMNS * COLUMN_SAMPLES), shrink_for(size[1], ROWS * ROW_SAMPLES))
+
+    def unwrap(self, pixels: NDArray[np.uint8]) -> NDArray[np.uint8]:
+        size = COLUMNS * COLUMN_SAMPLES, ROWS * ROW_SAMPLES
+        return np.asarray(Image.fromarray(pixels).resize(size, Image.Resampling.BILINEAR))
+
+
+def is_panorama(size: tuple[int, int]) -> bool:
+    return size[0] >= PANORAMA_ASPECT * size[1]
+
+
+def make_unwrapper(mirror: MirrorSettings, size: tuple[int, int]) -> Unwrapper | Resampler:
+    """A wide frame that does not hold the mirror's ring is a panorama too."""
+    try:
+        return Resampler(size) if mirror.unwrapped else Unwrapper(mirror, size)
+    except BadFrame:
+        if is_panorama(size):
+            return Resampler(size)
+        raise
 
 
 def grey_cells(panorama: NDArray[np.uint8]) -> NDArray[np.float64]:

@@ -25,13 +25,15 @@ from onboard.vision.features import FeatureExtractor
 from onboard.vision.mask import mask_settings
 from onboard.vision.ring import ENOUGH_SIDE_PX
 from onboard.vision.settings import FeatureSettings, MirrorSettings
-from onboard.vision.unwrap import COLUMNS, LUMA, ROWS, polar_grid
+from onboard.vision.unwrap import COLUMNS, LUMA, ROWS, is_panorama, polar_grid
 
 MOST_FRAMES = 240  # between half of this and all of it are kept, evenly spread
 
 
 def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> CalibrationResult:
     pictures, size, shrink = _spread_frames(drives)
+    if ((given := drives[0].config.mirror) and given.unwrapped) or (given is None and is_panorama(size)):
+        raise InputError(f"{names(drives)}: the frames are panoramas already, so there is no mirror to fit")
     fit, mirror = _fitted(drives, pictures, size, shrink)
     (column, row), radii = mirror.centre, mirror.radii
     deviations = (np.concatenate([fit.centre_sd, fit.radii_sd]) * shrink).tolist()
@@ -69,6 +71,8 @@ def settled_mirror(drives: Sequence[Recorded]) -> MirrorSettings:
     if given and given.mask and given.size:
         return given
     pictures, size, shrink = _spread_frames(drives)
+    if given is None and is_panorama(size):
+        given = MirrorSettings(unwrapped=True)
     if given is None:
         return _fitted(drives, pictures, size, shrink)[1]
     given = replace(given, size=given.size or size)
@@ -76,7 +80,8 @@ def settled_mirror(drives: Sequence[Recorded]) -> MirrorSettings:
     for picture in pictures:
         with contextlib.suppress(BadFrame):  # counted when the features are read
             extractor.extract(_encoded(picture))
-    return replace(given, mask=given.mask or (mask_settings(extractor.mask, given.radii) if extractor.masked else None))
+    radii = (0.0, float(size[1])) if given.unwrapped else given.radii
+    return replace(given, mask=given.mask or (mask_settings(extractor.mask, radii) if extractor.masked else None))
 
 
 def _fitted(
