@@ -7,12 +7,14 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from numpy.typing import NDArray
 
-from calibration.fits.inputs import Recorded, check_moved, names
+from calibration.fits.inputs import Recorded, check_moved, names, spread_along
 from calibration.fits.mirror.command import settled_mirror
 from calibration.fits.results import CalibrationResult, Comparison, Number, rounded
 from calibration.fits.visual.learn import Learnt, Split, blocked_split, errors_of, learn, predict, random_split, rms
 from calibration.fits.visual.map import MAP_VERSION, FeatureMaps, Header, Location, VisualMap
+from calibration.fits.visual.views import MOST_VIEWS, KnownViews
 from calibration.progress import progress
 from hostlink.formats.settings import to_tables
 from hostlink.model.errors import InputError
@@ -20,13 +22,16 @@ from hostlink.model.estimates import Floats
 from hostlink.report import plots
 from onboard.field.lattice import Indices
 from onboard.field.settings import MAX_CHANNELS
+from onboard.vision.alignment import as_view
 from onboard.vision.features import FeatureExtractor
+from onboard.vision.mask import configured_mask
 from onboard.vision.settings import PROPERTY_COUNTS, FeatureSettings, MirrorSettings, MixSettings
 
 BLOCK_S = 3.0
 LEAST_FRAMES, MOST_FRAMES = 40, 50_000
 LEAST_HELD_OUT = 4
 UNFAMILIAR = 2.0  # times the misfit that nine held-out frames in ten stay under
+LIKENESS_SHARE = 0.75  # of the held-out frames' usual likeness to a stored view, which a familiar image must have
 
 
 def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> CalibrationResult:
@@ -37,7 +42,7 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Calibrati
     mirror = settled_mirror(drives)
     kinds = [args.features, *(kind for kind in PROPERTY_COUNTS if args.compare and kind != args.features)]
     wanted = {kind: _property_settings(drives[0].config.features, kind, args.count) for kind in kinds}
-    sources, times_s, points_m, properties = _read(drives, args.against, mirror, list(wanted.values()))
+    sources, times_s, points_m, properties, views = _read(drives, args.against, mirror, list(wanted.values()))
     check_moved(drives, points_m)
     split, how = _split(drives, times_s, args)
     models = {kind: learn(each, points_m, split, args.count) for kind, each in zip(kinds, properties, strict=True)}
@@ -53,8 +58,10 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Calibrati
         for name, frames in (("test", model.split.test), ("validation", model.split.validation))
     }
     result = CalibrationResult(tables, numbers, [_comparison(models, args.count)], details=_hyperparameters(model))
-    result.attachments[".npz"] = _final_map(model, mirror, settings).encode()
+    result.attachments[".npz"] = _final_map(model, mirror, settings, views).encode()
     result.notes += [
+        "These errors are for frames of the same drive. On another visit the robot is on another line, in other light, "
+        "and the error is often several times as large.",
         f"{len(split.learning)} frames were learnt from, {len(model.split.validation)} selected the features and "
         f"{len(errors_m)} tested them, split {how}. Positions are from {sources}.",
         f"{args.out.with_suffix('.npz').name} is the map for `fieldslap locate`: the {len(selected)} selected "
@@ -83,12 +90,12 @@ def _property_settings(configured: FeatureSettings, kind: str, count: int) -> Fe
 
 def _read(
     drives: Sequence[Recorded], against: Any, mirror: MirrorSettings, wanted: Sequence[FeatureSettings]
-) -> tuple[str, Floats, Floats, list[Floats]]:
-    """Where the positions came from; and the time, position and each kind of properties of the frames that have one."""
+) -> tuple[str, Floats, Floats, list[Floats], NDArray[np.uint8]]:
+    """Where the positions came from; and each placed frame's time, position, properties of each kind, and view."""
     extractors = [FeatureExtractor(mirror, settings) for settings in wanted]
     sources: dict[str, None] = {}
     times_s: list[float] = []
-    points_m, rows = [], []
+    points_m, rows, views = [], [], []
     for drive in drives:
         reference = drive.positions(against)
         first = len(times_s)
@@ -96,6 +103,7 @@ def _read(
             with drive.skipping_if_bad(frame):
                 rows.append([extractor.extract(frame.image) for extractor in extractors])
                 times_s.append(frame.time_s)
+                views.append(as_view(np.asarray(extractors[0].grey)))
             if len(rows) > MOST_FRAMES:
                 raise InputError(f"{names(drives)}: more than the limit of {MOST_FRAMES:,} frames for a visual map")
         sources[reference.source] = None
@@ -109,7 +117,13 @@ def _read(
     properties = [np.array(kind)[known] for kind in zip(*rows, strict=True)]
     if any(np.ptp(each, axis=0).max() < 1e-9 for each in properties):
         raise InputError(f"{names(drives)}: every frame is the same; the camera may have frozen")
-    return " and ".join(sources), np.array(times_s)[known], np.vstack(points_m)[known], properties
+    return (
+        " and ".join(sources),
+        np.array(times_s)[known],
+        np.vstack(points_m)[known],
+        properties,
+        np.array(views)[known],
+    )
 
 
 def _split(drives: Sequence[Recorded], times_s: Floats, args: argparse.Namespace) -> tuple[Split, str]:
@@ -125,11 +139,22 @@ def _split(drives: Sequence[Recorded], times_s: Floats, args: argparse.Namespace
     return split, f"in blocks of {block}"
 
 
-def _final_map(model: Learnt, mirror: MirrorSettings, settings: FeatureSettings) -> VisualMap:
+def _final_map(model: Learnt, mirror: MirrorSettings, settings: FeatureSettings, views: NDArray[np.uint8]) -> VisualMap:
     """From all frames, with the sigma and the test of familiarity set on those that were held out."""
     selected, grid = model.selected, model.maps.grid
     held_out = np.concatenate([model.split.validation, model.split.test])
-    locations = model.locate(held_out, selected)
+
+    def known_views(frames: Indices) -> KnownViews:
+        kept = frames[spread_along(model.points_m[frames], MOST_VIEWS)]
+        return KnownViews(views[kept], model.points_m[kept], configured_mask(mirror))
+
+    best = np.array(list(map(known_views(model.split.learning).best, views[held_out])))
+    apart_m, usual_likeness = np.hypot(*(best[:, :2] - model.points_m[held_out]).T), float(np.median(best[:, 2]))
+    view_sigma_m, learnt = max(float(np.quantile(apart_m, 0.9)), grid.spacing_m), model.maps.only(selected)
+    locations = [
+        learnt.locate(features[selected], near=(x_m, y_m, view_sigma_m))
+        for features, (x_m, y_m, _) in zip(model.features[held_out], best, strict=True)
+    ]
     sigmas = errors_of(locations, model.points_m[held_out]) / [location.sigma_m for location in locations]
     maps = predict(grid, model.points_m, model.features[:, selected], model.hyperparameters[selected])
     on_track = float(np.median(maps.variances[:, grid.nearest(model.points_m[held_out])].mean(axis=0)))
@@ -142,9 +167,14 @@ def _final_map(model: Learnt, mirror: MirrorSettings, settings: FeatureSettings)
         widening=max(float(np.quantile(sigmas, 0.95)) / plots.SIGMAS_95, 1.0),
         worst_misfit=UNFAMILIAR * max(float(np.quantile([location.misfit for location in locations], 0.9)), 1.0),
         worst_variance=max((on_track + 1) / 2, 1.2 * on_track),
+        view_sigma_m=view_sigma_m,
+        usual_likeness=usual_likeness,
+        least_likeness=LIKENESS_SHARE * usual_likeness,
     )
     shape = (len(selected), len(grid.y_m), len(grid.x_m))
-    return VisualMap(header, maps.means.reshape(shape), maps.variances.reshape(shape))
+    return VisualMap(
+        header, maps.means.reshape(shape), maps.variances.reshape(shape), known_views(np.arange(len(views)))
+    )
 
 
 def _name(feature: int) -> str:

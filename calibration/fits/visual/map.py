@@ -3,24 +3,29 @@
 import math
 import zipfile
 import zlib
+from collections.abc import Mapping
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from calibration.fits.visual.views import MOST_VIEWS, KnownViews
 from hostlink.formats.settings import Finite, Positive, Table
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
+from onboard.vision.alignment import as_view
 from onboard.vision.features import FeatureExtractor
+from onboard.vision.mask import configured_mask
 from onboard.vision.settings import FeatureSettings, MirrorSettings
+from onboard.vision.unwrap import COLUMNS, ROWS
 
 Singles = NDArray[np.float32]
 
-MAP_VERSION = 1
+MAP_VERSION = 2  # version 1 has no views
 MAX_MAP_BYTES = 32 << 20
 TEMPERATURE = 2.0  # features err together, so their product of likelihoods is too sharp to take a mean under
 
@@ -52,6 +57,7 @@ class Location(NamedTuple):
     misfit: float  # the features' mean squared error there, in their own deviations: about 1 if they match
     variance: float  # the maps' mean variance there: about 1 on ground that was never seen
     log_likelihood: Singles  # (y, x), less its peak
+    likeness: float = 1.0  # to the most similar stored view
 
 
 def weights_of(log_likelihood: Singles) -> Singles:
@@ -72,10 +78,17 @@ class FeatureMaps:
     def only(self, features: list[int]) -> "FeatureMaps":
         return FeatureMaps(self.grid, self.means[features], self.variances[features])
 
-    def locate(self, features: Floats, widening: float = 1.0) -> Location:
-        """Eq. 3.12, between the places. The sigma is the likelihood's spread about its peak, times `widening`."""
+    def locate(
+        self, features: Floats, widening: float = 1.0, near: tuple[float, float, float] | None = None
+    ) -> Location:
+        """Eq. 3.12, between the places. The sigma is the likelihood's spread about its peak, times `widening`.
+
+        `near` is the x, y and deviation of a Gaussian prior.
+        """
         grid = self.grid
         scores = np.concatenate([features**2, features, [1.0]]).astype(np.float32) @ self._quadratic
+        if near:
+            scores -= grid.squared_distances(*near[:2]) * (TEMPERATURE / (2 * near[2] ** 2))
         peak = int(scores.argmax())
         row, column = divmod(peak, len(grid.x_m))
         scores = (scores - scores[peak]).reshape(len(grid.y_m), -1)
@@ -105,14 +118,20 @@ class Header(Table, frozen=True):
     widening: Positive  # of the sigma, so that it is honest on frames that were held out
     worst_misfit: Positive  # past it, an image is unlike any that was seen
     worst_variance: Positive  # past it, a place is unmapped, and so matches any image tolerably
+    view_sigma_m: Positive = 1.0  # of a frame's place about that of the most similar stored view
+    usual_likeness: Finite = 1.0  # to that view, on the frames that were held out
+    least_likeness: Finite = 0.0  # below it, an image is unlike any that was seen
 
 
 class VisualMap:
     """All that `fieldslap locate` needs."""
 
-    def __init__(self, header: Header, means: Singles, variances: Singles) -> None:
+    def __init__(self, header: Header, means: Singles, variances: Singles, views: KnownViews | None) -> None:
         """The arrays are (features, y, x)."""
-        self.header, self._arrays = header, {"means": means, "variances": variances}
+        self.header, self._views = header, views
+        self._arrays: dict[str, Any] = {"means": means, "variances": variances}
+        if views:
+            self._arrays |= {"views": views.views, "view_points_m": views.points_m}
         (x_m, y_m), (count, rows, columns) = header.origin_m, means.shape
         self.grid = Grid(x_m + header.spacing_m * np.arange(columns), y_m + header.spacing_m * np.arange(rows))
         self._maps = FeatureMaps(self.grid, means.reshape(count, -1), variances.reshape(count, -1))
@@ -120,15 +139,26 @@ class VisualMap:
 
     def locate(self, image: bytes) -> Location:
         """Raises BadFrame."""
-        return self._maps.locate(self._extractor.extract(image), self.header.widening)
+        header, features = self.header, self._extractor.extract(image)
+        if self._views is None or self._extractor.grey is None:
+            return self._maps.locate(features, header.widening)
+        x_m, y_m, likeness = self._views.best(as_view(self._extractor.grey))
+        location = self._maps.locate(features, header.widening, (x_m, y_m, header.view_sigma_m))
+        # A frame that is less like any view than those of the drive itself was taken further off its track.
+        unlike = max((1.0 - likeness) / max(1.0 - header.usual_likeness, 1e-3), 1.0)
+        return location._replace(
+            sigma_m=math.hypot(location.sigma_m, header.view_sigma_m * math.sqrt(unlike - 1.0)), likeness=likeness
+        )
 
     def is_familiar(self, location: Location) -> bool:
-        return location.misfit <= self.header.worst_misfit and location.variance <= self.header.worst_variance
+        header = self.header
+        mapped = location.misfit <= header.worst_misfit and location.variance <= header.worst_variance
+        return mapped and location.likeness >= header.least_likeness
 
     def encode(self) -> bytes:
         buffer = BytesIO()
         header = np.frombuffer(msgspec.json.encode(self.header), np.uint8)
-        np.savez(buffer, header=header, means=self._arrays["means"], variances=self._arrays["variances"])
+        np.savez(buffer, header=header, **self._arrays)
         return buffer.getvalue()
 
 
@@ -140,7 +170,7 @@ def load_map(path: Path) -> VisualMap:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_MAP_BYTES:
                 raise ValueError(f"larger than the limit of {MAX_MAP_BYTES >> 20} MB")
         with np.load(path) as arrays:
-            return _checked(arrays["header"].tobytes(), arrays["means"], arrays["variances"])
+            return _checked(arrays)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror or error}; `fieldslap calibrate visual` writes a map") from error
     except (zipfile.BadZipFile, zlib.error, KeyError, EOFError, MemoryError, msgspec.DecodeError) as error:
@@ -149,13 +179,20 @@ def load_map(path: Path) -> VisualMap:
         raise InputError(f"{path}: {error}") from error
 
 
-def _checked(encoded: bytes, means: np.ndarray, variances: np.ndarray) -> VisualMap:
-    if (version := msgspec.json.decode(encoded, type=dict).get("version")) != MAP_VERSION:
-        raise ValueError(f"a map of version {version}, where this fieldslap reads {MAP_VERSION}")
+def _checked(arrays: Mapping[str, np.ndarray]) -> VisualMap:
+    encoded, means, variances = arrays["header"].tobytes(), arrays["means"], arrays["variances"]
+    if (version := msgspec.json.decode(encoded, type=dict).get("version")) not in (1, MAP_VERSION):
+        raise ValueError(f"a map of version {version}, where this fieldslap reads up to {MAP_VERSION}")
     header = msgspec.json.decode(encoded, type=Header)
     shaped = means.shape == variances.shape and means.ndim == 3 and min(means.shape[1:]) > 1
     if not (shaped and len(means) == len(header.features.channels) and means.dtype == variances.dtype == np.float32):
         raise ValueError("the map's arrays do not match its features")
     if not (np.isfinite(means).all() and np.isfinite(variances).all() and variances.min() > 0):
         raise ValueError("the map holds numbers that are not finite")
-    return VisualMap(header, means, variances)
+    if version == 1:
+        return VisualMap(header, means, variances, None)
+    views, points_m = arrays["views"], arrays["view_points_m"]
+    shaped = views.shape[1:] == (ROWS, COLUMNS) and points_m.shape == (len(views), 2) and 0 < len(views) <= MOST_VIEWS
+    if not (shaped and views.dtype == np.uint8 and points_m.dtype == np.float64 and np.isfinite(points_m).all()):
+        raise ValueError("the map's views are damaged")
+    return VisualMap(header, means, variances, KnownViews(views, points_m, configured_mask(header.mirror)))

@@ -88,7 +88,7 @@ def test_locates_the_images_of_another_drive_within_their_sigmas(room, command, 
     assert Image.open(tmp_path / "floor.png").width > 500
 
 
-def test_most_images_from_another_room_are_not_familiar(room, command, tmp_path):
+def test_images_from_another_room_are_not_familiar(room, command, tmp_path):
     elsewhere = Simulation(Scenario(duration_s=20, **(ROOM | {"room_seed": 7})))
     for time_s in range(20):
         (tmp_path / f"{time_s}.jpg").write_bytes(elsewhere.take_frame(time_s, np.random.default_rng(0)))
@@ -98,7 +98,7 @@ def test_most_images_from_another_room_are_not_familiar(room, command, tmp_path)
             [row["familiar"] == "yes" for row in located(command("locate", *images, "--map", room / "visual.toml"))]
         )
 
-    assert familiar(tmp_path.iterdir()) < 0.5
+    assert familiar(tmp_path.iterdir()) <= 0.1
     assert familiar((room / "frames").iterdir()) > 0.9
 
 
