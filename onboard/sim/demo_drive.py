@@ -32,7 +32,7 @@ from onboard.field.settings import ChannelSettings
 from onboard.localisation.settings import MotionSettings
 from onboard.sim.rig import LiveRig
 from onboard.sim.robot_process import RobotProcess
-from onboard.sim.room import Room
+from onboard.sim.room import FIELDS, MAGNETOMETER, Room
 from onboard.sim.simulation import Scenario, Simulation
 
 TITLE = "fieldslap demo"
@@ -56,6 +56,9 @@ def demo_scenario(seconds: float, seed: int) -> Scenario:
         route="eight",
         speed_m_s=0.9,
         motion=MotionSettings(position_noise=0.003, heading_noise=0.03, speed_scale_sigma=0.04, turn_bias_sigma=0.02),
+        state_motion=False,
+        fields=(*FIELDS, *MAGNETOMETER),
+        hard_iron=12 - 9j,
         odometry="ticks",
         command_period_s=0.03,
         sample_period_s=0.03,
@@ -107,7 +110,8 @@ def _start_robot(rig: LiveRig, scratch: Path) -> RobotProcess:
     (scratch / "robot.toml").write_text(tomli_w.dumps(tables), encoding="utf-8")
     scenario = rig.simulation.scenario
     _say(f"A simulated robot with slipping wheels maps a {scenario.size_m[0]:g} x {scenario.size_m[1]:g} m room.")
-    _say("  Its board prints encoder counts, temperature, magnetism and light on a pseudo-terminal.")
+    _say("  Its board prints encoder counts, temperature, light and a magnetometer on a pseudo-terminal.")
+    _say("  It is not told how good its wheels are, nor its magnetometer's offset, nor which way its mirror turns.")
     _say(f"  Its mirror camera streams to {rig.camera.url}.")
     _say("Starting `fieldslap run` on them.")
     return RobotProcess(scratch / "robot.toml", scratch / "robot.log")

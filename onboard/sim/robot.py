@@ -1,6 +1,7 @@
 """A two-wheeled robot whose wheels slip as a `[motion]` table says, steered along a route by someone who can see it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +47,8 @@ class Robot:
     """One whole drive. Command k is issued at `times_s[k]` and moves the robot from `times_s[k] + motion.lag`.
 
     Over each period, the robot follows the arc of its command with the gains and `slip` applied, and then takes
-    the random-walk steps of `position_noise` and `heading_noise`. The last command is a stop.
+    the random-walk steps of `position_noise` and `heading_noise`. The last command is a stop. During `spins_s`
+    the wheels turn as commanded and the robot stands.
     """
 
     def __init__(
@@ -58,6 +60,7 @@ class Robot:
         speed_m_s: float = 0.3,
         period_s: float = 0.06,
         start_sigma: float = 0.01,
+        spins_s: Sequence[tuple[float, float]] = (),
     ):
         self.motion, self.period_s = motion, period_s
         self._route_m = _resample(np.asarray(waypoints_m, dtype=float))
@@ -82,6 +85,8 @@ class Robot:
             self.commands[step] = self._steer(self._poses[step], self.times_s[step])
             self._poses[step + 1] = self._move(self._poses[step], *self.commands[step])
             self._poses[step + 1] += sigmas * rng.standard_normal(3)
+            if any(from_s <= self.times_s[step] < to_s for from_s, to_s in spins_s):
+                self._poses[step + 1] = self._poses[step]
 
     def pose_at(self, time_s: ArrayLike) -> Floats:
         """The true (..., 3) x, y and unwrapped heading. The robot stands still before and after its drive."""

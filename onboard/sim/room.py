@@ -35,6 +35,7 @@ FIELDS = (
     FieldSpec("mag", 48.0, 6.0, 0.5, 0.3),
     FieldSpec("light", 400.0, 80.0, 0.6, 5.0),
 )
+MAGNETOMETER = (FieldSpec("bx", 18.0, 6.0, 0.6, 0.3), FieldSpec("by", -7.0, 6.0, 0.6, 0.3))  # along x and y
 
 
 class Room:

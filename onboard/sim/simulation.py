@@ -1,6 +1,8 @@
 """One simulated drive with its truth, as events and config tables."""
 
+import cmath
 import heapq
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from hostlink.formats.settings import to_tables
 from hostlink.model.estimates import Floats
-from hostlink.model.events import Drive, Event, Fix, Frame, Sample, Ticks
+from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Sample, Ticks
 from onboard.field.settings import ChannelSettings
 from onboard.localisation.settings import MotionSettings, WheelSettings
 from onboard.maths.se2 import wrap, wrap_all
 from onboard.sim.mirror import MirrorCamera, MirrorSpec
 from onboard.sim.robot import Robot, named_route
-from onboard.sim.room import FIELDS, FieldSpec, Room
+from onboard.sim.room import FIELDS, MAGNETOMETER, FieldSpec, Room
 from onboard.vision.settings import FeatureSettings
 
 SLIPPING = MotionSettings(position_noise=0.005, heading_noise=0.02, speed_scale_sigma=0.04, turn_bias_sigma=0.008)
@@ -25,8 +27,17 @@ WHEELS = WheelSettings(track=0.2, diameters=(0.065, 0.065), ticks_per_turn=1440.
 
 
 @dataclass(frozen=True)
+class HeadingSensor:
+    """A gyro, in rad/s, or a compass, in radians."""
+
+    bias: float
+    noise: float
+    period_s: float = 0.06
+
+
+@dataclass(frozen=True)
 class Scenario:
-    """What to simulate. `motion` and `wheels` are the truth, and the config states them."""
+    """What to simulate. `motion` and `wheels` are the truth."""
 
     seed: int = 0
     room_seed: int | None = None  # set it to put several drives in one room; by default it is `seed`
@@ -49,6 +60,12 @@ class Scenario:
     feature_guess: ChannelSettings | None = None  # what the config guesses of each of the camera's channels
     fix_sigma_m: float | None = None  # None for no fixes
     fix_period_s: float = 1.0
+    state_motion: bool = True  # whether the config gives away `motion`
+    spins_s: Sequence[tuple[float, float]] = ()  # from and to when the wheels spin and the robot stands
+    hard_iron: complex | None = None  # with one, the fields `MAGNETOMETER` are read along the robot's own axes
+    gyro: HeadingSensor | None = None
+    compass: HeadingSensor | None = None
+    frame_delay_s: float = 0.0
 
 
 class Simulation:
@@ -70,6 +87,7 @@ class Simulation:
             scenario.speed_m_s,
             scenario.command_period_s,
             scenario.start_sigma,
+            scenario.spins_s,
         )
 
     def tables(self) -> dict[str, Any]:
@@ -81,6 +99,10 @@ class Simulation:
             "start": to_tables(self.robot.start),
             "motion": to_tables(self.robot.motion),
         }
+        if not scenario.state_motion:
+            del tables["motion"]
+        if scenario.hard_iron is not None:
+            tables["vectors"] = {"b": [spec.name for spec in MAGNETOMETER]}
         if scenario.odometry == "ticks":
             tables["wheels"] = to_tables(scenario.wheels)
         if scenario.frames:
@@ -95,7 +117,8 @@ class Simulation:
 
     def events(self) -> Iterator[Event]:
         """Everything that the robot senses, in time order."""
-        return heapq.merge(self.odometry(), self.fixes(), self.samples(), self.frames(), key=lambda event: event.time_s)
+        streams = self.odometry(), self.gyro(), self.compass(), self.fixes(), self.samples(), self.frames()
+        return heapq.merge(*streams, key=lambda event: event.time_s)
 
     def odometry(self) -> Iterator[Drive | Ticks]:
         robot = self.robot
@@ -110,6 +133,20 @@ class Simulation:
         else:
             for time_s, command in zip(times_s, robot.commands.tolist(), strict=True):
                 yield Drive(time_s, *command)
+
+    def gyro(self) -> Iterator[Gyro]:
+        rng, half_s = self._rng(4), self.robot.period_s / 2
+        if gyro := self.scenario.gyro:
+            for time_s in self._times_s(gyro.period_s, True):
+                before_rad, after_rad = self.robot.pose_at([time_s - half_s, time_s + half_s])[:, 2].tolist()
+                yield Gyro(time_s, (after_rad - before_rad) / (2 * half_s) + rng.normal(gyro.bias, gyro.noise))
+
+    def compass(self) -> Iterator[Compass]:
+        rng = self._rng(5)
+        if compass := self.scenario.compass:
+            for time_s in self._times_s(compass.period_s, True):
+                bearing_rad = rng.normal(compass.bias, compass.noise) - float(self.robot.pose_at(time_s)[2])
+                yield Compass(time_s, bearing_rad % math.tau)
 
     def samples(self) -> Iterator[Sample]:
         rng = self._rng(1)
@@ -129,14 +166,19 @@ class Simulation:
 
     def read_fields(self, time_s: float, rng: np.random.Generator) -> dict[str, float]:
         """One noisy reading of every channel."""
-        position_m = self.robot.pose_at(time_s)[:2]
-        return {
-            spec.name: float(self.room.field(spec.name, position_m) + spec.noise * rng.standard_normal())
+        pose = self.robot.pose_at(time_s)
+        values = {
+            spec.name: float(self.room.field(spec.name, pose[:2]) + spec.noise * rng.standard_normal())
             for spec in self.room.fields
         }
+        if self.scenario.hard_iron is not None:
+            x, y = (spec.name for spec in MAGNETOMETER)
+            read = complex(values[x], values[y]) * cmath.rect(1.0, -pose[2]) + self.scenario.hard_iron
+            values[x], values[y] = read.real, read.imag
+        return values
 
     def take_frame(self, time_s: float, rng: np.random.Generator) -> bytes:
-        x_m, y_m, heading_rad = self.robot.pose_at(time_s)
+        x_m, y_m, heading_rad = self.robot.pose_at(time_s - self.scenario.frame_delay_s)
         return self.camera.jpeg(x_m, y_m, heading_rad, rng)
 
     def truth(self) -> Floats:

@@ -11,6 +11,7 @@ from scipy.spatial import cKDTree
 from hostlink.model.events import Frame, Sample
 from onboard.config import load_config
 from onboard.engine import Engine
+from onboard.maths.se2 import wrap_all
 
 CHI2_95 = 5.991  # two degrees of freedom
 
@@ -28,6 +29,8 @@ class Outcome:
         self.states = np.array([str(pose.state) for pose in self.poses])
         self.true_m = simulation.robot.pose_at(true_time(self.times_s))[:, :2]
         self.positions_m = np.array([(pose.x_m, pose.y_m) for pose in self.poses])
+        true_rad = simulation.robot.pose_at(true_time(self.times_s))[:, 2]
+        self.heading_errors_rad = np.abs(wrap_all(np.array([pose.heading_rad for pose in self.poses]) - true_rad))
         self.covariances_m2 = np.array([[(p.var_x_m2, p.cov_xy_m2), (p.cov_xy_m2, p.var_y_m2)] for p in self.poses])
         misses_m = self.positions_m - self.true_m
         self.errors_m = np.hypot(*misses_m.T)
@@ -42,6 +45,12 @@ class Outcome:
 
     def states_in(self, from_s=-np.inf, to_s=np.inf):
         return set(self.states[self.during(from_s, to_s)])
+
+    def largest_unlabelled_jump_m(self):
+        """How far a step between two dead-reckoned poses differs in length from the wheels' own step."""
+        reckoned_m = np.array([(pose.reckoned_x_m, pose.reckoned_y_m) for pose in self.poses])
+        steps_m, wheels_m = (np.hypot(*np.diff(each, axis=0).T) for each in (self.positions_m, reckoned_m))
+        return np.abs(steps_m - wheels_m)[self.states[1:] == "dead-reckoning"].max(initial=0.0)
 
     @cached_property
     def map(self):
