@@ -13,7 +13,14 @@ from hostlink.model.events import Start
 from onboard.devices.settings import CameraSettings, SerialSettings
 from onboard.field.settings import AreaSettings, FieldSettings, TrendSettings
 from onboard.localisation.motors import MotorSettings
-from onboard.localisation.settings import UNCALIBRATED, MotionSettings, StartSettings, WheelSettings
+from onboard.localisation.settings import (
+    MAX_VECTORS,
+    NOISE_KEYS,
+    UNCALIBRATED,
+    MotionSettings,
+    StartSettings,
+    WheelSettings,
+)
 from onboard.service_settings import ConsoleSettings, StateSettings
 from onboard.vision.settings import CeilingSettings, FeatureSettings, MirrorSettings
 
@@ -29,6 +36,7 @@ class Config(Table, frozen=True):
     wheels: WheelSettings | None = None
     motors: MotorSettings | None = None
     labels: LabelSettings | None = None
+    vectors: dict[str, tuple[str, str]] | None = None
     mirror: MirrorSettings | None = None
     features: FeatureSettings = FeatureSettings()
     ceiling: CeilingSettings | None = None
@@ -39,6 +47,15 @@ class Config(Table, frozen=True):
     console: ConsoleSettings = ConsoleSettings()
     link: LinkSettings = LinkSettings()
     state: StateSettings = StateSettings()
+
+    def __post_init__(self) -> None:
+        parts = [name for pair in self.vector_channels for name in pair]
+        if len(set(parts)) < len(parts) or len(self.vector_channels) > MAX_VECTORS:
+            raise ValueError(f"[vectors] takes up to {MAX_VECTORS} pairs of channels, and no channel twice")
+
+    @property
+    def vector_channels(self) -> list[tuple[str, str]]:
+        return list((self.vectors or {}).values())
 
 
 def add_config_argument(parser: argparse.ArgumentParser, help_text: str) -> None:
@@ -55,6 +72,8 @@ def load_config(paths: Iterable[Path], base: Mapping[str, Any] | None = None, ba
         if isinstance(version := layer.get("version"), int) and version > CONFIG_VERSION:
             raise InputError(f"{path}: version {version} was written by a newer fieldslap; this reads {CONFIG_VERSION}")
         check_keys(layer, Config, str(path))
+        if isinstance(motion := layer.get("motion"), dict) and motion.keys() & NOISE_KEYS:
+            layer["motion"] = {"learn": False} | motion  # noise that is stated replaces noise that was to be learnt
         tables = _overlay(tables, layer)
         sources.append(str(path))
     return parse(tables, Config, " + ".join(sources) or "config")

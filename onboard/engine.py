@@ -3,13 +3,15 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hostlink.formats.settings import parse
 from hostlink.model.errors import InputError
-from hostlink.model.estimates import Estimate, PoseState
+from hostlink.model.estimates import Estimate, MapSummary, PoseState
 from hostlink.model.events import (
     Carried,
     Compass,
@@ -26,13 +28,14 @@ from hostlink.model.events import (
     Ticks,
 )
 from onboard.config import ESTIMATORS, Config, configured_start
-from onboard.engine_state import Snapshot, StateMismatch, describe, saved_groups
+from onboard.engine_state import Snapshot, StateMismatch, describe, saved_groups, up_to_date
 from onboard.field import budget
 from onboard.field.lattice import Lattice
 from onboard.field.map import warm_up as warm_up_field
 from onboard.field.multichannel import MultiChannelMap
 from onboard.frontend.front_end import FrontEnd, Screened
-from onboard.localisation import kernels
+from onboard.localisation import kernels, prediction
+from onboard.localisation.learnt import learnt_tables
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.motion import Leg, Odometer, Reckoner
@@ -56,15 +59,23 @@ class Engine:
         self._time_s: float | None = None
         self.estimate: Estimate | None = None
         self.screened = Screened()  # what the front end made of the last reading
+        self.after_leg: Callable[[Leg], None] | None = None  # told of all motion
+        self._has_wheels = False  # whether anything has reported motion in this run
         self.input_counts = counts = Counter[str]()  # those of `counts` that are not the map's
 
         lattice = Lattice.from_area(config.area)
         self.maps = maps = MultiChannelMap(lattice, config.field, config.trend)
-        self.front_end = FrontEnd(maps, FeatureExtractor(config.mirror, config.features), lattice.spacing_m, counts)
-        self._allocate(channels, config.camera.source != "none" if frames is None else frames)
+        self.front_end = FrontEnd(
+            maps, FeatureExtractor(config.mirror, config.features), lattice.spacing_m, counts, config.vector_channels
+        )
+        self._allocate(
+            [*channels, *(name for pair in config.vector_channels for name in pair)],
+            config.camera.source != "none" if frames is None else frames,
+        )
         self._odometer = Odometer(config.motion, config.wheels, counts)
         # A field that is drawn afresh all the time says nothing of place.
         kind = "odometry" if estimator == "slap" and not config.field.persist else estimator
+        prediction.warm_up()
         self.localiser = Localiser(kind, maps, self.front_end, config.trend, counts)
         self._start(configured_start(config, 0.0))
 
@@ -73,12 +84,16 @@ class Engine:
         if isinstance(event, Session):
             self._open_session(event)
             return None
-        now_s = self.predict(event.time_s)
+        localiser, now_s = self.localiser, self.predict(event.time_s)
+        localiser.records.clear()
         if not isinstance(event, Sample | Frame):
             self._obey(event, now_s)
+            localiser.settle()
             return None
 
-        localiser, reading, self.screened = self.localiser, self.front_end.channels.read(event), Screened()
+        reading, self.screened = self.front_end.channels.read(event), Screened()
+        if isinstance(event, Frame) and (false_m := localiser.see(partial(self._odometer.turns_ahead_rad, now_s))):
+            self._advance(Leg(0.0, -false_m, 0.0))
         if reading and not localiser.keeps_samples:
             localiser.paper_update(reading)
         elif reading:
@@ -89,20 +104,19 @@ class Engine:
                 localiser.close_loop(sample)
             if not localiser.update_map() and not sample:
                 self.maps.prepare()
+        localiser.settle()
         self.estimate = self._estimate(now_s)
         return self.estimate
 
-    def predict(self, time_s: float, after_leg: Callable[[Leg], None] | None = None) -> float:
+    def predict(self, time_s: float) -> float:
         """Move the pose on by odometry. Returns the engine's time, which never runs backwards."""
         from_s = time_s if self._time_s is None else self._time_s
         self._time_s = max(from_s, time_s)
         for leg in self._odometer.legs(from_s, self._time_s):
-            self.localiser.pose.advance(leg)
+            self._advance(leg)
             self._reckoner.advance(leg)
             if leg.still:
                 self.localiser.update_map()
-            if after_leg:
-                after_leg(leg)
         return self._time_s
 
     @property
@@ -124,11 +138,23 @@ class Engine:
         elif self.input_counts[OUTSIDE]:
             warnings.append("the robot left the [area] for a while, and was not mapping there")
         warnings += [f"{name} is stuck at one value, so not mapped" for name in self.front_end.stuck_channels()]
-        return warnings + self.front_end.channels.warnings() + self.maps.warnings()
+        warnings += self.front_end.warnings()
+        return warnings + self.localiser.warnings() + self.maps.warnings()
 
     def flush(self) -> None:
         """At the end of the input: the newest samples wait for evidence that will not come."""
         self.localiser.writer.flush()
+
+    def flushed_summary(self) -> MapSummary:
+        """The map as it would be after `flush`. It is made on a copy, so later estimates do not change."""
+        if not (self.localiser.store.waiting or self.localiser.writer.rebuilding):
+            return self.maps.snapshot().summary()
+        maps = self.maps.copy()
+        self.localiser.writer.flush_into(maps)
+        return maps.snapshot().summary()
+
+    def learnt(self) -> dict[str, Any]:
+        return learnt_tables(self.localiser, self.config.vectors or ())
 
     def describe_memory(self) -> str:
         return budget.describe(self.maps.lattice, self._cost)
@@ -149,6 +175,7 @@ class Engine:
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         """Carry on from a snapshot's arrays, as of the next event. On StateMismatch, nothing has changed."""
         try:
+            arrays = up_to_date(arrays)
             groups = saved_groups(arrays, self.snapshot().state)
             extractor = FeatureExtractor(self.config.mirror, self.config.features)
             extractor.restore(section(arrays, "vision"))
@@ -174,20 +201,27 @@ class Engine:
             time_s, x_m, y_m, wrap(heading_rad), *variances, state, mapping, self._reckoner.x_m, self._reckoner.y_m
         )
 
+    def _advance(self, leg: Leg) -> None:
+        self.localiser.advance(leg)
+        if self.after_leg:
+            self.after_leg(leg)
+
     def _obey(
         self, event: Drive | Pwm | Ticks | Gyro | Compass | Fix | Start | Carried | ResetMap, now_s: float
     ) -> None:
         localiser = self.localiser
-        if isinstance(event, Drive | Ticks):
-            self._odometer.push(event)
-        elif isinstance(event, Pwm):
-            if self.config.motors is None:
-                raise InputError("PWM commands need a [motors] table with track and top_speed")
-            self._odometer.push(pwm_to_drive(event, self.config.motors))
-        elif isinstance(event, Gyro | Compass):
-            self.input_counts["gyro and compass readings, not used"] += 1
+        if isinstance(event, Drive | Pwm | Ticks):
+            self._odometer.push(self._as_wheels(event) if isinstance(event, Pwm) else event)
+            self._has_wheels = True
+            localiser.bank.set_carried(False)
+        elif isinstance(event, Gyro):
+            localiser.gyro.take(event.turn_rate_rad_s)
+        elif isinstance(event, Compass):
+            if not localiser.relocaliser.lost:
+                localiser.compass.take(event.bearing_rad)
         elif isinstance(event, Fix):
             localiser.fix(event, now_s - event.time_s)
+            localiser.bank.set_carried(not self._has_wheels)
         elif isinstance(event, Start):
             self._start(event)
         elif isinstance(event, ResetMap):
@@ -196,6 +230,11 @@ class Engine:
             self._start(configured_start(self.config, now_s))  # it had hardly moved, and has no map to search
         else:
             localiser.carried()
+
+    def _as_wheels(self, pwm: Pwm) -> Drive:
+        if self.config.motors is None:
+            raise InputError("PWM commands need a [motors] table with track and top_speed")
+        return pwm_to_drive(pwm, self.config.motors)
 
     def _start(self, start: Start) -> None:
         self.localiser.start(start, self.config.motion)
@@ -208,11 +247,17 @@ class Engine:
             raise InputError(
                 "[area] differs from the first run's, and one map cannot hold both; give one with --config"
             )
+        if config.vector_channels != earlier.vector_channels:
+            raise InputError(
+                "[vectors] differs from the first run's, and one map cannot hold both; give one with --config"
+            )
         self._check_start(config)
         if (config.mirror, config.features) != (earlier.mirror, earlier.features):
             self.front_end.channels.extractor = FeatureExtractor(config.mirror, config.features)
-        self.config, self._time_s = config, session.time_s
-        self.localiser.pose.motion = config.motion
+        if config.mirror != earlier.mirror:
+            self.localiser.camera.remount()
+        self.config, self._time_s, self._has_wheels = config, session.time_s, False
+        self.localiser.bank.set_motion(config.motion)
         self._odometer = Odometer(config.motion, config.wheels, self.input_counts)
 
     def _allocate(self, channels: Iterable[str], frames: bool) -> None:

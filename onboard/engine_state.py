@@ -13,8 +13,9 @@ from hostlink.model.estimates import MapSummary
 from onboard.config import Config
 from onboard.field.multichannel import Group, MultiChannelSnapshot
 from onboard.named_arrays import prefixed
+from onboard.state_version_1 import upgraded
 
-STATE_VERSION = 1
+STATE_VERSION = 2
 
 
 class StateMismatch(ValueError):
@@ -39,9 +40,15 @@ def describe(config: Config, estimator: str, groups: list[Group]) -> NDArray[np.
     """What a state was made with, as JSON."""
     tables = to_tables(config)
     tables.get("area", {}).pop("origin", None)
-    described = {f"[{name}]": tables.get(name) for name in ("area", "features", "mirror")}
+    if config.mirror and not config.mirror.unwrapped:
+        del tables["mirror"]["unwrapped"]  # as version 1 has it
+    described = {f"[{name}]": tables.get(name) for name in ("area", "features", "mirror", "vectors")}
     about: dict[str, Any] = {"version": STATE_VERSION, "estimator": estimator, **described, "groups": groups}
     return np.frombuffer(json.dumps(about).encode(), np.uint8)
+
+
+def up_to_date(saved: Mapping[str, NDArray]) -> Mapping[str, NDArray]:
+    return upgraded(saved) if json.loads(saved["about"].tobytes())["version"] == 1 else saved
 
 
 def saved_groups(saved: Mapping[str, NDArray], own: Mapping[str, NDArray]) -> list[Group]:
@@ -51,8 +58,8 @@ def saved_groups(saved: Mapping[str, NDArray], own: Mapping[str, NDArray]) -> li
         raise ValueError(f"it was saved by a newer fieldslap, as version {about['version']}")
     groups = [tuple(group) for group in about["groups"]]
     saw_frames = tuple(about["[features]"]["channels"]) in groups
-    for key in ("estimator", "[area]", *(("[features]", "[mirror]") if saw_frames else ())):
-        if about[key] != own_about[key]:
+    for key in ("estimator", "[area]", "[vectors]", *(("[features]", "[mirror]") if saw_frames else ())):
+        if (about.get(key) or None) != (own_about[key] or None):
             raise ValueError(f"it was saved with another {key}")
     if missing := sorted(own.keys() - saved.keys()):
         raise KeyError(missing[0])

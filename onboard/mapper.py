@@ -10,7 +10,7 @@ import numpy as np
 
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary
-from hostlink.model.events import Drive, Event, Fix, Frame, Sample, Start, Ticks
+from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Sample, Start, Ticks
 from onboard.config import load_config
 from onboard.engine import Engine
 
@@ -36,6 +36,11 @@ class Mapper:
     def warnings(self) -> list[str]:
         return self._engine.warnings()
 
+    @property
+    def learnt(self) -> dict[str, Any]:
+        """What the drive has taught of the wheels and the sensors: `motion` and `sensors`, as in summary.json."""
+        return self._engine.learnt()
+
     def drive(
         self, time_s: float, speed_m_s: float, turn_rate_rad_s: float = 0.0, heading_rad: float | None = None
     ) -> None:
@@ -49,6 +54,16 @@ class Mapper:
         if self._engine.config.wheels is None:
             raise InputError("encoder ticks need a [wheels] table with track, diameters and ticks_per_turn")
         self._step(Ticks(time_s, left, right, heading_rad))
+
+    def gyro(self, time_s: float, turn_rate_rad_s: float) -> None:
+        """A measured turn rate, anticlockwise. Its bias is learnt."""
+        _check_finite(turn_rate_rad_s=turn_rate_rad_s)
+        self._step(Gyro(time_s, turn_rate_rad_s))
+
+    def compass(self, time_s: float, bearing_rad: float) -> None:
+        """A noisy bearing, clockwise. Its offset from the map's x axis is learnt."""
+        _check_finite(bearing_rad=bearing_rad)
+        self._step(Compass(time_s, bearing_rad))
 
     def fix(self, time_s: float, x_m: float, y_m: float, sigma_m: float) -> None:
         """A measured position. It may be up to 2 s older than the newest input."""
@@ -83,8 +98,7 @@ class Mapper:
 
     def map(self) -> MapSummary:
         """Every channel's mean and standard deviation at each site, from all the samples so far."""
-        self._engine.flush()
-        return self._engine.snapshot().summary()
+        return self._engine.flushed_summary()
 
     def _pose(self, event: Sample | Frame) -> Estimate:
         estimate = self._step(event)

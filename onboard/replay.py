@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import logging
 import sys
 import time
@@ -13,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from hostlink.model.errors import InputError, printable
 from onboard.config import ESTIMATORS, add_config_argument
+from onboard.pose_gaps import with_gap_poses
 
 if TYPE_CHECKING:
     from hostlink.model.estimates import Estimate
@@ -59,6 +61,9 @@ def announce(summary: dict[str, Any], out: Path) -> None:
         log.warning("%s: %s", cause, f"{count:,}")
     for warning in summary["warnings"]:
         log.warning("warning: %s", warning)
+    if "motion" in summary:
+        print("the wheels, as learnt from this drive:\n[motion]")
+        print("\n".join(f"{key} = {json.dumps(value)}" for key, value in summary["motion"].items()))
     if "rmse_m" in (errors := summary.get("errors", {})):
         print(f"position RMSE against truth.csv: {errors['rmse_m']:.3f} m")
     print(printable(f"report: {out / 'report.html'}"))
@@ -80,7 +85,7 @@ def replay(paths: Sequence[Path], out: Path, configs: Sequence[Path], fixes: boo
             play(source, engine.step, writer.add)
         engine.flush()
         field = engine.snapshot().summary()
-        extra = {"estimator": estimator, "timing": {"replay_s": time.perf_counter() - began_s}}
+        extra = {"estimator": estimator, "timing": {"replay_s": time.perf_counter() - began_s}} | engine.learnt()
         counts = sum((source.counts for source in sources), Counter(engine.counts))
         warnings = [*engine.warnings(), *(warning for source in sources for warning in source.warnings())]
         del engine  # so that drawing the report does not add to the maps' memory
@@ -108,7 +113,7 @@ def play(
     with tqdm(
         desc=printable(source.name), total=1.0, bar_format=layout, leave=False, disable=not sys.stderr.isatty()
     ) as bar:
-        for number, event in enumerate(source.events()):
+        for number, event in enumerate(with_gap_poses(source.events())):
             began_s = time.perf_counter()
             try:
                 estimate = step(event)

@@ -2,7 +2,9 @@
 
 from onboard.field.map import warm_up as warm_up_field
 from onboard.localisation.kernels import warm_up as warm_up_localising
+from onboard.localisation.prediction import warm_up as warm_up_prediction
 
 if __name__ == "__main__":
     warm_up_field()
     warm_up_localising()
+    warm_up_prediction()

@@ -14,7 +14,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from hostlink.model.estimates import Floats
-from onboard.localisation.motion import HEADING, ROBOT_STATES, Leg, calibration_sigmas, leg_variances, move
+from onboard.localisation.motion import HEADING, ROBOT_STATES, Leg, calibration_sigmas, leg_variances
+from onboard.localisation.prediction import move
 from onboard.localisation.settings import MotionSettings
 
 SLACK = 0.1  # of each step, for what a linear model of the errors leaves out
@@ -69,7 +70,7 @@ def _steps(track: Track) -> Iterator[tuple[Floats, Floats]]:
             leg = Leg(min(duration_s, LONGEST_STEP_S), math.hypot(dx_m, dy_m), 0.0)
             _, A = move(math.atan2(dy_m, dx_m) * identity[HEADING], leg)
             position_m2, heading_rad2 = leg_variances(track.motion, leg)
-            P = A @ P @ A.T + np.diag([position_m2, position_m2, heading_rad2, 0, 0, 0, 0])
+            P = A @ P @ A.T + np.diag([position_m2, position_m2, heading_rad2, *[0] * (ROBOT_STATES - 3)])
         for rows, stated in (
             (slice(0, 2), track.covariances_m2[index]),
             (slice(2, 3), track.heading_variances_rad2[index]),

@@ -176,6 +176,11 @@ class MultiChannelMap:
         tallies = np.array(self._writes, np.int64), self._position_moments.copy(), self._variogram.sums.copy()
         return MultiChannelSnapshot(self.lattice, tuple(self.groups), maps, *tallies)
 
+    def copy(self) -> "MultiChannelMap":
+        maps = MultiChannelMap(self.lattice, self._field, self._trend)
+        maps.restore(self.groups, self.snapshot().arrays())
+        return maps
+
     def restore(self, groups: Sequence[Group], arrays: Mapping[str, NDArray]) -> None:
         """Take up a snapshot. Raises ValueError, changing nothing, if it was made with other settings."""
         if arrays["doubt"].shape != self._position_moments.shape:

@@ -41,7 +41,7 @@ class _Monitor:
     """One channel. A jump is a reading far off the line through the two before it, against the usual change."""
 
     def __init__(self) -> None:
-        self.repeats = 0
+        self.repeats, self.read = 0, False
         self.held_since_s: float | None = None
         self._value = math.nan
         self._slope = self._before_jump = self._jump = self._travelled_m = self._heading_rad = 0.0
@@ -68,12 +68,17 @@ class _Monitor:
     def plainly_stuck(self) -> bool:
         return self.stuck and self.repeats >= tuning.STUCK_WARNING_READINGS
 
+    @property
+    def unchanged(self) -> float | None:
+        """Its one value, if it has given no other over a long way. It is still mapped: the field may be that even."""
+        return self._value if self._runs <= 1 and self.repeats >= tuning.UNCHANGED_READINGS else None
+
     def forget_value(self) -> None:
         self._value, self._slope, self.held_since_s, self.repeats = math.nan, 0.0, None, 0
 
     def take(self, value: float, odometry: Odometry) -> bool:
         """True if the channel has stepped: this reading outlasts a hold, or is abrupt but too small a jump to hold."""
-        clock_s, travelled_m, heading_rad, _ = odometry
+        (clock_s, travelled_m, heading_rad, _), self.read = odometry, True
         step_m, self._travelled_m = travelled_m - self._travelled_m, travelled_m
         turn_rad, self._heading_rad = abs(heading_rad - self._heading_rad), heading_rad
         if value == self._value:
@@ -172,6 +177,13 @@ class OutlierFilter:
 
     def stuck_channels(self) -> list[int]:
         return [channel for channel, monitor in self._monitors.items() if monitor.plainly_stuck]
+
+    def unchanged_channels(self) -> dict[int, float]:
+        values = {channel: monitor.unchanged for channel, monitor in self._monitors.items()}
+        return {channel: value for channel, value in values.items() if value is not None}
+
+    def read_channels(self) -> set[int]:
+        return {channel for channel, monitor in self._monitors.items() if monitor.read}
 
     def screen(self, reading: Reading, from_image: bool, odometry: Odometry) -> tuple[Reading, bool]:
         """What may be used, and whether a channel has stepped. The channels of one image fail together."""

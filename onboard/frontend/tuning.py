@@ -25,3 +25,4 @@ WILD_SPREADS = 12.0  # spreads from the mean, for the first reading after a move
 # Stuck sensors
 STUCK_RUNS = 10.0  # times the usual run of equal readings, since a coarse or slow sensor repeats as a rule
 STUCK_WARNING_READINGS = 10  # equal readings on the move before the user is told, so that the warning is steady
+UNCHANGED_READINGS = 300  # equal readings on the move before the user is told of a sensor that never changed

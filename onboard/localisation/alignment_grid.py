@@ -9,9 +9,11 @@ import numpy as np
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
 from onboard.localisation import tuning
-from onboard.localisation.filter import PoseFilter
-from onboard.localisation.motion import ROBOT_STATES
+from onboard.localisation.filter import FIRST_CLONE, PoseFilter
+from onboard.localisation.motion import HEADING, SPEED_SCALE
 from onboard.localisation.sample_store import SampleStore
+from onboard.localisation.vector_compass import hard_iron_rows
+from onboard.maths.se2 import as_points
 
 
 @cache
@@ -33,19 +35,39 @@ def _grid(columns: int, rows: int) -> tuple[Floats, Floats]:
 
 @dataclass(frozen=True)
 class AlignmentUpdate:
-    """A Gaussian factor that was applied to `jacobian @ state - origin`, and can be taken out again."""
+    """New moments for `jacobian @ state - origin`, which is a standard normal before. It can be taken out again."""
 
     jacobian: Floats
+    cross: Floats
     origin: Floats
-    precision: Floats
-    information: Floats
-    shrinkage: float  # the largest share of a direction's variance that it removed
+    mean: Floats
+    variances: Floats  # along `directions`, least first
+    directions: Floats
+
+    @property
+    def information_nats(self) -> float:
+        """How much it tells: the Kullback-Leibler divergence from the prior."""
+        return float(self.mean @ self.mean + np.sum(self.variances - 1.0 - np.log(self.variances))) / 2
+
+    @property
+    def shrinkage(self) -> float:
+        """The largest share of a direction's variance that it removes."""
+        return float(1.0 - self.variances[0])
+
+    @property
+    def clones(self) -> list[int]:
+        """Those that must keep their meaning until it is taken out, or left to stand."""
+        return list(np.flatnonzero(self.jacobian[:, FIRST_CLONE:].any(axis=0)) // 3)
+
+    def apply(self, pose: PoseFilter) -> None:
+        pose.correct(self.cross, self.mean, (self.directions * (1.0 - self.variances)) @ self.directions.T)
 
     def undo(self, pose: PoseFilter) -> None:
+        precision = (self.directions / self.variances) @ self.directions.T
         cross = pose.covariance @ self.jacobian.T
         mean, inverse = self.jacobian @ pose.mean - self.origin, np.linalg.inv(self.jacobian @ cross)
-        without = np.linalg.inv(inverse - self.precision)
-        weighted_innovation = inverse @ (without @ (inverse @ mean - self.information) - mean)
+        without = np.linalg.inv(inverse - precision + np.eye(len(mean)))
+        weighted_innovation = inverse @ (without @ (inverse @ mean - precision @ self.mean) - mean)
         pose.correct(cross, weighted_innovation, inverse - inverse @ without @ inverse)
 
 
@@ -53,63 +75,106 @@ class AlignmentGrid:
     """The two rigid motions of the trail, relative to the old samples near it, that the filter is least sure of.
 
     Only relative motion is ever measured, so a loop closure cannot reduce uncertainty below the earlier pass's.
+    Vectors also depend on the trail's relative turn and on the hard irons. They do so linearly, so those need no
+    grid: at each node they are `linear_means + linear_root @ e`, for a standard normal e.
     """
 
     def __init__(self, pose: PoseFilter, store: SampleStore, trail: list[int], old: Indices, spacing_m: float) -> None:
         self._pose = pose
-        trail_m, old_m = store.positions_m(trail), store.positions_m(old)
+        trail_m, old_m = store.anchors.poses(trail, pose)[:, :2], store.anchors.poses(old, pose)[:, :2]
         gaps_m = trail_m[:, None] - old_m
-        relative = _relative_jacobian(
-            pose, store.clones[trail], store.clones[old], (gaps_m**2).sum(axis=2) / spacing_m**2
+        relative, turn = _relative_jacobians(
+            pose, store.anchors.clones[trail], store.anchors.clones[old], gaps_m, spacing_m
         )
-        cross = relative @ pose.covariance
-        covariance_m2 = cross @ relative.T
+        read = np.flatnonzero(relative.any(axis=0))
+        rows = pose.covariance[read]
+        covariance_m2 = relative[:, read] @ rows[:, read] @ relative[:, read].T
         rigid = _rigid_motions(trail_m)
         variances_m2, directions = np.linalg.eigh(rigid.T @ covariance_m2 @ rigid)
         sigmas_m = np.sqrt(np.maximum(variances_m2[:0:-1], (1e-4 * spacing_m) ** 2))
         modes = rigid @ directions[:, :0:-1]
-        self._jacobian, self._cross = (modes / sigmas_m).T @ relative, cross.T @ (modes / sigmas_m)
+        self._jacobian = (modes / sigmas_m).T @ relative
+        self._cross = (self._jacobian[:, read] @ rows).T
 
         shifts_m = (modes * sigmas_m).reshape(len(trail), 2, 2)  # sample, axis, mode
         reach_cells = np.sqrt((shifts_m**2).sum(axis=1).max(axis=0)) * 2 * tuning.GRID_SIGMAS / spacing_m
         counts = np.clip(np.ceil(reach_cells / tuning.GRID_CELLS) + 1, *tuning.GRID_NODES).astype(int)
         self._nodes, self.log_priors = _grid(*counts.tolist())
         self._cell_variances = (2 * tuning.GRID_SIGMAS / (counts - 1)) ** 2 / 12
-        moved_m = shifts_m @ self._nodes.T
-        across_m, along_m = (gaps_m[:, :, axis, None] + moved_m[:, None, axis] for axis in (0, 1))
+        # Turned exactly: a trail that a linearised turn has stretched would have no valid covariance.
+        arms_m, (shift_x_m, shift_y_m, swing_m) = (
+            as_points(trail_m - trail_m.mean(axis=0)),
+            directions[:, :0:-1] * sigmas_m @ self._nodes.T,
+        )
+        turns = np.exp(1j * swing_m / max(float(np.linalg.norm(arms_m)), 1e-12))
+        moved_m = (shift_x_m + 1j * shift_y_m) / math.sqrt(len(trail)) + arms_m[:, None] * (turns - 1.0)
+        across_m, along_m = gaps_m[:, :, :1] + moved_m.real[:, None], gaps_m[:, :, 1:] + moved_m.imag[:, None]
         self.distances_m = np.sqrt(across_m * across_m + along_m * along_m)  # trail, old, node
 
         by_mode_m2 = (shifts_m**2).sum(axis=1)
         left_m2 = covariance_m2.diagonal().reshape(-1, 2).sum(axis=1) - by_mode_m2.sum(axis=1)
         # What the grid cannot show, for each sample of the trail and each axis.
         self.blur_m2 = (np.maximum(left_m2, 0.0) + by_mode_m2 @ self._cell_variances) / 2
+        self.linear_means, self.linear_root = np.zeros((len(self._nodes), 0)), np.zeros((0, 0))
+        if store.vectors:
+            self._add_linear(turn, len(store.vectors))
 
-    def apply(self, weights: Floats) -> AlignmentUpdate:
-        """Give the two motions the moments of these weights over the nodes."""
-        mean = weights @ self._nodes
-        centred = self._nodes - mean
+    def update(self, weights: Floats, linear_means: Floats, linear_covariance: Floats) -> AlignmentUpdate:
+        """The moments of these weights over the nodes, at each of which e has its own mean."""
+        points = np.hstack([self._nodes, linear_means])
+        mean = weights @ points
+        centred = points - mean
         spread = (centred.T * weights) @ centred
+        spread[2:, 2:] += linear_covariance
         # A peak sharper than the grid is known only to within one of its cells.
-        spread += np.diag(self._cell_variances * np.clip(1.0 - spread.diagonal(), 0.0, 1.0))
+        spread[:2, :2] += np.diag(self._cell_variances * np.clip(1.0 - spread.diagonal()[:2], 0.0, 1.0))
         variances, directions = np.linalg.eigh(spread)
         variances = np.clip(variances, *tuning.VARIANCE_RATIOS)
-        precision = (directions / variances) @ directions.T
-        origin = self._jacobian @ self._pose.mean
-        self._pose.correct(self._cross, mean, (directions * (1.0 - variances)) @ directions.T)
-        shrinkage = float(1.0 - variances[0])
-        return AlignmentUpdate(self._jacobian, origin, precision - np.eye(2), precision @ mean, shrinkage)
+        return AlignmentUpdate(
+            self._jacobian, self._cross, self._jacobian @ self._pose.mean, mean, variances, directions
+        )
+
+    def _add_linear(self, turn: Floats, vectors: int) -> None:
+        linear = np.zeros((1 + 2 * vectors, len(turn)))
+        linear[0] = turn
+        for vector in range(vectors):
+            linear[1 + 2 * vector : 3 + 2 * vector, hard_iron_rows(vector)] = np.eye(2)
+        regression = linear @ self._cross
+        self.linear_means = self._nodes @ regression.T
+        linear -= regression @ self._jacobian
+        cross = self._pose.covariance @ linear.T
+        covariance = linear @ cross
+        # Scaled first, since the turn and the hard irons have their own units. What is known exactly is left out.
+        sigmas = np.sqrt(np.maximum(covariance.diagonal(), 0.0)) * np.r_[covariance[0, 0] > 1e-10, np.ones(2 * vectors)]
+        scales = np.divide(1.0, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0.0)
+        variances, directions = np.linalg.eigh(scales[:, None] * covariance * scales)
+        roots, directions = np.sqrt(variances[variances > 1e-6]), directions[:, variances > 1e-6]
+        self.linear_root = sigmas[:, None] * directions * roots
+        whiten = scales[:, None] * directions / roots
+        self._jacobian, self._cross = (
+            np.vstack([self._jacobian, whiten.T @ linear]),
+            np.hstack([self._cross, cross @ whiten]),
+        )
 
 
-def _relative_jacobian(pose: PoseFilter, trail_clones: Indices, old_clones: Indices, gaps_cells2: Floats) -> Floats:
-    """The (2 n, states) matrix that reads each trail sample's position less that of the old samples near it."""
-    weights = 1.0 / (1.0 + gaps_cells2 / 4.0) ** 2
-    by_clone = np.zeros((pose.clones, len(trail_clones)))
-    np.subtract.at(by_clone, old_clones, (weights / weights.sum(axis=1, keepdims=True)).T)
-    by_clone[trail_clones, np.arange(len(trail_clones))] += 1.0
-    jacobian = np.zeros((2 * len(trail_clones), pose.mean.size))
-    stop = ROBOT_STATES + 2 * pose.clones
-    jacobian[::2, ROBOT_STATES:stop:2] = jacobian[1::2, ROBOT_STATES + 1 : stop : 2] = by_clone.T
-    return jacobian
+def _relative_jacobians(
+    pose: PoseFilter, trail_clones: Indices, old_clones: Indices, gaps_m: Floats, spacing_m: float
+) -> tuple[Floats, Floats]:
+    """The (2 n, states) matrix that reads each trail sample's position among the old ones near it; and their turn."""
+    count = len(trail_clones)
+    weights = 1.0 / (1.0 + (gaps_m**2).sum(axis=2) / (2 * spacing_m) ** 2) ** 2
+    weights /= weights.sum(axis=1, keepdims=True)
+    by_clone, arms_m = np.zeros((pose.clones, count)), np.zeros((pose.clones, count, 2))
+    np.subtract.at(by_clone, old_clones, weights.T)
+    by_clone[trail_clones, np.arange(count)] += 1.0
+    # Were both passes turned together, the gap between them would turn too, and nothing would look different.
+    np.add.at(arms_m, old_clones, (weights[:, :, None] * gaps_m).swapaxes(0, 1))
+    jacobian, turn = np.zeros((2 * count, pose.mean.size)), np.zeros(pose.mean.size)
+    jacobian[::2, pose.axis(0)] = jacobian[1::2, pose.axis(1)] = by_clone.T
+    jacobian[::2, pose.axis(HEADING)], jacobian[1::2, pose.axis(HEADING)] = arms_m[:, :, 1].T, -arms_m[:, :, 0].T
+    jacobian[:, SPEED_SCALE] = -arms_m.sum(axis=0).ravel()
+    turn[pose.axis(HEADING)] = by_clone.mean(axis=1)
+    return jacobian, turn
 
 
 def _rigid_motions(trail_m: Floats) -> Floats:

@@ -1,45 +1,65 @@
-"""An extended Kalman filter over the robot and a fixed number of its past positions (stochastic cloning).
+"""An extended Kalman filter over the robot, its sensors' errors and some of its past poses (stochastic cloning).
 
-A *clone* is a copy of the position, made at some moment and kept in the state. Its covariance with the robot
+A *clone* is a copy of the pose, made at some moment and kept in the state. Its covariance with the robot
 is what lets a late fix count at its own time, and a loop closure correct the whole track between.
 """
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from scipy.linalg.blas import dgemm
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
+from onboard.field.lattice import Indices
 from onboard.localisation import tuning
-from onboard.localisation.motion import HEADING, ROBOT_STATES, TURN_BIAS, Leg, calibration_sigmas, leg_variances, move
-from onboard.localisation.settings import MotionSettings
+from onboard.localisation.motion import (
+    DRIFT_X,
+    DRIFT_Y,
+    HEADING,
+    ROBOT_STATES,
+    TURN_BIAS,
+    Leg,
+    calibration_sigmas,
+    leg_variances,
+)
+from onboard.localisation.prediction import copy_states, predict, turn_errors
+from onboard.localisation.settings import MAX_VECTORS, MotionSettings
 from onboard.maths.se2 import wrap
 
+# The sensors' states follow the robot's. One that is not in use is 0, with no variance.
+GYRO_BIAS, GYRO_SCALE, GYRO_HEADING, COMPASS_OFFSET, COMPASS_COS, COMPASS_SIN = range(ROBOT_STATES, ROBOT_STATES + 6)
+FIRST_VECTOR, VECTOR_STATES = COMPASS_SIN + 1, 6
+FIRST_CLONE = FIRST_VECTOR + VECTOR_STATES * MAX_VECTORS
+
 _LEAST_VARIANCE_M2 = 1e-10  # keeps the position's covariance invertible
+_VELOCITY = [DRIFT_X, DRIFT_Y]  # of a sensor that is carried, with no wheels
 
 
 class PoseFilter:
-    """The state is the robot's seven numbers, then `clones` positions for the caller, then the recent positions."""
+    """The state is the robot's numbers, the sensors', `clones` poses for the caller, and then the recent poses."""
 
-    def __init__(self, clones: int) -> None:
-        self.clones = clones
-        size = ROBOT_STATES + 2 * (clones + tuning.RECENT_CLONES)
+    def __init__(self, clones: int, number: int = 0) -> None:
+        self.clones, self.number = clones, number
+        size = FIRST_CLONE + 3 * (clones + tuning.RECENT_CLONES)
         self.mean = np.zeros(size)
-        self.covariance = np.zeros((size, size))
-        self._upper = np.triu(np.ones((size, size), bool))  # all that a checkpoint needs of it
-        self.clone_positions_m = self.mean[ROBOT_STATES:].reshape(-1, 2)  # a view
+        self.covariance = np.full((size, size), 0.0)
+        self.clone_poses = self.mean[FIRST_CLONE:].reshape(-1, 3)  # a view
         self.motion = MotionSettings()
         self.clock_s = 0.0  # time spent running, which carries on over runs and restarts
-        self.travelled_m = 0.0
-        self.driven_m = np.zeros(2)  # the sum of the predicted steps, which no correction disturbs
         self.heading_is_measured = False
+        self.acceleration_noise = 0.0  # m/s for the root of each second; only while there are no wheels
         self._recent_s = np.full(tuning.RECENT_CLONES, -np.inf)
         self._newest_recent = 0
 
     @property
     def position_m(self) -> Floats:
         return self.mean[:2]
+
+    @property
+    def heading_rad(self) -> float:
+        return float(self.mean[HEADING])
 
     @property
     def position_covariance_m2(self) -> Floats:
@@ -49,14 +69,15 @@ class PoseFilter:
         """Of x, y and heading. An error in heading swings the position along an arc, and this allows for its bend."""
         covariance = self.covariance[:3, :3].copy()
         inward_m = np.array([-covariance[1, HEADING], covariance[0, HEADING]])
-        covariance[:2, :2] += np.outer(inward_m, inward_m)
+        covariance[:2, :2] += inward_m[:, None] * inward_m
         return covariance
 
     def restart(self, start: Start, motion: MotionSettings) -> None:
         """Put the robot somewhere, with nothing known of its wheels. The caller's clones stay."""
-        self.motion, self.heading_is_measured = motion, False
+        self.motion, self.heading_is_measured, self.acceleration_noise = motion, False, 0.0
         sigmas = [start.sigma_m, start.sigma_m, start.heading_sigma_rad, *calibration_sigmas(motion)]
-        mean = np.array([start.x_m, start.y_m, start.heading_rad, 0.0, 0.0, 0.0, 0.0])
+        mean = np.zeros(ROBOT_STATES)
+        mean[:TURN_BIAS] = start.x_m, start.y_m, start.heading_rad
         self.place(mean, np.diag(np.square(sigmas)))
 
     def place(self, mean: Floats, covariance: Floats, beside_clone: int | None = None) -> None:
@@ -64,21 +85,44 @@ class PoseFilter:
         self.mean[:ROBOT_STATES] = mean
         self.covariance[:ROBOT_STATES] = self.covariance[:, :ROBOT_STATES] = 0.0
         if beside_clone is not None:
-            self._copy_covariance(self.rows(beside_clone), slice(0, 2))
+            copy_states(self.covariance, self.rows(beside_clone).start, 0, 2)
         self.covariance[:ROBOT_STATES, :ROBOT_STATES] += covariance
-        self.covariance[[0, 1], [0, 1]] += _LEAST_VARIANCE_M2
-        self._recent_s[:] = -np.inf
-        self._keep_recent()
+        self.widen(math.sqrt(_LEAST_VARIANCE_M2), 0.0)
 
     def widen(self, position_sigma_m: float, heading_sigma_rad: float) -> None:
         """Admit that the robot may have been moved by about this much."""
-        self.covariance[[0, 1, HEADING], [0, 1, HEADING]] += np.square([*[position_sigma_m] * 2, heading_sigma_rad])
+        self.add_noise([0, 1, HEADING], np.square([position_sigma_m, position_sigma_m, heading_sigma_rad]))
         self._recent_s[:] = -np.inf
         self._keep_recent()
 
+    def add_noise(self, states: Sequence[int], variances: Floats | float) -> None:
+        """Independent noise on each of some states."""
+        self.covariance[states, states] += variances
+
+    def shake(self, states: Sequence[int], variance: float) -> None:
+        """One draw of noise, which all of these states share."""
+        self.covariance[np.ix_(states, states)] += variance
+
+    def redefine(
+        self, states: Sequence[int], mean: Floats, sources: Sequence[int], jacobian: Floats, noise: Floats
+    ) -> None:
+        """Make some states a function of the `sources`, with this mean and Jacobian, plus independent noise."""
+        rows = jacobian @ self.covariance[sources]
+        rows[:, states] = rows[:, sources] @ jacobian.T + noise
+        self.covariance[states], self.covariance[:, states], self.mean[states] = rows, rows.T, mean
+
+    def reset(self, states: Sequence[int], sigmas: Sequence[float]) -> None:
+        """Begin some states afresh, at 0."""
+        self.redefine(states, np.zeros(len(states)), [], np.zeros((len(states), 0)), np.diag(np.square(sigmas)))
+
+    def leave_wheels(self, acceleration_noise: float) -> None:
+        """From now on the robot moves at a velocity that wanders; with a noise of 0, by its wheels again."""
+        self.acceleration_noise = acceleration_noise
+        self.reset(_VELOCITY, [tuning.CARRIED_SPEED_M_S if acceleration_noise else self.motion.drift_sigma] * 2)
+
     def advance(self, leg: Leg) -> None:
-        parts, part = leg.parts()
-        if part.duration_s > 0.0 or not part.still:
+        if leg.duration_s > 0.0 or not leg.still:
+            parts, part = leg.parts()
             for _ in range(parts):
                 self._predict(part)
         if leg.heading_rad is not None:
@@ -86,21 +130,29 @@ class PoseFilter:
             self.mean[HEADING] += wrap(leg.heading_rad - self.mean[HEADING])
             self.covariance[HEADING] = self.covariance[:, HEADING] = 0.0
 
-    def clone_position(self, clone: int) -> None:
-        """Make a clone a copy of the present position."""
-        self.clone_positions_m[clone] = self.mean[:2]
-        self._copy_covariance(slice(0, 2), self.rows(clone))
+    def clone_pose(self, clone: int) -> None:
+        """Make a clone a copy of the present pose."""
+        self.clone_poses[clone] = self.mean[:3]
+        copy_states(self.covariance, 0, self.rows(clone).start, 3)
 
     @staticmethod
-    def rows(clone: int) -> slice:
-        return slice(ROBOT_STATES + 2 * clone, ROBOT_STATES + 2 * clone + 2)
+    def rows(clone: int, count: int = 3) -> slice:
+        """Where a clone's pose is in the state, or with a count of 2, its position."""
+        return slice(FIRST_CLONE + 3 * clone, FIRST_CLONE + 3 * clone + count)
 
-    def variances_from_m2(self, clone: int) -> Floats:
-        """The variance of each of the caller's clones' position relative to this one, as a mean over the two axes."""
-        rows, stop = self.rows(clone), ROBOT_STATES + 2 * self.clones
-        own, shared = self.covariance.diagonal()[ROBOT_STATES:stop], self.covariance[rows, ROBOT_STATES:stop]
-        own = own[::2] + own[1::2]
-        return np.asarray(np.maximum((own + own[clone]) / 2 - shared[0, ::2] - shared[1, 1::2], 0.0))
+    @staticmethod
+    def heading_of(clone: int) -> int:
+        return FIRST_CLONE + 3 * clone + HEADING
+
+    def axis(self, axis: int) -> slice:
+        """Where the x, the y or the heading of all the caller's clones is in the state."""
+        return slice(FIRST_CLONE + axis, FIRST_CLONE + 3 * self.clones, 3)
+
+    def variances_from_m2(self, x_row: int) -> Floats:
+        """The variance of each of the caller's clones' position about another position, as a mean over both axes."""
+        own, xs, ys = self.covariance.diagonal(), self.axis(0), self.axis(1)
+        shared = self.covariance[x_row, xs] + self.covariance[x_row + 1, ys]
+        return np.asarray(np.maximum((own[xs] + own[ys] + own[x_row] + own[x_row + 1]) / 2 - shared, 0.0))
 
     def position_jacobian(self, age_s: float) -> Floats | None:
         """The (2, states) matrix that reads the position `age_s` ago, or None if that is forgotten."""
@@ -111,7 +163,7 @@ class PoseFilter:
             return jacobian
         for back in range(tuning.RECENT_CLONES):
             slot = (self._newest_recent - back) % tuning.RECENT_CLONES
-            earlier_s, earlier_rows = self._recent_s[slot], self.rows(self.clones + slot)
+            earlier_s, earlier_rows = self._recent_s[slot], self.rows(self.clones + slot, 2)
             if not math.isfinite(earlier_s):
                 break
             if earlier_s <= wanted_s + 1e-9:
@@ -127,48 +179,58 @@ class PoseFilter:
         scaled = cross @ ((precision + precision.T) / 2)
         dgemm(-1.0, scaled, cross, beta=1.0, c=self.covariance.T, trans_b=True, overwrite_c=True)
 
+    def correct_only(self, states: slice, cross: Floats, weighted_innovation: Floats, precision: Floats) -> None:
+        """The same update for some states, leaving the others as they are (a Schmidt filter)."""
+        self.mean[states] += cross[states] @ weighted_innovation
+        self.covariance[states] -= cross[states] @ precision @ cross.T
+        self.covariance[:, states] = self.covariance[states].T
+
+    def carry_errors(self, x_rows: Indices, heading_rows: Indices, shifts: Floats, scaled: bool = False) -> None:
+        """After a correction has shifted some vectors of the room's frame, let their errors turn about the new values.
+
+        Otherwise the filter comes to believe that it knows how the whole map is turned. This is the covariance of an
+        invariant filter (Barrau and Bonnabel, 2015).
+        """
+        turn_errors(self.covariance, x_rows, heading_rows, shifts, scaled)
+
     def set_position(self, mean_m: Floats, covariance_m2: Floats) -> None:
         """Give the position new moments; every other state follows by its regression on the position."""
         inverse = np.linalg.inv(self.position_covariance_m2)
         precision = inverse - inverse @ covariance_m2 @ inverse
         self.correct(self.covariance[:, :2].copy(), inverse @ (mean_m - self.position_m), precision)
 
-    def arrays(self) -> dict[str, Floats]:
-        progress = np.array([self.clock_s, self.travelled_m, self.heading_is_measured])
-        return {"mean": self.mean.copy(), "covariance": self.covariance[self._upper], "progress": progress}
+    def copy(self, other: "PoseFilter") -> None:
+        """Take up another filter's belief, and keep this one's noise."""
+        self.mean[:], self.covariance[:], self._recent_s[:] = other.mean, other.covariance, other._recent_s
+        self.clock_s, self.heading_is_measured = other.clock_s, other.heading_is_measured
+        self._newest_recent = other._newest_recent
 
-    def restore(self, arrays: dict[str, Floats]) -> None:
-        self.mean[:] = arrays["mean"]
-        self.covariance[self._upper] = self.covariance.T[self._upper] = arrays["covariance"]
-        self.clock_s, self.travelled_m, measured = arrays["progress"].tolist()
-        self.heading_is_measured = bool(measured)
+    def arrays(self) -> dict[str, Floats]:
+        """The recent poses are left out, since no fix can be late across a restart."""
+        kept = self.rows(self.clones).start
+        return {
+            "mean": self.mean[:kept].copy(),
+            "covariance": self.covariance[:kept, :kept][~np.tri(kept, k=-1, dtype=bool)],
+        }
+
+    def restore(self, arrays: Mapping[str, Floats]) -> None:
+        kept = self.rows(self.clones).start
+        upper, block = ~np.tri(kept, k=-1, dtype=bool), self.covariance[:kept, :kept]
+        self.mean[:], self.covariance[:] = 0.0, 0.0
+        self.mean[:kept], block[upper], block.T[upper] = arrays["mean"], arrays["covariance"], arrays["covariance"]
         self.widen(0.0, 0.0)
 
     def _predict(self, leg: Leg) -> None:
-        covariance = self.covariance
-        moved, jacobian = move(self.mean[:ROBOT_STATES], leg)
-        self.driven_m += moved[:2] - self.position_m
-        self.mean[:ROBOT_STATES] = moved
-        # Only position and heading change, so only their rows and columns do.
-        changed = jacobian[:TURN_BIAS]
-        rows = changed @ covariance[:ROBOT_STATES]
-        rows[:, :TURN_BIAS] = rows[:, :ROBOT_STATES] @ changed.T
-        position_m2, heading_rad2 = leg_variances(self.motion, leg)
-        rows[0, 0] += position_m2
-        rows[1, 1] += position_m2
-        rows[HEADING, HEADING] += heading_rad2
-        covariance[:TURN_BIAS] = rows
-        covariance[:, :TURN_BIAS] = rows.T
+        predict(self.mean, self.covariance, leg.numbers, leg_variances(self.motion, leg))
+        if self.acceleration_noise:
+            kept = math.exp(-leg.duration_s / tuning.CARRIED_MEMORY_S)
+            noise = self.acceleration_noise**2 * tuning.CARRIED_MEMORY_S / 2 * (1 - kept**2) * np.eye(2)
+            self.redefine(_VELOCITY, kept * self.mean[_VELOCITY], _VELOCITY, kept * np.eye(2), noise)
         self.clock_s += leg.duration_s
-        self.travelled_m += abs(leg.distance_m)
         if self.clock_s - self._recent_s[self._newest_recent] >= tuning.RECENT_INTERVAL_S - 1e-9:
             self._keep_recent()
 
     def _keep_recent(self) -> None:
         self._newest_recent = (self._newest_recent + 1) % tuning.RECENT_CLONES
         self._recent_s[self._newest_recent] = self.clock_s
-        self.clone_position(self.clones + self._newest_recent)
-
-    def _copy_covariance(self, source: slice, target: slice) -> None:
-        self.covariance[target] = self.covariance[source]
-        self.covariance[:, target] = self.covariance[:, source]
+        self.clone_pose(self.clones + self._newest_recent)

@@ -1,5 +1,6 @@
 """Position fixes: each counts at its own time, one that jumps is gated, and a run that agrees wins."""
 
+import cmath
 import math
 from collections import Counter, deque
 from typing import NamedTuple
@@ -9,9 +10,12 @@ import numpy as np
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Fix
 from onboard.localisation import tuning
+from onboard.localisation.bank import MOST_FILTERS, FilterBank, student_score
 from onboard.localisation.filter import PoseFilter
 from onboard.localisation.motion import HEADING
-from onboard.maths.se2 import best_turn_rad
+from onboard.maths.se2 import as_pairs, best_turn_rad
+
+GATED, OVERRULED = "fixes gated as jumps", "poses overruled by a run of fixes"
 
 _LEAST_SIGMA_M = 1e-4  # a fix that claims to be exact would leave no covariance
 
@@ -24,58 +28,89 @@ class _Refused(NamedTuple):
 
 
 class FixGate:
-    def __init__(self, pose: PoseFilter, counts: Counter[str]) -> None:
-        self._pose, self._counts = pose, counts
-        self._refused: deque[_Refused] = deque(maxlen=tuning.FIXES_TO_OVERRULE)
+    """Gives each fix to every filter of the bank, and answers for the leader."""
+
+    def __init__(self, bank: FilterBank, counts: Counter[str]) -> None:
+        self._bank, self._counts = bank, counts
+        self._runs = [_RefusedRun() for _ in range(MOST_FILTERS)]
         self._accepted_s = -math.inf
         self._travelled_at_fix_m = -1.0
 
     @property
     def fresh(self) -> bool:
-        return self._pose.clock_s - self._accepted_s <= tuning.AIDED_S
+        return self._bank.clock_s - self._accepted_s <= tuning.AIDED_S
 
     def forget(self) -> None:
-        self._refused.clear()
+        self._runs = [_RefusedRun() for _ in self._runs]
         self._accepted_s = -math.inf
 
     def apply(self, fix: Fix, age_s: float) -> bool:
         """Use a fix taken `age_s` ago. True if it overruled the pose, which must then have been wrong."""
-        pose = self._pose
-        before_m = pose.position_m.copy()
-        overruled = self._update(fix, age_s)
-        if not overruled and pose.travelled_m == self._travelled_at_fix_m:
-            pose.driven_m += pose.position_m - before_m  # a sensor that is carried about has only fixes to tell of it
-        self._travelled_at_fix_m = pose.travelled_m
-        return overruled
-
-    def _update(self, fix: Fix, age_s: float) -> bool:
-        pose = self._pose
-        jacobian = pose.position_jacobian(age_s)
-        if jacobian is None:
+        bank, leader = self._bank, self._bank.leader
+        if (jacobian := leader.position_jacobian(age_s)) is None:
             self._counts["fixes too late to use"] += 1
             return False
-        innovation_m = np.array([fix.x_m, fix.y_m]) - jacobian @ pose.mean
-        variance_m2 = max(fix.sigma_m, _LEAST_SIGMA_M) ** 2
+        before_m = leader.position_m.copy()
+        outcomes, scores = zip(
+            *(
+                self._update(pose, fix, jacobian if pose is leader else pose.position_jacobian(age_s))
+                for pose in bank.filters
+            ),
+            strict=True,
+        )
+        if None not in scores:
+            bank.weigh(scores)
+        if outcome := outcomes[leader.number]:
+            self._counts[outcome] += 1
+        if outcome != GATED:
+            self._accepted_s = bank.clock_s
+        # A sensor that is carried about has only fixes to tell of it.
+        if not outcome and (bank.carried or bank.travelled_m == self._travelled_at_fix_m):
+            bank.driven_m += leader.position_m - before_m
+            bank.shifted_m += 0.0 if bank.carried else math.dist(leader.position_m, before_m)
+        self._travelled_at_fix_m = bank.travelled_m
+        return outcome == OVERRULED
+
+    def _update(self, pose: PoseFilter, fix: Fix, jacobian: Floats | None) -> tuple[str, float | None]:
+        """What to count, if anything, and the fix's log likelihood."""
+        if jacobian is None:
+            return GATED, None
+        run, fixed_m, believed_m = self._runs[pose.number], np.array([fix.x_m, fix.y_m]), jacobian @ pose.mean
+        innovation_m, variance_m2 = fixed_m - believed_m, max(fix.sigma_m, _LEAST_SIGMA_M) ** 2
         cross = pose.covariance @ jacobian.T
         precision = _precision(jacobian @ cross, variance_m2)
-        overruled = innovation_m @ precision @ innovation_m > tuning.FIX_GATE
-        if overruled:
-            if not self._run_agrees(_Refused(jacobian @ pose.mean, innovation_m, variance_m2, pose.travelled_m)):
-                self._counts["fixes gated as jumps"] += 1
-                return False
-            self._counts["poses overruled by a run of fixes"] += 1
-            reckoned_m = jacobian @ pose.mean - pose.position_m
-            pose.mean[HEADING] += self._run_turn_rad()
-            pose.widen(10.0 * float(np.linalg.norm(innovation_m)), tuning.OVERRULED_HEADING_RAD)
-            innovation_m = np.array([fix.x_m, fix.y_m]) - reckoned_m - pose.position_m
-            cross = pose.covariance[:, :2].copy()
-            precision = _precision(cross[:2], variance_m2)
-        pose.correct(cross, precision @ innovation_m, precision)
-        self._refused.clear()
-        self._accepted_s = pose.clock_s
-        return bool(overruled)
+        squares = float(innovation_m @ precision @ innovation_m)
+        score = tuning.FIX_TEMPERING * student_score(squares, -math.log(np.linalg.det(precision)), 2)
+        if squares <= tuning.FIX_GATE:
+            pose.correct(cross, precision @ innovation_m, precision)
+            run.clear()
+            return "", score
+        if not run.agrees(_Refused(believed_m, innovation_m, variance_m2, self._bank.travelled_m)):
+            return GATED, score
+        turn_rad, turn_sigma_rad = (0.0, 0.0) if pose.heading_is_measured else run.turn_rad()
+        # A late fix tells where the robot was, and the way that it has come since turns with the heading.
+        since_m = complex(*(pose.position_m - believed_m)) * cmath.rect(1.0, turn_rad)
+        pose.mean[HEADING] += turn_rad
+        pose.widen(10.0 * float(np.linalg.norm(innovation_m)), turn_sigma_rad)
+        jacobian = np.array([[1.0, 0.0, since_m.imag], [0.0, 1.0, -since_m.real]])
+        cross = pose.covariance[:, :3] @ jacobian.T
+        precision = _precision(jacobian @ cross[:3], variance_m2)
+        pose.correct(cross, precision @ (fixed_m + as_pairs(np.array(since_m)) - pose.position_m), precision)
+        pose.widen(0.0, 0.0)  # the recent poses begin again from here
+        run.clear()
+        return OVERRULED, score
 
-    def _run_agrees(self, new: _Refused) -> bool:
+
+class _RefusedRun:
+    """The fixes that one filter has refused in a row."""
+
+    def __init__(self) -> None:
+        self._refused: deque[_Refused] = deque(maxlen=tuning.FIXES_TO_OVERRULE)
+
+    def clear(self) -> None:
+        self._refused.clear()
+
+    def agrees(self, new: _Refused) -> bool:
         if self._refused:
             last = self._refused[-1]
             # With a wrong heading, honest fixes are off by up to twice the distance driven between them.
@@ -86,15 +121,15 @@ class FixGate:
         self._refused.append(new)
         return len(self._refused) == tuning.FIXES_TO_OVERRULE
 
-    def _run_turn_rad(self) -> float:
-        """The turn that lays the believed track on the run of fixes, or 0 if they are too close together to tell."""
+    def turn_rad(self) -> tuple[float, float]:
+        """The turn that lays the believed track on these fixes, and its deviation. Fixes close together give none."""
         believed = np.array([complex(*one.believed_m) for one in self._refused])
         fixed = believed + np.array([complex(*one.innovation_m) for one in self._refused])
         variance_m2 = max(one.variance_m2 for one in self._refused)
         spread_m2 = float(np.sum(np.abs(believed - believed.mean()) ** 2))
-        if self._pose.heading_is_measured or variance_m2 > tuning.USEFUL_TURN_SIGMA_RAD**2 * spread_m2:
-            return 0.0
-        return best_turn_rad(believed, fixed)
+        if variance_m2 > tuning.USEFUL_TURN_SIGMA_RAD**2 * spread_m2:
+            return 0.0, tuning.OVERRULED_HEADING_RAD
+        return best_turn_rad(believed, fixed), math.sqrt(tuning.OVERRULED_HEADING_RAD**2 + variance_m2 / spread_m2)
 
 
 def _precision(believed_m2: Floats, fix_variance_m2: float) -> Floats:

@@ -4,11 +4,19 @@ Positions a few samples apart are well known relative to each other however lost
 here depends on the pose being right.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from hostlink.model.estimates import Floats
 from onboard.localisation import tuning
 from onboard.localisation.kernels import predict_last
+
+
+class Field(NamedTuple):
+    length_m: float
+    sigma: float
+    noise: float  # in sigmas
 
 
 class Hyperparameters:

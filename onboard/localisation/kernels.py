@@ -75,10 +75,12 @@ def nearby(
     radii_m: Floats,
     trail_m: Floats,
     most: int,
+    near_m: float,
 ) -> Indices:
     """At most `most` samples, from before a point of the track, that lie within their clone's radius of a trail.
 
-    The nearest come first. If there are too many, those that crowd a nearer one are left out.
+    The nearest come first. If there are too many, those that crowd a nearer one are left out, and beyond `near_m`
+    they are kept ever further apart.
     """
     middle = trail_m[len(trail_m) // 2]
     span_m = np.sqrt(((trail_m - middle) ** 2).sum(axis=1).max())
@@ -99,14 +101,14 @@ def nearby(
     order = np.argsort(gaps_m[:count])
     if count <= most:
         return found[order]
-    kept, apart_m = np.empty(most + 1, np.int64), 0.03 * (span_m + radii_m.min())
+    kept, apart_m, near_m = np.empty(most + 1, np.int64), 0.03 * (span_m + near_m), max(near_m, 1e-9)
     while True:
         size = 0
         for one in order:
             crowds = False
             for other in kept[:size]:
                 dx_m, dy_m = places_m[one, 0] - places_m[other, 0], places_m[one, 1] - places_m[other, 1]
-                if dx_m**2 + dy_m**2 < apart_m**2:
+                if dx_m**2 + dy_m**2 < apart_m**2 * (1.0 + gaps_m[one] / near_m**2):
                     crowds = True
                     break
             if not crowds:
@@ -143,10 +145,10 @@ def pass_covariance(
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _student_scores(covariance: Floats, innovations: Floats, given: int, freedom: float) -> Floats:
-    """Student-t log densities of rows `given:` given those before, for many problems at once along the last axis."""
-    count, nodes = innovations.shape
-    squares, product = np.zeros(nodes), np.ones(nodes)
+def _whiten_all(covariance: Floats, innovations: Floats, given: int) -> Floats:
+    """`_whiten` for many problems at once along the last axis. Returns the log of 1 / det(L) over rows `given:`."""
+    series, count, nodes = innovations.shape
+    product = np.ones(nodes)
     for row in range(count):
         for column in range(row + 1):
             for inner in range(column):
@@ -155,21 +157,22 @@ def _student_scores(covariance: Floats, innovations: Floats, given: int, freedom
             if column < row:
                 for node in range(nodes):
                     covariance[row, column, node] *= covariance[column, column, node]
-                    innovations[row, node] -= covariance[row, column, node] * innovations[column, node]
+                for one in range(series):
+                    for node in range(nodes):
+                        innovations[one, row, node] -= covariance[row, column, node] * innovations[one, column, node]
         for node in range(nodes):
             covariance[row, row, node] = 1.0 / math.sqrt(max(covariance[row, row, node], LEAST_NOISE**2))
-            innovations[row, node] *= covariance[row, row, node]
+        for one in range(series):
+            for node in range(nodes):
+                innovations[one, row, node] *= covariance[row, row, node]
         if row >= given:
             for node in range(nodes):
-                squares[node] += innovations[row, node] ** 2
                 product[node] *= covariance[row, row, node]
-    for node in range(nodes):
-        squares[node] = math.log(product[node]) - (freedom + count - given) / 2 * math.log1p(squares[node] / freedom)
-    return squares
+    return np.log(product)
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def match_scores(
+def match_innovations(
     node_distances_m: Floats,
     covariance: Floats,
     gains: Floats,
@@ -177,24 +180,29 @@ def match_scores(
     values: Floats,
     length_m: float,
     given: int,
-    freedom: float,
-) -> Floats:
-    """How much better old samples explain a trail than nothing does, as a log ratio for each alignment of the trail.
+) -> tuple[Floats, Floats]:
+    """A trail's whitened innovations given old samples, for each alignment of it, and the logs of their scales.
 
     The first m rows are the old samples and the other n the trail, whose first `given` are conditioned on.
     `node_distances_m` is (n, m, nodes). `covariance` (m + n, m + n) is read within each group; between them it is
-    gains * matern(distance) + levels, both (n, m). Everything is in units of the channel's sigma.
+    gains * matern(distance) + levels, both (n, m). `values` (series, m + n) all have that covariance. The innovations
+    are (series, n - given, nodes + 1): the last node has no tie to the old samples, and is the baseline.
     """
-    trail, old, nodes = node_distances_m.shape
-    factor, white = covariance[:old, :old].copy(), values[:old].copy()
-    _whiten(factor, white)
-    # One node more than asked for, with no tie to the old samples, gives the baseline.
+    (trail, old, nodes), series = node_distances_m.shape, len(values)
+    factor, white = covariance[:old, :old].copy(), values[:, :old].copy()
+    _whiten(factor, white[0])
+    for one in range(1, series):
+        for row in range(old):
+            for column in range(row):
+                white[one, row] -= factor[row, column] * white[one, column]
+            white[one, row] /= factor[row, row]
     cross = np.zeros((trail, old, nodes + 1))
-    innovations, left = np.empty((trail, nodes + 1)), np.empty((trail, trail, nodes + 1))
+    innovations, left = np.empty((series, trail, nodes + 1)), np.empty((trail, trail, nodes + 1))
     scale = _TABLE_STEPS / length_m
     for row in range(trail):
-        for node in range(nodes + 1):
-            innovations[row, node] = values[old + row]
+        for one in range(series):
+            for node in range(nodes + 1):
+                innovations[one, row, node] = values[one, old + row]
         for column in range(old):
             gain, level = gains[row, column], levels[row, column]
             for node in range(nodes):
@@ -206,25 +214,29 @@ def match_scores(
                 weight = factor[column, inner]
                 for node in range(nodes):
                     cross[row, column, node] -= weight * cross[row, inner, node]
-            inverse, value = 1.0 / factor[column, column], white[column]
+            inverse = 1.0 / factor[column, column]
             for node in range(nodes):
                 cross[row, column, node] *= inverse
-                innovations[row, node] -= cross[row, column, node] * value
+            for one in range(series):
+                value = white[one, column]
+                for node in range(nodes):
+                    innovations[one, row, node] -= cross[row, column, node] * value
         for other in range(row + 1):
             for node in range(nodes + 1):
                 left[row, other, node] = covariance[old + row, old + other]
             for column in range(old):
                 for node in range(nodes):
                     left[row, other, node] -= cross[row, column, node] * cross[other, column, node]
-    scores = _student_scores(left, innovations, given, freedom)
-    for node in range(nodes):
-        scores[node] -= scores[nodes]
-    return scores[:nodes]
+    log_scales = _whiten_all(left, innovations, given)
+    return innovations[:, given:], log_scales
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def track_scores(grids: Floats, cells: Floats, values: Floats, terms: Floats, memory: Floats) -> Floats:
-    """Each track's log likelihood of one sample. `grids` is (channel, y, x, 2): the mean and the unexplained share."""
+    """Each track's log likelihood of one sample. `grids` is (channel, y, x, 2): the mean and the unexplained share.
+
+    `values` has a row for each track, or one for them all.
+    """
     scores = np.empty(len(cells))
     rows, columns = grids.shape[1], grids.shape[2]
     for track in range(len(cells)):
@@ -233,15 +245,16 @@ def track_scores(grids: Floats, cells: Floats, values: Floats, terms: Floats, me
         column, row = min(int(x), columns - 2), min(int(y), rows - 2)
         right, up = x - column, y - row
         likelihood = 1.0
-        for channel in range(len(values)):
-            if math.isnan(values[channel]):
+        own = values[min(track, len(values) - 1)]
+        for channel in range(len(own)):
+            if math.isnan(own[channel]):
                 continue
             mean = unexplained = 0.0
             for corner in range(4):
                 weight = (right if corner & 1 else 1.0 - right) * (up if corner & 2 else 1.0 - up)
                 mean += weight * grids[channel, row + (corner >> 1), column + (corner & 1), 0]
                 unexplained += weight * grids[channel, row + (corner >> 1), column + (corner & 1), 1]
-            residual = values[channel] - (1.0 - beyond) * mean
+            residual = own[channel] - (1.0 - beyond) * mean
             unexplained += beyond * (1.0 - unexplained)
             close = either = 0.0
             for kind in range(2):
@@ -271,8 +284,8 @@ def warm_up() -> None:
     """Compile the kernels, or load them from numba's cache."""
     square, row = np.eye(2), np.ones(2)
     predict_last(square, row, row, row)
-    nearby(np.zeros(2, np.int64), square, row, 0.0, square, row, square, 1)
+    nearby(np.zeros(2, np.int64), square, row, 0.0, square, row, square, 1, 1.0)
     covariance, _, _ = pass_covariance(np.ones((4, 2, 2)), 1.0, 0.0, 0.0, 0.0, 1.0)
-    match_scores(np.ones((1, 1, 1)), covariance + square, np.ones((1, 1)), np.ones((1, 1)), row, 1.0, 0, FREEDOM)
-    track_scores(np.ones((1, 2, 2, 2)), np.zeros((1, 2)), np.zeros(1), np.ones((1, 6)), np.ones((1, 1, 5)))
+    match_innovations(np.ones((1, 1, 1)), covariance + square, np.ones((1, 1)), np.ones((1, 1)), square, 1.0, 0)
+    track_scores(np.ones((1, 2, 2, 2)), np.zeros((1, 2)), np.zeros((1, 1)), np.ones((1, 6)), np.ones((1, 1, 5)))
     correlation(1.0)

@@ -1,12 +1,13 @@
 """The parts that keep the pose, and what each event asks of them."""
 
+import math
 from collections import Counter, deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hostlink.model.estimates import PoseState
+from hostlink.model.estimates import Floats, PoseState
 from hostlink.model.events import Fix, Start
 from onboard.field.multichannel import MAX_CHANNELS, MultiChannelMap
 from onboard.field.settings import TrendSettings
@@ -14,16 +15,24 @@ from onboard.frontend.front_end import FrontEnd, Screened
 from onboard.frontend.outliers import Odometry
 from onboard.frontend.sampler import FieldSample, Reading
 from onboard.localisation import paper, tuning
+from onboard.localisation.bank import FilterBank
 from onboard.localisation.channel_model import ChannelModel
+from onboard.localisation.clones import ClonePool
+from onboard.localisation.compass import CompassFusion
 from onboard.localisation.filter import PoseFilter
 from onboard.localisation.fixes import FixGate
+from onboard.localisation.gyro import GyroFusion
+from onboard.localisation.headings import Record, ViewTurn
 from onboard.localisation.loop_closure import LoopClosure
 from onboard.localisation.map_writer import OUTSIDE, MapWriter
-from onboard.localisation.motion import HEADING
+from onboard.localisation.motion import HEADING, Leg
 from onboard.localisation.relocaliser import WHILE_LOST, Relocaliser
 from onboard.localisation.sample_store import SampleStore
 from onboard.localisation.settings import MotionSettings
+from onboard.localisation.vector_sensors import VectorSensors
+from onboard.localisation.visual_heading import VisualHeading
 from onboard.named_arrays import prefixed, section
+from onboard.vision.alignment import as_view
 
 
 class Localiser:
@@ -34,35 +43,79 @@ class Localiser:
     ) -> None:
         self._maps, self._front_end, self._counts = maps, front_end, counts
         self.keeps_samples, self._uses_field = kind != "paper", kind == "slap"
-        self._paper_aided = False
-        self.pose = pose = PoseFilter(tuning.CLONES if self.keeps_samples else 0)
-        self.store = store = SampleStore(pose, maps.lattice, counts)
-        self.writer = MapWriter(pose, store, maps, counts)
-        self._gate = FixGate(pose, counts)
-        self._model = ChannelModel(maps.lattice.spacing_m, trend)
-        self._loop_closure = LoopClosure(pose, store, self._model)
-        self.relocaliser = Relocaliser(pose, self._gate, store, self._model, maps, counts)
+        spacing_m = maps.lattice.spacing_m
+        self.records: list[Record] = []  # the heading measurements of the newest event
+        self.bank = bank = FilterBank(tuning.CLONES if self.keeps_samples else 0)
+        pool = ClonePool(bank, spacing_m)
+        self.store = store = SampleStore(bank, pool, maps.lattice, front_end.vectors, counts)
+        self.writer = MapWriter(bank, store, maps, counts)
+        self.model = ChannelModel(maps, trend)
+        self.gyro, self.compass = GyroFusion(bank, self.records, counts), CompassFusion(bank, self.records, counts)
+        self.camera = VisualHeading(bank, pool, spacing_m, self.records, counts)
+        self.vectors = VectorSensors(bank, store, self.model, self.writer, steers=self._uses_field)
+        self._gate = FixGate(bank, counts)
+        self._loop_closure = LoopClosure(bank, pool, store, self.model)
+        self.relocaliser = Relocaliser(bank, self._gate, store, self.model, maps, counts)
+        self._aided_s = -math.inf
+        self._reckoned_m = np.zeros(2)  # where the last estimate, moved on by the wheels, has the robot
+        self._sure_views = 0  # how many had been stored when the pose was last beyond doubt
+
+    @property
+    def pose(self) -> PoseFilter:
+        return self.bank.leader
 
     @property
     def state(self) -> PoseState:
         if self.relocaliser.lost:
             return PoseState.LOST
-        if self._loop_closure.aiding or self._paper_aided:
+        if self.bank.clock_s - self._aided_s <= tuning.AIDED_S:
             return PoseState.FIELD_AIDED
         return PoseState.FIXES if self._gate.fresh else PoseState.DEAD_RECKONING
 
     @property
     def odometry(self) -> Odometry:
-        pose = self.pose
-        return Odometry(pose.clock_s, pose.travelled_m, float(pose.mean[HEADING]), pose.driven_m)
+        bank = self.bank
+        return Odometry(bank.clock_s, bank.travelled_m + bank.shifted_m, self.pose.heading_rad, bank.driven_m)
+
+    def advance(self, leg: Leg) -> None:
+        self._reckoned_m -= self.pose.position_m
+        self.bank.advance(leg)
+        self._reckoned_m += self.pose.position_m
+        self.camera.follow(leg)
+
+    def settle(self) -> None:
+        """End an event. Whatever has moved the pose since, other than a fix, shows in the state."""
+        if not (self._loop_closure.open or self.relocaliser.searching):
+            self.bank.elect()
+        if not self.relocaliser.searching:
+            self._sure_views = self.camera.views.added
+        if math.dist(self._reckoned_m, self.pose.position_m) > tuning.JUMP_M and not self._gate.fresh:
+            self._aided_s = self.bank.clock_s
+        self._reckoned_m[:] = self.pose.position_m
+
+    def see(self, turns_ahead_rad: Callable[[Floats], Floats]) -> float:
+        """Take in the front end's newest frame. Returns the distance that spinning wheels have falsely claimed."""
+        extractor = self._front_end.channels.extractor
+        if not self._uses_field or extractor.grey is None:
+            return 0.0
+        placed = not (self.relocaliser.holds_samples or self.relocaliser.lost)
+        false_m = self.camera.take(
+            as_view(extractor.grey), extractor.mask, extractor.mask_views, turns_ahead_rad, placed
+        )
+        if false_m or any(isinstance(record, ViewTurn) for record in self.records):
+            self._aided_s = self.bank.clock_s
+        return false_m
 
     def heed(self, screened: Screened) -> None:
-        """Act on what the outlier filter found."""
+        """Act on what the outlier filter found, and on the vectors that it passed."""
         for retraction in screened.retractions:
             if self.writer.retract(retraction):
-                self._model.forget(retraction.channel)
+                self.model.forget(retraction.channel)
+                self.vectors.forget(retraction.channel)
         if screened.stepped:
             self.relocaliser.suspect()
+        if not (self.relocaliser.lost or self.relocaliser.holds_samples):
+            self.vectors.take(screened.vectors)
 
     def relocalise(self, sample: FieldSample) -> bool:
         """True if the robot was lost, and so the sample has no place."""
@@ -73,17 +126,18 @@ class Localiser:
         if not self.relocaliser.lost:
             return False
         self._counts[WHILE_LOST] += 1
-        if self.relocaliser.conclude():
-            self._break_trail()
+        self._conclude()
         return True
 
     def close_loop(self, sample: FieldSample) -> None:
         """Keep the sample, and match it with earlier passes."""
         self._loop_closure.withdraw()
         self.writer.add(sample)
+        if self._uses_field or self.store.vectors:
+            self.model.learn(self.store)
         if self._uses_field:
-            self._model.learn(self.store)
-            self._loop_closure.match()
+            if self._loop_closure.match():
+                self._aided_s = self.bank.clock_s
             self.relocaliser.follow_correction()
             if self._loop_closure.mismatched:
                 self.relocaliser.suspect()
@@ -94,27 +148,30 @@ class Localiser:
 
     def paper_update(self, reading: Reading) -> None:
         """The SLAP paper's step: every reading corrects the pose against the map, and enters it at once."""
-        pose = self.pose
-        self._paper_aided = self._maps.covers(pose.position_m)
-        if not self._paper_aided:
+        pose, vectors = self.pose, self._front_end.vectors
+        if not self._maps.covers(pose.position_m):
             self._counts[OUTSIDE] += 1
             return
-        values = np.full(MAX_CHANNELS, np.nan)
-        values[list(reading)] = list(reading.values())
-        pose.set_position(*paper.correct(pose.position_m, pose.position_covariance_m2, self._maps.readings(values)))
+        values, plain = np.full((1, MAX_CHANNELS), np.nan), np.zeros(len(vectors), complex)
+        values[0, list(reading)] = list(reading.values())
+        readings = self._maps.readings(vectors.to_room(values, plain[None], pose.mean[[HEADING]], plain)[0])
+        pose.set_position(*paper.correct(pose.position_m, pose.position_covariance_m2, readings))
+        self._aided_s = self.bank.clock_s
 
     def fix(self, fix: Fix, age_s: float) -> None:
         self.relocaliser.take_fix(fix, age_s)
         if self._gate.apply(fix, age_s):
             self._drop_waiting("samples dropped when fixes overruled the pose")
+            self._restart_sensors()
         if self.relocaliser.lost:
             self.relocaliser.follow_correction()
-            if self.relocaliser.conclude():
-                self._break_trail()
+            self._conclude()
 
     def start(self, start: Start, motion: MotionSettings) -> None:
         self._leave()
-        self.pose.restart(start, motion)
+        self.bank.set_motion(motion)
+        self.bank.restart(start)
+        self._reckoned_m[:] = self.pose.position_m
         wide_m = tuning.FOUND_CELLS * self._maps.lattice.spacing_m
         if self._uses_field and (start.sigma_m > wide_m or start.heading_sigma_rad > tuning.WIDE_START_RAD):
             self._break_trail()
@@ -124,45 +181,77 @@ class Localiser:
         self._leave()
         if self._uses_field:
             self.relocaliser.lose(tuning.UNMOVED_AFTER_CARRYING)
-        else:
-            lattice = self._maps.lattice
-            self.pose.widen(lattice.spacing_m * max(lattice.nx, lattice.ny) / 2, 1.0)
+            return
+        lattice = self._maps.lattice
+        for pose in self.bank.filters:
+            pose.widen(lattice.spacing_m * max(lattice.nx, lattice.ny) / 2, 1.0)
 
     def reset_map(self) -> None:
         self._break_trail()
         self.relocaliser.cancel()
         self.store.clear()
-        self._model.clear()
+        self.writer.cancel()
+        self.camera.forget()
+        self.model.clear()
         self._maps.reset()
+
+    def warnings(self) -> list[str]:
+        spinning = ["the wheels turn and the view stands still: the robot is stuck, or the camera has frozen"]
+        perfect = ["[motion] states no noise, so the wheels are taken to be perfect; add learn = true to it"]
+        return (
+            perfect * self.pose.motion.claims_perfection
+            + spinning * self.camera.spin.spinning
+            + self.gyro.check.warnings()
+            + self.compass.check.warnings()
+        )
 
     def arrays(self) -> dict[str, NDArray]:
         """By the names that checkpoints use."""
-        channels, arrays = len(self._maps.numbers), prefixed("pose", self.pose.arrays())
+        channels, arrays = len(self._maps.numbers), prefixed("pose", self.bank.arrays())
         if self.keeps_samples:
             arrays["waiting"] = np.array(self.store.waiting, np.int64)
             arrays["progress"] = np.array([self.store.track_m, self.writer.mapped_s])
             arrays["screen"] = self._front_end.outliers.statistics(channels)
-            arrays |= prefixed("ledger", self.store.arrays(channels))
+            arrays |= prefixed("ledger", self.store.arrays(channels)) | prefixed("writer", self.writer.arrays())
+            arrays |= prefixed("vectors", self.vectors.arrays())
         if self._uses_field:
-            arrays |= prefixed("character", self._model.arrays(channels))
+            arrays |= prefixed("character", self.model.arrays(channels))
+            arrays |= prefixed("views", self.camera.views.arrays()) | prefixed("mount", self.camera.mount.arrays())
             arrays["lost"] = np.array(int(self.relocaliser.lost))
         return arrays
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
-        self.pose.restore(section(arrays, "pose"))
+        self._loop_closure.withdraw()
+        self.bank.restore(section(arrays, "pose"))
         self._gate.forget()
         self.relocaliser.cancel()
+        self._reckoned_m[:] = self.pose.position_m
         if self.keeps_samples:
             self.store.restore(section(arrays, "ledger"))
             self.store.waiting = deque(arrays["waiting"].tolist())
             self.store.track_m, self.writer.mapped_s = arrays["progress"].tolist()
+            self.writer.restore(section(arrays, "writer"))
+            self.vectors.restore(section(arrays, "vectors"))
             self._break_trail()
             self._front_end.outliers.restore(arrays["screen"])
         if self._uses_field:
-            self._model.restore(section(arrays, "character"))
+            self.model.restore(section(arrays, "character"))
+            self.camera.views.restore(section(arrays, "views"))
+            self.camera.mount.restore(section(arrays, "mount"))
+            self._sure_views = self.camera.views.added
             if arrays["lost"]:
                 self._break_trail()
                 self.relocaliser.lose(tuning.LOST_BELOW)
+        self._restart_sensors()
+
+    def _conclude(self) -> None:
+        """While lost: end the search, if it has an answer."""
+        moved = self.relocaliser.holds_samples
+        if self.relocaliser.conclude():
+            self._break_trail()
+            if moved:
+                self.camera.views.forget_since(self._sure_views)
+                self._restart_sensors()
 
     def _leave(self) -> None:
         """The robot is about to be somewhere else."""
@@ -170,10 +259,18 @@ class Localiser:
         self._break_trail()
         self._front_end.restart()
         self._gate.forget()
+        if self.relocaliser.lost:
+            self.camera.views.forget_since(self._sure_views)
         self.relocaliser.cancel()
+        self._restart_sensors()
+
+    def _restart_sensors(self) -> None:
+        for sensor in (self.gyro, self.compass, self.camera, self.vectors):
+            sensor.restart()
 
     def _break_trail(self) -> None:
         self._loop_closure.restart()
+        self._aided_s = -math.inf
         self.store.break_trail()
         self._front_end.sampler.restart()
 

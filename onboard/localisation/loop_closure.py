@@ -1,152 +1,97 @@
 """Loop closure: correcting the pose by aligning the newest samples with those of earlier passes."""
 
-import math
-
 import numpy as np
 
-from hostlink.model.estimates import Floats
-from onboard.field.lattice import Indices
 from onboard.localisation import tuning
-from onboard.localisation.alignment_grid import AlignmentGrid, AlignmentUpdate
+from onboard.localisation.alignment_grid import AlignmentUpdate
+from onboard.localisation.bank import FilterBank
 from onboard.localisation.channel_model import ChannelModel
-from onboard.localisation.filter import PoseFilter
-from onboard.localisation.kernels import FREEDOM, LEVEL_VARIANCE, match_scores, nearby, pass_covariance
+from onboard.localisation.clones import ClonePool
+from onboard.localisation.filter import FIRST_CLONE, PoseFilter
+from onboard.localisation.match import Match, match_trail
+from onboard.localisation.motion import HEADING
 from onboard.localisation.sample_store import SampleStore
-
-_IMPOSSIBLE_NATS = -100.0  # as good as minus infinity, but safe to add and subtract
 
 
 class LoopClosure:
-    """A block grows by a sample at a time, and is matched afresh each time in place of its last match.
+    """A block grows by a sample at a time, and the leader matches it afresh each time in place of its last match.
 
-    So each sample counts once, and a guess made on two samples does not bind the match of eight.
+    So each sample counts once, and a guess made on two samples does not bind the match of eight. The other filters
+    match only whole blocks.
     """
 
-    def __init__(self, pose: PoseFilter, store: SampleStore, model: ChannelModel) -> None:
-        self._pose, self._store, self._model = pose, store, model
+    def __init__(self, bank: FilterBank, pool: ClonePool, store: SampleStore, model: ChannelModel) -> None:
+        self._bank, self._pool, self._store, self._model = bank, pool, store, model
         self._block = 0
-        self._update: AlignmentUpdate | None = None
-        self._repeatability: tuple[list[int], Floats] | None = None
-        self._aided_s = -math.inf
+        self._match: Match | None = None
+        self._applied: AlignmentUpdate | None = None
         self.mismatched = False  # whether the newest match fitted much worse than was expected
 
     @property
-    def aiding(self) -> bool:
-        """Whether the field has made the pose surer lately."""
-        return self._pose.clock_s - self._aided_s <= tuning.AIDED_S
+    def open(self) -> bool:
+        """Whether the leader holds a match that the others have not had."""
+        return self._applied is not None
 
     def withdraw(self) -> None:
-        """Take the open block's match out of the pose. It must be out before any clone is reused."""
-        if self._update:
-            self._update.undo(self._pose)
-        self._update = self._repeatability = None
-
-    def _close_block(self) -> None:
-        """Let the open block's match stand."""
-        if self._repeatability:
-            self._model.set_repeatability(*self._repeatability)
-        self._update = self._repeatability = None
-        self._block = 0
+        """Take the open block's match out of the pose."""
+        if self._applied:
+            self._applied.undo(self._bank.leader)
+        self._let_go()
 
     def restart(self) -> None:
-        self._close_block()
-        self._aided_s = -math.inf
+        """Let the open block's match stand, and begin a new block."""
+        if self._match:
+            self._model.take_match(self._match.pass_weights, self._match.repeating_nats)
+        self._let_go()
+        self._block = 0
 
-    def match(self) -> None:
-        """Call once for each new sample in the store."""
-        store, spacing_m = self._store, self._model.spacing_m
+    def match(self) -> bool:
+        """Call once for each new sample in the store. True if the pose was corrected."""
+        bank, model = self._bank, self._model
         self._block += 1
-        self.mismatched = False
-        trail = store.trail[-self._block - tuning.CONTEXT_SAMPLES :]
-        given = len(trail) - self._block
-        old = self._old_samples(trail)
-        read = np.isfinite(store.values[trail[given:]]).any(axis=0) & np.isfinite(store.values[old]).any(axis=0)
-        if len(trail) > 1 and (channels := self._model.usable(read)):
-            grid = AlignmentGrid(self._pose, store, trail, old, spacing_m)
-            self._weigh(grid, channels, self._scores(grid, channels, np.concatenate([old, trail]), given))
-        if self._block == tuning.BLOCK_SAMPLES:
-            self._close_block()
+        whole = self._block == tuning.BLOCK_SAMPLES
+        self._match, self._applied = self._match_one(bank.leader, whole)
+        corrected, self.mismatched = self.open, self._is_mismatch(self._match)
+        if self._applied:
+            self._pool.hold(self, self._applied.clones)
+        if whole:
+            matches = [self._match if pose is bank.leader else self._match_one(pose, True)[0] for pose in bank.filters]
+            self._match = _pooled(matches, bank, model)
+            self.restart()
+        return corrected
 
-    def _old_samples(self, trail: list[int]) -> Indices:
-        store, spacing_m, used = self._store, self._model.spacing_m, slice(self._store.size)
-        sigmas_m = np.sqrt(self._pose.variances_from_m2(int(store.clones[trail[-1]])))
-        return nearby(
-            store.clones[used],
-            store.offsets_m[used],
-            store.along_m[used],
-            store.along_m[trail[0]] - tuning.OWN_PASS_CELLS * spacing_m,
-            self._pose.clone_positions_m,
-            tuning.REACH_CELLS * spacing_m + tuning.REACH_SIGMAS * sigmas_m,
-            store.positions_m(trail),
-            tuning.MOST_OLD_SAMPLES,
+    def _match_one(self, pose: PoseFilter, lasting: bool) -> tuple[Match | None, AlignmentUpdate | None]:
+        """A match moves the pose only if it tells enough, and the field has been seen to repeat."""
+        match = match_trail(pose, self._store, self._model, self._block)
+        if match is None or self._model.evidence_nats + match.repeating_nats < tuning.REPEATING_NATS:
+            return match, None
+        if match.update.shrinkage < tuning.AIDING_SHRINKAGE and match.update.information_nats < tuning.AIDING_NATS:
+            return match, None
+        before = pose.mean.copy()
+        match.update.apply(pose)
+        if lasting:
+            rows = np.r_[0, FIRST_CLONE : len(before) : 3]
+            shifts_m = (pose.mean - before)[rows[:, None] + (0, 1)]
+            pose.carry_errors(rows, rows + HEADING, shifts_m, scaled=True)
+        return match, match.update
+
+    def _is_mismatch(self, match: Match | None) -> bool:
+        if match is None:
+            return False
+        fall = np.mean(
+            [after[-1] - self._model.pass_weights[channel, -1] for channel, after in match.pass_weights.items()]
         )
+        return bool(fall > tuning.MISMATCH_REPEATABILITY or match.evidence_nats < np.log(tuning.MISMATCH_ODDS))
 
-    def _scores(self, grid: AlignmentGrid, channels: list[int], rows: Indices, given: int) -> Floats:
-        """Log ratios (channel, pass model, node) of the trail's likelihood with the old samples and without."""
-        store, model = self._store, self._model
-        old = grid.distances_m.shape[1]
-        places_m = store.positions_m(rows)
-        pairs = np.empty((4, len(rows), len(rows)))
-        pairs[0] = np.hypot(_gaps(places_m[:, 0]), _gaps(places_m[:, 1]))
-        pairs[1] = _gaps(store.along_m[rows])
-        pairs[2] = np.cos(_gaps(store.headings_rad[rows]))
-        pairs[3] = LEVEL_VARIANCE
-        drift_variance = model.drift_variance(places_m[-1])
-        blur_m2 = np.sqrt(np.outer(grid.blur_m2, grid.blur_m2))
-        scores = np.empty((len(channels), len(tuning.PASS_MODELS), len(grid.log_priors)))
-        for number, channel in enumerate(channels):
-            fitted = model.hyperparameters[channel]
-            values = (store.values[rows, channel] - fitted.mean) / fitted.sigma
-            if drift_variance:
-                pairs[3] = _drifting_level(_gaps(store.clocks_s[rows]) * drift_variance / fitted.sigma**2)
-            missing = np.isnan(values)
-            values[missing] = 0.0
-            for kind, passes in enumerate(tuning.PASS_MODELS):
-                length_m = passes.smoothing * fitted.length_m
-                pass_length_m = passes.pass_cells * model.spacing_m + passes.pass_lengths * fitted.length_m
-                covariance, gains, levels = pass_covariance(
-                    pairs, length_m, passes.heading_gain, passes.heading_level, passes.pass_sigma, pass_length_m
-                )
-                # An unresolved shift times the slope, whose variance is 3 over the length squared, acts as noise.
-                covariance[old:, old:] += 3 / length_m**2 * blur_m2 * np.exp(-((pairs[1, old:, old:] / length_m) ** 2))
-                covariance.flat[:: len(rows) + 1] += model.noise(channel) ** 2 + 1e8 * missing
-                scores[number, kind] = match_scores(
-                    grid.distances_m,
-                    covariance,
-                    gains[old:, :old].copy(),
-                    levels[old:, :old].copy(),
-                    values,
-                    length_m,
-                    given,
-                    FREEDOM,
-                )
-        # A wide turn, being linearised, stretches the trail, and the covariance of such an alignment can fail.
-        return np.where(np.isfinite(scores), scores, _IMPOSSIBLE_NATS)
-
-    def _weigh(self, grid: AlignmentGrid, channels: list[int], scores: Floats) -> None:
-        repeatability = self._model.repeatability[channels, None]
-        close, loose = scores[:, 0] + np.log(repeatability), scores[:, 1] + np.log1p(-repeatability)
-        either = np.logaddexp(close, loose)
-        matched = grid.log_priors + tuning.TEMPERING * either.sum(axis=0)
-        # At even odds the old samples have nothing to say, which leaves the prior as it is.
-        top = max(float(matched.max()), 0.0)
-        weights, unmatched = np.exp(matched - top), np.exp(grid.log_priors - top)
-        total = weights.sum() + unmatched.sum()
-        self._update = grid.apply((weights + unmatched) / total)
-        shares = np.exp(matched - matched.max())
-        self._repeatability = channels, np.exp(close - either) @ shares / shares.sum()
-        fall = np.mean(repeatability[:, 0] - self._repeatability[1])
-        unlikely = weights.sum() < tuning.MISMATCH_ODDS * unmatched.sum()
-        self.mismatched = bool(fall > tuning.MISMATCH_REPEATABILITY or unlikely)
-        if self._update.shrinkage > tuning.AIDING_SHRINKAGE:
-            self._aided_s = self._pose.clock_s
+    def _let_go(self) -> None:
+        self._match = self._applied = None
+        self._pool.hold(self, ())
 
 
-def _gaps(values: Floats) -> Floats:
-    return np.asarray(np.abs(values[:, None] - values))
-
-
-def _drifting_level(drifts: Floats) -> Floats:
-    """The covariance of a level that wanders by these variances between samples, as a slowly reverting process."""
-    variance = LEVEL_VARIANCE + float(drifts.max())
-    return np.asarray(variance * np.exp(-drifts / (2 * variance)))
+def _pooled(matches: list[Match | None], bank: FilterBank, model: ChannelModel) -> Match | None:
+    """Weigh the filters by their matches of one block. Returns the match of the one that is then likeliest."""
+    evidences = np.array([match.repeating_nats if match else 0.0 for match in matches])
+    if model.evidence_nats + evidences.max() >= tuning.REPEATING_NATS:
+        bank.weigh(np.logaddexp([match.foretold_nats if match else 0.0 for match in matches], 0.0))
+        return matches[int(bank.evidence.argmax())]
+    return matches[int((bank.evidence + evidences).argmax())]

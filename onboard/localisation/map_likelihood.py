@@ -16,6 +16,8 @@ from onboard.localisation import tuning
 from onboard.localisation.channel_model import ChannelModel
 from onboard.localisation.kernels import REPEATABILITY, VARIANCE, correlation, track_scores
 
+TURNS_RAD = np.linspace(0.0, math.tau, 24, endpoint=False)  # by which a lost robot's vectors may be off
+
 
 class MapLikelihood:
     """Reads the map once, at the start. No channel begins with less than `least_repeatability`."""
@@ -35,7 +37,8 @@ class MapLikelihood:
         peaks = model.peak_repeatability[self._channels]
         self._fresh[:, REPEATABILITY] = np.clip(peaks, least_repeatability, tuning.MOST_REPEATABILITY)
         self._memory = np.tile(self._fresh, (tracks, 1, 1))
-        self._no_map_memory = self._fresh[None].copy()
+        self._no_map_memory = np.tile(self._fresh, (len(TURNS_RAD), 1, 1))
+        self._no_map_logs = np.full(len(TURNS_RAD), -math.log(len(TURNS_RAD)))
 
     def forget(self, tracks: Indices) -> None:
         self._memory[tracks] = self._fresh
@@ -43,22 +46,33 @@ class MapLikelihood:
     def select(self, tracks: Indices) -> None:
         self._memory = self._memory.take(tracks, axis=0)
 
-    def scores(self, places_m: Floats, values: Floats, step_m: float, turn_rad: float) -> Floats:
-        """Each track's log ratio for a sample that was taken a step and a turn after the last, at these places."""
+    def scores(self, places_m: Floats, values: Floats, turned: Floats, step_m: float, turn_rad: float) -> Floats:
+        """Each track's log ratio for a sample that was taken a step and a turn after the last, at these places.
+
+        `values` has a row for each track, and `turned` for each of TURNS_RAD. With no vectors, one row serves.
+        """
         lattice = self._lattice
-        standard = (values[self._channels] - self._offsets) / self._sigmas
+        values, turned = (
+            np.ascontiguousarray((each[:, self._channels] - self._offsets) / self._sigmas) for each in (values, turned)
+        )
         terms = np.array([self._terms(channel, step_m, turn_rad) for channel in self._channels]).reshape(-1, 6)
-        cells = (places_m - lattice.origin_m) / lattice.spacing_m
-        mapped = track_scores(self._grids, cells, standard, terms, self._memory)
-        return np.asarray(mapped - track_scores(self._no_grids, np.zeros((1, 2)), standard, terms, self._no_map_memory))
+        mapped = track_scores(
+            self._grids, (places_m - lattice.origin_m) / lattice.spacing_m, values, terms, self._memory
+        )
+        logs = self._no_map_logs + track_scores(
+            self._no_grids, np.zeros((len(TURNS_RAD), 2)), turned, terms, self._no_map_memory
+        )
+        unmapped = np.logaddexp.reduce(logs)
+        self._no_map_logs = logs - unmapped
+        return np.asarray(mapped - unmapped)
 
     def _terms(self, channel: int, step_m: float, turn_rad: float) -> list[float]:
         """The noise's variance, the field's change over a step, and each pass model's variance and change."""
         spacing_m, length_m = self._lattice.spacing_m, self._model.hyperparameters[channel].length_m
         step_m = max(step_m, SAMPLE_CELLS * spacing_m)
-        terms = [self._model.noise(channel) ** 2, _change(step_m / length_m)]
+        terms = [self._model.field([channel]).noise ** 2, _change(step_m / length_m)]
         misplaced = min(3 * tuning.PARTICLE_CELLS2 * (spacing_m / length_m) ** 2, 0.5)
-        for passes in tuning.PASS_MODELS:
+        for passes in (tuning.CLOSE, tuning.LOOSE):
             pass_length_m = passes.pass_cells * spacing_m + passes.pass_lengths * length_m
             variance = passes.pass_sigma**2 + passes.heading_level**2
             change = variance * _change(step_m / pass_length_m) + misplaced * _change(2 * step_m / length_m)

@@ -12,17 +12,18 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import Drive, Ticks
 from onboard.localisation import tuning
 from onboard.localisation.settings import MotionSettings, WheelSettings
-from onboard.maths.se2 import arc_step, midpoint_direction
+from onboard.maths.se2 import arc_step
 
-X, Y, HEADING, TURN_BIAS, SPEED_SCALE, DRIFT_X, DRIFT_Y = range(7)
-ROBOT_STATES = 7
-_IDENTITY = np.eye(ROBOT_STATES)
+X, Y, HEADING, TURN_BIAS, SPEED_SCALE, DRIFT_X, DRIFT_Y, TURN_SCALE, VEER = range(9)
+ROBOT_STATES = 9
 
 MAX_WAITING_COMMANDS = 8192  # the longest lag, at over 1 kHz
 MAX_SPEED_M_S = 100.0  # no ground robot is faster, so this is a garbled number
 MAX_TURN_RATE_RAD_S = 100.0  # likewise
 _MAX_PARTS = 64  # of one leg: a gap of days must not take long
 _COAST_S = 0.5  # how long the last wheel speeds are trusted while waiting for the next ticks
+
+LegNumbers = tuple[float, float, float, float, float]
 
 
 class Leg(NamedTuple):
@@ -32,47 +33,55 @@ class Leg(NamedTuple):
     distance_m: float
     turn_rad: float
     heading_rad: float | None = None
+    sideways_m: float = 0.0
 
     @property
     def still(self) -> bool:
-        return self.distance_m == 0.0 and self.turn_rad == 0.0
+        return self.distance_m == 0.0 and self.turn_rad == 0.0 and self.sideways_m == 0.0
+
+    @property
+    def length_m(self) -> float:
+        return math.hypot(self.distance_m, self.sideways_m)
+
+    @property
+    def turning_s(self) -> float:
+        """Wheels that stand do not turn the robot."""
+        return 0.0 if self.still else self.duration_s
+
+    @property
+    def numbers(self) -> LegNumbers:
+        """As the compiled motion model takes it."""
+        return (
+            float(self.duration_s),
+            float(self.turning_s),
+            float(self.distance_m),
+            float(self.turn_rad),
+            float(self.sideways_m),
+        )
 
     def parts(self) -> tuple[int, "Leg"]:
         """The leg as a number of equal short ones, so that an arc stays an arc."""
         parts = max(self.duration_s / tuning.LONGEST_LEG_S, abs(self.turn_rad) / tuning.SHARPEST_LEG_RAD, 1.0)
         count = min(math.ceil(parts), _MAX_PARTS)
-        return count, Leg(self.duration_s / count, self.distance_m / count, self.turn_rad / count)
-
-
-def move(robot: Floats, leg: Leg) -> tuple[Floats, Floats]:
-    """The robot's states after one leg, by the midpoint rule, and their Jacobian in the states before it."""
-    x_m, y_m, heading_rad, bias_rad_s, scale, drift_x_m_s, drift_y_m_s = robot.tolist()
-    turning_s = 0.0 if leg.still else leg.duration_s  # wheels that stand do not turn the robot
-    turn_rad = leg.turn_rad - bias_rad_s * turning_s
-    step_m = leg.distance_m * (1.0 + scale)
-    cos, sin = midpoint_direction(heading_rad, turn_rad)
-    moved = robot.copy()
-    moved[X] = x_m + step_m * cos + drift_x_m_s * leg.duration_s
-    moved[Y] = y_m + step_m * sin + drift_y_m_s * leg.duration_s
-    moved[HEADING] = heading_rad + turn_rad
-    jacobian = _IDENTITY.copy()
-    jacobian[X, HEADING], jacobian[Y, HEADING] = -step_m * sin, step_m * cos
-    jacobian[X, TURN_BIAS], jacobian[Y, TURN_BIAS] = step_m * sin * turning_s / 2, -step_m * cos * turning_s / 2
-    jacobian[X, SPEED_SCALE], jacobian[Y, SPEED_SCALE] = leg.distance_m * cos, leg.distance_m * sin
-    jacobian[X, DRIFT_X] = jacobian[Y, DRIFT_Y] = leg.duration_s
-    jacobian[HEADING, TURN_BIAS] = -turning_s
-    return moved, jacobian
+        return count, Leg(
+            self.duration_s / count, self.distance_m / count, self.turn_rad / count, None, self.sideways_m / count
+        )
 
 
 def leg_variances(motion: MotionSettings, leg: Leg) -> tuple[float, float]:
     """The variance that a leg adds to each position coordinate, and to the heading."""
-    turning_s = 0.0 if leg.still else leg.duration_s
-    return motion.position_noise**2 * leg.duration_s, motion.heading_noise**2 * turning_s
+    turning_s, length_m = leg.turning_s, leg.length_m
+    position_m2 = motion.position_noise**2 * leg.duration_s + motion.distance_noise**2 * length_m
+    heading_rad2 = motion.heading_noise**2 * turning_s + motion.veer_noise**2 * length_m
+    return position_m2, heading_rad2 + motion.turn_noise**2 * abs(leg.turn_rad)
 
 
 def calibration_sigmas(motion: MotionSettings) -> Floats:
     """Prior deviations of the states from TURN_BIAS on."""
-    return np.array([motion.turn_bias_sigma, motion.speed_scale_sigma, motion.drift_sigma, motion.drift_sigma])
+    drift = motion.drift_sigma
+    return np.array(
+        [motion.turn_bias_sigma, motion.speed_scale_sigma, drift, drift, motion.turn_scale_sigma, motion.veer_sigma]
+    )
 
 
 class Reckoner:
@@ -83,7 +92,8 @@ class Reckoner:
 
     def advance(self, leg: Leg) -> None:
         step_x_m, step_y_m = arc_step(self.heading_rad, leg.distance_m, leg.turn_rad)
-        self.x_m, self.y_m = self.x_m + step_x_m, self.y_m + step_y_m
+        left_y_m, right_x_m = arc_step(self.heading_rad, leg.sideways_m, leg.turn_rad)
+        self.x_m, self.y_m = self.x_m + step_x_m - right_x_m, self.y_m + step_y_m + left_y_m
         self.heading_rad = self.heading_rad + leg.turn_rad if leg.heading_rad is None else leg.heading_rad
 
 
@@ -93,7 +103,7 @@ class Odometer:
     def __init__(self, motion: MotionSettings, wheels: WheelSettings | None, counts: Counter[str]) -> None:
         self._motion, self._wheels, self._counts = motion, wheels, counts
         self._waiting: deque[Drive | Ticks] = deque()
-        self._speed_m_s = self._turn_rate_rad_s = 0.0
+        self._speed_m_s = self._turn_rate_rad_s = self._sideways_m_s = 0.0
         self._ticks: Ticks | None = None
         self._coast_left_s = math.inf
         self._coasted_m = self._coasted_rad = 0.0
@@ -116,21 +126,43 @@ class Odometer:
         if to_s > from_s:
             yield self._coast(to_s - from_s)
 
+    def turns_ahead_rad(self, now_s: float, ahead_s: Floats) -> Floats:
+        """How far the robot will have turned at these later times, by the commands that the lag still holds back."""
+        turns_rad, rate_rad_s = self._turn_rate_rad_s * ahead_s, self._turn_rate_rad_s
+        for command in self._waiting:
+            if isinstance(command, Drive) and abs(command.turn_rate_rad_s) <= MAX_TURN_RATE_RAD_S:
+                change_rad_s, rate_rad_s = self._gained(command) - rate_rad_s, self._gained(command)
+                turns_rad += change_rad_s * np.maximum(now_s + ahead_s - command.time_s - self._motion.lag, 0.0)
+        return turns_rad
+
+    def _gained(self, drive: Drive) -> float:
+        return drive.turn_rate_rad_s * self._motion.turn_gains[0 if drive.turn_rate_rad_s > 0 else 1]
+
     def _coast(self, duration_s: float) -> Leg:
         moving_s = min(duration_s, self._coast_left_s)
         self._coast_left_s -= moving_s
-        leg = Leg(duration_s, self._speed_m_s * moving_s, self._turn_rate_rad_s * moving_s)
+        leg = Leg(
+            duration_s,
+            self._speed_m_s * moving_s,
+            self._turn_rate_rad_s * moving_s,
+            None,
+            self._sideways_m_s * moving_s,
+        )
         self._coasted_m += leg.distance_m
         self._coasted_rad += leg.turn_rad
         return leg
 
     def _obey(self, drive: Drive, duration_s: float) -> Leg:
         leg = self._coast(duration_s)
-        if abs(drive.speed_m_s) > MAX_SPEED_M_S or abs(drive.turn_rate_rad_s) > MAX_TURN_RATE_RAD_S:
+        if (
+            math.hypot(drive.speed_m_s, drive.sideways_m_s) > MAX_SPEED_M_S
+            or abs(drive.turn_rate_rad_s) > MAX_TURN_RATE_RAD_S
+        ):
             self._counts["commands with an impossible speed"] += 1
             return leg
         self._speed_m_s = drive.speed_m_s * self._motion.speed_gain
-        self._turn_rate_rad_s = drive.turn_rate_rad_s * self._motion.turn_gains[0 if drive.turn_rate_rad_s > 0 else 1]
+        self._sideways_m_s = drive.sideways_m_s * self._motion.speed_gain
+        self._turn_rate_rad_s = self._gained(drive)
         self._ticks, self._coast_left_s = None, math.inf
         return leg._replace(heading_rad=drive.heading_rad)
 
@@ -139,7 +171,7 @@ class Odometer:
         assert self._wheels is not None
         before, self._ticks = self._ticks, ticks
         coasted_m, coasted_rad = self._coasted_m, self._coasted_rad
-        self._coasted_m = self._coasted_rad = self._speed_m_s = self._turn_rate_rad_s = 0.0
+        self._coasted_m = self._coasted_rad = self._speed_m_s = self._turn_rate_rad_s = self._sideways_m_s = 0.0
         self._coast_left_s = _COAST_S
         unknown = Leg(duration_s, 0.0, 0.0, ticks.heading_rad)
         if before is None or ticks.restarted:

@@ -8,12 +8,14 @@ import numpy as np
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Fix
 from onboard.field.lattice import Lattice
+from onboard.frontend.sampler import FieldSample
 from onboard.localisation import tuning
-from onboard.localisation.filter import PoseFilter
-from onboard.localisation.map_likelihood import MapLikelihood
-from onboard.localisation.motion import HEADING, TURN_BIAS
+from onboard.localisation.bank import FilterBank
+from onboard.localisation.map_likelihood import TURNS_RAD, MapLikelihood
+from onboard.localisation.motion import HEADING, TURN_BIAS, VEER, Leg, leg_variances
 from onboard.localisation.sample_store import SampleStore
 from onboard.localisation.tuning import PARTICLES
+from onboard.localisation.vector_compass import hard_irons
 from onboard.maths.se2 import wrap, wrap_all
 
 
@@ -30,8 +32,9 @@ class ParticleFilter:
     """
 
     def __init__(
-        self, pose: PoseFilter, store: SampleStore, lattice: Lattice, likelihood: MapLikelihood, unmoved: float
+        self, bank: FilterBank, store: SampleStore, lattice: Lattice, likelihood: MapLikelihood, unmoved: float
     ) -> None:
+        self._bank, self._vectors, pose = bank, store.vectors, bank.leader
         self._pose, self._lattice, self._likelihood = pose, lattice, likelihood
         self._rng = np.random.default_rng(store.size)
         self._known_m = store.positions_m(slice(store.size))
@@ -42,7 +45,7 @@ class ParticleFilter:
         self.samples = 0
         self._evidence_nats, self._has_fix = 0.0, False
         self._anchor, self._anchor_s = pose.mean[:3].copy(), pose.clock_s
-        self._sampled_m, self._sampled_rad = pose.driven_m.copy(), float(pose.mean[HEADING])
+        self._sampled_m, self._sampled_rad = bank.driven_m.copy(), float(pose.mean[HEADING])
         self._summarise()
 
     @property
@@ -50,17 +53,19 @@ class ParticleFilter:
         """The probability that the pose filter was right all along."""
         return float(self._weights @ self._unmoved)
 
-    def take_sample(self, offset_m: Floats, values: Floats) -> None:
+    def take_sample(self, sample: FieldSample) -> None:
         self._follow()
         self.samples += 1
         if not self._has_fix:
             self._refresh()
-        before_m, self._sampled_m = self._sampled_m, self._pose.driven_m + offset_m
+        before_m, self._sampled_m = self._sampled_m, self._bank.driven_m + sample.offset_m
         before_rad, self._sampled_rad = self._sampled_rad, float(self._pose.mean[HEADING])
-        places_m = self._particles[:, :2] + self._turned(offset_m)
-        scores = self._likelihood.scores(
-            places_m, values, math.dist(before_m, self._sampled_m), self._sampled_rad - before_rad
+        places_m = self._particles[:, :2] + self._turned(sample.offset_m)
+        values, turned = (
+            self._in_room(sample, each) for each in (self._particles[:, HEADING], self._sampled_rad + TURNS_RAD)
         )
+        step_m, turn_rad = math.dist(before_m, self._sampled_m), self._sampled_rad - before_rad
+        scores = self._likelihood.scores(places_m, values, turned, step_m, turn_rad)
         self._evidence_nats = max(self._evidence_nats + self._reweigh(tuning.TEMPERING * scores), 0.0)
 
     def take_fix(self, fix: Fix, age_s: float) -> None:
@@ -117,16 +122,30 @@ class ParticleFilter:
         pose, rng, spacing_m = self._pose, self._rng, self._lattice.spacing_m
         step_m, turn_rad = pose.position_m - self._anchor[:2], pose.mean[HEADING] - self._anchor[HEADING]
         duration_s, cells = pose.clock_s - self._anchor_s, math.hypot(*step_m) / spacing_m
-        position_m2 = pose.motion.position_noise**2 * duration_s + (tuning.ROUGHENING_CELLS * spacing_m) ** 2 * cells
+        leg = Leg(duration_s, cells * spacing_m, turn_rad)
+        position_m2 = leg_variances(pose.motion, leg)[0] + (tuning.ROUGHENING_CELLS * spacing_m) ** 2 * cells
         self._particles[:, :2] += self._turned(step_m) + math.sqrt(position_m2) * rng.standard_normal((PARTICLES, 2))
         if pose.heading_is_measured:
             self._particles[:, HEADING] = pose.mean[HEADING]
         elif cells or turn_rad:
             # A steady bias is spread as if it were noise over the ten seconds or so that a search takes.
-            rate_rad2_s = pose.motion.heading_noise**2 + 10.0 * pose.covariance[TURN_BIAS, TURN_BIAS]
-            sigma_rad = math.sqrt(rate_rad2_s * min(duration_s, 10.0) + tuning.ROUGHENING_RAD**2 * cells)
+            leg = leg._replace(duration_s=min(duration_s, 10.0))
+            bias_rad2 = pose.covariance[TURN_BIAS, TURN_BIAS] * leg.duration_s
+            bias_rad2 += pose.covariance[VEER, VEER] * leg.distance_m**2 / max(leg.duration_s, 0.1)
+            sigma_rad = math.sqrt(
+                leg_variances(pose.motion, leg)[1] + 10.0 * bias_rad2 + tuning.ROUGHENING_RAD**2 * cells
+            )
             self._particles[:, HEADING] += turn_rad + sigma_rad * rng.standard_normal(PARTICLES)
         self._anchor, self._anchor_s = pose.mean[:3].copy(), pose.clock_s
+
+    def _in_room(self, sample: FieldSample, headings_rad: Floats) -> Floats:
+        """The sample's values, as they would be at each of these headings."""
+        if not self._vectors:
+            return sample.values[None]
+        values = np.broadcast_to(sample.values, (len(headings_rad), len(sample.values)))
+        return self._vectors.to_room(
+            values, sample.rotors[None], headings_rad, hard_irons(self._pose, len(self._vectors))
+        )
 
     def _turned(self, vector_m: Floats) -> Floats:
         """A vector of the pose filter's frame, in each particle's."""

@@ -7,8 +7,8 @@ from hostlink.model.events import Fix
 from onboard.field.multichannel import MultiChannelMap
 from onboard.frontend.sampler import FieldSample
 from onboard.localisation import tuning
+from onboard.localisation.bank import FilterBank
 from onboard.localisation.channel_model import ChannelModel
-from onboard.localisation.filter import PoseFilter
 from onboard.localisation.fixes import FixGate
 from onboard.localisation.map_likelihood import MapLikelihood
 from onboard.localisation.motion import HEADING, ROBOT_STATES
@@ -24,14 +24,14 @@ class Relocaliser:
 
     def __init__(
         self,
-        pose: PoseFilter,
+        bank: FilterBank,
         gate: FixGate,
         store: SampleStore,
         model: ChannelModel,
         maps: MultiChannelMap,
         counts: Counter[str],
     ) -> None:
-        self._pose, self._gate, self._store = pose, gate, store
+        self._bank, self._gate, self._store = bank, gate, store
         self._model, self._maps, self._counts = model, maps, counts
         self._particles: ParticleFilter | None = None
         self.lost = False
@@ -41,13 +41,17 @@ class Relocaliser:
         return self._store.size >= tuning.BLOCK_SAMPLES
 
     @property
+    def searching(self) -> bool:
+        return self._particles is not None
+
+    @property
     def holds_samples(self) -> bool:
         """Whether the pose is too uncertain for samples to enter the map."""
         return self._particles is not None and self._particles.unmoved < tuning.HOLD_BELOW
 
     def covariance(self) -> Floats:
         """Of x, y and heading. While lost, it is the particles'; a little of the filter's keeps it regular."""
-        covariance = self._pose.reported_covariance()
+        covariance = self._bank.covariance()
         return self._particles.spread + covariance / 100 if self._particles and self.lost else covariance
 
     def cancel(self) -> None:
@@ -69,7 +73,7 @@ class Relocaliser:
         """True if this sample shows the robot to be lost."""
         if (particles := self._particles) is None:
             return False
-        particles.take_sample(*sample)
+        particles.take_sample(sample)
         if self.lost:
             return False
         faded = particles.samples >= tuning.CHECK_SAMPLES * (2 if self.holds_samples else 1)
@@ -108,13 +112,17 @@ class Relocaliser:
         self._particles = None
         if self.has_map:
             likelihood = MapLikelihood(self._maps, self._model, tuning.PARTICLES, least_repeatability)
-            self._particles = ParticleFilter(self._pose, self._store, self._maps.lattice, likelihood, unmoved)
+            self._particles = ParticleFilter(self._bank, self._store, self._maps.lattice, likelihood, unmoved)
 
     def _place(self, found: Found) -> None:
         """What has been learnt of the wheels stays."""
-        pose, store = self._pose, self._store
-        mean, covariance = pose.mean[:ROBOT_STATES].copy(), pose.covariance[:ROBOT_STATES, :ROBOT_STATES].copy()
-        covariance[: HEADING + 1] = covariance[:, : HEADING + 1] = 0.0
-        mean[: HEADING + 1], covariance[: HEADING + 1, : HEADING + 1] = found.pose, found.covariance
+        store = self._store
         gaps_m2 = ((store.positions_m(slice(store.size)) - found.pose[:2]) ** 2).sum(axis=1)
-        pose.place(mean, covariance, int(store.clones[gaps_m2.argmin()]) if found.by_map else None)
+        nearest, leaders = [int(gaps_m2.argmin())], store.anchors.poses([int(gaps_m2.argmin())])[0]
+        for pose in self._bank.filters:
+            mean, covariance = pose.mean[:ROBOT_STATES].copy(), pose.covariance[:ROBOT_STATES, :ROBOT_STATES].copy()
+            covariance[: HEADING + 1] = covariance[:, : HEADING + 1] = 0.0
+            mean[: HEADING + 1], covariance[: HEADING + 1, : HEADING + 1] = found.pose, found.covariance
+            if found.by_map:  # which is the leader's; each other filter has that ground somewhere else
+                mean[: HEADING + 1] += store.anchors.poses(nearest, pose)[0] - leaders
+            pose.place(mean, covariance, int(store.anchors.clones[nearest[0]]) if found.by_map else None)

@@ -3,21 +3,62 @@
 A *cell* is the map's spacing, a *sigma* is a channel's standard deviation, and a *length* is its length scale.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from onboard.frontend.tuning import SAMPLE_CELLS
+from onboard.localisation.settings import MotionSettings
 
 # The pose filter. Checkpoints hold arrays of these sizes.
-CLONES = 128  # past positions in the state; an update's cost grows as the square of this
+CLONES = 128  # past poses in the state; an update's cost grows as the square of this
 RECENT_CLONES = 14  # more of them, kept by the clock, so that a fix may come 2.6 s late
 RECENT_INTERVAL_S = 0.2  # seconds between those; the track is taken as straight in between
 LONGEST_LEG_S = 0.5  # seconds; a longer leg is cut up, so that a late fix finds a clone near its time
 SHARPEST_LEG_RAD = 0.2  # radians; a sharper one is too, which keeps the midpoint rule within 0.2% of the arc
+HEADING_LEVER_CELLS = 2.0  # cells of position that a radian of heading is worth, in choosing clones to merge
+FREEDOM = 5.0  # degrees of freedom of Student's t, for all that the filters are scored on
+JUMP_M = 0.005  # metres; a larger correction shows in the pose's state
+
+
+def _wheels(
+    distance: float, veer: float, turn: float, speed_scale: float, turn_scale: float, bend: float, bias: float
+) -> MotionSettings:
+    return MotionSettings(
+        distance_noise=distance,
+        veer_noise=veer,
+        turn_noise=turn,
+        speed_scale_sigma=speed_scale,
+        turn_scale_sigma=turn_scale,
+        veer_sigma=bend,
+        turn_bias_sigma=bias,
+    )
+
+
+# Wheels that nobody has measured
+WHEEL_HYPOTHESES = (
+    _wheels(0.005, 0.001, 0.001, 0.005, 0.001, 0.00003, 0.00003),
+    _wheels(0.007, 0.0035, 0.003, 0.015, 0.005, 0.0005, 0.0002),
+    _wheels(0.01, 0.012, 0.01, 0.03, 0.02, 0.004, 0.001),
+    _wheels(0.015, 0.035, 0.025, 0.05, 0.05, 0.02, 0.004),
+    _wheels(0.04, 0.1, 0.07, 0.08, 0.12, 0.06, 0.012),
+)  # from encoders with a gyro, to motor commands on a loose floor
+WHEEL_PRIORS = (0.2, 0.25, 0.25, 0.2, 0.1)  # their probabilities at first
+MOST_NATS_AT_ONCE = 4.0  # nats that one measurement may cost a hypothesis, since it may be an outlier
+LEARNT_WIDENING = 1.5  # on the variances reported: wheels slip more often than a normal distribution has it
+LEADER_NATS = (0.5, 2.0)  # nats by which better wheels, and worse, must be likelier to lead: worse ones move the pose
+GIVEN_UP_NATS = 12.0  # nats behind, at which a filter is begun again from the leader,
+BEGUN_AGAIN_NATS = 5.0  # this many behind it, and one more for each hypothesis between the two
+
+# No wheels: a boat, or a sensor in the hand
+CARRIED_ACCELERATIONS = (0.01, 0.03, 0.1, 0.3, 1.0)  # m/s for the root of each second, one for each filter
+CARRIED_SPEED_M_S = 1.5  # the speed's deviation at first: a walk
+CARRIED_MEMORY_S = 30.0  # seconds over which a velocity is forgotten, so that the pose stops when the fixes do
+CARRIED_STRAIGHT_S = 3.0  # seconds for which a course is held, as a smoother takes it
+CARRIED_TURN_NOISE = 0.3  # radians for the root of each second
 
 # Fixes
+FIX_TEMPERING = 0.7  # power on a fix's likelihood in weighing the wheels: a receiver's errors last a while
 FIX_GATE = 18.42  # chi-square with two degrees of freedom: one honest fix in 10,000 is refused
 FIXES_TO_OVERRULE = 5  # refused fixes in a row that agree: too many for a glitch, so the pose is what is wrong
 OVERRULED_HEADING_RAD = 0.3  # radians of deviation then added to the heading, which is the usual cause
@@ -44,9 +85,11 @@ class PassModel(NamedTuple):
     smoothing: float  # the factor on the length: fine detail may not repeat
 
 
-# A channel's repeatability is its probability of following the first of these.
-PASS_MODELS = (PassModel(0.12, 2.0, 0.0, 0.02, 0.1, 1.0), PassModel(0.7, 0.0, 0.8, 0.1, 0.2, 2.0))  # close, and loose
-FIRST_REPEATABILITY = 1 / (1 + math.exp(4.5))  # about 1%: too high bends the track, too low only learns slowly
+EXACT = PassModel(0.02, 2.0, 0.0, 0.0005, 0.02, 1.0)  # as a range to a beacon repeats
+CLOSE = PassModel(0.12, 2.0, 0.0, 0.02, 0.1, 1.0)  # as a magnetometer does
+LOOSE = PassModel(0.7, 0.0, 0.8, 0.1, 0.2, 2.0)  # as signal strength does
+PASS_MODELS = (EXACT, CLOSE, LOOSE)  # a channel's repeatability is its probability of following one of the first two
+FIRST_PASS_WEIGHTS = np.array([0.004, 0.007, 0.989])  # too high a repeatability bends the track; too low learns slowly
 REPEATABILITY_FORGETTING = 0.01  # share returned to that at each block, so that no verdict is final
 PEAK_REPEATABILITY_FADE = 0.95  # factor a block on its recent peak, which outlasts the bad matches of a lost robot
 TEMPERING = 0.7  # power on likelihoods: channels are scored as if independent, and old samples are used again
@@ -62,12 +105,92 @@ GRID_SIGMAS = 3.3  # deviations that the alignment grid spans each way, which ho
 GRID_NODES = (7, 11)  # fewest and most nodes on each of its axes; a match's cost is their product
 GRID_CELLS = 0.25  # cells between nodes; the field has no finer detail to align
 VARIANCE_RATIOS = (1e-3, 1.5)  # least and most posterior over prior variance, so that an update can be undone
-AIDING_SHRINKAGE = 0.1  # share of a variance that a match must remove for the pose to count as field-aided
+AIDING_SHRINKAGE = 0.05  # share of a variance that a match must remove to be used,
+AIDING_NATS = 0.05  # unless it tells this much in all, as one that only shifts the pose can
+REPEATING_NATS = 2.0  # nats of evidence that the field repeats, before which no match moves the pose
+EVIDENCE_NATS = (-2.0, 12.0)  # the range that this is held to, so that it follows the ground
+TESTED_NATS = 10.0  # nats below which a match is also tested against a field that depends only on the distance driven
+UNLIKELY_PASS_MODEL = 0.01  # odds against the better of the first two, below which one waits for a whole block
+MOST_ROBUST_WEIGHT = 2.0  # times its weight that a vector gains by fitting better than its covariance expects
+REACH_LENGTHS = 0.25  # lengths within which an old sample is used, if that is further than REACH_CELLS
+LOOSE_SHARE = 0.6  # of its evidence on the wheels that a loosely repeating channel is allowed
 MISMATCH_REPEATABILITY = 0.25  # repeatability lost in one match that suggests that the robot was moved
 MISMATCH_ODDS = 0.2  # odds of a match against none, below which it suggests the same
 
+# Vectors in the robot's frame
+HARD_IRON_SHARE = 1.0  # of the first reading: the hard iron's deviation before the robot has turned
+KNOWN_IRON_SHARE = 0.5  # of the vector; until the hard iron's deviation is less, the vector does not steer
+FIRST_VECTOR_SHARE = 0.5  # of the reading: the field's sigma, until that is learnt
+FIRST_VECTOR_CELLS = 4.0  # cells: its length, likewise
+VECTOR_LENGTHS = 1.0  # lengths over which the room's vector wanders back to the site's mean
+VECTOR_NOISE = 0.1  # sigmas added to a reading's noise, for tilt and soft iron
+VECTOR_STEP_CELLS = 0.8  # cells driven between the readings that are used as a compass,
+VECTOR_STEP_RAD = 0.3  # or radians turned
+SENSOR_ARM_M = 0.1  # metres that a sensor is taken to move for each radian that the robot turns
+REMAPPED_SIGMAS = 0.15  # sigmas by which the hard iron may change before its map is rebuilt
+
+# Measurements of heading
+HEADING_TEMPERING = 0.5  # power on their likelihoods in weighing the wheels, since their errors last a while
+OUTLIER_SIGMAS = 2.5  # deviations beyond which an innovation is an outlier, or shows that the wheels slipped
+NOISE_READINGS = 200  # readings over which a sensor's noise is averaged
+CHECKED_TURN_RAD = 0.4  # radians of the wheels' turn that are compared with a sensor's at once,
+CHECKED_TURN_S = 4.0  # if they come within about this many seconds
+CHECKED_TURNS = 20  # such turns over which the comparison is averaged
+MOST_TURN_GAIN = 3.0  # ratio between the two, beyond which the sensor is taken to be wrongly wired or labelled
+GYRO_INTERVAL_S = 0.25  # seconds of readings in one update, which bounds the cost of a fast gyro
+LONGEST_GYRO_GAP_S = 1.0  # seconds between readings, beyond which the turn between them is unknown
+GYRO_SIGMAS = (0.1, 0.01)  # of its bias in rad/s and of its gain, at first: a cheap chip, uncalibrated
+GYRO_BIAS_WALK = 5e-5  # rad/s for the root of each second, as it warms
+FIRST_GYRO_NOISE_RAD_S = 0.01  # a reading's noise, until that is learnt
+LEAST_GYRO_NOISE = 0.001  # radians for the root of each second: tilt and vibration, which no reading shows
+COMPASS_INTERVALS_S = (0.5, 0.1)  # seconds of readings in one update, and fewer if nothing else tells of turns
+FIRST_COMPASS_NOISE_RAD = 0.1  # a reading's noise, until that is learnt
+COMPASS_TURNING_RAD = 0.08  # radians: the deviation of an error that turns with the robot, as its own iron gives
+DISTURBANCE_RAD = 0.05  # radians by which iron nearby bends a bearing,
+DISTURBED_M = 2.0  # alike over this many metres
+COMPASS_SLIP_RAD = 0.3  # radians of disagreement that mean a slip, if they last
+LONGEST_DISTURBANCE_M = 3.0  # for this many metres
+
+# The camera. Parallax is the angle by which driving shifts what lies to the side.
+VIEWS = 512  # stored views, of 2 kB each; checkpoints hold them
+KEYFRAME_PARALLAX_RAD = 0.05  # radians at which a frame becomes a keyframe: more would bend the view too much
+KEYFRAME_TURN_RAD = 0.5  # radians of turn, likewise, since the mask hides other parts of each view
+KEYFRAME_CELLS = 2.0  # cells: the usual way between keyframes, for when the view cannot say
+WAITING_KEYFRAMES = 64  # pairs of keyframes that may wait for the mask and the sign
+KEYFRAMES_A_STEP = 2  # of those that are aligned in one step
+SETTLED_VIEWS = 32  # views from which the mask must be learnt,
+SETTLED_KEYFRAMES = 16  # and keyframes that must be taken, before which turns are provisional
+PROVISIONAL_SIGMAS = 2.0  # times its usual deviation that a provisional turn has
+MISSED_FRAMES = 3  # frames in a row that cannot be aligned, after which the keyframe is given up
+SEARCH_RAD = 0.5  # radians either side of the expected turn that are searched first
+LEAST_LIKENESS = 0.3  # correlation that views must have there
+SURE_LIKENESS = 0.5  # correlation that they must have at any other turn
+SLIP_LIKENESS = 0.45  # correlation at which the camera is believed against the wheels
+CAMERA_SLIP_RAD = 0.2  # radians by which the two must differ for that
+SHARPNESS_RATIO = 1.6  # between two views' fine detail, beyond which one is blurred, or is noise
+TURN_SIGMAS = 3.0  # times a fit's own deviation: one keyframe's error is much like the next's
+PARALLAX_SHARE = 0.1  # of the parallax, added to that, for nearness that the fit cannot follow
+OWN_PASS_KEYFRAMES = 6  # keyframes behind the newest that say no more than the chain between them did
+VIEWS_TRIED = 6  # stored views that are compared with a new keyframe
+VIEW_PARALLAX_RAD = 0.15  # radians within which one gives a heading,
+VIEW_LIKENESS = 0.35  # at this correlation
+DELAYS_S = np.linspace(-1.0, 1.5, 51)  # seconds that frames may be late on the motion; `lag` can make them early
+DELAY_SIGMA_S = 0.5  # seconds: the delay's deviation at first
+DELAY_SHARPNESS = 2.0  # nats against a delay that leaves twice the best one's squared residuals
+LEAST_TURN_SQUARES_RAD2 = 0.001  # radians squared added to the best one's, so that one turn does not settle it
+SIGN_RATIO = 4.0  # times the right sign's squared residuals that the wrong one must leave,
+SIGN_SQUARES_RAD2 = 0.05  # plus this much: a turn of about a tenth of a radian
+MOUNT_KEYFRAMES = 200  # keyframes over which the mount is learnt
+AHEAD_AGREEMENT = 0.7  # mean cosine that the keyframes' directions of travel must have to give one
+AHEAD_SIGMAS_RAD = (0.02, 0.2)  # radians: the least deviation of that direction, and one keyframe's
+PARALLAX_KEYFRAMES = 7  # keyframes over which the parallax of a metre is taken
+STILL_VIEW_RAD = 0.008  # radians of turn and parallax within which the view stands still
+SPIN_PARALLAX_RAD = 0.05  # radians of parallax that the wheels must claim meanwhile to be spinning,
+SPIN_S = 1.5  # over this many seconds, which is longer than any delay
+
 # Writing to the map. A sample waits for its block to close, so that later evidence can move it first.
 LONGEST_WAIT_S = 4.0  # seconds, so that a slow or parked robot's map stays current
+REWRITES_A_STEP = 2  # stored samples that enter a map again in one step, while it is being rebuilt
 SAMPLES_A_SITE = 3  # samples kept for each of the map's sites: about three passes over all of it
 SAMPLE_CAPACITY = (2048, 16384)  # fewest and most samples kept; every loop closure scans them all
 

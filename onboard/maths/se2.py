@@ -37,7 +37,7 @@ def midpoint_direction(heading_rad: float, turn_rad: float) -> tuple[float, floa
     return math.cos(midway_rad), math.sin(midway_rad)
 
 
-def midpoint_steps(headings_rad: Floats, distances_m: Floats, turns_rad: Floats | float) -> Points:
+def midpoint_steps(headings_rad: Floats, distances_m: Floats | Points, turns_rad: Floats | float) -> Points:
     """The displacements of many legs by the midpoint rule, each from the heading at which it sets out."""
     return np.asarray(distances_m * np.exp(1j * (headings_rad + turns_rad / 2)))
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
 from calibration.fits.field.fit import ASSUMED_PASS_ERROR, ChannelFit, Readings, fit_channel, held_out
-from calibration.fits.inputs import LEAST_EXTENT_M, Recorded, ReferenceKind, check_moved, names, spread_along
+from calibration.fits.inputs import LEAST_EXTENT_M, Recorded, Reference, ReferenceKind, check_moved, names, spread_along
 from calibration.fits.results import CalibrationResult, Comparison, Number, rounded
 from calibration.progress import progress
 from hostlink.model.errors import InputError
@@ -21,10 +21,13 @@ from hostlink.report import plots
 from onboard.config import Config
 from onboard.field.prior import Hypothesis
 from onboard.field.settings import MAX_CHANNELS
+from onboard.frontend.vectors import fit_hard_iron
 from onboard.maths.matern import correlation_with_slope
+from onboard.maths.se2 import as_points
 from onboard.vision.features import FeatureExtractor
 
 LEAST_READINGS = 30
+FACING_S = 0.3  # either side of a reading, over which the way that the robot moves is taken
 MOST_VALUES = 20_000_000
 CELLS_A_LENGTH = 6
 MOST_SUGGESTED_SITES = 10_000
@@ -94,6 +97,8 @@ def _read(
                 rows.setdefault(name, array("d")).extend((time_s, value))
             if (total := total + len(values)) > MOST_VALUES or len(rows) > MAX_CHANNELS:
                 raise InputError(f"{drive.path}: past the limit of {MAX_CHANNELS} channels or {MOST_VALUES:,} readings")
+        for x, y in drive.config.vector_channels:
+            _turn_into_room(drive, reference, rows, (x, y))
         for name, pairs in rows.items():
             times_s, values_read = np.reshape(pairs, (-1, 2)).T
             points_m = drive.placed(reference, times_s, "readings")
@@ -106,6 +111,22 @@ def _read(
         raise InputError(f"{names(drives)}: no reading has a position in {next(iter(sources))}; put both on one clock")
     channels = {name: Readings(each[:, :2], each[:, 2]) for name, each in tables.items()}
     return channels, of_camera, " and ".join(sources), position_sd_m
+
+
+def _turn_into_room(
+    drive: Recorded, reference: Reference, rows: "dict[str, array[float]]", names: tuple[str, str]
+) -> None:
+    """Rewrite a vector's readings. The robot is taken to face the way that it moves, and not to reverse."""
+    if not rows.keys() >= set(names):
+        raise InputError(f"{drive.path}: [vectors] names {' and '.join(names)}, but they are not both read")
+    (times_s, xs), (y_times_s, ys) = (np.reshape(rows[name], (-1, 2)).T for name in names)
+    steps_m = as_points(reference.at(times_s + FACING_S) - reference.at(times_s - FACING_S))
+    moving = np.abs(steps_m) > np.median(np.nan_to_num(np.abs(steps_m))) / 3
+    times_s, turns = times_s[moving], np.exp(1j * np.angle(steps_m[moving]))
+    turned = turns * (xs[moving] + 1j * np.interp(times_s, y_times_s, ys))
+    room = turned - turns * fit_hard_iron(turned, turns)
+    for name, values in zip(names, (room.real, room.imag), strict=True):
+        rows[name] = array("d", np.column_stack([times_s, values]).ravel())
 
 
 def _values(drive: Recorded, of_camera: set[str]) -> Iterator[tuple[float, dict[str, float]]]:

@@ -20,7 +20,9 @@ from onboard.field.multichannel import Group
 from onboard.frontend.channels import LARGEST_READING
 from onboard.frontend.front_end import FrontEnd
 from onboard.frontend.outliers import JUMPED, Odometry
-from onboard.maths.se2 import wrap
+from onboard.frontend.vectors import fit_hard_iron
+from onboard.localisation.settings import UNCALIBRATED
+from onboard.maths.se2 import Points, wrap
 from onboard.vision.features import FeatureExtractor
 
 NO_POSE = "readings whose pose is missing from the capture"
@@ -78,6 +80,8 @@ def read_capture(path: Path, name: str, configs: Sequence[Path], channels: Chann
     for event, pose in progress(_with_poses(Recording(path, counts)), f"reading {name}"):
         forget = isinstance(event, ResetMap)
         if isinstance(event, Session):
+            if session:
+                session.finish()
             earlier, session = session, _Session(event, path, configs, channels, counts)
             forget = earlier is not None and earlier.own_area != session.own_area
         elif session and isinstance(event, Start | Carried):
@@ -91,11 +95,13 @@ def read_capture(path: Path, name: str, configs: Sequence[Path], channels: Chann
             samples.clear()
     if session is None:
         raise InputError(f"{path}: the recording holds no inputs that can be read")
+    session.finish()
     if not samples:
         causes = "; ".join(f"{count:,} {cause}" for cause, count in (+counts).items())
         raise InputError(f"{path}: holds no sample that can be mapped ({causes or 'the robot read no field'})")
     times_s, positions_m, covariances_m2, headings_rad2, durations_s, values = map(np.array, zip(*samples, strict=True))
-    track = Track(times_s, positions_m, covariances_m2, headings_rad2, durations_s, values, session.config.motion)
+    motion = UNCALIBRATED if session.config.motion.learn else session.config.motion
+    track = Track(times_s, positions_m, covariances_m2, headings_rad2, durations_s, values, motion)
     return Capture(name, session.config, track, +counts)
 
 
@@ -126,11 +132,23 @@ class _Session:
             raise InputError(f"{path}: the recording does not hold the robot's [area]; give one with --config")
         self._path, self._channels, self._counts = path, channels, counts
         extractor = FeatureExtractor(self.config.mirror, self.config.features)
-        self._front_end = FrontEnd(channels, extractor, self.config.area.spacing, counts)
+        self._front_end = FrontEnd(channels, extractor, self.config.area.spacing, counts, self.config.vector_channels)
         self._reckoned_m: tuple[float, float] | None = None
         self._sampled_s = -math.inf
         self._travelled_m = self._heading_rad = 0.0
         self._values: list[Floats] = []  # of this session's samples, which share them
+        self._facings: list[tuple[float, Points]] = []  # their headings and rotors
+
+    def finish(self) -> None:
+        """Turn the samples' vectors into the room's frame. Their hard irons are not recorded, so fit them."""
+        if not (self._values and (vectors := self._front_end.vectors)):
+            return
+        values, (headings_rad, rotors) = np.array(self._values), map(np.array, zip(*self._facings, strict=True))
+        turns, irons = np.exp(1j * headings_rad), np.zeros(len(vectors), complex)
+        for vector, x, y in vectors.pairs():
+            irons[vector] = fit_hard_iron(turns * (values[:, x] + 1j * values[:, y]), turns * rotors[:, vector])
+        for shared, room in zip(self._values, vectors.to_room(values, rotors, headings_rad, irons), strict=True):
+            shared[:] = room
 
     def restart(self) -> None:
         self._front_end.restart()
@@ -150,12 +168,13 @@ class _Session:
         self._heading_rad += wrap(pose.heading_rad - self._heading_rad)
         position_m = np.array([pose.x_m, pose.y_m])
         odometry = Odometry(pose.time_s, self._travelled_m, self._heading_rad, position_m)
-        sample, retractions, _ = self._front_end.screen(reading, isinstance(event, Frame), odometry)
+        sample, retractions = self._front_end.screen(reading, isinstance(event, Frame), odometry)[:2]
         for retraction in retractions:
             self._counts[JUMPED] += sum(retraction.apply(values[None]) for values in self._values)
         if sample is None:
             return None
         self._values.append(sample.values)
+        self._facings.append((pose.heading_rad, sample.rotors))
         covariance_m2 = np.array([[pose.var_x_m2, pose.cov_xy_m2], [pose.cov_xy_m2, pose.var_y_m2]])
         duration_s, self._sampled_s = pose.time_s - self._sampled_s, pose.time_s
         place_m = position_m + sample.offset_m

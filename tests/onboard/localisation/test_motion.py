@@ -9,8 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hostlink.model.events import Drive, Start, Ticks
-from onboard.localisation.filter import PoseFilter
-from onboard.localisation.motion import MAX_WAITING_COMMANDS, ROBOT_STATES, Leg, Odometer, move
+from onboard.localisation.filter import FIRST_CLONE, PoseFilter
+from onboard.localisation.motion import MAX_WAITING_COMMANDS, ROBOT_STATES, Leg, Odometer
+from onboard.localisation.prediction import move
 from onboard.localisation.settings import MotionSettings, WheelSettings
 
 WHEELS = WheelSettings(track=0.2, diameters=(0.06, 0.07), ticks_per_turn=1000.0)
@@ -37,7 +38,10 @@ def driven(commands, until_s, motion=MotionSettings(), counts=None):  # noqa: B0
 @given(st.integers(0, 10**6), st.booleans())
 def test_the_jacobian_matches_central_differences(seed, still):
     rng = np.random.default_rng(seed)
-    robot, leg = rng.normal(size=ROBOT_STATES), Leg(rng.uniform(0, 1), *(rng.normal(size=2) * (not still)))
+    robot, leg = (
+        rng.normal(size=ROBOT_STATES),
+        Leg(rng.uniform(0, 1), *(rng.normal(size=2) * (not still)), None, rng.normal() * (not still)),
+    )
     np.testing.assert_allclose(move(robot, leg)[1], numerical_jacobian(robot, leg), atol=1e-7)
 
 
@@ -81,23 +85,23 @@ def test_impossible_motion_is_counted_and_left_out():
 def test_the_filter_and_a_clone_equal_the_kalman_equations_written_out():
     rng, pose = np.random.default_rng(0), PoseFilter(1)
     pose.restart(Start(0.0, 1.0, 2.0, 0.5, 0.1, 0.05), NOISY)
-    mean, covariance = np.zeros(9), np.zeros((9, 9))
+    mean, covariance, robot = np.zeros(12), np.zeros((12, 12)), slice(ROBOT_STATES)
     mean[:3], covariance[:7, :7] = (1.0, 2.0, 0.5), np.diag(np.square([0.1, 0.1, 0.05, 0.01, 0.05, 0.01, 0.01]))
     for step in range(40):
-        leg, jacobian = Leg(0.1, rng.uniform(0, 0.05), rng.uniform(-0.1, 0.1)), np.eye(9)
-        jacobian[:7, :7] = numerical_jacobian(mean[:7], leg)
-        mean[:7] = move(mean[:7], leg)[0]
-        covariance = jacobian @ covariance @ jacobian.T + 0.1 * np.diag(np.square([0.02, 0.02, 0.03, *[0] * 6]))
+        leg, jacobian = Leg(0.1, rng.uniform(0, 0.05), rng.uniform(-0.1, 0.1)), np.eye(12)
+        jacobian[robot, robot] = numerical_jacobian(mean[robot], leg)
+        mean[robot] = move(mean[robot], leg)[0]
+        covariance = jacobian @ covariance @ jacobian.T + 0.1 * np.diag(np.square([0.02, 0.02, 0.03, *[0] * 9]))
         pose.advance(leg)
         if step == 10:
-            copy = np.eye(9)[[*range(7), 0, 1]]
+            copy = np.eye(12)[[*range(ROBOT_STATES), 0, 1, 2]]
             mean, covariance = copy @ mean, copy @ covariance @ copy.T
-            pose.clone_position(0)
+            pose.clone_pose(0)
     inverse, miss_m = np.linalg.inv(covariance[:2, :2] + 0.01 * np.eye(2)), np.array([0.1, -0.2])
-    gain = covariance[:, :2] @ inverse
+    gain, own = covariance[:, :2] @ inverse, np.r_[robot, FIRST_CLONE : FIRST_CLONE + 3]
     pose.correct(pose.covariance[:, :2].copy(), inverse @ miss_m, inverse)
-    np.testing.assert_allclose(pose.mean[:9], mean + gain @ miss_m, atol=1e-8)
-    np.testing.assert_allclose(pose.covariance[:9, :9], covariance - gain @ covariance[:2], atol=1e-8)
+    np.testing.assert_allclose(pose.mean[own], mean + gain @ miss_m, atol=1e-8)
+    np.testing.assert_allclose(pose.covariance[np.ix_(own, own)], covariance - gain @ covariance[:2], atol=1e-8)
 
 
 def test_the_reported_ellipse_holds_the_arc_that_a_doubtful_heading_sweeps():

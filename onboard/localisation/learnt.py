@@ -1,0 +1,32 @@
+"""What the drive has taught of the robot itself, as plain tables for a summary."""
+
+from collections.abc import Iterable
+from typing import Any
+
+from hostlink.formats.settings import to_tables
+from onboard.localisation.filter import COMPASS_OFFSET, GYRO_BIAS
+from onboard.localisation.localiser import Localiser
+from onboard.localisation.settings import NOISE_KEYS, MotionSettings
+from onboard.maths.se2 import wrap
+
+
+def motion_table(motion: MotionSettings, noise_scale: float = 1.0) -> dict[str, Any]:
+    """A `[motion]` table that states this, with the keys that are at their defaults left out."""
+    table, defaults = to_tables(motion), to_tables(MotionSettings())
+    table |= {key: float(f"{table[key] * noise_scale:.2g}") for key in NOISE_KEYS}
+    return {key: value for key, value in table.items() if value != defaults[key]}
+
+
+def learnt_tables(localiser: Localiser, vectors: Iterable[str]) -> dict[str, Any]:
+    """`motion` if anything has told of unmeasured wheels, and `sensors` for those that were used."""
+    bank, pose, mount, sensors = localiser.bank, localiser.pose, localiser.camera.mount, dict[str, Any]()
+    for name, iron in zip(vectors, localiser.vectors.hard_irons.tolist(), strict=True):
+        sensors.setdefault("hard_iron", {})[name] = [iron.real, iron.imag]
+    if pose.covariance[GYRO_BIAS, GYRO_BIAS]:
+        sensors["gyro_bias"] = float(pose.mean[GYRO_BIAS])
+    if pose.covariance[COMPASS_OFFSET, COMPASS_OFFSET]:
+        sensors["compass_offset"] = wrap(-pose.mean[COMPASS_OFFSET])
+    if mount.sign:
+        sensors |= {"image_sign": int(mount.sign), "camera_delay": mount.delay_s}
+    tables = {"motion": motion_table(bank.learnt_motion()) if bank.weighed else None, "sensors": sensors}
+    return {name: table for name, table in tables.items() if table}

@@ -1,0 +1,98 @@
+"""A vector sensor as a compass, and the learning of its hard iron.
+
+The room's vector at the robot wanders about the site's mean as the robot drives, by the channel's own sigma and
+length. So it is a good compass where the field is even, and says little where it is not.
+"""
+
+import cmath
+import math
+
+import numpy as np
+
+from hostlink.model.estimates import Floats
+from onboard.localisation import tuning
+from onboard.localisation.bank import FilterBank
+from onboard.localisation.filter import FIRST_VECTOR, VECTOR_STATES, PoseFilter
+from onboard.localisation.hyperparameters import Field
+from onboard.localisation.motion import HEADING
+from onboard.maths.se2 import Points, as_points
+
+_EYE = np.eye(2)
+
+
+def hard_iron_rows(vector: int) -> slice:
+    return slice(FIRST_VECTOR + VECTOR_STATES * vector, FIRST_VECTOR + VECTOR_STATES * vector + 2)
+
+
+def hard_irons(pose: PoseFilter, count: int) -> Points:
+    return as_points(
+        pose.mean[FIRST_VECTOR : FIRST_VECTOR + VECTOR_STATES * count].reshape(count, VECTOR_STATES)[:, :2]
+    )
+
+
+class VectorCompass:
+    """One vector. Its states are the hard iron, the room's vector at the robot, and the site's mean."""
+
+    def __init__(self, bank: FilterBank, vector: int, spacing_m: float, steers: bool) -> None:
+        self._bank, self._spacing_m, self._steers = bank, spacing_m, steers
+        first = hard_iron_rows(vector).start
+        self._iron, self._here, self._mean = ([first + part, first + part + 1] for part in (0, 2, 4))
+        self._travelled_m, self._heading_rad = -math.inf, 0.0
+
+    def restart(self) -> None:
+        """The robot is somewhere else."""
+        self._travelled_m = -math.inf
+
+    def forget(self) -> None:
+        self.restart()
+        for pose in self._bank.filters:
+            pose.reset(self._iron + self._here + self._mean, [0.0] * VECTOR_STATES)
+
+    def take(self, reading: complex, field: Field | None) -> None:
+        """`field` is None until the channels' hyperparameters are known."""
+        bank = self._bank
+        step_m, turn_rad = bank.travelled_m - self._travelled_m, abs(bank.leader.heading_rad - self._heading_rad)
+        if not reading or (step_m < tuning.VECTOR_STEP_CELLS * self._spacing_m and turn_rad < tuning.VECTOR_STEP_RAD):
+            return
+        first = Field(tuning.FIRST_VECTOR_CELLS * self._spacing_m, tuning.FIRST_VECTOR_SHARE * abs(reading), 0.0)
+        length_m, sigma, noise = field or first
+        # A sensor off the robot's axis is moved by a turn too.
+        kept = math.exp(-(step_m + tuning.SENSOR_ARM_M * turn_rad) / (tuning.VECTOR_LENGTHS * length_m))
+        for pose in bank.filters:
+            if not pose.covariance[self._iron[0], self._iron[0]]:
+                self._begin(pose, reading)
+            drift = np.hstack([kept * _EYE, (1 - kept) * _EYE])
+            sources = self._here + self._mean
+            pose.redefine(self._here, drift @ pose.mean[sources], sources, drift, sigma**2 * (1 - kept**2) * _EYE)
+            self._update(pose, reading, (sigma * math.hypot(noise, tuning.VECTOR_NOISE)) ** 2, field is not None)
+        self._travelled_m, self._heading_rad = bank.travelled_m, bank.leader.heading_rad
+
+    def _begin(self, pose: PoseFilter, reading: complex) -> None:
+        """Until the robot turns, the reading is taken for the room's."""
+        size, room = abs(reading), reading * cmath.rect(1.0, pose.heading_rad)
+        pose.reset(self._iron, [tuning.HARD_IRON_SHARE * size] * 2)
+        turning = np.array([[-room.imag], [room.real]])
+        pose.redefine(self._mean, np.array([room.real, room.imag]), [HEADING], turning, (10 * size) ** 2 * _EYE)
+
+    def _update(self, pose: PoseFilter, reading: complex, variance: float, ready: bool) -> None:
+        back = cmath.rect(1.0, -pose.heading_rad)
+        seen, iron = back * complex(*pose.mean[self._here]), complex(*pose.mean[self._iron])
+        states = [HEADING, *self._here, *self._iron]
+        jacobian = np.array(
+            [[seen.imag, back.real, -back.imag, 1.0, 0.0], [-seen.real, back.imag, back.real, 0.0, 1.0]]
+        )
+        cross = pose.covariance[states].T @ jacobian.T
+        innovation = np.array([(reading - seen - iron).real, (reading - seen - iron).imag])
+        covariance: Floats = jacobian @ cross[states] + variance * _EYE
+        squares = float(innovation @ np.linalg.solve(covariance, innovation))
+        precision = np.linalg.inv(covariance) * min((tuning.FREEDOM + 2) / (tuning.FREEDOM + squares), 1.0)
+        before = pose.mean[self._here + self._mean]
+        own = slice(self._iron[0], self._mean[1] + 1)
+        iron_sigma = math.sqrt(pose.covariance[self._iron, self._iron].sum())
+        # While the hard iron is not known, nor is the size of what turns with the heading.
+        if self._steers and ready and iron_sigma < tuning.KNOWN_IRON_SHARE * abs(seen):
+            pose.correct(cross, precision @ innovation, precision)
+        else:
+            pose.correct_only(own, cross, precision @ innovation, precision)
+        shifts = (pose.mean[self._here + self._mean] - before).reshape(2, 2)
+        pose.carry_errors(np.array([self._here[0], self._mean[0]]), np.array([HEADING, HEADING]), shifts)

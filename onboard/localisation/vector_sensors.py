@@ -1,0 +1,59 @@
+"""All of a robot's vector sensors, and keeping their maps true while their hard irons are learnt."""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from onboard.localisation import tuning
+from onboard.localisation.bank import FilterBank
+from onboard.localisation.channel_model import ChannelModel
+from onboard.localisation.map_writer import MapWriter
+from onboard.localisation.sample_store import SampleStore
+from onboard.localisation.vector_compass import VectorCompass, hard_irons
+from onboard.maths.se2 import Points
+
+
+class VectorSensors:
+    def __init__(
+        self, bank: FilterBank, store: SampleStore, model: ChannelModel, writer: MapWriter, steers: bool
+    ) -> None:
+        self._bank, self._store, self._model, self._writer = bank, store, model, writer
+        self._compasses = [VectorCompass(bank, vector, model.spacing_m, steers) for vector in range(len(store.vectors))]
+        self._mapped_irons = np.zeros(len(store.vectors), complex)  # as they were when each map was begun
+
+    @property
+    def hard_irons(self) -> Points:
+        return hard_irons(self._bank.leader, len(self._compasses))
+
+    def restart(self) -> None:
+        for compass in self._compasses:
+            compass.restart()
+
+    def forget(self, channel: int) -> None:
+        """Some of this channel's readings were wild, and so is whatever was learnt from them."""
+        for vector, *parts in self._store.vectors.pairs():
+            if channel in parts:
+                self._compasses[vector].forget()
+
+    def take(self, readings: Mapping[int, complex]) -> None:
+        store, model = self._store, self._model
+        for vector, *parts in store.vectors.pairs() if readings else ():
+            if vector not in readings:
+                continue
+            field = model.field(parts) if all(model.hyperparameters[part].ready for part in parts) else None
+            self._compasses[vector].take(readings[vector], field)
+            # A store that has begun to thin out no longer holds all that the map does.
+            if field and not self._writer.rebuilding and store.size < len(store.values):
+                iron = self.hard_irons[vector]
+                if abs(iron - self._mapped_irons[vector]) > tuning.REMAPPED_SIGMAS * field.sigma:
+                    self._mapped_irons[vector] = iron
+                    self._writer.rebuild(parts)
+                    for part, values in zip(parts, store.room_values(slice(store.size))[:, parts].T, strict=True):
+                        model.recount(part, values)
+
+    def arrays(self) -> dict[str, NDArray]:
+        return {"mapped_irons": self._mapped_irons.copy().view(np.float64)}
+
+    def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        self._mapped_irons.view(np.float64)[:] = arrays["mapped_irons"]

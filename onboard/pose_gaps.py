@@ -1,0 +1,27 @@
+"""Asking for poses while the sensors are silent, so that a replayed track has no hole where the robot drove on."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from statistics import median
+
+from hostlink.model.events import Drive, Event, Frame, Pwm, Sample, Ticks
+
+_SILENCE_S = 5.0
+_SILENCE_INTERVALS = 5.0  # times the usual time between readings, so that a slow logger keeps one pose a row
+_POSE_INTERVAL_S = 1.0
+
+
+def with_gap_poses(events: Iterable[Event]) -> Iterator[Event]:
+    """The events, and an empty Sample for each second of a silence in which motion is reported."""
+    intervals_s: deque[float] = deque(maxlen=15)
+    read_s = due_s = None
+    for event in events:
+        yield event
+        if isinstance(event, Sample | Frame):
+            if read_s is not None and event.time_s > read_s:
+                intervals_s.append(event.time_s - read_s)
+                due_s = event.time_s + max(_SILENCE_S, _SILENCE_INTERVALS * median(intervals_s))
+            read_s = event.time_s
+        elif due_s is not None and event.time_s >= due_s and isinstance(event, Drive | Pwm | Ticks):
+            due_s = event.time_s + _POSE_INTERVAL_S
+            yield Sample(event.time_s, {})
