@@ -32,6 +32,7 @@ class Samples:
     epochs: Indices  # the field may differ from one to the next
     values: Floats  # (sample, channel), standardised; nan where missing
     weights: Floats  # of each channel's evidence
+    slopes: Floats | None = None  # (sample, channel, k): the values' in the sample's heading, then in each hard iron
 
 
 def choose_blocks(samples: Samples, spacing_m: float) -> Indices:

@@ -1,10 +1,12 @@
 """Odometry and fixes as a least-squares problem over a chain of poses.
 
-The state holds x, y and heading for each *node*, which is a chosen moment, and then each beginning's turn bias,
-speed scale and drift, in units of their prior deviations. The motion is `onboard.localisation.motion.move`, for all
-legs at once, and it is integrated afresh for each state.
+The state holds x, y and heading for each *node*, which is a chosen moment. Then come each beginning's calibration of
+the wheels, in units of its prior deviations; the gyro's and the compass's errors; the hard irons; and each view's
+error of heading. The motion is that of `onboard.localisation.prediction`, for all legs at once, and it is integrated
+afresh for each state.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from scipy import sparse
 from calibration.smoothing.refine.drive import Drive, Flags
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
+from onboard.localisation.motion import DRIFT_X, DRIFT_Y, ROBOT_STATES, SPEED_SCALE, TURN_BIAS, TURN_SCALE, VEER
 from onboard.localisation.tuning import FIX_GATE
 from onboard.maths.se2 import Points, as_pairs, as_points, midpoint_steps, wrap_all
 
@@ -20,6 +23,10 @@ _NODE_S, _NODE_FIX_S = 1.0, 0.1  # a node for each second of motion, and for fix
 _LEAST_VARIANCE = 1e-9  # m² or rad², so that perfect wheels still give a system that can be solved
 _LEAST_FIX_SIGMA_M = 1e-4
 _HELD = 100.0
+_CALIBRATIONS = ROBOT_STATES - TURN_BIAS
+_SCALE, _DRIFT = SPEED_SCALE - TURN_BIAS, slice(DRIFT_X - TURN_BIAS, DRIFT_Y - TURN_BIAS + 1)
+_TURNING = [0, TURN_SCALE - TURN_BIAS, VEER - TURN_BIAS]  # the calibrations that add to a turn
+SENSOR_STATES = 5  # the gyro's bias and gain, and the compass's offset, cosine and sine
 _FULL_WEIGHT = FIX_GATE / 2  # a fix whose residual is more squared sigmas than this is down-weighted
 
 
@@ -29,6 +36,7 @@ class Residuals(NamedTuple):
     jacobian: sparse.csr_matrix
     residuals: Floats
     cost: float
+    log_sigmas: float = 0.0  # the sum of the logs of the rows' deviations, which the cost leaves out
 
 
 class _Reckoning(NamedTuple):
@@ -38,19 +46,27 @@ class _Reckoning(NamedTuple):
     heading_rad: Floats
     follows: Flags  # whether the heading still depends on the node's, with none measured since
     step_by_heading: Points
-    step_by_bias: Points
+    step_by_turning: Points  # (moment, 3)
     step_by_scale: Points
-    heading_by_bias: Floats
+    heading_by_turning: Floats  # likewise
 
 
 class Chain:
     def __init__(self, drive: Drive) -> None:
         self._drive, legs = drive, drive.legs
+        self._reckoned: tuple[Floats, _Reckoning] | None = None
+        self.noise_scale = 1.0  # on the deviations of all the wheels' errors
         moments = np.arange(len(legs))
-        self._turning_s = legs["duration_s"] * ((legs["distance_m"] != 0) | (legs["turn_rad"] != 0))
+        self._turning_s = legs["duration_s"] * (
+            (legs["distance_m"] != 0) | (legs["turn_rad"] != 0) | (legs["sideways_m"] != 0)
+        )
+        self._turn_slopes = np.column_stack([-self._turning_s, legs["turn_rad"], legs["distance_m"]])
         self._begun = np.array([beginning.moment for beginning in drive.beginnings])
         self.nodes = self._choose_nodes()
-        self.size = 3 * len(self.nodes) + 4 * len(self._begun)
+        self.first_sensor = 3 * len(self.nodes) + _CALIBRATIONS * len(self._begun)
+        self.first_iron = self.first_sensor + SENSOR_STATES
+        self.first_view = self.first_iron + 2 * len(drive.channels.vectors)
+        self.size = self.first_view + len(drive.headings.views)
         self._next = np.searchsorted(self.nodes, moments)  # each moment's node, or the next
         self._base = self.nodes[np.maximum(self._next - 1, 0)]  # the moment of the node before that
         self._run = np.searchsorted(self._begun, moments, side="right") - 1
@@ -76,6 +92,7 @@ class Chain:
         state = np.zeros(self.size)
         poses = self.poses(state)
         poses[:, :2], poses[:, 2] = as_pairs(legs["online_m"]), legs["online_rad"]
+        state[self.first_iron : self.first_view] = as_pairs(self._drive.channels.hard_irons).ravel()
         reckoning = self._reckon(state)
         turns_rad = reckoning.heading_rad[self.nodes[1:]] - poses[:-1, 2]
         for node in np.flatnonzero(legs["lost"][:-1] & (pieces[:-1] == pieces[1:]))[::-1]:
@@ -90,16 +107,24 @@ class Chain:
     def variables_of(self, beginning: int) -> Indices:
         """Where in the state one beginning's poses are, and then its calibration."""
         nodes = np.flatnonzero(self._run[self.nodes] == beginning)
-        return np.r_[3 * nodes[0] : 3 * nodes[-1] + 3, 3 * len(self.nodes) + 4 * beginning + np.arange(4)]
+        return np.r_[
+            3 * nodes[0] : 3 * nodes[-1] + 3, 3 * len(self.nodes) + _CALIBRATIONS * beginning + np.arange(_CALIBRATIONS)
+        ]
 
     def turn_biases(self, state: Floats, deviations: float) -> Residuals:
-        """Rows that hold every turn bias at this many of its prior deviations."""
-        jacobian = _HELD * sparse.identity(self.size, format="csr")[3 * len(self.nodes) :: 4]
-        return Residuals(jacobian, jacobian @ state - _HELD * deviations, 0.0)
+        """Rows that hold every steady turn at this many of its prior deviations: by time, and by distance."""
+        rows = sparse.identity(self.size, format="csr")[3 * len(self.nodes) : self.first_sensor]
+        jacobian = _HELD * sparse.vstack(
+            [rows[::_CALIBRATIONS], -rows[VEER - TURN_BIAS :: _CALIBRATIONS]], format="csr"
+        )
+        return Residuals(jacobian, jacobian @ state - _HELD * deviations * self.noise_scale, 0.0)
 
     def calibrations(self, state: Floats) -> Floats:
-        """Each beginning's turn bias, speed scale and drift in x and y."""
-        return np.asarray(state[3 * len(self.nodes) :].reshape(-1, 4) * self._sigmas)
+        """Each beginning's states from TURN_BIAS on, as the online filter has them."""
+        return np.asarray(state[3 * len(self.nodes) : self.first_sensor].reshape(-1, _CALIBRATIONS) * self._sigmas)
+
+    def hard_irons(self, state: Floats) -> Points:
+        return as_points(state[self.first_iron : self.first_view].reshape(-1, 2))
 
     def track(self, state: Floats) -> tuple[Points, Floats]:
         """Every moment's position and heading: reckoned from the node before, and eased onto the next."""
@@ -114,7 +139,9 @@ class Chain:
     def covariances(self, at_nodes: Floats, moments: Indices) -> Floats:
         """Poses' covariances (moment, 3, 3) from those of the nodes either side, and the wander in between."""
         later, share = self._next[moments], self._share[moments][:, None, None]
-        wander_m2 = share * (1 - share) * self._wander_m2[later, None, None] * np.diag([1.0, 1.0, 0.0])
+        wander_m2 = (
+            share * (1 - share) * self.noise_scale**2 * self._wander_m2[later, None, None] * np.diag([1.0, 1.0, 0.0])
+        )
         return np.asarray(share * at_nodes[later] + (1 - share) * at_nodes[np.maximum(later - 1, 0)] + wander_m2)
 
     def difference(self, state: Floats, other: Floats) -> Floats:
@@ -129,32 +156,36 @@ class Chain:
         ahead = _Reckoning._make(column[self.nodes] for column in self._reckon(state))
         expected = np.column_stack([np.roll(poses[:, :2], 1, axis=0) + as_pairs(ahead.step_m), ahead.heading_rad])
         # The columns are the node before, the calibration, and the node itself.
-        slopes = np.zeros((count, 3, 10))
+        slopes = np.zeros((count, 3, 6 + _CALIBRATIONS))
         slopes[:, 0, 0] = slopes[:, 1, 1] = 1.0
-        for column, slope in enumerate((ahead.step_by_heading, ahead.step_by_bias, ahead.step_by_scale), 2):
-            slopes[:, :2, column] = as_pairs(slope)
-        slopes[:, 2, 2], slopes[:, 2, 3] = ahead.follows, ahead.heading_by_bias
-        slopes[:, 0, 5] = slopes[:, 1, 6] = self._elapsed_s[self.nodes]
+        slopes[:, :2, 2], slopes[:, 2, 2] = as_pairs(ahead.step_by_heading), ahead.follows
+        by_calibration = slopes[:, :, 3:-3]
+        by_calibration[:, :2, _TURNING] = as_pairs(ahead.step_by_turning).swapaxes(1, 2)
+        by_calibration[:, 2, _TURNING] = ahead.heading_by_turning
+        by_calibration[:, :2, _DRIFT] = self._elapsed_s[self.nodes, None, None] * np.eye(2)
         # Slip grows with the speed scale. Otherwise a long track would shrink, to make all its corrections cheaper.
-        gains = 1 + self.calibrations(state)[self._run[self.nodes], 1]
-        slopes[:, :2, 4] -= (expected - poses)[:, :2] / gains[:, None]
-        slopes[:, :, 3:7] *= self._sigmas[self._run[self.nodes], None]
+        gains = 1 + self.calibrations(state)[self._run[self.nodes], _SCALE]
+        by_calibration[:, :2, _SCALE] = as_pairs(ahead.step_by_scale) - (expected - poses)[:, :2] / gains[:, None]
+        by_calibration *= self._sigmas[self._run[self.nodes], None]
         noise = self._noise(ahead, gains)
         for beginning in self._drive.beginnings:
             node, start = self._next[beginning.moment], beginning.start
             expected[node], slopes[node] = (start.x_m, start.y_m, start.heading_rad), 0.0
             noise[node] = np.diag(np.square([start.sigma_m, start.sigma_m, start.heading_sigma_rad]))
-        slopes[:, :, 7:] = -np.eye(3)
+        slopes[:, :, -3:] = -np.eye(3)
         residuals = expected - poses
         residuals[:, 2] = wrap_all(residuals[:, 2])
         whiten = np.linalg.inv(np.linalg.cholesky(noise + _LEAST_VARIANCE * np.eye(3)))
         own = 3 * np.arange(count)[:, None] + np.arange(3)
-        calibration = 3 * count + 4 * self._run[self.nodes, None] + np.arange(4)
+        calibration = 3 * count + _CALIBRATIONS * self._run[self.nodes, None] + np.arange(_CALIBRATIONS)
         columns = np.hstack([np.roll(own, 1, axis=0), calibration, own]).repeat(3, axis=0)
-        steps = self._matrix((whiten @ slopes).reshape(-1, 10), columns)
-        priors = sparse.eye(self.size - 3 * count, self.size, 3 * count)
-        residuals = np.concatenate([(whiten @ residuals[:, :, None]).ravel(), state[3 * count :]])
-        return Residuals(sparse.vstack([steps, priors], format="csr"), residuals, float(residuals @ residuals) / 2)
+        steps = self.matrix((whiten @ slopes).reshape(3 * count, -1), columns)
+        priors = sparse.eye(self.first_sensor - 3 * count, self.size, 3 * count) / self.noise_scale
+        residuals = np.concatenate([(whiten @ residuals[:, :, None]).ravel(), priors @ state])
+        log_sigmas = priors.shape[0] * math.log(self.noise_scale) - np.log(whiten.diagonal(axis1=1, axis2=2)).sum()
+        return Residuals(
+            sparse.vstack([steps, priors], format="csr"), residuals, float(residuals @ residuals) / 2, float(log_sigmas)
+        )
 
     def positions(self, state: Floats, moments: Floats, seen_m: Points, sigmas_m: Floats) -> tuple[Residuals, Flags]:
         """Two rows for each measured position, and which of them are outliers that count for little."""
@@ -163,7 +194,7 @@ class Chain:
         later = self._next[np.ceil(moments).astype(np.int64)]
         earlier = np.maximum(later - 1, 0)
         share = np.clip(np.interp(moments, every, self._next - 1 + self._share) - earlier, 0.0, 1.0)
-        wander_m2 = share * (1 - share) * self._wander_m2[later]
+        wander_m2 = share * (1 - share) * self.noise_scale**2 * self._wander_m2[later]
         weights = 1 / np.sqrt(np.maximum(sigmas_m, _LEAST_FIX_SIGMA_M) ** 2 + wander_m2)
         residuals_m = np.interp(moments, every, track_m) - seen_m
         squares = np.abs(weights * residuals_m) ** 2
@@ -173,7 +204,7 @@ class Chain:
         entries = (weights[:, None] * np.column_stack([1 - share, share])).repeat(2, axis=0)
         columns = (3 * np.column_stack([earlier, later])[:, None] + np.arange(2)[:, None]).reshape(-1, 2)
         return Residuals(
-            self._matrix(entries, columns), as_pairs(weights * residuals_m).ravel(), cost
+            self.matrix(entries, columns), as_pairs(weights * residuals_m).ravel(), cost
         ), squares > FIX_GATE
 
     def _choose_nodes(self) -> Indices:
@@ -183,6 +214,9 @@ class Chain:
             np.unique(np.cumsum(self._turning_s) // _NODE_S, return_index=True)[1],
             fixed[np.unique(drive.clock_s[fixed] // _NODE_FIX_S, return_index=True)[1]],
             drive.samples["moment"],
+            *(drive.headings.gyro_turns[end] for end in ("first", "second")),
+            drive.headings.bearings["moment"],
+            drive.headings.views["moment"],
             self._begun,
             self._begun[1:] - 1,
             [len(drive.legs) - 1, *(moment for move in drive.moves for moment in (move.after, move.until))],
@@ -192,38 +226,44 @@ class Chain:
     @staticmethod
     def _since(amounts: np.ndarray, moments: Indices) -> np.ndarray:
         """For each moment, the sum of the legs' amounts since the corresponding one of `moments`."""
-        totals = np.cumsum(amounts)
+        totals = np.cumsum(amounts, axis=0)
         return np.asarray(totals - totals[moments])
 
     def _reckon(self, state: Floats) -> _Reckoning:
+        """One step asks for this several times over."""
+        if self._reckoned is None or not np.array_equal(state, self._reckoned[0]):
+            self._reckoned = state.copy(), self._reckon_afresh(state)
+        return self._reckoned[1]
+
+    def _reckon_afresh(self, state: Floats) -> _Reckoning:
         legs = self._drive.legs
-        bias_rad_s, scale, drift_x_m_s, drift_y_m_s = self.calibrations(state)[self._run].T
+        calibrations = self.calibrations(state)[self._run]
         node_rad = self.poses(state)[np.maximum(self._next - 1, 0), 2]
-        turns_rad = legs["turn_rad"] - bias_rad_s * self._turning_s
+        turns_rad = legs["turn_rad"] + (calibrations[:, _TURNING] * self._turn_slopes).sum(axis=1)
         follows = self._known == self._base
         headings_rad = np.where(follows, node_rad, legs["measured_rad"][self._known])
         headings_rad += self._since(turns_rad, self._known)
-        turned_s = self._since(self._turning_s, self._known)
+        turned = self._since(self._turn_slopes, self._known)
         first = self._base >= np.arange(len(legs)) - 1  # a node's first leg sets out from the node's own heading
         before_rad = np.where(first, node_rad, np.roll(headings_rad, 1))
-        midway_s = np.where(first, 0.0, np.roll(turned_s, 1)) + self._turning_s / 2
-        rolled_m = midpoint_steps(before_rad, legs["distance_m"], turns_rad)
-        steps_m = rolled_m * (1 + scale)
+        midway = np.where(first[:, None], 0.0, np.roll(turned, 1, axis=0)) + self._turn_slopes / 2
+        rolled_m = midpoint_steps(before_rad, legs["distance_m"] + 1j * legs["sideways_m"], turns_rad)
+        steps_m = rolled_m * (1 + calibrations[:, _SCALE])
         return _Reckoning(
-            self._since(steps_m, self._base) + (drift_x_m_s + 1j * drift_y_m_s) * self._elapsed_s,
+            self._since(steps_m, self._base) + as_points(calibrations[:, _DRIFT]) * self._elapsed_s,
             headings_rad,
             follows,
             self._since(1j * steps_m * (first | np.roll(follows, 1)), self._base),
-            self._since(-1j * steps_m * midway_s, self._base),
+            self._since(1j * steps_m[:, None] * midway, self._base),
             self._since(rolled_m, self._base),
-            -turned_s,
+            turned,
         )
 
     def _noise(self, ahead: _Reckoning, gains: Floats) -> Floats:
         """The covariance of each node given the one before. A heading that wanders also swings the step sideways."""
         legs = self._drive.legs
-        position_m2 = (self._wander_m2 + self._moved_m2) * gains**2
-        heading_rad2 = np.abs(self._since(legs["heading_rad2"], self._known)[self.nodes])
+        position_m2 = (self.noise_scale**2 * self._wander_m2 + self._moved_m2) * gains**2
+        heading_rad2 = self.noise_scale**2 * np.abs(self._since(legs["heading_rad2"], self._known)[self.nodes])
         swing_m = as_pairs(ahead.step_by_heading) * ahead.follows[:, None]
         noise = np.ones((len(self.nodes), 3, 3))
         noise[:, :2, :2] = swing_m[:, :, None] * swing_m[:, None] / 3
@@ -233,7 +273,8 @@ class Chain:
         noise[:, 2, 2] += self._moved_rad2 * ahead.follows
         return noise
 
-    def _matrix(self, entries: Floats, columns: Indices) -> sparse.csr_matrix:
+    def matrix(self, entries: Floats, columns: Indices) -> sparse.csr_matrix:
+        """A Jacobian in the state, from each row's entries and their columns."""
         rows, width = entries.shape
         matrix = sparse.csr_matrix((entries.ravel(), columns.ravel(), width * np.arange(rows + 1)), (rows, self.size))
         matrix.eliminate_zeros()

@@ -12,6 +12,10 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
 from onboard.field.lattice import Indices
 from onboard.field.multichannel import Group
+from onboard.frontend.vectors import VectorChannels
+from onboard.localisation.channel_model import PassCovariance
+from onboard.localisation.settings import MotionSettings
+from onboard.maths.se2 import Points
 
 Flags = NDArray[np.bool_]
 Rows = NDArray[np.void]
@@ -23,8 +27,14 @@ def _columns(floats: str, **others: str) -> np.dtype:
 
 # The measured heading is nan if there is none. The last three are what the online estimator made of the leg.
 LEG = _columns(
-    "duration_s distance_m turn_rad measured_rad position_m2 heading_rad2 online_rad", online_m="c16", lost="?"
+    "duration_s distance_m turn_rad sideways_m measured_rad position_m2 heading_rad2 online_rad",
+    online_m="c16",
+    lost="?",
 )
+GYRO_TURN = _columns("duration_s turn_rad gained_rad variance_rad2", first="i8", second="i8")  # between two moments
+BEARING = _columns("heading_rad variance_rad2", moment="i8")
+VIEW = _columns("offset_rad variance_rad2", moment="i8")  # of the frame's heading from the robot's
+VIEW_TURN = _columns("turn_rad variance_rad2", first="i8", second="i8")  # between two views
 FIX = _columns("moment sigma_m", position_m="c16")  # a late fix falls between two moments
 # The offset is from the robot, at the online heading. `online_m` is the online estimator's last word on where the
 # robot then was, or nan. `epoch` counts the resets of the map.
@@ -52,15 +62,39 @@ class Move:
 
 
 @dataclass(frozen=True)
+class Headings:
+    """What the gyro, the compass and the camera measured."""
+
+    gyro_turns: Rows
+    bearings: Rows
+    views: Rows
+    view_turns: Rows
+
+
+@dataclass(frozen=True)
+class Channels:
+    """The samples' values, and what the online estimator learnt of them."""
+
+    groups: list[Group]  # the names, in order; those of a group are read together
+    values: Floats  # (sample, channel), nan where missing; vectors as they were read
+    vectors: VectorChannels
+    rotors: Points  # (sample, vector)
+    hard_irons: Points
+    covariances: dict[int, PassCovariance]  # of the channels that are known well enough to localise by
+    evidence_nats: float  # that the field repeats
+
+
+@dataclass(frozen=True)
 class Drive:
     legs: Rows
     fixes: Rows
     samples: Rows
-    values: Floats  # (sample, channel), nan where missing
-    groups: list[Group]  # the channels' names, in order; those of a group are read together
+    channels: Channels
+    headings: Headings
     beginnings: list[Beginning]
     moves: list[Move]
     epoch: int  # of the samples that belong in the final map
+    learnt: MotionSettings | None  # the wheels' noise, if it was not stated
 
     @property
     def clock_s(self) -> Floats:

@@ -1,65 +1,54 @@
 """The first pass: the robot's own engine reads the events, and what it sees and concludes is noted down."""
 
 import math
+from bisect import bisect_right
 from contextlib import suppress
+from types import SimpleNamespace
 
 import numpy as np
 
-from calibration.smoothing.refine.drive import ESTIMATE, FIX, LEG, SAMPLE, Beginning, Drive, Move, Rows
-from hostlink.model.errors import InputError
+from calibration.smoothing.refine.drive import ESTIMATE, FIX, LEG, SAMPLE, Beginning, Channels, Drive, Move, Rows
+from calibration.smoothing.refine.notes import MAX_LEGS, MAX_SAMPLES, HeadingNotes, Notes
 from hostlink.model.estimates import Estimate, Floats, PoseState
 from hostlink.model.events import Carried, Event, Fix, Frame, ResetMap, Session, Start
 from onboard.engine import Engine
 from onboard.field.multichannel import MAX_CHANNELS
+from onboard.frontend.vectors import VectorChannels
+from onboard.localisation.channel_model import PassCovariance
 from onboard.localisation.motion import HEADING, Leg, calibration_sigmas, leg_variances
-from onboard.maths.se2 import wrap
+from onboard.localisation.settings import UNCALIBRATED, MotionSettings
+from onboard.localisation.tuning import CLOSE, PASS_MODELS
+from onboard.maths.se2 import Points, wrap
 from onboard.vision.features import BadFrame
 
-MAX_LEGS = 4_000_000
-MAX_SAMPLES = 100_000
-
 _LEAP_SIGMAS, _LEAP_RAD = 4.0, 0.3  # a correction beyond these is a move, not slipping wheels
+_CLOSE = 3.0 * np.array([passes is CLOSE for passes in PASS_MODELS])  # a drifting track makes any channel seem loose
 _NOTICED_WITHIN_SAMPLES = 16  # the relocaliser finds a move out this soon, as a rule
-
-
-class Notes:
-    """Rows of one type, with room that doubles up to a limit."""
-
-    def __init__(self, row: np.dtype, limit: int, what: str) -> None:
-        self._rows, self._limit, self._what = np.zeros(256, row), limit, what
-        self.size = 0
-
-    @property
-    def rows(self) -> Rows:
-        return self._rows[: self.size]
-
-    def add(self, *row: object) -> None:
-        if self.size == self._limit:
-            raise InputError(f"more than the limit of {self._limit:,} {self._what}; refine fewer runs at once")
-        if self.size == len(self._rows):
-            self._rows = np.concatenate([self._rows, np.zeros_like(self._rows)])
-        self._rows[self.size] = row
-        self.size += 1
 
 
 class FirstPass:
     """Steps a new engine, and keeps the odometry, fixes and samples that the smoother needs."""
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, self._pose, self._store = engine, engine.localiser.pose, engine.localiser.store
+        self.engine, self._bank, self._store = engine, engine.localiser.bank, engine.localiser.store
+        engine.after_leg = self._note_leg
         self.run = 0  # the number of the run that is being read
         self.estimates = Notes(ESTIMATE, MAX_LEGS, "readings")
         self._legs = Notes(LEG, MAX_LEGS, "steps of motion")
         self._fixes = Notes(FIX, MAX_LEGS, "fixes")
         self._samples = Notes(SAMPLE, MAX_SAMPLES, "samples")
         self._values: list[Floats] = []
-        self._beginnings: list[Beginning] = []
+        self._rotors: list[Points] = []
+        self._headings = HeadingNotes()
+        self._motions: list[tuple[int, MotionSettings]] = []  # each from a moment on
+        self._beginnings: list[tuple[int, Start]] = []  # with their moments
         self._moves: list[Move] = []
         self._epoch = 0
         self._in_store: dict[float, int] = {}  # samples, by the store's distance along the track
         self._suspected: tuple[int, int] | None = None  # when the robot, now lost, may have been moved
         self._trusted = 0  # the last moment with a fix that agreed, or of a known move
         self._refused: int | None = None  # the first moment since then with one that did not
+        self._motions.append((0, engine.config.motion))
         self._note_start()
 
     def preview(self, frame: Frame) -> None:
@@ -70,8 +59,10 @@ class FirstPass:
     def step(self, event: Event) -> Estimate | None:
         engine = self.engine
         if isinstance(event, Session):
-            return engine.step(event)
-        now_s = engine.predict(event.time_s, self._note_leg)
+            engine.step(event)
+            self._motions.append((self._legs.size, engine.config.motion))
+            return None
+        now_s = engine.predict(event.time_s)
         if isinstance(event, Start | Carried | ResetMap):
             self._close_suspicion(self._anywhere_m)
         if isinstance(event, ResetMap):
@@ -91,40 +82,85 @@ class FirstPass:
             self._suspected = self._now - 1, self._now
             if not self._lost:  # nothing will look for it
                 self._close_suspicion(self._anywhere_m)
+        for record in engine.localiser.records:
+            self._headings.take(record, self._now, self._moment_ago, self._legs.rows)
         return estimate
 
     def drive(self) -> Drive:
         self._close_suspicion(self._anywhere_m)
         self._read_store()
-        maps = self.engine.maps
-        values = np.array(self._values).reshape(-1, MAX_CHANNELS)[:, : len(maps.numbers)]
-        rows = self._legs.rows, self._fixes.rows, self._samples.rows
-        return Drive(*rows, values, maps.groups, self._beginnings, self._moves, self._epoch)
+        localiser, maps = self.engine.localiser, self.engine.maps
+        model, names = localiser.model, list(maps.numbers)
+        covariances = {
+            channel: PassCovariance(
+                *np.exp(
+                    (model.pass_weights[channel] + _CLOSE) / (1 + _CLOSE.sum()) @ np.log(model.covariances([channel]))
+                )
+            )
+            for channel in model.usable(np.ones(len(names), bool))
+        }
+        channels = Channels(
+            maps.groups,
+            np.array(self._values).reshape(-1, MAX_CHANNELS)[:, : len(names)],
+            VectorChannels(SimpleNamespace(numbers=dict(maps.numbers)), self._store.vectors.names),
+            np.array(self._rotors).reshape(len(self._rotors), len(self._store.vectors)),
+            localiser.vectors.hard_irons,
+            covariances,
+            model.total_evidence_nats,
+        )
+        learnt = self._bank.learnt_motion() if self._bank.learning else None
+        legs, beginnings = self._with_wheels_noise(learnt or UNCALIBRATED)
+        headings = self._headings.finish(localiser.camera.mount)
+        return Drive(
+            legs, self._fixes.rows, self._samples.rows, channels, headings, beginnings, self._moves, self._epoch, learnt
+        )
 
     def warnings(self) -> list[str]:
         """Those of the engine's that do not depend on the online pose or map."""
         front_end = self.engine.front_end
-        return [f"{name} stuck at one value" for name in front_end.stuck_channels()] + front_end.channels.warnings()
+        return (
+            [f"{name} stuck at one value" for name in front_end.stuck_channels()]
+            + front_end.warnings()
+            + self.engine.localiser.warnings()
+        )
+
+    def _with_wheels_noise(self, learnt: MotionSettings) -> tuple[Rows, list[Beginning]]:
+        """The legs and beginnings, with the noise that was stated, or else that the whole drive has shown."""
+        legs = self._legs.rows.copy()
+        firsts, motions = (
+            [first for first, _ in self._motions],
+            [learnt if motion.learn else motion for _, motion in self._motions],
+        )
+        for motion, part in zip(motions, np.split(legs, firsts[1:]), strict=True):
+            claims = (Leg(row[0], row[1], row[2], None, row[3]) for row in part.tolist())
+            variances = np.array([leg_variances(motion, claim) for claim in claims]).reshape(-1, 2)
+            part["position_m2"] += variances[:, 0]
+            part["heading_rad2"] += variances[:, 1]
+        sigmas = [calibration_sigmas(motions[bisect_right(firsts, moment) - 1]) for moment, _ in self._beginnings]
+        return legs, [Beginning(*begun, own) for begun, own in zip(self._beginnings, sigmas, strict=True)]
 
     def _note_start(self) -> None:
         self._note(Leg(0.0, 0.0, 0.0))
-        self._beginnings.append(Beginning(self._now, self.engine.start, calibration_sigmas(self._pose.motion)))
+        self._beginnings.append((self._now, self.engine.start))
         self._trusted, self._refused = self._now, None
 
     def _note_leg(self, leg: Leg) -> None:
+        if leg == Leg(0.0, 0.0, 0.0):
+            return
         parts, part = leg.parts()
         for _ in range(parts - 1):
             self._note(part)
         self._note(part._replace(heading_rad=leg.heading_rad))
 
     def _note_reading(self, estimate: Estimate, was_lost: bool, before: Floats) -> None:
-        sample, retractions, _ = self.engine.screened
+        sample, retractions = self.engine.screened[:2]
         for retraction in retractions:
             for values in self._values:
                 retraction.apply(values[None])
         if sample:
             self._samples.add(before[0, HEADING], self._now, self._epoch, complex(*sample.offset_m), math.nan)
             self._values.append(sample.values.copy())
+            self._rotors.append(sample.rotors)
         if was_lost:
             self._follow_search(before)
         elif self._lost:
@@ -159,16 +195,16 @@ class FirstPass:
         return lattice.spacing_m * max(lattice.nx, lattice.ny) / 2
 
     def _note(self, leg: Leg) -> None:
-        x_m, y_m, heading_rad = self._pose.mean[:3].tolist()
+        x_m, y_m, heading_rad = self._bank.leader.mean[:3].tolist()
         measured_rad = math.nan if leg.heading_rad is None else leg.heading_rad
         online = heading_rad, complex(x_m, y_m), self._lost
-        self._legs.add(*leg[:3], measured_rad, *leg_variances(self._pose.motion, leg), *online)
+        self._legs.add(*leg[:3], leg.sideways_m, measured_rad, *self._bank.carried_variances(leg.duration_s), *online)
 
     def _moment_ago(self, age_s: float) -> float | None:
         """None if the robot has been put somewhere else since."""
         moment, durations_s = self._now, self._legs.rows["duration_s"]
         while age_s > 1e-9:
-            if moment == self._beginnings[-1].moment:
+            if moment == self._beginnings[-1][0]:
                 return None
             if durations_s[moment] >= age_s:
                 return float(moment - age_s / durations_s[moment])
@@ -177,11 +213,14 @@ class FirstPass:
 
     def _belief(self) -> Floats:
         """Rows of the pose and its variances."""
-        return np.array([self._pose.mean[:3], self._pose.covariance.diagonal()[:3]])
+        return np.array([self._bank.leader.mean[:3], self._bank.leader.covariance.diagonal()[:3]])
 
     def _leap_m(self, before: Floats) -> float:
         """How far the pose has just moved, if that is more than slipping wheels explain, and otherwise 0."""
-        (dx_m, dy_m, turn_rad), (var_x_m2, var_y_m2, var_rad2) = self._pose.mean[:3] - before[0], np.abs(before[1])
+        (dx_m, dy_m, turn_rad), (var_x_m2, var_y_m2, var_rad2) = (
+            self._bank.leader.mean[:3] - before[0],
+            np.abs(before[1]),
+        )
         leap_m, spacing_m = math.hypot(dx_m, dy_m), self.engine.maps.lattice.spacing_m
         moved = leap_m > _LEAP_SIGMAS * math.sqrt((var_x_m2 + var_y_m2) / 2) + spacing_m
         turned = abs(wrap(turn_rad)) > _LEAP_SIGMAS * math.sqrt(var_rad2) + _LEAP_RAD
@@ -199,7 +238,7 @@ class FirstPass:
         self._suspected = None
 
     def _add_move(self, after: int, until: int, distance_m: float) -> None:
-        after = max(after, self._beginnings[-1].moment, self._moves[-1].until if self._moves else 0)
+        after = max(after, self._beginnings[-1][0], self._moves[-1].until if self._moves else 0)
         if after < until:
             self._moves.append(Move(after, until, distance_m))
             self._legs.rows["lost"][until:] = True  # so it was, had it known

@@ -19,6 +19,8 @@ from calibration.smoothing.refine.smoother import Smoother
 from hostlink.model.errors import printable
 from hostlink.model.events import Frame
 from hostlink.report.results import ResultWriter
+from onboard.localisation.fixes import GATED, OVERRULED
+from onboard.localisation.learnt import motion_table
 from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.relocaliser import WHILE_LOST
 from onboard.replay import make_engine, play
@@ -31,11 +33,12 @@ _PREVIEW_EVENTS = 2000
 _ONLINE_ONLY = (
     OUTSIDE,
     WHILE_LOST,
-    "fixes gated as jumps",
+    GATED,
     "fixes too late to use",
-    "poses overruled by a run of fixes",
+    OVERRULED,
     "samples dropped when fixes overruled the pose",
     "remembered samples replaced for lack of room",
+    "stored views replaced for lack of room",
 )
 
 
@@ -57,6 +60,7 @@ def refine(paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes
         drive, asked, warnings = first_pass.drive(), first_pass.estimates.rows, first_pass.warnings()
         lattice, online_counts = first_pass.engine.maps.lattice, first_pass.engine.input_counts
         counts = Counter({cause: count for cause, count in online_counts.items() if cause not in _ONLINE_ONLY})
+        learnt = first_pass.engine.learnt()
         del first_pass  # its maps are as large as the final ones
 
         smoother = Smoother(drive, lattice.spacing_m, use_field=config.field.persist)
@@ -70,9 +74,14 @@ def refine(paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes
 
         counts[REFUSED_FIXES] = int(np.sum(smoother.refused_fixes(solution.state)))
         counts = sum((source.counts for source in sources), counts + map_counts)
-        warnings = [*poses.warnings(), *warnings, *map_warnings]
+        warnings = [*report.warnings(smoother, solution), *poses.warnings(), *warnings, *map_warnings]
         warnings += [warning for source in sources for warning in source.warnings()]
         fit = report.summarise(smoother, solution, poses, sources)
         extra = {"estimator": "refine", "refine": fit, "timing": {"refine_s": time.perf_counter() - began_s}}
+        if drive.learnt and ("motion" in learnt or solution.field_share > 0.5):
+            learnt["motion"] = motion_table(drive.learnt, smoother.chain.noise_scale)
+        for name, iron in zip(config.vectors or (), smoother.chain.hard_irons(solution.state).tolist(), strict=True):
+            learnt["sensors"]["hard_iron"][name] = [iron.real, iron.imag]
+        extra |= learnt
         truths = [source.truth for source in sources]
         return writer.finish(field, counts, warnings, extra, truths, partial(report.add_sections, fit, poses))

@@ -6,25 +6,29 @@ from calibration.smoothing.refine.blocks import BLOCK, Samples
 from calibration.smoothing.refine.likelihood import Hyperparameters, Pairs, Prediction, chunks
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
+from onboard.localisation.channel_model import PassCovariance
 
 _MOST_BLOCKS = 96  # spread evenly over the drive; more would hardly change the answer
 _PRIOR_WIDTHS = np.array([1.0, 0.7, 1.5, 1.0, 0.7, 1.0, 1.5, 1.5, 0.5, 0.5])  # of `Hyperparameters.vector`
 _MOST_WIDTHS = 3.5  # so that a sensor without noise still gives a covariance that can be factored
+_SLOW_SIGMA = 0.05
 _LONGEST_STEP = 1.0
 _SETTLED_NATS = 0.2
 
 
-def prior_mean(spacing_m: float) -> Hyperparameters:
-    return Hyperparameters(6 * spacing_m, 1.0, 0.1, 0.2, 4 * spacing_m, 0.1, 0.1, 0.05)
+def prior_mean(online: PassCovariance, spread: float) -> Hyperparameters:
+    """The online estimator's model of a channel whose values have this spread."""
+    deviations = {key: getattr(online, key) / spread for key in online._fields if not key.endswith("_m")}
+    return Hyperparameters(**online._asdict() | deviations, slow_sigma=_SLOW_SIGMA)
 
 
 def learn(
-    samples: Samples, blocks: Indices, channel: int, start: Hyperparameters, spacing_m: float, steps: int
+    samples: Samples, blocks: Indices, channel: int, start: Hyperparameters, expected: Hyperparameters, steps: int
 ) -> Hyperparameters:
     """Some steps of Fisher scoring towards the most probable hyperparameters."""
     blocks = blocks[((blocks[:, -BLOCK:] >= 0) & np.isfinite(samples.values[blocks[:, -BLOCK:], channel])).any(axis=1)]
     blocks = blocks[np.unique(np.linspace(0, len(blocks) - 1, _MOST_BLOCKS).round().astype(int))]
-    parts, prior = list(chunks(samples, blocks)), prior_mean(spacing_m).vector()
+    parts, prior = list(chunks(samples, blocks)), expected.vector()
     vector = best = start.vector()
     least_cost = np.inf
     for _ in range(steps):

@@ -17,10 +17,10 @@ from scipy.linalg.lapack import dpotrf, dtrtri
 from calibration.smoothing.refine.blocks import BLOCK, WIDTH, Samples
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
+from onboard.localisation.kernels import LEVEL_VARIANCE
 from onboard.maths import matern
 
 _FREEDOM = 4.0
-_LEVEL_VARIANCE = 4.0  # of the field's unknown level near a block
 _SLOW_S = 300.0
 _FAR_RADII = 40.0  # no correlation is left, and smaller numbers would be slow to multiply
 _CHUNK = 32  # blocks at once, so that the work stays in the cache
@@ -28,15 +28,15 @@ _DIAGONAL = np.arange(WIDTH)
 
 
 class Hyperparameters(NamedTuple):
-    """A channel's hyperparameters. Deviations are in units of the spread of its values."""
+    """A channel's `PassCovariance`, and three more. Deviations are in units of the spread of its values."""
 
     length_m: float
     sigma: float
     noise: float
-    pass_sigma: float  # of an error that each pass has to itself
-    pass_length_m: float  # along the track
-    heading_sigma: float  # of a part of the field that differs with the heading
-    turning_sigma: float  # of an offset that turns with the robot
+    pass_sigma: float
+    pass_length_m: float
+    heading_sigma: float
+    turning_sigma: float
     slow_sigma: float  # of an offset that wanders over minutes, and differs from run to run
     stretch_plus: float = 0.0  # positive if the field changes faster along x than along y
     stretch_cross: float = 0.0  # the same, for the two diagonals
@@ -60,6 +60,7 @@ class Pairs:
         self.blocks = blocks
         self.values = np.where(blocks[:, :, None] >= 0, samples.values[blocks], np.nan)
         self.dx_m, self.dy_m = gaps(samples.places_m.real), gaps(samples.places_m.imag)
+        self.slopes = None if samples.slopes is None else samples.slopes[blocks]
         self.joined = gaps(samples.pieces) == 0
         self.along_m = np.abs(gaps(samples.along_m))
         facing = np.stack([np.cos(samples.headings_rad[blocks]), np.sin(samples.headings_rad[blocks])], axis=2)
@@ -76,7 +77,7 @@ class Prediction:
     """One channel in some blocks."""
 
     def __init__(self, pairs: Pairs, channel: int, hyper: Hyperparameters) -> None:
-        self._pairs, self._hyper = pairs, hyper
+        self._pairs, self._channel, self._hyper = pairs, channel, hyper
         plus, cross = hyper.stretch_plus, hyper.stretch_cross
         self._level = math.sqrt(1 + plus**2 + cross**2)  # so that stretching keeps areas
         self._stretched_m = (
@@ -91,7 +92,7 @@ class Prediction:
         self._pass_radii = np.minimum(pairs.along_m * (matern.ROOT_3 / hyper.pass_length_m), _FAR_RADII)
         self._pass_variance = hyper.pass_sigma**2 * pairs.joined
         self._pass = matern.matern32(self._pass_radii, self._pass_variance)
-        covariance = self._gain * self._smooth + self._pass + _LEVEL_VARIANCE
+        covariance = self._gain * self._smooth + self._pass + LEVEL_VARIANCE
         covariance += hyper.turning_sigma**2 * pairs.cosine + hyper.slow_sigma**2 * pairs.slow
         read = np.isfinite(pairs.values[:, :, channel])
         covariance *= read[:, :, None] & read[:, None]
@@ -134,7 +135,10 @@ class Prediction:
         return gradient.sum(axis=0)[:, 0], information.sum(axis=0)
 
     def by_places(self) -> tuple[Floats, Floats]:
-        """For each block, the cost's gradient and information in its samples' x and then their y."""
+        """For each block, the cost's gradient and information in its samples' x and then their y.
+
+        With vectors, their headings and the hard irons follow.
+        """
         # Moving sample j changes row and column j of K by column j of these slopes.
         slopes = np.concatenate([self._slope * gaps_m for gaps_m in self._stretched_m], axis=2)
         own, others = np.tile(self._whiten, 2), self._whiten @ slopes
@@ -146,7 +150,14 @@ class Prediction:
         information = (self._robust_weight * shifts.swapaxes(1, 2)) @ shifts
         information += crossed * crossed.swapaxes(1, 2)
         information += (own.swapaxes(1, 2) @ own) * (others.swapaxes(1, 2) @ others)
-        return gradient, information
+        if self._pairs.slopes is None:
+            return gradient, information
+        by_values = np.nan_to_num(self._pairs.slopes[:, :, self._channel])
+        moved = np.concatenate([self._whiten * by_values[:, None, :, 0], self._whiten @ by_values[:, :, 1:]], axis=2)
+        weighted = self._robust_weight * moved
+        across = -shifts.swapaxes(1, 2) @ weighted
+        information = np.block([[information, across], [across.swapaxes(1, 2), moved.swapaxes(1, 2) @ weighted]])
+        return np.hstack([gradient, (innovations @ weighted)[:, 0]]), information
 
 
 def field_cost(samples: Samples, blocks: Indices, hyper: dict[int, Hyperparameters]) -> float:
@@ -160,18 +171,20 @@ def field_cost(samples: Samples, blocks: Indices, hyper: dict[int, Hyperparamete
 def field_derivatives(
     samples: Samples, blocks: Indices, hyper: dict[int, Hyperparameters], shares: sparse.csr_matrix
 ) -> tuple[Floats, sparse.csr_matrix]:
-    """The field cost's gradient and information in the knots' x and then their y."""
-    both = sparse.block_diag([shares, shares], format="csr")
+    """The field cost's gradient and information in the knots' x and y, and with vectors, headings and hard irons."""
+    axes, irons = (2, 0) if samples.slopes is None else (3, samples.slopes.shape[2] - 1)
+    both, width = sparse.block_diag([*[shares] * axes, *[np.eye(1)] * irons], format="csr"), axes * WIDTH + irons
     gradient, parts = np.zeros(both.shape[1]), []
     for pairs in chunks(samples, blocks):
         count = len(pairs.blocks)
-        gradients, informations = np.zeros((count, 2 * WIDTH)), np.zeros((count, 2 * WIDTH, 2 * WIDTH))
+        gradients, informations = np.zeros((count, width)), np.zeros((count, width, width))
         for channel, own in hyper.items():
             one_gradient, one_information = Prediction(pairs, channel, own).by_places()
             gradients += samples.weights[channel] * one_gradient
             informations += samples.weights[channel] * one_information
         numbers = np.maximum(pairs.blocks, 0)
-        spread = both[np.hstack([numbers, numbers + shares.shape[0]]).ravel()]
+        by_axis = [numbers + axis * shares.shape[0] for axis in range(axes)]
+        spread = both[np.hstack([*by_axis, np.tile(axes * shares.shape[0] + np.arange(irons), (count, 1))]).ravel()]
         gradient += spread.T @ gradients.ravel()
         stacked = sparse.bsr_matrix((informations, np.arange(count), np.arange(count + 1))).tocsr()
         parts.append((spread.T.tocsr() @ stacked @ spread).tocoo())

@@ -23,11 +23,11 @@ def make_map(
 ) -> tuple[MapSummary, Counter[str], list[str]]:
     """The map, what was left out of it, and warnings."""
     drive, maps = smoother.drive, MultiChannelMap(lattice, config.field, config.trend)
-    for group in drive.groups:
+    for group in drive.channels.groups:
         maps.add(group)
     current, placed = drive.samples["epoch"] == drive.epoch, drive.placed()[drive.samples["moment"]]
     counts = Counter({WHILE_LOST: int(np.sum(current & ~placed))})
-    rows, values = drive.samples[current & placed], drive.values[current & placed]
+    rows, values = drive.samples[current & placed], smoother.room_values(solution.state, current & placed)
     places_m = as_pairs(smoother.places(solution.state, rows)[0])
     covariances_m2 = smoother.chain.covariances(solution.covariances, rows["moment"])[:, :2, :2]
     waits_s = np.diff(drive.clock_s[rows["moment"]], prepend=0.0)

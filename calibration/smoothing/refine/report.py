@@ -22,6 +22,8 @@ _START_COLUMNS = {
     "speed_scale": "Speed scale error",
     "drift_x": "Drift x (m/s)",
     "drift_y": "Drift y (m/s)",
+    "turn_scale": "Turn scale error",
+    "veer": "Veer (rad/m)",
 }
 _CHANNEL_COLUMNS = {
     "channel": "Channel",
@@ -35,7 +37,7 @@ _CHANNEL_COLUMNS = {
 
 def summarise(smoother: Smoother, solution: Solution, poses: RefinedPoses, sources: Sequence[Source]) -> dict[str, Any]:
     moved_m = np.abs(poses.positions_m - poses.online["online_m"])
-    calibrations = smoother.chain.calibrations(solution.state) * (-1, 1, 1, 1) + 0.0  # each as true less odometry
+    calibrations = smoother.chain.calibrations(solution.state) * (-1, 1, 1, 1, 1, 1) + 0.0  # each as true less odometry
     begun = [beginning.moment for beginning in smoother.drive.beginnings]
     starts, firsts = np.unique(np.searchsorted(begun, poses.online["moment"], side="right") - 1, return_index=True)
     found: dict[str, Any] = {
@@ -49,13 +51,20 @@ def summarise(smoother: Smoother, solution: Solution, poses: RefinedPoses, sourc
         ],
         "channels": [],
     }
-    channels = [name for group in smoother.drive.groups for name in group]
+    channels = [name for group in smoother.drive.channels.groups for name in group]
     for channel, hyper in solution.hyper.items():
         own = math.hypot(hyper.pass_sigma, hyper.slow_sigma), math.hypot(hyper.heading_sigma, hyper.turning_sigma)
         deviations = (smoother.spreads[channel] * each for each in (hyper.sigma, hyper.noise, *own))
         row = channels[channel], hyper.length_m, *deviations
         found["channels"].append(dict(zip(_CHANNEL_COLUMNS, row, strict=True)))
     return found
+
+
+def warnings(smoother: Smoother, solution: Solution) -> list[str]:
+    if solution.field_share > 0.5:
+        return []
+    cause = "too few revisits agree" if smoother.spreads else "no channel can tell one place from another"
+    return [f"the field was set aside, since {cause}: the track rests on motion, measured headings and fixes"]
 
 
 def add_sections(found: dict[str, Any], poses: RefinedPoses, page: Page) -> None:

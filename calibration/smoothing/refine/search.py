@@ -21,6 +21,7 @@ _RESTARTS_FOLLOWED = 2
 _PINNED_NATS, _PROMISING_NATS, _BETTER_NATS = 60.0, 12.0, 5.0
 _LOOSE_SIGMAS = 0.35
 _SWEEPS = 2
+_RESCALINGS = 2
 _MOST_READINGS = 16_000  # summed over the tries of runs, each of which works through every reading many times
 
 
@@ -30,9 +31,15 @@ class Peak:
     cost: float
 
 
-def find_peaks(smoother: Smoother, plain: Floats) -> list[Peak]:
+def find_peaks(smoother: Smoother) -> list[Peak]:
     """The best comes first."""
     peaks = [_climb(smoother, smoother.learnt(smoother.like_online()), shown=True)]
+    for _ in range(_RESCALINGS):
+        moved = smoother.rescale_noise(peaks[0].fit)
+        peaks = [_climb(smoother, peaks[0].fit) if moved else Peak(peaks[0].fit, smoother.cost(peaks[0].fit))]
+        if not moved:
+            break
+    plain = smoother.plain()
     tries = _MOST_READINGS // smoother.readings
     curled = [smoother.with_turn_bias(plain, deviations) for deviations in _BIASES] if tries else []
     runs = [run for run in range(len(smoother.drive.beginnings)) if curled and _can_curl(smoother, curled, run)]

@@ -9,7 +9,7 @@ from scipy import sparse, stats
 from calibration.smoothing.refine.blocks import BLOCK, Samples, choose_blocks
 from calibration.smoothing.refine.choice import solve
 from calibration.smoothing.refine.factor import Factor, elimination_order
-from calibration.smoothing.refine.learning import learn, prior_mean
+from calibration.smoothing.refine.learning import learn
 from calibration.smoothing.refine.likelihood import Hyperparameters, Pairs, Prediction, field_cost, field_derivatives
 from calibration.smoothing.refine.smoother import Smoother
 from hostlink.model.events import Fix
@@ -17,7 +17,8 @@ from onboard.localisation.settings import MotionSettings
 from tests.calibration.smoothing.support import SCENARIO, run_first_pass, simulate
 
 HYPER = Hyperparameters(0.8, 1.1, 0.1, 0.2, 0.5, 0.15, 0.1, 0.05, 0.4, -0.3)
-DRIFTING = MotionSettings(0.005, 0.01, speed_scale_sigma=0.03, turn_bias_sigma=0.003, drift_sigma=0.002)
+GUESS = Hyperparameters(1.2, 1.0, 0.1, 0.2, 0.8, 0.1, 0.1, 0.05)
+DRIFTING = MotionSettings(0.005, 0.01, 0.03, 0.003, 0.002, turn_noise=0.01, turn_scale_sigma=0.01, veer_sigma=0.005)
 
 
 def covariance(samples, hyper):
@@ -76,8 +77,8 @@ def test_a_block_is_a_student_t_about_the_dense_prediction():
         shape = whole[np.ix_(own, own)] - gain @ whole[np.ix_(given, own)]
         return -stats.multivariate_t(gain @ values[given], shape, df=4).logpdf(values[own])
 
-    first, second = (Prediction(Pairs(samples, block[None]), 0, each).cost for each in (HYPER, prior_mean(0.2)))
-    assert first - second == pytest.approx(dense(HYPER) - dense(prior_mean(0.2)), abs=1e-8)
+    first, second = (Prediction(Pairs(samples, block[None]), 0, each).cost for each in (HYPER, GUESS))
+    assert first - second == pytest.approx(dense(HYPER) - dense(GUESS), abs=1e-8)
 
 
 def test_the_fields_gradients_match_finite_differences():
@@ -98,7 +99,7 @@ def test_the_fields_gradients_match_finite_differences():
 
 def test_learning_finds_the_hyperparameters_that_drew_the_field():
     samples = drawn(700)
-    found = learn(samples, choose_blocks(samples, 0.2), 0, prior_mean(0.2), 0.2, steps=12)
+    found = learn(samples, choose_blocks(samples, 0.2), 0, GUESS, GUESS, steps=12)
     np.testing.assert_allclose(found[:4], HYPER[:4], rtol=0.35)
     np.testing.assert_allclose(found[-2:], HYPER[-2:], atol=0.3)
 

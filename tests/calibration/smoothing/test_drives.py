@@ -89,7 +89,7 @@ def test_perfect_wheels_and_noiseless_sensors_give_finite_answers():
 def test_a_wild_first_reading_is_retracted_as_on_the_robot(clean):
     events = altered(simulate().events(), "mag", lambda time_s, value: -9999.0 if time_s < 0.2 else value)
     refined = Refined(simulate(), events)
-    assert np.nanmin(refined.smoother.drive.values) > -100
+    assert np.nanmin(refined.smoother.drive.channels.values) > -100
     assert rms(refined.map_misses()[0]) < 1.2 * rms(clean.map_misses()[0])
     assert rms(refined.errors_m) < 1.2 * rms(clean.errors_m)
 
@@ -98,5 +98,5 @@ def test_a_sample_whose_only_value_is_retracted_does_no_harm():
     simulation = simulate(duration_s=20.0, fields=FIELDS[:1])
     name = FIELDS[0].name
     refined = Refined(simulation, altered(simulation.events(), name, lambda t, value: -9999.0 if t < 0.2 else value))
-    assert np.isnan(refined.smoother.drive.values[0]).all()
+    assert np.isnan(refined.smoother.drive.channels.values[0]).all()
     assert np.abs(refined.map_misses()[0]).max() < 3
