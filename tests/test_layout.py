@@ -18,7 +18,7 @@ LAYERS = {
     "hostlink": [
         "model cleanup",
         "formats",
-        "recording",
+        "recording next_sample",
         "link.protocol",
         "link.robot report",
         "link.host",
@@ -38,7 +38,7 @@ LAYERS = {
         "bench",
     ],
     "onboard.service": [
-        "health heap inbox journal kernel_cache notify robot_config timing",
+        "health heap inbox journal kernel_cache notify origin robot_config timing",
         "worker",
         "checkpoints",
         "loop",

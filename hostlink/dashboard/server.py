@@ -15,11 +15,11 @@ from urllib.parse import parse_qsl, urlsplit
 
 import numpy as np
 
-from hostlink.dashboard.advice import best_next_sample
 from hostlink.dashboard.feeds import Feed
 from hostlink.formats.images import image_format
 from hostlink.formats.result_files import grid_spacing, plain
 from hostlink.model.estimates import STATES, Floats, MapSummary
+from hostlink.next_sample import best_next_sample
 
 _FILES = {
     "/": ("index.html", "text/html"),

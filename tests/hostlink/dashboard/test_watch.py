@@ -13,9 +13,9 @@ from scipy.special import k1
 from selenium.webdriver import ActionChains, Keys
 
 from fieldslap.cli import main
-from hostlink.dashboard.advice import best_next_sample
 from hostlink.dashboard.feeds import MAX_TRAIL_POSES, Trail
 from hostlink.model.estimates import MapSummary, WeightedHypothesis
+from hostlink.next_sample import best_next_sample
 from tests.hostlink.dashboard.browser import watching
 from tests.hostlink.support import ODD_NAME, POSES, drive, pose, started_link
 from tests.onboard.sim.test_demo import driving_demo
