@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
+from hostlink.formats.gps_fixes import GpsSettings
 from hostlink.formats.labels import LabelSettings
 from hostlink.formats.settings import Table, check_keys, parse, read_toml
 from hostlink.link.protocol.settings import LinkSettings
@@ -43,6 +44,7 @@ class Config(Table, frozen=True):
     field: FieldSettings = FieldSettings()
     trend: TrendSettings | None = None
     serial: SerialSettings = SerialSettings()
+    gps: GpsSettings | None = None
     camera: CameraSettings = CameraSettings()
     console: ConsoleSettings = ConsoleSettings()
     link: LinkSettings = LinkSettings()

@@ -1,64 +1,65 @@
 """The board's lines, such as `ms:12345,v:0.10,omega:-0.50,temp:21.4`, from a serial port or a saved log.
 
-`parse_line` checks one line alone. `LineDecoder` checks it against its neighbours: without a checksum, a damaged
-line can be well formed.
+`LineDecoder` reads a line's shape, gives its labels their roles, and checks it against its neighbours: without a
+checksum, a damaged line can be well formed.
 """
 
 import binascii
-import itertools
 import math
-import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 
-from hostlink.model.events import Drive, Event, Sample, Ticks
+from hostlink.formats.heard_labels import HeardLabels
+from hostlink.formats.line_motion import MotionSelector
+from hostlink.formats.line_roles import BAD_MOTION, COUNTER_WRAP, OWN_NAME_ROLES, BoardLine, Plan, Roles
+from hostlink.formats.line_settings import LineSettings
+from hostlink.formats.line_shapes import (
+    BAD_CHECKSUM,
+    CHECKSUM_LABELS,
+    CUT,
+    HEADER,
+    JUNK,
+    MISFIT,
+    TEXT,
+    TOO_LONG,
+    UNNAMED,
+    BadLine,
+    Layout,
+    ShapeReader,
+    line_text,
+)
+from hostlink.formats.nmea_sentences import BAD_SENTENCE, NmeaReader, is_sentence
+from hostlink.model.events import Compass, Drive, Event, Gyro, Pwm, Sample, Ticks
 
-MAX_LINE_BYTES = 1024
 MAX_LABELS = 64
-LARGEST_VALUE = 1e12
-MILLIS_WRAP = 1 << 32
 CONFIRM_LINES = 3  # without a checksum, a label is a channel once it has been on this many lines...
 CONFIRM_WITHIN_LINES = 5000  # ...each within this many lines of the one before
-LOOK_AHEAD_LINES = 1000  # of a saved log, so that it loses no reading while its labels are confirmed
-CHECKSUM_LABELS = ("crc", "checksum")
-RESERVED_LABELS = ("ms", "v", "omega", "left", "right", "heading", *CHECKSUM_LABELS)
+FASTEST_GYRO_RAD_S = 100.0  # past any gyro's range
 
-# Why a line was skipped. These are also its key in the counts.
-JUNK = "board junk lines"
-TEXT = "board text lines"
-CUT = "board cut lines"
-TOO_LONG = "board overlong lines"
-BAD_CHECKSUM = "board checksum failures"
-BAD_MOTION = "board lines with incomplete motion"
+BOOT_JUNK = "board boot junk lines"
 STRAY = "board lines with a stray time or count"
+NO_GPS = "board NMEA lines with no [gps]"
+# A line that is not used is counted under exactly one of these.
+SKIPPED: tuple[str, ...] = (
+    JUNK,
+    BOOT_JUNK,
+    TEXT,
+    HEADER,
+    CUT,
+    TOO_LONG,
+    BAD_CHECKSUM,
+    UNNAMED,
+    MISFIT,
+    BAD_MOTION,
+    STRAY,
+)
+SKIPPED += (NO_GPS, BAD_SENTENCE)
 # Counted too, though no line is skipped.
 RESETS = "board resets"
 UNCONFIRMED = "board readings under a new label"
 NOT_FINITE = "board readings that are not finite"
-
-_PAIR = re.compile(
-    r"([^\W\d][\w.%°/()\[\]-]{0,31}) ?: *([-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:e[-+]?[0-9]+)?|[-+]?(?:nan|inf|ovf))"
-    r"(?:[,\s]+|$)",
-    re.IGNORECASE,
-)
-_CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f-\x9f]")
-
-
-class BadLine(ValueError):
-    """A line to skip. Its message is one of the causes above."""
-
-
-@dataclass(slots=True)
-class BoardLine:
-    """One well-formed line. A reading that is not finite is NaN in `values`."""
-
-    ms: int | None = None
-    command: tuple[float, float] | None = None  # speed and turn rate
-    ticks: tuple[float, float] | None = None
-    heading_rad: float | None = None
-    values: dict[str, float] = field(default_factory=dict)
-    checked: bool = False
+NOT_NUMBERS = "board values that are not numbers"
 
 
 def format_line(labels: Mapping[str, float], checksum: bool = False) -> bytes:
@@ -70,56 +71,11 @@ def format_line(labels: Mapping[str, float], checksum: bool = False) -> bytes:
 
 
 def parse_line(raw: bytes | str) -> BoardLine:
-    """Parse `label:value` pairs split by commas, tabs or spaces, or raise BadLine."""
-    if len(raw) > MAX_LINE_BYTES:
-        raise BadLine(TOO_LONG)
-    try:
-        text = (raw if isinstance(raw, str) else raw.decode()).strip("\r\n")
-    except UnicodeDecodeError:
-        raise BadLine(JUNK) from None
-    if _CONTROL.search(text):
-        raise BadLine(JUNK)
-    numbers: dict[str, float] = {}
-    checked = False
-    place = len(text) - len(text.lstrip())
-    while place < len(text) or not numbers:
-        pair = _PAIR.match(text, place)
-        if pair is None:
-            raise BadLine(CUT if _PAIR.search(text) else TEXT)
-        label = pair[1].lower() if pair[1].lower() in RESERVED_LABELS else pair[1]
-        if label in numbers or checked:  # two lines run together
-            raise BadLine(CUT)
-        value = math.nan if pair[2].lower().endswith("ovf") else float(pair[2])
-        if label in CHECKSUM_LABELS:
-            if value != binascii.crc_hqx(text[:place].encode(), 0):
-                raise BadLine(BAD_CHECKSUM)
-            checked = True
-        else:
-            numbers[label] = value if abs(value) <= LARGEST_VALUE else math.nan
-        place = pair.end()
-    return _interpret(numbers, checked)
+    """One line alone, with no config. Raises BadLine."""
+    return LineDecoder(Counter()).parse(raw)
 
 
-def _interpret(numbers: dict[str, float], checked: bool) -> BoardLine:
-    line = BoardLine(checked=checked)
-    reserved = {label: numbers.pop(label) for label in RESERVED_LABELS if label in numbers}
-    line.values = numbers
-    if "ms" in reserved:
-        if math.isnan(reserved["ms"]):
-            raise BadLine(CUT)
-        line.ms = int(reserved["ms"]) % MILLIS_WRAP  # a sketch may print it as a signed long
-    finite = {label: value for label, value in reserved.items() if not math.isnan(value)}
-    line.heading_rad = finite.get("heading")
-    if "v" in finite and ("omega" in finite or "heading" in finite):
-        line.command = (finite["v"], finite.get("omega", 0.0))
-    if "left" in finite and "right" in finite:
-        line.ticks = (finite["left"], finite["right"])
-    if line.command is None and line.ticks is None and reserved.keys() & {"v", "omega", "left", "right"}:
-        raise BadLine(BAD_MOTION)
-    return line
-
-
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Reading:
     """An accepted line. `board_s` is its `ms` on a clock that never wraps or runs backwards."""
 
@@ -130,95 +86,150 @@ class Reading:
     ticks_restarted: bool
 
     def events(self, time_s: float) -> list[Event]:
-        """Its motion, then a sample. The sample may be empty, so that every line gets a pose."""
-        line, events = self.line, list[Event]()
+        """Its motion, then a sample. The sample may be empty, so that every whole line gets a pose."""
+        line = self.line
+        events: list[Event] = []
         if line.ticks is not None:
             events.append(Ticks(time_s, *line.ticks, line.heading_rad, self.ticks_restarted))
+        elif line.pwm is not None:
+            events.append(Pwm(time_s, *line.pwm, line.heading_rad))
         elif line.command is not None:
-            events.append(Drive(time_s, *line.command, line.heading_rad))
-        return [*events, Sample(time_s, line.values)]
+            events.append(Drive(time_s, line.command[0], line.command[1], line.heading_rad))
+        if line.gyro_rad_s is not None:
+            events.append(Gyro(time_s, line.gyro_rad_s))
+        if line.compass_rad is not None:
+            events.append(Compass(time_s, line.compass_rad))
+        if line.values or not (line.sentence or (line.halves and not events)):
+            events.append(Sample(time_s, line.values))
+        return events
 
 
 class LineDecoder:
     """Turns one board's lines into readings, through wraps, resets and damage.
 
-    A line whose time or counts leap waits for the next line, which shows whether the leap was real.
-    Where a line has both commands and ticks, `prefer_ticks` chooses.
+    A line whose time or counts leap waits for the next line, which shows whether the leap was real. Only the `kinds`
+    of motion are given out, by default those that the settings have the tables for.
     """
 
-    def __init__(self, counts: Counter[str], prefer_ticks: bool = False):
+    def __init__(self, counts: Counter[str], settings: LineSettings | None = None, kinds: Sequence[str] = ()) -> None:
         self.counts = counts
+        self.settings = settings = settings or LineSettings()
         self.channels: list[str] = []
-        self._prefer_ticks = prefer_ticks
+        self.used_lines = 0
+        self.roles = Roles(settings.labels)
+        self.motion = MotionSelector(counts, self.roles, kinds or settings.motion_kinds)
+        self._shapes = ShapeReader(settings.serial.columns, self.roles.has_role)
+        self.nmea = NmeaReader(counts) if settings.has_nmea else None
         self._candidates: dict[str, tuple[int, int]] = {}  # label: sightings, and the line of the last
-        self._lines = 0
-        self._ms: int | None = None
-        self._board_ms = 0
-        self._interval_ms = 0
-        self._ticks: tuple[float, float] | None = None
+        self._wrap_ms: float = COUNTER_WRAP
+        self._board_ms: float = 0
+        self._interval_ms: float = 0
         self._ticks_total = (0.0, 0.0)
         self._ticks_step = 0.0
-        self._ticks_restarted = True
-        self._checked_run = 0
         self._held: tuple[BoardLine, float] | None = None
+        self.reopened()
+
+    @property
+    def holding(self) -> bool:
+        """Whether a line waits for the next."""
+        return self._held is not None
+
+    def reopened(self) -> None:
+        """The port was opened again. That resets most boards, so their counts cannot be trusted to carry on."""
+        self.give_up_waiting()
+        self._ms: float | None = None
+        self._ticks: tuple[float, float] | None = None
+        self._ticks_restarted = self._first_line = True
+        self._checked_run = 0
+        self.heard = HeardLabels()
+        self.motion.reset()
+
+    def give_up_waiting(self) -> None:
+        """No line will come to confirm the one that waits."""
+        if self._held is not None:
+            self.counts[STRAY] += 1
+            self._held = None
 
     def feed(self, raw: bytes | str, arrival_s: float = 0.0) -> list[Reading]:
         """The readings that this line settles: none, one or two."""
         if not raw.strip():
             return []
         try:
-            return self.accept(self.parse(raw), arrival_s)
+            return self.accept(self.parse(raw, arrival_s), arrival_s)
         except BadLine as cause:
             self.counts[str(cause)] += 1
             return []
 
-    def parse(self, raw: bytes | str) -> BoardLine:
-        """As `parse_line`, but also refusing a well-formed half of a line."""
-        line = parse_line(raw)
-        self._refuse_fragment(line)
+    def parse(self, raw: bytes | str, arrival_s: float = 0.0) -> BoardLine:
+        """Raises BadLine, for a well-formed half of a line too."""
+        first_line, self._first_line = self._first_line, False
+        text = line_text(raw)
+        if ("!" in text or "$" in text) and is_sentence(text):
+            if self.nmea is None:
+                raise BadLine(NO_GPS)
+            sentence = self.nmea.read(text, arrival_s)
+            return BoardLine(values=sentence.values or {}, checked=True, sentence=sentence)
+        layout, numbers = self._shapes.read(text)
+        return self.interpret(layout, numbers, arrival_s, first_line)
+
+    def interpret(self, layout: Layout, numbers: list[float], arrival_s: float, first_line: bool = False) -> BoardLine:
+        """As `parse`, for numbers that are already read."""
+        plan = self.roles.plan(layout)
+        line = plan.line(numbers)
+        expected_checksum = self._checked_run >= CONFIRM_LINES
+        self._checked_run = self._checked_run + 1 if line.checked else 0
+        if line.ms is not None:
+            if expected_checksum and not line.checked:  # a head that lost its checksum
+                raise BadLine(CUT)
+            self._wrap_ms = plan.wrap_ms
+        elif plan.first_channel and (first_line or self._ms is not None) and self._is_tail(plan, line):
+            raise BadLine(CUT)
+        if layout.unread:
+            self.counts[NOT_NUMBERS] += len(layout.unread)
+        if line.gyro_rad_s is not None and abs(line.gyro_rad_s) > FASTEST_GYRO_RAD_S:
+            line.gyro_rad_s, line.missing = None, line.missing + 1
+        if line.missing:
+            self.counts[NOT_FINITE] += line.missing
+        self.heard.note(plan, numbers, arrival_s)
         return line
 
     def accept(self, line: BoardLine, arrival_s: float) -> list[Reading]:
         """As `feed`, for a line that is already parsed."""
-        if line.command is not None and not self._prefer_ticks:
-            line.ticks = None
+        self.motion.settle(line, arrival_s)
         readings = []
-        if self._held is not None and _comparable(self._held[0], line):
-            (held, held_arrival_s), self._held = self._held, None
-            if self._leaps(line) and _follows(held, line):
-                readings.append(self._commit(held, held_arrival_s))
-            else:
-                self.counts[STRAY] += 1
-        if self._leaps(line) and not line.checked:
-            if self._held is not None:
-                self.counts[STRAY] += 1
+        if self._held is not None and _comparable(held := self._held[0], line):
+            if self._leaps(line) and self._ms_step(held.ms, line.ms) >= 0:
+                readings.append(self._commit(*self._held))
+                self._held = None
+            self.give_up_waiting()
+        if (line.ticks or line.ms is not None) and not line.checked and self._leaps(line):
+            self.give_up_waiting()
             self._held = (line, arrival_s)
-            return readings
-        return [*readings, self._commit(line, arrival_s)]
+        else:
+            readings.append(self._commit(line, arrival_s))
+        return readings
 
-    def reopened(self) -> None:
-        """The port was opened again. That resets most boards, so their counts cannot be trusted to carry on."""
-        self._ms, self._ticks, self._held = None, None, None
-        self._ticks_restarted = True
-        self._checked_run = 0
+    def _is_tail(self, plan: Plan, line: BoardLine) -> bool:
+        """Whether the line starts inside a label. With one value a line, `temp` may well follow `airtemp`."""
+        if (name := plan.first_channel) in self.channels or plan.layout.whole or self.motion.split:
+            return False
+        if len(name) == 1 and (len(line.values) == 1 or self._ms is None):
+            return False  # likelier a sensor called t than the end of "left"
+        labels = (*OWN_NAME_ROLES, *CHECKSUM_LABELS, *self.channels, *(each for each, _ in self.roles.named.values()))
+        return any(label.endswith(name) and not label.endswith(f" {name}") for label in labels)
 
-    def _refuse_fragment(self, line: BoardLine) -> None:
-        """Catch well-formed halves of a line: a head that lost its checksum, or a tail that starts inside a label."""
-        expected_checksum = self._checked_run >= CONFIRM_LINES
-        self._checked_run = self._checked_run + 1 if line.checked else 0
-        if expected_checksum and not line.checked and line.ms is not None:
-            raise BadLine(CUT)
-        first = next(iter(line.values), None)
-        if self._ms is not None and line.ms is None and first is not None and first not in self.channels:
-            lone_letter = len(first) == len(line.values) == 1  # likelier a sensor called t than the end of "left"
-            if not lone_letter and any(label.endswith(first) for label in (*RESERVED_LABELS, *self.channels)):
-                raise BadLine(CUT)
+    def _ms_step(self, before: float | None, after: float | None) -> float:
+        """The shorter way round the counter."""
+        if before is None or after is None:
+            return 0
+        step_ms = after - before
+        return step_ms if abs(step_ms) < self._wrap_ms / 2 else math.remainder(step_ms, self._wrap_ms)
 
     def _leaps(self, line: BoardLine) -> bool:
-        timed = line.ms is not None and self._ms is not None
-        if timed and not 0 <= _ms_step(self._ms, line.ms) <= max(1000, 4 * self._interval_ms):
+        step_ms = self._ms_step(self._ms, line.ms)
+        if step_ms < 0 or (step_ms > 1000 and step_ms > 4 * self._interval_ms):
             return True
-        return self._ticks_leap(line)
+        return line.ticks is not None and self._ticks_leap(line)
 
     def _ticks_leap(self, line: BoardLine) -> bool:
         if line.ticks is None or self._ticks is None:
@@ -226,19 +237,20 @@ class LineDecoder:
         return max(map(abs, map(_tick_step, self._ticks, line.ticks))) > 200 + 5 * self._ticks_step
 
     def _commit(self, line: BoardLine, arrival_s: float) -> Reading:
-        self._lines += 1
+        self.used_lines += 1
         clock_restarted = line.ms is not None and self._advance_clock(line.ms)
         ticks_restarted = line.ticks is not None and self._advance_ticks(line)
-        line.values = self._confirmed(line.values, 1 if line.checked else CONFIRM_LINES)
+        if line.values:
+            line.values = self._confirmed(line.values, 1 if line.checked else CONFIRM_LINES)
         board_s = None if line.ms is None else self._board_ms / 1000
         return Reading(line, board_s, arrival_s, clock_restarted, ticks_restarted)
 
-    def _advance_clock(self, ms: int) -> bool:
+    def _advance_clock(self, ms: float) -> bool:
         before, self._ms = self._ms, ms
         if before is None:
             self._board_ms = self._board_ms or ms
             return True
-        if (step_ms := _ms_step(before, ms)) < 0 or (ms < before and step_ms > 60_000 + 4 * self._interval_ms):
+        if (step_ms := self._ms_step(before, ms)) < 0 or (ms < before and step_ms > 60_000 + 4 * self._interval_ms):
             self.counts[RESETS] += 1
             self._board_ms += self._interval_ms  # a log cannot say how long the board was away
             self._ticks_restarted = True
@@ -277,40 +289,15 @@ class LineDecoder:
         return kept
 
     def _confirm(self, label: str, needed_lines: int) -> bool:
-        sightings, last_line = self._candidates.pop(label, (0, self._lines))
-        sightings = sightings + 1 if self._lines - last_line <= CONFIRM_WITHIN_LINES else 1
+        sightings, last_line = self._candidates.pop(label, (0, self.used_lines))
+        sightings = sightings + 1 if self.used_lines - last_line <= CONFIRM_WITHIN_LINES else 1
         if sightings >= needed_lines and len(self.channels) < MAX_LABELS:
             self.channels.append(label)
             return True
-        self._candidates[label] = (sightings, self._lines)
+        self._candidates[label] = (sightings, self.used_lines)
         if len(self._candidates) > 4 * MAX_LABELS:
             del self._candidates[next(iter(self._candidates))]
         return False
-
-
-def log_events(lines: Iterable[bytes | str], counts: Counter[str], prefer_ticks: bool = False) -> Iterator[Event]:
-    """The events of a saved log, on the board's own clock. A line without `ms` takes the time of the one before."""
-    lines = iter(lines)
-    head = list(itertools.islice(lines, LOOK_AHEAD_LINES))
-    look_ahead, decoder = LineDecoder(Counter()), LineDecoder(counts, prefer_ticks)
-    for raw in head:
-        look_ahead.feed(raw)
-    decoder.channels = look_ahead.channels
-    time_s = None
-    for raw in itertools.chain(head, lines):
-        for reading in decoder.feed(raw):
-            time_s = time_s if reading.board_s is None else reading.board_s
-            if time_s is None:
-                counts["board lines before the first ms"] += 1
-            else:
-                yield from reading.events(time_s)
-
-
-def _ms_step(before: int | None, after: int | None) -> int:
-    """The shorter way round the 32-bit counter."""
-    if before is None or after is None:
-        return 0
-    return (after - before + MILLIS_WRAP // 2) % MILLIS_WRAP - MILLIS_WRAP // 2
 
 
 def _tick_step(before: float, after: float) -> float:
@@ -325,7 +312,3 @@ def _tick_step(before: float, after: float) -> float:
 def _comparable(held: BoardLine, line: BoardLine) -> bool:
     """Whether `line` carries what is needed to judge `held`."""
     return (held.ms is None or line.ms is not None) and (held.ticks is None or line.ticks is not None)
-
-
-def _follows(held: BoardLine, line: BoardLine) -> bool:
-    return _ms_step(held.ms, line.ms) >= 0

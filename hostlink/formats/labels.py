@@ -6,7 +6,7 @@ from hostlink.formats.settings import Table
 from hostlink.formats.units import Quantity, split_unit, unit_factor
 
 # What each role measures, and the factor to SI units when no unit is given. Counts have no unit.
-_QUANTITIES: dict[str, tuple[Quantity, float]] = {
+QUANTITIES: dict[str, tuple[Quantity, float]] = {
     "ms": ("time", 1e-3),
     "t": ("time", 1.0),
     "v": ("speed", 1.0),
@@ -15,6 +15,7 @@ _QUANTITIES: dict[str, tuple[Quantity, float]] = {
     "heading": ("angle", 1.0),
     "compass": ("angle", 1.0),
 }
+NO_LABEL = "none"  # a role that is given this has no label, which frees its own name
 
 
 class Label(NamedTuple):
@@ -36,7 +37,12 @@ class LabelSettings(Table, frozen=True):
     pwm_right: str | None = None
 
     def __post_init__(self) -> None:
-        self.given()
+        roles: dict[str, str] = {}
+        for role, label in self.given().items():
+            if (other := roles.setdefault(label.name, role)) != role and label.name != NO_LABEL:
+                raise ValueError(f"{label.name} is given to both {other} and {role}")
+        if (self.pwm_left is None) != (self.pwm_right is None):
+            raise ValueError("give both pwm_left and pwm_right")
 
     def given(self) -> dict[str, Label]:
         """By role, for the roles that the table names."""
@@ -48,9 +54,9 @@ def _label(role: str, text: str) -> Label:
     name, unit = split_unit(text)
     if not name:
         raise ValueError(f"{role} needs a label")
-    if role not in _QUANTITIES:
+    if role not in QUANTITIES:
         return Label(name, 1.0)
-    quantity, usual = _QUANTITIES[role]
+    quantity, usual = QUANTITIES[role]
     factor = usual if unit is None else unit_factor(unit, quantity)
     if factor is None:
         raise ValueError(f"{role}: {unit} is not a unit of {quantity}")

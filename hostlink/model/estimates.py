@@ -1,5 +1,6 @@
 """What comes out of the estimator."""
 
+import math
 from dataclasses import dataclass, field
 from enum import StrEnum
 
@@ -39,6 +40,12 @@ class Estimate:
     reckoned_y_m: float
 
 
+def widest_sd_m(pose: Estimate) -> float:
+    """The position's standard deviation along the long axis of its ellipse."""
+    half_gap_m2 = (pose.var_x_m2 - pose.var_y_m2) / 2
+    return math.sqrt(max(pose.var_y_m2 + half_gap_m2 + math.hypot(half_gap_m2, pose.cov_xy_m2), 0.0))
+
+
 @dataclass(frozen=True, slots=True)
 class WeightedHypothesis:
     """One setting of the hyperparameters, in its channel's units, and its posterior probability."""
@@ -59,3 +66,11 @@ class MapSummary:
     mean: Floats
     sd: Floats
     hypotheses: dict[str, list[WeightedHypothesis]] = field(default_factory=dict)
+
+
+def summary_channel(summary: MapSummary, name: str) -> int | None:
+    """The number of the channel with this name. `Temp (C)` is also found as `Temp`."""
+    for names in (summary.channels, [each.rpartition(" (")[0] for each in summary.channels]):
+        if name in names:
+            return names.index(name)
+    return None

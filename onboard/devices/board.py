@@ -1,130 +1,174 @@
-"""The microcontroller on a serial port. The only thing ever written to it is ros_arduino_bridge's encoder query."""
+"""The microcontroller on a serial port: its lines as events, and what is wrong with them."""
 
-import contextlib
 import math
-import os
 import re
-import select
-import termios
 import time
 from collections import Counter
+from collections.abc import Callable, Sequence
 from pathlib import Path
 
-import serial
-
-from hostlink.formats import board_lines
-from hostlink.formats.board_lines import BoardLine, LineDecoder, Reading
+from hostlink.formats import line_shapes
+from hostlink.formats.board_lines import BOOT_JUNK, BoardLine, LineDecoder, Reading
+from hostlink.formats.label_report import LabelReport, label_report
+from hostlink.formats.line_advice import SKIP_FIXES, Advice, quote, skip_advice, value_advice
+from hostlink.formats.line_settings import LineSettings
+from hostlink.formats.line_shapes import BadLine
+from hostlink.formats.nmea_sentences import Sentence
+from hostlink.formats.settings import to_tables
 from hostlink.model.errors import printable
-from hostlink.model.events import Drive
+from hostlink.model.events import Drive, Pwm
 from onboard.devices import ports
-from onboard.devices.clock import ClockMap
+from onboard.devices.board_writes import EncoderPoller, PoseWriter
+from onboard.devices.clock import LineClock
 from onboard.devices.device import Cause, Device, DeviceStatus, Emit, Fault, log
+from onboard.devices.serial_lines import SerialLines, junk_bytes
 from onboard.devices.settings import SerialSettings
 
 BAUDS = (115200, 9600, 57600, 38400, 19200, 230400)
 BRIDGE_BAUD = 57600
-ENCODER_QUERY = b"e\r"
-BOOT_S = 2.0  # opening the port resets the board, and bytes sent meanwhile can hold a Mega in its boot loader
-UNANSWERED_S = 1.0
+BOOT_S = 2.0  # opening the port resets the board
 READ_WAIT_S = 0.1
-READ_BYTES = 4096
 CHECK_INTERVAL_S = 0.5
-JUNK_BYTES = 8  # at least this many, and a quarter of what came, mean a wrong baud rate
-LONGEST_SILENCE_S = 10.0
-BOOT_JUNK = "board boot junk lines"
+SKIPS_TO_WARN = 3  # of one cause, each within SKIPS_WARN_S of the one before
+SKIPS_WARN_S = 30.0
 STOLEN_READS = "board reads taken by another reader"
 
 _BRIDGE_REPLY = re.compile(rb" *(-?\d{1,10}) +(-?\d{1,10}) *")
-_NOT_TEXT = re.compile(rb"[^\t\r\n\x20-\x7e]")
+_BRIDGE_LAYOUT = line_shapes.column_layout(("left", "right"))
 
 
 class Board(Device):
-    """Emits Drive or Ticks, and a Sample (perhaps empty), for each line, on the `time.monotonic()` clock.
+    """Emits each line's events on the `time.monotonic()` clock, and only motion that `lines` has the tables for.
 
-    When a board falls silent or is lost, its last command is ended with a stop. Where lines carry both commands and
-    ticks, `prefer_ticks` chooses. `avoid` is a port that "auto" must leave alone, such as the console's.
+    When a board falls silent or is lost, its last command is ended with a stop. `avoid` are ports that "auto" must
+    leave alone, such as the console's. NMEA among its lines goes to `on_sentence`, with its time.
     """
 
     def __init__(
         self,
         settings: SerialSettings,
         emit: Emit,
-        prefer_ticks: bool = False,
-        avoid: str | None = None,
+        lines: LineSettings | None = None,
+        avoid: Sequence[str | None] = (),
         dev: Path = ports.DEV,
+        on_sentence: Callable[[Sentence, float], None] | None = None,
     ):
         super().__init__("board", emit, enabled=settings.port != "none", retry_s=0.3)
-        self._settings, self._avoid, self._dev = settings, avoid, dev
+        self._settings, self._avoid, self._dev, self._on_sentence = settings, avoid, dev, on_sentence
         self._polled = settings.protocol == "ros_arduino_bridge"
-        self._decoder = LineDecoder(self.tally, prefer_ticks)
-        self._clock = ClockMap()
+        self._decoder = LineDecoder(self.tally, lines or LineSettings.from_tables({"serial": to_tables(settings)}))
+        self._clock = LineClock()
         self._baud = settings.baud or (BRIDGE_BAUD if self._polled else BAUDS[0])
         self._time_s = -math.inf  # of the last event
-        self._moving = False
+        self._command: BoardLine | None = None  # the last line that had one
+        self._skips: dict[
+            str, tuple[int, float, bytes]
+        ] = {}  # by cause: how many in this run, the last's time, the first
+        self._advice: list[Advice] = []
+        self.report_of_labels = LabelReport()
+        self.pose_line: Callable[[], bytes] = bytes  # empty while there is no pose
+
+    @property
+    def used_lines(self) -> int:
+        return self._decoder.used_lines
+
+    def warnings(self) -> list[str]:
+        return [f"board: {advice}" for advice in self._advice]
 
     def serve(self) -> None:
-        path = ports.choose_port(self._settings.port, self._dev, self._avoid)
-        port = ports.open_port(path, self._baud)
+        settings = self._settings
+        path = ports.choose_port(settings.port, self._dev, self._avoid)
+        port = ports.open_port(path, self._baud, settings.dtr, settings.rts)
         self._decoder.reopened()
         try:
-            self._listen(_Connection(path, port, self.tally))
-        except (OSError, termios.error) as error:
-            raise Fault(Cause.UNPLUGGED, f"{path} was unplugged", "Check the cable and the board's power") from error
+            with SerialLines(path, port, self.tally, STOLEN_READS).in_use("board") as connection:
+                self._listen(connection)
         finally:
             self._end_command()
-            with contextlib.suppress(OSError, termios.error):
-                port.reset_output_buffer()  # or closing waits for a stuck board to take them
-            port.close()
+            self._decoder.give_up_waiting()
+            self._advice, self._skips = [], {}
 
-    def _listen(self, connection: "_Connection") -> None:
+    def _listen(self, connection: SerialLines) -> None:
+        settings, checked_s = self._settings, connection.opened_s
+        writer: EncoderPoller | PoseWriter | None = None
+        if self._polled:
+            writer = EncoderPoller(connection, settings.poll_rate, BOOT_S)
+        elif settings.pose_rate:
+            writer = PoseWriter(connection, settings.pose_rate, settings.timeout, lambda: self.pose_line(), self.tally)
         while not self.stopping.is_set():
-            wait_s = connection.poll(1 / self._settings.poll_rate) if self._polled else READ_WAIT_S
+            wait_s = writer.write(time.monotonic()) if writer else READ_WAIT_S
             lines, now_s = connection.read_lines(min(wait_s, READ_WAIT_S))
             for raw in lines:
                 self._take(raw, now_s, connection)
-            if now_s - connection.checked_s >= CHECK_INTERVAL_S:
+            if now_s - checked_s >= CHECK_INTERVAL_S:
+                checked_s = now_s
+                self._review(now_s)
                 self._check_status(connection, now_s)
 
-    def _take(self, raw: bytes, arrival_s: float, connection: "_Connection") -> None:
+    def _take(self, raw: bytes, arrival_s: float, connection: SerialLines) -> None:
+        decoder = self._decoder
         try:
-            line = _bridge_reply(raw) if self._polled else self._decoder.parse(raw)
-        except board_lines.BadLine as error:
-            cause = str(error)
-            if cause == board_lines.JUNK and connection.good_s is None:
-                cause = BOOT_JUNK
-            self.tally[cause] += 1
-            connection.bad_lines[cause] += 1
-            connection.last_bad = raw
-            if self.may_log(cause):
-                log.info("skipping %s, such as %s", cause, _quote(raw))
+            if self._polled:
+                line = decoder.interpret(_BRIDGE_LAYOUT, _bridge_reply(raw), arrival_s)
+            else:
+                line = decoder.parse(raw, arrival_s)
+        except BadLine as error:
+            self._skip(raw, str(error), arrival_s, connection)
             return
-        connection.saw_good_line(arrival_s)
-        for reading in self._decoder.accept(line, arrival_s):
+        for reading in decoder.accept(line, arrival_s):
             self._publish(reading)
-        if not self.status().ok:
-            self.report(self._healthy(connection))
+        if connection.good_s != arrival_s:
+            connection.saw_good_line(arrival_s)
+            if not self.status().ok:
+                self.report(self._healthy(connection))
+
+    def _skip(self, raw: bytes, cause: str, arrival_s: float, connection: SerialLines) -> None:
+        if cause == line_shapes.JUNK and connection.good_s is None:
+            cause = BOOT_JUNK
+        self.tally[cause] += 1
+        connection.bad_lines[cause] += 1
+        connection.last_bad = raw
+        if connection.good_s is not None:  # until then it is a banner, or the status says what is wrong
+            count, last_s, first = self._skips.get(cause, (0, -math.inf, raw))
+            run_goes_on = arrival_s - last_s < SKIPS_WARN_S
+            self._skips[cause] = (count + 1, arrival_s, first) if run_goes_on else (1, arrival_s, raw)
+        if self.may_log(cause):
+            log.info("skipping %s, such as %s", cause, quote(raw))
 
     def _publish(self, reading: Reading) -> None:
-        if reading.clock_restarted:
-            self._clock.reset()
-        time_s = (
-            reading.arrival_s if reading.board_s is None else self._clock.to_host(reading.board_s, reading.arrival_s)
-        )
-        self._time_s = max(self._time_s, time_s)
+        line = reading.line
+        time_s = self._clock.time_s(reading.board_s, reading.arrival_s, reading.clock_restarted)
+        if time_s > self._time_s:
+            self._time_s = time_s
+        if line.command or line.pwm or line.ticks:
+            self._command = line
+        if line.sentence and self._on_sentence:
+            self._on_sentence(line.sentence, self._time_s)
         for event in reading.events(self._time_s):
-            if isinstance(event, Drive):
-                self._moving = bool(event.speed_m_s or event.turn_rate_rad_s)
             self.emit(event)
 
     def _end_command(self) -> None:
         """A command holds until the next, so without this the pose would drive on for as long as the fault lasts."""
-        if self._moving:
-            self._moving = False
+        line, self._command = self._command, None
+        if line and any(line.pwm or ()):
+            self.emit(Pwm(self._time_s, 0.0, 0.0))
+        elif line and any(line.command or ()):
             self.emit(Drive(self._time_s, 0.0))
 
-    def _check_status(self, connection: "_Connection", now_s: float) -> None:
+    def _review(self, now_s: float) -> None:
+        advice = value_advice(self._decoder)
+        for cause, (count, last_s, first) in self._skips.items():
+            if count >= SKIPS_TO_WARN and now_s - last_s < SKIPS_WARN_S and cause in SKIP_FIXES:
+                advice.append(skip_advice(cause, first))
+        known = {each.problem for each in self._advice}
+        for each in advice:
+            if each.problem not in known and self.may_log(each.problem):
+                log.warning("board: %s", each)
+        self._advice = advice
+        self.report_of_labels = label_report(self._decoder, advice, timed_by_arrival=True)
+
+    def _check_status(self, connection: SerialLines, now_s: float) -> None:
         """Name the cause if good lines have stopped, and try another baud rate if that may be it."""
-        connection.checked_s = now_s
         if not connection.overdue(now_s, self._settings.timeout):
             self.report(self._healthy(connection))
             if connection.stolen_lately() and self.may_log(STOLEN_READS):
@@ -140,10 +184,9 @@ class Board(Device):
         connection.forget_evidence(now_s)
         self.report(fault.status)
 
-    def _diagnose(self, connection: "_Connection", now_s: float) -> Fault | None:
+    def _diagnose(self, connection: SerialLines, now_s: float) -> Fault | None:
         """The cause, or None while there is too little evidence to change the status."""
-        path, baud = connection.path, self._baud
-        junk = connection.junk_bytes >= max(JUNK_BYTES, connection.bytes / 4)
+        path, baud, junk = connection.path, self._baud, connection.sends_junk
         waited = now_s - connection.evidence_s >= (
             self._settings.timeout if self.status().ok else BOOT_S + CHECK_INTERVAL_S
         )
@@ -155,98 +198,33 @@ class Board(Device):
         if junk or (self.status().cause == Cause.WRONG_BAUD and self._settings.baud is None and not connection.bytes):
             fix = "Set [serial] baud to the rate in the sketch's Serial.begin()"
             return Fault(Cause.WRONG_BAUD, f"{path} sends junk at {baud} baud: a wrong baud rate", fix)
-        if connection.bad_lines.keys() & {board_lines.CUT, board_lines.BAD_CHECKSUM}:
-            fix = "Print label:value pairs only, and check the cable and that nothing else reads the port"
-            return Fault(Cause.CUT_LINES, f"{path} sends only cut lines, such as {_quote(connection.last_bad)}", fix)
         if connection.bytes:
-            fix = "Print lines such as ms:12345,v:0.10,omega:-0.50 with Serial.println(), or correct [serial] protocol"
-            example = _quote(connection.last_bad or connection.partial)
-            return Fault(Cause.WRONG_FORMAT, f"{path} sends text that is not a reading, such as {example}", fix)
-        other = (
-            "the baud rate" if self._polled else 'if it runs ros_arduino_bridge, set protocol = "ros_arduino_bridge"'
-        )
-        return Fault(Cause.SILENT, f"{path} is silent", f"Check the board's power and sketch, and {other}")
+            return _format_fault(path, connection.bad_lines, quote(connection.last_bad or connection.partial))
+        fix = "Check the board's power and sketch, and the baud rate"
+        if not self._polled:
+            fix = 'Check the board\'s power and sketch. For ros_arduino_bridge, set protocol = "ros_arduino_bridge"'
+            fix += "; for an ESP32 that the port holds in reset, dtr = false and rts = false"
+        return Fault(Cause.SILENT, f"{path} is silent", fix)
 
-    def _healthy(self, connection: "_Connection") -> DeviceStatus:
+    def _healthy(self, connection: SerialLines) -> DeviceStatus:
         channels = f", channels {', '.join(self._decoder.channels)}" if self._decoder.channels else ""
         stolen = "; another reader is taking some of its lines" if connection.stolen_lately() else ""
         return DeviceStatus(True, printable(f"reading {connection.path} at {self._baud} baud{channels}{stolen}"))
 
 
-class _Connection:
-    """One opening of the port: its bytes as lines, and the evidence gathered since the last good line."""
-
-    def __init__(self, path: Path, port: serial.Serial, counts: Counter[str]):
-        self.path, self.port, self._counts = path, port, counts
-        now_s = time.monotonic()
-        self.partial = b""
-        self.good_s: float | None = None
-        self.checked_s = now_s
-        self._gap_s = 0.0
-        self._stolen_s = -math.inf
-        self._poll_s = self._asking_since_s = now_s + BOOT_S
-        self.forget_evidence(now_s)
-
-    def forget_evidence(self, now_s: float) -> None:
-        self.evidence_s = now_s
-        self.bytes = self.junk_bytes = 0
-        self.bad_lines: Counter[str] = Counter()
-        self.last_bad = b""
-        self.stolen = False
-
-    def saw_good_line(self, now_s: float) -> None:
-        if self.good_s is not None:
-            self._gap_s = max(now_s - self.good_s, self._gap_s / 2)
-        self.good_s = self._asking_since_s = now_s
-        self.forget_evidence(now_s)
-
-    def overdue(self, now_s: float, timeout_s: float) -> bool:
-        """Whether a good line should have come by now, allowing for a board that prints seldom."""
-        return self.good_s is None or now_s - self.good_s > max(timeout_s, min(3 * self._gap_s, LONGEST_SILENCE_S))
-
-    def stolen_lately(self) -> bool:
-        return time.monotonic() - self._stolen_s < BOOT_S
-
-    def check_still_there(self) -> None:
-        if os.stat(self.path).st_rdev != os.fstat(self.port.fileno()).st_rdev:
-            raise OSError("the name now leads to another port")
-
-    def poll(self, period_s: float) -> float:
-        """Ask for the encoders if it is time, and return the wait until the next time."""
-        now_s = time.monotonic()
-        if now_s - self._asking_since_s > UNANSWERED_S:  # it may have reset: let its boot loader time out
-            self._poll_s = self._asking_since_s = now_s + BOOT_S
-        if now_s >= self._poll_s:
-            self._poll_s = max(self._poll_s + period_s, now_s)
-            with contextlib.suppress(serial.SerialTimeoutException):
-                self.port.write(ENCODER_QUERY)
-        return self._poll_s - now_s
-
-    def read_lines(self, wait_s: float) -> tuple[list[bytes], float]:
-        """The lines completed by one short wait for bytes, and when they arrived."""
-        try:
-            ready, _, _ = select.select([self.port], [], [], wait_s)
-            data = self.port.read(READ_BYTES) if ready else b""
-            if ready and not data:
-                raise serial.SerialException("the bytes went elsewhere")
-        except serial.SerialException:
-            termios.tcgetattr(self.port.fileno())  # pyserial raises the same for both; only unplugging fails this too
-            self._counts[STOLEN_READS] += 1
-            self.stolen, self._stolen_s, data = True, time.monotonic(), b""
-            time.sleep(0.005)
-        self.bytes += len(data)
-        self.junk_bytes += len(_NOT_TEXT.findall(data))
-        *lines, rest = re.split(rb"[\r\n]", self.partial + data)
-        self.partial = rest[: board_lines.MAX_LINE_BYTES + 1]  # one byte over, so that it is refused when it ends
-        return [line for line in lines if line.strip()], time.monotonic()
+def _format_fault(path: Path, bad_lines: Counter[str], example: str) -> Fault:
+    cause = next((cause for cause, _ in bad_lines.most_common() if cause in SKIP_FIXES), line_shapes.TEXT)
+    if cause in (line_shapes.CUT, line_shapes.BAD_CHECKSUM):
+        return Fault(Cause.CUT_LINES, f"{path} sends only cut lines, such as {example}", SKIP_FIXES[cause])
+    if cause in (line_shapes.TEXT, line_shapes.JUNK):
+        fix = "Print lines such as ms:12345,v:0.10,omega:-0.50 with Serial.println(), or correct [serial] protocol"
+        return Fault(Cause.WRONG_FORMAT, f"{path} sends text that is not a reading, such as {example}", fix)
+    what = cause.removeprefix("board ")
+    return Fault(Cause.WRONG_FORMAT, f"{path} sends only {what}, such as {example}", SKIP_FIXES[cause])
 
 
-def _bridge_reply(raw: bytes) -> BoardLine:
+def _bridge_reply(raw: bytes) -> list[float]:
     reply = _BRIDGE_REPLY.fullmatch(raw)
     if reply is None:
-        raise board_lines.BadLine(board_lines.JUNK if _NOT_TEXT.search(raw) else board_lines.TEXT)
-    return BoardLine(ticks=(float(reply[1]), float(reply[2])))
-
-
-def _quote(raw: bytes) -> str:
-    return f'"{printable(raw[:60].decode(errors="backslashreplace"))}"'
+        raise BadLine(line_shapes.JUNK if junk_bytes(raw) else line_shapes.TEXT)
+    return [float(reply[1]), float(reply[2])]

@@ -5,6 +5,7 @@ import math
 MAX_DRIFT = 0.01  # twice the tolerance of the Mega's resonator
 LATE_S = 0.3
 LATE_FOR_S = 2.0
+BURST_S = 0.25
 
 
 class ClockMap:
@@ -35,3 +36,28 @@ class ClockMap:
         elif arrival_s - self._late_since_s > LATE_FOR_S:  # a backlog would have cleared: the clock itself paused
             self._offset_s, self._late_since_s = arrival_s - device_s, None
         return min(device_s + self._offset_s, arrival_s)
+
+
+class LineClock:
+    """When a board printed each line, on this computer's clock, whether or not the line says so."""
+
+    def __init__(self) -> None:
+        self._map = ClockMap()
+        self._stamped_s = self._last_s = self._burst_s = self._burst_ends_s = -math.inf  # all are arrivals
+        self._delay_s = 0.0
+
+    def time_s(self, board_s: float | None, arrival_s: float, clock_restarted: bool) -> float:
+        if board_s is not None:
+            if clock_restarted:
+                self._map.reset()
+            time_s = self._map.to_host(board_s, arrival_s)
+            self._stamped_s, self._delay_s = arrival_s, arrival_s - time_s
+            return time_s
+        if arrival_s - self._stamped_s < BURST_S:  # it was held up as long as the stamped line before it
+            return arrival_s - self._delay_s
+        # Lines that come together after a pause are of one moment. Ticks a millisecond apart would mean a wild speed.
+        if arrival_s > self._burst_ends_s:
+            pause_s = arrival_s - self._last_s if self._last_s > -math.inf else 0.0
+            self._burst_s, self._burst_ends_s = arrival_s, arrival_s + min(pause_s / 8, BURST_S)
+        self._last_s = arrival_s
+        return self._burst_s

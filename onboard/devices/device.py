@@ -1,4 +1,4 @@
-"""What the board and the camera share: a thread that keeps trying, a status with a named cause, and counts."""
+"""What the board, the camera and the GPS share: a thread that keeps trying, a status with a named cause, and counts."""
 
 import logging
 import math
@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 Emit = Callable[[Event], object]
 REPEAT_LOG_S = 30.0
 MAX_DETAIL_CHARS = 400
+MAX_LOG_TOPICS = 256
 
 
 class Cause(StrEnum):
@@ -35,6 +36,8 @@ class Cause(StrEnum):
     CUT_LINES = "cut lines"
     UNREACHABLE = "unreachable"
     HUNG = "hung"
+    NO_FIX = "no fix"
+    NO_MEMORY = "out of memory"
     NO_DRIVER = "driver missing"
     FAILED = "failed"
 
@@ -118,5 +121,8 @@ class Device(ABC):
         now_s = time.monotonic()
         if now_s - self._logged_s.get(topic, -math.inf) < REPEAT_LOG_S:
             return False
+        self._logged_s.pop(topic, None)
         self._logged_s[topic] = now_s
+        if len(self._logged_s) > MAX_LOG_TOPICS:  # a topic may hold a board's text
+            del self._logged_s[next(iter(self._logged_s))]
         return True

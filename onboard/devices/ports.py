@@ -1,8 +1,9 @@
-"""Finding and opening a board's serial port, with a named cause for each way that it fails."""
+"""Finding and opening a serial port, with a named cause for each way that it fails."""
 
 import contextlib
 import errno
 import os
+from collections.abc import Sequence
 from pathlib import Path
 
 import serial
@@ -14,19 +15,19 @@ WRITE_WAIT_S = 0.05
 IN_USE_FIX = "Close the serial monitor or other program that has it, or stop the running fieldslap service"
 
 
-def find_ports(dev: Path = DEV, avoid: str | None = None) -> list[Path]:
-    """Each USB serial port but `avoid`, by its most stable name. Clones that share an id get their by-path name."""
+def find_ports(dev: Path = DEV, avoid: Sequence[str | None] = ()) -> list[Path]:
+    """Each USB serial port not in `avoid`, by its most stable name: by-path for clones that share an id."""
     names: dict[str, Path] = {}
     for pattern in ("serial/by-id/*", "serial/by-path/*", "ttyACM*", "ttyUSB*"):
         for path in sorted(dev.glob(pattern)):
             if path.exists():
                 names.setdefault(os.path.realpath(path), path)
-    if avoid:
-        names.pop(os.path.realpath(avoid), None)
+    for other in filter(None, avoid):
+        names.pop(os.path.realpath(os.path.expanduser(other)), None)
     return list(names.values())
 
 
-def choose_port(setting: str, dev: Path = DEV, avoid: str | None = None) -> Path:
+def choose_port(setting: str, dev: Path = DEV, avoid: Sequence[str | None] = ()) -> Path:
     """The port that `[serial] port` means now, or a Fault."""
     if setting != "auto":
         return Path(setting).expanduser()
@@ -42,26 +43,32 @@ def choose_port(setting: str, dev: Path = DEV, avoid: str | None = None) -> Path
     return ports[0]
 
 
-def open_port(path: Path, baud: int) -> serial.Serial:
-    """Open and lock the port, or raise a Fault."""
+def open_port(
+    path: Path, baud: int, dtr: bool | None = None, rts: bool | None = None, key: str = "[serial] port"
+) -> serial.Serial:
+    """Open and lock the port, or raise a Fault that names `key`. DTR and RTS are asserted unless they are False."""
     try:
-        return serial.Serial(str(path), baud, timeout=0, write_timeout=WRITE_WAIT_S, exclusive=True)
+        port = serial.Serial(None, baud, timeout=0, write_timeout=WRITE_WAIT_S, exclusive=True)
+        port.port, port.dtr, port.rts = str(path), dtr is not False, rts is not False
+        port.open()
+        return port
     except (OSError, ValueError) as error:
         code = getattr(error, "errno", None)
         if code in (errno.ENOENT, errno.ENODEV, errno.ENXIO):
-            raise Fault(Cause.ABSENT, f"{path} is not there", "Plug the board in, or correct [serial] port") from error
+            device = "the board" if key == "[serial] port" else "it"
+            raise Fault(Cause.ABSENT, f"{path} is not there", f"Plug {device} in, or correct {key}") from error
         if code in (errno.EACCES, errno.EPERM):
             fix = "Run `sudo usermod -aG dialout $USER` and log in again"
             raise Fault(Cause.DENIED, f"no permission to open {path}", fix) from error
         if code in (errno.EAGAIN, errno.EBUSY):
             raise in_use(path, other_readers(path)) from error
         if not path.is_char_device():
-            raise Fault(Cause.FAILED, f"{path} is not a serial port", "Correct [serial] port") from error
-        raise Fault(Cause.FAILED, f"cannot open {path}: {error}", "Check [serial] port and baud") from error
+            raise Fault(Cause.FAILED, f"{path} is not a serial port", f"Correct {key}") from error
+        raise Fault(Cause.FAILED, f"cannot open {path}: {error}", f"Check {key} and baud") from error
 
 
-def in_use(path: Path, readers: list[str]) -> Fault:
-    return Fault(Cause.IN_USE, f"{path} is in use by another reader{''.join(f', {r}' for r in readers)}", IN_USE_FIX)
+def in_use(path: Path, readers: list[str], fix: str = IN_USE_FIX) -> Fault:
+    return Fault(Cause.IN_USE, f"{path} is in use by another reader{''.join(f', {r}' for r in readers)}", fix)
 
 
 def other_readers(path: Path) -> list[str]:

@@ -5,6 +5,7 @@ from urllib.parse import urlsplit
 
 import msgspec
 
+from hostlink.formats.line_settings import check_columns
 from hostlink.formats.settings import Positive, Table
 
 Pixels = Annotated[int, msgspec.Meta(ge=64, le=4096)]
@@ -17,10 +18,19 @@ class SerialSettings(Table, frozen=True):
     protocol: Literal["lines", "ros_arduino_bridge"] = "lines"
     poll_rate: Annotated[float, msgspec.Meta(ge=2, le=100)] = 20.0
     timeout: Timeout = 1.5
+    # Keys added since the release are None unless set, so that a released host can read a recording's config.
+    columns: tuple[str, ...] | None = None
+    dtr: bool | None = None
+    rts: bool | None = None
+    pose_rate: Annotated[float, msgspec.Meta(ge=0, le=50)] | None = None
+    next_sample_channel: str | None = None
 
     def __post_init__(self) -> None:
         if not self.port or not self.port.isprintable():
             raise ValueError('port must be "auto", "none" or a path such as /dev/ttyACM0')
+        check_columns(self.columns)
+        if self.pose_rate and self.protocol != "lines":
+            raise ValueError("pose_rate: ros_arduino_bridge would take a pose's letters for commands")
 
 
 class CameraSettings(Table, frozen=True):
@@ -34,6 +44,7 @@ class CameraSettings(Table, frozen=True):
     exposure: Annotated[float, msgspec.Meta(gt=0, le=1)] | None = None
     gain: Positive | None = None
     colour_gains: tuple[Positive, Positive] | None = None
+    focus: Annotated[float, msgspec.Meta(ge=0.01, le=1000)] | None = None  # in metres
 
     def __post_init__(self) -> None:
         known = self.source in ("none", "picamera2") or self.source.startswith("/") or self.is_url
@@ -47,6 +58,11 @@ class CameraSettings(Table, frozen=True):
                 usable = False
             if not usable or " " in self.source:
                 raise ValueError("source must be a URL such as http://camera.local:81/stream")
+
+    @property
+    def frame_timeout_s(self) -> float:
+        """A sensor drops its first few frames, which is slow if their exposure is long."""
+        return max(self.timeout, 8 * (self.exposure or 0.0))
 
     @property
     def is_url(self) -> bool:

@@ -4,12 +4,10 @@ from typing import Annotated, Literal
 
 import msgspec
 
+from hostlink.formats.gps_fixes import Degrees
 from hostlink.formats.settings import Finite, NonNegative, Positive, Table
 
 MAX_CHANNELS = 32
-
-Longitude = Annotated[float, msgspec.Meta(ge=-180, le=180)]
-Latitude = Annotated[float, msgspec.Meta(ge=-90, le=90)]
 
 
 class AreaSettings(Table, frozen=True):
@@ -17,7 +15,7 @@ class AreaSettings(Table, frozen=True):
     y: tuple[Finite, Finite]
     spacing: Positive
     boundary: Literal["free", "torus"] = "free"
-    origin: tuple[Longitude, Latitude] | None = None  # of the map's (0, 0), with x east and y north
+    origin: Degrees | None = None  # of the map's (0, 0), with x east and y north
 
     def __post_init__(self) -> None:
         for name, (low, high) in (("x", self.x), ("y", self.y)):
@@ -46,7 +44,8 @@ class FieldSettings(ChannelSettings, frozen=True):
     channel: dict[str, ChannelSettings] = msgspec.field(default_factory=dict)
 
     def for_channel(self, name: str) -> ChannelSettings:
-        own = self.channel.get(name, ChannelSettings())
+        """A name such as `Temp (C)` is also found without its unit."""
+        own = self.channel.get(name) or self.channel.get(name.rpartition(" (")[0], ChannelSettings())
         keys = ChannelSettings.__struct_fields__
         return ChannelSettings(*(getattr(self if getattr(own, key) is None else own, key) for key in keys))
 

@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 
-from hostlink.model.events import Drive, Event, Frame, Sample, Ticks
+from hostlink.model.events import Drive, Event, Frame, Pwm, Sample, Ticks
 
 MAX_FRAMES = 8
 MAX_SAMPLES = 8192
@@ -16,6 +16,8 @@ MAX_EVENTS = 32768
 MAX_HOLD_S = 0.5
 HOLD_DECAY = 0.98  # for each frame, so that one slow frame is soon forgotten
 LATE_BOARD_S = 1.0  # after this long, the board is taken to be out rather than late
+LONGEST_LATENESS_S = 5.0
+LATENESS_FADE = 0.1  # seconds of it that are forgotten in a second
 MAX_FRAME_WAIT_S = 1.0
 MAX_SAMPLE_WAIT_S = 5.0
 
@@ -42,6 +44,7 @@ class Inbox:
         self._samples = 0
         self._hold_s = 0.0
         self._motion_s, self._motion_gap_s = -math.inf, 0.0
+        self._late_s, self._late_at_s = 0.0, -math.inf
         self._first_take_s: float | None = None
         self._woken = False
         self._closed = False
@@ -63,12 +66,14 @@ class Inbox:
                     self.counts[SAMPLES_SHED] += 1
                     return
                 self._samples += 1
+                if now_s - event.time_s > self.lateness_s(now_s):
+                    self._late_s, self._late_at_s = min(now_s - event.time_s, LONGEST_LATENESS_S), now_s
             elif wait:
                 self._changed.wait_for(lambda: len(self._heap) < MAX_EVENTS or self._closed)
             elif len(self._heap) >= MAX_EVENTS:
                 self.counts[FIXES_SHED] += 1
                 return
-            if isinstance(event, Drive | Ticks):
+            if isinstance(event, Drive | Pwm | Ticks):
                 self._motion_gap_s = max(min(event.time_s - self._motion_s, LATE_BOARD_S), self._motion_gap_s / 2)
                 self._motion_s = event.time_s
             heapq.heappush(self._heap, (event.time_s, next(self._order), now_s, event))
@@ -93,6 +98,10 @@ class Inbox:
                     return None
                 self._changed.wait(min(due_s, deadline_s) - now_s)
                 now_s = self._clock()
+
+    def lateness_s(self, now_s: float) -> float:
+        """How late the board's lines have come of late, as when it sends them in batches."""
+        return max(self._late_s - LATENESS_FADE * (now_s - self._late_at_s), 0.0)
 
     def earliest_s(self) -> float:
         with self._changed:

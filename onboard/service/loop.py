@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import gc
 import queue
 import sys
@@ -12,20 +13,24 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from hostlink.formats.pose_line import format_pose
 from hostlink.formats.settings import to_tables
-from hostlink.model.estimates import MapSummary
-from hostlink.model.events import Event, Frame, Sample, Session, Start
+from hostlink.model.estimates import MapSummary, summary_channel
+from hostlink.model.events import Drive, Event, Fix, Frame, Pwm, Sample, Session, Start, Ticks
+from hostlink.next_sample import best_next_sample
 from onboard.config import Config
 from onboard.service.checkpoints.checkpointer import Checkpointer
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.health import Counting, Device, Health
 from onboard.service.inbox import Inbox
 from onboard.service.notify import Notifier
+from onboard.service.origin import KeptOrigin
 from onboard.service.timing import Durations
 from onboard.service.worker import Worker
 
 if TYPE_CHECKING:
     from hostlink.link.robot.link import RobotLink
+    from onboard.devices.board import Board
     from onboard.engine import Engine
     from onboard.engine_state import Snapshot
 
@@ -56,11 +61,14 @@ class LiveLoop:
         inbox: Inbox,
         notifier: Notifier | None = None,
         also_counting: Sequence[Counting] = (),
+        origin: KeptOrigin | None = None,
     ) -> None:
         self.config = config
         self.engine = engine
         self.link = link
         self.inbox = inbox
+        self.origin = origin or KeptOrigin(config, None)
+        self.board: Board | None = None
         self.devices: dict[str, Device] = {}
         self.checkpointer = Checkpointer(engine, config, store)
         self.health = Health()
@@ -73,6 +81,8 @@ class LiveLoop:
         self._stopping = False
         self._began_s = time.monotonic()
         self._event_time_s = float("-inf")
+        self._motion: Drive | Pwm | Ticks | None = None  # the latest
+        self._next_sample_m: tuple[float, float] | None = None
         self._summary_revision: int | None = None
         self._pose_due_s = self._summary_due_s = self._panorama_due_s = 0.0
 
@@ -80,6 +90,11 @@ class LiveLoop:
         """Report a device's status and counts with the loop's own."""
         self.devices[name] = device
         self._counting.append(device)
+
+    def add_board(self, board: Board) -> None:
+        """As `add_device`, with its warnings too. It is told where to find the pose."""
+        self.add_device("board", board)
+        self.board, board.pose_line = board, self._pose_line
 
     def begin(self, time_s: float) -> None:
         """Open the session, no later than the first event, and resume from a checkpoint if there is one."""
@@ -107,6 +122,8 @@ class LiveLoop:
     def turn(self) -> None:
         """Wait briefly for one event, then do whatever else is due."""
         if (event := self.inbox.take(POLL_S)) is not None:
+            if isinstance(event, Fix):
+                self._record_origin()
             self.handle(event)
         now_s = time.monotonic()
         for fix in self.link.take_fixes():
@@ -128,6 +145,8 @@ class LiveLoop:
         self._event_time_s = max(self._event_time_s, event.time_s)
         if isinstance(event, Start):
             self.checkpointer.restart_speed_estimate()
+        elif isinstance(event, Drive | Pwm | Ticks):
+            self._motion = event
         if estimate is None:
             return
         step_s = time.perf_counter() - began_s
@@ -166,6 +185,19 @@ class LiveLoop:
 
         self.call(apply)
 
+    def _record_origin(self) -> None:
+        """When a fix has set it, a new session puts it in the recording. That forgets the motion, so it is repeated."""
+        if (config := self.origin.applied_to(self.config)) is not self.config:
+            self.config = config
+            self.handle(Session(self._event_time_s, to_tables(config)))
+            if self._motion is not None:
+                self.handle(dataclasses.replace(self._motion, time_s=self._event_time_s, heading_rad=None))
+
+    def _pose_line(self) -> bytes:
+        """On the board's thread, so the age keeps growing if the loop is stuck."""
+        pose = self.engine.estimate
+        return b"" if pose is None else format_pose(pose, time.monotonic() - pose.time_s, self._next_sample_m)
+
     def _answer_calls(self) -> None:
         for _ in range(self._calls.qsize()):
             function, future = self._calls.get_nowait()
@@ -173,7 +205,8 @@ class LiveLoop:
                 future.set_result(function())
 
     def _ask_for_pose(self, now_s: float) -> None:
-        time_s = max(self._event_time_s, min(now_s - IDLE_POSE_LAG_S, self.inbox.earliest_s()))
+        lag_s = IDLE_POSE_LAG_S + self.inbox.lateness_s(now_s)
+        time_s = max(self._event_time_s, min(now_s - lag_s, self.inbox.earliest_s()))
         if self.engine.estimate is None or time_s > self.engine.estimate.time_s:
             self.handle(Sample(time_s, {}))
 
@@ -188,13 +221,27 @@ class LiveLoop:
     def _summarise(self, snapshot: Snapshot, time_s: float) -> None:
         self.summary = snapshot.summary()
         self.link.publish_map(self.summary, time_s)
+        if self.config.serial.pose_rate:
+            channel = self._next_sample_channel(self.summary)
+            self._next_sample_m = None if channel is None else best_next_sample(self.summary, channel)
+
+    def _next_sample_channel(self, summary: MapSummary) -> int | None:
+        if (name := self.config.serial.next_sample_channel) is None:
+            return 0 if summary.channels else None
+        return summary_channel(summary, name)
+
+    def _input_warnings(self) -> list[str]:
+        warnings = [*(self.board.warnings() if self.board else ()), *self.origin.warnings()]
+        if (summary := self.summary) and summary.channels and self._next_sample_channel(summary) is None:
+            warnings.append(f"[serial] next_sample_channel is none of the channels: {', '.join(summary.channels)}")
+        return warnings
 
     def _report_health(self, now_s: float) -> None:
         counts: Counter[str] = Counter()
         for part in self._counting:
             counts.update(dict(part.counts))  # copied in one go, since another thread may be adding a key
         checkpointer = self.checkpointer
-        warnings = [*self.engine.warnings(), *checkpointer.warnings(), *self.link.warnings()]
+        warnings = [*self._input_warnings(), *self.engine.warnings(), *checkpointer.warnings(), *self.link.warnings()]
         self.health = Health(
             time_s=now_s,
             uptime_s=now_s - self._began_s,

@@ -23,6 +23,11 @@ def config_files(named: Sequence[Path] | None) -> list[Path]:
     return paths
 
 
+def other_ports(config: Config) -> tuple[str | None, ...]:
+    """Those that are not the board's."""
+    return config.console.port, config.gps.port if config.gps else None
+
+
 def load_robot_config(paths: Sequence[Path]) -> Config:
     """A config with everything that the service cannot do without."""
     config = load_config(paths)
@@ -33,6 +38,16 @@ def load_robot_config(paths: Sequence[Path]) -> Config:
         raise InputError(
             f"{source}: console.port: {config.console.port} is the board's port; the console needs its own"
         )
+    if (
+        config.gps
+        and config.gps.source == "board"
+        and (config.serial.port == "none" or config.serial.protocol != "lines")
+    ):
+        raise InputError(f'{source}: gps.source: "board" needs a [serial] port with the protocol "lines"')
+    if config.gps and config.gps.port:
+        for port, owner in ((config.serial.port, 'board\'s, so write "board"'), (config.console.port, "console's")):
+            if port and os.path.realpath(port) == os.path.realpath(config.gps.port):
+                raise InputError(f"{source}: gps.source: the port {config.gps.port} is the {owner}")
     if (folder := config.state.folder()) and os.path.exists(folder) and not os.path.isdir(folder):
         raise InputError(f"{source}: state.dir: {folder} is not a folder")
     return config

@@ -13,11 +13,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hostlink.cleanup import on_stop_signals
+from hostlink.formats.line_settings import LineSettings
+from hostlink.formats.settings import to_tables
 from hostlink.link.robot.link import RobotLink
 from hostlink.model.errors import InputError, RunError
 from onboard.config import Config
 from onboard.devices.board import Board
 from onboard.devices.camera import Camera
+from onboard.devices.gps import Gps
 from onboard.service import heap, kernel_cache
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.console.commands import Console
@@ -27,7 +30,8 @@ from onboard.service.inbox import Inbox
 from onboard.service.journal import Journal
 from onboard.service.loop import LiveLoop
 from onboard.service.notify import Notifier
-from onboard.service.robot_config import load_robot_config
+from onboard.service.origin import KeptOrigin
+from onboard.service.robot_config import load_robot_config, other_ports
 
 if TYPE_CHECKING:
     from onboard.engine import Engine
@@ -60,13 +64,17 @@ def _assemble(paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Noti
     config = load_robot_config(paths)
     state_dir = config.state.folder() or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fieldslap-")))
     _lock_state_dir(state_dir, stack)
+    origin = KeptOrigin(config, state_dir)
+    config = origin.applied_to(config)
     inbox = Inbox()
     stack.enter_context(kernel_cache.prepared())
     try:
         if config.link.needs_pairing and config.state.folder() is None:
             raise InputError(f"link.listen: {config.link.listen} needs pairing, and its keys need a [state] dir")
         engine = kernel_cache.with_rebuild(lambda: _make_engine(config))
-        board = Board(config.serial, inbox.put, prefer_ticks=config.wheels is not None, avoid=config.console.port)
+        gps = Gps(config.gps, inbox.put, origin) if config.gps else None
+        lines = LineSettings.from_tables(to_tables(config))
+        board = Board(config.serial, inbox.put, lines, other_ports(config), on_sentence=gps.take if gps else None)
         camera = Camera(config.camera, inbox.put)
         link = RobotLink(config.link, state_dir)
         link.start()
@@ -80,16 +88,18 @@ def _assemble(paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Noti
 
     # The devices start before the kernels load, so that a robot which is already driving loses no motion.
     began_s = time.monotonic()
-    for device in (board, camera):
+    for device in filter(None, (gps, board, camera)):
         device.start()
         stack.callback(device.close)
     stack.callback(inbox.close)
     kernel_cache.with_rebuild(engine.warm_up)
     kernel_cache.record_checksums()
 
-    loop = LiveLoop(config, engine, link, CheckpointStore(state_dir), inbox, notifier, [journal])
-    loop.add_device("board", board)
+    loop = LiveLoop(config, engine, link, CheckpointStore(state_dir), inbox, notifier, [journal], origin)
+    loop.add_board(board)
     loop.add_device("camera", camera)
+    if gps:
+        loop.add_device("gps", gps)
     loop.begin(began_s)
     _open_consoles(loop, journal, Path(os.environ.get("RUNTIME_DIRECTORY") or state_dir), stack)
     return loop

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import select
 import termios
 
 from onboard.sim import rig
@@ -14,6 +15,12 @@ class PtyPort(rig.PtyPort):
             if self._master is not None:
                 return os.read(self._master, 4096)
         return b""
+
+    def write_all(self, data):
+        """As `write`, but waiting for room, so that nothing is lost."""
+        while data:
+            assert select.select([], [self._master], [], 60)[1], "nobody reads the port"
+            data = data[os.write(self._master, data) :]
 
     def is_at(self, baud):
         """Whether the reader has set the port to this rate."""

@@ -8,7 +8,7 @@ import time
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hostlink.model.estimates import Estimate, PoseState
+from hostlink.model.estimates import Estimate, PoseState, widest_sd_m
 from hostlink.model.events import Carried, Event, Start
 from onboard.config import Config, configured_start
 from onboard.service.checkpoints.file import Arrays, PoseNote
@@ -133,9 +133,7 @@ class Checkpointer:
         start = self._config.start
         pose = (start.x, start.y, start.heading, start.sigma, start.heading_sigma)
         if (estimate := self._engine.estimate) is not None:
-            half_gap_m2 = (estimate.var_x_m2 - estimate.var_y_m2) / 2
-            widest_m2 = estimate.var_y_m2 + half_gap_m2 + math.hypot(half_gap_m2, estimate.cov_xy_m2)
-            sigmas = math.sqrt(max(widest_m2, 0.0)), math.sqrt(max(estimate.var_heading_rad2, 0.0))
+            sigmas = widest_sd_m(estimate), math.sqrt(max(estimate.var_heading_rad2, 0.0))
             pose = (estimate.x_m, estimate.y_m, estimate.heading_rad, *sigmas)
         x_m, y_m, heading_rad, sigma_m, heading_sigma_rad = map(float, pose)
         motion = float(self._speed_m_s), float(self._turn_rate_rad_s)

@@ -5,8 +5,10 @@ import math
 import time
 from collections.abc import Callable
 
+from hostlink.formats.board_lines import SKIPPED
 from hostlink.formats.settings import suggestion
 from hostlink.model.errors import InputError, printable
+from hostlink.model.estimates import summary_channel
 from hostlink.model.events import ResetMap, Start
 from onboard.devices.device import DeviceStatus
 from onboard.service.console import text_map
@@ -27,6 +29,7 @@ HELP = f"""\
 status                        devices, warnings and the last checkpoint
 pose                          position and heading, with standard deviations
 map [CHANNEL] [sd]            the map, or its uncertainty, in characters
+labels                        what the board prints, and what each label is taken for
 timing                        how long steps, summaries and checkpoints take
 errors                        counts of what was dropped, and recent warnings
 save                          write a checkpoint now
@@ -48,6 +51,7 @@ class Console:
             "status": self._status,
             "pose": self._pose,
             "map": self._map,
+            "labels": self._labels,
             "timing": self._timing,
             "errors": self._errors,
             "save": self._save,
@@ -92,11 +96,13 @@ class Console:
         age_s, written = health.checkpoints["age_s"], health.checkpoints["bytes_written"]
         saved = "none written since the start" if age_s is None else f"saved {age_s:.0f} s ago"
         channels = self._loop.summary.channels if self._loop.summary else ()
+        origin = self._loop.origin.degrees
         rows = [
             ("loop", f"{doing}, up {minutes // 60}:{minutes % 60:02d}:{seconds:02d}"),
             ("pose", self._pose([])[0]),
             ("channels", ", ".join(channels) or "none yet"),
             *((name, _device_line(status)) for name, status in health.devices.items()),
+            *([("origin", "longitude {:.9f}, latitude {:.9f}".format(*origin))] if origin else []),
             ("link", f"listening on {self._loop.link.endpoint}; hosts connected: {self._loop.link.host_count}"),
             ("checkpoint", f"{saved}; {written / 1e6:.1f} MB written"),
             *(("warning", warning) for warning in health.warnings),
@@ -118,9 +124,16 @@ class Console:
             return ["no map yet: no reading or frame has come"]
         deviation = words[-1:] == ["sd"]
         name = " ".join(words[:-1] if deviation else words) or summary.channels[0]
-        if name not in summary.channels:
+        if (channel := summary_channel(summary, name)) is None:
             raise InputError(f"no channel {name}; {suggestion(name, summary.channels)}")
-        return text_map.draw(summary, summary.channels.index(name), self._loop.engine.estimate, deviation)
+        return text_map.draw(summary, channel, self._loop.engine.estimate, deviation)
+
+    def _labels(self, _: list[str]) -> list[str]:
+        if (board := self._loop.board) is None:
+            return ["no board"]
+        counts = board.counts
+        tally = f"{board.used_lines} lines used, {sum(counts[cause] for cause in SKIPPED)} skipped"
+        return [tally, *board.report_of_labels.lines()]
 
     def _timing(self, _: list[str]) -> list[str]:
         lines = [f"{'':<12}{'count':>9}{'median ms':>11}{'99% ms':>10}{'max ms':>10}"]
@@ -174,9 +187,11 @@ class Console:
         loop = self._loop
         snapshot, note = loop.call(lambda: (loop.engine.snapshot(), loop.checkpointer.note()))
         copy = loop.checkpointer.store.keep(snapshot.arrays(), note, "reset")
+        moved = loop.origin.forget_if_elsewhere(copy)
         loop.command(ResetMap)
         log.info("the console erased the map; the old one is %s", copy)
-        return [f"the map is erased; the old one is {copy}"]
+        new_site = ["the fixes are outside the area, so the next good one sets a new origin"] if moved else []
+        return [f"the map is erased; the old one is {copy}", *new_site]
 
 
 def _device_line(status: DeviceStatus) -> str:

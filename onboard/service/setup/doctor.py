@@ -8,35 +8,56 @@ from pathlib import Path
 
 from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR
 from hostlink.model.errors import InputError, RunError, printable
-from onboard.config import Config, add_config_argument
+from onboard.config import Config, add_config_argument, load_config
 from onboard.service.console.unix_socket import ConsoleClient, socket_paths
-from onboard.service.robot_config import CONFIG_HELP, config_files, load_robot_config
+from onboard.service.robot_config import CONFIG_HELP, config_files, load_robot_config, other_ports
 from onboard.service.setup.checks import system
 from onboard.service.setup.checks.results import CheckResult, Machine, Verdict, failure, ok, warning
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_config_argument(parser, CONFIG_HELP)
+    parser.add_argument(
+        "--lines", type=Path, metavar="FILE", help="check only a saved log of the board's lines; it needs no robot"
+    )
     parser.epilog = "Exits 0 if nothing fails, 1 if a check fails, and 2 if the config is bad."
 
 
 def main(args: argparse.Namespace) -> int:
     paths = config_files(args.config)
-    config = None
-    if args.config or SYSTEM_CONFIG.exists():
-        config = load_robot_config(paths)
+    has_config = bool(args.config) or SYSTEM_CONFIG.exists()
     logging.getLogger("onboard.devices").setLevel(logging.ERROR)  # the checks' results say the same
+    heard: list[str] = []
+    if args.lines:
+        checks = examine_lines(args.lines, load_config(paths if has_config else ()), heard)
+    else:
+        checks = examine(Machine(), load_robot_config(paths) if has_config else None, paths, heard)
     failures = 0
-    for name, result in examine(Machine(), config, paths):
+    for name, result in checks:
         print(printable(f"{result.verdict:<5}{name:<15}{result.detail}"), flush=True)
         if result.fix:
             print(printable(f"{'':<15}fix: {result.fix}"), flush=True)
         failures += result.verdict == Verdict.FAILURE
     print(f"{failures} {'check' if failures == 1 else 'checks'} failed." if failures else "No check failed.")
+    if heard:  # last, so that its config is easy to copy
+        print("", *map(printable, heard), sep="\n")
     return 1 if failures else 0
 
 
-def examine(machine: Machine, config: Config | None, paths: Sequence[Path]) -> Iterator[tuple[str, CheckResult]]:
+def examine_lines(path: Path, config: Config, heard: list[str]) -> Iterator[tuple[str, CheckResult]]:
+    """Adds the table of labels, and the config that they suggest, to `heard`."""
+    from onboard.service.setup.checks import devices
+
+    result, report = devices.saved_lines(path, config)
+    yield "board lines", result
+    yield from (("board lines", each) for each in devices.board_lines(report))
+    heard += report.lines()
+
+
+def examine(
+    machine: Machine, config: Config | None, paths: Sequence[Path], heard: list[str]
+) -> Iterator[tuple[str, CheckResult]]:
+    """Adds to `heard` as `examine_lines` does."""
     from onboard.service.setup.checks import devices  # slow to import, which `--help` need not pay for
 
     as_service = config is not None and SYSTEM_CONFIG in paths
@@ -48,16 +69,29 @@ def examine(machine: Machine, config: Config | None, paths: Sequence[Path]) -> I
     if as_service:
         yield "service", system.service(machine)
     state_dir = config.state.folder() or (SYSTEM_STATE_DIR if as_service else None)
-    live = _service_status(state_dir)
+    live = [(name, text.strip()) for name, _, text in (row.partition(" ") for row in _ask_service(state_dir, "status"))]
     seen = dict(live)
-    yield "board port", devices.from_service_status(seen["board"]) if live else devices.board(config)
+    if live:
+        yield "board port", devices.from_service_status(seen["board"])
+        if "gps" in seen:
+            yield "gps", devices.from_service_status(seen["gps"])
+        heard += _ask_service(state_dir, "labels") if config.serial.port != "none" else []
+    else:
+        result, report = devices.board(config)
+        yield "board port", result
+        yield from (("board lines", each) for each in devices.board_lines(report))
+        if config.gps:
+            yield "gps", devices.gps(config, report)
+        heard += report.lines() if report.rows or report.config else []
     if "console" in seen and not seen["console"].startswith("ok"):
         yield "console port", devices.from_service_status(seen["console"])
     elif config.console.port:
         yield "console port", devices.console_port(machine, config.console.port)
     yield "permissions", system.permissions(machine, devices.device_files(machine, config), as_service)
-    uarts = [port for port in (config.serial.port, config.console.port) if port and port.startswith("/")]
+    uarts = [port for port in (config.serial.port, *other_ports(config)) if port and port.startswith("/")]
     yield "login console", system.login_console(machine, uarts)
+    if pins := devices.header_pins(machine, uarts):
+        yield "uart", pins
     camera, image = (devices.from_service_status(seen["camera"]), None) if live else devices.camera(config)
     yield "camera", camera
     yield "mirror", devices.mirror(config, image)
@@ -73,13 +107,13 @@ def examine(machine: Machine, config: Config | None, paths: Sequence[Path]) -> I
             yield "service", warning(text, "")
 
 
-def _service_status(state_dir: Path | None) -> list[tuple[str, str]]:
-    """The rows of the console's `status`, if the service with this state folder is running."""
+def _ask_service(state_dir: Path | None, command: str) -> list[str]:
+    """The console's answer, if the service with this state folder is running."""
     if state_dir is None:
         return []
     try:
         with contextlib.closing(ConsoleClient(socket_paths(state_dir))) as client:
-            return [(name, text.strip()) for name, _, text in (line.partition(" ") for line in client.ask("status"))]
+            return list(client.ask(command))
     except RunError:
         return []
 

@@ -6,13 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hostlink.formats import board_lines
-from hostlink.formats.board_lines import BadLine, LineDecoder, format_line, log_events, parse_line
+from hostlink.formats.board_lines import BadLine, LineDecoder, format_line, parse_line
+from hostlink.formats.board_log import LogReader
+from hostlink.formats.line_settings import LineSettings
 from hostlink.model.events import Drive, Sample, Ticks
 
 
-def decode(lines, **options):
+def decode(lines, **tables):
     counts = Counter()
-    return list(log_events(lines, counts, **options)), counts
+    return list(LogReader(lines, counts, LineSettings.from_tables(tables)).events()), counts
 
 
 def only(kind, events):
@@ -171,4 +173,4 @@ def test_ticks_run_on_through_an_overflow(bits, low):
 def test_a_line_with_commands_and_ticks_gives_only_one_of_them():
     line = ["ms:0,v:1,omega:2,left:3,right:4,heading:0.5"]
     assert decode(line)[0] == [Drive(0, 1, 2, 0.5), Sample(0, {})]
-    assert decode(line, prefer_ticks=True)[0] == [Ticks(0, 3, 4, 0.5, restarted=True), Sample(0, {})]
+    assert decode(line, wheels={})[0] == [Ticks(0, 3, 4, 0.5, restarted=True), Sample(0, {})]

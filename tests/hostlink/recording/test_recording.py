@@ -16,7 +16,21 @@ from mcap.reader import make_reader
 from mcap.writer import Writer
 
 from hostlink.model.errors import InputError
-from hostlink.model.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
+from hostlink.model.events import (
+    Carried,
+    Compass,
+    Drive,
+    Event,
+    Fix,
+    Frame,
+    Gyro,
+    Pwm,
+    ResetMap,
+    Sample,
+    Session,
+    Start,
+    Ticks,
+)
 from hostlink.recording import recorder, records, segments
 from hostlink.recording.reader import MALFORMED_RECORDS, Recording, is_recording
 from hostlink.recording.segments import Origin, Record, SegmentWriter
@@ -33,6 +47,9 @@ EVENTS = st.one_of(
     st.builds(Sample, NUMBERS, st.dictionaries(st.text(), NUMBERS, max_size=3)),
     st.builds(Frame, NUMBERS, st.binary(), st.text()),
     st.builds(Fix, *[NUMBERS] * 4),
+    st.builds(Pwm, NUMBERS, NUMBERS, NUMBERS, st.none() | NUMBERS),
+    st.builds(Gyro, NUMBERS, NUMBERS),
+    st.builds(Compass, NUMBERS, NUMBERS),
     st.builds(ResetMap, NUMBERS),
     st.builds(Carried, NUMBERS),
 )

@@ -1,6 +1,6 @@
 import pytest
 
-from onboard.devices import board, camera, driver_process
+from onboard.devices import board, camera, driver_process, gps
 from tests.onboard.devices import faults
 
 
@@ -10,6 +10,8 @@ def brisk_retries(monkeypatch):
     monkeypatch.setattr(faults, "BOARD_SETTINGS", {"timeout": 0.3})
     monkeypatch.setattr(faults, "HANGING_CAMERA_SETTINGS", {"timeout": 0.5})
     monkeypatch.setattr(faults, "CAMERA_SETTINGS", {"rate": 30.0, "settle": 0.1})
+    monkeypatch.setattr(faults, "GPS_SETTINGS", {"timeout": 1.0})
+    monkeypatch.setattr(gps, "BAUD_TRIAL_S", 0.4)
     monkeypatch.setattr(board, "CHECK_INTERVAL_S", 0.1)
     monkeypatch.setattr(board, "BOOT_S", 1.3)
     monkeypatch.setattr(camera, "STREAM_RETRY_S", 0.1)

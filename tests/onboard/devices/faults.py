@@ -7,6 +7,7 @@ The tests then wait for recovery, and `tests.benchmarks.bench_recovery` times it
 import contextlib
 import io
 import os
+import signal
 import subprocess
 import sys
 import time
@@ -17,19 +18,24 @@ import serial
 from PIL import Image
 
 from hostlink.formats import board_lines
-from hostlink.model.events import Drive, Frame, Ticks
+from hostlink.formats.gps_fixes import GpsSettings, MapOrigin
+from hostlink.formats.line_settings import LineSettings
+from hostlink.model.events import Drive, Fix, Frame, Ticks
 from onboard.devices.board import BOOT_JUNK, Board
 from onboard.devices.camera import Camera
 from onboard.devices.device import Cause
+from onboard.devices.gps import Gps
 from onboard.devices.ports import other_readers
 from onboard.devices.settings import CameraSettings, SerialSettings
 from onboard.sim.rig import MjpegServer
+from tests.onboard.devices.receiver import Gpsd, Receiver
 from tests.onboard.devices.support import repeating, running, wait_for_cause, wait_until
 from tests.onboard.pty_port import PtyPort
 
 FAULTS = {}
+WITH_WHEELS = LineSettings.from_tables({"wheels": {}})
 # The tests shorten these waits from their defaults, and the benchmark varies how long each fault lasts.
-BOARD_SETTINGS, CAMERA_SETTINGS, HANGING_CAMERA_SETTINGS = {}, {}, {}
+BOARD_SETTINGS, CAMERA_SETTINGS, HANGING_CAMERA_SETTINGS, GPS_SETTINGS = {}, {}, {}, {}
 LASTS_S = 0.0
 
 
@@ -49,7 +55,7 @@ def wait_for_recovery(device, events):
     """Until the device is well, and has delivered since this call."""
     seen = len(events)
     wait_until(
-        lambda: device.status().ok and any(isinstance(event, Drive | Ticks | Frame) for event in events[seen:]),
+        lambda: device.status().ok and any(isinstance(event, Drive | Ticks | Frame | Fix) for event in events[seen:]),
         device.status,
     )
 
@@ -103,7 +109,7 @@ class Bridge:
 @contextlib.contextmanager
 def board_on(sketch, period_s=0.02, **settings):
     events = []
-    board = Board(SerialSettings(str(sketch.port.path), **BOARD_SETTINGS | settings), events.append)
+    board = Board(SerialSettings(str(sketch.port.path), **BOARD_SETTINGS | settings), events.append, WITH_WHEELS)
     try:
         with repeating(sketch.step, period_s), running(board):
             yield board, events
@@ -258,6 +264,64 @@ def bridge_reset(folder):
         yield board, events
         restarts = wait_until(lambda: [event for event in events[1:] if isinstance(event, Ticks) and event.restarted])
         assert (restarts[0].left, restarts[0].right) == (30, -20)
+
+
+@contextlib.contextmanager
+def gps_on(source, **settings):
+    events = []
+    with running(Gps(GpsSettings(str(source), **GPS_SETTINGS | settings), events.append, MapOrigin(None))) as gps:
+        yield gps, events
+
+
+@fault
+def gps_unplugged(folder):
+    receiver = Receiver(folder / "gps")
+    with receiver.running(), gps_on(receiver.port.path) as (gps, events):
+        wait_for_recovery(gps, events)
+        receiver.port.unplug()
+        assert "[gps] source" in named(gps, Cause.ABSENT).fix
+        receiver.port.plug()
+        yield gps, events
+
+
+@fault
+def gps_loses_its_fix(folder):
+    receiver = Receiver(folder / "gps")
+    with receiver.running(), gps_on(receiver.port.path) as (gps, events):
+        wait_for_recovery(gps, events)
+        receiver.has_fix = False
+        assert "sky" in named(gps, Cause.NO_FIX).fix
+        receiver.has_fix = True
+        yield gps, events
+
+
+@fault
+def gps_at_an_unknown_baud(folder):
+    receiver = Receiver(folder / "gps")
+    receiver.baud = 38400
+    with receiver.running(), gps_on(receiver.port.path) as (gps, events):
+        wait_for_cause(gps, Cause.WRONG_BAUD)
+        yield gps, events
+
+
+@fault
+def gpsd_killed(folder):
+    with Gpsd(folder) as daemon, gps_on(daemon.source) as (gps, events):
+        wait_for_recovery(gps, events)
+        daemon.kill()
+        assert "systemctl" in named(gps, Cause.UNREACHABLE).fix
+        daemon.start()
+        yield gps, events
+
+
+@fault
+def gpsd_hangs(folder):
+    with Gpsd(folder) as daemon, gps_on(daemon.source) as (gps, events):
+        wait_for_recovery(gps, events)
+        daemon.process.send_signal(signal.SIGSTOP)
+        named(gps, Cause.SILENT)
+        daemon.process.send_signal(signal.SIGCONT)
+        yield gps, events
 
 
 @contextlib.contextmanager

@@ -1,3 +1,6 @@
+import fcntl
+import struct
+import termios
 import time
 from unittest import mock
 
@@ -6,11 +9,13 @@ import pytest
 import serial
 
 from hostlink.formats import board_lines
+from hostlink.formats.line_settings import LineSettings
 from hostlink.formats.settings import parse
 from hostlink.model.errors import InputError
-from hostlink.model.events import Drive, Sample, Ticks
+from hostlink.model.events import Drive, Pwm, Sample, Ticks
 from onboard.devices import board as board_module
 from onboard.devices.board import Board
+from onboard.devices.board_writes import UNREAD_POSES
 from onboard.devices.device import Cause, Fault
 from onboard.devices.ports import choose_port, find_ports, open_port
 from onboard.devices.probe import probe_board
@@ -78,7 +83,7 @@ def test_the_only_port_is_found_and_several_are_listed(tmp_path):
         (tmp_path / "serial" / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / "serial" / name).symlink_to(tmp_path / target)
     assert [path.name for path in find_ports(tmp_path)] == ["usb-CH340", "usb-0:2"]
-    assert choose_port("auto", tmp_path, avoid=str(other.path)).name == "usb-CH340"
+    assert choose_port("auto", tmp_path, avoid=[str(other.path)]).name == "usb-CH340"
     with repeating(sketch.step, 0.02), running(Board(SerialSettings(), events.append, dev=tmp_path)) as board:
         assert "usb-0:2" in wait_for_cause(board, Cause.SEVERAL).detail
         other.unplug()
@@ -95,6 +100,42 @@ def test_a_port_that_cannot_be_opened_says_why(tmp_path):
     with denied, pytest.raises(Fault, match="no permission") as raised:
         open_port(tmp_path / "notes", 115200)
     assert "dialout" in raised.value.status.fix
+
+
+@pytest.mark.parametrize(("dtr", "rts"), [(None, None), (False, False), (True, False)])
+def test_dtr_and_rts_are_set_as_the_port_opens(tmp_path, dtr, rts):
+    sketch, levels, real_ioctl = Sketch(tmp_path / "port"), [], fcntl.ioctl
+
+    def ioctl(descriptor, request, *rest):  # a pty has no modem lines, so this stands for the driver
+        if request not in (termios.TIOCMBIS, termios.TIOCMBIC):
+            return real_ioctl(descriptor, request, *rest)
+        levels.append((struct.unpack("I", rest[0])[0], request == termios.TIOCMBIS))
+
+    with mock.patch("fcntl.ioctl", ioctl), board_on(sketch, dtr=dtr, rts=rts) as (board, events):
+        wait_for_recovery(board, events)
+    assert levels == [(termios.TIOCM_DTR, dtr is not False), (termios.TIOCM_RTS, rts is not False)]
+
+
+def test_a_silent_board_ends_its_pwm_command(tmp_path):
+    port, events = PtyPort(tmp_path / "port"), []
+    lines = LineSettings.from_tables({"labels": {"pwm_left": "a", "pwm_right": "b"}, "motors": {}})
+    with running(Board(SerialSettings(str(port.path), timeout=0.2), events.append, lines)):
+        wait_until(lambda: port.write(b"a:90,b:80\n") or events)
+        wait_until(lambda: events[-1] == Pwm(events[-2].time_s, 0, 0))
+    assert events[0] == Pwm(events[0].time_s, 90, 80)
+    port.unplug()
+
+
+def test_a_board_that_never_reads_its_poses_is_still_heard(tmp_path):
+    sketch, line = Sketch(tmp_path / "port"), b"p" * 2999 + b"\n"  # long, so that the kernel's buffer soon fills
+    with board_on(sketch, pose_rate=50.0, timeout=30.0) as (board, events):
+        board.pose_line = lambda: line
+        wait_until(lambda: board.counts[UNREAD_POSES] > 3)
+        wait_for_recovery(board, events)
+        unread, heard = board.counts[UNREAD_POSES], bytearray()
+        board.pose_line = lambda: b"fresh\n"
+        wait_until(lambda: heard.extend(sketch.port.read()) or b"\nfresh\n" in heard)
+    assert unread and all(part in (b"fresh", b"p" * len(part)) for part in heard.split(b"\n")[:-1])
 
 
 def test_a_probe_reports_channels_and_leaves_a_held_port_alone(tmp_path):
@@ -118,7 +159,16 @@ def test_a_board_cannot_put_control_characters_in_its_status(tmp_path):
     assert detail.isprintable() and "all is well" in detail
 
 
-@pytest.mark.parametrize("table", [{"port": ""}, {"baud": 1200}, {"protocol": "ros"}, {"poll_rate": 1e6}])
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"port": ""},
+        {"baud": 1200},
+        {"protocol": "ros"},
+        {"poll_rate": 1e6},
+        {"pose_rate": 5, "protocol": "ros_arduino_bridge"},
+    ],
+)
 def test_unusable_settings_are_refused(table):
     with pytest.raises(InputError, match=next(iter(table))):
         parse(table, SerialSettings, "robot.toml")

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from onboard.devices.clock import ClockMap
+from onboard.devices.clock import ClockMap, LineClock
 
 
 def mapped(device_s, arrival_s):
@@ -27,3 +27,11 @@ def test_a_clock_that_paused_is_caught_up_with():
     sent_s = 0.06 * np.arange(200)
     arrival_s = sent_s + 30 * (sent_s > 3)
     assert mapped(sent_s, arrival_s)[100:] == pytest.approx(arrival_s[100:])
+
+
+def test_lines_with_no_time_share_that_of_their_burst_or_of_the_stamped_line_before():
+    clock = LineClock()
+    arrivals_s = [0.0, 0.06, 0.12, 2.0, 2.003, 2.006, 4.0, 4.1]
+    assert [clock.time_s(None, each, False) for each in arrivals_s] == [0.0, 0.06, 0.12, 2.0, 2.0, 2.0, 4.0, 4.0]
+    clock.time_s(100.0, 10.0, True)
+    assert clock.time_s(100.0, 10.2, False) == clock.time_s(None, 10.2, False) == pytest.approx(10.0)

@@ -1,11 +1,24 @@
-"""Checks of the board, the camera and the mirror."""
+"""Checks of the board, the GPS, the camera and the mirror."""
 
+import re
+from collections import Counter, deque
+from collections.abc import Iterator, Sequence
+from contextlib import closing
 from pathlib import Path
 
-from hostlink.model.events import Drive, Ticks
+from hostlink.formats.board_lines import SKIPPED
+from hostlink.formats.board_log import LogReader, whole_lines
+from hostlink.formats.label_report import LabelReport, label_report
+from hostlink.formats.line_settings import LineSettings
+from hostlink.formats.settings import to_tables
+from hostlink.formats.tables.reader import MAX_STREAMED_LINES
+from hostlink.formats.tables.text import TextLines
 from onboard.config import Config
 from onboard.devices import ports
-from onboard.devices.probe import probe_board, probe_camera
+from onboard.devices.device import Cause
+from onboard.devices.gps import SKY_FIX
+from onboard.devices.probe import Probe, probe_board, probe_camera, probe_gps
+from onboard.service.robot_config import other_ports
 from onboard.service.setup.checks.results import CheckResult, Machine, failure, ok, skipped, warning
 from onboard.service_settings import SYSTEM_CALIBRATIONS
 from onboard.vision.decode import open_image
@@ -18,8 +31,8 @@ RING_SLACK = 0.05  # of the outer radius: a ring that the frame only grazes is s
 def device_files(machine: Machine, config: Config) -> list[Path]:
     """The device files that this config needs, whether or not they are there."""
     serial, camera = config.serial.port, config.camera.source
-    files = ports.find_ports(machine.path("/dev"), config.console.port) if serial == "auto" else []
-    files += [machine.path(name) for name in (serial, camera, config.console.port or "") if name.startswith("/")]
+    files = ports.find_ports(machine.path("/dev"), other_ports(config)) if serial == "auto" else []
+    files += [machine.path(name) for name in (serial, camera, *other_ports(config)) if name and name.startswith("/")]
     if camera == "picamera2":
         files += sorted(machine.path("/dev").glob("media*"))[:1] + sorted(machine.path("/dev/dma_heap").glob("*"))
     return files
@@ -34,18 +47,64 @@ def from_service_status(status: str) -> CheckResult:
     return failure(detail, fix or "See `journalctl -u fieldslap -e`")
 
 
-def board(config: Config) -> CheckResult:
+def board(config: Config) -> tuple[CheckResult, LabelReport]:
     if config.serial.port == "none":
-        return skipped("none is configured")
-    probe = probe_board(config.serial, avoid=config.console.port)
-    if not probe.status.ok:
-        return failure(probe.status.detail, probe.status.fix)
-    kinds = {type(event) for event in probe.events}
-    if Ticks in kinds and config.wheels is None:
-        return failure("the board prints ticks, but the config has no [wheels]", "Add track, diameters, ticks_per_turn")
-    if not kinds & {Ticks, Drive}:
-        return warning(f"{probe.status.detail}, but no motion", "Print v and omega, or left and right, on each line")
-    return ok(probe.status.detail)
+        return skipped("none is configured"), LabelReport()
+    probe = probe_board(config.serial, lines=LineSettings.from_tables(to_tables(config)), avoid=other_ports(config))
+    return _from_probe(probe), probe.labels
+
+
+def saved_lines(path: Path, config: Config) -> tuple[CheckResult, LabelReport]:
+    counts: Counter[str] = Counter()
+    with closing(TextLines(path, MAX_STREAMED_LINES)) as lines:
+        reader = LogReader(whole_lines(lines, counts), counts, LineSettings.from_tables(to_tables(config)))
+        deque(reader.events(), maxlen=0)
+    report = label_report(reader.decoder, reader.advice(), timed_by_arrival=reader.clock == "terminal")
+    skips = "".join(
+        f", {counts[cause]:,} skipped as {cause.removeprefix('board ')}" for cause in SKIPPED if counts[cause]
+    )
+    detail = f"{path}: {reader.decoder.used_lines:,} lines used{skips}"
+    if not reader.decoder.used_lines:
+        return failure(detail, "Print lines such as ms:12345,v:0.10,omega:-0.50, or see below"), report
+    return ok(detail), report
+
+
+def board_lines(report: LabelReport) -> Iterator[CheckResult]:
+    for advice in report.advice:
+        yield (failure if advice.fatal else warning)(advice.problem, advice.fix)
+
+
+def gps(config: Config, report: LabelReport) -> CheckResult:
+    """`report` is of the board, which may carry the sentences."""
+    assert config.gps is not None
+    if config.gps.source != "board":
+        return _from_probe(probe_gps(config.gps, LineSettings.from_tables(to_tables(config)).origin()))
+    if report.sentences == 0:
+        return failure("the board prints no NMEA", "Pass the receiver's sentences on, or correct [gps] source")
+    return ok("the board prints fixes") if report.positions else warning("the receiver has no fix", SKY_FIX)
+
+
+def header_pins(machine: Machine, ports: Sequence[str]) -> CheckResult | None:
+    """On a Pi 5, `serial0` is the small debug connector unless config.txt says otherwise. None if that is no matter."""
+    if "/dev/serial0" not in ports:
+        return None
+    name = machine.path("/dev/serial0").resolve().name
+    is_pi_5 = re.search(r"Raspberry Pi (Compute Module )?5", machine.read("/proc/device-tree/model"))
+    if name != "ttyAMA10" and not (is_pi_5 and name != "ttyAMA0"):
+        return None
+    return failure(
+        "on a Pi 5, /dev/serial0 is the three-pin debug connector, not pins 8 and 10",
+        'Use "/dev/ttyAMA0", with dtparam=uart0=on in /boot/firmware/config.txt; for that connector, "/dev/ttyAMA10"',
+    )
+
+
+def _from_probe(probe: Probe) -> CheckResult:
+    status = probe.status
+    return (
+        ok(status.detail)
+        if status.ok
+        else (warning if status.cause == Cause.NO_FIX else failure)(status.detail, status.fix)
+    )
 
 
 def console_port(machine: Machine, port: str) -> CheckResult:
@@ -59,7 +118,7 @@ def camera(config: Config) -> tuple[CheckResult, bytes | None]:
     if config.camera.source == "none":
         return skipped("none is configured"), None
     probe = probe_camera(config.camera)
-    return ok(probe.status.detail) if probe.status.ok else failure(probe.status.detail, probe.status.fix), probe.image
+    return _from_probe(probe), probe.image
 
 
 def mirror(config: Config, image: bytes | None) -> CheckResult:

@@ -4,6 +4,7 @@ import contextlib
 import io
 import os
 import shutil
+import tomllib
 from collections import namedtuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from onboard.devices.settings import CameraSettings
 from onboard.service.setup.checks import devices, system
 from onboard.service.setup.checks.results import Machine, Verdict
 from onboard.vision.settings import MirrorSettings
+from tests.onboard.devices.receiver import Receiver
+from tests.onboard.devices.support import repeating
+from tests.onboard.pty_port import PtyPort
 from tests.onboard.service.harness import CirclingBoard, robot_tables
 
 
@@ -130,3 +134,54 @@ def test_the_command_hears_a_real_board_and_names_the_fix_when_it_is_gone(tmp_pa
     report = capsys.readouterr().out
     assert "FAIL board port" in report and "fix: Plug the board in" in report and "ok   map size" in report
     assert not (tmp_path / "state").exists()
+
+
+@pytest.mark.parametrize(
+    ("model", "uart", "fails"),
+    [("5 Model B", "ttyAMA10", True), ("5 Model B", "ttyAMA0", False), ("4 Model B", "ttyS0", False)],
+)
+def test_serial0_fails_where_it_is_the_debug_connector(tmp_path, model, uart, fails):
+    machine = machine_with(tmp_path, {f"dev/{uart}": "", "proc/device-tree/model": f"Raspberry Pi {model}"})
+    (tmp_path / "dev/serial0").symlink_to(uart)
+    result = devices.header_pins(machine, ["/dev/serial0"])
+    if result:
+        assert_result(result, Verdict.FAILURE, "/dev/ttyAMA0")
+    assert bool(result) == fails and devices.header_pins(machine, [f"/dev/{uart}"]) is None
+
+
+def suggested(report):
+    return tomllib.loads(report[report.index("# Suggested") :])
+
+
+def test_it_listens_to_a_board_and_a_receiver_and_suggests_the_labels(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(system, "_import_fault", lambda _: "")
+    port, receiver = PtyPort(tmp_path / "board"), Receiver(tmp_path / "gps")
+    tables = robot_tables(tmp_path, gps={"source": str(receiver.port.path)})
+    tables["serial"]["pose_rate"] = 20
+    (tmp_path / "robot.toml").write_text(tomli_w.dumps(tables))
+    with receiver.running(), repeating(lambda: port.write(b"pwmL=90 pwmR=80 Heading=271.5 Gas: 412 ppm\n"), 0.05):
+        main(["doctor", "--config", str(tmp_path / "robot.toml")])
+    assert port.read() == b""
+    port.unplug()
+    report = capsys.readouterr().out
+    assert (
+        "WARN board lines    Heading is taken for radians" in report and "ok   gps            reading fixes" in report
+    )
+    assert "Gas (ppm)" in report and "a channel of the map" in report
+    assert suggested(report)["labels"] == {"pwm_left": "pwmL", "pwm_right": "pwmR", "compass": "Heading (deg)"}
+
+
+def test_its_config_for_a_file_of_lines_mends_them(tmp_path, capsys):
+    lines = (f"millis:{60 * n},encL:{7 * n},encR:{9 * n},gz:{n % 30}\ngas:4\n" for n in range(50))
+    (tmp_path / "lines.txt").write_text("".join(lines) + "\x1b[2J\n" * 10)
+    command = ["doctor", "--lines", str(tmp_path / "lines.txt")]
+    assert main(command) == 0
+    report = capsys.readouterr().out
+    assert "100 lines used, 10 skipped as junk lines" in report and "nothing reports motion" in report
+    assert "\x1b" not in report
+    (tmp_path / "more.toml").write_text(tomli_w.dumps(suggested(report)))
+    assert main([*command, "--config", str(tmp_path / "more.toml")]) == 0
+    report = capsys.readouterr().out
+    assert "left: the left wheel's ticks" in report and "motion" not in report and "No change" in report
+    (tmp_path / "lines.txt").write_text("1200,0.2,0\n")
+    assert main(command) == 1 and "[serial] columns" in capsys.readouterr().out
