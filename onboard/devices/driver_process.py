@@ -42,10 +42,10 @@ def frames(
     environment = {"LIBCAMERA_LOG_LEVELS": "*:ERROR", **os.environ, "PYTHONPATH": paths}
     process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0, env=environment)
     assert process.stdin is not None and process.stdout is not None
-    timeouts_s = iter((IMPORT_S, OPEN_S + settings.timeout))
+    timeouts_s = iter((IMPORT_S, OPEN_S + settings.frame_timeout_s))
     try:
         while True:
-            deadline_s = time.monotonic() + next(timeouts_s, settings.timeout + GRACE_S)
+            deadline_s = time.monotonic() + next(timeouts_s, settings.frame_timeout_s + GRACE_S)
             kind, time_s, size = _HEADER.unpack(_read(process.stdout, _HEADER.size, deadline_s, stopping))
             payload = _read(process.stdout, size, time.monotonic() + settings.timeout + GRACE_S, stopping)
             if kind == _FAULT:
@@ -53,7 +53,7 @@ def frames(
                 raise Fault(Cause(cause), detail, fix)
             if kind == _LOCKED:
                 on_lock(msgspec.json.decode(payload, type=CameraSettings))
-            if kind == _FRAME and time.monotonic() - time_s < settings.timeout:  # else it sat in the pipe
+            if kind == _FRAME and time.monotonic() - time_s < settings.frame_timeout_s:  # else it sat in the pipe
                 yield time_s, payload
     except InterruptedError:
         return

@@ -34,7 +34,7 @@ def test_picamera2_gives_the_whole_view_in_true_colour_with_a_locked_exposure(tm
         condition.write_text("well")
         wait_for_recovery(camera, frames)
 
-    config = calls(tmp_path, "configure")[0]
+    config = calls(tmp_path, "configure")[-1]
     assert config["sensor"] == {"output_size": [1640, 1232], "bit_depth": 10} and not config["queue"]
     assert calls(tmp_path, "set_controls")[0]["ScalerCrop"] == [0, 0, 3280, 2464]
     assert pixels(first.image).shape == (360, 480, 3)
@@ -44,6 +44,7 @@ def test_picamera2_gives_the_whole_view_in_true_colour_with_a_locked_exposure(tm
     settled = lock.pop("after frames")
     exposure_us = 10_000 + 100 * settled
     fixed = {"AeEnable": False, "AwbEnable": False, "AnalogueGain": 2.5, "ColourGains": [1.5, 1.75]}
+    fixed["FrameDurationLimits"] = [33333, 33333]
     assert settled > 0 and lock == {**fixed, "ExposureTime": exposure_us}
     assert after_the_crash == {**lock, "after frames": 0}
     exposed_s = [frame["SensorTimestamp"] / 1e9 - exposure_us / 2e6 for frame in calls(tmp_path, "frame")[settled:]]
@@ -53,10 +54,44 @@ def test_picamera2_gives_the_whole_view_in_true_colour_with_a_locked_exposure(tm
 def test_a_mono_sensor_is_locked_without_colour_gains(tmp_path):
     with picamera2_double(tmp_path, "mono"):
         assert probe_camera(CameraSettings("picamera2", settle=0.0), seconds=40).image
-    assert calls(tmp_path, "set_controls")[-1].keys() == {"after frames", "AeEnable", "ExposureTime", "AnalogueGain"}
+    locked = calls(tmp_path, "set_controls")[-1]
+    assert locked.keys() == {"after frames", "AeEnable", "ExposureTime", "AnalogueGain", "FrameDurationLimits"}
 
 
-@pytest.mark.parametrize(("condition", "cause"), [("absent", Cause.ABSENT), ("busy", Cause.IN_USE)])
+def test_the_hq_cameras_whole_view_is_found_in_the_memory_that_it_needs(tmp_path):
+    with picamera2_double(tmp_path, "hq"):
+        assert probe_camera(CameraSettings("picamera2", settle=0.0), seconds=40).image
+    *trials, used = calls(tmp_path, "configure")
+    assert used["sensor"] == {"output_size": [2028, 1520], "bit_depth": 12}
+    assert max(trial["bytes"] for trial in trials) < used["bytes"] / 100
+
+
+def test_focus_and_a_long_exposure_reach_the_sensor(tmp_path, capfd):
+    with picamera2_double(tmp_path, "motor"):
+        assert probe_camera(CameraSettings("picamera2", settle=0.0, exposure=0.1, focus=0.08), seconds=40).image
+    assert calls(tmp_path, "set_controls")[-1].items() >= {"AfMode": 0, "LensPosition": 12.5}.items()
+    assert {frame["ExposureTime"] for frame in calls(tmp_path, "frame")} == {100_000}
+    assert "camera:" not in capfd.readouterr().err
+
+
+def test_a_high_rate_shortens_the_frame_and_an_unset_focus_is_pointed_out(tmp_path, capfd):
+    with picamera2_double(tmp_path, "motor"):
+        assert probe_camera(CameraSettings("picamera2", settle=0.0, rate=60.0), seconds=40).image
+    assert calls(tmp_path, "set_controls")[-1]["FrameDurationLimits"] == [16667, 16667]
+    assert "set [camera] focus" in capfd.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("condition", "cause"),
+    [
+        ("absent", Cause.ABSENT),
+        ("busy", Cause.IN_USE),
+        ("no heap", Cause.NO_DRIVER),
+        ("denied", Cause.DENIED),
+        ("full", Cause.NO_MEMORY),
+        ("broken", Cause.FAILED),
+    ],
+)
 def test_a_camera_that_cannot_be_opened_says_why(tmp_path, condition, cause):
     with picamera2_double(tmp_path, condition):
         assert probe_camera(CameraSettings("picamera2"), seconds=40).status.cause == cause
