@@ -18,11 +18,15 @@ MOST_DRIVES = 20
 LEAST_NODES = 8
 LEAST_TURN_RAD = 0.5
 WORST_SIZE_SD, WORST_LAG_SD_S = 0.1, 0.3  # a number known less well than this is not written; the first is relative
+WORST_BAND_SD = 0.05  # of full power
 TURNING_DRIVE = "drive a figure of eight, with straight stretches and full turns both ways"
 
 
 class Calibrated:
-    """`parameters` are those of NAMES, with `covariance`; those in `held` could not be determined."""
+    """`parameters` are those of NAMES, with `covariance`; those in `held` could not be determined.
+
+    `configured` are as the config had them, and `nominal` are the centre of the prior.
+    """
 
     def __init__(self, drives: Sequence[Recorded], references: Sequence[Reference]) -> None:
         self._source = names(drives)
@@ -38,13 +42,20 @@ class Calibrated:
         if not self.nominal[:-1].all():
             raise InputError(f"{self._source}: a [motion] gain of 0 cannot be a starting point; leave it out")
         self._check_motion(courses)
+        self.configured = self.nominal
+        if self.kind == "pwm" and not self.in_pixels:
+            self.nominal = _at_known_speed(courses, self.nominal)
         self._guess = _guess(drives[0].config.motion, self.kind == "heading")
+        self.no_dead_band = False  # the fit found one below 0
         self.from_pixels = (1.0, False)  # metres a pixel, and whether the picture shows the floor mirrored
         courses, start = self._orient(courses)
         self.fit = fit_motion(courses, self.nominal, start, self._guess)
         if self.in_pixels:
             courses = self._rescale(courses)
-        self.held = self._undetermined()
+        self.held: list[int] = []
+        if self.kind == "pwm":
+            self._settle_dead_band(courses)
+        self.held = sorted({*self.held, *self._undetermined()})
         if self.held:
             self.fit = self._refit(courses)
         self.starts = [_start(drive, course) for drive, course in zip(drives, courses, strict=True)]
@@ -61,6 +72,16 @@ class Calibrated:
         fit = fit_motion(courses, self.nominal, self.fit.parameters, self.fit.noise, self.held, rounds=0)
         return dataclasses.replace(fit, noise_log_sd=self.fit.noise_log_sd)
 
+    def _settle_dead_band(self, courses: Sequence[Course]) -> None:
+        """One level of command cannot tell it from the top speed, so it is held before that is judged."""
+        index = NAMES["pwm"].index("live band")
+        self.no_dead_band = self.fit.parameters[index] > 1 and self.fit.covariance[index, index] < WORST_BAND_SD**2
+        if self.no_dead_band:
+            self.nominal = np.where(np.arange(len(self.nominal)) == index, 1.0, self.nominal)
+        if self.no_dead_band or self.fit.covariance[index, index] >= WORST_BAND_SD**2:
+            self.held = [index]
+            self.fit = self._refit(courses)
+
     def _whole_path(self, course: Course, start: StartSettings) -> WholePath:
         in_frame = not self.in_pixels and begins_at(course, self.fit.parameters, start)
         return WholePath(course, start if in_frame else None, self.in_pixels)
@@ -75,7 +96,7 @@ class Calibrated:
             raise self._no_turns()
 
     def _no_turns(self) -> InputError:
-        unknown = "the track" if self.kind == "ticks" else "the turn gains"
+        unknown = "the track" if self.kind in ("ticks", "pwm") else "the turn gains"
         return InputError(
             f"{self._source}: too few turns, or too noisy a path, to determine {unknown}; {TURNING_DRIVE}"
         )
@@ -97,7 +118,7 @@ class Calibrated:
             self.from_pixels = (scale, other_misfit < misfit)
             return (mirrored, other_start) if other_misfit < misfit else (plain, start)
         if 2 * other_misfit + 25 < misfit:
-            fix = "swap the left and right columns" if self.kind == "ticks" else "change the sign of the turns"
+            fix = "swap the left and right columns" if self.kind in ("ticks", "pwm") else "change the sign of the turns"
             raise InputError(f"{self._source}: the robot turns the other way than it reports (y is to its left); {fix}")
         return plain, start
 
@@ -115,7 +136,7 @@ class Calibrated:
 
     def _rescaled(self, parameters: Floats) -> Floats:
         """With pixels, the same shape of path at the configured speed."""
-        lengths = np.arange(len(parameters)) < (3 if self.kind == "ticks" else 1)
+        lengths = np.arange(len(parameters)) < {"ticks": 3, "pwm": 2}.get(self.kind, 1)
         return np.where(lengths & self.in_pixels, parameters / self._speed_ratio(parameters), parameters)
 
     def _likely_covariance(self) -> Floats:
@@ -135,7 +156,7 @@ class Calibrated:
         unknown = {NAMES[self.kind][index] for index in held}
         if "track" in unknown or {"left turn gain", "right turn gain"} <= unknown:
             raise self._no_turns()
-        if unknown & {"speed gain", "left diameter", "right diameter"}:
+        if unknown & {"speed gain", "top speed", "left diameter", "right diameter"}:
             raise InputError(f"{self._source}: the known path is too noisy for so short a drive; drive further")
         return list(held)
 
@@ -160,6 +181,14 @@ def _start(drive: Recorded, course: Course) -> StartSettings:
         if put
         else drive.config.start
     )
+
+
+def _at_known_speed(courses: Sequence[Course], parameters: Floats) -> Floats:
+    """With the top speed that gives the known paths' length, since few users know their robot's."""
+    nodes = [thinned(course) for course in courses]
+    reckoned_m = sum(_length(course.odometry.reckon(parameters, course.times_s)) for course in nodes)
+    ratio = sum(_length(course.points) for course in nodes) / reckoned_m if reckoned_m else 1.0
+    return np.concatenate([parameters[:1] * ratio, parameters[1:]])
 
 
 def _guess(motion: MotionSettings, measured_heading: bool) -> Noise:

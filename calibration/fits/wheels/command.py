@@ -11,7 +11,7 @@ from calibration.fits.inputs import Recorded, Reference, ReferenceKind
 from calibration.fits.results import CalibrationResult, Comparison, Number, rounded
 from calibration.fits.wheels.calibrated import TURNING_DRIVE, Calibrated
 from calibration.fits.wheels.fit import NOISE_PRIOR
-from calibration.fits.wheels.odometry import NAMES
+from calibration.fits.wheels.odometry import GUESSED_MOTORS, NAMES
 from calibration.fits.wheels.whole_path import WholePath, rmse
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
@@ -19,6 +19,7 @@ from hostlink.report import plots
 from onboard.localisation.settings import MAX_LAG_S
 from onboard.maths.se2 import align
 
+UNITS = {"lag": "s", "track": "m", "top speed": "m/s"}
 NOISE_UNITS = {
     "position_noise": "m/sqrt(s)",
     "heading_noise": "rad/sqrt(s)",
@@ -31,13 +32,18 @@ NOISE_UNITS = {
 def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> CalibrationResult:
     references = [_reference(drive, args.against) for drive in drives]
     model = Calibrated(drives, references)
-    numbers = _parameter_numbers(model) | _noise_numbers(model)
+    full_pwm = (drives[0].config.motors or GUESSED_MOTORS).full_pwm
+    numbers = _parameter_numbers(model, full_pwm) | _noise_numbers(model)
     motion: dict[str, Any] = {key: rounded(numbers[key].value, 3) for key in NOISE_UNITS}
     *sizes, lag_s = (rounded(value) for value in model.parameters)
     motion["lag"] = round(min(max(lag_s, 0.0), MAX_LAG_S), 4)
     tables = {"motion": motion}
     if model.kind == "ticks" and (wheels := drives[0].config.wheels):
         tables["wheels"] = {"track": sizes[2], "diameters": sizes[:2], "ticks_per_turn": wheels.ticks_per_turn}
+    elif model.kind == "pwm":
+        deadband = rounded(numbers["dead band"].value, 4)
+        tables["motors"] = {"track": sizes[1], "top_speed": sizes[0], "full_pwm": full_pwm, "deadband": deadband}
+        motion |= {"speed_gain": 1.0, "turn_gains": [1.0, 1.0]}  # any earlier gains are part of those now
     else:
         motion |= {"speed_gain": sizes[0]} | ({"turn_gains": sizes[1:]} if sizes[1:] else {})
     errors = _errors(drives, references, model)
@@ -61,13 +67,16 @@ def _reference(drive: Recorded, against: ReferenceKind | None) -> Reference:
     raise InputError(f"{drive.path}: no {wanted}, so the path is unknown; `fieldslap track` makes one from a video")
 
 
-def _parameter_numbers(model: Calibrated) -> dict[str, Number]:
+def _parameter_numbers(model: Calibrated, full_pwm: float) -> dict[str, Number]:
     numbers = {}
     for index, name in enumerate(NAMES[model.kind]):
-        fitted = index not in model.held and not (model.in_pixels and name == "speed gain")
+        fitted = index not in model.held and not (model.in_pixels and name in ("speed gain", "top speed"))
         sd = float(np.sqrt(model.covariance[index, index])) if fitted else None
-        unit = "s" if name == "lag" else "m" if model.kind == "ticks" else ""
-        numbers[name] = Number(float(model.parameters[index]), sd, unit)
+        value = float(model.parameters[index])
+        if name == "live band":
+            numbers["dead band"] = Number(max(1 - value, 0.0) * full_pwm, sd and sd * full_pwm)
+        else:
+            numbers[name] = Number(value, sd, UNITS.get(name, "m" if model.kind == "ticks" else ""))
     return numbers
 
 
@@ -94,9 +103,9 @@ def _noise_numbers(model: Calibrated) -> dict[str, Number]:
 
 
 def _errors(drives: Sequence[Recorded], references: Sequence[Reference], model: Calibrated) -> Comparison:
-    plain = np.append(model.nominal[:-1], 0.0)
-    settings = {"with no lag": plain} if model.nominal[-1] else {}
-    settings |= {"before": model.nominal, "after": model.parameters}
+    plain = np.append(model.configured[:-1], 0.0)
+    settings = {"with no lag": plain} if model.configured[-1] else {}
+    settings |= {"before": model.configured, "after": model.parameters}
     rows: list[list[Any]] = [
         [drive.name, reference.source, *(rmse([path], each) for each in settings.values())]
         for drive, reference, path in zip(drives, references, model.paths, strict=True)
@@ -115,10 +124,15 @@ def _explain(result: CalibrationResult, model: Calibrated) -> None:
     numbers = result.numbers
     for index in model.held:
         name = NAMES[model.kind][index]
+        if name == "live band":
+            levels = "These drives do not determine the dead band, which stays as it was; drive both slowly and fast."
+            found = "The dead band fits best below 0, so it is held at 0."
+            (result.notes if model.no_dead_band else result.warnings).append(found if model.no_dead_band else levels)
+            continue
         drive = "drive with sharp starts, stops and turns" if name == "lag" else TURNING_DRIVE
         result.warnings.append(f"These drives do not determine the {name}, which stays as it was; {drive}.")
     if model.in_pixels:
-        assumed = "the wheels' mean diameter" if model.kind == "ticks" else "the speed gain"
+        assumed = "the wheels' mean diameter" if model.kind == "ticks" else f"the {NAMES[model.kind][0]}"
         result.warnings.append(
             f"Pixels have no scale, so {assumed} was assumed correct, and every length here shares its error. "
             "To find it, give a --config from `fieldslap calibrate ceiling` on marks measured on the floor."
@@ -141,7 +155,10 @@ def _figure(name: str, path: WholePath, model: Calibrated) -> Figure:
     few = slice(None, None, len(path.course.times_s) // 3000 + 1)
     known = path.paths(model.parameters)[1]
     floor.plot(known.real[few], known.imag[few], color=plots.GREY, linewidth=3, label="known")
-    for label, parameters, colour in (("before", model.nominal, plots.ORANGE), ("after", model.parameters, plots.BLUE)):
+    for label, parameters, colour in (
+        ("before", model.configured, plots.ORANGE),
+        ("after", model.parameters, plots.BLUE),
+    ):
         reckoned = path.paths(parameters)[0]
         reckoned = align(reckoned, known) if path.start is None else reckoned
         floor.plot(reckoned.real[few], reckoned.imag[few], color=colour, label=label)

@@ -9,18 +9,22 @@ import numpy as np
 
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
-from hostlink.model.events import Drive, Event, Session, Start, Ticks
+from hostlink.model.events import Drive, Event, Pwm, Session, Start, Ticks
 from onboard.config import Config
 from onboard.localisation.motion import MAX_SPEED_M_S, MAX_TURN_RATE_RAD_S
+from onboard.localisation.motors import MotorSettings
 from onboard.maths.se2 import Points, midpoint_steps
 
-Kind = Literal["ticks", "commands", "heading"]
+Kind = Literal["ticks", "commands", "heading", "pwm"]
 
 NAMES: dict[Kind, tuple[str, ...]] = {
     "ticks": ("left diameter", "right diameter", "track", "lag"),
     "commands": ("speed gain", "left turn gain", "right turn gain", "lag"),
     "heading": ("speed gain", "lag"),
+    # The live band is the share of full_pwm above the dead band. It is never near 0, so its prior can be relative.
+    "pwm": ("top speed", "track", "live band", "lag"),
 }
+GUESSED_MOTORS = MotorSettings(track=0.2, top_speed=0.5)
 MAX_DRIVE_S = 7200.0
 LEAD_S = 600.0  # of motion before the known path begins; a robot may have been on for days
 SHORTEST_STEP_S, LONGEST_STEP_S = 0.02, 0.1
@@ -30,7 +34,8 @@ SHORTEST_STEP_S, LONGEST_STEP_S = 0.02, 0.1
 class Odometry:
     """What the board reported, over each step between `times_s`.
 
-    `steps` is (2, K): each wheel's half angle in radians; or distance and turn; or distance and measured heading.
+    `steps` is (2, K): each wheel's half angle in radians; or distance and turn; or distance and measured heading;
+    or each motor's mean command, as a share of full power.
     """
 
     kind: Kind
@@ -45,6 +50,10 @@ class Odometry:
         if self.kind == "ticks":
             left_m, right_m = first * parameters[0], second * parameters[1]
             return (left_m + right_m) / 2, (right_m - left_m) / parameters[2]
+        if self.kind == "pwm":
+            shares = np.sign(self.steps) * (1 - (1 - np.abs(self.steps)) / parameters[2]).clip(0)
+            left_m, right_m = shares * parameters[0] * np.diff(self.times_s)
+            return (left_m + right_m) / 2, (right_m - left_m) / parameters[1]
         if self.kind == "heading":
             return first * parameters[0], np.zeros_like(first)
         return first * parameters[0], second * np.where(second < 0, parameters[2], parameters[1])
@@ -67,6 +76,12 @@ def configured(kind: Kind, config: Config) -> Floats:
     motion, wheels = config.motion, config.wheels
     if kind == "ticks" and wheels:
         return np.array([*wheels.diameters, wheels.track, motion.lag])
+    if kind == "pwm":
+        motors = config.motors or GUESSED_MOTORS
+        track_m = motors.track * motion.speed_gain / (np.mean(motion.turn_gains) or 1.0)
+        return np.array(
+            [motors.top_speed * motion.speed_gain, track_m, 1 - motors.deadband / motors.full_pwm, motion.lag]
+        )
     return np.array([motion.speed_gain, *(motion.turn_gains if kind == "commands" else ()), motion.lag])
 
 
@@ -107,7 +122,10 @@ def _stretches(events: Iterable[Event], span_s: tuple[float, float], source: str
         if isinstance(event, Ticks) and stretch.kind in (None, "ticks"):
             stretch.kind = "ticks"
             row: tuple[float, float, float, bool] = (event.time_s, event.left, event.right, event.restarted)
-        elif isinstance(event, Drive) and stretch.kind != "ticks":
+        elif isinstance(event, Pwm) and stretch.kind in (None, "pwm"):
+            stretch.kind = "pwm"
+            row = (event.time_s, event.left, event.right, False)
+        elif isinstance(event, Drive) and stretch.kind not in ("ticks", "pwm"):
             stretch.kind = stretch.kind or ("commands" if event.heading_rad is None else "heading")
             second = event.turn_rate_rad_s if stretch.kind == "commands" else event.heading_rad
             if second is None:
@@ -135,6 +153,9 @@ def _odometry(stretch: _Stretch, end_s: float, config: Config, source: str) -> O
         return _resampled(kind, table[:, 0], _rolled(table, config, source), stretch.start)
     times_s = np.append(table[:, 0], max(end_s, table[-1, 0]))
     rates = table[:, 1:3].T.copy()
+    if kind == "pwm":
+        shares = (rates / (config.motors or GUESSED_MOTORS).full_pwm).clip(-1, 1)
+        return _resampled(kind, times_s, shares * np.diff(times_s), stretch.start)
     rates[1] = np.unwrap(rates[1]) if kind == "heading" else rates[1]
     rates[:, (np.abs(rates[0]) > MAX_SPEED_M_S) | (kind == "commands") & (np.abs(rates[1]) > MAX_TURN_RATE_RAD_S)] = 0
     return _resampled(kind, times_s, rates * np.diff(times_s), stretch.start)
@@ -164,5 +185,7 @@ def _resampled(kind: Kind, times_s: Floats, steps: Floats, start: Start | None) 
     durations_s = np.diff(grid_s)
     if kind == "heading":
         steps[1] /= durations_s
+    elif kind == "pwm":
+        steps = (steps / durations_s).round(9)  # so that a motor which is off has no sign
     moving = np.abs(steps[: 1 if kind == "heading" else 2]).max(axis=0) > 1e-12
     return Odometry(kind, grid_s, steps, durations_s * moving, start)

@@ -20,6 +20,7 @@ SLUGGISH = replace(NOISES, lag=0.42, speed_gain=0.9, turn_gains=(1.15, 0.88))
 WORN = WheelSettings(track=0.212, diameters=(0.0640, 0.0662), ticks_per_turn=1440.0)
 BY_RULER = {"track": 0.2, "diameters": [0.065, 0.065], "ticks_per_turn": 1440.0}
 GAS = FieldSpec("gas", 410.0, 12.0, 0.6, 0.8)
+MOTORS_GUESS = {"motors": {"track": 0.12, "top_speed": 1.0}}
 GAINS = {"left turn gain": 1.15, "right turn gain": 0.88, "lag": 0.42}
 
 
@@ -80,6 +81,29 @@ def commands_and_pixels(folder, seed):
     return ["wheels", folder], GAINS
 
 
+def motors(folder, seed, levels=(0, 90, 140, 200, 255), deadband=45, guess=MOTORS_GUESS, sigma_m=None):
+    """A saved log of a sketch that prints PWM. The path is integrated here, in steps of 5 ms."""
+    rng = np.random.default_rng(seed)
+    commands = rng.choice(levels, (60, 2)).repeat(300, axis=0) * rng.choice([1, 1, 1, -1], (60, 1)).repeat(300, axis=0)
+    times_s = 0.005 * np.arange(len(commands))
+    speeds = np.sign(commands) * (np.abs(commands) - deadband).clip(0) / (255 - deadband) * 0.42
+    left, right = np.vstack([np.zeros((50, 2)), speeds[:-50]]).T  # 0.25 s late
+    slips = rng.normal(0, np.sqrt(0.005), (3, len(left))) * [[0.012], [0.004], [0.004]]
+    headings = np.cumsum((right - left) / 0.17 * 0.005 + slips[0] * ((left != 0) | (right != 0)))
+    path = np.cumsum((left + right) / 2 * 0.005 * np.exp(1j * headings) + slips[1] + 1j * slips[2])
+    folder.mkdir(exist_ok=True)
+    lines = (f"ms:{5 * n},L:{commands[n, 0]},R:{commands[n, 1]}\n" for n in range(0, len(commands), 12))
+    (folder / "serial.log").write_text("".join(lines))
+    (folder / "run.toml").write_text(tomli_w.dumps({"labels": {"pwm_left": "L", "pwm_right": "R"}, **guess}))
+    rows = np.column_stack([times_s + 0.005, path.real, path.imag])[::20]
+    if sigma_m is None:
+        write_table(folder / "truth.csv", "t,x,y", rows)
+    else:
+        rows[:, 1:] += rng.normal(0, sigma_m, (len(rows), 2))
+        write_table(folder / "fixes.csv", "t,x,y,sigma", np.column_stack([rows, np.full(len(rows), sigma_m)]))
+    return ["wheels", folder], {"top speed": 0.42, "track": 0.17, "dead band": deadband, "lag": 0.25}
+
+
 def marks(folder, seed):
     floor_m = np.array([(x_m, y_m) for x_m in (0.2, 1.5, 2.8) for y_m in (0.2, 1.5, 2.8)])
     pixels = pixels_of(floor_m) + np.random.default_rng(seed).normal(0, 1.0, floor_m.shape)
@@ -132,6 +156,7 @@ CASES = [
     commands,
     commands_and_fixes,
     commands_and_pixels,
+    motors,
     marks,
     ceiling_and_fixes,
     ceiling_and_wheels,

@@ -7,6 +7,7 @@ from tests.calibration.fits.known import CASES, errors_in_sd
 # A deviation as large as its number would cover any error, and tell nothing.
 WIDEST = {"centre": 1.5, "outer": 2.5, "diameter": 0.0005, "track": 0.003, "gain": 0.03, "lag": 0.08}
 WIDEST |= {"position_noise": 0.001, "heading_noise": 0.006, "scale at": 0.0003, "x at": 0.15, "y at": 0.15, "axis": 0.1}
+WIDEST |= {"top speed": 0.01, "dead band": 3.0}
 WIDEST |= {"inner": 20}  # a plain floor hardly changes, so the frames may not show where it begins
 WIDEST |= {"gas length": 0.4, "gas sigma": 6.0, "gas noise": 0.15, "gas mean": 9.0}
 

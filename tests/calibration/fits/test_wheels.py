@@ -44,6 +44,25 @@ def test_swapped_wheels_are_named(calibrate, tmp_path):
     assert calibrate("wheels", tmp_path).refuses("swap the left and right columns")
 
 
+def test_motors_are_fitted_from_fixes_with_no_guess_at_all(calibrate, tmp_path):
+    words, truths = known.motors(tmp_path / "run", seed=2, guess={}, sigma_m=0.03)
+    outcome = calibrate(*words)
+    assert max(map(abs, known.errors_in_sd(outcome.numbers(), truths).values())) < 3
+    printed = {key: outcome.numbers()[name][0] for key, name in (("top_speed", "top speed"), ("deadband", "dead band"))}
+    assert outcome.tables["motors"] == pytest.approx(printed | {"track": 0.17, "full_pwm": 255}, rel=0.02)
+
+
+def test_one_level_of_command_leaves_the_dead_band_as_it_was(calibrate, tmp_path):
+    outcome = calibrate(*known.motors(tmp_path / "run", seed=2, levels=(0, 150))[0])
+    assert outcome.says("do not determine the dead band") and outcome.tables["motors"]["deadband"] == 0
+    assert outcome.tables["motors"]["top_speed"] * 150 / 255 == pytest.approx(0.21, rel=0.03)
+
+
+def test_a_dead_band_is_never_negative(calibrate, tmp_path):
+    outcome = calibrate(*known.motors(tmp_path / "run", seed=2, deadband=-10)[0])
+    assert outcome.says("held at 0") and outcome.tables["motors"]["deadband"] == 0
+
+
 def test_glitches_in_the_known_path_are_ignored(calibrate, tmp_path):
     words, truths = known.commands(tmp_path, seed=3)
     truth = np.loadtxt(tmp_path / "truth.csv", delimiter=",", skiprows=1)[::8]
