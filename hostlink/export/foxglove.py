@@ -16,7 +16,7 @@ from hostlink.formats.file_names import file_names
 from hostlink.formats.images import image_format
 from hostlink.formats.result_files import POSE_COLUMNS, grid_spacing, plain, pose_row
 from hostlink.model.estimates import MapSummary
-from hostlink.model.events import Drive, Fix, Frame, Sample, Ticks
+from hostlink.model.events import Compass, Drive, Fix, Frame, Gyro, Pwm, Sample, Ticks
 from hostlink.recording.saved import Saved
 from hostlink.report.track import thinned_poses
 
@@ -145,10 +145,15 @@ def _input_messages(saved: Saved) -> Iterator[_Message]:
             yield _Message(event.time_s, "/fix", "foxglove.PoseInFrame", fix)
         elif isinstance(event, Drive):
             drive = {"v": event.speed_m_s, "omega": event.turn_rate_rad_s, "heading": event.heading_rad}
-            yield _Message(event.time_s, "/drive", "fieldslap.Drive", _finite(drive))
-        elif isinstance(event, Ticks):
-            ticks = {"left": event.left, "right": event.right, "heading": event.heading_rad}
-            yield _Message(event.time_s, "/ticks", "fieldslap.Ticks", _finite(ticks))
+            yield _Message(event.time_s, "/drive", "fieldslap.Drive", _finite(drive | {"sideways": event.sideways_m_s}))
+        elif isinstance(event, Ticks | Pwm):
+            kind = type(event).__name__
+            wheels = {"left": event.left, "right": event.right, "heading": event.heading_rad}
+            yield _Message(event.time_s, f"/{kind.lower()}", f"fieldslap.{kind}", _finite(wheels))
+        elif isinstance(event, Gyro):
+            yield _Message(event.time_s, "/gyro", "fieldslap.Gyro", _finite({"omega": event.turn_rate_rad_s}))
+        elif isinstance(event, Compass):
+            yield _Message(event.time_s, "/compass", "fieldslap.Compass", _finite({"bearing": event.bearing_rad}))
         elif isinstance(event, Sample):
             for channel, value in event.values.items():
                 if channel not in topics:

@@ -3,6 +3,7 @@
 import heapq
 import itertools
 import logging
+import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
@@ -15,13 +16,30 @@ import tomli_w
 from hostlink.formats.images import image_format
 from hostlink.formats.tables import TableWriter
 from hostlink.model.errors import InputError
-from hostlink.model.events import Carried, Drive, Event, Fix, Frame, ResetMap, Sample, Session, Start, Ticks
+from hostlink.model.events import (
+    Carried,
+    Compass,
+    Drive,
+    Event,
+    Fix,
+    Frame,
+    Gyro,
+    Pwm,
+    ResetMap,
+    Sample,
+    Session,
+    Start,
+    Ticks,
+)
 from hostlink.recording.saved import Saved
 
 log = logging.getLogger(__name__)
 
 RUN_TABLES = ("commands.csv", "samples.csv", "frames.csv", "fixes.csv")
-_ROBOT_TABLES = ("serial", "camera", "console", "link", "state")  # no use in a replay, and a URL may hold a password
+# No use in a replay: the events are past their labels and units, and a URL may hold a password.
+_ROBOT_TABLES = ("serial", "labels", "gps", "camera", "console", "link", "state")
+_MOTION_COLUMNS = {Drive: ("v", "omega"), Ticks: ("left", "right"), Pwm: ("pwm_left", "pwm_right")}
+_SENSOR_ROLES = {Gyro: "gyro", Compass: "compass"}
 _WAITING_FIXES = 4096  # far more than can arrive in the 2 s that a fix may be late
 
 
@@ -30,9 +48,18 @@ class _Plan:
     """What a first pass finds, so that headers can be written before rows."""
 
     config: dict[str, Any]
-    motion: type[Drive | Ticks] | None = None
+    motion: type[Drive | Pwm | Ticks] | None = None
     has_heading: bool = False
     channels: dict[str, None] = field(default_factory=dict)
+    sensors: dict[str, None] = field(default_factory=dict)  # roles
+
+    def sensor_columns(self) -> dict[str, str]:
+        """By role. A channel may have the role's name."""
+        return {role: f"{role}_role" if role in self.channels else role for role in self.sensors}
+
+    def tables(self) -> dict[str, Any]:
+        labels = self.sensor_columns() | {role: role for role in _MOTION_COLUMNS[Pwm] if self.motion is Pwm}
+        return self.config | ({"labels": labels} if labels else {})
 
 
 def write_run_folders(saved: Saved, folder: Path) -> bool:
@@ -44,7 +71,7 @@ def write_run_folders(saved: Saved, folder: Path) -> bool:
         run = folder / ("run" if number == 1 else f"run-{number}")
         run.mkdir()
         try:
-            (run / "run.toml").write_text(tomli_w.dumps(plan.config), encoding="utf-8")
+            (run / "run.toml").write_text(tomli_w.dumps(plan.tables()), encoding="utf-8")
         except TypeError as error:
             raise InputError(f"{saved.path}: its recorded config is not TOML: {error}") from error
         _write_rows(run, plan, events, counts)
@@ -56,10 +83,17 @@ def write_run_folders(saved: Saved, folder: Path) -> bool:
 def _stretches(events: Iterable[Event], counts: Counter[str]) -> Iterator[tuple[dict[str, Any], Iterator[Event]]]:
     def numbered() -> Iterator[tuple[tuple[int, dict[str, Any]], Event]]:
         number, config, placed = 0, dict[str, Any](), True
+        session, latest_s = config, -math.inf
         for event in events:
             if isinstance(event, Session):
-                config = {name: table for name, table in event.config.items() if name not in _ROBOT_TABLES}
-                number, placed = number + 1, number == 0
+                before, session = (
+                    session,
+                    {name: table for name, table in event.config.items() if name not in _ROBOT_TABLES},
+                )
+                if event.time_s == latest_s and _only_adds_origin(before, session):
+                    config["area"] = session["area"]  # in place, so that the stretch under way has it too
+                else:
+                    config, number, placed = dict(session), number + 1, number == 0
             elif isinstance(event, Start):
                 start = {"x": event.x_m, "y": event.y_m, "heading": event.heading_rad}
                 config = config | {"start": start | {"sigma": event.sigma_m, "heading_sigma": event.heading_sigma_rad}}
@@ -73,15 +107,26 @@ def _stretches(events: Iterable[Event], counts: Counter[str]) -> Iterator[tuple[
                     counts["poses carried over a restart, so check each run's [start]"] += 1
                     placed = True
                 yield (number, config), event
+            latest_s = event.time_s if isinstance(event, Session) else max(latest_s, event.time_s)
 
     for (_, config), group in itertools.groupby(numbered(), key=lambda item: item[0]):
         yield config, (event for _, event in group)
 
 
+def _only_adds_origin(before: dict[str, Any], after: dict[str, Any]) -> bool:
+    """As the robot records it when its first fix comes."""
+    area = after.get("area")
+    if not isinstance(area, dict) or "origin" not in area:
+        return False
+    return before == after | {"area": {key: value for key, value in area.items() if key != "origin"}}
+
+
 def _plan(config: dict[str, Any], events: Iterable[Event]) -> _Plan:
     plan = _Plan(config)
     for event in events:
-        if isinstance(event, Drive | Ticks):
+        if isinstance(event, Gyro | Compass):
+            plan.sensors[_SENSOR_ROLES[type(event)]] = None
+        elif isinstance(event, Drive | Pwm | Ticks):
             plan.motion = plan.motion or type(event)
             plan.has_heading |= event.heading_rad is not None
         elif isinstance(event, Sample):
@@ -91,9 +136,12 @@ def _plan(config: dict[str, Any], events: Iterable[Event]) -> _Plan:
 
 def _write_rows(run: Path, plan: _Plan, events: Iterable[Event], counts: Counter[str]) -> None:
     headers = {
-        "commands.csv": ["t", *(("left", "right") if plan.motion is Ticks else ("v", "omega"))]
-        + ["heading"] * plan.has_heading,
-        "samples.csv": ["t", *("t_value" if name == "t" else name for name in plan.channels)],
+        "commands.csv": ["t", *_MOTION_COLUMNS[plan.motion or Drive]] + ["heading"] * plan.has_heading,
+        "samples.csv": [
+            "t",
+            *("t_value" if name == "t" else name for name in plan.channels),
+            *plan.sensor_columns().values(),
+        ],
         "frames.csv": ["t", "image"],
         "fixes.csv": ["t", "x", "y", "sigma"],
     }
@@ -107,17 +155,34 @@ def _write_rows(run: Path, plan: _Plan, events: Iterable[Event], counts: Counter
             latest_s[name] = max(time_s, latest_s.get(name, time_s))  # as the estimator takes a slightly late event
             tables[name].write((latest_s[name], *cells)[: len(headers[name])])
 
+        sensed: dict[str, float] = {}  # by role: it shares the row of a sample of the same time
+        sensed_s = 0.0
+
+        def write_sample(time_s: float, values: dict[str, float]) -> None:
+            write("samples.csv", time_s, *map(values.get, plan.channels), *map(sensed.get, plan.sensors))
+            sensed.clear()
+
         fixes: list[tuple[float, float, float, float]] = []
         frames = 0
         for event in _unbroken_ticks(events):
-            if isinstance(event, Drive | Ticks) and type(event) is not plan.motion:
-                counts["both commands and ticks, so the later kind is left out"] += 1
+            if isinstance(event, Drive | Pwm | Ticks) and type(event) is not plan.motion:
+                counts["two kinds of motion, so the later kind is left out"] += 1
             elif isinstance(event, Drive):
+                if event.sideways_m_s:
+                    counts["sideways speeds"] += 1
                 write("commands.csv", event.time_s, event.speed_m_s, event.turn_rate_rad_s, event.heading_rad)
-            elif isinstance(event, Ticks):
+            elif isinstance(event, Ticks | Pwm):
                 write("commands.csv", event.time_s, event.left, event.right, event.heading_rad)
+            elif isinstance(event, Gyro | Compass):
+                role = _SENSOR_ROLES[type(event)]
+                if role in sensed or (sensed and event.time_s != sensed_s):
+                    write_sample(sensed_s, {})
+                sensed[role] = event.turn_rate_rad_s if isinstance(event, Gyro) else event.bearing_rad
+                sensed_s = event.time_s
             elif isinstance(event, Sample):
-                write("samples.csv", event.time_s, *map(event.values.get, plan.channels))
+                if sensed and event.time_s != sensed_s:
+                    write_sample(sensed_s, {})
+                write_sample(event.time_s, event.values)
             elif isinstance(event, Frame):
                 frames += 1
                 name = f"frames/{frames:06}.{image_format(event.image).replace('jpeg', 'jpg')}"
@@ -130,6 +195,8 @@ def _write_rows(run: Path, plan: _Plan, events: Iterable[Event], counts: Counter
                     write("fixes.csv", *heapq.heappop(fixes))
             if "commands.csv" not in tables and plan.motion is None:
                 write("commands.csv", event.time_s, 0.0, 0.0)  # no board was heard, so the robot stood still
+        if sensed:
+            write_sample(sensed_s, {})
         for fix in sorted(fixes):
             write("fixes.csv", *fix)
 

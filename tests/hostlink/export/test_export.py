@@ -8,6 +8,7 @@ import shutil
 import signal
 import socket
 import subprocess
+import tomllib
 from collections import defaultdict
 from contextlib import closing
 from pathlib import Path
@@ -21,7 +22,7 @@ from PIL import Image
 
 from fieldslap.cli import main
 from hostlink.formats.runs import open_run
-from hostlink.model.events import Frame, Sample, Session, Ticks
+from hostlink.model.events import Compass, Frame, Gyro, Pwm, Sample, Session, Ticks
 from tests.hostlink.support import CONFIG, POSES, START_S, contents, drive, field, inputs, jpeg, pose, started_link
 from tests.support import FIELDSLAP, fieldslap, require
 
@@ -167,6 +168,27 @@ def test_ticks_carry_on_over_a_board_s_reset_and_no_earlier_export_mixes_in(expo
         Ticks(2, 70, 90),
         Ticks(3, 75, 96),
     ]
+
+
+def test_motor_commands_a_gyro_a_compass_and_a_late_origin_are_exported(tmp_path):
+    config = CONFIG | {"labels": {"compass": "Heading (deg)"}, "gps": {"source": "gpsd"}}
+    with closing(started_link(tmp_path / "robot")) as link:
+        for event in (
+            *(Session(0, config), Pwm(0, 90, -80), Gyro(0, 0.5), Compass(0, 1.5), Sample(0, {"gyro": 7})),
+            *(Session(0, config | {"area": config["area"] | {"origin": [11.5, 48.1]}}), Gyro(1, 0.25)),
+        ):
+            link.record(event)
+    assert export(tmp_path / "robot", "--out", tmp_path / "out") == 0
+    run = tmp_path / "out/run"
+    assert (run / "commands.csv").read_text().split() == ["t,pwm_left,pwm_right", "0,90,-80"]
+    assert (run / "samples.csv").read_text().split() == ["t,gyro,gyro_role,compass", "0,7,0.5,1.5", "1,,0.25,"]
+    tables = tomllib.loads((run / "run.toml").read_text())
+    roles = {"pwm_left": "pwm_left", "pwm_right": "pwm_right", "gyro": "gyro_role", "compass": "compass"}
+    assert (tables["labels"], tables["area"]["origin"]) == (roles, [11.5, 48.1]) and "gps" not in tables
+    assert not (tmp_path / "out/run-2").exists()
+    with (tmp_path / "out/foxglove.mcap").open("rb") as file:
+        last = {channel.topic: json.loads(message.data) for _, channel, message in make_reader(file).iter_messages()}
+    assert (last["/pwm"]["right"], last["/gyro"]["omega"], last["/compass"]["bearing"]) == (-80, 0.25, 1.5)
 
 
 def test_a_capture_of_several_robots_gets_a_folder_each(recording, tmp_path):
