@@ -2,9 +2,12 @@
 // Usage: mega SKETCH.elf USB_FD. USB_FD is the Mega's USB port; standard input is its Serial1.
 // A line "MS TEXT" on standard input sends TEXT to Serial1 at that simulated time, so a busy host changes nothing.
 // Every 20 ms it prints: ms, the left and right power (-255 to 255), and the left and right encoder edges.
+// It also prints each line that the sketch says on Serial1. A0 reads 1 V, and 2 V more for each metre along x.
+#include <avr_adc.h>
 #include <avr_ioport.h>
 #include <avr_uart.h>
 #include <fcntl.h>
+#include <math.h>
 #include <sim_avr.h>
 #include <sim_elf.h>
 #include <stdio.h>
@@ -16,6 +19,8 @@
 #define STEP_US 100
 #define FULL_POWER_EDGES_PER_S 3600.0  // 0.51 m/s: weaker than the sketch believes, so its PI loop has work to do
 #define MOTOR_TIME_S 0.05
+#define EDGE_M (M_PI * 0.065 / 1440)
+#define TRACK_M 0.2
 
 struct wheel {
   int control_register, compare_register, direction_bit;  // of the PWM pin's timer, and in port A
@@ -70,6 +75,32 @@ static void send_usb(avr_irq_t *irq, uint32_t value, void *unused) {
   if (write(usb, &byte, 1) != 1) return;  // lost, as on a wire that nobody reads
 }
 
+// A byte every other step is slower than the wire, so the UART's own buffer cannot overflow.
+static void receive_usb(avr_t *avr, long us) {
+  static unsigned char bytes[256];
+  static int next, count;
+  if (next >= count && us % 10000 == 0) next = 0, count = read(usb, bytes, sizeof bytes);
+  if (next < count) avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_UART_GETIRQ('0'), UART_IRQ_INPUT), bytes[next++]);
+}
+
+static void hear_serial1(avr_irq_t *irq, uint32_t value, void *unused) {
+  static char line[256];
+  static int length;
+  if (value == '\n') {
+    printf("said %.*s\n", length, line);
+    length = 0;
+  } else if (value != '\r' && length < sizeof line) {
+    line[length++] = value;
+  }
+}
+
+static void sense(avr_t *avr) {
+  static double x_m;
+  double heading = (wheels[1].position - wheels[0].position) * EDGE_M / TRACK_M;
+  x_m += cos(heading) * (wheels[0].rate + wheels[1].rate) / 2 * EDGE_M * STEP_US * 1e-6;
+  avr_raise_irq(avr_io_getirq(avr, AVR_IOCTL_ADC_GETIRQ, ADC_IRQ_ADC0), fmax(1000 + 2000 * x_m, 0));
+}
+
 static void steer(avr_t *avr, long ms) {
   static char line[256], *text;
   static long due_ms;
@@ -96,6 +127,7 @@ int main(int argc, char **argv) {
   if (argc != 3 || !avr || elf_read_firmware(argv[1], &firmware)) return 2;
   avr_init(avr);
   firmware.frequency = HZ;
+  firmware.vcc = firmware.avcc = firmware.aref = 5000;
   avr_load_firmware(avr, &firmware);
   usb = atoi(argv[2]);
   fcntl(usb, F_SETFL, O_NONBLOCK);
@@ -105,6 +137,7 @@ int main(int argc, char **argv) {
     avr_ioctl(avr, AVR_IOCTL_UART_SET_FLAGS(uart), &flags);
   }
   avr_irq_register_notify(avr_io_getirq(avr, AVR_IOCTL_UART_GETIRQ('0'), UART_IRQ_OUTPUT), send_usb, NULL);
+  avr_irq_register_notify(avr_io_getirq(avr, AVR_IOCTL_UART_GETIRQ('1'), UART_IRQ_OUTPUT), hear_serial1, NULL);
 
   pid_t parent = getppid();
   double began_s = now_s();
@@ -113,6 +146,8 @@ int main(int argc, char **argv) {
       if (avr_run(avr) >= cpu_Done) return 1;
     roll(avr, &wheels[0]);
     roll(avr, &wheels[1]);
+    sense(avr);
+    if (us % (2 * STEP_US) == 0) receive_usb(avr, us);
     if (us % 2000 == 0) steer(avr, us / 1000);
     if (us % 20000) continue;
     printf("wheels %ld %d %d %ld %ld\n", us / 1000, power(avr, &wheels[0]), power(avr, &wheels[1]), wheels[0].edges,

@@ -3,9 +3,13 @@
 import contextlib
 import math
 import os
+import re
+import select
 import shutil
+import socket
 import subprocess
 import threading
+import time
 import tty
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +18,10 @@ import numpy as np
 import pytest
 
 from hostlink.formats.board_lines import parse_line
+from hostlink.formats.pose_line import format_pose
+from hostlink.model.estimates import Estimate, PoseState
+from hostlink.recording.reader import Recording
+from hostlink.recording.records import MapRecord
 from tests.onboard.devices.support import wait_until
 from tests.onboard.service.harness import Service, pose_in, robot_tables
 from tests.support import ROOT, require
@@ -33,12 +41,10 @@ class Wheels(NamedTuple):
     right_edges: int
 
 
-@pytest.fixture(scope="module")
-def programs(tmp_path_factory):
+def build(sketch, folder):
     """The simulator and the compiled sketch."""
     present = all(map(shutil.which, ("arduino-builder", "avr-gcc", "gcc"))) and Path("/usr/include/simavr").is_dir()
     require(present, "needs the apt packages arduino-builder, arduino-core-avr, libsimavr-dev and libelf-dev")
-    folder = tmp_path_factory.mktemp("mega")
     (folder / "build").mkdir()
     builder = (
         "arduino-builder -compile -hardware /usr/share/arduino/hardware -hardware /usr/share/arduino-builder"
@@ -47,19 +53,35 @@ def programs(tmp_path_factory):
     )
     source = Path(__file__).with_name("mega.c")
     for command in (
-        [*builder.split(), "-build-path", folder / "build", SKETCH],
-        ["gcc", "-O2", source, "-I/usr/include/simavr", "-lsimavr", "-lelf", "-o", folder / "mega"],
+        [*builder.split(), "-build-path", folder / "build", sketch],
+        ["gcc", "-O2", source, "-I/usr/include/simavr", "-lsimavr", "-lelf", "-lm", "-o", folder / "mega"],
     ):
         built = subprocess.run(command, capture_output=True, text=True, check=False)
         assert built.returncode == 0, built.stdout + built.stderr
-    return folder / "mega", folder / "build" / f"{SKETCH.name}.elf"
+    return folder / "mega", folder / "build" / f"{sketch.name}.elf"
+
+
+@pytest.fixture(scope="module")
+def programs(tmp_path_factory):
+    return build(SKETCH, tmp_path_factory.mktemp("mega"))
+
+
+@pytest.fixture
+def usb(tmp_path):
+    """The board's end of a pty, whose other end is where `robot_tables` looks for it."""
+    master, slave = os.openpty()
+    tty.setraw(slave)
+    (tmp_path / "board").symlink_to(os.ttyname(slave))
+    yield master
+    os.close(master)
+    os.close(slave)
 
 
 class Mega:
     """The running board, whose USB port writes to the descriptor `usb`."""
 
     def __init__(self, programs, usb, script=()):
-        self.wheels = []
+        self.wheels, self.said = [], []
         commands, self._steering = os.pipe()
         self.steer(script)  # before it starts, so that each line arrives at its simulated time
         self._process = subprocess.Popen(
@@ -77,6 +99,13 @@ class Mega:
             seen = len(self.wheels)
             wait_until(lambda seen=seen: len(self.wheels) > seen, self._process.poll)
 
+    def where(self, after_ms=0):
+        """What the sketch says of its pose."""
+        self.run_until(20)
+        seen = len(self.said)
+        self.steer([(self.wheels[-1].ms + after_ms, "where")])
+        return wait_until(lambda: self.said[seen:])[0]
+
     def between(self, first_ms, last_ms):
         return np.array([row for row in self.wheels if first_ms <= row.ms <= last_ms])
 
@@ -91,6 +120,8 @@ class Mega:
             for line in lines:
                 if line.startswith("wheels "):
                     self.wheels.append(Wheels(*map(int, line.split()[1:])))
+                elif line.startswith("said "):
+                    self.said.append(line.split()[1:])
 
 
 def every_100_ms(first_ms, last_ms, *texts):
@@ -126,15 +157,10 @@ def test_the_sketch_drives_counts_reports_and_stops_when_commands_cease(programs
     assert lines[-1].command == (0, 0) and lines[-1].ticks == mega.wheels[-1][3:]
 
 
-def test_the_sketch_drives_fieldslap_run_through_a_pty(programs, tmp_path):
-    master, slave = os.openpty()
-    tty.setraw(slave)
-    (tmp_path / "board").symlink_to(os.ttyname(slave))
+def test_the_sketch_drives_fieldslap_run_through_a_pty(programs, usb, tmp_path):
     with contextlib.ExitStack() as stack:
-        stack.callback(os.close, master)
-        stack.callback(os.close, slave)
         service = stack.enter_context(Service(tmp_path, robot_tables(tmp_path, wheels=WHEELS))).wait_ready()
-        mega = stack.enter_context(contextlib.closing(Mega(programs, master)))
+        mega = stack.enter_context(contextlib.closing(Mega(programs, usb)))
         wait_until(lambda: f"reading {tmp_path / 'board'}" in service.log, lambda: service.log)
         mega.run_until(100)
         now_ms = mega.wheels[-1].ms
@@ -153,6 +179,67 @@ def test_the_sketch_drives_fieldslap_run_through_a_pty(programs, tmp_path):
         )
         assert "checksum" not in service.ask("errors")
         assert service.stop() == 0
-        os.set_blocking(master, False)
-        with pytest.raises(BlockingIOError):  # fieldslap sent the board nothing
-            os.read(master, 1)
+        assert mega.where()[0] == "unsure" and mega.said[-1][1:5] == ["0.000"] * 4  # fieldslap sent no pose
+
+
+def test_the_sketch_reads_back_the_pose_that_the_service_sends(programs, usb, tmp_path):
+    tables = robot_tables(tmp_path, wheels=WHEELS, start={"x": -1.25, "y": 0.5, "heading": 2.0})
+    tables["serial"]["pose_rate"] = 10
+    with Service(tmp_path, tables) as service, contextlib.closing(Mega(programs, usb)) as mega:
+        service.wait_ready()
+        said = wait_until(lambda: (words := mega.where())[0] == "at" and words, lambda: mega.said)
+        assert said[1:4] == ["-1.250", "0.500", "2.000"] and said[5:] == ["nan", "nan"]
+        service.ask("set pose 0.125 2.25 -3 0.25")
+        wait_until(lambda: mega.where()[:5] == ["at", "0.125", "2.250", "-3.000", "0.250"], lambda: mega.said[-1])
+
+
+def test_the_sketch_steers_only_by_a_pose_that_is_whole_fresh_and_not_lost(programs):
+    def line(state=PoseState.FIXES, age_s=0.1, x_m=1.0):
+        return format_pose(Estimate(0, x_m, 2, 0, 0.0009, 0, 0.0004, 0, state, True, 0, 0), age_s, (3.0, 2.5))
+
+    def powers_after(sent):
+        """The link is asked where it is, and to drive on, until the sketch has read all that was sent."""
+        ours.sendall(sent)
+        wait_until(lambda: not select.select([its], [], [], 0)[0])
+        now_ms = mega.wheels[-1].ms
+        mega.steer([(now_ms + 80, "next")])
+        return mega.where(after_ms=160)[:2], mega.wheels[-1][1:3]
+
+    ours, its = socket.socketpair()
+    with ours, its, contextlib.closing(Mega(programs, its.fileno())) as mega:
+        mega.run_until(40)
+        words, (left, right) = powers_after(line())
+        assert words == ["at", "1.000"] and mega.said[-1][4:] == ["0.030", "3.000", "2.500"] and right > left > 0
+        assert powers_after(line(PoseState.LOST, x_m=1.5)) == (["unsure", "1.500"], (0, 0))
+        assert powers_after(line().replace(b"1.000", b"1.001") + line()[:-9] + b"\n") == (["unsure", "1.500"], (0, 0))
+        assert powers_after(line(age_s=1.2)) == (["unsure", "1.000"], (0, 0))
+        ours.sendall(line(x_m=0.5))
+        mega.run_until(mega.wheels[-1].ms + 1100)
+        assert powers_after(b"") == (["unsure", "0.500"], (0, 0))
+    assert len(line()) <= 63
+
+
+def test_a_sketch_that_prints_only_pwm_and_one_sensor_gives_a_map(usb, tmp_path):
+    """A busy computer slows the simulator, and commands hold by the clock, so its lines are played in time."""
+    programs = build(Path(__file__).with_name("pwm_only") / "pwm_only.ino", tmp_path)
+    with (tmp_path / "usb").open("wb") as out, contextlib.closing(Mega(programs, out.fileno(), [(300, "g")])) as mega:
+        mega.run_until(3200)
+    end_m = mega.wheels[-1].left_edges * TICK_M
+    labels, motors = {"pwm_left": "L", "pwm_right": "R"}, {"track": 0.2, "top_speed": 3600 * TICK_M}
+    tables = robot_tables(tmp_path, labels=labels, motors=motors, field={})
+    tables["area"] = {"x": [-0.25, 1.5], "y": [-0.5, 0.5], "spacing": 0.125}
+    with Service(tmp_path, tables) as service:
+        service.wait_ready()
+        began_s = time.monotonic()
+        for line in (tmp_path / "usb").read_bytes().splitlines(keepends=True):
+            if stamp := re.match(rb"Time: (\d+) ms", line):
+                time.sleep(max(began_s + int(stamp[1]) / 1000 - time.monotonic(), 0))
+            os.write(usb, line)
+        wait_until(lambda: re.search(r"L +6\d ", service.ask("labels")), lambda: service.ask("labels"))
+        assert service.stop() == 0
+    recording = Recording(service.state_dir)
+    assert list(recording.estimates())[-1].x_m == pytest.approx(end_m, abs=0.06) and end_m > 0.9
+    field = recording.newest(MapRecord).summary()
+    driven = (field.x_m > 0.1) & (field.x_m < 0.9)
+    assert field.channels == ("Light level (mV)",)
+    assert field.mean[0, 4, driven] == pytest.approx(1000 + 2000 * field.x_m[driven], abs=150)
