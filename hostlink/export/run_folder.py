@@ -86,10 +86,8 @@ def _stretches(events: Iterable[Event], counts: Counter[str]) -> Iterator[tuple[
         session, latest_s = config, -math.inf
         for event in events:
             if isinstance(event, Session):
-                before, session = (
-                    session,
-                    {name: table for name, table in event.config.items() if name not in _ROBOT_TABLES},
-                )
+                before = session
+                session = {name: table for name, table in event.config.items() if name not in _ROBOT_TABLES}
                 if event.time_s == latest_s and _only_adds_origin(before, session):
                     config["area"] = session["area"]  # in place, so that the stretch under way has it too
                 else:

@@ -10,7 +10,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, Literal
 
-from hostlink.formats.board_lines import SKIPPED, LineDecoder, Reading
+from hostlink.formats.board_lines import LineDecoder, Reading
 from hostlink.formats.label_guesses import guess_labels, toml_lines
 from hostlink.formats.line_advice import SKIP_FIXES, Advice, skip_advice, value_advice
 from hostlink.formats.line_roles import PAIRS
@@ -48,17 +48,18 @@ class LogReader:
         self._time_s: float | None = None
         rest = map(_unstamped, lines)
         head = list(itertools.islice(rest, LOOK_AHEAD_LINES))
+        self.is_long = len(head) == LOOK_AHEAD_LINES
+        self.origin = settings.origin()
         self._lines = itertools.chain(head, rest)
         self._look_ahead(head)
 
     def events(self) -> Iterator[Event]:
-        origin = self._settings.origin()
         for time_s, group in self._by_time():
             # Values that came a line each give the events that one line would have.
             for reading in [_merged(group)] if self.decoder.motion.split and len(group) > 1 else group:
                 sentence, gps = reading.line.sentence, self._settings.gps
                 if sentence and sentence.position and gps:
-                    yield from filter(None, [origin.place(sentence.position, time_s, gps, self._counts)])
+                    yield from filter(None, [self.origin.place(sentence.position, time_s, gps, self._counts)])
                 yield from reading.events(time_s)
 
     def advice(self) -> list[Advice]:
@@ -180,15 +181,12 @@ def saved_log_events(
     lines: TextLines, counts: Counter[str], prefer_ticks: bool, tables: Mapping[str, Any]
 ) -> Iterator[Event]:
     """`tables` is the run's config. Advice that the start of the log did not give is logged at its end."""
-    tables = {name: table for name, table in tables.items() if name != "wheels"} | (
-        {"wheels": {}} if prefer_ticks else {}
-    )
-    settings = LineSettings.from_tables(tables, f"the config of {lines.path}")
-    reader = LogReader(whole_lines(lines, counts), counts, settings)
+    tables = {**tables, "wheels": {} if prefer_ticks else None}
+    reader = LogReader(whole_lines(lines, counts), counts, _settings(lines.path, tables))
     yield from reader.events()
-    if (advice := reader.advice()) and reader.decoder.used_lines + sum(
-        counts[each] for each in SKIPPED
-    ) > LOOK_AHEAD_LINES:
+    if reader.origin.degrees != reader.decoder.settings.area.origin:
+        log.info("%s: the first good fix set [area] origin = %s", lines.path, list(reader.origin.degrees or ()))
+    if reader.is_long and (advice := reader.advice()):
         early = {each.problem for each in _read_start(lines.path, tables)[0].advice()}
         _warn(lines.path, (each for each in advice if each.problem not in early))
 
@@ -204,7 +202,7 @@ def log_channels(path: Path, tables: Mapping[str, Any]) -> tuple[str, ...]:
 
 def is_log(path: Path, tables: Mapping[str, Any]) -> bool:
     """Whether a text file in a run folder is a log of the board, rather than notes."""
-    settings = LineSettings.from_tables(tables, f"the config of {path}")
+    settings = _settings(path, tables)
     try:
         with closing(TextLines(path, MAX_STREAMED_LINES)) as lines:
             head = [line for _, line in itertools.islice(lines, 200)]
@@ -212,7 +210,8 @@ def is_log(path: Path, tables: Mapping[str, Any]) -> bool:
         return False
     reader = LogReader(head, Counter(), settings)
     deque(reader.events(), maxlen=0)
-    return reader.clock == "board" or bool(reader.decoder.motion.kind or (reader.clock and reader.decoder.channels))
+    decoder = reader.decoder
+    return "ms" in decoder.roles.heard_exactly or bool(reader.clock and (decoder.motion.kind or decoder.channels))
 
 
 def whole_lines(lines: TextLines, counts: Counter[str]) -> Iterator[str]:
@@ -238,8 +237,12 @@ def _shape(line: str) -> tuple[str, tuple[int, int]]:
     return start, (len(rest), len(rest[-2] or "") if rest else 0)
 
 
+def _settings(path: Path, tables: Mapping[str, Any]) -> LineSettings:
+    return LineSettings.from_tables(tables, f"the config of {path}")
+
+
 def _read_start(path: Path, tables: Mapping[str, Any]) -> tuple[LogReader, list[Event]]:
-    settings = LineSettings.from_tables(tables, f"the config of {path}")
+    settings = _settings(path, tables)
     with closing(TextLines(path, MAX_STREAMED_LINES)) as lines:
         reader = LogReader(itertools.islice(whole_lines(lines, Counter()), LOOK_AHEAD_LINES), Counter(), settings)
         return reader, list(reader.events())
@@ -249,14 +252,10 @@ def _why_no_events(reader: LogReader) -> str:
     if reader.decoder.used_lines and reader.clock is None:
         guesses = guess_labels(reader.decoder.heard.labels())
         named = next(iter(toml_lines({role: guesses[role] for role in guesses.keys() & {"ms", "t"}})), None)
-        fix = (
-            f"try [labels] {named}" if named else "name their time in [labels], or save them with the terminal's stamps"
-        )
+        fix = f"try [labels] {named}" if named else "name their time in [labels], or save them with time stamps"
         return f"the board's lines have no ms label, so their times are unknown; {fix}"
     advice = [each for each in reader.advice() if each.fix not in (SKIP_FIXES[TEXT], SKIP_FIXES[CUT])]
-    return "not a run folder, nor a log of lines like ms:12345,v:0.10,omega:-0.50" + "".join(
-        f"; {a}" for a in advice[:1]
-    )
+    return "; ".join(["not a run folder, nor a log of lines like ms:12345,v:0.10,omega:-0.50", *map(str, advice[:1])])
 
 
 def _warn(path: Path, advice: Iterable[Advice]) -> None:

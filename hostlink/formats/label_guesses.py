@@ -45,7 +45,8 @@ def guess_labels(heard: Sequence[Heard], timed_by_arrival: bool = False) -> dict
             unit = _time_unit(each, plain, timed_by_arrival)
             guesses["t" if unit == "s" else "ms"] = f"{split_unit(each.meaning.label)[0]} ({unit})"
     for pair in PAIRS.values():  # one alone is no motion
-        if not set(pair) <= taken | guesses.keys():
+        roles = taken | guesses.keys()
+        if not set(pair) <= roles | ({"omega"} if roles & {"gyro", "compass", "heading"} else set()):
             guesses = {role: entry for role, entry in guesses.items() if role not in pair}
     return guesses
 

@@ -1,14 +1,14 @@
 """For `doctor` and the console: what a board printed, what each label was taken for, and the config to add."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 from hostlink.formats.board_lines import NO_GPS, LineDecoder
 from hostlink.formats.heard_labels import Heard
 from hostlink.formats.label_guesses import guess_labels, toml_lines
-from hostlink.formats.labels import QUANTITIES
+from hostlink.formats.labels import NO_LABEL, QUANTITIES
 from hostlink.formats.line_advice import Advice
+from hostlink.formats.line_roles import PAIRS
 from hostlink.formats.units import split_unit
 
 _ROLES = {
@@ -69,24 +69,14 @@ def _row(heard: Heard) -> tuple[str, str, str, str]:
 
 def _config(decoder: LineDecoder, heard: Sequence[Heard], labels: dict[str, str]) -> list[str]:
     settings = decoder.settings
-    claimed = {split_unit(entry)[0] for entry in labels.values()}
-    roles = labels.keys() | {each.meaning.role for each in heard if each.meaning.label not in claimed}
-    roles -= {role for role, entry in labels.items() if entry == "none"}
-    lines = []
-    if labels:  # with those that it has, so that the table can be replaced whole
-        kept = {
-            role: getattr(settings.labels, role)
-            for role, (name, _) in decoder.roles.named.items()
-            if name not in claimed
-        }
-        entries = kept | labels
-        lines += [
-            "[labels]",
-            *(
-                f"{line}  # {_comment(role, entries[role])}"
-                for role, line in zip(entries, toml_lines(entries), strict=True)
-            ),
-        ]
+    # With those that it has, so that the table can be replaced whole.
+    entries = _one_role_each({role: getattr(settings.labels, role) for role in decoder.roles.named} | labels)
+    claimed = {split_unit(entry)[0] for entry in entries.values()}
+    roles = entries.keys() | {each.meaning.role for each in heard if each.meaning.label not in claimed}
+    roles -= {role for role, entry in entries.items() if entry == NO_LABEL}
+    lines = ["[labels]"] if labels else []
+    for role, line in zip(entries, toml_lines(entries), strict=True) if labels else ():
+        lines.append(f"{line}  # {'frees the name to be a channel' if entries[role] == NO_LABEL else _ROLES[role]}")
     if "pwm_left" in roles and settings.motors is None:
         lines += _MOTORS
     elif {"left", "right"} <= roles and settings.wheels is None and "v" not in roles:
@@ -96,5 +86,9 @@ def _config(decoder: LineDecoder, heard: Sequence[Heard], labels: dict[str, str]
     return lines
 
 
-def _comment(role: str, entry: str) -> str:
-    return f"frees {json.dumps(role)} to be a channel" if entry == "none" else _ROLES[role]
+def _one_role_each(entries: dict[str, str]) -> dict[str, str]:
+    """Where two suggestions want one label, the later has it."""
+    role_of = {split_unit(entry)[0]: role for role, entry in entries.items()}
+    kept = {role: entry for role, entry in entries.items() if entry == NO_LABEL or role in role_of.values()}
+    whole = kept.keys() >= set(PAIRS["pwm"])
+    return {role: entry for role, entry in kept.items() if whole or role not in PAIRS["pwm"]}

@@ -42,7 +42,7 @@ class MotionSelector:
         if line.halves:
             for role, value in line.halves.items():
                 self._add_half(line, role, value, arrival_s if line.ms is None else line.ms / 1000)
-        elif self._unpaired and line.ms is not None:  # a new round of lines
+        elif self._unpaired and line.ms is not None and not line.values:  # a new round of lines
             self._forget("ticks")
         if line.command or line.ticks or line.pwm:
             self._choose(line)
@@ -69,7 +69,7 @@ class MotionSelector:
         latest[role] = value
         if kind == "ticks":
             self._half_s = time_s
-        alone = kind == "command" and self._turn_is_measured and (self.split or self.kind is None)
+        alone = role == "v" and line.exact and self._turn_is_measured and (self.split or self.kind is None)
         if first in latest and (second in latest or alone):
             setattr(line, kind, (latest[first], latest.get(second, 0.0)))
             if self._unpaired:
@@ -109,7 +109,7 @@ class MotionSelector:
 
     def _lone_heading(self, line: BoardLine) -> None:
         """Beside whole lines of motion, it has always been ignored and is often a compass, so it needs [labels]."""
-        if self.kind is None and "v" in self._latest and line.exact:
+        if self.kind is None and "v" in self._latest and "v" in self._roles.heard_exactly:
             self._turn_is_measured = self.split = True
             line.command = (self._latest["v"], 0.0)
             self._unpaired.discard("v")

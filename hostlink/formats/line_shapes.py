@@ -31,7 +31,9 @@ MISFIT = "board rows that do not fit their columns"
 _CACHED_LAYOUTS = 512
 _NUMBER = r"[-+]?(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|[-+]?(?ai:nan|inf|ovf)(?![A-Za-z])"
 _VALUE = re.compile(rf"[:=][ \t]*({_NUMBER})")
-_NUMBER_AND_UNIT = re.compile(rf"({_NUMBER}) ?(\D\S{{0,11}})?")
+_NUMBER_AND_UNIT = re.compile(rf"({_NUMBER}) ?((?:[^\W\d]|[%°*])\S{{0,11}})?")
+_DECIMAL_COMMA = re.compile(r"\d,\d")
+_THOUSANDS = re.compile(r"(?<=\d)[.\s](?=\d{3}(?!\d))")  # beside decimal commas
 _LABEL = re.compile(r"[^\W\d][\w.%°/()\[\]^*#' -]{0,47}")
 _UNIT = re.compile(r"(?:[^\W\d]|[%°*])[\w%°/^*·. ]{0,15}")
 _DELIMITER = re.compile(r"\s*(?:[,;|&\t]|\s\s|\s[/-]\s)[,;|&\s]*")
@@ -122,6 +124,7 @@ class ShapeReader:
         return layout, values + further if further else values
 
     def _row(self, text: str) -> Numbers:
+        ending = text[len(text.rstrip("\t ,;")) :]
         text = text.strip("#>\t ,;|")
         if text[:1] + text[-1:] in ("[]", "()", "<>"):
             text = text[1:-1]
@@ -133,6 +136,9 @@ class ShapeReader:
             values = self._untidy_row(text, cells, delimiter)
         if not values:
             raise BadLine(TEXT)
+        padded = len(values) + ending.count(delimiter or ",")  # its last values may be left empty
+        if padded == len(self._columns.names) if self._columns else padded in self._headers:
+            values += [math.nan] * (padded - len(values))
         if self._columns:
             layout = self._columns
         elif len(values) in self._headers:
@@ -147,7 +153,9 @@ class ShapeReader:
     def _untidy_row(self, text: str, cells: list[str], delimiter: str | None) -> list[float]:
         """One with gaps, words, units or decimal commas; or a header, or plain text."""
         cells = [cell.strip(' \t"') for cell in cells]
-        found = [_NUMBER_AND_UNIT.fullmatch(cell.replace(",", ".")) for cell in cells]
+        decimal_commas = delimiter != "," and _DECIMAL_COMMA.search(text)
+        numbers = [_THOUSANDS.sub("", cell).replace(",", ".") for cell in cells] if decimal_commas else cells
+        found = list(map(_NUMBER_AND_UNIT.fullmatch, numbers))
         if 2 * sum(map(bool, found)) > sum(map(bool, cells)):
             return [_number(match[1]) if match else math.nan for match in found]
         names = cells if delimiter or "|" in text else re.split(r"\s+(?![\s(\[])", text)
@@ -191,7 +199,7 @@ def _json_object(text: str) -> Numbers | None:
         try:
             tree = _JSON.decode(body)
         except ValueError:
-            mended = body.replace("'", '"').replace(": True", ": true").replace(": False", ": false")
+            mended = body.replace(",}", "}").replace("'", '"').replace(": True", ": true").replace(": False", ": false")
             tree = _JSON.decode(_NOT_JSON.sub("null", mended))
         leaves = tree if set(map(type, tree.values())) == {float} else dict(_leaves("", tree))
     except (ValueError, RecursionError):

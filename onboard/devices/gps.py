@@ -28,7 +28,7 @@ class Gps(Device):
     def __init__(self, settings: GpsSettings, emit: Emit, origin: MapOrigin):
         super().__init__("gps", emit, enabled=True, retry_s=RETRY_S)
         self._settings, self._origin = settings, origin
-        self._name = "the board" if settings.source == "board" else settings.source
+        self._source = "the board" if settings.source == "board" else settings.source
         self._baud = settings.baud or BAUDS[0]
         self._heard_s = self._fixed_s = self._placed_s = -math.inf
         self._gap_s = 0.0
@@ -107,7 +107,7 @@ class Gps(Device):
         self.report(fault.status)
 
     def _check(self, began_s: float, silent_fix: str) -> Fault | None:
-        now_s, name = time.monotonic(), self._name
+        now_s, name = time.monotonic(), self._source
         patience_s = max(self._settings.timeout, 1.5 * self._gap_s if self._gap_s <= LONGEST_GAP_S else 0.0)
         if now_s - max(self._heard_s, began_s) > patience_s:
             fault = Fault(Cause.SILENT, f"nothing comes from a receiver through {name}", silent_fix)

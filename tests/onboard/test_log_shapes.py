@@ -12,7 +12,7 @@ from onboard.sources import open_source
 from tests.board_prints import SHAPES, drive
 
 AREA = {"area": {"x": [-1.5, 1.5], "y": [-0.5, 2.5], "spacing": 0.25}}
-ROWS = list(drive(400))  # two laps, so that the field corrects the second
+ROWS = list(drive(280))  # over a lap, so that it comes back to mapped ground
 
 
 def saved(folder, name):

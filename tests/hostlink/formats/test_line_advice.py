@@ -101,6 +101,12 @@ def test_roles_are_suggested_from_names_and_their_units_from_values():
     assert config["labels"] == roles and "wheels" in config
 
 
+def test_notes_beside_a_log_are_not_a_second_log(tmp_path):
+    (tmp_path / "serial.log").write_text(SHAPES["json"].text(drive(5)))
+    (tmp_path / "notes.txt").write_text("Time: 5 min\nSpeed: 2\n")
+    assert open_run(tmp_path).channels == ("temp",)
+
+
 def test_a_saved_log_warns_once_whether_the_mistake_shows_early_or_late(tmp_path, caplog):
     lines = (f"ms:{60 * n},v:180,omega:{0 if n < 2100 else 45},temp:20\n" for n in range(2200))
     (tmp_path / "serial.log").write_text("".join(lines))

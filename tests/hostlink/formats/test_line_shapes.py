@@ -178,6 +178,11 @@ def test_a_speed_needs_no_omega_beside_a_gyro_or_compass():
     assert events[3:5] == [Drive(0.001, 0.2, 0), Compass(0.001, math.pi / 2)]
 
 
+@pytest.mark.parametrize("tables", [{}, {"labels": {"compass": "Heading (deg)"}}])
+def test_a_battery_and_a_compass_are_no_motion(tables):
+    assert not only(Drive, live(["V:7.4,I:0.5", "Heading:90.4"] * 3, **tables)[0])
+
+
 def test_a_heading_on_its_own_line_is_used_when_it_is_named_or_all_are_so():
     assert only(Drive, live([M, "heading:1.5"], labels={"heading": "heading"})[0])[-1] == Drive(1, 0.2, 0, 1.5)
     events, _ = decode(line for n in range(3) for line in (f"ms:{n}", f"v:{n}", f"heading:{n / 2}"))
@@ -212,6 +217,13 @@ def test_prose_never_replaces_a_header_and_a_new_header_does():
     ]
     events, counts = decode(lines)
     assert [e.speed_m_s for e in only(Drive, events)] == [1, 2, 3] and counts[line_shapes.MISFIT] == 1
+
+
+@pytest.mark.parametrize(
+    "row", ["1200,0.2,0,", "1200, 0.2, 0, n/a", "1.200;0,2;0;", "1 200;0,2;0,0;-", "(1200, 0.2, 0, nan)"]
+)
+def test_a_row_may_lack_a_reading_or_have_decimal_commas(row):
+    assert decode(["ms,v,omega,temp", row])[0] == [Drive(1.2, 0.2, 0), Sample(1.2, {})]
 
 
 def test_a_slow_board_with_one_value_a_line_keeps_each_value_with_its_time():

@@ -42,23 +42,24 @@ class Wheels(NamedTuple):
 
 
 def build(sketch, folder):
-    """The simulator and the compiled sketch."""
+    """The simulator and the compiled sketch. A second sketch in the same folder reuses it, and Arduino's core."""
     present = all(map(shutil.which, ("arduino-builder", "avr-gcc", "gcc"))) and Path("/usr/include/simavr").is_dir()
     require(present, "needs the apt packages arduino-builder, arduino-core-avr, libsimavr-dev and libelf-dev")
-    (folder / "build").mkdir()
+    for name in (sketch.stem, "cache"):
+        (folder / name).mkdir(exist_ok=True)
     builder = (
         "arduino-builder -compile -hardware /usr/share/arduino/hardware -hardware /usr/share/arduino-builder"
         " -tools /usr/bin -fqbn arduino:avr:mega:cpu=atmega2560"
         " -prefs compiler.cpp.extra_flags=-DDECIMAL_DIG=__DECIMAL_DIG__"  # Debian's core needs it, and its gcc lacks it
     )
     source = Path(__file__).with_name("mega.c")
-    for command in (
-        [*builder.split(), "-build-path", folder / "build", sketch],
-        ["gcc", "-O2", source, "-I/usr/include/simavr", "-lsimavr", "-lelf", "-lm", "-o", folder / "mega"],
-    ):
+    commands = [[*builder.split(), "-build-path", folder / sketch.stem, "-build-cache", folder / "cache", sketch]]
+    if not (folder / "mega").exists():
+        commands += [["gcc", "-O2", source, "-I/usr/include/simavr", "-lsimavr", "-lelf", "-lm", "-o", folder / "mega"]]
+    for command in commands:
         built = subprocess.run(command, capture_output=True, text=True, check=False)
         assert built.returncode == 0, built.stdout + built.stderr
-    return folder / "mega", folder / "build" / f"{sketch.name}.elf"
+    return folder / "mega", folder / sketch.stem / f"{sketch.name}.elf"
 
 
 @pytest.fixture(scope="module")
@@ -219,9 +220,9 @@ def test_the_sketch_steers_only_by_a_pose_that_is_whole_fresh_and_not_lost(progr
     assert len(line()) <= 63
 
 
-def test_a_sketch_that_prints_only_pwm_and_one_sensor_gives_a_map(usb, tmp_path):
+def test_a_sketch_that_prints_only_pwm_and_one_sensor_gives_a_map(programs, usb, tmp_path):
     """A busy computer slows the simulator, and commands hold by the clock, so its lines are played in time."""
-    programs = build(Path(__file__).with_name("pwm_only") / "pwm_only.ino", tmp_path)
+    programs = build(Path(__file__).with_name("pwm_only") / "pwm_only.ino", programs[0].parent)
     with (tmp_path / "usb").open("wb") as out, contextlib.closing(Mega(programs, out.fileno(), [(300, "g")])) as mega:
         mega.run_until(3200)
     end_m = mega.wheels[-1].left_edges * TICK_M

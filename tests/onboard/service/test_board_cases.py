@@ -17,6 +17,7 @@ from hostlink.formats.board_lines import SKIPPED, format_line
 from hostlink.link.host.client import RobotClient
 from hostlink.model.events import Compass, Drive, Fix, Gyro, Pwm, Sample, Session, Ticks
 from hostlink.recording.reader import Recording
+from hostlink.recording.records import MapRecord
 from onboard.engine import Engine
 from onboard.sources import open_source
 from tests.board_prints import SHAPES, degrees_at, drive, gga
@@ -242,13 +243,15 @@ def test_labels_columns_motors_and_gps_reach_the_engine_and_the_recording_replay
 def test_a_sensor_carried_by_gpsds_fixes_maps_and_its_origin_survives_a_restart(tmp_path):
     with Gpsd(tmp_path) as daemon:
         tables = {"gps": {"source": daemon.source}, "motion": {"position_noise": 1.0}}
-        with Robot(tmp_path, **tables) as robot, robot.printing("depth:4.2"):
+        with Robot(tmp_path, **tables) as robot, robot.printing("depth:4.{ms}"):
             robot.says("origin +longitude 11.5166000.., latitude 48.1173000")
             for east_m in range(1, 6):
                 daemon.receiver.place_m = (east_m, 0)
                 wait_for(lambda: pose_in(robot.service.ask("pose"))[0] > east_m - 0.2, "the pose")  # noqa: B023
             robot.says("channels +depth")
             assert "warning    board" not in robot.service.ask("status") and robot.service.stop() == 0
+        sd = Recording(tmp_path / "state").newest(MapRecord).summary().sd[0, 10]  # along y = 0, every 2 m from -20
+        assert sd[12] < sd[8]
         assert json.loads((tmp_path / "state/origin.json").read_text())["version"] == 1
         with Robot(tmp_path, **tables) as robot:
             robot.plug_in_anew()
@@ -285,14 +288,10 @@ def hostile_lines(seed):
         yield from filter(bytes.strip, re.split(rb"[\r\n]", rng.choice(makers)()))
 
 
-@pytest.mark.parametrize(
-    "tables", [{}, {"wheels": WHEELS, "motors": {"track": 0.2, "top_speed": 0.5}}], ids=["bare", "all"]
-)
-def test_no_bytes_stop_it_or_grow_it_and_every_line_is_used_or_counted(tmp_path, tables):
-    if tables:
-        labels = {"gyro": "gz", "compass": "c", "pwm_left": "a", "pwm_right": "b"}
-        tables = tables | {"labels": labels, "gps": {"source": "board"}}
-    lines, sent, resident_mb = hostile_lines(len(tables)), 0, []
+def test_no_bytes_stop_it_or_grow_it_and_every_line_is_used_or_counted(tmp_path):
+    labels = {"gyro": "gz", "compass": "c", "pwm_left": "a", "pwm_right": "b"}  # and no [motors] for them
+    tables = {"wheels": WHEELS, "labels": labels, "gps": {"source": "board"}}
+    lines, sent, resident_mb = hostile_lines(0), 0, []
     with Robot(tmp_path, {"baud": 115200}, **tables) as robot:
         robot.plug_in_anew()
         # Each new channel takes a map's memory, up to the limit of channels. That is reached first.

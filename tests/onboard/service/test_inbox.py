@@ -28,6 +28,13 @@ def test_without_a_camera_nothing_is_held_back():
     assert due(inbox) == events
 
 
+def test_it_remembers_for_a_while_how_late_a_batch_of_lines_came():
+    inbox = Inbox(Clock())
+    for time_s in (98.5, 99.0, 99.5, 100.0):
+        inbox.put(Sample(time_s, {}))
+    assert inbox.lateness_s(100.0) == 1.5 and 1.2 < inbox.lateness_s(102.0) < 1.5 and inbox.lateness_s(120.0) == 0
+
+
 def test_a_late_frame_takes_its_place_among_the_commands():
     clock = Clock()
     inbox, taken = Inbox(clock), []
