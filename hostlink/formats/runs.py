@@ -89,7 +89,8 @@ class Run:
             streams: list[Iterator[Event]] = []
             if self._log:
                 self._reading.append(lines := stack.enter_context(closing(TextLines(self._log, MAX_STREAMED_LINES))))
-                streams.append(saved_log_events(lines, self.counts, prefer_ticks, self.tables))
+                logged = saved_log_events(lines, self.counts, prefer_ticks, self.tables)
+                streams.append(event for event in logged if fixes or not isinstance(event, Fix))
             elif self.has_commands:
                 streams.append(_motion(table("commands.csv"), prefer_ticks))
             if fixes and self.has_fixes:

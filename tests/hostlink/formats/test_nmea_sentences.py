@@ -10,6 +10,7 @@ from hostlink.formats import gps_fixes
 from hostlink.formats.gps_fixes import GpsSettings, MapOrigin, Position
 from hostlink.formats.line_shapes import BadLine
 from hostlink.formats.nmea_sentences import NmeaReader
+from hostlink.formats.runs import open_run
 from hostlink.model.events import Fix, Sample
 from tests.board_prints import degrees_at, gga, gst, rmc, sentence
 from tests.hostlink.formats.test_board_lines import decode, only
@@ -109,3 +110,9 @@ def test_a_boats_log_is_timed_by_its_receiver_and_gives_depths():
     events, _ = decode(lines, gps=BOARD)
     assert only(Sample, events) == [Sample(86399 + n, {"depth (m)": 4 + n}) for n in range(3)]
     assert len(only(Fix, events)) == 3
+
+
+def test_a_logs_fixes_are_left_out_on_request(tmp_path):
+    (tmp_path / "serial.log").write_text(f"ms:0,v:1,omega:0\n{gga(0, *HERE)}\n")
+    run = open_run(tmp_path, {"gps": BOARD})
+    assert [len(only(Fix, run.events(fixes=fixes))) for fixes in (True, False)] == [1, 0]
