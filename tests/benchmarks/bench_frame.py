@@ -1,4 +1,4 @@
-"""A real mirror frame's whole step (decoding, features, pose and map) against only decoding its JPEG."""
+"""A real mirror frame's whole step (decoding, features, alignment, pose and map) against only decoding its JPEG."""
 
 import io
 import os
@@ -42,7 +42,7 @@ def main():
     source = open_source(RUN)
     events = list(source.events())
     step_s, decode_s = zip(*(one_round(source.config, events) for _ in range(ROUNDS)), strict=True)
-    return not report("a frame's step / decoding its JPEG", step_s, decode_s, at_most=10)
+    return not report("a frame's step / decoding its JPEG", step_s, decode_s, at_most=15)
 
 
 if __name__ == "__main__":
