@@ -153,7 +153,7 @@ LONGEST_DISTURBANCE_M = 3.0  # for this many metres
 
 # The camera. Parallax is the angle by which driving shifts what lies to the side.
 VIEWS = 512  # stored views, of 2 kB each; checkpoints hold them
-KEYFRAME_PARALLAX_RAD = 0.05  # radians at which a frame becomes a keyframe: more would bend the view too much
+KEYFRAME_PARALLAX_RAD = 0.07  # radians at which a frame becomes a keyframe: more would bend the view too much
 KEYFRAME_TURN_RAD = 0.5  # radians of turn, likewise, since the mask hides other parts of each view
 KEYFRAME_CELLS = 2.0  # cells: the usual way between keyframes, for when the view cannot say
 WAITING_KEYFRAMES = 64  # pairs of keyframes that may wait for the mask and the sign

@@ -40,7 +40,7 @@ _HARMONICS = np.arange(1, 4)  # of the nearness
 _NEARNESS_SHARE = 0.5  # the first one's deviation, as a share of the parallax; the k-th has 1 / k of that
 _MOST_PARALLAX = 6.0  # columns of deviation, which holds the fit where a view has detail on one side only
 _OFF_AXIS = 0.05  # sideways parallax for each radian of turn: neither the mirror nor its ring is quite centred
-_OFF_ROUND = 0.06  # second harmonic for each radian of turn: nor is the ring quite round
+_OFF_ROUND = 0.08  # second harmonic for each radian of turn: nor is the ring quite round
 
 
 def _blur(sigma: float) -> NDArray[np.float64]:
