@@ -144,11 +144,9 @@ class VisualMap:
             return self._maps.locate(features, header.widening)
         x_m, y_m, likeness = self._views.best(as_view(self._extractor.grey))
         location = self._maps.locate(features, header.widening, (x_m, y_m, header.view_sigma_m))
-        # A frame that is less like any view than those of the drive itself was taken further off its track.
-        unlike = max((1.0 - likeness) / max(1.0 - header.usual_likeness, 1e-3), 1.0)
-        return location._replace(
-            sigma_m=math.hypot(location.sigma_m, header.view_sigma_m * math.sqrt(unlike - 1.0)), likeness=likeness
-        )
+        # The less like its view a frame is, the further off the mapped track it was taken, where the maps know least.
+        off_track_m = header.view_sigma_m * math.sqrt(max(1.0 - likeness, 0.0) / max(1.0 - header.usual_likeness, 1e-3))
+        return location._replace(sigma_m=math.hypot(location.sigma_m, off_track_m), likeness=likeness)
 
     def is_familiar(self, location: Location) -> bool:
         header = self.header
