@@ -167,8 +167,9 @@ def _relative_jacobians(
     by_clone, arms_m = np.zeros((pose.clones, count)), np.zeros((pose.clones, count, 2))
     np.subtract.at(by_clone, old_clones, weights.T)
     by_clone[trail_clones, np.arange(count)] += 1.0
-    # Were both passes turned together, the gap between them would turn too, and nothing would look different.
-    np.add.at(arms_m, old_clones, (weights[:, :, None] * gaps_m).swapaxes(0, 1))
+    # Were both passes turned or grown together, so would the gaps between their clones, and nothing would show.
+    between_m = pose.clone_poses[trail_clones, None, :2] - pose.clone_poses[old_clones, :2]
+    np.add.at(arms_m, old_clones, (weights[:, :, None] * between_m).swapaxes(0, 1))
     jacobian, turn = np.zeros((2 * count, pose.mean.size)), np.zeros(pose.mean.size)
     jacobian[::2, pose.axis(0)] = jacobian[1::2, pose.axis(1)] = by_clone.T
     jacobian[::2, pose.axis(HEADING)], jacobian[1::2, pose.axis(HEADING)] = arms_m[:, :, 1].T, -arms_m[:, :, 0].T

@@ -12,7 +12,6 @@ from scipy.linalg.blas import dgemm
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
-from onboard.field.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.motion import (
     DRIFT_X,
@@ -24,7 +23,7 @@ from onboard.localisation.motion import (
     calibration_sigmas,
     leg_variances,
 )
-from onboard.localisation.prediction import copy_states, predict, turn_errors
+from onboard.localisation.prediction import copy_states, predict
 from onboard.localisation.settings import MAX_VECTORS, MotionSettings
 from onboard.maths.se2 import wrap
 
@@ -185,13 +184,14 @@ class PoseFilter:
         self.covariance[states] -= cross[states] @ precision @ cross.T
         self.covariance[:, states] = self.covariance[states].T
 
-    def carry_errors(self, x_rows: Indices, heading_rows: Indices, shifts: Floats, scaled: bool = False) -> None:
-        """After a correction has shifted some vectors of the room's frame, let their errors turn about the new values.
+    def carry_error(self, x_row: int, shift: Floats) -> None:
+        """After a correction has shifted a vector of the room's frame, let its error turn about the new value.
 
-        Otherwise the filter comes to believe that it knows how the whole map is turned. This is the covariance of an
-        invariant filter (Barrau and Bonnabel, 2015).
+        Otherwise the filter comes to believe that the vector tells the absolute heading. An invariant filter has the
+        same covariance.
         """
-        turn_errors(self.covariance, x_rows, heading_rows, shifts, scaled)
+        rows, jacobian = [x_row, x_row + 1], np.array([[1.0, 0.0, -shift[1]], [0.0, 1.0, shift[0]]])
+        self.redefine(rows, self.mean[rows], [*rows, HEADING], jacobian, np.zeros((2, 2)))
 
     def set_position(self, mean_m: Floats, covariance_m2: Floats) -> None:
         """Give the position new moments; every other state follows by its regression on the position."""

@@ -7,9 +7,8 @@ from onboard.localisation.alignment_grid import AlignmentUpdate
 from onboard.localisation.bank import FilterBank
 from onboard.localisation.channel_model import ChannelModel
 from onboard.localisation.clones import ClonePool
-from onboard.localisation.filter import FIRST_CLONE, PoseFilter
+from onboard.localisation.filter import PoseFilter
 from onboard.localisation.match import Match, match_trail
-from onboard.localisation.motion import HEADING
 from onboard.localisation.sample_store import SampleStore
 
 
@@ -49,30 +48,24 @@ class LoopClosure:
         """Call once for each new sample in the store. True if the pose was corrected."""
         bank, model = self._bank, self._model
         self._block += 1
-        whole = self._block == tuning.BLOCK_SAMPLES
-        self._match, self._applied = self._match_one(bank.leader, whole)
+        self._match, self._applied = self._match_one(bank.leader)
         corrected, self.mismatched = self.open, self._is_mismatch(self._match)
         if self._applied:
             self._pool.hold(self, self._applied.clones)
-        if whole:
-            matches = [self._match if pose is bank.leader else self._match_one(pose, True)[0] for pose in bank.filters]
+        if self._block == tuning.BLOCK_SAMPLES:
+            matches = [self._match if pose is bank.leader else self._match_one(pose)[0] for pose in bank.filters]
             self._match = _pooled(matches, bank, model)
             self.restart()
         return corrected
 
-    def _match_one(self, pose: PoseFilter, lasting: bool) -> tuple[Match | None, AlignmentUpdate | None]:
+    def _match_one(self, pose: PoseFilter) -> tuple[Match | None, AlignmentUpdate | None]:
         """A match moves the pose only if it tells enough, and the field has been seen to repeat."""
         match = match_trail(pose, self._store, self._model, self._block)
         if match is None or self._model.evidence_nats + match.repeating_nats < tuning.REPEATING_NATS:
             return match, None
         if match.update.shrinkage < tuning.AIDING_SHRINKAGE and match.update.information_nats < tuning.AIDING_NATS:
             return match, None
-        before = pose.mean.copy()
         match.update.apply(pose)
-        if lasting:
-            rows = np.r_[0, FIRST_CLONE : len(before) : 3]
-            shifts_m = (pose.mean - before)[rows[:, None] + (0, 1)]
-            pose.carry_errors(rows, rows + HEADING, shifts_m, scaled=True)
         return match, match.update
 
     def _is_mismatch(self, match: Match | None) -> bool:

@@ -7,7 +7,6 @@ from numba import njit
 
 from hostlink.model.estimates import Floats
 from onboard.compiling import compiled_apart
-from onboard.field.lattice import Indices
 from onboard.localisation.motion import (
     DRIFT_X,
     DRIFT_Y,
@@ -96,28 +95,9 @@ def copy_states(covariance: Floats, source: int, target: int, count: int) -> Non
             covariance[row, target + offset] = covariance[row, source + offset]
 
 
-@njit(cache=True, nogil=True)
-def turn_errors(covariance: Floats, x_rows: Indices, heading_rows: Indices, shifts: Floats, scaled: bool) -> None:
-    """Add to each of some vectors' errors its shift, turned by its heading's error and grown by the speed scale's."""
-    size, growth = len(covariance), 1.0 if scaled else 0.0
-    for one in range(len(x_rows)):
-        row, heading, shift_x, shift_y = x_rows[one], heading_rows[one], shifts[one, 0], shifts[one, 1]
-        for column in range(size):
-            turned, grown = covariance[heading, column], growth * covariance[SPEED_SCALE, column]
-            covariance[row, column] += shift_x * grown - shift_y * turned
-            covariance[row + 1, column] += shift_y * grown + shift_x * turned
-    for row in range(size):
-        grown = growth * covariance[row, SPEED_SCALE]
-        for one in range(len(x_rows)):
-            column, turned = x_rows[one], covariance[row, heading_rows[one]]
-            covariance[row, column] += shifts[one, 0] * grown - shifts[one, 1] * turned
-            covariance[row, column + 1] += shifts[one, 1] * grown + shifts[one, 0] * turned
-
-
 @compiled_apart
 def warm_up() -> None:
     """Compile the kernels, or load them from numba's cache."""
     predict(np.zeros(ROBOT_STATES), np.eye(ROBOT_STATES), (0.0, 0.0, 0.0, 0.0, 0.0), (0.0, 0.0))
     copy_states(np.eye(2), 0, 1, 1)
-    turn_errors(np.eye(ROBOT_STATES), np.array([X]), np.array([HEADING]), np.zeros((1, 2)), True)
     move(np.zeros(ROBOT_STATES), Leg(0.0, 0.0, 0.0))

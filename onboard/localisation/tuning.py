@@ -44,9 +44,9 @@ WHEEL_HYPOTHESES = (
     _wheels(0.04, 0.1, 0.07, 0.08, 0.12, 0.06, 0.012),
 )  # from encoders with a gyro, to motor commands on a loose floor
 WHEEL_PRIORS = (0.2, 0.25, 0.25, 0.2, 0.1)  # their probabilities at first
-MOST_NATS_AT_ONCE = 4.0  # nats that one measurement may cost a hypothesis, since it may be an outlier
+MOST_NATS_AT_ONCE = 6.0  # nats that one measurement may cost a hypothesis, since it may be an outlier
 LEARNT_WIDENING = 1.5  # on the variances reported: wheels slip more often than a normal distribution has it
-LEADER_NATS = (0.5, 2.0)  # nats by which better wheels, and worse, must be likelier to lead: worse ones move the pose
+LEADER_NATS = (0.5, 3.0)  # nats by which better wheels, and worse, must be likelier to lead: worse ones move the pose
 GIVEN_UP_NATS = 12.0  # nats behind, at which a filter is begun again from the leader,
 BEGUN_AGAIN_NATS = 5.0  # this many behind it, and one more for each hypothesis between the two
 
@@ -113,7 +113,7 @@ TESTED_NATS = 10.0  # nats below which a match is also tested against a field th
 UNLIKELY_PASS_MODEL = 0.01  # odds against the better of the first two, below which one waits for a whole block
 MOST_ROBUST_WEIGHT = 2.0  # times its weight that a vector gains by fitting better than its covariance expects
 REACH_LENGTHS = 0.25  # lengths within which an old sample is used, if that is further than REACH_CELLS
-LOOSE_SHARE = 0.6  # of its evidence on the wheels that a loosely repeating channel is allowed
+LOOSE_SHARE = 0.4  # of its evidence on the wheels that a loosely repeating channel is allowed
 MISMATCH_REPEATABILITY = 0.25  # repeatability lost in one match that suggests that the robot was moved
 MISMATCH_ODDS = 0.2  # odds of a match against none, below which it suggests the same
 

@@ -94,5 +94,7 @@ class VectorCompass:
             pose.correct(cross, precision @ innovation, precision)
         else:
             pose.correct_only(own, cross, precision @ innovation, precision)
-        shifts = (pose.mean[self._here + self._mean] - before).reshape(2, 2)
-        pose.carry_errors(np.array([self._here[0], self._mean[0]]), np.array([HEADING, HEADING]), shifts)
+        for rows, shift in zip(
+            (self._here, self._mean), (pose.mean[self._here + self._mean] - before).reshape(2, 2), strict=True
+        ):
+            pose.carry_error(rows[0], shift)

@@ -18,7 +18,7 @@ HANDICAP_NATS = 4.0
 _ONLINE_SHARE, _ONLINE_NATS = 0.5, 10.0  # of the online evidence; a drifting sensor can earn up to the second
 _BLEND_NATS = 0.7
 _PINNING_NATS = 12.0
-_UNMEASURED_CELLS = 0.25  # nobody measured this robot, so its sensors may sit off its axis, or read late
+_UNMEASURED_CELLS = 0.35  # nobody measured this robot, so its sensors may sit off its axis, or read late
 _WIDENING = 1.3  # of the variances: the curvature at a peak understates the errors, simulated and real alike
 _RIVAL_NATS = 2.0  # a rival this much worse counts 1/e as much: costs are not exact enough to dismiss it sooner
 
