@@ -12,6 +12,8 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hostlink.formats.run_columns import RUN_ROLES_HELP
+from hostlink.formats.tables.roles import add_column_argument
 from hostlink.model.errors import InputError, printable
 from onboard.config import ESTIMATORS, add_config_argument
 from onboard.pose_gaps import with_gap_poses
@@ -20,7 +22,7 @@ if TYPE_CHECKING:
     from hostlink.model.estimates import Estimate
     from hostlink.model.events import Event
     from onboard.engine import Engine
-    from onboard.sources import Source
+    from onboard.sources import Choices, Source
 
 log = logging.getLogger(__name__)
 
@@ -39,6 +41,13 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the result folder")
     add_config_argument(parser, "settings over the run's own; repeatable")
     parser.add_argument("--no-fixes", action="store_true", help="ignore position fixes")
+    add_column_argument(parser, RUN_ROLES_HELP)
+
+
+def choices_of(args: argparse.Namespace) -> Choices:
+    from onboard.sources import Choices
+
+    return Choices(args.column)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    announce(replay(args.runs, args.out, args.config, not args.no_fixes, args.estimator), args.out)
+    announce(replay(args.runs, args.out, args.config, not args.no_fixes, args.estimator, choices_of(args)), args.out)
     return 0
 
 
@@ -69,12 +78,19 @@ def announce(summary: dict[str, Any], out: Path) -> None:
     print(printable(f"report: {out / 'report.html'}"))
 
 
-def replay(paths: Sequence[Path], out: Path, configs: Sequence[Path], fixes: bool, estimator: str) -> dict[str, Any]:
+def replay(
+    paths: Sequence[Path],
+    out: Path,
+    configs: Sequence[Path],
+    fixes: bool,
+    estimator: str,
+    choices: Choices | None = None,
+) -> dict[str, Any]:
     """Write a result folder and return its summary."""
     from hostlink.report.results import ResultWriter
     from onboard.sources import open_source
 
-    sources = [open_source(path, configs, fixes) for path in paths]
+    sources = [open_source(path, configs, fixes, choices) for path in paths]
     with ResultWriter(out, f"Replay of {', '.join(source.name for source in sources)}") as writer:
         engine = make_engine(sources, estimator)
         print(engine.describe_memory(), flush=True)

@@ -1,18 +1,25 @@
 """A run folder or a recording, as the engine's events with the user's config files laid over its own."""
 
+import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
 
-from hostlink.formats.runs import open_run
+import numpy as np
+
+from hostlink.formats.runs import find_config, open_run
 from hostlink.formats.settings import to_tables
 from hostlink.formats.tables import Columns
 from hostlink.model.errors import InputError
 from hostlink.model.events import Event, Fix, Session, Start
 from hostlink.recording.reader import Recording, is_recording
 from onboard.config import Config, configured_start, load_config
+
+_NEAR_START_M = 0.2
+_BRISK_M_S = 1.0  # allowed for the time before a truth begins
 
 
 class Source(ABC):
@@ -36,34 +43,47 @@ class Source(ABC):
         return []
 
 
+@dataclass(frozen=True)
+class Choices:
+    """The pairs of `--column` and `--topic`."""
+
+    columns: Sequence[tuple[str, str]] = ()
+    topics: Sequence[tuple[str, str]] = ()
+
+
 class _RunFolder(Source):
-    def __init__(self, path: Path, configs: Sequence[Path], fixes: bool) -> None:
-        self._run, self._fixes = open_run(path), fixes
+    def __init__(self, path: Path, configs: Sequence[Path], fixes: bool, choices: Choices) -> None:
+        files = [*filter(None, [find_config(path)]), *configs]
+        config = load_config(files)
+        self._run, self._fixes = open_run(path, to_tables(config), choices.columns), fixes
         self._run.check_complete()
-        files = [*filter(None, [self._run.config_path]), *configs]
-        if not files:
-            raise InputError(f"{path}: no run.toml, and no --config; it needs at least an [area] table")
-        self.name, self.config_name = self._run.name, " + ".join(map(str, files))
-        self.config, self.counts = load_config(files), self._run.counts
+        if not (self._run.has_commands or fixes):
+            raise InputError(f"{path}: no commands.csv, so with --no-fixes the robot's motion is unknown")
+        self.name, self.config_name = self._run.name, " + ".join(map(str, files)) or f"{path}: no run.toml or --config"
+        if first := self._run.first_pose():  # the track is then in the odometry's frame, unless [start] says otherwise
+            config = load_config(files, {"start": {"x": first.x_m, "y": first.y_m, "heading": first.heading_rad}})
+        self.config, self.counts = config, self._run.counts
         self.channels, self.has_frames = self._run.channels, self._run.has_frames
+        self._warnings = list(self._run.warnings)
+        self._far_start: list[str] = []
         try:
             self.truth = self._run.truth()
-            self._warnings = []
         except InputError as error:
-            self._warnings = [f"not scored: {error}"]
+            self._warnings.append(f"not scored: {error}")
 
     def events(self) -> Iterator[Event]:
         events = self._run.events(fixes=self._fixes, prefer_ticks=self.config.wheels is not None)
         if (first := next(events, None)) is None:
             return events
-        opening = Session(first.time_s, to_tables(self.config)), configured_start(self.config, first.time_s), first
-        return chain(opening, events)
+        start = configured_start(self.config, first.time_s)
+        self._far_start = _far_start(self.name, start, self.truth)
+        return chain((Session(first.time_s, to_tables(self.config)), start, first), events)
 
     def progress(self) -> float:
         return self._run.progress()
 
     def warnings(self) -> list[str]:
-        return self._warnings
+        return self._warnings + self._far_start
 
 
 class _Recorded(Source):
@@ -100,5 +120,21 @@ class _Recorded(Source):
                 yield event
 
 
-def open_source(path: Path, configs: Sequence[Path] = (), fixes: bool = True) -> Source:
-    return (_Recorded if is_recording(path) else _RunFolder)(path, configs, fixes)
+def _far_start(name: str, start: Start, truth: Columns | None) -> list[str]:
+    """A warning if the truth does not begin where the robot is said to, since every error then holds the offset."""
+    if truth is None or start.time_s > truth["t"][-1]:
+        return []
+    x_m, y_m = (float(np.interp(start.time_s, truth["t"], truth[axis])) for axis in "xy")
+    unseen_m = _BRISK_M_S * max(truth["t"][0] - start.time_s, 0.0)
+    if (gap_m := math.hypot(x_m - start.x_m, y_m - start.y_m)) <= _NEAR_START_M + 4 * start.sigma_m + unseen_m:
+        return []
+    return [
+        f"{name}: truth.csv begins at ({x_m:.6g}, {y_m:.6g}), {gap_m:.3g} m from the [start] at ({start.x_m:g},"
+        f" {start.y_m:g}), so the errors are mostly that offset; set [start] x, y and heading"
+    ]
+
+
+def open_source(path: Path, configs: Sequence[Path] = (), fixes: bool = True, choices: Choices | None = None) -> Source:
+    if is_recording(path):
+        return _Recorded(path, configs, fixes)
+    return _RunFolder(path, configs, fixes, choices or Choices())

@@ -5,7 +5,9 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hostlink.formats.run_columns import RUN_ROLES_HELP
 from hostlink.formats.settings import to_tables
+from hostlink.formats.tables.roles import add_column_argument
 from hostlink.model.errors import InputError, printable
 from onboard.config import add_config_argument
 from onboard.vision.settings import PROPERTY_COUNTS
@@ -37,6 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
             "--out", metavar="FILE.toml", type=Path, required=True, help="config to write; FILE.html shows the fit"
         )
         add_config_argument(sub, "laid over run.toml; repeatable")
+        add_column_argument(sub, RUN_ROLES_HELP)
         if what in _AGAINST:
             sub.add_argument(
                 "--against", choices=_AGAINST[what], help="the positions to fit to (default: the first that a run has)"
@@ -67,9 +70,10 @@ def fit(args: argparse.Namespace) -> tuple["CalibrationResult", dict[str, Any]]:
 
     first = args.runs[0]
     marks = args.what == "ceiling" and len(args.runs) == 1 and first.is_file() and first.suffix != ".mcap"
-    drives = [] if marks else [Recorded(path, args.config) for path in args.runs]
+    drives = [] if marks else [Recorded(path, args.config, args.column) for path in args.runs]
     result: CalibrationResult = importlib.import_module(f"calibration.fits.{args.what}.command").calibrate(drives, args)
     for drive in drives:
+        result.warnings += drive.warnings
         if dropped := drive.dropped():
             counts = "; ".join(f"{cause}: {count}" for cause, count in sorted(dropped.items()))
             result.warnings.append(f"Left out of {drive.name}: {counts}.")

@@ -11,7 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calibration.fits.ceiling.homography import to_floor
-from hostlink.formats.runs import Run, open_run
+from hostlink.formats.runs import Run, find_config, open_run
+from hostlink.formats.settings import to_tables
 from hostlink.formats.tables import read_columns
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
@@ -50,18 +51,22 @@ class Reference(NamedTuple):
 class Recorded:
     """One drive, with the `--config` files laid over its own settings."""
 
-    def __init__(self, path: Path, configs: Sequence[Path]) -> None:
+    def __init__(self, path: Path, configs: Sequence[Path], columns: Sequence[tuple[str, str]] = ()) -> None:
         self.path, self.name = path, path.resolve().name
-        self._source = source = Recording(path) if is_recording(path) else open_run(path)
         self.skipped: Counter[str] = Counter()
+        self.warnings: list[str] = []
         self._named: set[str] = set()  # so that a second pass does not repeat a message
-        if isinstance(source, Run):
-            self.config = load_config(configs, source.tables, str(source.config_path or ""))
-        else:
+        self._source: Recording | Run
+        if is_recording(path):
+            self._source = Recording(path)
             tables: dict[str, Any] = {}
-            for event in source.events():
+            for event in self._source.events():
                 tables = event.config if isinstance(event, Session) else tables  # the robot's settings as they are now
             self.config = load_config(configs, tables, str(path))
+        else:
+            self.config = load_config([*filter(None, [find_config(path)]), *configs])
+            self._source = open_run(path, to_tables(self.config), columns)
+            self.warnings = self._source.warnings
 
     def events(self, frames: bool = True) -> Iterator[Event]:
         self.skipped.clear()

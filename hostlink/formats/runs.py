@@ -1,22 +1,27 @@
 """Run folders and saved logs of the board's lines, streamed as events in time order."""
 
 import heapq
+import itertools
 import logging
 import os
 import stat
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from hostlink.formats import run_checks
 from hostlink.formats.board_log import is_log, log_channels, saved_log_events
+from hostlink.formats.odometry import Pose, PoseSteps, yaw_rad
+from hostlink.formats.run_columns import POSE_FORMS, RunColumns, channel_column, is_per_row
 from hostlink.formats.settings import read_toml
-from hostlink.formats.tables import Columns, TableReader, read_columns
-from hostlink.formats.tables.reader import MAX_STREAMED_LINES
+from hostlink.formats.tables import Columns, TableReader
+from hostlink.formats.tables.header import MAX_COLUMNS
+from hostlink.formats.tables.reader import MAX_LOADED_LINES, MAX_STREAMED_LINES, load
 from hostlink.formats.tables.text import TextLines
 from hostlink.model.errors import InputError
 from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Pwm, Sample, Ticks
@@ -26,29 +31,31 @@ log = logging.getLogger(__name__)
 MAX_IMAGE_BYTES = 32 << 20
 MISSING_IMAGES_TO_REFUSE = 20  # in a row at the start: the paths are wrong, rather than a frame lost
 
-_COMMAND_FORMS = (("v", "omega"), ("v", "heading"), ("left", "right"))
 _RUN_FILES = {"run.toml", "commands.csv", "samples.csv", "frames.csv", "fixes.csv", "truth.csv", "track.csv"}
 _FIX_COLUMNS = ("t", "x", "y", "sigma")
 _CLOCK_GAP_S = 1e8  # files that start this far apart mix epoch times with times from zero
 _LOG_SUFFIXES = (".log", ".txt")
+_ROWS_FOR_CHANNELS = 2000  # of a long table; a channel that comes later gets its map then
+_RANKS: dict[type, int] = {**dict.fromkeys((Drive, Pwm, Ticks, Gyro, Compass), 0), Fix: 1}
 
 
 class Run:
     """One recorded drive. Opening it checks every header; rows are read only as `events` is consumed."""
 
-    def __init__(self, path: Path, tables: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, path: Path, tables: Mapping[str, Any] | None = None, columns: Iterable[tuple[str, str]] = ()
+    ) -> None:
         self.path = path
         self.name = path.resolve().name
         self.counts: Counter[str] = Counter()
         self._folder = path if path.is_dir() else path.parent
-        try:
-            self._files = {name.lower(): self._folder / name for name in sorted(os.listdir(self._folder))}
-        except OSError as error:
-            raise InputError(f"{path}: {error.strerror}") from error
+        self._files = _listing(path)
         self.config_path = self._files.get("run.toml")
-        self.tables: dict[str, Any] = read_toml(self.config_path) if self.config_path else {}
-        if tables is not None:
-            self.tables = dict(tables)
+        self.tables: dict[str, Any] = read_toml(self.config_path) if self.config_path and tables is None else {}
+        self.tables.update(tables or {})
+        self._columns = RunColumns(self.tables, columns)
+        if labels := self._columns.labels:  # a log of the board's lines takes --column too
+            self.tables["labels"] = labels
         self._log = self._find_log()
         if not path.is_dir():
             self._files = {name: file for name, file in self._files.items() if name == "run.toml"}
@@ -59,15 +66,27 @@ class Run:
         if not (self.has_commands or self.has_samples or self.has_frames):
             raise InputError(f"{path}: not a run folder: it has no commands.csv, samples.csv, frames.csv or board log")
         self._reading: list[TableReader | TextLines] = []
+        timed = [name for name in ("commands.csv", "samples.csv", "frames.csv") if name in self._files]
+        self.warnings = run_checks.check_run(timed, self._peek, self.tables)
+        if not self._log:
+            self._columns.check_used(self._files, self._peek)
+        self._long = self._channel_column()
         self.channels = log_channels(self._log, self.tables) if self._log else self._sample_channels()
-        self._check_clocks(name for name in ("commands.csv", "samples.csv", "frames.csv") if name in self._files)
+        self._check_clocks(timed)
 
     def check_complete(self) -> None:
         """Refuse a run that the estimator cannot follow. Some calibrations need less."""
-        if not self.has_commands:
-            raise InputError(f"{self.path}: no commands.csv, so the robot's motion is unknown")
+        if not (self.has_commands or self.has_fixes):
+            raise InputError(f"{self.path}: no commands.csv or fixes.csv, so the robot's motion is unknown")
         if not (self.has_samples or self.has_frames):
             raise InputError(f"{self.path}: no samples.csv or frames.csv, so there is nothing to map")
+
+    def first_pose(self) -> Pose | None:
+        """Where the odometry begins, if commands.csv holds poses."""
+        if "commands.csv" not in self._files:
+            return None
+        with self._peek("commands.csv") as table:
+            return next(map(_pose, table), None) if _holds_poses(table) else None
 
     def events(self, fixes: bool = True, frames: bool = True, prefer_ticks: bool | None = None) -> Iterator[Event]:
         """Every event in time order; at equal times motion, then fixes, samples and frames.
@@ -79,7 +98,8 @@ class Run:
         self.counts.clear()
         self._reading = []
         if fixes and self.has_fixes:
-            self._check_clocks(name for name in ("commands.csv", "fixes.csv") if name in self._files)
+            clock = "commands.csv" if "commands.csv" in self._files else "samples.csv"
+            self._check_clocks(name for name in (clock, "fixes.csv") if name in self._files)
         with ExitStack() as stack:
 
             def table(name: str) -> TableReader:
@@ -92,14 +112,17 @@ class Run:
                 logged = saved_log_events(lines, self.counts, prefer_ticks, self.tables)
                 streams.append(event for event in logged if fixes or not isinstance(event, Fix))
             elif self.has_commands:
-                streams.append(_motion(table("commands.csv"), prefer_ticks))
+                streams.append(_motion(commands := table("commands.csv"), prefer_ticks, self.counts))
+                if {"gyro", "compass"} & commands.known.keys():  # read apart, since a pose's Drive waits for the next
+                    rows = stack.enter_context(self._peek("commands.csv"))
+                    streams.append(event for row in rows for event in _turning(row, rows))
             if fixes and self.has_fixes:
                 streams.append(_fixes(table("fixes.csv")))
             if "samples.csv" in self._files:
-                streams.append(Sample(row.pop("t"), row) for row in _in_order(table("samples.csv")))
+                streams.append((_long_samples if self._long else _samples)(table("samples.csv")))
             if frames and self.has_frames:
                 streams.append(_frames(table("frames.csv"), self._folder))
-            yield from heapq.merge(*streams, key=_merge_order)
+            yield from heapq.merge(*streams, key=merge_order)
 
     def progress(self) -> float:
         """How much of the current `events` has been read, from 0 to 1."""
@@ -108,30 +131,35 @@ class Run:
 
     def truth(self) -> Columns | None:
         """truth.csv's t, x, y and, if it has one, heading. For scoring and calibration only."""
-        return self._reference("truth.csv", ("t", "x", "y"), ("heading",))
+        return self._reference("truth.csv")
 
     def track(self) -> Columns | None:
         """track.csv's t, u, v: a ceiling camera's pixels."""
-        return self._reference("track.csv", ("t", "u", "v"), ())
+        return self._reference("track.csv")
 
-    def _reference(self, name: str, required: Sequence[str], optional: Sequence[str]) -> Columns | None:
+    def _reference(self, name: str) -> Columns | None:
         if name not in self._files:
             return None
-        columns = read_columns(self._files[name], required, optional, counts=Counter())
+        with self._columns.open(self._files[name], Counter(), max_lines=MAX_LOADED_LINES) as table:
+            columns = load(table)
         times = columns["t"]
         if len(steps_back := np.flatnonzero(np.diff(times) < 0)):
             row = int(steps_back[0]) + 1
             raise columns.error(row, _backwards(times[row - 1], times[row]))
         return columns
 
-    def _open(self, name: str, counts: Counter[str], quiet: bool = False) -> TableReader:
-        shapes: dict[str, dict[str, Any]] = {
-            "commands.csv": {"required": ("t",), "one_of": _COMMAND_FORMS},
-            "samples.csv": {"required": ("t",), "others": True},
-            "frames.csv": {"required": ("t", "image"), "text": ("image",)},
-            "fixes.csv": {"required": _FIX_COLUMNS},
-        }
-        return TableReader(self._files[name], counts=counts, quiet=quiet, **shapes[name])
+    def _open(self, name: str, counts: Counter[str]) -> TableReader:
+        return self._columns.open(self._files[name], counts, long=self._long if name == "samples.csv" else None)
+
+    def _peek(self, name: str) -> TableReader:
+        """For a look before the events are read, which counts and reports nothing."""
+        return self._columns.open(self._files[name], Counter(), quiet=True)
+
+    def _channel_column(self) -> str | None:
+        if "samples.csv" not in self._files:
+            return None
+        with self._peek("samples.csv") as table:
+            return channel_column(table, self.warnings)
 
     def _find_log(self) -> Path | None:
         if not self.path.is_dir():
@@ -148,7 +176,9 @@ class Run:
         """The columns that hold a reading. This reads on only while some column has shown none."""
         if "samples.csv" not in self._files:
             return ()
-        with self._open("samples.csv", Counter(), quiet=True) as table:
+        with self._columns.open(self._files["samples.csv"], Counter(), quiet=True, long=self._long) as table:
+            if self._long:
+                return tuple(dict.fromkeys(row["channel"] for row in itertools.islice(table, _ROWS_FOR_CHANNELS)))
             silent = set(table.others)
             for row in table:
                 if not (silent := silent - row.keys()):
@@ -160,7 +190,7 @@ class Run:
     def _check_clocks(self, names: Iterable[str]) -> None:
         first: tuple[Path, float, str] | None = None
         for name in names:
-            with self._open(name, Counter(), quiet=True) as table:
+            with self._peek(name) as table:
                 row = next(iter(table), None)
             if row is None:
                 if name == "commands.csv" or (name != "fixes.csv" and not self._has_other_readings(name)):
@@ -179,24 +209,38 @@ class Run:
         other = "frames.csv" if name == "samples.csv" else "samples.csv"
         if other not in self._files:
             return self._log is not None
-        with self._open(other, Counter(), quiet=True) as table:
+        with self._peek(other) as table:
             return next(iter(table), None) is not None
 
 
-def open_run(path: Path | str, tables: Mapping[str, Any] | None = None) -> Run:
-    """Open a run folder, or a saved log of the board's lines. Its config is `tables`, or else its run.toml."""
+def open_run(path: Path | str, tables: Mapping[str, Any] | None = None, columns: Iterable[tuple[str, str]] = ()) -> Run:
+    """Open a run folder, or a saved log of the board's lines. Its config is `tables`, or else its run.toml.
+
+    `columns` are the pairs of `--column`, which lie over the config's `[labels]`.
+    """
     path = Path(path)
-    if not path.exists():
-        raise InputError(f"{path}: no such file or folder")
     if path.is_file() and path.name.lower() in _RUN_FILES:
         raise InputError(f"{path}: this is one file of a run; give its folder instead")
-    return Run(path, tables)
+    return Run(path, tables, columns)
 
 
-def _merge_order(event: Event) -> tuple[float, int]:
-    return event.time_s, 0 if isinstance(event, Drive | Pwm | Ticks | Gyro | Compass) else 1 if isinstance(
-        event, Fix
-    ) else 2
+def find_config(path: Path) -> Path | None:
+    """The run.toml in a run's folder, or beside its file."""
+    return _listing(path).get("run.toml")
+
+
+def merge_order(event: Event) -> tuple[float, int]:
+    return event.time_s, _RANKS.get(type(event), 2)
+
+
+def _listing(path: Path) -> dict[str, Path]:
+    if not path.exists():
+        raise InputError(f"{path}: no such file or folder")
+    folder = path if path.is_dir() else path.parent
+    try:
+        return {name.lower(): folder / name for name in sorted(os.listdir(folder))}
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
 
 
 def _backwards(before_s: float, after_s: float) -> str:
@@ -212,15 +256,66 @@ def _in_order(table: TableReader) -> Iterator[dict[str, Any]]:
         yield row
 
 
-def _motion(table: TableReader, prefer_ticks: bool) -> Iterator[Event]:
-    ticks = {"left", "right"} <= set(table.columns) and (prefer_ticks or "left" in table.required)
+def _motion(table: TableReader, prefer_ticks: bool, counts: Counter[str]) -> Iterator[Event]:
+    if {"left", "right"} <= set(table.columns) and (prefer_ticks or "left" in table.required):
+        yield from _ticks(table)
+    elif _holds_poses(table):
+        steps = PoseSteps(counts)
+        for row in _in_order(table):
+            yield from steps.to(row["t"], _pose(row))
+        yield from steps.stop()
+    elif "pwm_left" in table.required:
+        yield from (Pwm(row["t"], row["pwm_left"], row["pwm_right"], row.get("heading")) for row in _in_order(table))
+    else:
+        yield from (Drive(row["t"], row["v"], row.get("omega", 0.0), row.get("heading")) for row in _in_order(table))
+
+
+def _ticks(table: TableReader) -> Iterator[Event]:
+    per_row, left, right = is_per_row(table), 0.0, 0.0
     for row in _in_order(table):
-        if not ticks:
-            yield Drive(row["t"], row["v"], row.get("omega", 0.0), row.get("heading"))
-        elif "left" in row and "right" in row:
-            yield Ticks(row["t"], row["left"], row["right"], row.get("heading"))
+        if "left" in row and "right" in row:
+            left, right = (left + row["left"], right + row["right"]) if per_row else (row["left"], row["right"])
+            yield Ticks(row["t"], left, right, row.get("heading"))
         else:
             table.skip("bad row", "column left or right is empty")
+
+
+def _holds_poses(table: TableReader) -> bool:
+    return set(table.required) - {"t"} in map(set, POSE_FORMS)
+
+
+def _pose(row: Mapping[str, float]) -> Pose:
+    if "heading" in row:
+        return Pose(row["x"], row["y"], row["heading"])
+    return Pose(row["x"], row["y"], yaw_rad(row.get("qx", 0.0), row.get("qy", 0.0), row["qz"], row["qw"]))
+
+
+def _turning(row: dict[str, Any], table: TableReader) -> Iterator[Event]:
+    """Takes a gyro's and a compass's readings out of the row."""
+    for role, kind in (("gyro", Gyro), ("compass", Compass)):
+        if role in table.known and role in row:
+            yield kind(row["t"], row.pop(role))
+
+
+def _samples(table: TableReader) -> Iterator[Event]:
+    for row in _in_order(table):
+        turning = list(_turning(row, table))
+        yield from turning
+        if len(row) > 1 or not turning:
+            yield Sample(row.pop("t"), row)
+
+
+def _long_samples(table: TableReader) -> Iterator[Event]:
+    """Rows of one time become one sample, as they would be in a table with a column a channel."""
+    for time_s, rows in itertools.groupby(_in_order(table), key=lambda row: row["t"]):
+        values: dict[str, float] = {}
+        for row in rows:
+            if row["channel"] in values or len(values) >= MAX_COLUMNS:
+                yield Sample(time_s, values)
+                values = {}
+            if "value" in row:
+                values[row["channel"]] = row["value"]
+        yield Sample(time_s, values)
 
 
 def _fixes(table: TableReader) -> Iterator[Event]:

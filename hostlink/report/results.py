@@ -68,6 +68,9 @@ class ResultWriter(Closable):
         summary["dropped"], summary["incidents"] = drops_and_incidents(counts)
         summary["warnings"] = list(warnings)
         if errors := self._track.errors(truths):
+            if len(self._runs) > 1:
+                each = [(name, self._track.errors(truths, run)) for run, name in enumerate(self._runs, 1)]
+                errors["runs"] = [own and {"run": name, **own} for name, own in each]
             summary["errors"] = errors
         for key, value in (extra or {}).items():
             both_tables = isinstance(value, Mapping) and isinstance(summary.get(key), dict)

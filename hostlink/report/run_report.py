@@ -87,6 +87,10 @@ def _track_section(
     page.figure(
         run_figures.uncertainty_figure(poses, truths), f"In colour, the long radius of the 95% ellipse.{scored}"
     )
+    if runs := summary.get("errors", {}).get("runs"):
+        keys = "run", "rmse_m", "max_m", "dead_reckoning_rmse_m", "nees"
+        header = "Run", "RMSE (m)", "Largest error (m)", "RMSE of motion alone (m)", "NEES"
+        page.table(header, [[errors[key] for key in keys] for errors in runs if errors])
 
 
 def _map_section(page: Page, poses: Poses, field: MapSummary | None) -> None:

@@ -111,13 +111,13 @@ class Track:
             "timing": timing,
         }
 
-    def errors(self, truths: Sequence[Truth | None]) -> dict[str, float] | None:
-        """The errors of every pose that falls within its run's truth, or None if none does."""
+    def errors(self, truths: Sequence[Truth | None], run: int | None = None) -> dict[str, Any] | None:
+        """The errors of every pose that falls within its run's truth, or None if none does. `run` picks one run's."""
         count = inside = 0
         squares = reckoned_squares = nees_sum = largest = 0.0
         for block in self.blocks():
             true_x, true_y = true_positions(block, truths)
-            known = np.isfinite(true_x)
+            known = np.isfinite(true_x) & (run is None or block["run"] == run)
             poses, true_x, true_y = block[known], true_x[known], true_y[known]
             dx, dy = poses["x"] - true_x, poses["y"] - true_y
             with np.errstate(divide="ignore", invalid="ignore"):

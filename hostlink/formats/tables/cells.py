@@ -13,6 +13,12 @@ _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(?:\1\d{3})*(?:(?!\1)([.,]
 _YEAR_FIRST = re.compile(r"^(\d{4})[/.](\d\d)[/.](\d\d)")
 _YEAR_LAST = re.compile(r"\d{1,2}[/. -](\d{1,2}|[A-Za-z]{3,9})[/. -]\d{2,4}\b|[A-Za-z]{3,9} \d{1,2},? \d{4}")
 _TIME_OF_DAY = re.compile(r"(\d{1,2}):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
+# The marks are as NFKC leaves them: the ordinal sign, often typed for degrees, is an o, and a double prime is two.
+_DEGREES = re.compile(
+    r"(?P<before>[NSEW])? *(?P<sign>[+-])?(?P<degrees>\d{1,5}(?:\.\d+)?)"
+    r"(?:(?: *(?:[\u00b0OD:]|DEG) *| +)(?:(?P<minutes>\d\d?(?:\.\d+)?)"
+    r"(?:(?: *['\u2032:] *| +)(?:(?P<seconds>\d\d?(?:\.\d+)?) *(?:[\"\u201d]|['\u2032]{2})?)?)?)?)? *(?P<after>[NSEW])?"
+)
 _OTHER_MARK = {".": ",", ",": "."}
 
 
@@ -81,6 +87,19 @@ def parse_time(cell: str) -> tuple[float, str] | None:
     if moment.tzinfo is None:
         return moment.replace(tzinfo=UTC).timestamp(), "dates with no time zone"
     return moment.timestamp(), "dates with a time zone"
+
+
+def parse_degrees(cell: str, letters: str) -> float:
+    """An angle such as `48.2011 N`, `W071 17.986` or `48°12'04.0"N`. `letters` are the positive and negative sides."""
+    text = _plain(cell).upper().replace(",", ".")
+    match = _DEGREES.fullmatch(text.strip())
+    side = (match["before"] or "") + (match["after"] or "") if match else ""
+    if not match or side not in ("", *letters) or (side and match["sign"] == "-"):
+        raise BadCell(f"{cell[:40]!r} is not an angle to the {'east or west' if 'E' in letters else 'north or south'}")
+    degrees, minutes, seconds = (float(match[part] or 0) for part in ("degrees", "minutes", "seconds"))
+    if max(minutes, seconds) > 60:
+        raise BadCell(f"{cell[:40]!r} has more than 60 minutes or seconds")
+    return (degrees + minutes / 60 + seconds / 3600) * (-1 if match["sign"] == "-" or side == letters[1] else 1)
 
 
 def _plain(cell: str) -> str:

@@ -1,35 +1,34 @@
-"""Finding a table's separator and header among its first lines, and matching the column names."""
+"""Finding a table's separator and header among its first lines."""
 
 import csv
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from hostlink.formats.tables.cells import is_number
+from hostlink.formats.tables.roles import Match, Naming, column_number, taken_by
+from hostlink.formats.units import split_unit
 from hostlink.model.errors import InputError
 
 MAX_LINES_ABOVE_HEADER = 100
 MAX_COLUMNS = 1024
 
-_NAME_AND_UNIT = re.compile(r"(.{1,80}?)\s*[(\[](.*)[)\]]")
-_ROW_NUMBERS = re.compile(r"Unnamed: \d+")  # what pandas calls its own index after a second save
-# Units that nothing here is measured in: reading past one would scale the column silently.
-_FOREIGN_UNIT = re.compile(
-    r"(ms|msec|us|μs|ns|min|h|hr|mm|cm|km|in|ft|deg|degrees?|°|rpm|mph|kn|knots?|milli\w+|minutes?|hours?)(/\w+)?"
-)
-_MEASURED_IN = {"t": "seconds", "v": "metres a second", "omega": "radians a second", "heading": "radians"}
-_MEASURED_IN |= dict.fromkeys(("x", "y"), "metres")
+_SEPARATORS = ",;\t|"
+# What pandas calls its own index after a second save, and what `rostopic echo -p` prints beside a reading.
+_NOT_READINGS = re.compile(r"Unnamed: \d+|field\.(header\.\w+|variance|\w*covariance\d+)")
+_COMMENT_MARK = re.compile(r"^(?:[#%]+|//)(?:\s*(?:columns|fields|format)\s*:)?", re.IGNORECASE)
+_SPACED_TITLE = re.compile(r"[^\s(\[]+(?:\s*[(\[][^()\[\]]*[)\]])?")
 
 
 @dataclass(frozen=True, slots=True)
 class Header:
-    position: int  # among the lines given to `find_header`
+    position: int  # among the lines given to `find_header`; the rows begin after it
     separator: str
     cells: list[str]
-    known: dict[str, int]  # the wanted columns that are there, and where
+    known: dict[str, Match]  # the wanted columns that are there, and where
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -44,58 +43,92 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def find_header(path: Path, lines: Sequence[str], forms: Sequence[Sequence[str]], wanted: Sequence[str]) -> Header:
-    """The first line that names every column of one of the `forms`."""
+def find_header(
+    path: Path, lines: Sequence[str], forms: Sequence[Sequence[str]], wanted: Sequence[str], naming: Naming
+) -> Header:
+    """The first line that names every column of one of the `forms`. Columns given by number need none."""
+    if header := _numbered(lines, forms, wanted, naming):
+        return _checked(path, header, naming)
     nearest: Header | None = None
     # Spaces come last, since any title splits at them.
-    for separators in (",;\t|", " "):
-        for position, line in enumerate(lines[: MAX_LINES_ABOVE_HEADER + 1]):
-            readings = []
-            for separator in separators:
-                cells = [unicodedata.normalize("NFC", cell) for cell in split(line.lstrip("#%"), separator)]
-                readings.append(Header(position, separator, cells, _match(cells, wanted)))
+    for spaced in (False, True):
+        for position in range(min(len(lines), MAX_LINES_ABOVE_HEADER + 1)):
+            readings = [
+                Header(position, separator, cells, naming.match(cells[: MAX_COLUMNS + 1], forms, wanted))
+                for separator, cells in (_spaced if spaced else _separated)(lines, position)
+            ]
+            if not readings:
+                continue
             header = max(readings, key=_likeness)
             if any(set(form) <= header.known.keys() for form in forms) and not _is_remark(header, lines):
-                _check(path, header)
-                return header
-            if separators != " " and (nearest is None or _likeness(header) > _likeness(nearest)):
+                return _checked(path, header, naming)
+            if not spaced and (nearest is None or _likeness(header) > _likeness(nearest)):
                 nearest = header
-    raise _no_header(path, nearest, forms)
-
-
-def check_unit(path: Path, name: str, unit: str) -> None:
-    """Refuse a column that says it is in a unit other than ours."""
-    if name in _MEASURED_IN and _FOREIGN_UNIT.fullmatch(unit.strip("()[] ").casefold()):
-        raise InputError(f"{path}: column {name} is in {unit}; convert it to {_MEASURED_IN[name]}")
+    raise _no_header(path, nearest, forms, naming)
 
 
 def other_columns(path: Path, header: Header) -> dict[str, int]:
     """The named columns that were not asked for. If the header's case was changed, theirs is changed back."""
-    recased = any(header.cells[index][:1].isupper() for index in header.known.values())
+    own = {role: header.cells[match.index] for role, match in header.known.items()}
+    own = {role: title for role, title in own.items() if split_unit(title)[0].casefold() == role.casefold()}
+    recased = any(title[:1].isupper() for title in own.values())
     others: dict[str, int] = {}
+    taken = taken_by(header.known)
     for index, cell in enumerate(header.cells):
-        if cell and index not in header.known.values() and not _ROW_NUMBERS.fullmatch(cell):
+        if cell and index not in taken and not _NOT_READINGS.fullmatch(cell):
             name = cell.lower() if recased else cell
-            if name in others or name in header.known:
+            if name in others or name in own:
                 raise InputError(f"{path}: two columns are named {name}; rename or remove one")
             others[name] = index
     return others
 
 
-def _name_and_unit(cell: str) -> tuple[str, str]:
-    match = _NAME_AND_UNIT.fullmatch(cell)
-    return (match[1], match[2]) if match else (cell, "")
+def _titles(line: str, separator: str) -> list[str]:
+    return split(unicodedata.normalize("NFC", _COMMENT_MARK.sub("", line)), separator)
 
 
-def _match(cells: Sequence[str], wanted: Sequence[str]) -> dict[str, int]:
-    """An exact name wins, so that `t` and `T` can be the time and a temperature."""
-    known = {}
-    for spellings in (cells, [_name_and_unit(cell)[0] for cell in cells]):
-        folded = [spelling.casefold() for spelling in spellings]
-        for name in wanted:
-            if name not in known and name.casefold() in folded:
-                known[name] = spellings.index(name) if name in spellings else folded.index(name.casefold())
-    return {name: known[name] for name in wanted if name in known}
+def _separated(lines: Sequence[str], position: int) -> Iterator[tuple[str, list[str]]]:
+    line = lines[position]
+    for separator in [mark for mark in _SEPARATORS if mark in line] or ",":
+        cells = _titles(line, separator)
+        if _COMMENT_MARK.match(line):  # such a header is typed by hand, and may not be split as its rows are
+            separator = _separator_below(lines, position, len(cells), separator + _SEPARATORS + " ") or separator
+        yield separator, cells
+
+
+def _spaced(lines: Sequence[str], position: int) -> Iterator[tuple[str, list[str]]]:
+    """Titles between spaces, which may hold spaces themselves. The rows below tell which way is right."""
+    line = _COMMENT_MARK.sub("", lines[position]).strip()
+    ways = _titles(lines[position], " "), _SPACED_TITLE.findall(line), re.split(r"\s{2,}|\t|(?<=[)\]])\s+", line)
+    for cells in ways:
+        if separator := _separator_below(lines, position, len(cells), " " + _SEPARATORS):
+            yield separator, cells
+
+
+def _separator_below(lines: Sequence[str], position: int, width: int, separators: str) -> str | None:
+    below = [line for line in lines[position + 1 : position + 12] if not line.startswith("#")][:3]
+    for separator in separators:
+        if any(len(cells := split(line, separator)) == width and any(map(is_number, cells)) for line in below):
+            return separator
+    return None
+
+
+def _numbered(
+    lines: Sequence[str], forms: Sequence[Sequence[str]], wanted: Sequence[str], naming: Naming
+) -> Header | None:
+    """Where a whole form is given by numbers, the rows begin at the first line with a digit in each of its cells."""
+    numbers = {role: column_number(text) for role, text in naming.given.items()}
+    form = next((form for form in forms if form and all(numbers.get(role) for role in form)), None)
+    for position, line in enumerate(lines[: MAX_LINES_ABOVE_HEADER + 1] if form else ()):
+        for separator in () if line.startswith("#") else ";\t|, ":
+            row = split(line, separator)
+            cells = [row[index] if (index := (numbers[role] or 0) - 1) < len(row) else "" for role in form or ()]
+            if len(row) > 1 and all(re.match(r"[NSEW+\-\u2212 .]*\d", cell) for cell in cells):
+                titles = _titles(lines[position - 1], separator) if position else []
+                if len(titles) != len(row) or any(map(is_number, titles)):
+                    titles = [f"column{number}" for number in range(1, len(row) + 1)]
+                return Header(position - 1, separator, titles, naming.match(titles, forms, wanted))
+    return None
 
 
 def _likeness(header: Header) -> tuple[int, int]:
@@ -103,33 +136,37 @@ def _likeness(header: Header) -> tuple[int, int]:
 
 
 def _is_remark(header: Header, lines: Sequence[str]) -> bool:
-    """A line such as `# t in seconds` names columns, but the rows below it are not split its way."""
-    if header.separator != " ":
+    """A line such as `Time, place and depth` names a column by an alias, but the rows below are not split its way."""
+    if all(header.cells[match.index].casefold().startswith(role) for role, match in header.known.items()):
         return False
-    below = [split(line, " ") for line in lines[header.position + 1 : header.position + 4]]
-    return not any(len(cells) == len(header.cells) and any(map(is_number, cells)) for cells in below)
+    below = [split(line, header.separator) for line in lines[header.position + 1 : header.position + 40]]
+    first = [cells for cells in below if any(map(is_number, cells))]
+    return any(map(is_number, header.cells)) or (bool(first) and min(map(len, first)) > len(header.cells) + 1)
 
 
-def _check(path: Path, header: Header) -> None:
+def _checked(path: Path, header: Header, naming: Naming) -> Header:
     if len(header.cells) > MAX_COLUMNS:
         raise InputError(f"{path}: {len(header.cells)} columns, past the limit of {MAX_COLUMNS}")
-    for name, index in header.known.items():
-        if header.cells.count(header.cells[index]) > 1:
-            raise InputError(f"{path}: two columns are named {name}; rename or remove one")
-        check_unit(path, name, _name_and_unit(header.cells[index])[1])
+    for role, match in header.known.items():
+        title = header.cells[match.index]
+        if header.cells.count(title) > 1 and not column_number(naming.given.get(role, "")):
+            raise InputError(f"{path}: two columns are named {title}; rename or remove one")
+    return header
 
 
-def _no_header(path: Path, nearest: Header | None, forms: Sequence[Sequence[str]]) -> InputError:
-    expected = " or ".join(",".join(form) for form in forms)
+def _no_header(path: Path, nearest: Header | None, forms: Sequence[Sequence[str]], naming: Naming) -> InputError:
+    expected = " or ".join(",".join(form) for form in forms[:4])
     if nearest is None:
         return InputError(f"{path}: the file is empty; expected the columns {expected}")
-    if not nearest.known and any(map(is_number, nearest.cells)):
-        return InputError(f"{path}: no header row; the first row must name the columns {expected}")
     form = max(forms, key=lambda names: sum(name in nearest.known for name in names))
+    if not nearest.known and any(map(is_number, nearest.cells)):
+        flags = " ".join(f"--column {role}={number}" for number, role in enumerate(form, 1))
+        return InputError(f"{path}: no header row; name the columns {expected} in one, or number them, as in {flags}")
     missing = [name for name in form if name not in nearest.known]
-    spare = [cell for index, cell in enumerate(nearest.cells) if index not in nearest.known.values()]
-    close = difflib.get_close_matches(missing[0], [cell.lower() for cell in spare], n=1)
+    spare = [cell for index, cell in enumerate(nearest.cells) if index not in taken_by(nearest.known)]
+    close = difflib.get_close_matches(missing[0], [cell.lower() for cell in spare], n=1, cutoff=0.65)
+    titles = ", ".join(naming.given.get(role, role) for role in missing)
     return InputError(
-        f"{path}: missing column {', '.join(missing)}{f' (is {close[0]} a misspelling?)' if close else ''}; "
-        f"expected {expected}, found {','.join(nearest.cells)[:120]}"
+        f"{path}: missing column {titles}{f' (is {close[0]} a misspelling?)' if close else ''}; expected {expected},"
+        f" found {','.join(nearest.cells)[:400]}; --column {missing[0]}=NAME names another"
     )

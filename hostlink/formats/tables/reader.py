@@ -4,10 +4,11 @@ import itertools
 import logging
 import math
 import re
+import sys
 from array import array
 from collections import Counter, deque
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,14 @@ from hostlink.formats.tables.cells import (
     BadCell,
     decimal_mark,
     is_number,
+    parse_degrees,
     parse_number,
     parse_time,
 )
-from hostlink.formats.tables.header import check_unit, find_header, other_columns, split
+from hostlink.formats.tables.header import Header, find_header, other_columns, split
+from hostlink.formats.tables.roles import IN_DEGREES, Match, Naming
 from hostlink.formats.tables.text import TextLines
+from hostlink.formats.units import is_unit, scaled
 from hostlink.model.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -38,6 +42,7 @@ _HEAD_LINES = 400  # looked at before the first row is given, to settle the sepa
 _LINES_IN_A_CELL = 20
 _WARNINGS_A_CAUSE = 3
 _MIN_ROWS_TO_COMPARE = 20
+_FRACTION = "\0fraction"  # the key of a time's second column
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 
 
@@ -47,6 +52,7 @@ class _Column:
     index: int
     required: bool
     text: bool
+    factor: float = 1.0  # to our units
     lone_point: str | None = "."  # the decimal mark to assume for 1.234
     lone_comma: str | None = None  # and for 1,234
 
@@ -58,6 +64,7 @@ class TableReader(Closable):
     Cells are finite floats, but for the columns in `text`; column `t` may hold ISO 8601 times. With `others`, the
     remaining columns of numbers are read too, and named in `.others`. With `counts`, a bad row is skipped, counted
     there and logged; without, it raises InputError. A cut last line is always skipped and logged.
+    `naming` finds the columns under other titles. Units in the header, or in a row below it, are converted.
     """
 
     def __init__(
@@ -72,12 +79,15 @@ class TableReader(Closable):
         counts: Counter[str] | None = None,
         max_lines: int = MAX_STREAMED_LINES,
         quiet: bool = False,
+        naming: Naming | None = None,
     ) -> None:
         self.path = Path(path)
         self.line = 0  # of the row last given
         self.line_ended = True  # false if that row was the last and had no line end
         self.clock = "seconds"  # how column t is written
         self.others: tuple[str, ...] = ()
+        self.naming = naming or Naming()
+        self.head: list[list[str]] = []  # the first rows' cells, until they are iterated over
         self._counts = counts
         self._quiet = quiet
         self._source = TextLines(self.path, max_lines)
@@ -88,8 +98,37 @@ class TableReader(Closable):
         except BaseException:
             self.close()
             raise
-        self.columns = tuple(column.name for column in self._columns)
-        self.required = tuple(column.name for column in self._columns if column.required)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self._columns if column.name != _FRACTION)
+
+    @property
+    def required(self) -> tuple[str, ...]:
+        return tuple(column.name for column in self._columns if column.required and column.name != _FRACTION)
+
+    def choose(self, known: Mapping[str, Match], required: Sequence[str] = (), text: Sequence[str] = ()) -> None:
+        """Read these columns. A caller that has looked at `titles` and `head` may choose again before the first row."""
+        self.known = {role: replace(match, unit=match.unit or self.units[match.index]) for role, match in known.items()}
+        self._columns = []
+        for role, match in self.known.items():
+            for name, part in ((role, match), (_FRACTION, match.fraction)):
+                try:
+                    if part:
+                        factor = self.naming.factor(role, part)
+                        self._columns.append(_Column(name, part.index, role in required, role in text, factor))
+                except ValueError as error:
+                    title = self.titles[match.index]
+                    raise InputError(f"{self.path}: column {title}: {error}, so it cannot be {role}") from None
+        self._columns += [_Column(name, index, required=False, text=False) for name, index in self._others.items()]
+        self._settle_decimal_marks()
+
+    def filled(self, index: int) -> list[str]:
+        """A column's first cells that hold something."""
+        return [row[index] for row in self.head if row[index].lower() not in MISSING]
+
+    def holds_numbers(self, index: int) -> bool:
+        return 2 * sum(map(is_number, filled := self.filled(index))) >= len(filled)
 
     def close(self) -> None:
         self._source.close()
@@ -118,6 +157,7 @@ class TableReader(Closable):
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
         good = bad = 0
+        self.head = []
         first_fault: InputError | None = None
         last_cells: deque[str] = deque(maxlen=1000)
         for cells in self._cell_rows():
@@ -152,43 +192,44 @@ class TableReader(Closable):
     ) -> None:
         head = list(itertools.islice(self._lines, _HEAD_LINES))
         wanted = list(dict.fromkeys([*itertools.chain(*forms), *optional]))
-        header = find_header(self.path, [line for _, line in head], forms, wanted)
+        header = find_header(self.path, [line for _, line in head], forms, wanted, self.naming)
         form = next(form for form in forms if set(form) <= header.known.keys())
-        self._separator, self._header_cells = header.separator, header.cells
+        self._separator, self.titles = header.separator, header.cells
         self._width = max((index + 1 for index, cell in enumerate(header.cells) if cell), default=1)
-        self._columns = [_Column(name, index, name in form, name in text) for name, index in header.known.items()]
         self._head = head[header.position + 1 :]
-        if len(self._head) > 1 and self._is_units_row(split(self._head[0][1], self._separator)):
-            del self._head[0]
-        rows = [split(line, self._separator) + [""] * self._width for _, line in self._head if line[0] != "#"]
-        if others:
-            for name, index in other_columns(self.path, header).items():
-                filled = [row[index] for row in rows if row[index].lower() not in MISSING]
-                if 2 * sum(map(is_number, filled)) >= len(filled):
-                    self._columns.append(_Column(name, index, required=False, text=False))
-                    self.others += (name,)
-                elif self._counts is not None:
-                    self._warn("%s: column %s is ignored: it holds text, such as %r", self.path, name, filled[0][:40])
-            if self._source.legacy and self._counts is not None and not "".join(self.others).isascii():
-                self._warn("%s: not UTF-8, so its column names were read as Windows-1252", self.path)
-        self._settle_decimal_marks(rows)
+        padding = [""] * len(self.titles)
+        self.head = [split(line, self._separator) + padding for _, line in self._head if line[0] != "#"]
+        self.units: list[str | None] = [None] * len(self.titles)  # from a row of them
+        if len(self._head) > 1 and self._is_units_row(cells := split(self._head[0][1], self._separator), text, header):
+            self.units = [cell.strip("()[] ") or None for cell in cells + padding]
+            self.head = self.head[self._head.pop(0)[1][0] != "#" :]
+        self._others: dict[str, int] = {}
+        for name, index in other_columns(self.path, header).items() if others else ():
+            if self.holds_numbers(index):
+                # A column keeps its own name beside the one that plays the role of that name.
+                self._others[f"{name}_2" if name in header.known else name] = index
+            elif self._counts is not None:
+                example = self.filled(index)[0][:40]
+                self._warn("%s: column %s is ignored: it holds text, such as %r", self.path, name, example)
+        self.others = tuple(self._others)
+        if self._source.legacy and self._counts is not None and not "".join(self.others).isascii():
+            self._warn("%s: not UTF-8, so its column names were read as Windows-1252", self.path)
+        self.choose(header.known, form, text)
 
-    def _is_units_row(self, cells: list[str]) -> bool:
-        units = {c.name: cells[c.index] for c in self._columns if not c.text and c.index < len(cells)}
-        if any(c.text and c.index < len(cells) and "." in cells[c.index] for c in self._columns):
+    def _is_units_row(self, cells: list[str], text: Sequence[str], header: Header) -> bool:
+        found = {role: cells[match.index] for role, match in header.known.items() if match.index < len(cells)}
+        units = [cell for role, cell in found.items() if role not in text]
+        if any("." in cell for role, cell in found.items() if role in text):
             return False  # a file's name, so this is a row with a bad number
-        if all(unit.lower() in MISSING - {"-", "--"} for unit in units.values()) or any(map(is_number, cells)):
+        if all(unit.lower() in MISSING - {"-", "--"} for unit in units) or any(map(is_number, cells)):
             return False
-        if any(char.isdigit() for unit in units.values() for char in unit.lstrip("1")):  # 1/s is a unit
-            return False
-        for name, unit in units.items():
-            check_unit(self.path, name, unit)
-        return True
+        strange = [unit for unit in units if not is_unit(unit.strip("()[]"))]
+        return not any(char.isdigit() for unit in strange for char in unit.lstrip("1"))  # 1/s is a unit
 
-    def _settle_decimal_marks(self, rows: list[list[str]]) -> None:
+    def _settle_decimal_marks(self) -> None:
         """A column's own cells decide what 1,234 means; failing that the other columns, then the separator."""
         numeric = [column for column in self._columns if not column.text]
-        marks = [{mark for row in rows if (mark := decimal_mark(row[column.index]))} for column in numeric]
+        marks = [{mark for row in self.head if (mark := decimal_mark(row[column.index]))} for column in numeric]
         in_file = set().union(*marks)
         for column, own in zip(numeric, marks, strict=True):
             if len(own) == 1:
@@ -216,7 +257,7 @@ class TableReader(Closable):
                 line += "".join(waiting.popleft()[1] for _ in range(end))
             self.line_ended = line.endswith("\n")
             cells = split(line, self._separator)
-            if any(cells) and cells != self._header_cells:  # a logger that restarts writes its header again
+            if any(cells) and cells != self.titles:  # a logger that restarts writes its header again
                 yield cells if self.line_ended or not self._opens_quote(line) else cells[:-1]
 
     def _opens_quote(self, line: str) -> bool:
@@ -246,7 +287,7 @@ class TableReader(Closable):
         return _decimals(cell) < min(map(_decimals, filled))
 
     def _parse(self, cells: list[str]) -> dict[str, Any]:
-        if len(cells) > self._width and any(cells[max(self._width, len(self._header_cells)) :]):
+        if len(cells) > self._width and any(cells[max(self._width, len(self.titles)) :]):
             hint = " (with decimal commas, separate cells by semicolons)" if self._separator == "," else ""
             raise BadCell(f"{len(cells)} cells under a header of {self._width}{hint}")
         row: dict[str, Any] = {}
@@ -267,6 +308,8 @@ class TableReader(Closable):
                         raise BadCell(f"column {column.name}: {fault}") from None
                     if self._counts is not None or cell.lower() not in MISSING:
                         self.skip("bad cell", f"column {column.name}: {fault}")
+        if _FRACTION in row and "t" in row:
+            row["t"] += row.pop(_FRACTION)
         return row
 
     def _number(self, column: _Column, cell: str) -> float:
@@ -280,9 +323,14 @@ class TableReader(Closable):
             try:
                 value = parse_number(cell, column.lone_point, column.lone_comma)
             except BadCell:
+                if column.name in IN_DEGREES:
+                    return parse_degrees(cell, "EW" if column.name == "lon" else "NS")
                 if column.name != "t" or (moment := parse_time(cell)) is None:
                     raise
                 value, self.clock = moment
+                return value
+        if column.factor != 1.0:
+            value = scaled(value, column.factor)
         if abs(value) > LARGEST_NUMBER:
             hint = " (times are in seconds)" if column.name == "t" else ""
             raise BadCell(f"{cell[:40]} is past the limit of {LARGEST_NUMBER:g}{hint}")
@@ -303,6 +351,10 @@ class Columns(dict[str, NDArray[Any]]):
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}: line {self.lines[row]}: {cause}")
 
+    def keep(self, rows: NDArray[np.bool_]) -> None:
+        self.update({name: values[rows] for name, values in self.items()})
+        self.lines = self.lines[rows]
+
 
 def read_columns(
     path: Path | str,
@@ -313,24 +365,29 @@ def read_columns(
     text: Sequence[str] = (),
     others: bool = False,
     counts: Counter[str] | None = None,
+    naming: Naming | None = None,
 ) -> Columns:
-    """Load a table of at least one row, as `TableReader` reads it. An empty optional cell is NaN, or "" for text."""
-    with TableReader(
-        path, required, optional, one_of=one_of, text=text, others=others, counts=counts, max_lines=MAX_LOADED_LINES
-    ) as table:
-        numbers = {name: array("d") for name in table.columns if name not in text}
-        words: dict[str, list[str]] = {name: [] for name in table.columns if name in text}
-        lines = array("q")
-        for row in table:
-            lines.append(table.line)
-            for name, values in numbers.items():
-                values.append(row.get(name, math.nan))
-            for name, cells in words.items():
-                cells.append(row.get(name, ""))
+    """Load a table of at least one row, as `TableReader` reads it."""
+    options: dict[str, Any] = {"one_of": one_of, "text": text, "others": others, "counts": counts, "naming": naming}
+    with TableReader(path, required, optional, max_lines=MAX_LOADED_LINES, **options) as table:
+        return load(table, text)
+
+
+def load(table: TableReader, text: Sequence[str] = ()) -> Columns:
+    """All of an open table's rows. An empty optional cell is NaN, or "" for text."""
+    numbers = {name: array("d") for name in table.columns if name not in text}
+    words: dict[str, list[str]] = {name: [] for name in table.columns if name in text}
+    lines = array("q")
+    for row in table:
+        lines.append(table.line)
+        for name, values in numbers.items():
+            values.append(row.get(name, math.nan))
+        for name, cells in words.items():
+            cells.append(sys.intern(row.get(name, "")))
     if not lines:
-        raise InputError(f"{path}: no rows below the header")
+        raise InputError(f"{table.path}: no rows below the header")
     columns = Columns(
         {name: np.array(words[name], object) if name in text else np.asarray(numbers[name]) for name in table.columns}
     )
-    columns.path, columns.lines = Path(path), np.asarray(lines)
+    columns.path, columns.lines = table.path, np.asarray(lines)
     return columns

@@ -151,3 +151,18 @@ def test_nothing_is_replaced_if_one_file_cannot_be(tmp_path):
 def test_foreign_names_become_distinct_harmless_file_names():
     names = file_names(["../../x", "X", "-rf", "NUL", "", "a/b", "a\\b", "温度", "n" * 300])
     assert names == ["x", "X-2", "rf", "_NUL", "unnamed", "a_b", "a_b-2", "温度", "n" * 60]
+
+
+def test_each_run_has_its_own_errors(tmp_path, monkeypatch):
+    monkeypatch.setattr("hostlink.report.plots.png", lambda figure: b"")
+    place = pose(0)
+    truths = [
+        {"t": np.array([-1e9, 1e9]), "x": np.full(2, place.x_m + off), "y": np.full(2, place.y_m)} for off in (3, 4)
+    ]
+    with ResultWriter(tmp_path, "three") as writer:
+        for name in "abc":
+            writer.begin_run(name)
+            writer.add(place)
+        errors = writer.finish(None, {}, truth=[truths[0], None, truths[1]])["errors"]
+    assert errors["rmse_m"] == pytest.approx(12.5**0.5)
+    assert [run and (run["run"], run["rmse_m"]) for run in errors["runs"]] == [("a", 3), None, ("c", 4)]
