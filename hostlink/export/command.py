@@ -27,6 +27,7 @@ FORMATS: dict[str, tuple[Callable[[Saved, Path], bool], str]] = {
     "tum": (files.write_tum, "poses"),
     "mcap": (write_mcap, "poses, map or inputs"),
     "asc": (files.write_grids, "map"),
+    "tif": (files.write_geotiffs, "map with a known place on the Earth"),
     "png": (files.write_pictures, "poses or map"),
     "run": (write_run_folders, "raw inputs"),
 }
@@ -53,10 +54,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="extend",
         type=str.lower,
         choices=FORMATS,
-        help="csv tables, tum for evo, mcap for Foxglove, asc grids for QGIS, png pictures, or a run folder "
-        "(default: all that the source has)",
+        help="csv tables, tum for evo, mcap for Foxglove, tif or asc grids for QGIS, png pictures, or a run "
+        "folder (default: all that the source has)",
     )
-    parser.add_argument("--prj", type=Path, metavar="FILE", help="the grids' coordinate system (default: local metres)")
+    parser.add_argument(
+        "--prj", type=Path, metavar="FILE", help="the asc grids' coordinate system (default: the map's own)"
+    )
     parser.add_argument("--seconds", type=float, default=math.inf, metavar="N", help="stop the relay after this long")
     parser.add_argument("--speed", type=float, default=1.0, metavar="N", help="relay from disk this many times as fast")
 

@@ -9,13 +9,16 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hostlink.formats.tables import TableReader, read_columns, write_table
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats, MapSummary, PoseState, WeightedHypothesis
 
 RESULT_VERSION = 1
-RESULT_FILES = ("poses.csv", "trajectory.tum", "field.csv", "summary.json", "report.html")
+RASTER = "field.tif"
+RESULT_FILES = ("poses.csv", "trajectory.tum", "field.csv", RASTER, "summary.json", "report.html")
+MAX_GRID_SITES = 50_000_000  # of the rectangle round a field.csv's sites, times its channels
 _REQUIRED_POSE_COLUMNS = ("t", "x", "y", "heading", "var_x", "cov_xy", "var_y")
 _OPTIONAL_POSE_COLUMNS = ("var_heading", "state", "mapping", "reckoned_x", "reckoned_y", "run")
 POSE_COLUMNS = _REQUIRED_POSE_COLUMNS + _OPTIONAL_POSE_COLUMNS
@@ -78,14 +81,14 @@ def field_header(channels: Iterable[str]) -> list[str]:
 
 
 def field_rows(summary: MapSummary) -> Iterator[list[float]]:
-    """A row for each site, x fastest."""
+    """A row for each site, x fastest. Sites with no data in any channel are left out."""
     x_m = np.round(summary.x_m, 9) + 0.0  # so that the site at 0.3 is not 0.30000000000000004, nor 0 written -0
     for row, y_m in enumerate(np.round(summary.y_m, 9) + 0.0):
         cells = np.empty((len(x_m), 2 + 2 * len(summary.channels)))
         cells[:, 0], cells[:, 1] = x_m, y_m
         if summary.channels:
             cells[:, 2::2], cells[:, 3::2] = summary.mean[:, row].T, summary.sd[:, row].T
-        yield from cells.tolist()
+        yield from cells[~np.isnan(cells[:, 2:]).all(axis=1) if summary.channels else slice(None)].tolist()
 
 
 def write_field_csv(path: Path, summary: MapSummary) -> None:
@@ -93,16 +96,13 @@ def write_field_csv(path: Path, summary: MapSummary) -> None:
 
 
 def read_field_csv(path: Path, hypotheses: Mapping[str, list[WeightedHypothesis]] | None = None) -> MapSummary:
-    """The map in a field.csv. Of one with a `step` column, the last step."""
+    """The map in a field.csv. Of one with a `step` column, the last step. Sites that it leaves out are NaN."""
     columns = read_columns(path, ("x", "y"), ("step",), others=True)
     if "step" in columns and "step_sd" not in columns:
         last = columns["step"] == columns["step"].max()
         columns.update({name: values[last] for name, values in columns.items()})
     channels = tuple(name for name in columns if f"{name}_sd" in columns)
-    (x_m, column), (y_m, row) = (np.unique(columns[name], return_inverse=True) for name in "xy")
-    steps = np.concatenate([np.diff(x_m), np.diff(y_m)])
-    if len(x_m) * len(y_m) != len(row) or not len(steps) or not np.allclose(steps, steps[0], rtol=1e-3, atol=0):
-        raise InputError(f"{path}: its points are not a full grid of square cells, so it is not a map")
+    (x_m, column), (y_m, row) = _lattice(path, columns["x"], columns["y"], len(channels))
 
     def grids(suffix: str) -> Floats:
         values = np.full((len(channels), len(y_m), len(x_m)), np.nan)
@@ -111,6 +111,36 @@ def read_field_csv(path: Path, hypotheses: Mapping[str, list[WeightedHypothesis]
         return values
 
     return MapSummary(x_m, y_m, channels, grids(""), grids("_sd"), dict(hypotheses or {}))
+
+
+def _lattice(path: Path, x_m: Floats, y_m: Floats, channels: int) -> list[tuple[Floats, NDArray[np.intp]]]:
+    """Along each axis, the grid's coordinates and each site's index."""
+    axes = [np.unique(values, return_inverse=True) for values in (x_m, y_m)]
+    steps = np.concatenate([np.diff(values) for values, _ in axes])
+    counts = np.rint(steps / steps.min(initial=np.inf))
+    if len(steps) and np.allclose(steps / counts, steps.min(), rtol=1e-3, atol=0):
+        full = len(axes[0][0]) * len(axes[1][0]) == len(x_m) and counts.max() == 1
+        spacing_m = steps.sum() / counts.sum()
+        column, row = (np.rint((values - values.min()) / spacing_m) for values in (x_m, y_m))
+        if full:
+            return axes
+        if (column.max() + 2) * (row.max() + 1) * max(channels, 1) <= MAX_GRID_SITES:
+            sites = np.unique(row * (column.max() + 2) + column)
+            if len(sites) == len(x_m) and np.mean(np.diff(sites) == 1) > 0.5:  # scattered points have no neighbours
+                pairs = (x_m, column), (y_m, row)
+                return [
+                    (at.min() + spacing_m * np.arange(index.max() + 1), index.astype(np.intp)) for at, index in pairs
+                ]
+    raise InputError(f"{path}: its points are not a full grid of square cells, nor part of one, so it is not a map")
+
+
+def stale_files(out_dir: Path, *more: str) -> list[str]:
+    """The files of an earlier result in this folder, with the rasters that its summary lists."""
+    try:
+        rasters = [name for name in read_summary(out_dir / "summary.json")["rasters"] if name == Path(name).name]
+    except (InputError, KeyError, TypeError):
+        rasters = []
+    return [*RESULT_FILES, *more, *(name for name in rasters if name.endswith(".tif"))]
 
 
 def write_summary(path: Path, summary: Mapping[str, Any]) -> None:

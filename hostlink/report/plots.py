@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 from PIL import Image
 
@@ -24,7 +25,7 @@ from hostlink.model.estimates import Floats, PoseState
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
-INK, GREY = "#1c2530", "#8b95a1"
+INK, GREY, NO_DATA = "#1c2530", "#8b95a1", "#e6e9ed"
 STATE_COLOURS = {
     PoseState.DEAD_RECKONING: ORANGE,
     PoseState.FIXES: BLUE,
@@ -120,6 +121,18 @@ def draw_field(
     axes.set(xlim=extent[:2], ylim=extent[2:])
     floor_axes(axes)
     return image
+
+
+def draw_scale(axes: Axes) -> None:
+    """A bar of a round length, above the top right corner. Call it after drawing."""
+    width_m = float(np.ptp(axes.get_xlim()))
+    unit_m = 10.0 ** math.floor(math.log10(width_m / 4))
+    length_m = unit_m * max(factor for factor in (1, 2, 5) if factor * unit_m <= width_m / 3.99)
+    above = axes.transAxes + ScaledTranslation(0, 0.11, axes.figure.dpi_scale_trans)
+    left = 1 - length_m / width_m
+    axes.plot([left, 1], [1, 1], color=INK, linewidth=3, solid_capstyle="butt", transform=above, clip_on=False)
+    text = f"{length_m / 1000:g} km " if length_m >= 1000 else f"{length_m:g} m "
+    axes.text(left, 1, text, transform=above, ha="right", va="center")
 
 
 def draw_ellipses(

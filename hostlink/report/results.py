@@ -7,7 +7,7 @@ from typing import Any
 
 from hostlink.cleanup import Closable
 from hostlink.formats.atomic import staged_folder
-from hostlink.formats.result_files import POSE_COLUMNS, RESULT_FILES, pose_row, tum_line, write_field_csv, write_summary
+from hostlink.formats.result_files import POSE_COLUMNS, pose_row, stale_files, tum_line, write_field_csv, write_summary
 from hostlink.formats.tables import TableWriter
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.incidents import drops_and_incidents
@@ -27,7 +27,7 @@ class ResultWriter(Closable):
         self._title = title
         self._runs: list[str] = []
         with ExitStack() as stack:
-            self._stage = stack.enter_context(staged_folder(self.out_dir, stale=RESULT_FILES))
+            self._stage = stack.enter_context(staged_folder(self.out_dir, stale_files(self.out_dir)))
             self._track = stack.enter_context(closing(Track(self._stage)))
             self._poses = stack.enter_context(TableWriter(self._stage / "poses.csv", POSE_COLUMNS))
             self._tum = stack.enter_context((self._stage / "trajectory.tum").open("w", encoding="ascii", newline=""))
@@ -57,8 +57,9 @@ class ResultWriter(Closable):
     ) -> dict[str, Any]:
         """Write the rest, put the folder in place and return what summary.json holds.
 
-        `extra` adds keys to the summary, and to its tables of the same name. `truth` has columns t, x and y: one
-        table, or one (or None) for each `begin_run`. It is drawn and scored under "errors", and changes nothing else.
+        `extra` adds keys to the summary, and to its tables of the same name; an `origin` there gives GeoTIFFs.
+        `truth` has columns t, x and y: one table, or one (or None) for each `begin_run`. It is drawn and scored under
+        "errors", and changes nothing else.
         `sections` adds a command's own to the report, after the track.
         """
         from hostlink.report.run_report import write_report  # loads matplotlib
@@ -78,7 +79,16 @@ class ResultWriter(Closable):
         summary["hypotheses"] = map_summary.hypotheses if map_summary else {}
         if map_summary is not None:
             write_field_csv(self._stage / "field.csv", map_summary)
+            if map_summary.channels and "origin" in summary:
+                summary["rasters"] = _write_rasters(self._stage, map_summary, summary)
         write_summary(self._stage / "summary.json", summary)
         write_report(self._stage / "report.html", summary, self._track, map_summary, truths, sections)
         self._open.close()
         return summary
+
+
+def _write_rasters(folder: Path, field: MapSummary, summary: Mapping[str, Any]) -> list[str]:
+    from hostlink.formats.earth import place_in  # only a map on the Earth needs these libraries
+    from hostlink.formats.geotiff import write_rasters
+
+    return write_rasters(folder, field, place_in(summary))
