@@ -27,14 +27,14 @@ from hostlink.formats.tables.cells import (
     parse_time,
 )
 from hostlink.formats.tables.header import Header, find_header, other_columns, split
+from hostlink.formats.tables.kinds import open_lines
 from hostlink.formats.tables.roles import IN_DEGREES, Match, Naming
-from hostlink.formats.tables.text import TextLines
+from hostlink.formats.tables.text import MAX_STREAMED_LINES, TextLines
 from hostlink.formats.units import is_unit, scaled
 from hostlink.model.errors import InputError
 
 log = logging.getLogger(__name__)
 
-MAX_STREAMED_LINES = 20_000_000
 MAX_LOADED_LINES = 2_000_000
 LARGEST_NUMBER = 1e15  # past this a square overflows the estimator's sums; loggers write such values for "no reading"
 
@@ -64,6 +64,7 @@ class TableReader(Closable):
     Cells are finite floats, but for the columns in `text`; column `t` may hold ISO 8601 times. With `others`, the
     remaining columns of numbers are read too, and named in `.others`. With `counts`, a bad row is skipped, counted
     there and logged; without, it raises InputError. A cut last line is always skipped and logged.
+    The file may also be a workbook (of which `sheet` names one), a GPX file or an NMEA log.
     `naming` finds the columns under other titles. Units in the header, or in a row below it, are converted.
     """
 
@@ -80,6 +81,8 @@ class TableReader(Closable):
         max_lines: int = MAX_STREAMED_LINES,
         quiet: bool = False,
         naming: Naming | None = None,
+        sheet: str | None = None,
+        choose: bool = True,
     ) -> None:
         self.path = Path(path)
         self.line = 0  # of the row last given
@@ -90,11 +93,23 @@ class TableReader(Closable):
         self.head: list[list[str]] = []  # the first rows' cells, until they are iterated over
         self._counts = counts
         self._quiet = quiet
-        self._source = TextLines(self.path, max_lines)
+        forms = [(*required, *form) for form in one_of]
+        wanted = list(dict.fromkeys([*itertools.chain(*forms), *optional]))
+
+        def fits(lines: Sequence[str]) -> bool:
+            try:
+                return bool(find_header(self.path, lines, forms, wanted, self.naming))
+            except InputError:
+                return False
+
+        self._source = open_lines(self.path, max_lines, Counter() if counts is None else counts, sheet, fits)
+        self.is_text = isinstance(self._source, TextLines)
         self.size = self._source.size
         self._lines = (entry for entry in self._source if entry[1].strip() and not entry[1].startswith("```"))
         try:
-            self._read_head([(*required, *form) for form in one_of], optional, text, others)
+            form = self._read_head(forms, wanted, text, others)
+            if choose:
+                self.choose(self.known, form, text)
         except BaseException:
             self.close()
             raise
@@ -108,7 +123,7 @@ class TableReader(Closable):
         return tuple(column.name for column in self._columns if column.required and column.name != _FRACTION)
 
     def choose(self, known: Mapping[str, Match], required: Sequence[str] = (), text: Sequence[str] = ()) -> None:
-        """Read these columns. A caller that has looked at `titles` and `head` may choose again before the first row."""
+        """Read these columns. A caller may look at `titles` and `head`, and choose for itself before the first row."""
         self.known = {role: replace(match, unit=match.unit or self.units[match.index]) for role, match in known.items()}
         self._columns = []
         for role, match in self.known.items():
@@ -188,10 +203,10 @@ class TableReader(Closable):
             log.warning(message, *values)
 
     def _read_head(
-        self, forms: Sequence[Sequence[str]], optional: Sequence[str], text: Sequence[str], others: bool
-    ) -> None:
+        self, forms: Sequence[Sequence[str]], wanted: Sequence[str], text: Sequence[str], others: bool
+    ) -> Sequence[str]:
+        """Returns the form that the header has."""
         head = list(itertools.islice(self._lines, _HEAD_LINES))
-        wanted = list(dict.fromkeys([*itertools.chain(*forms), *optional]))
         header = find_header(self.path, [line for _, line in head], forms, wanted, self.naming)
         form = next(form for form in forms if set(form) <= header.known.keys())
         self._separator, self.titles = header.separator, header.cells
@@ -214,7 +229,8 @@ class TableReader(Closable):
         self.others = tuple(self._others)
         if self._source.legacy and self._counts is not None and not "".join(self.others).isascii():
             self._warn("%s: not UTF-8, so its column names were read as Windows-1252", self.path)
-        self.choose(header.known, form, text)
+        self.known = header.known
+        return form
 
     def _is_units_row(self, cells: list[str], text: Sequence[str], header: Header) -> bool:
         found = {role: cells[match.index] for role, match in header.known.items() if match.index < len(cells)}

@@ -3,13 +3,15 @@
 import codecs
 import io
 import os
-from collections.abc import Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from hostlink.model.errors import InputError
 
 MAX_FILE_BYTES = 2 << 30
 MAX_LINE_CHARS = 1 << 16
+MAX_STREAMED_LINES = 20_000_000
 
 _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),  # before UTF-16, whose mark it begins with
@@ -17,6 +19,7 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_NOT_IN_A_CELL = str.maketrans('\t\r\n"', "   \u201d")
 _NOT_TEXT = {
     b"PK\x03\x04": "a spreadsheet workbook or zip archive; save it as CSV",
     b"\xd0\xcf\x11\xe0": "an Excel workbook; save it as CSV",
@@ -24,6 +27,8 @@ _NOT_TEXT = {
     b"\xff\xd8\xff": "a JPEG image",
     b"\x89PNG": "a PNG image",
     b"\x89MCAP": "an MCAP recording",
+    b"#ROSBAG": "a ROS bag",
+    b"SQLite format 3": "an SQLite database",
     b"%PDF": "a PDF document",
 }
 
@@ -42,7 +47,7 @@ class TextLines:
         try:
             self.size = os.fstat(self._raw.fileno()).st_size
             self._refuse_oversize()
-            encoding = _encoding(path, self._raw.peek(512)[:512])
+            encoding = text_encoding(path, self._raw.peek(512)[:512])
         except BaseException:
             self._raw.close()
             raise
@@ -81,8 +86,7 @@ class TextLines:
         return line.lstrip("\ufeff")  # files joined end to end have a mark on later lines too
 
     def _refuse_oversize(self) -> None:
-        if self.size > MAX_FILE_BYTES:
-            raise InputError(f"{self.path}: larger than the limit of {MAX_FILE_BYTES >> 30} GB for a table; split it")
+        _refuse_past_size(self.path, self.size)
         if self.size > self._max_lines:
             line_ends = 0
             while block := self._raw.read(1 << 20):
@@ -95,7 +99,44 @@ class TextLines:
         return InputError(f"{self.path}: more than the limit of {self._max_lines:,} lines; split or thin it")
 
 
-def _encoding(path: Path, start: bytes) -> str:
+class ConvertedLines(ABC):
+    """As `TextLines`, for a file of another kind, whose rows are given as lines with tabs."""
+
+    legacy = False
+
+    def __init__(self, path: Path, max_lines: int) -> None:
+        self.path, self.size, self._max_lines = path, path.stat().st_size, max_lines
+        _refuse_past_size(path, self.size)
+
+    @abstractmethod
+    def convert(self) -> Iterator[tuple[int, str]]: ...
+
+    def __iter__(self) -> Iterator[tuple[int, str]]:
+        for count, entry in enumerate(self.convert()):
+            self.check_count(count)
+            yield entry
+
+    def check_count(self, rows: int) -> None:
+        if rows > self._max_lines:
+            raise InputError(f"{self.path}: more than the limit of {self._max_lines:,} rows; split or thin it")
+
+    def bytes_read(self) -> int:
+        return self.size
+
+    def close(self) -> None:  # noqa: B027 (`convert` closes what it opens)
+        pass
+
+
+def tab_line(cells: Iterable[str]) -> str:
+    return "\t".join(cell.translate(_NOT_IN_A_CELL) for cell in cells) + "\n"
+
+
+def _refuse_past_size(path: Path, size: int) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(f"{path}: larger than the limit of {MAX_FILE_BYTES >> 30} GB for a table; split it")
+
+
+def text_encoding(path: Path, start: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
