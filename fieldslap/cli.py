@@ -12,8 +12,9 @@ from hostlink.model.errors import InputError, RunError, printable
 # Each command's module, which has `add_arguments(parser)` and `main(args)`, and its summary.
 COMMANDS = {
     "demo": ("onboard.sim.demo", "drive a simulated robot through the real loop, link and report"),
+    "map": ("calibration.survey.map.command", "map a survey's table, workbook, NMEA log or GPX file, with error bars"),
     "run": ("onboard.service.run", "run the robot's service"),
-    "replay": ("onboard.replay", "run the robot's estimator over run folders or recordings"),
+    "replay": ("onboard.replay", "run the robot's estimator over run folders, recordings or ROS bags"),
     "console": ("onboard.service.console.shell", "open the running robot's diagnostics console"),
     "install": ("onboard.service.setup.install", "set up the systemd service, its user and a config"),
     "doctor": ("onboard.service.setup.doctor", "check this robot and print the fix for each fault"),
@@ -50,7 +51,7 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="fieldslap",
         description="Map a field with error bars from a small robot, and use the map to localise it.",
-        epilog="`fieldslap COMMAND --help` describes one command. Start with `fieldslap demo`.",
+        epilog="`fieldslap COMMAND --help` describes one command. Start with `fieldslap demo` or `fieldslap map`.",
     )
     parser.add_argument("--version", action=_Version, nargs=0, help="print the version and exit")
     subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)

@@ -1,4 +1,4 @@
-"""The parts of a report that `fuse` and `regress` share."""
+"""The parts of a report that `map`, `fuse` and `regress` share."""
 
 from collections.abc import Iterable, Mapping
 
@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from numpy.typing import NDArray
 
-from calibration.survey.projection import Projection
 from calibration.survey.results import Z_95, Positions, Probes
+from hostlink.formats.earth import Place
 from hostlink.model.estimates import Floats
 from hostlink.report import plots
 from hostlink.report.page import Page
@@ -59,12 +59,19 @@ def add_positions(page: Page, positions: Positions, rows: NDArray[np.bool_] | sl
 def add_probes(page: Page, probes: Probes, heading: str = "Against the probes") -> None:
     page.heading(heading)
     page.text(f"{probes}.")
+    add_errors(page, probes, "probe")
+
+
+def add_errors(page: Page, probes: Probes, what: str) -> None:
+    values, mean = probes.scale.back(probes.values), probes.scale.back(probes.mean)
     figure, axes = plots.new_figure()
-    axes.scatter(probes.values[:5000], probes.mean[:5000], s=6, alpha=0.6, linewidths=0)
-    ends = probes.values.min(), probes.values.max()
+    axes.scatter(values[:5000], mean[:5000], s=6, alpha=0.6, linewidths=0)
+    ends = values.min(), values.max()
     axes.plot(ends, ends, color=plots.GREY)
-    axes.set(title="Map against probe", xlabel="probe", ylabel="map")
-    page.figure(figure, "A perfect map of noise-free probes would lie on the line.")
+    axes.set(title=f"Map against {what}", xlabel=what, ylabel="map")
+    if probes.scale.log and min(values.min(), mean.min()) > 0:
+        axes.set(xscale="log", yscale="log")
+    page.figure(figure, "A perfect map of noise-free readings would lie on the line.")
     figure, axes = plots.new_figure()
     edges = np.linspace(-5, 5, 41)
     axes.hist(probes.standardised_errors().clip(-5, 5), edges, density=True, alpha=0.7)
@@ -76,12 +83,9 @@ def add_probes(page: Page, probes: Probes, heading: str = "Against the probes") 
     page.figure(figure, "Honest error bars give the curve, with 95% between the dotted lines.")
 
 
-def add_input_notes(page: Page, counts: Mapping[str, int], projection: Projection | None) -> None:
+def add_input_notes(page: Page, counts: Mapping[str, int], place: Place | None) -> None:
     if counts:
         page.heading("Left out or adjusted")
         page.table(("What", "Count"), sorted(counts.items()))
-    if projection:
-        page.text(
-            f"x and y are metres east and north of longitude {projection.longitude_deg}, latitude"
-            f" {projection.latitude_deg} (WGS 84)."
-        )
+    if place:
+        page.text(f"x and y are {place}.")

@@ -1,4 +1,4 @@
-"""The parts of a result folder that `fuse` and `regress` share."""
+"""The parts of a result folder that `map`, `fuse` and `regress` share."""
 
 import logging
 import time
@@ -9,8 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from calibration.survey.projection import Projection
+from calibration.survey.readings import Scale
+from calibration.survey.table import Survey
+from hostlink.formats.earth import Place
 from hostlink.formats.tables import write_table
+from hostlink.model.errors import printable
 from hostlink.model.estimates import Floats
 
 log = logging.getLogger(__name__)
@@ -27,22 +30,23 @@ class Positions:
     corrected_m: Floats
     covariances_m2: Floats  # (samples, 2, 2)
 
-    def write(self, path: Path, projection: Projection | None) -> None:
+    def write(self, path: Path, place: Place | None) -> None:
         columns = {**self.labels, "x": self.corrected_m[:, 0], "y": self.corrected_m[:, 1]}
         spread = self.covariances_m2
         columns |= {"var_x": spread[:, 0, 0], "cov_xy": spread[:, 0, 1], "var_y": spread[:, 1, 1]}
         columns |= {"measured_x": self.measured_m[:, 0], "measured_y": self.measured_m[:, 1]}
-        write_columns(path, columns | degree_columns(self.corrected_m, projection))
+        write_columns(path, columns | degree_columns(self.corrected_m, place))
 
 
 @dataclass(frozen=True)
 class Probes:
-    """Held-out readings, beside the map's mean and standard deviation at their places."""
+    """Held-out readings, beside the map's mean and standard deviation at their places, all on `scale`."""
 
     values: Floats
     mean: Floats
     sd: Floats
-    noise: float
+    noise: float | Floats
+    scale: Scale = Scale()  # noqa: RUF009 (it is frozen)
 
     def standardised_errors(self) -> Floats:
         return (self.mean - self.values) / np.hypot(self.sd, self.noise)
@@ -52,7 +56,9 @@ class Probes:
         errors = self.mean - self.values
         return {
             "count": len(errors),
-            "rmse": float(np.sqrt(np.mean(errors**2))),
+            "rmse": float(
+                np.sqrt(np.mean((self.scale.moments(self.mean, self.sd)[0] - self.scale.back(self.values)) ** 2))
+            ),
             "within_95": float(np.mean(np.abs(self.standardised_errors()) <= Z_95)),
             "within_95_without_noise": float(np.mean(np.abs(errors) <= Z_95 * self.sd)),
         }
@@ -65,14 +71,14 @@ class Probes:
         )
 
 
-def degree_columns(points_m: Floats, projection: Projection | None) -> dict[str, Floats]:
-    if projection is None:
+def degree_columns(points_m: Floats, place: Place | None) -> dict[str, Floats]:
+    if place is None:
         return {}
-    return dict(zip(("lon", "lat"), np.round(projection.to_degrees(points_m), 9).T, strict=True))
+    return dict(zip(("lon", "lat"), np.round(place.to_degrees(points_m), 9).T, strict=True))
 
 
 def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
-    write_table(path, list(columns), zip(*columns.values(), strict=True))
+    write_table(path, list(columns), zip(*(np.asarray(each).tolist() for each in columns.values()), strict=True))
 
 
 def log_warnings(cautions: Iterable[str]) -> None:
@@ -80,9 +86,21 @@ def log_warnings(cautions: Iterable[str]) -> None:
         log.warning("warning: %s", caution)
 
 
+def announce_reading(survey: Survey, counts: Mapping[str, int]) -> None:
+    """Say what each column was taken for, and what was left out."""
+    lines = [f"{len(survey.positions_m):,} rows from {survey.columns.path}"]
+    lines += [f"  {meaning}: {column}" for meaning, column in survey.taken.items()]
+    lines += [f"  left out, {cause}: {count:,}" for cause, count in counts.items()]
+    print("\n".join(map(printable, lines)), flush=True)
+
+
 def closing_entries(
-    counts: Mapping[str, int], cautions: Sequence[str], started_s: float, projection: Projection | None
+    counts: Mapping[str, int], cautions: Sequence[str], started_s: float, survey: Survey | None
 ) -> dict[str, Any]:
-    """How every summary.json ends. The origin is where on Earth x = y = 0 is, if that is known."""
-    origin = {"origin": {"lon": projection.longitude_deg, "lat": projection.latitude_deg}} if projection else {}
-    return {"counts": counts, "warnings": cautions, "timings": {"total_s": time.perf_counter() - started_s}, **origin}
+    """How every summary.json ends. An `origin` or a `crs` says where on Earth x and y are, if that is known."""
+    entries = {"counts": counts, "warnings": cautions, "timings": {"total_s": time.perf_counter() - started_s}}
+    if survey is None:
+        return entries
+    return (
+        entries | {"columns": survey.taken, "log": survey.scale.log} | (survey.place.entries() if survey.place else {})
+    )

@@ -22,7 +22,9 @@ from calibration.survey.fuse.samples import OUTSIDE
 from calibration.survey.results import Positions, Probes, closing_entries, log_warnings
 from calibration.survey.table import read_points
 from hostlink.formats.atomic import staged_folder
-from hostlink.formats.result_files import write_field_csv, write_summary
+from hostlink.formats.earth import TangentPlane
+from hostlink.formats.geotiff import write_rasters
+from hostlink.formats.result_files import stale_files, write_field_csv, write_summary
 from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary
 from onboard.field.lattice import Lattice
@@ -30,7 +32,13 @@ from onboard.field.multichannel import MultiChannelMap
 from onboard.field.prior import Hypothesis
 from onboard.field.settings import AreaSettings
 
-TABLE_OPTIONS = {"--order": 1, "--position-sigma": None, "--origin": None}  # and their defaults
+TABLE_OPTIONS: dict[str, object] = {
+    "--order": 1,
+    "--position-sigma": None,
+    "--origin": None,
+    "--method": "auto",
+}  # and their defaults
+TABLE_OPTIONS |= {"--value": None, "--log": False, "--column": [], "--where": [], "--nodata": [], "--crs": None}
 LEAST_CROSSINGS = 20
 CLASH_SPREADS = 0.6  # of a channel's standard deviation; unrelated readings differ by 0.95 of it at the median
 CLASH_STEPS = 2.0  # of the change from one sample to the next, so that a noisy channel does not clash
@@ -51,7 +59,7 @@ def run(args: argparse.Namespace) -> None:
     for group in channels.groups:
         maps.add(group)
 
-    with staged_folder(args.out, stale=FUSE_FILES) as folder:
+    with staged_folder(args.out, stale_files(args.out, *FUSE_FILES)) as folder:
         tracks, cautions = [capture.track for capture in captures], list(_config_cautions(captures))
         aligned = None if args.no_align else _align(lattice, tracks, channels, cautions)
         tracks = aligned or tracks
@@ -68,8 +76,12 @@ def run(args: argparse.Namespace) -> None:
             "probes": {name: each.scores() for name, each in scored.items()} or None,
             **closing_entries(counts, cautions, started_s, None),
         }
+        origins = {capture.config.area.origin for capture in captures if capture.config.area}
+        place = TangentPlane(*origin) if len(origins) == 1 and (origin := origins.pop()) else None
+        if place:
+            summary |= place.entries() | {"rasters": write_rasters(folder, fused, place)}
         positions = _positions(captures, tracks)
-        positions.write(folder / "positions.csv", None)
+        positions.write(folder / "positions.csv", place)
         write_field_csv(folder / "field.csv", fused)
         write_summary(folder / "summary.json", summary)
         write_capture_report(folder / "report.html", fused, positions, scored, summary)

@@ -23,6 +23,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add_table_options(parser)
     parser.add_argument(
+        "--method",
+        choices=("auto", "paper"),
+        default="auto",
+        help=(
+            "paper is the Sensors paper's algorithm as written; auto keeps a dense survey's error bars honest (default)"
+        ),
+    )
+    parser.add_argument(
         "--order",
         type=lambda text: EVERY_STEP if text in ("t", "all") else number(1, kind=int)(text),
         default=1,

@@ -6,12 +6,13 @@ import numpy as np
 
 from calibration.survey.fuse.algorithm import Fused
 from calibration.survey.fuse.model import Model, Reading, Step
+from calibration.survey.kriging.model import Kriging
+from calibration.survey.readings import Scale
 from calibration.survey.results import Positions, Probes
-from hostlink.formats.result_files import RESULT_FILES
 from hostlink.model.estimates import Floats, WeightedHypothesis
 from onboard.maths.quadrature import moments
 
-FUSE_FILES = (*RESULT_FILES, "positions.csv", "candidates.csv")
+FUSE_FILES = ("positions.csv", "candidates.csv")
 NARROWED = "positions too wide for the sparse map were narrowed, with noise added to make up for it"
 PICTURED_STEPS = 6
 MISFIT_NOISES = 2.0  # under the model, readings lie within one noise of the map that they made
@@ -19,7 +20,17 @@ STRAY_MEAN_SIGMAS = 6.0
 
 
 class Outcome:
-    def __init__(self, model: Model, steps: Sequence[Step], probes: Mapping[int, tuple[Floats, Floats]] | None) -> None:
+    def __init__(
+        self,
+        model: Model,
+        steps: Sequence[Step],
+        probes: Mapping[int, tuple[Floats, Floats]] | None,
+        scale: Scale,
+        kriging: Kriging | None,
+        lattice_variance: float,
+    ) -> None:
+        """The results are the paper's, unless `kriging` made them. `lattice_variance` is added to the field's."""
+        self._scale, self._kriging, self._lattice_variance = scale, kriging, lattice_variance
         self.model, self.steps = model, steps
         self.last: Fused
         self.pictured: list[Fused] = []
@@ -46,13 +57,17 @@ class Outcome:
             self.one_by_one.append(fused.step)
         if fused.order_cut:
             self.order_cut.append(fused.step)
-        for reading in self.steps[index].readings:
+        for reading in () if self._kriging else self.steps[index].readings:
             mapped = self._posterior(reading) @ interpolate(fused.mean, reading.candidates)
             self._residuals.append(reading.value - float(mapped))
         if fused.step in self._probes:
             points_m, values = self._probes[fused.step]
-            layers = (interpolate(layer, points_m) for layer in (fused.mean, np.sqrt(fused.variance)))
-            self._at_probes.append(np.array([values, *layers]))
+            layers = (interpolate(layer, points_m) for layer in (fused.mean, self._sd(fused)))
+            self._at_probes.append(np.array([values, *(self._kriging.predict(points_m) if self._kriging else layers)]))
+
+    def layers(self, fused: Fused) -> tuple[Floats, Floats]:
+        """The mean and standard deviation at each site, in the readings' own units."""
+        return self._scale.moments(fused.mean, self._sd(fused))
 
     @property
     def noise(self) -> float:
@@ -66,7 +81,7 @@ class Outcome:
         if not self._at_probes:
             return None
         values, mean, sd = np.hstack(self._at_probes)
-        return Probes(values, mean, sd, self.noise)
+        return Probes(values, mean, sd, self.noise, self._scale)
 
     def positions(self) -> Positions:
         numbers, readings = zip(*self._samples(), strict=True)
@@ -85,6 +100,13 @@ class Outcome:
     def approximations(self, order: int, max_combinations: int, sparse: bool) -> Iterator[str]:
         """Each way in which the result is not the paper's at this order."""
         past = f"of {len(self.steps)} steps passed the limit of {max_combinations:,} combinations of positions, so"
+        if self._lattice_variance:
+            yield (
+                f"approximate: the readings are dense, so {self._lattice_variance**0.5:.2g} was added to the noise"
+                " and the"
+                " error bars for the detail between the sites; a finer spacing lowers it, and --method paper"
+                " leaves it out"
+            )
         if self._narrowed:
             yield f"approximate: {self._narrowed:,} {NARROWED}"
         if sparse and self.model.trend and self.model.persist:
@@ -98,6 +120,8 @@ class Outcome:
 
     def misfits(self) -> Iterator[str]:
         """Signs that the config does not describe these readings."""
+        if self._kriging:
+            return
         model, trend = self.model, self.model.trend
         scatter = float(np.sqrt(np.mean(np.square(self._residuals))))
         if scatter > MISFIT_NOISES * self.noise and len(self._residuals) >= 10:
@@ -110,6 +134,9 @@ class Outcome:
         expected += np.hypot(trend.sigma, trend.noise) * np.sqrt(len(trend.centres)) if trend else 0.0
         if abs(np.mean(first) - model.mean) > STRAY_MEAN_SIGMAS * expected:
             yield f"the readings start near {np.mean(first):.6g}, far from the mean of {model.mean:g}; set field.mean"
+
+    def _sd(self, fused: Fused) -> Floats:
+        return np.sqrt(fused.variance + self._lattice_variance)
 
     def _samples(self) -> Iterator[tuple[int, Reading]]:
         return ((step.number, reading) for step in self.steps for reading in step.readings)

@@ -9,8 +9,8 @@ from matplotlib.ticker import MaxNLocator
 
 from calibration.survey import figures
 from calibration.survey.fuse.outcome import Outcome
-from calibration.survey.projection import Projection
 from calibration.survey.results import Positions, Probes
+from calibration.survey.table import Survey
 from hostlink.model.estimates import MapSummary, WeightedHypothesis
 from hostlink.report import plots
 from hostlink.report.page import Page
@@ -24,26 +24,26 @@ def write_table_report(
     outcome: Outcome,
     positions: Positions,
     summary: Mapping[str, Any],
-    projection: Projection | None,
+    survey: Survey,
 ) -> None:
     model, last = outcome.model, outcome.last
     lattice = model.lattice
     page = Page("Fused map", str(table))
+    paper = {"Order m": str(summary["order"]), "Sum over positions": "exact" if summary["exact"] else "approximate"}
     page.tiles(
         {
             "Samples": f"{summary['samples']:,}",
             "Steps": f"{summary['steps']:,}",
             "Sites": f"{lattice.nx} x {lattice.ny}",
-            "Order m": str(summary["order"]),
-            "Sum over positions": "exact" if summary["exact"] else "approximate",
         }
+        | ({"Method": "kriging"} if summary["method"] == "kriging" else paper)
     )
     figures.add_warnings(page, summary["warnings"])
     page.heading(f"At step {last.step}")
     numbers = np.array(positions.labels["step"])
     rows = np.full(len(numbers), True) if model.persist else numbers == last.step
-    mean, sd = (layer.reshape(lattice.ny, lattice.nx) for layer in (last.mean, np.sqrt(last.variance)))
-    figures.add_maps(page, lattice.x_m, lattice.y_m, mean, sd, positions.corrected_m[rows], "value")
+    mean, sd = (layer.reshape(lattice.ny, lattice.nx) for layer in outcome.layers(last))
+    figures.add_maps(page, lattice.x_m, lattice.y_m, mean, sd, positions.corrected_m[rows], survey.title)
     figures.add_positions(page, positions, rows)
     if len(outcome.steps) > 1:
         _add_weights(page, outcome)
@@ -53,7 +53,7 @@ def write_table_report(
         figures.add_probes(page, probes)
     page.heading("Hypotheses")
     _add_hypotheses(page, outcome.hypotheses())
-    figures.add_input_notes(page, summary["counts"], projection)
+    figures.add_input_notes(page, summary["counts"], survey.place)
     page.write(path)
 
 
@@ -130,11 +130,12 @@ def _add_sequence(page: Page, outcome: Outcome) -> None:
     columns = -(-len(pictured) // rows)
     height = float(np.clip(9.0 / columns * lattice.ny / lattice.nx, 1.2, 3.2))
     figure, panels = plots.new_figure(rows, columns, size=(10.0, rows * (height + 0.3)), squeeze=False)
-    low, high = min(fused.mean.min() for fused in pictured), max(fused.mean.max() for fused in pictured)
+    means = [outcome.layers(fused)[0] for fused in pictured]
+    low, high = np.min(means), np.max(means)
     for axes in panels.flat:
         axes.set_axis_off()
-    for axes, fused in zip(panels.flat, pictured, strict=False):
-        image = axes.imshow(fused.mean.reshape(lattice.ny, lattice.nx), origin="lower", vmin=low, vmax=high)
+    for axes, fused, mean in zip(panels.flat, pictured, means, strict=False):
+        image = axes.imshow(mean.reshape(lattice.ny, lattice.nx), origin="lower", vmin=low, vmax=high)
         axes.set_title(f"Step {fused.step}")
     figure.colorbar(image, ax=panels, label="value", shrink=0.8).outline.set_visible(False)
     page.figure(figure, "The posterior mean over the whole area, on one colour scale.")

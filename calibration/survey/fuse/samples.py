@@ -31,7 +31,7 @@ def group_steps(survey: Survey, lattice: Lattice, counts: Counter[str]) -> list[
     """In the order of their numbers. What lies outside the area is left out and counted."""
     columns = survey.columns
     samples: dict[tuple[int, str], list[int]] = {}
-    for row, key in enumerate(zip(step_numbers(columns), survey.names, strict=True)):
+    for row, key in enumerate(zip(step_numbers(columns), survey.names(), strict=True)):
         samples.setdefault(key, []).append(row)
     if len(samples) > MAX_SAMPLES:
         raise InputError(f"{columns.path}: {len(samples):,} samples is past the limit of {MAX_SAMPLES:,}")
@@ -40,17 +40,16 @@ def group_steps(survey: Survey, lattice: Lattice, counts: Counter[str]) -> list[
     for (step, name), rows in samples.items():
         _check_sample(columns, rows, weights, f"sample {name} of step {step}")
         readings = steps.setdefault(step, [])
-        if (reading := _reading(survey, rows, weights, lattice, counts)) is None:
+        if (reading := _reading(survey, name, rows, weights, lattice, counts)) is None:
             counts[OUTSIDE] += 1
         else:
             readings.append(reading)
     if 2 * counts[OUTSIDE] > len(samples):
         (west, south), (east, north) = survey.positions_m.min(axis=0), survey.positions_m.max(axis=0)
-        origin = survey.projection
         raise InputError(
             f"{columns.path}: {counts[OUTSIDE]} of {len(samples)} samples lie outside the [area]; they span"
             f" x = [{west:.6g}, {east:.6g}], y = [{south:.6g}, {north:.6g}]"
-            + (f" in metres from --origin {origin.longitude_deg} {origin.latitude_deg}" if origin else "")
+            + (f" in {survey.place}" if survey.place else "")
         )
     return [Step(number, steps[number]) for number in sorted(steps)]
 
@@ -71,7 +70,7 @@ def _check_sample(columns: Columns, rows: list[int], weights: Floats, sample: st
 
 
 def _reading(
-    survey: Survey, rows: list[int], weights: Floats, lattice: Lattice, counts: Counter[str]
+    survey: Survey, name: str, rows: list[int], weights: Floats, lattice: Lattice, counts: Counter[str]
 ) -> Reading | None:
     masses: dict[tuple[float, float], float] = {}  # candidates at one place become one
     outside, largest = 0, weights[rows].max()
@@ -82,13 +81,11 @@ def _reading(
             for (x, y), prior in zip(points.tolist(), priors.tolist(), strict=True):
                 masses[x, y] = masses.get((x, y), 0.0) + prior * weights[row] / largest
         if len(masses) > MAX_CANDIDATES:
-            raise survey.columns.error(
-                row, f"sample {survey.names[row]} has over {MAX_CANDIDATES} candidates, the limit"
-            )
+            raise survey.columns.error(row, f"sample {name} has over {MAX_CANDIDATES} candidates, the limit")
     if not masses:
         return None
     if outside:
         counts[CANDIDATES_OUTSIDE] += outside
     priors = np.array(list(masses.values()))
     value = float(survey.columns["value"][rows[0]])
-    return Reading(value, np.array(list(masses)), priors / priors.sum(), survey.names[rows[0]])
+    return Reading(value, np.array(list(masses)), priors / priors.sum(), name)

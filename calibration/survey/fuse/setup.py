@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from calibration.survey.fuse.algorithm import beliefs_held, count_combinations
 from calibration.survey.fuse.belief import Layout
-from calibration.survey.fuse.guess import guess_hypothesis
+from calibration.survey.fuse.guess import MOST_READINGS, guess_hypothesis
 from calibration.survey.fuse.limits import MAX_REACH
 from calibration.survey.fuse.model import Model, Reading, Step, reach_of
 from hostlink.model.errors import InputError
@@ -17,6 +18,7 @@ from onboard.field.budget import machine_bytes
 from onboard.field.lattice import Lattice
 from onboard.field.prior import Hypothesis
 from onboard.field.settings import AreaSettings, ChannelSettings
+from onboard.maths import matern
 
 SPREAD = (0.5, 1.0, 2.0)  # hypotheses, as multiples of a guessed length and sigma
 VAGUE_SIGMAS = 30.0  # the prior's spread of a mean that is learnt
@@ -24,11 +26,11 @@ CHOSEN_SITES = 1200  # about how many sites an area has when it is chosen for th
 LARGE_COVARIANCE = 2500**2  # entries; past this, the sparse map is several times quicker
 
 
-def area_around(positions_m: Floats, sd_m: Floats) -> AreaSettings:
+def area_around(positions_m: Floats, sd_m: Floats, sites: int = CHOSEN_SITES) -> AreaSettings:
     """An area with a round spacing that holds these positions."""
     low, high = (positions_m - 2 * sd_m).min(axis=0), (positions_m + 2 * sd_m).max(axis=0)
     longest_m = float((high - low).max()) or 1.0
-    rough_m = math.sqrt(longest_m * max(float((high - low).min()), longest_m / 10) / CHOSEN_SITES)
+    rough_m = math.sqrt(longest_m * max(float((high - low).min()), longest_m / 10) / sites)
     unit_m = 10.0 ** math.floor(math.log10(rough_m))
     spacing_m = unit_m * next(factor for factor in (1, 2, 2.5, 5, 10) if factor * unit_m >= rough_m)
     low, high = (np.floor(low / spacing_m) - 1) * spacing_m, (np.ceil(high / spacing_m) + 1) * spacing_m
@@ -58,6 +60,25 @@ def build_model(config: Config, lattice: Lattice, steps: Sequence[Step]) -> Mode
     first = [reading.value for reading in next(step.readings for step in steps if step.readings)]
     spread = max(max(hypothesis.sigma, hypothesis.noise) for hypothesis in hypotheses)
     return Model(lattice, hypotheses, float(np.mean(first)), VAGUE_SIGMAS * spread, None, config.field.persist)
+
+
+def allow_for_lattice(model: Model, config: Config, steps: Sequence[Step]) -> tuple[Model, float]:
+    """For a dense survey: the model with the detail between its sites added to the noise, and that detail's variance.
+
+    No number of readings tells the lattice of that detail, so it also belongs in the map's error bars. A stated noise
+    with exact positions is the paper's Algorithm 1, and is left alone.
+    """
+    readings = [reading for step in steps for reading in step.readings]
+    sharing = len(readings) if model.persist else max(len(step.readings) for step in steps)
+    exact = config.field.for_channel("value").noise is not None and all(len(each.priors) == 1 for each in readings)
+    if sharing <= MOST_READINGS or exact:
+        return model, 0.0
+    length_m, sigma, noise = np.exp(np.log(model.hypotheses).mean(axis=0)).tolist()
+    # The error of interpolating from a cell's four corners to its middle, for the Matérn field of eq. 18.
+    radii = matern.ROOT_2 * model.lattice.spacing_m / length_m * np.array([0.5**0.5, 1.0, 2**0.5])
+    variance = sigma**2 * float(1.25 + matern.matern1(radii) @ (-2.0, 0.5, 0.25))
+    hypotheses = [each._replace(noise=math.sqrt(noise**2 + variance)) for each in model.hypotheses]
+    return replace(model, hypotheses=hypotheses), variance
 
 
 def needs_sparse_map(model: Model, steps: Sequence[Step], order: int, max_combinations: int) -> bool:

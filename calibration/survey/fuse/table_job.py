@@ -3,27 +3,28 @@
 import argparse
 import time
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from calibration.progress import progress
-from calibration.survey.fuse import setup
+from calibration.survey.fuse import kriged, setup
 from calibration.survey.fuse.algorithm import Fused, fuse_steps
-from calibration.survey.fuse.limits import MAX_FIELD_ROWS
+from calibration.survey.fuse.limits import DEFAULT_COMBINATIONS, MAX_FIELD_ROWS
 from calibration.survey.fuse.model import Model, Step
 from calibration.survey.fuse.outcome import FUSE_FILES, Outcome
 from calibration.survey.fuse.report import write_table_report
 from calibration.survey.fuse.samples import group_steps, step_numbers
-from calibration.survey.projection import Projection
-from calibration.survey.results import closing_entries, degree_columns, log_warnings
-from calibration.survey.table import read_points, read_survey
+from calibration.survey.options import TableOptions
+from calibration.survey.results import announce_reading, closing_entries, degree_columns, log_warnings
+from calibration.survey.table import Survey, read_points, read_survey
 from hostlink.formats.atomic import staged_folder
-from hostlink.formats.result_files import write_summary
+from hostlink.formats.geotiff import write_rasters
+from hostlink.formats.result_files import stale_files, write_summary
 from hostlink.formats.tables import TableWriter, write_table
-from hostlink.model.errors import InputError
-from hostlink.model.estimates import Floats
+from hostlink.model.errors import InputError, printable
+from hostlink.model.estimates import Floats, MapSummary
 from onboard.config import load_config
 from onboard.field.lattice import Lattice
 
@@ -32,7 +33,9 @@ def run(args: argparse.Namespace) -> None:
     started_s = time.perf_counter()
     table, config = args.inputs[0], load_config(args.config)
     counts: Counter[str] = Counter()
-    survey = read_survey(table, args.position_sigma, args.origin, counts)
+    survey = read_survey(table, TableOptions.of(args), counts)
+    announce_reading(survey, counts)
+    counted = counts.copy()
     lattice = Lattice.from_area(config.area or setup.area_around(survey.positions_m, survey.sd_m))
     steps = group_steps(survey, lattice, counts)
     if not args.last_step and len(steps) * lattice.size > MAX_FIELD_ROWS:
@@ -40,39 +43,50 @@ def run(args: argparse.Namespace) -> None:
             f"{table}: {len(steps):,} steps of {lattice.size:,} sites is past the limit of {MAX_FIELD_ROWS:,} rows"
             " in field.csv; give --last-step"
         )
-    probes = _read_probes(args.probe, survey.projection, lattice, steps, counts) if args.probe else None
-    model = setup.build_model(config, lattice, steps)
-    order = min(args.order, len(steps))
-    if sparse := setup.needs_sparse_map(model, steps, order, args.max_combinations):
-        from calibration.survey.fuse.sparse_map import fuse_on_sparse_map  # loads numba
-
-        results = fuse_on_sparse_map(model, steps)
+    probes = _read_probes(args.probe, survey, lattice, steps, counts) if args.probe else None
+    order, sparse, kriging = min(args.order, len(steps)), False, None
+    as_in_paper = args.method == "paper" or args.order > 1 or args.max_combinations != DEFAULT_COMBINATIONS
+    results: Iterable[Fused]
+    if not as_in_paper and kriged.suits(survey, config, steps):
+        kriging, model, last = kriged.krige(survey, steps[0], lattice if config.area else None)
+        lattice, results, lattice_variance = model.lattice, [last], 0.0
     else:
-        results = fuse_steps(model, steps, order, args.max_combinations)
-    outcome = Outcome(model, steps, probes)
+        model = setup.build_model(config, lattice, steps)
+        model, lattice_variance = (model, 0.0) if as_in_paper else setup.allow_for_lattice(model, config, steps)
+        if sparse := setup.needs_sparse_map(model, steps, order, args.max_combinations):
+            from calibration.survey.fuse.sparse_map import fuse_on_sparse_map  # loads numba
 
-    with staged_folder(args.out, stale=FUSE_FILES) as folder:
+            results = fuse_on_sparse_map(model, steps)
+        else:
+            results = fuse_steps(model, steps, order, args.max_combinations)
+    outcome = Outcome(model, steps, probes, survey.scale, kriging, lattice_variance)
+
+    with staged_folder(args.out, stale_files(args.out, *FUSE_FILES)) as folder:
         sites_m = np.round(lattice.points(), 9) + 0.0
-        degrees = degree_columns(sites_m, survey.projection)
+        degrees = degree_columns(sites_m, survey.place)
         with TableWriter(folder / "field.csv", ["step", "x", "y", "value", "value_sd", *degrees]) as field:
             for fused in progress(results, "steps", total=len(steps)):
                 outcome.add(fused)
                 if not args.last_step or fused.step == steps[-1].number:
-                    _write_map(field, fused, sites_m, list(degrees.values()))
+                    _write_map(field, fused.step, sites_m, [*outcome.layers(fused), *degrees.values()])
+        if survey.place:
+            mean, sd = np.reshape(outcome.layers(outcome.last), (2, 1, lattice.ny, lattice.nx))
+            write_rasters(folder, MapSummary(lattice.x_m, lattice.y_m, ("value",), mean, sd), survey.place)
         positions = outcome.positions()
-        positions.write(folder / "positions.csv", survey.projection)
+        positions.write(folder / "positions.csv", survey.place)
         write_table(folder / "candidates.csv", ("step", "sample", "x", "y", "prior", "posterior"), outcome.candidates())
         approximations = list(outcome.approximations(order, args.max_combinations, sparse))
-        cautions = [*approximations, *outcome.misfits()]
+        cautions = [*approximations, *outcome.misfits(), *survey.cautions]
         if config.area is None:
             cautions.append(f"the config has no [area], so one was chosen: {_describe_area(model)}")
-        log_warnings([*cautions, *(f"left out: {count} {what}" for what, count in counts.items())])
+        log_warnings([*cautions, *(f"left out: {count} {what}" for what, count in (counts - counted).items())])
         scored = outcome.probes()
         summary = {
             "steps": len(steps),
             "samples": len(positions.measured_m),
+            "method": "kriging" if kriging else "paper",
             "order": order,
-            "exact": not approximations,
+            "exact": not (approximations or kriging),
             "sparse_map": sparse,
             "max_combinations": args.max_combinations,
             "steps_taken_one_by_one": outcome.one_by_one,
@@ -80,25 +94,26 @@ def run(args: argparse.Namespace) -> None:
             "hypotheses": {"value": outcome.hypotheses()},
             "trend_coefficients": outcome.last.coefficients,
             "probes": scored and scored.scores(),
-            **closing_entries(counts, cautions, started_s, survey.projection),
+            **closing_entries(counts, cautions, started_s, survey),
         }
         write_summary(folder / "summary.json", summary)
-        write_table_report(folder / "report.html", table, outcome, positions, summary, survey.projection)
+        write_table_report(folder / "report.html", table, outcome, positions, summary, survey)
     if scored:
         print(scored)
-    print(f"{summary['samples']:,} samples in {len(steps):,} steps at order {order}; wrote {args.out / 'report.html'}")
+    how = "by kriging" if kriging else f"in {len(steps):,} steps at order {order}"
+    print(printable(f"{summary['samples']:,} samples {how}; wrote {args.out / 'report.html'}"))
 
 
-def _write_map(field: TableWriter, fused: Fused, sites_m: Floats, extra: Sequence[Floats]) -> None:
-    for row in np.column_stack([sites_m, fused.mean, np.sqrt(fused.variance), *extra]).tolist():
-        field.write([fused.step, *row])
+def _write_map(field: TableWriter, step: int, sites_m: Floats, columns: Sequence[Floats]) -> None:
+    for row in np.column_stack([sites_m, *columns]).tolist():
+        field.write([step, *row])
 
 
 def _read_probes(
-    path: Path, projection: Projection | None, lattice: Lattice, steps: Sequence[Step], counts: Counter[str]
+    path: Path, survey: Survey, lattice: Lattice, steps: Sequence[Step], counts: Counter[str]
 ) -> dict[int, tuple[Floats, Floats]]:
     """Positions and values by step. Probes with no step are set against the last map."""
-    columns, points_m = read_points(path, projection, ["value"], ["step"])
+    columns, points_m = read_points(path, survey, ["value"], ["step"])
     numbers = np.array(step_numbers(columns)) if "step" in columns else np.full(len(points_m), steps[-1].number)
     usable = np.isin(numbers, [step.number for step in steps]) & [lattice.contains(*point) for point in points_m]
     if not usable.any():

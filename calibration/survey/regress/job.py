@@ -11,15 +11,25 @@ from typing import Any
 import numpy as np
 
 from calibration.survey import figures
+from calibration.survey.options import TableOptions
 from calibration.survey.regress.methods import FULLY_EXPONENTIAL, METHODS
 from calibration.survey.regress.model import Places
 from calibration.survey.regress.regressor import ApproximationWarning, UncertainPositionRegressor
-from calibration.survey.results import Positions, Probes, closing_entries, degree_columns, log_warnings, write_columns
+from calibration.survey.results import (
+    Positions,
+    Probes,
+    announce_reading,
+    closing_entries,
+    degree_columns,
+    log_warnings,
+    write_columns,
+)
 from calibration.survey.table import Survey, read_points, read_survey
 from hostlink.formats.atomic import staged_folder
-from hostlink.formats.result_files import RESULT_FILES, write_summary
-from hostlink.model.errors import InputError
-from hostlink.model.estimates import Floats
+from hostlink.formats.geotiff import write_rasters
+from hostlink.formats.result_files import stale_files, write_summary
+from hostlink.model.errors import InputError, printable
+from hostlink.model.estimates import Floats, MapSummary
 from hostlink.report.page import Page
 from onboard.maths.quadrature import grid_points
 
@@ -30,59 +40,64 @@ GRID_SITES = 48  # along the longer side of the report's map
 def run(args: argparse.Namespace) -> None:
     started_s = time.perf_counter()
     counts: Counter[str] = Counter()
-    survey = read_survey(args.table, args.position_sigma, args.origin, counts)
+    survey = read_survey(args.table, TableOptions.of(args), counts)
+    announce_reading(survey, counts)
     _check_is_for_regress(survey)
     x_m, y_m = _grid_over(survey)
     grid_m = grid_points(x_m, y_m)
-    points_m = read_points(args.at, survey.projection)[1] if args.at else grid_m
+    points_m = read_points(args.at, survey)[1] if args.at else grid_m
     if len(points_m) > MAX_POINTS:
         raise InputError(f"{args.at}: {len(points_m):,} points is past the limit of {MAX_POINTS:,}")
-    held_out = read_points(args.probe, survey.projection, ["value"]) if args.probe else None
+    held_out = read_points(args.probe, survey, ["value"]) if args.probe else None
     given = {name: getattr(args, name) for name in ("length", "sigma", "noise", "mean", "draws")}
     model = UncertainPositionRegressor(args.method, **given, random_state=args.seed, verbose=True)
 
-    with staged_folder(args.out, stale=RESULT_FILES) as folder:
+    with staged_folder(args.out, stale_files(args.out)) as folder:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ApproximationWarning)
             try:
-                model.fit(survey.positions_m, survey.columns["value"], survey.sd_m, survey.names)
+                model.fit(survey.positions_m, survey.columns["value"], survey.sd_m, survey.names())
             except InputError as error:
                 raise InputError(f"{args.table}: {error}") from error
             mean, sd = model.predict(points_m, return_std=True)
             probes = None
             if held_out:
                 at_probes = (mean, sd) if np.array_equal(held_out[1], points_m) else model.predict(held_out[1], True)
-                probes = Probes(held_out[0]["value"], at_probes[0], at_probes[1], model.noise_)
+                probes = Probes(held_out[0]["value"], at_probes[0], at_probes[1], model.noise_, survey.scale)
         cautions = [str(warning.message) for warning in caught if warning.category is ApproximationWarning]
+        cautions += survey.cautions
+        picture = survey.scale.moments(*((mean, sd) if points_m is grid_m else model.sketch(grid_m)))
+        maps = np.reshape(picture, (2, 1, len(y_m), len(x_m)))
+        if survey.place:
+            write_rasters(folder, MapSummary(x_m, y_m, ("value",), maps[0], maps[1]), survey.place)
+        mean, sd = survey.scale.moments(mean, sd)
         log_warnings(cautions)
 
         columns = {"x": points_m[:, 0], "y": points_m[:, 1], "value": mean, "value_sd": sd}
-        write_columns(folder / "field.csv", columns | degree_columns(points_m, survey.projection))
+        write_columns(folder / "field.csv", columns | degree_columns(points_m, survey.place))
         positions = _positions(survey, model)
-        positions.write(folder / "positions.csv", survey.projection)
+        positions.write(folder / "positions.csv", survey.place)
         summary = {
             "method": model.method_,
-            "readings": len(survey.names),
+            "readings": len(survey.names()),
             "places": len(model.positions_),
             "hyperparameters": {name: getattr(model, f"{name}_") for name in ("length", "sigma", "noise", "mean")},
             "fitted": [name for name in ("length", "sigma", "noise", "mean") if given[name] is None],
             "effective_sample_size": model.effective_sample_size_,
             "probes": probes and probes.scores(),
-            **closing_entries(counts, cautions, started_s, survey.projection),
+            **closing_entries(counts, cautions, started_s, survey),
         }
         write_summary(folder / "summary.json", summary)
         page = _begin_report(args.table, model, summary)
-        picture = (mean, sd) if points_m is grid_m else model.sketch(grid_m)
-        maps = (layer.reshape(len(y_m), len(x_m)) for layer in picture)
-        figures.add_maps(page, x_m, y_m, next(maps), next(maps), model.positions_, "value")
+        figures.add_maps(page, x_m, y_m, maps[0, 0], maps[1, 0], model.positions_, survey.title)
         figures.add_positions(page, positions)
         if probes:
             figures.add_probes(page, probes)
-        figures.add_input_notes(page, counts, survey.projection)
+        figures.add_input_notes(page, counts, survey.place)
         page.write(folder / "report.html")
     if probes:
         print(probes)
-    print(f"{summary['places']} places by {model.method_}; wrote {args.out / 'report.html'}")
+    print(printable(f"{summary['places']} places by {model.method_}; wrote {args.out / 'report.html'}"))
 
 
 def _check_is_for_regress(survey: Survey) -> None:
@@ -93,7 +108,7 @@ def _check_is_for_regress(survey: Survey) -> None:
         raise InputError(f"{columns.path}: column step: regress maps one moment; keep one step's rows, or use `fuse`")
     # Rows of one sample that cannot be at one place are most likely two samples with one name.
     first_rows: dict[str, int] = {}
-    for row, name in enumerate(survey.names):
+    for row, name in enumerate(survey.names()):
         first = first_rows.setdefault(name, row)
         allowed_m = 10 * np.hypot(survey.sd_m[row], survey.sd_m[first])
         if np.any(np.abs(survey.positions_m[row] - survey.positions_m[first]) > allowed_m + 1e-9):
@@ -115,7 +130,7 @@ def _grid_over(survey: Survey) -> tuple[Floats, Floats]:
 
 def _positions(survey: Survey, model: UncertainPositionRegressor) -> Positions:
     measured = Places.from_readings(survey.positions_m, survey.sd_m, survey.columns["value"], model.places_)
-    labels = {"sample": list(dict.fromkeys(survey.names))}
+    labels = {"sample": list(dict.fromkeys(survey.names()))}
     return Positions(labels, measured.positions, model.positions_, model.position_covariances_)
 
 

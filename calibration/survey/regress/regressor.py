@@ -216,7 +216,7 @@ class UncertainPositionRegressor:
         count = reading_count if method == "qds1" else place_count
         limit = methods.MAX_PLACES_FULLY_EXPONENTIAL if method in methods.FULLY_EXPONENTIAL else methods.MAX_PLACES
         if count > limit:
-            remedy = "`fieldslap fuse`" if count > methods.MAX_PLACES else "the method hmc"
+            remedy = "`fieldslap map` or `fieldslap fuse`" if count > methods.MAX_PLACES else "the method hmc"
             raise InputError(f"{count:,} places is past the limit of {limit:,} for {method}; use {remedy}")
         return method
 

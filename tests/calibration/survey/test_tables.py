@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from calibration.survey.projection import Projection
+from hostlink.formats.earth import TangentPlane
 
 CONFIG = "[area]\nx = [0, 4]\ny = [0, 4]\nspacing = 1\n[field]\nhypotheses = [[2, 1]]\nnoise = 0.2\n"
 WEIGHTS, SIGMAS = "step,sample,x,y,weight,value\n", "step,sample,x,y,sigma,value\n"
@@ -76,20 +76,20 @@ def test_a_spreadsheet_s_file_reads_like_a_clean_one_and_names_stay_text(command
 
 
 def test_projection_matches_the_length_of_a_degree_and_inverts():
-    projection = Projection(10.0, 45.0)
+    projection = TangentPlane(10.0, 45.0)
     degrees = np.array([[10.01, 45.0], [10.0, 45.01], [14.0, 41.0]])
     metres = projection.to_metres(degrees)
     assert metres[:2] == pytest.approx(np.diag([788.47, 1111.32]), abs=0.06)  # WGS 84, at 45 degrees
     assert projection.to_degrees(metres) == pytest.approx(degrees, abs=1e-10)
     across = np.array([[179.999, 0.0], [-179.999, 0.0]])
-    assert Projection.around(across).to_metres(across)[:, 0] == pytest.approx([-111.32, 111.32], abs=0.01)
+    assert TangentPlane.around(across).to_metres(across)[:, 0] == pytest.approx([-111.32, 111.32], abs=0.01)
 
 
 @pytest.mark.parametrize("words", [("fuse", "table.csv", "--config", "config.toml"), REGRESS])
 def test_degrees_give_the_map_that_metres_give(command, words):
     rng = np.random.default_rng(0)
     metres, values = rng.uniform(0.5, 3.5, (12, 2)), rng.normal(size=12)
-    degrees = Projection(-75.2, 39.95).to_degrees(metres)
+    degrees = TangentPlane(-75.2, 39.95).to_degrees(metres)
     fields = []
     for header, positions in (("x,y", metres), ("Longitude,Latitude", degrees)):
         table = f"{header},value\n" + "".join(f"{x},{y},{z}\n" for (x, y), z in zip(positions, values, strict=True))

@@ -1,0 +1,216 @@
+"""What each column of a survey's table is, from the titles that loggers, phones and spreadsheets give them."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+from hostlink.formats.tables import TableReader
+from hostlink.formats.tables.roles import Match, Naming, find_named, taken_by, words
+from hostlink.formats.units import split_unit, unit_factor
+from hostlink.model.errors import InputError
+
+DEGREES, METRES = ("lon", "lat"), ("x", "y")
+SIGMAS = ("sigma", "sigma_x", "sigma_y")
+LABEL_TITLES = re.compile(
+    r"((sensor|device|measurement|parameter|data|value) )?(name|id|type|units?)|uom|sensor|device|channel"
+    r"|parameter|variable|quantity|measurement|metric|analyte|pollutant|b?ssid|mac( address)?"
+)
+QUANTITY_TITLES = re.compile(r"(.* )?(units?|uom|parameter|variable|quantity|metric|analyte|pollutant)( name)?")
+
+_MOST_LABELS = 4
+_ERROR = r"(accuracy|acc|error|err|sigma|sd|std|stdev|uncertainty|precision)"
+
+
+def _coordinate(names: str, side: str) -> tuple[str, ...]:
+    return rf"({names})", rf"(.* |gps|gnss|decimal)?({names})( (dd|dec|decimal|wgs ?84|gps|{side}))*"
+
+
+def _axis(axis: str, names: str) -> tuple[str, ...]:
+    kind = r"(point|pos|position|coord|coordinate|map|local|utm)"
+    return axis, rf"((\w+ )?({names})|{kind} ?({axis}|{names}|{names[0]})|{axis} ?{kind}|.* position {axis})"
+
+
+_ALIASES = {
+    "lon": _coordinate("lon|lng|long|longitude|longitud|longitudine|längengrad|lengtegraad", "e|w|east|west"),
+    "lat": _coordinate("lat|latitude|latitud|latitudine|breitengrad|breedtegraad", "n|s|north|south"),
+    "x": _axis("x", "easting|rechtswert"),
+    "y": _axis("y", "northing|hochwert"),
+    "sigma": (
+        "sigma",
+        rf"(\w+ )?(horizontal|horiz|hor|h) ?{_ERROR}( in)?|{_ERROR} (horizontal|h)|eph|h ?rms",
+        rf"(gps|gnss|position|pos|location|coordinate|fix) ?{_ERROR}( in)?|accuracy|genauigkeit|epe",
+    ),
+    "hdop": (r"(\w+ )?h ?dop|horizontal dilution.*",),
+    "t": (r"t|time|time ?stamp|date ?time", r"(.* )?(time|time ?stamp|utc|first seen|seconds elapsed)( .*)?", "date"),
+    "fix": (r"(gps |gnss )?fix( (quality|type|status|valid))?", r"(gps |num )?(sats?|satellites)( used)?"),
+}
+_SIDES = {"lon": {"e", "w", "east", "west"}, "lat": {"n", "s", "north", "south"}}
+_SIDE_TITLES = {
+    "lon": r"e ?w|east west|(lon|lng|long|longitude) ?(dir\w*|hem\w*|ref|e ?w|ind\w*)",
+    "lat": r"n ?s|north south|(lat|latitude) ?(dir\w*|hem\w*|ref|n ?s|ind\w*)",
+}
+
+
+def survey_naming(given: Mapping[str, str]) -> Naming:
+    return Naming(given, _ALIASES)
+
+
+class Recogniser:
+    """Builds `known`, the columns by role. The user's word comes first, then a role's own name, then its aliases."""
+
+    def __init__(self, table: TableReader, strict: bool = True) -> None:
+        """Unless `strict`, a column that the user named may be missing, as in a table of probes."""
+        self.table, self.given = table, table.naming.given
+        self.known: dict[str, Match] = {}
+        for role, text in self.given.items():
+            if found := self._named(text, role):
+                self.known[role] = found
+            elif strict:
+                hint = f"choose from {self.value_choices()}" if role == "value" else f"it has {self._titles()}"
+                raise InputError(f"{table.path}: no column is called {text}; {hint}")
+
+    def title(self, role: str) -> str:
+        """With the unit from a row of them."""
+        match = self.known[role]
+        title, unit = self.table.titles[match.index], match.unit or self.table.units[match.index]
+        return f"{split_unit(title)[0]} ({unit})" if unit and (match.by_user or not match.unit) else title
+
+    def title_is_alias(self, role: str) -> bool:
+        """Whether the role's column, if any, is called something else."""
+        return role not in self.known or role == "hdop" or split_unit(self.title(role))[0].casefold() != role
+
+    def by_own_name(self, *roles: str) -> None:
+        for role in roles:
+            found = find_named(self.table.titles, role)
+            if role not in self.known and found and found.index not in taken_by(self.known):
+                self._check_single(found, role)
+                self.known[role] = found
+
+    def by_alias(self, role: str, first_will_do: bool = False) -> None:
+        if role in self.known:
+            return
+        fits = self.table.naming.candidates(self.table.titles, role, taken_by(self.known))
+        fits = [match for match in fits if self.table.filled(match.index)] or (fits if role in DEGREES else [])
+        if len(fits) > 1 and not first_will_do:
+            titles = " and ".join(self.table.titles[match.index] for match in fits)
+            raise InputError(f"{self.table.path}: {titles} could each be {role}; choose with --column {role}=NAME")
+        if fits:
+            self.known[role] = fits[0]
+
+    def positions(self) -> None:
+        """Both pairs are taken if the table has both, unless the user named one: their numbers may tell them apart."""
+        named = [pair for pair in (DEGREES, METRES) if self.known.keys() & set(pair)]
+        for pair in named or (DEGREES, METRES):
+            self.by_own_name(*pair)
+            # An alias is not needed where the other pair is there, so it may not make the table ambiguous.
+            for role in pair:
+                self.by_alias(role, first_will_do=self.has(DEGREES) or (not named and self._has_plain_metres()))
+        for pair in (DEGREES, METRES):
+            if not self.has(pair):
+                missing = [role for role in pair if role not in self.known]
+                if pair in named:
+                    raise InputError(f"{self.table.path}: missing column {missing[0]}; give --column {missing[0]}=NAME")
+                self.forget(*pair)
+        if not (self.has(DEGREES) or self.has(METRES)):
+            raise InputError(
+                f"{self.table.path}: no columns for the position; give --column lon=NAME --column lat=NAME"
+            )
+        for role in DEGREES if self.has(DEGREES) else ():
+            self._side(role)
+
+    def accuracy(self, by_alias: bool) -> None:
+        self.by_own_name(*SIGMAS)
+        for role in ("sigma", "hdop") if by_alias else ():
+            if not self.known.keys() & set(SIGMAS):
+                self.by_alias(role, first_will_do=True)
+                found = self.known.get(role)
+                unit = found and (found.unit or self.table.units[found.index])
+                if found and not (
+                    self.table.holds_numbers(found.index)
+                    and (not unit or role == "hdop" or unit_factor(unit, "length"))
+                ):
+                    self.forget(role)  # such as `high`, or a percentage
+
+    def labels(self) -> list[str]:
+        """Takes the columns that may tell one sensor's rows from another's, and returns their roles."""
+        roles, taken = list[str](), taken_by(self.known)
+        for index, title in sorted(enumerate(self.table.titles), key=lambda each: not is_label(each[1])):
+            kinds = set(cells := self.table.filled(index))
+            repeats = 0 < len(kinds) <= len(cells) / 2 and (is_label(title) or not self.table.holds_numbers(index))
+            if repeats and (is_label(title) or len(kinds) > 1) and index not in taken and len(roles) < _MOST_LABELS:
+                roles.append(f"label {index}")
+                self.known[roles[-1]] = Match(index)
+        return roles
+
+    def column(self, role: str, text: str, flag: str) -> None:
+        if (found := self._named(text, role)) is None:
+            raise InputError(f"{self.table.path}: {flag}: no column is called {text}; it has {self._titles()}")
+        self.known[role] = found
+
+    def has(self, roles: tuple[str, ...]) -> bool:
+        return set(roles) <= self.known.keys()
+
+    def forget(self, *roles: str) -> None:
+        self.known = {role: match for role, match in self.known.items() if role not in roles}
+
+    def value_columns(self) -> Iterator[str]:
+        """The titles of the columns of numbers that play no other role."""
+        table = self.table
+        places = {match.index for role, match in table.known.items() if role in (*DEGREES, *METRES)}
+        taken = places if self.has(DEGREES) == self.has(METRES) else set()
+        taken |= {match.index for role, match in self.known.items() if role not in METRES or not self.has(DEGREES)}
+        taken |= {match.index for role in ("sigma", "hdop") for match in table.naming.candidates(table.titles, role)}
+        for index, title in enumerate(table.titles):
+            if title and index not in taken and table.holds_numbers(index):
+                yield title
+
+    def value_choices(self) -> str:
+        return ", ".join(self.value_columns())[:2000] or "its columns, once one holds numbers"
+
+    def _titles(self) -> str:
+        return ", ".join(filter(None, self.table.titles))[:2000]
+
+    def _has_plain_metres(self) -> bool:
+        return all(find_named(self.table.titles, axis) for axis in METRES)
+
+    def _named(self, text: str, role: str) -> Match | None:
+        """As `find_named`, or else by its words: `water temp` finds `Water_Temp`, and `depth` finds `depth_m`."""
+        titles = self.table.titles
+        if found := find_named(titles, text, role):
+            if text.strip() not in titles and not split_unit(text)[0].isdigit():
+                self._check_single(found, role)
+            return found
+        wanted, spelt = words(split_unit(text.rpartition(":")[2])[0]), [words(split_unit(each)[0]) for each in titles]
+        for fits in (
+            [index for index, each in enumerate(spelt) if each == wanted],
+            [index for index, each in enumerate(spelt) if re.fullmatch(rf"{re.escape(wanted)} \S{{1,4}}", each)],
+        ):
+            if wanted and len(fits) == 1 and role not in (*DEGREES, *METRES, *SIGMAS):
+                return Match(fits[0], split_unit(titles[fits[0]])[1])
+        return None
+
+    def _check_single(self, found: Match, role: str) -> None:
+        titles = self.table.titles
+        name = split_unit(titles[found.index])[0]
+        twins = [title for title in titles if split_unit(title)[0] == name]
+        if len(twins) > 1 and twins.count(name) != 1:
+            raise InputError(
+                f"{self.table.path}: two columns are named {name} ({', '.join(twins)}); rename one, or choose by"
+                " title or"
+                f" number with --column {role}=NAME"
+            )
+
+    def _side(self, role: str) -> None:
+        """A column of hemisphere letters is next to its coordinate, or says in its title whose it is."""
+        table, match = self.table, self.known[role]
+        for index, title in enumerate(table.titles):
+            letters = {cell.casefold() for cell in table.filled(index)}
+            beside = index == match.index + 1 and "wind" not in title.casefold()
+            if letters and letters <= _SIDES[role] and (beside or re.fullmatch(_SIDE_TITLES[role], words(title))):
+                self.known[f"{role} side"] = Match(index)
+        if words(self.title(role)).split()[-1:] in (["w"], ["west"], ["s"], ["south"]):
+            self.known[role] = replace(match, unit="west or south")
+
+
+def is_label(title: str) -> bool:
+    return LABEL_TITLES.fullmatch(words(title)) is not None

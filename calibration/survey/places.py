@@ -1,0 +1,206 @@
+"""A survey's positions in metres, from degrees or from a grid, and the signs that they are not what they seem."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from calibration.survey.columns import DEGREES, METRES, Recogniser
+from calibration.survey.readings import NO_DATA_CODES
+from hostlink.formats.earth import MAX_DISTANCE_M, Place, TangentPlane
+from hostlink.formats.tables import Columns
+from hostlink.formats.tables.roles import DEGREES_AND_MINUTES
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Floats
+from onboard.maths.se2 import align, as_points
+
+Flags = NDArray[np.bool_]
+
+_NEAR_ZERO_DEG = 0.5  # a survey that is really at longitude or latitude 0 has other rows this near to it
+_NO_FIX_CODES = {"lon": 181.0, "lat": 91.0}  # of AIS and of some receivers
+_STRAY_SPANS = 20.0
+_LONGEST_GAP_S = 5.0
+_ANTARCTIC_DEG = -63.0
+
+
+def pairs_of(columns: Columns, roles: tuple[str, ...]) -> Floats:
+    return np.column_stack([columns[role] for role in roles])
+
+
+def tidy_degrees(columns: Columns, found: Recogniser) -> None:
+    """Signed decimal degrees, with NaN where the receiver had no fix."""
+    for role in DEGREES:
+        values = columns[role]
+        codes = np.isin(values, [*NO_DATA_CODES, _NO_FIX_CODES[role]])
+        if np.sum(np.abs(values[~codes] - _NO_FIX_CODES[role]) < 1) == 0:
+            values[codes] = np.nan
+    sizes = np.abs(pairs_of(columns, DEGREES))
+    # With hemisphere letters, numbers too large for degrees are a receiver's own degrees and minutes.
+    packed = "lon side" in columns and bool(np.any(sizes > (180, 90))) and not np.any(sizes % 100 >= 60)
+    for role in DEGREES:
+        values, unit = columns[role], (found.known[role].unit or "").casefold()
+        if packed or unit == DEGREES_AND_MINUTES:
+            whole, minutes = np.divmod(np.abs(values), 100)
+            values[:] = np.copysign(whole + minutes / 60, values)
+        if (sides := columns.get(f"{role} side")) is not None:
+            negative = np.array([side[:1] in ("W", "w", "S", "s") for side in sides], bool)
+            values[negative] = -np.abs(values[negative])
+        elif unit == "west or south":
+            values[:] = -np.abs(values)
+    zeros = np.column_stack([columns[role] == 0 for role in DEGREES])
+    others = pairs_of(columns, DEGREES)[~zeros.any(axis=1)]
+    near = np.any(np.abs(others) < _NEAR_ZERO_DEG, axis=0) if np.isfinite(others).any() else np.ones(2, bool)
+    lost = (zeros & ~near).any(axis=1) | (zeros.all(axis=1) & ~(near.all() and np.isfinite(others).any()))
+    for role in DEGREES:
+        columns[role][lost] = np.nan
+
+
+def agree(columns: Columns) -> bool:
+    """Whether x and y are the same places as the degrees, on some grid. Or the degrees only say where the site is."""
+    degrees, metres = pairs_of(columns, DEGREES), pairs_of(columns, METRES)
+    rows = np.isfinite(degrees + metres).all(axis=1)
+    degrees, metres = degrees[rows], metres[rows]
+    if len(degrees) < 3 or not np.ptp(degrees, axis=0).any() or np.any(np.abs(degrees) > (360, 90)):
+        return bool(np.isfinite(pairs_of(columns, METRES)).any())
+    true = as_points(np.nan_to_num(TangentPlane.around(degrees).to_metres(degrees), posinf=0.0))
+    misfits = [np.std(align(as_points(pairs), true, scaled=True) - true) for pairs in (metres, metres[:, ::-1])]
+    return bool(min(misfits) < 0.3 * np.std(true))
+
+
+def degrees_vary(columns: Columns) -> bool:
+    degrees = pairs_of(columns, DEGREES)
+    return len(np.unique(degrees[np.isfinite(degrees).all(axis=1)][:100_000], axis=0)) > 1
+
+
+def fill_between_fixes(positions: Floats, times_s: Floats) -> Flags:
+    """Give rows with no position one between the fixes around them, where those are close in time. Returns which."""
+    fixes = np.flatnonzero(np.isfinite(positions).all(axis=1) & np.isfinite(times_s))
+    fixes = fixes[np.argsort(times_s[fixes], kind="stable")]
+    if len(fixes) < 2:
+        return np.zeros(len(times_s), bool)
+    fix_times_s = times_s[fixes]
+    after = np.searchsorted(fix_times_s, times_s).clip(1, len(fixes) - 1)
+    gaps_s = fix_times_s[after] - fix_times_s[after - 1]
+    usual_s = float(np.median(np.diff(fix_times_s)))
+    rows = np.isnan(positions).any(axis=1) & (times_s >= fix_times_s[0]) & (times_s <= fix_times_s[-1])
+    rows &= (gaps_s <= max(_LONGEST_GAP_S, 2.5 * usual_s)) & (np.abs(np.diff(positions[fixes, 0]))[after - 1] < 180)
+    for axis in range(2):
+        positions[rows, axis] = np.interp(times_s[rows], fix_times_s, positions[fixes, axis])
+    return rows
+
+
+def check_degrees(columns: Columns, found: Recogniser) -> None:
+    for role, limit in zip(DEGREES, (360, 90), strict=True):
+        if np.any(beyond := np.abs(columns[role]) > limit):
+            row, title = int(np.argmax(beyond)), found.table.titles[found.known[role].index]
+            size = abs(columns[role][row])
+            if size <= 180:
+                advice = "are longitude and latitude swapped? --column lon=NAME --column lat=NAME says which is which"
+            elif size < 18000:
+                advice = f"for degrees and minutes, as in 4812.067, give --column '{role}={title} (ddmm)'"
+            else:
+                advice = (
+                    f"give --column '{role}={title} (e7)' for 1e-7 degrees, or --column x=NAME --column y=NAME --crs"
+                )
+            raise columns.error(row, f"column {title}: {columns[role][row]:.10g} is not in decimal degrees; {advice}")
+
+
+def degrees_to_metres(columns: Columns, degrees: Floats, place: Place | None) -> tuple[Floats, Place]:
+    """On a tangent plane in their middle, unless the place is settled."""
+    chosen = place or TangentPlane.around(degrees)
+    metres = chosen.to_metres(degrees)
+    if isinstance(chosen, TangentPlane) and not np.all(np.hypot(*metres.T) <= MAX_DISTANCE_M):
+        usual = place or TangentPlane(*np.median(degrees, axis=0))
+        row = int(np.argmax(np.hypot(*usual.to_metres(degrees).T)))
+        raise columns.error(
+            row,
+            f"longitude {degrees[row, 0]:g}, latitude {degrees[row, 1]:g} is more than {MAX_DISTANCE_M / 1000:g} km"
+            " from"
+            f" the origin ({chosen.longitude_deg:g}, {chosen.latitude_deg:g}), too far to map on a plane;"
+            " --crs EPSG:N projects a wider survey",
+        )
+    if not np.isfinite(metres).all():
+        raise columns.error(int(np.argmin(np.isfinite(metres).all(axis=1))), f"it cannot be put in {chosen.crs.name}")
+    return metres, chosen
+
+
+def strays(positions: Floats, in_degrees: bool) -> Flags:
+    """The few positions far from all the others, such as a receiver's last fix of another day."""
+    offsets = positions - positions[np.argsort(positions[:, 0])[len(positions) // 2]]
+    if in_degrees:
+        offsets[:, 0] = ((offsets[:, 0] + 180) % 360 - 180) * np.cos(np.radians(np.median(positions[:, 1])))
+    distances = np.hypot(*(offsets - np.median(offsets, axis=0)).T)
+    distinct = np.unique(distances)  # so that a long stop does not make strays of the survey itself
+    bulk = distinct[min(int(0.98 * len(distinct)), len(distinct) - 3)] if len(distinct) >= 20 else np.inf
+    return distances > _STRAY_SPANS * bulk
+
+
+def metre_warnings(columns: Columns, found: Recogniser, sd_m: Floats, assumed: bool) -> Iterator[str]:
+    """A survey that is small beside its distance from zero, and within the range of degrees, is probably in degrees."""
+    positions = pairs_of(columns, METRES)
+    span, offset = np.ptp(positions, axis=0).max(), np.abs(positions).max(axis=0)
+    if any(found.known[role].unit or role in found.given for role in METRES):
+        return
+    if not (span > 0 and offset.max() <= 180 and offset.min() <= 90 and offset.max() > 2 * span):
+        return
+    x, y = (found.title(role) for role in METRES)
+    advice = (
+        f"{x} and {y} look like degrees, so say which is which: --column lon={x} --column lat={y}, or --column lon={y}"
+        f" --column lat={x}; if they are metres, --column x={x}"
+    )
+    to_a_millimetre = np.allclose(positions, positions.round(3), rtol=0, atol=1e-9)
+    sigma_m = np.median(sd_m[sd_m > 0]) if sd_m.any() else 0.0
+    if offset.max() > 50 * span and sigma_m > 2 * span:
+        raise InputError(f"{columns.path}: all positions lie within {span:.3g} m, less than their sigma: {advice}")
+    if (offset.max() > 50 * span and assumed) or (
+        not to_a_millimetre and offset.max() > 5 * span and (assumed or sigma_m > span / 10)
+    ):
+        raise InputError(f"{columns.path}: {advice}")
+    if (
+        offset.max() > 50 * span
+        or (not to_a_millimetre and offset.max() > 5 * span)
+        or (assumed and not to_a_millimetre)
+    ):
+        yield advice
+
+
+def degree_warnings(degrees: Floats, found: Recogniser) -> Iterator[str]:
+    longitude, latitude = np.median(degrees, axis=0)
+    if latitude < _ANTARCTIC_DEG and abs(longitude) <= 80:
+        lon, lat = (found.title(role) for role in DEGREES)
+        yield (
+            f"longitude {longitude:.4f}, latitude {latitude:.4f} is in Antarctica; if the two columns are swapped, say"
+            f" which is which: --column lon={lat} --column lat={lon}"
+        )
+
+
+def never_moved(positions_m: Floats, sd_m: Floats) -> bool:
+    """Whether the positions scatter no more than their own errors would make one place's."""
+    if len(positions_m) < 3 or not np.ptp(positions_m, axis=0).any():
+        return len(positions_m) >= 3
+    spread_m = np.sqrt(np.linalg.eigvalsh(np.cov(positions_m.T))[-1])
+    return bool(len(positions_m) >= 20 and spread_m <= 1.3 * np.median(sd_m))
+
+
+def shape_warnings(positions_m: Floats, sd_m: Floats) -> Iterator[str]:
+    if len(positions_m) >= 10:
+        across_m, along_m = np.sqrt(np.maximum(np.linalg.eigvalsh(np.cov(positions_m.T)), 0.0))
+        if along_m > 0 and (across_m < along_m / 20 or (across_m < along_m / 5 and across_m < 1.5 * np.median(sd_m))):
+            yield "the readings lie along one thin line, so they say little about the field to either side of it"
+
+
+def grid_warnings(path: Path, positions_m: Floats, place: Place | None, wants_place: bool) -> Iterator[str]:
+    middle_m = np.median(positions_m, axis=0)
+    if place is None and wants_place and np.abs(middle_m).max() > 1e5:
+        yield "x and y look like a projected grid; --crs EPSG:N puts the map on the Earth"
+    if place and (area := place.crs.area_of_use):
+        longitude, latitude = place.to_degrees(middle_m[None])[0]
+        if not np.isfinite(longitude):
+            raise InputError(f"{path}: x = {middle_m[0]:.9g}, y = {middle_m[1]:.9g} is no place in {place.crs.name}")
+        eastward, width = (longitude - area.west + 3) % 360, (area.east - area.west) % 360 or 360
+        if eastward > width + 6 or not area.south - 3 <= latitude <= area.north + 3:
+            yield (
+                f"the readings are at longitude {longitude:.3f}, latitude {latitude:.3f}, outside the area of"
+                f" {place.crs.name}; check --crs, and that x is the easting"
+            )
