@@ -1,4 +1,4 @@
-"""`fieldslap replay`: the robot's estimator over run folders, saved logs and recordings."""
+"""`fieldslap replay`: the robot's estimator over run folders, ROS bags, saved logs and recordings."""
 
 from __future__ import annotations
 
@@ -12,8 +12,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from hostlink.formats.bags.detect import TOPIC_ROLES
 from hostlink.formats.run_columns import RUN_ROLES_HELP
-from hostlink.formats.tables.roles import add_column_argument
+from hostlink.formats.tables.roles import add_column_argument, pair
 from hostlink.model.errors import InputError, printable
 from onboard.config import ESTIMATORS, add_config_argument
 from onboard.pose_gaps import with_gap_poses
@@ -36,18 +37,29 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         nargs="+",
         type=Path,
         metavar="RUN",
-        help="a run folder, a saved log of the board's lines, or a recording; the map carries over to the next",
+        help=(
+            "a run folder, a ROS bag, a saved log of the board's lines, or a recording; the map carries over to"
+            " the next"
+        ),
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the result folder")
     add_config_argument(parser, "settings over the run's own; repeatable")
     parser.add_argument("--no-fixes", action="store_true", help="ignore position fixes")
     add_column_argument(parser, RUN_ROLES_HELP)
+    parser.add_argument(
+        "--topic",
+        type=pair("ROLE=TOPIC", lower=True),
+        action="append",
+        default=[],
+        metavar="ROLE=TOPIC",
+        help=f"the topic of a bag that plays a role, or none; repeatable. Roles: {', '.join(TOPIC_ROLES)}",
+    )
 
 
 def choices_of(args: argparse.Namespace) -> Choices:
     from onboard.sources import Choices
 
-    return Choices(args.column)
+    return Choices(args.column, args.topic)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -105,7 +117,7 @@ def replay(
         counts = sum((source.counts for source in sources), Counter(engine.counts))
         warnings = [*engine.warnings(), *(warning for source in sources for warning in source.warnings())]
         del engine  # so that drawing the report does not add to the maps' memory
-        return writer.finish(field, counts, warnings, extra, [source.truth for source in sources])
+        return writer.finish(field, counts, warnings, extra | sources[0].place(), [source.truth for source in sources])
 
 
 def make_engine(sources: Sequence[Source], estimator: str) -> Engine:

@@ -1,5 +1,6 @@
-"""A run folder or a recording, as the engine's events with the user's config files laid over its own."""
+"""A run folder, a ROS bag or a recording, as the engine's events with the user's config files laid over its own."""
 
+import logging
 import math
 from abc import ABC, abstractmethod
 from collections import Counter
@@ -7,17 +8,23 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from hostlink.formats.bags.detect import is_bag
 from hostlink.formats.runs import find_config, open_run
-from hostlink.formats.settings import to_tables
+from hostlink.formats.settings import read_toml, to_tables
 from hostlink.formats.tables import Columns
 from hostlink.model.errors import InputError
 from hostlink.model.events import Event, Fix, Session, Start
 from hostlink.recording.reader import Recording, is_recording
 from onboard.config import Config, configured_start, load_config
+from onboard.field.settings import MAX_CHANNELS
 
+log = logging.getLogger(__name__)
+
+_FRAMES_JUDGED = 20  # a camera's first may be blank
 _NEAR_START_M = 0.2
 _BRISK_M_S = 1.0  # allowed for the time before a truth begins
 
@@ -30,6 +37,7 @@ class Source(ABC):
     channels: tuple[str, ...] = ()  # those known before the events are read
     has_frames = False
     truth: Columns | None = None  # for scoring only
+    _later_origin: tuple[float, float] | None = None  # a robot's receiver may give it only in a later session
 
     @abstractmethod
     def events(self) -> Iterator[Event]:
@@ -41,6 +49,11 @@ class Source(ABC):
 
     def warnings(self) -> list[str]:
         return []
+
+    def place(self) -> dict[str, Any]:
+        """For a result's summary: where on the Earth the map's (0, 0) is, if that is known."""
+        origin = self._later_origin or (self.config.area and self.config.area.origin)
+        return {"origin": {"lon": origin[0], "lat": origin[1]}} if origin else {}
 
 
 @dataclass(frozen=True)
@@ -73,17 +86,92 @@ class _RunFolder(Source):
 
     def events(self) -> Iterator[Event]:
         events = self._run.events(fixes=self._fixes, prefer_ticks=self.config.wheels is not None)
-        if (first := next(events, None)) is None:
-            return events
-        start = configured_start(self.config, first.time_s)
-        self._far_start = _far_start(self.name, start, self.truth)
-        return chain((Session(first.time_s, to_tables(self.config)), start, first), events)
+        events = _opened(self.config, events)
+        opening = list(islice(events, 2))
+        self._far_start = [
+            warning
+            for start in opening
+            if isinstance(start, Start)
+            for warning in _far_start(self.name, start, self.truth)
+        ]
+        return chain(opening, events)
 
     def progress(self) -> float:
         return self._run.progress()
 
     def warnings(self) -> list[str]:
         return self._warnings + self._far_start
+
+
+class _Bag(Source):
+    def __init__(self, path: Path, configs: Sequence[Path], fixes: bool, choices: Choices) -> None:
+        from hostlink.formats.bags.bag import Bag  # these load rosbags and pyproj
+        from onboard.bag_layout import layout_tables
+
+        self._bag = bag = Bag(path, choices.topics, fixes)
+        files = [*filter(None, [find_config(path)]), *configs]
+        self.name, self.config_name = path.resolve().name, " + ".join(map(str, [path, *files]))
+        stated = load_config(
+            files, {"area": {"x": [0, 1], "y": [0, 1], "spacing": 1}}
+        )  # checks them before a long read
+        start = {key: value for file in files for key, value in read_toml(file).get("start", {}).items()}
+        origin = {"origin": stated.area.origin} if stated.area and stated.area.origin else {}
+        tables = layout_tables(bag, start | origin)
+        if bag.vector and "vectors" in Config.__struct_fields__:
+            tables["vectors"] = {bag.vector[0].removesuffix("_x"): bag.vector[:2]}
+        self.config = load_config(files, tables, str(path))
+        self.channels, self.counts = bag.channels, bag.counts
+        self.has_frames = self._check_frames()
+        if not (self.channels or self.has_frames):
+            raise InputError(f"{path}: no topic to map; it has {', '.join(sorted(bag.kinds))[:2000]}")
+        if len(self.channels) > MAX_CHANNELS - self.has_frames * len(self.config.features.channels):
+            names = ", ".join(bag.topics.of("channel"))[:2000]
+            raise InputError(
+                f"{path}: past the limit of {MAX_CHANNELS} channels; choose with --topic channel=: {names}"
+            )
+        roles = ", ".join(f"{role} {topic}" for topic, role in bag.topics.roles.items())
+        log.info("%s: %s", self.name, roles)
+
+    def events(self) -> Iterator[Event]:
+        from hostlink.formats.earth import TangentPlane
+
+        origin = self.config.area and self.config.area.origin
+        return _opened(self.config, self._bag.events(TangentPlane(*origin) if origin else None))
+
+    def progress(self) -> float:
+        return self._bag.progress()
+
+    def warnings(self) -> list[str]:
+        return self._bag.warnings()
+
+    def _check_frames(self) -> bool:
+        """An ordinary camera's features change with the heading, and would mislead where there are other channels."""
+        bag = self._bag
+        for topic in bag.topics.of("frames"):
+            doubtful = self.channels and "frames" not in bag.topics.named and self.config.mirror is None
+            if doubtful and not any(_shows_all_round(frame.image) for frame in bag.first_frames(_FRAMES_JUDGED)[::-4]):
+                bag.leave_out(topic, f"it shows no mirror or panorama; --topic frames={topic} maps it anyway")
+        return bool(bag.topics.of("frames"))
+
+
+def _shows_all_round(image: bytes) -> bool:
+    from onboard.vision import decode, ring
+    from onboard.vision.unwrap import LUMA
+
+    try:
+        picture = decode.open_image(image)
+        size, shrink = picture.size, decode.shrink_for(min(picture.size), ring.ENOUGH_SIDE_PX)
+        if size[0] >= 3 * size[1]:
+            return True
+        return ring.guess_mirror(np.asarray(decode.decode_rgb(picture, shrink) @ LUMA, float), shrink, size) is not None
+    except decode.BadFrame:
+        return False
+
+
+def _opened(config: Config, events: Iterator[Event]) -> Iterator[Event]:
+    if (first := next(events, None)) is None:
+        return events
+    return chain((Session(first.time_s, to_tables(config)), configured_start(config, first.time_s), first), events)
 
 
 class _Recorded(Source):
@@ -115,7 +203,9 @@ class _Recorded(Source):
     def _sessions_overlaid(self, recording: Recording) -> Iterator[Event]:
         for event in recording.events():
             if isinstance(event, Session):
-                yield Session(event.time_s, to_tables(load_config(self._configs, event.config, str(self._path))))
+                config = load_config(self._configs, event.config, str(self._path))
+                self._later_origin = (config.area and config.area.origin) or self._later_origin
+                yield Session(event.time_s, to_tables(config))
             elif self._fixes or not isinstance(event, Fix):
                 yield event
 
@@ -135,6 +225,8 @@ def _far_start(name: str, start: Start, truth: Columns | None) -> list[str]:
 
 
 def open_source(path: Path, configs: Sequence[Path] = (), fixes: bool = True, choices: Choices | None = None) -> Source:
+    if is_bag(path):
+        return _Bag(path, configs, fixes, choices or Choices())
     if is_recording(path):
         return _Recorded(path, configs, fixes)
     return _RunFolder(path, configs, fixes, choices or Choices())

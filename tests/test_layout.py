@@ -27,7 +27,7 @@ LAYERS = {
     "onboard": [
         "compiling named_arrays pose_gaps service_settings",
         "maths",
-        "field devices",
+        "field devices bag_layout",
         "vision",
         "frontend",
         "localisation",
@@ -48,7 +48,7 @@ LAYERS = {
     ],
     "calibration": ["progress", "smoothing", "fits survey", "papers"],
 }
-HOST_ONLY_LIBRARIES = {"matplotlib", "tomli_w", "tqdm"}
+HOST_ONLY_LIBRARIES = {"matplotlib", "tomli_w", "tqdm", "pyproj", "tifffile", "python_calamine", "rosbags"}
 HOST_ONLY_PARTS = {"hostlink.link.host", "hostlink.report", "hostlink.export", "hostlink.dashboard", "onboard.sim"}
 PUBLIC_DESPITE_UNDERSCORE = {"_asdict", "_fields", "_make", "_replace", "_exit"}  # of named tuples, and of os
 

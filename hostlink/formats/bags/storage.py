@@ -1,0 +1,94 @@
+"""A bag's topics and messages, through rosbags while its index holds and from the start of its files otherwise."""
+
+import functools
+import os
+from collections import Counter
+from collections.abc import Collection, Iterator
+from pathlib import Path
+from typing import Any
+
+from rosbags import rosbag1, rosbag2
+from rosbags.typesys import Stores, get_typestore
+
+from hostlink.formats.bags import detect
+from hostlink.formats.bags.unindexed import Cut, Message, read_unindexed
+from hostlink.model.errors import InputError
+
+_typestore = functools.cache(get_typestore)
+
+
+class BadMessage(ValueError):
+    """It does not decode as its type."""
+
+
+class Storage:
+    def __init__(self, path: Path) -> None:
+        self.path, self._files = path, detect.storage_files(path)
+        start = detect.first_bytes(self._files[0]) if self._files else b""
+        self._ros_1 = start.startswith(detect.ROS_1_MAGIC) or detect.mcap_profile(start) == b"ros1"
+        self.damaged = any(map(_is_cut, self._files))
+        self._indexed = not self.damaged and detect.mcap_profile(start) != b"ros1"
+        self.kinds: dict[str, str] = {}  # each topic's type
+        self.totals: Counter[str] = Counter()
+        try:
+            if self._indexed:
+                with self._reader() as reader:
+                    for connection in (each for each in reader.connections if each.msgcount):
+                        self.kinds[connection.topic] = connection.msgtype
+                        self.totals[connection.topic] += connection.msgcount
+        except Exception as error:  # rosbags lets the errors of its parsers and of SQLite through
+            if not self._files:
+                raise InputError(f"{path}: the bag cannot be read: {error}") from None
+            self._indexed, self.damaged = False, True
+        if not self._indexed:
+            self.kinds, self.totals = {}, Counter()
+            for message in self._unindexed():
+                self.kinds[message.topic] = message.kind
+                self.totals[message.topic] += 1
+        if not self.kinds:
+            raise InputError(f"{path}: the bag {'is cut before its first message' if self.damaged else 'is empty'}")
+
+    def messages(self, topics: Collection[str]) -> Iterator[Message]:
+        """By the time at which each was logged. Damage ends them, and sets `damaged`."""
+        if not self._indexed:
+            yield from (message for message in self._unindexed() if message.topic in topics)
+        elif topics:
+            try:
+                with self._reader() as reader:
+                    chosen = [connection for connection in reader.connections if connection.topic in topics]
+                    for connection, logged_ns, data in reader.messages(chosen):
+                        yield Message(connection.topic, connection.msgtype, logged_ns, data)
+            except Exception:
+                self.damaged = True
+
+    def decode(self, message: Message) -> Any:
+        """By ROS's standard definitions, so a bag need hold none. A few changed after Humble."""
+        for store in (Stores.ROS1_NOETIC,) if self._ros_1 else (Stores.ROS2_HUMBLE, Stores.LATEST):
+            types = _typestore(store)
+            try:
+                return (types.deserialize_ros1 if self._ros_1 else types.deserialize_cdr)(message.data, message.kind)
+            except Exception:
+                continue
+        raise BadMessage(message.topic)
+
+    def _reader(self) -> Any:
+        return (rosbag1 if self._ros_1 else rosbag2).Reader(self.path)
+
+    def _unindexed(self) -> Iterator[Message]:
+        for file in self._files:
+            try:
+                yield from read_unindexed(file)
+            except Cut:
+                self.damaged = True
+
+
+def _is_cut(path: Path) -> bool:
+    start, size = detect.first_bytes(path), path.stat().st_size
+    if start.startswith(detect.SQLITE_MAGIC):
+        page_bytes, pages = int.from_bytes(start[16:18], "big"), int.from_bytes(start[28:32], "big")
+        return size < (1 << 16 if page_bytes == 1 else page_bytes) * pages
+    if start.startswith(detect.MCAP_MAGIC):
+        with path.open("rb") as file:
+            file.seek(-len(detect.MCAP_MAGIC), os.SEEK_END)
+            return file.read() != detect.MCAP_MAGIC
+    return False

@@ -1,0 +1,125 @@
+"""What a bag leaves to be worked out, since it has no config: where the robot starts, its area, and their origin."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from hostlink.formats.bags.bag import Bag, Located
+from hostlink.formats.earth import MAX_DISTANCE_M, TangentPlane
+from hostlink.formats.odometry import Pose
+from hostlink.model.estimates import Floats
+from hostlink.model.events import Drive
+from onboard.maths import se2
+
+USUAL_SPACING_M = 0.25
+_MOST_SITES = 8000
+_LEAST_MARGIN_M, _MARGIN = 1.0, 0.15  # of the track's extent, for the corrections that the map will make
+_MOST_ROWS = 4000
+_ALIGNING_SIGMAS = 15.0  # how far the robot must go for its fixes to show which way it set out
+_FASTEST_M_S = 100.0
+
+
+class _Thinned:
+    """Evenly spaced rows of a stream of any length."""
+
+    def __init__(self) -> None:
+        self.rows: list[tuple[float, ...]] = []
+        self._seen, self._stride = 0, 1
+
+    def add(self, row: tuple[float, ...]) -> None:
+        if self._seen % self._stride == 0:
+            self.rows.append(row)
+            if len(self.rows) > _MOST_ROWS:
+                self.rows, self._stride = self.rows[::2], 2 * self._stride
+        self._seen += 1
+
+
+def layout_tables(bag: Bag, given: Mapping[str, Any]) -> dict[str, Any]:
+    """`[start]` and `[area]`, to lie under the user's own, whose keys are in `given` and are kept to."""
+    times_s, track, fixes = _read(bag)
+    first = bag.first_pose() or Pose(0.0, 0.0, 0.0)
+    start: dict[str, float] = {"x": first.x_m, "y": first.y_m, "heading": first.heading_rad}
+    area: dict[str, Any] = {}
+    placed = np.empty(0, complex)
+    if len(fixes):
+        origin = given.get("origin") or np.median(fixes[:5, 1:3], axis=0)
+        plane = TangentPlane(*origin)
+        fixes = fixes[np.hypot(*plane.to_metres(fixes[:, 1:3]).T) <= MAX_DISTANCE_M]
+    if len(fixes):
+        placed = se2.as_points(plane.to_metres(fixes[:, 1:3]))
+        reckoned = np.interp(fixes[:, 0], times_s, track)
+        start = _start_among_fixes(reckoned, placed, float(np.median(fixes[:, 3])), given.get("heading"))
+        if "origin" not in given:  # the map's (0, 0) is then put so that the start is at 0, or where [start] says
+            shift = complex(start["x"] - given.get("x", 0.0), start["y"] - given.get("y", 0.0))
+            area["origin"] = np.round(plane.to_degrees(np.array([[shift.real, shift.imag]]))[0], 9).tolist()
+            start, placed = start | {"x": 0.0, "y": 0.0}, placed - shift
+        good = fixes[:, 3] <= 3 * np.median(fixes[:, 3])
+        reach_m = 3 * np.abs(placed - np.median(placed.real) - 1j * np.median(placed.imag))
+        placed = placed[good & (reach_m <= 10 * np.quantile(reach_m, 0.95))]
+    if given.keys() & {"x", "y", "heading"}:  # a stated start is as sure as in any run
+        start.pop("sigma", None)
+        start = {
+            key: given.get(key, value)
+            for key, value in start.items()
+            if key != "heading_sigma" or "heading" not in given
+        }
+    track = complex(start["x"], start["y"]) + track * np.exp(1j * start["heading"])
+    # Over a long drive the fixes bound the area better than odometry that drifts.
+    covered = len(fixes) > 1 and np.ptp(fixes[:, 0]) > 0.9 * np.ptp(times_s)
+    points = se2.as_pairs(np.concatenate([track[:1] if covered else track, placed]))
+    return {"start": start, "area": area | _area_around(points)}
+
+
+def _read(bag: Bag) -> tuple[Floats, se2.Points, Floats]:
+    """The dead-reckoned track from a pose of 0, with its times, and the fixes as rows of `Located`."""
+    track, fixes = _Thinned(), _Thinned()
+    place, heading_rad, held = 0j, 0.0, None
+    for event in bag.motion_and_fixes():
+        if isinstance(event, Located):
+            fixes.add(event)
+            continue
+        if held and _plausible(held):
+            duration_s = max(event.time_s - held.time_s, 0.0)
+            turn_rad = held.turn_rate_rad_s * duration_s
+            step = complex(*se2.arc_step(heading_rad, duration_s, turn_rad))
+            place, heading_rad = place + step * complex(held.speed_m_s, held.sideways_m_s), heading_rad + turn_rad
+        track.add((event.time_s, place.real, place.imag))
+        held = event
+    rows = np.array([*track.rows, (held.time_s if held else 0.0, place.real, place.imag)])
+    return rows[:, 0], se2.as_points(rows[:, 1:]), np.array(fixes.rows).reshape(-1, 4)
+
+
+def _plausible(drive: Drive) -> bool:
+    return max(abs(drive.speed_m_s), abs(drive.sideways_m_s), abs(drive.turn_rate_rad_s)) <= _FASTEST_M_S
+
+
+def _start_among_fixes(
+    reckoned: se2.Points, fixes: se2.Points, sigma_m: float, heading_rad: float | None
+) -> dict[str, float]:
+    """The pose that lays the first stretch of odometry on the fixes, since its own frame knows nothing of north."""
+    far = np.flatnonzero(np.abs(reckoned - reckoned[0]) > max(_ALIGNING_SIGMAS * sigma_m, 1.0))
+    count = far[0] + 1 if len(far) else len(fixes) if np.ptp(reckoned.real) else 1
+    reckoned, fixes = reckoned[:count], fixes[:count]
+    heading_rad = se2.best_turn_rad(reckoned, fixes) if heading_rad is None else heading_rad
+    place = np.mean(fixes - reckoned * np.exp(1j * heading_rad))
+    lever_m = float(np.std(reckoned))
+    heading_sigma = min(max(sigma_m / lever_m, 0.1), math.pi) if lever_m else math.pi
+    return {
+        "x": float(place.real),
+        "y": float(place.imag),
+        "heading": heading_rad,
+        "sigma": sigma_m,
+        "heading_sigma": heading_sigma,
+    }
+
+
+def _area_around(points_m: Floats) -> dict[str, Any]:
+    low, high = points_m.min(axis=0), points_m.max(axis=0)
+    margin_m = max(_LEAST_MARGIN_M, _MARGIN * float((high - low).max()))
+    low, high = low - margin_m, high + margin_m
+    doublings = math.ceil(math.log2(math.sqrt(np.prod(high - low) / _MOST_SITES) / USUAL_SPACING_M))
+    spacing_m = USUAL_SPACING_M * 2 ** max(doublings, 0)
+    x_m, y_m = (spacing_m * np.array([np.floor(low / spacing_m), np.ceil(high / spacing_m)])).T.tolist()
+    return {"x": x_m, "y": y_m, "spacing": spacing_m}
