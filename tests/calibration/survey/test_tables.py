@@ -32,7 +32,7 @@ GOOD = SIGMAS + "0,a,1,1,0,5\n0,b,2,1,0.3,6\n0,c,3,3,1,4\n"
         (REGRESS, SIGMAS + "0,a,1,1,0,5\n0,a,3,1,0,5\n", "line 3: sample a is too far from its place on line 2"),
         (REGRESS, "x,y,sigma,value\n-75.191,39.951,4,5\n-75.192,39.953,4,6\n", "look like degrees"),
         (REGRESS, "lon,lat,sigma,value\n-75,40,4,5\n10,95,4,6\n", "line 3: column lat: 95 is not in decimal degrees"),
-        (REGRESS, "lon,lat,sigma,value\n-75,40,4,5\n0,0,4,6\n-75,40.1,4,5\n", "line 3: longitude 0, latitude 0 is"),
+        (REGRESS, "lon,lat,sigma,value\n-75,40,4,5\n2,1,4,6\n-75,40.1,4,5\n", "line 3: longitude 2, latitude 1 is"),
     ],
 )
 def test_bad_input_is_refused_in_one_line_and_leaves_earlier_output(command, tmp_path, words, table, cause):
@@ -47,7 +47,7 @@ def test_bad_input_is_refused_in_one_line_and_leaves_earlier_output(command, tmp
 def test_what_cannot_be_used_is_counted_and_changes_nothing(command):
     clean = command(*FUSE, table=GOOD, **FILES).table()
     result = command(*FUSE, table=GOOD + "0,far,40,1,1,9\n0,bad,1,1,0,nan\n")
-    assert result.summary["counts"] == {"samples outside the area": 1, "table.csv: bad row": 1}
+    assert result.summary["counts"] == {"samples outside the area": 1, "rows with no number for value": 1}
     np.testing.assert_array_equal(result.table()["value"], clean["value"])
 
 
