@@ -10,10 +10,11 @@ from calibration.survey.kriging.fitting import Design, Fit, Likelihood
 from calibration.survey.kriging.kernel import Frame
 from calibration.survey.kriging.posterior import CELLS_A_TILE, Posterior
 from calibration.survey.kriging.quadtree import Quadtree
+from calibration.survey.kriging.relocation import relocate
 from hostlink.model.estimates import Floats
 
 _WORTH = 5.0  # the gain in log likelihood for which a richer model is taken
-_HIDDEN_NOISE = 0.15  # of the variance that position errors add: less noise than this cannot be told from them
+_MOSTLY_POSITION = 4.0  # times the noise's variance: past this, a small survey's positions are corrected
 _SECOND_SCALE_WORTH = 15.0  # more, since two smooth parts understate the error if the field is merely rough
 _MOST_RATIO = 8.0
 _LEAST_PLACES_FOR_MORE = 40  # for a direction or a second scale
@@ -50,7 +51,10 @@ class Kriging:
         for step in progress([self._fit_as_exact, self._fit_position_errors, self._fit_two_scales], "fitting", shown):
             step()
         del self._likelihood
-        self._posterior = self._make_posterior()
+        self._posterior = self._relocated = self._make_posterior()
+        if self.exact and self.position_share * self._slope_noise.mean() > _MOSTLY_POSITION * self._fit.kernel.noise**2:
+            places = self._posterior.cells[self._posterior.finest]
+            self._relocated = self._posterior.with_places(relocate(places, self._fit.kernel))
 
     @property
     def places(self) -> int:
@@ -68,7 +72,9 @@ class Kriging:
     @property
     def noise(self) -> float:
         """Of one reading at an exact position."""
-        hidden = _HIDDEN_NOISE * self.position_share * float(np.mean(self._slope_noise))
+        # The variance that position errors add is itself known only so well, and any less noise would hide in it.
+        doubt = min(max(4 / math.sqrt(self.places), 0.15), 0.5)
+        hidden = doubt * self.position_share * float(np.mean(self._slope_noise))
         return self._scale * math.sqrt(max(self._fit.kernel.noise**2 + self._tree.repeat_variance, hidden))
 
     @property
@@ -82,7 +88,7 @@ class Kriging:
 
     def predict(self, points_m: Floats) -> tuple[Floats, Floats]:
         """The field's mean and standard deviation."""
-        mean, variance = self._posterior.field(points_m - self._centre_m, "mapping" if self._shown else None)
+        mean, variance = self._relocated.field(points_m - self._centre_m, "mapping" if self._shown else None)
         return self._level + self._scale * mean, self._scale * np.sqrt(variance)
 
     def cross_validate(self) -> HeldOut | None:

@@ -1,5 +1,6 @@
 """The field given the readings, tile by tile. Each tile is an exact regression on its own cut of the quadtree."""
 
+import copy
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,9 +16,15 @@ from onboard.field.lattice import Indices
 MEAN_VARIANCE = 10.0  # the prior's, of the level about which values of spread 1 vary
 JITTER = 1e-9
 CELLS_A_TILE = 400
-_OWN_CELLS = 130  # of those, about how many may lie within the tile
+_OWN_CELLS = 180  # of those, about how many may lie within the tile
+_OVERLAP = 0.1  # of a tile's side
 _POINTS_AT_ONCE = 64  # so that the work stays in the processor's cache
 _NEGLIGIBLE = 0.03  # of a cell's noise variance: what pooling its places may add
+
+
+def solve(cells: Cells, kernel: Kernel) -> Solved:
+    jitter = JITTER * (kernel.weights.sum() + MEAN_VARIANCE) * np.eye(len(cells.values))
+    return Solved(kernel.among(cells) + MEAN_VARIANCE + jitter, cells.values)
 
 
 class Posterior:
@@ -31,6 +38,14 @@ class Posterior:
         self._detailed = detailed if len(tree.values) > CELLS_A_TILE else tree.children > 0
         finest = np.flatnonzero(tree.reached(self._detailed) & ~self._detailed)
         self.finest: Indices = finest[np.argsort(tree.starts[finest])]
+
+    def with_places(self, places: Cells) -> "Posterior":
+        """With stand-ins for the places, of a survey so small that none are pooled."""
+        other = copy.copy(self)
+        other.cells = self.cells[np.arange(len(self.cells.values))]
+        for name, column in vars(places).items():
+            getattr(other.cells, name)[self.finest] = column
+        return other
 
     def field(self, points_m: Floats, label: str | None = None) -> tuple[Floats, Floats]:
         """The mean and variance at exact points."""
@@ -50,19 +65,28 @@ class Posterior:
         return mean, variance
 
     def _predict(self, points_m: Floats, slopes: bool, label: str | None) -> tuple[Floats, Floats]:
-        mean, variance = np.empty((2, 2 if slopes else 1, len(points_m)))
+        """Tiles overlap and fade into one another, so that the map has no seams."""
+        sums, totals = np.zeros((2, 2 if slopes else 1, len(points_m))), np.zeros(len(points_m))
         tiles = list(self._tiles(points_m, np.arange(len(points_m)), self.tree.centres_m[self.finest]))
-        for rows in progress(tiles, label or "", label is not None):
-            mean[:, rows], variance[:, rows] = self._regress(self._cut(points_m[rows]), points_m[rows], slopes)
-        return mean, variance
+        x_m, y_m = points_m.T.copy()
+        for own in progress(tiles, label or "", label is not None):
+            low, high = points_m[own].min(axis=0), points_m[own].max(axis=0)
+            margin_m = _OVERLAP * (high - low).max() + 1e-9 * self.tree.extent_m
+            low, high = low - margin_m, high + margin_m
+            rows = np.flatnonzero((x_m >= low[0]) & (x_m <= high[0]) & (y_m >= low[1]) & (y_m <= high[1]))
+            within_m = np.minimum(points_m[rows] - low, high - points_m[rows])
+            weights = np.prod(np.minimum(within_m / (2 * margin_m), 1.0), axis=1) + 1e-12
+            sums[..., rows] += weights * np.array(self._regress(self._cut(points_m[own]), points_m[rows], slopes))
+            totals[rows] += weights
+        return sums[0] / totals, sums[1] / totals
 
     def _tiles(self, points_m: Floats, rows: Indices, centres_m: Floats) -> Iterator[Indices]:
         if not len(rows):
             return
         low, high = points_m[rows].min(axis=0), points_m[rows].max(axis=0)
-        margin_m = 0.1 * (high - low).max()
+        margin_m = _OVERLAP * (high - low).max()
         near_m = centres_m[np.all((centres_m >= low - margin_m) & (centres_m <= high + margin_m), axis=1)]
-        if len(self.finest) <= CELLS_A_TILE or len(near_m) <= 1.4 * _OWN_CELLS or margin_m < 1e-9 * self.tree.extent_m:
+        if len(self.finest) <= CELLS_A_TILE or len(near_m) <= _OWN_CELLS or margin_m < 1e-9 * self.tree.extent_m:
             yield rows
             return
         axis = int(np.argmax(high - low))
@@ -89,7 +113,7 @@ class Posterior:
     def _regress(self, nodes: Indices, points_m: Floats, slopes: bool) -> tuple[Floats, Floats]:
         kernel, cells, points = self.kernel, self.cells[nodes], points_m @ self.frame.matrix.T
         total = float(kernel.weights.sum()) + MEAN_VARIANCE
-        solved = Solved(kernel.among(cells) + MEAN_VARIANCE + JITTER * total * np.eye(len(nodes)), cells.values)
+        solved = solve(cells, kernel)
         level, prior = (0.0, kernel.slope_variance()) if slopes else (MEAN_VARIANCE, total)
         mean, variance = np.empty((2, 2 if slopes else 1, len(points)))
         for start in range(0, len(points), _POINTS_AT_ONCE):

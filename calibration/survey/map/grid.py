@@ -51,7 +51,7 @@ def near_readings(
     """Which cells are mapped, and the reach.
 
     Unless given, that is the distance over which the field stays correlated, but enough to join scattered readings,
-    and never so much that a smooth trend is carried far past them.
+    and never a large part of the survey. It then fills only the gaps among readings, and the outer edge is nearer.
     """
     empty = np.ones(grid.size, bool)
     empty[grid.nearest(positions_m)] = False
@@ -62,10 +62,21 @@ def near_readings(
         affordable_m = np.quantile(distances_m, min(2 * _MOST_CELLS / grid.size, 1.0))
         most_m = min(correlation_m, _MOST_REACH * np.ptp(read_m, axis=0).max())
         reach_m = float(f"{max(2 * grid.spacing_m, min(max(2 * gap_m, most_m), affordable_m + grid.spacing_m)):.2g}")
-    near = distances_m <= reach_m * (1 + 1e-9)
+        near = _closed(
+            empty.reshape(grid.ny, grid.nx), reach_m / grid.spacing_m, max(reach_m / 3, gap_m) / grid.spacing_m
+        )
+    else:
+        near = distances_m <= reach_m
     if near.sum() > MAX_MAPPED_CELLS:
         raise InputError(
             f"{near.sum():,} cells would be mapped, past the limit of {MAX_MAPPED_CELLS:,}; raise --spacing or"
             " lower --reach"
         )
     return near, reach_m
+
+
+def _closed(empty: NDArray[np.bool_], reach: float, edge: float) -> NDArray[np.bool_]:
+    """The cells that hold readings, grown by `reach` cells and shrunk again to leave `edge` round the outside."""
+    pad = math.ceil(reach) + 1
+    grown = distance_transform_edt(np.pad(empty, pad, constant_values=True)) <= reach * (1 + 1e-9)
+    return (distance_transform_edt(grown) > max(reach - max(edge, 2.0), 0.0))[pad:-pad, pad:-pad].ravel()

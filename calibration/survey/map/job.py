@@ -82,7 +82,7 @@ def run(args: argparse.Namespace) -> None:
         from calibration.survey.map.report import write_report  # loads matplotlib
 
         write_report(folder / "report.html", args.file, survey, field, summary, validation, probes)
-    print(f"{grid.nx} x {grid.ny} cells of {grid.spacing_m:.4g} m; no data beyond {reach_m:g} m of a reading")
+    print(f"{grid.nx} x {grid.ny} cells of {grid.spacing_m:.4g} m; none is mapped over {reach_m:g} m from a reading")
     for scores in filter(None, [validation, probes]):
         print(scores)
     print(printable(f"wrote {args.out / RASTER} and {args.out / 'report.html'}"))

@@ -41,7 +41,7 @@ def write_report(
         (draw_mean, f"The mean. Dots are the readings{some} on the same colour scale."),
         (
             draw_sd,
-            f"One standard deviation of the field. Grey ground is over {summary['reach_m']:g} m from any reading.",
+            "One standard deviation of the field. Grey ground is too far from the readings to map.",
         ),
     ):
         figure, axes = plots.new_figure(size=(5.4, height))
