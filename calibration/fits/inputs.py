@@ -11,9 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calibration.fits.ceiling.homography import to_floor
+from hostlink.formats.run_columns import RunColumns
 from hostlink.formats.runs import Run, find_config, open_run
 from hostlink.formats.settings import to_tables
-from hostlink.formats.tables import read_columns
+from hostlink.formats.tables import Columns
+from hostlink.formats.tables.reader import load
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Event, Fix, Frame, Session
@@ -53,6 +55,7 @@ class Recorded:
 
     def __init__(self, path: Path, configs: Sequence[Path], columns: Sequence[tuple[str, str]] = ()) -> None:
         self.path, self.name = path, path.resolve().name
+        self._columns = columns
         self.skipped: Counter[str] = Counter()
         self.warnings: list[str] = []
         self._named: set[str] = set()  # so that a second pass does not repeat a message
@@ -127,12 +130,17 @@ class Recorded:
             columns = self._source.truth() if kind == "truth" else self._source.track()
         else:
             path = self.path / f"{kind}.csv"
-            columns = read_columns(path, ("t", *names)) if path.is_file() else None
+            columns = self._beside(path) if path.is_file() else None
         if columns is None:
             return None
         times_s, first = np.unique(columns["t"], return_index=True)
         points = np.column_stack([columns[name][first] for name in names])
         return Reference(f"{kind}.csv", times_s, points, np.zeros(len(first)), kind == "track")
+
+    def _beside(self, path: Path) -> Columns:
+        """A table in a recording's folder, whose clock is not the board's, so `[labels]` has no part in it."""
+        with RunColumns({}, self._columns).open(path, None) as table:
+            return load(table)
 
     def _fixes(self) -> Reference | None:
         events = self.events(frames=False)

@@ -73,6 +73,7 @@ class Recogniser:
         """With the unit from a row of them."""
         match = self.known[role]
         title, unit = self.table.titles[match.index], match.unit or self.table.units[match.index]
+        unit = unit or (self.table.suffix(match.index) if role == "value" else None)
         return f"{split_unit(title)[0]} ({unit})" if unit and (match.by_user or not match.unit) else title
 
     def title_is_alias(self, role: str) -> bool:
@@ -126,8 +127,7 @@ class Recogniser:
                 found = self.known.get(role)
                 unit = found and (found.unit or self.table.units[found.index])
                 if found and not (
-                    self.table.holds_numbers(found.index)
-                    and (not unit or role == "hdop" or unit_factor(unit, "length"))
+                    self._numeric(found.index) and (not unit or role == "hdop" or unit_factor(unit, "length"))
                 ):
                     self.forget(role)  # such as `high`, or a percentage
 
@@ -136,7 +136,7 @@ class Recogniser:
         roles, taken = list[str](), taken_by(self.known)
         for index, title in sorted(enumerate(self.table.titles), key=lambda each: not is_label(each[1])):
             kinds = set(cells := self.table.filled(index))
-            repeats = 0 < len(kinds) <= len(cells) / 2 and (is_label(title) or not self.table.holds_numbers(index))
+            repeats = 0 < len(kinds) <= len(cells) / 2 and (is_label(title) or not self._numeric(index))
             if repeats and (is_label(title) or len(kinds) > 1) and index not in taken and len(roles) < _MOST_LABELS:
                 roles.append(f"label {index}")
                 self.known[roles[-1]] = Match(index)
@@ -161,11 +161,14 @@ class Recogniser:
         taken |= {match.index for role, match in self.known.items() if role not in METRES or not self.has(DEGREES)}
         taken |= {match.index for role in ("sigma", "hdop") for match in table.naming.candidates(table.titles, role)}
         for index, title in enumerate(table.titles):
-            if title and index not in taken and table.holds_numbers(index):
+            if title and index not in taken and self._numeric(index):
                 yield title
 
     def value_choices(self) -> str:
         return ", ".join(self.value_columns())[:2000] or "its columns, once one holds numbers"
+
+    def _numeric(self, index: int) -> bool:
+        return self.table.holds_numbers(index) or bool(self.table.suffix(index))
 
     def _titles(self) -> str:
         return ", ".join(filter(None, self.table.titles))[:2000]
@@ -204,9 +207,10 @@ class Recogniser:
         """A column of hemisphere letters is next to its coordinate, or says in its title whose it is."""
         table, match = self.table, self.known[role]
         for index, title in enumerate(table.titles):
-            letters = {cell.casefold() for cell in table.filled(index)}
+            cells = table.filled(index)
+            lettered = 2 * sum(cell.casefold() in _SIDES[role] for cell in cells) > len(cells)
             beside = index == match.index + 1 and "wind" not in title.casefold()
-            if letters and letters <= _SIDES[role] and (beside or re.fullmatch(_SIDE_TITLES[role], words(title))):
+            if (beside and lettered) or re.fullmatch(_SIDE_TITLES[role], words(title)):
                 self.known[f"{role} side"] = Match(index)
         if words(self.title(role)).split()[-1:] in (["w"], ["west"], ["s"], ["south"]):
             self.known[role] = replace(match, unit="west or south")

@@ -32,8 +32,8 @@ def tidy_degrees(columns: Columns, found: Recogniser) -> None:
     """Signed decimal degrees, with NaN where the receiver had no fix."""
     for role in DEGREES:
         values = columns[role]
-        codes = np.isin(values, [*NO_DATA_CODES, _NO_FIX_CODES[role]])
-        if np.sum(np.abs(values[~codes] - _NO_FIX_CODES[role]) < 1) == 0:
+        codes = np.isin(values, [*(code for code in NO_DATA_CODES if abs(code) > 360), _NO_FIX_CODES[role]])
+        if not np.any(np.abs(values[~codes] - _NO_FIX_CODES[role]) < 1):  # longitudes may run on past 180
             values[codes] = np.nan
     sizes = np.abs(pairs_of(columns, DEGREES))
     # With hemisphere letters, numbers too large for degrees are a receiver's own degrees and minutes.
@@ -44,7 +44,7 @@ def tidy_degrees(columns: Columns, found: Recogniser) -> None:
             whole, minutes = np.divmod(np.abs(values), 100)
             values[:] = np.copysign(whole + minutes / 60, values)
         if (sides := columns.get(f"{role} side")) is not None:
-            negative = np.array([side[:1] in ("W", "w", "S", "s") for side in sides], bool)
+            negative = np.array([side.casefold() in ("w", "west", "s", "south") for side in sides], bool)
             values[negative] = -np.abs(values[negative])
         elif unit == "west or south":
             values[:] = -np.abs(values)
@@ -116,8 +116,7 @@ def degrees_to_metres(columns: Columns, degrees: Floats, place: Place | None) ->
         raise columns.error(
             row,
             f"longitude {degrees[row, 0]:g}, latitude {degrees[row, 1]:g} is more than {MAX_DISTANCE_M / 1000:g} km"
-            " from"
-            f" the origin ({chosen.longitude_deg:g}, {chosen.latitude_deg:g}), too far to map on a plane;"
+            f" from the origin ({chosen.longitude_deg:g}, {chosen.latitude_deg:g}), too far to map on a plane;"
             " --crs EPSG:N projects a wider survey",
         )
     if not np.isfinite(metres).all():

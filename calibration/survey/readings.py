@@ -22,6 +22,9 @@ _NINES = [float(text) for digits in range(3, 9) for text in ("9" * digits, "9" *
 NO_DATA_CODES = (
     *_NINES,
     *(-code for code in _NINES),
+    -99.0,
+    -99.9,
+    -127.0,
     -999.25,
     -8888.0,
     -32768.0,

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from calibration.progress import progress
 from calibration.survey import places, readings
 from calibration.survey.columns import DEGREES, METRES, SIGMAS, Recogniser, survey_naming
 from calibration.survey.options import TableOptions
@@ -102,9 +103,8 @@ def read_points(
     if place is None:
         raise InputError(f"{path}: is in degrees but the readings are in metres; relate them with --origin")
     degrees = places.pairs_of(columns, DEGREES if "lon" in columns else METRES)
-    return columns, places.degrees_to_metres(
-        columns, in_wgs_84(degrees, crs) if crs and crs.is_geographic else degrees, place
-    )[0]
+    degrees = in_wgs_84(degrees, crs) if crs and crs.is_geographic else degrees
+    return columns, places.degrees_to_metres(columns, degrees, place)[0]
 
 
 def filled(columns: Columns, name: str) -> Floats:
@@ -181,7 +181,7 @@ class _Rows:
             match = found.known.pop("where")
             found.known[role := f"where {match.index}"] = match
             self._wanted.setdefault(role, []).append(text)
-        if "step" not in found.known:
+        if "step" not in found.known and not any(text == "*" for _, text in options.where):
             self._labels = {role: found.title(role) for role in found.labels()}
 
     def load(self, table: TableReader) -> None:
@@ -190,8 +190,8 @@ class _Rows:
         strict = "weight" in found.known
         known = {role: match for role, match in found.known.items() if role != "t" or self._fixes_come_apart()}
         table.choose(known, ["value", *(METRES if found.has(METRES) else DEGREES)] if strict else (), text)
-        found.table.known = table.known
-        self.columns = load(table, text)
+        found.table = table
+        self.columns = load(table, text, progress(table, "reading rows"))
 
     def survey(self) -> Survey:
         columns, found, options = self.columns, self.found, self._options
@@ -252,12 +252,8 @@ class _Rows:
         place, value = (found.known[role].index for role in ("lon" if found.has(DEGREES) else "x", "value"))
         placed = [bool(row[place]) for row in found.table.head if row[value]]
         fixes = sum(bool(row[place]) for row in found.table.head)
-        return (
-            self._as_it_comes
-            and fixes > 1
-            and 2 * sum(placed) < len(placed)
-            and not all(row[place] for row in found.table.head[-20:])
-        )
+        goes_on = not all(row[place] for row in found.table.head[-20:])  # and is not just the wait for a first fix
+        return self._as_it_comes and fixes > 1 and 2 * sum(placed) < len(placed) and goes_on
 
     def _check_names(self) -> None:
         columns = self.columns
@@ -312,9 +308,8 @@ class _Rows:
     def _drop_unplaced(self, roles: tuple[str, ...]) -> None:
         columns = self.columns
         positions = places.pairs_of(columns, roles)
-        lost = np.isnan(positions).any(axis=1) | np.isin(
-            positions, [code for code in self._options.no_data if code]
-        ).any(axis=1)
+        codes = [code for code in self._options.no_data if code]  # a coordinate may well be 0
+        lost = np.any(np.isnan(positions) | np.isin(positions, codes), axis=1)
         if roles == METRES:
             for axis in positions.T:
                 lost |= np.isin(axis, readings.no_data_codes(axis))
@@ -352,9 +347,8 @@ class _Rows:
             )
         assumed_m, self._assumed = RECEIVER_SIGMA_M if roles == DEGREES else 0.0, True
         kind = "a satellite fix's" if assumed_m else "exact"
-        return np.full(
-            (len(columns.lines), 2), assumed_m
-        ), f"{assumed_m:g} m ({kind}), assumed; --position-sigma changes it"
+        note = f"{assumed_m:g} m ({kind}), assumed; --position-sigma changes it"
+        return np.full((len(columns.lines), 2), assumed_m), note
 
     def _tidy_sigma(self, role: str) -> None:
         columns, title = self.columns, self.found.title(role)

@@ -1,5 +1,6 @@
 """The columns of a run folder's tables, under `[labels]`, `--column` and the names that ROS gives them."""
 
+import logging
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -15,6 +16,8 @@ from hostlink.formats.tables.reader import MAX_STREAMED_LINES
 from hostlink.formats.tables.roles import QUANTITIES, Naming, find_named, words
 from hostlink.formats.units import split_unit
 from hostlink.model.errors import InputError
+
+log = logging.getLogger(__name__)
 
 POSE_FORMS = (("x", "y", "heading"), ("x", "y", "qz", "qw"))
 RUN_ROLES_HELP = "t, v, omega, heading, left, right, gyro, compass, x, y and more; samples.t is for one file"
@@ -34,8 +37,8 @@ _OPT_IN = ("gyro", "compass", "channel")  # a column of such a name is otherwise
 _ALIASES = {
     "t": (
         "t",
-        r"(.* )?(secs?|seconds?)",
         r"time|time ?stamp|stamp|date ?time",
+        r"((.* )?(time|stamp|header|elapsed) )?(secs?|seconds?)",
         "ms|millis in ms",
         "micros in us",
     ),
@@ -67,7 +70,7 @@ class RunColumns:
     def open(
         self,
         path: Path,
-        counts: Counter[str],
+        counts: Counter[str] | None,
         quiet: bool = False,
         long: str | None = None,
         max_lines: int = MAX_STREAMED_LINES,
@@ -106,7 +109,7 @@ class RunColumns:
                 with peek(name) as table:
                     for key, text in list(unused.items()):
                         scope, _, role = key.rpartition(".")
-                        if scope in ("", file) and find_named(table.titles, text, role):
+                        if scope in ("", file) and role in self._given(file) and find_named(table.titles, text, role):
                             del unused[key]
         for key, text in unused.items():
             raise InputError(f"--column {key}={text}: no table of the run has such a column")
@@ -114,11 +117,19 @@ class RunColumns:
     def _given(self, file: str) -> dict[str, str]:
         given = self.labels | {key: name for key, name in self._columns.items() if "." not in key}
         if file in ("truth", "track"):  # these are from another instrument, which has no part in the robot's labels
-            given = {role: name for role, name in given.items() if role in ("t", "ms", "u")}
+            given = {role: name for role, name in given.items() if role in ("t", "ms", "u", "x", "y")}
         given |= {key.partition(".")[2]: name for key, name in self._columns.items() if key.startswith(f"{file}.")}
         if "ms" in given and "t" not in given:
             given["t"] = given["ms"] if split_unit(given["ms"])[1] else f"{given['ms']} (ms)"
         return given
+
+
+def report_aliases(table: TableReader) -> None:
+    """Say which columns were found under a usual name, since that is a guess."""
+    for role in table.required:
+        title = table.titles[table.known[role].index]
+        if role not in table.naming.given and split_unit(title)[0].casefold() != role:
+            log.info("%s: column %s is taken for %s", table.path, title, role)
 
 
 def is_per_row(table: TableReader) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 from hostlink.formats import run_checks
 from hostlink.formats.board_log import is_log, log_channels, saved_log_events
 from hostlink.formats.odometry import Pose, PoseSteps, yaw_rad
-from hostlink.formats.run_columns import POSE_FORMS, RunColumns, channel_column, is_per_row
+from hostlink.formats.run_columns import POSE_FORMS, RunColumns, channel_column, is_per_row, report_aliases
 from hostlink.formats.settings import read_toml
 from hostlink.formats.tables import Columns, TableReader
 from hostlink.formats.tables.header import MAX_COLUMNS
@@ -70,6 +70,9 @@ class Run:
         self.warnings = run_checks.check_run(timed, self._peek, self.tables)
         if not self._log:
             self._columns.check_used(self._files, self._peek)
+        for name in timed:
+            with self._peek(name) as table:
+                report_aliases(table)
         self._long = self._channel_column()
         self.channels = log_channels(self._log, self.tables) if self._log else self._sample_channels()
         self._check_clocks(timed)

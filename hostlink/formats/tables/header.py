@@ -141,7 +141,8 @@ def _is_remark(header: Header, lines: Sequence[str]) -> bool:
         return False
     below = [split(line, header.separator) for line in lines[header.position + 1 : header.position + 40]]
     first = [cells for cells in below if any(map(is_number, cells))]
-    return any(map(is_number, header.cells)) or (bool(first) and min(map(len, first)) > len(header.cells) + 1)
+    mostly_numbers = 2 * sum(map(is_number, header.cells)) >= len(header.cells)
+    return mostly_numbers or (bool(first) and min(map(len, first)) > len(header.cells) + 1)
 
 
 def _checked(path: Path, header: Header, naming: Naming) -> Header:

@@ -7,7 +7,7 @@ import re
 import sys
 from array import array
 from collections import Counter, deque
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,7 @@ _LINES_IN_A_CELL = 20
 _WARNINGS_A_CAUSE = 3
 _MIN_ROWS_TO_COMPARE = 20
 _FRACTION = "\0fraction"  # the key of a time's second column
+_WITH_UNIT = re.compile(r"([+\-\u2212]?\d[\d.,]{0,20})\s?((?:[^\W\d]|[%°])\S{0,9})")
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 
 
@@ -53,6 +54,7 @@ class _Column:
     required: bool
     text: bool
     factor: float = 1.0  # to our units
+    suffix: str = ""  # a unit that is written in each cell
     lone_point: str | None = "."  # the decimal mark to assume for 1.234
     lone_comma: str | None = None  # and for 1,234
 
@@ -124,14 +126,20 @@ class TableReader(Closable):
 
     def choose(self, known: Mapping[str, Match], required: Sequence[str] = (), text: Sequence[str] = ()) -> None:
         """Read these columns. A caller may look at `titles` and `head`, and choose for itself before the first row."""
-        self.known = {role: replace(match, unit=match.unit or self.units[match.index]) for role, match in known.items()}
+        suffixes = {role: "" if role in (*text, *IN_DEGREES) else self.suffix(known[role].index) for role in known}
+        self.known = {
+            role: replace(match, unit=suffixes[role] or match.unit or self.units[match.index])
+            for role, match in known.items()
+        }
         self._columns = []
         for role, match in self.known.items():
             for name, part in ((role, match), (_FRACTION, match.fraction)):
                 try:
                     if part:
                         factor = self.naming.factor(role, part)
-                        self._columns.append(_Column(name, part.index, role in required, role in text, factor))
+                        self._columns.append(
+                            _Column(name, part.index, role in required, role in text, factor, suffixes[role])
+                        )
                 except ValueError as error:
                     title = self.titles[match.index]
                     raise InputError(f"{self.path}: column {title}: {error}, so it cannot be {role}") from None
@@ -141,6 +149,12 @@ class TableReader(Closable):
     def filled(self, index: int) -> list[str]:
         """A column's first cells that hold something."""
         return [row[index] for row in self.head if row[index].lower() not in MISSING]
+
+    def suffix(self, index: int) -> str:
+        """The unit that most of a column's cells end in, as in `4.9 m`, if any."""
+        cells = self.filled(index)[:40]
+        ends = Counter(match[2] for cell in cells if (match := _WITH_UNIT.fullmatch(cell)) and not is_number(cell))
+        return next((end for end, count in ends.items() if 2 * count > len(cells)), "")
 
     def holds_numbers(self, index: int) -> bool:
         return 2 * sum(map(is_number, filled := self.filled(index))) >= len(filled)
@@ -245,7 +259,14 @@ class TableReader(Closable):
     def _settle_decimal_marks(self) -> None:
         """A column's own cells decide what 1,234 means; failing that the other columns, then the separator."""
         numeric = [column for column in self._columns if not column.text]
-        marks = [{mark for row in self.head if (mark := decimal_mark(row[column.index]))} for column in numeric]
+        marks = [
+            {
+                mark
+                for row in self.head
+                if (mark := decimal_mark(row[column.index].removesuffix(column.suffix).rstrip()))
+            }
+            for column in numeric
+        ]
         in_file = set().union(*marks)
         for column, own in zip(numeric, marks, strict=True):
             if len(own) == 1:
@@ -330,6 +351,8 @@ class TableReader(Closable):
 
     def _number(self, column: _Column, cell: str) -> float:
         value = math.nan
+        if column.suffix:
+            cell = cell.removesuffix(column.suffix).rstrip()
         if column.lone_point == "." and "_" not in cell:
             try:  # noqa: SIM105 (contextlib.suppress would triple the cost of a cell)
                 value = float(cell)
@@ -389,12 +412,12 @@ def read_columns(
         return load(table, text)
 
 
-def load(table: TableReader, text: Sequence[str] = ()) -> Columns:
-    """All of an open table's rows. An empty optional cell is NaN, or "" for text."""
+def load(table: TableReader, text: Sequence[str] = (), rows: Iterable[dict[str, Any]] | None = None) -> Columns:
+    """All of an open table's rows, which may come through `rows`. An empty optional cell is NaN, or "" for text."""
     numbers = {name: array("d") for name in table.columns if name not in text}
     words: dict[str, list[str]] = {name: [] for name in table.columns if name in text}
     lines = array("q")
-    for row in table:
+    for row in rows or table:
         lines.append(table.line)
         for name, values in numbers.items():
             values.append(row.get(name, math.nan))

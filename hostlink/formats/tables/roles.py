@@ -32,7 +32,10 @@ class Match:
 
 @dataclass(frozen=True)
 class Naming:
-    """`given` holds the user's `NAME (UNIT)` by role. `aliases` holds patterns for `words`, the best first."""
+    """`given` holds the user's `NAME (UNIT)` by role. `aliases` holds patterns for `words`, the best first.
+
+    An alias such as `millis in ms` also gives the unit that such a column usually has.
+    """
 
     given: Mapping[str, str] = field(default_factory=dict)
     aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
@@ -82,7 +85,8 @@ class Naming:
         known = dict(known)
         for role in form:
             if role not in known and (fits := self.candidates(cells, role, taken_by(known))):
-                known[role] = _with_fraction(cells, fits[0]) if role == "t" else fits[0]
+                coarsest = max(fits, key=lambda match: unit_factor(match.unit or "s", "time") or 1.0)
+                known[role] = _with_fraction(cells, coarsest) if role == "t" else fits[0]
         return known
 
     def _spellings(self, cell: str, role: str) -> list[tuple[str, str | None]]:

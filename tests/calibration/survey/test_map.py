@@ -90,6 +90,7 @@ SAVED = {
     "degrees, minutes and seconds": lines(
         "Lat,Long,depth\n", lambda _, lon, lat, depth: f"{dms(lat, 'NS')},{dms(lon, 'EW')},{depth}"
     ),
+    "units in the cells": lines("lat,lon,accuracy,depth\n", lambda _, lon, lat, depth: f"{lat},{lon},300cm,{depth} m"),
     "a stray fix and gaps": CLEAN + "2.35,48.85,3,5\n,,3,5\nINVALID,INVALID,,5\n-71.3,48.2,3,\n",
     "readings between fixes": lines(
         "t,lat,lon,depth\n",
@@ -148,6 +149,13 @@ def test_with_no_accuracy_it_states_the_sigma_and_with_no_value_it_lists_the_col
     assert "3 m" in (note := mapped(SAVED["GPX"]).summary["columns"]["position sigma"]) and "assumed" in note
     result = mapped(SAVED["NMEA"], "map", "survey")
     assert result.code == 2 and result.stderr.rstrip().endswith("--value: depth (m), temperature (C)")
+
+
+def test_hemisphere_letters_count_after_a_long_wait_for_a_fix(mapped):
+    waiting = "lat,lon,NS,EW,depth\n" + ",,,,5\n" * 500
+    summary = mapped(lines(waiting, lambda _, lon, lat, depth: f"{lat},{-lon},N,W,{depth}")).summary
+    assert summary["origin"]["lon"] == pytest.approx(-71.3, abs=1e-3)
+    assert summary["counts"] == {"rows with no position fix": 500}
 
 
 def hill(points_m):

@@ -91,6 +91,10 @@ SHAPES = {
         {"commands": rows("secs,nsecs,v,omega\n", lambda t: f"{int(t)},{t % 1 * 1e9:.0f},0.2,0.25")},
         (),
     ),
+    "nanoseconds before seconds": (
+        {"commands": rows("stamp.nanosec,stamp.sec,v,omega\n", lambda t: f"{t % 1 * 1e9:.0f},{int(t)},0.2,0.25")},
+        (),
+    ),
     "a time in two named columns": (
         {"samples": rows("a,b,temp,light\n", lambda t: f"{int(t)},{t % 1 * 1e3:.0f},{20 + t},{300 - t}")},
         ("samples.t=a+b (ms)",),
