@@ -66,7 +66,8 @@ class Recogniser:
             if found := self._named(text, role):
                 self.known[role] = found
             elif strict:
-                hint = f"choose from {self.value_choices()}" if role == "value" else f"it has {self._titles()}"
+                choices = self.value_choices() if role == "value" else ""
+                hint = f"choose from {choices}" if choices else f"it has {self._titles()}"
                 raise InputError(f"{table.path}: no column is called {text}; {hint}")
 
     def title(self, role: str) -> str:
@@ -165,7 +166,7 @@ class Recogniser:
                 yield title
 
     def value_choices(self) -> str:
-        return ", ".join(self.value_columns())[:2000] or "its columns, once one holds numbers"
+        return ", ".join(self.value_columns())[:2000]
 
     def _numeric(self, index: int) -> bool:
         return self.table.holds_numbers(index) or bool(self.table.suffix(index))

@@ -69,7 +69,7 @@ def add_errors(page: Page, probes: Probes, what: str) -> None:
     ends = values.min(), values.max()
     axes.plot(ends, ends, color=plots.GREY)
     axes.set(title=f"Map against {what}", xlabel=what, ylabel="map")
-    if probes.scale.log and min(values.min(), mean.min()) > 0:
+    if probes.scale.log and not probes.scale.offset:
         axes.set(xscale="log", yscale="log")
     page.figure(figure, "A perfect map of noise-free readings would lie on the line.")
     figure, axes = plots.new_figure()

@@ -121,7 +121,7 @@ def mixture_warnings(columns: Columns, positions_m: Floats, labels: dict[str, st
     cautions = []
     for role, label in labels.items():
         cells = columns[role]
-        _, groups, sizes = np.unique(cells[rows].astype(str), return_inverse=True, return_counts=True)
+        _, groups, sizes = np.unique(cells[rows], return_inverse=True, return_counts=True)
         within = np.sum((values - (np.bincount(groups, values) / sizes)[groups]) ** 2) / max(
             len(values) - len(sizes), 1
         )

@@ -78,7 +78,7 @@ def degree_columns(points_m: Floats, place: Place | None) -> dict[str, Floats]:
 
 
 def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
-    write_table(path, list(columns), zip(*(np.asarray(each).tolist() for each in columns.values()), strict=True))
+    write_table(path, list(columns), zip(*columns.values(), strict=True))
 
 
 def log_warnings(cautions: Iterable[str]) -> None:

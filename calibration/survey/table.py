@@ -174,7 +174,8 @@ class _Rows:
         if "value" not in found.known:
             choices = list(found.value_columns())
             if self._as_it_comes or found.table.is_text or "depth (m)" not in choices:  # else a sounder's log
-                raise InputError(f"{self._path}: say which column to map with --value: {found.value_choices()}")
+                listed = found.value_choices() or "no other holds numbers"
+                raise InputError(f"{self._path}: say which column to map with --value: {listed}")
             found.column("value", "depth (m)", "--value")
         for name, text in options.where:
             found.column("where", name, "--where")

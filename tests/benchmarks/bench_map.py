@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections import Counter
 from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -13,6 +14,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from scipy.ndimage import map_coordinates
 
+from calibration.survey.map.report import draw_mean, draw_sd
+from calibration.survey.options import TableOptions
+from calibration.survey.table import read_survey
+from hostlink.formats.result_files import read_field_csv
+from hostlink.report import plots
 from tests.benchmarks.bench_survey import DATA, run, show
 from tests.benchmarks.ratios import report
 from tests.calibration.survey import surveys
@@ -25,7 +31,7 @@ import numpy as np
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel, WhiteKernel
 table, cells = (np.loadtxt(path, delimiter=",", skiprows=1) for path in sys.argv[1:])
-model = GaussianProcessRegressor(ConstantKernel() * RBF([50.0, 50.0]) + WhiteKernel(0.1), normalize_y=True)
+model = GaussianProcessRegressor(ConstantKernel() * RBF(50.0) + WhiteKernel(0.1), normalize_y=True)
 model.fit(table[:, :2], table[:, 3]).predict(cells[:, :2], return_std=True)
 """
 # The peak of a child counts its parent's memory at the fork, so a small process starts each one.
@@ -69,7 +75,11 @@ def peer(folder, _):
 
 def large(folder, _):
     (small_s, _), (large_s, large_mb) = (map_cost(write_survey(folder, rows)) for rows in (100_000, 1_000_000))
-    print(f"a million rows: {large_mb:.0f} MB (target: under 1,000); {held(folder / 'out'):.1%} of the field is within")
+    print(f"a million rows: {large_mb:.0f} MB (target: under 1,000)")
+    print(
+        f"  {held(folder / 'out'):.1%} of the field is within, and {held(folder / 'out', inset_m=30):.1%} away from"
+        " its edge"
+    )
     (folder / "table.csv").write_text("x,y,value\n" + "1,2,3\n" * 3_000_000)
     met = report(
         "refusing 3 million rows / mapping 100,000",
@@ -89,10 +99,10 @@ def matern_field(smoothness, seed):
     return lambda points_m: map_coordinates(grid, points_m.T, order=1, mode="grid-wrap")
 
 
-def held(out, field=surveys.smooth):
+def held(out, field=surveys.smooth, inset_m=0.0):
     with (out / "field.csv").open() as file:
         header, *rows = csv.reader(file)
-    return surveys.field_within_95(dict(zip(header, np.array(rows, float).T, strict=True)), field)
+    return surveys.field_within_95(dict(zip(header, np.array(rows, float).T, strict=True)), field, inset_m)
 
 
 def honesty(folder, seeds):
@@ -122,7 +132,27 @@ def honesty(folder, seeds):
 
 def river(folder, _):
     words = DATA / "river/table.csv", "--value", "value", "--probe", DATA / "river/probe.csv"
-    return max(show(f"river, {name}", run(folder / "out", name, *words)) for name in ("map", "fuse")) <= 0.29
+    return max(show(f"river, {name}", run(folder / "out", name, *words)) for name in ("map", "fuse")) <= 0.255
+
+
+def draw_picture(folder, path):
+    """The README's: a simulated boat in lanes over a lake, with 2 m of position noise and 5 cm of sounder noise."""
+    rng = np.random.default_rng(0)
+    x_m = np.linspace(-230, 230, 1400)
+    shore_m = 115 * np.sqrt(1 - (x_m / 240) ** 2)
+    points_m = np.column_stack([x_m, 45 * np.sin(x_m / 85) + shore_m * np.sin(x_m / 8.5)])
+    inward = 1.3 - (x_m / 240) ** 2 - ((points_m[:, 1] - 45 * np.sin(x_m / 85)) / 115) ** 2
+    depths_m = inward * (7 + 1.5 * matern_field(2.5, 0)(points_m)) + rng.normal(0, 0.05, len(x_m))
+    degrees = surveys.on_earth((8.7, 47.3), points_m + rng.normal(0, 2, points_m.shape))
+    (table := folder / "lake.csv").write_text(surveys.as_csv("lon,lat,depth (m)", np.column_stack([degrees, depths_m])))
+    run(folder / "out", "map", table, "--value", "depth")
+    survey = read_survey(table, TableOptions({"value": "depth"}), Counter(), as_it_comes=True)
+    figure, (left, right) = plots.new_figure(1, 2, size=(11, 3.5))
+    figure.get_layout_engine().set(wspace=0.06)
+    field = read_field_csv(folder / "out/field.csv")
+    draw_mean(left, survey, field)
+    draw_sd(right, survey, field)
+    path.write_bytes(plots.png(figure))
 
 
 def main():
@@ -130,8 +160,11 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--seeds", type=int, default=4)
+    parser.add_argument("--picture", type=Path, metavar="PNG", help="only draw the README's picture")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
+        if args.picture:
+            return draw_picture(Path(scratch), args.picture)
         met = [parts[name](Path(scratch), args.seeds) for name in args.only]
     return not all(met)
 

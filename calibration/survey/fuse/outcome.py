@@ -5,8 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from calibration.survey.fuse.algorithm import Fused
+from calibration.survey.fuse.kriged import Kriged
 from calibration.survey.fuse.model import Model, Reading, Step
-from calibration.survey.kriging.model import Kriging
 from calibration.survey.readings import Scale
 from calibration.survey.results import Positions, Probes
 from hostlink.model.estimates import Floats, WeightedHypothesis
@@ -26,7 +26,7 @@ class Outcome:
         steps: Sequence[Step],
         probes: Mapping[int, tuple[Floats, Floats]] | None,
         scale: Scale,
-        kriging: Kriging | None,
+        kriging: Kriged | None,
         lattice_variance: float,
     ) -> None:
         """The results are the paper's, unless `kriging` made them. `lattice_variance` is added to the field's."""
@@ -81,7 +81,8 @@ class Outcome:
         if not self._at_probes:
             return None
         values, mean, sd = np.hstack(self._at_probes)
-        return Probes(values, mean, sd, self.noise, self._scale)
+        noise = max(self.noise**2 - self._lattice_variance, 0.0) ** 0.5  # which `sd` holds already
+        return Probes(values, mean, sd, noise, self._scale)
 
     def positions(self) -> Positions:
         numbers, readings = zip(*self._samples(), strict=True)

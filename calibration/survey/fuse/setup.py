@@ -75,8 +75,9 @@ def allow_for_lattice(model: Model, config: Config, steps: Sequence[Step]) -> tu
         return model, 0.0
     length_m, sigma, noise = np.exp(np.log(model.hypotheses).mean(axis=0)).tolist()
     # The error of interpolating from a cell's four corners to its middle, for the Matérn field of eq. 18.
+    # It is 0 at the corners, so about half of that over the cell.
     radii = matern.ROOT_2 * model.lattice.spacing_m / length_m * np.array([0.5**0.5, 1.0, 2**0.5])
-    variance = sigma**2 * float(1.25 + matern.matern1(radii) @ (-2.0, 0.5, 0.25))
+    variance = 0.5 * sigma**2 * float(1.25 + matern.matern1(radii) @ (-2.0, 0.5, 0.25))
     hypotheses = [each._replace(noise=math.sqrt(noise**2 + variance)) for each in model.hypotheses]
     return replace(model, hypotheses=hypotheses), variance
 

@@ -48,8 +48,9 @@ def run(args: argparse.Namespace) -> None:
     as_in_paper = args.method == "paper" or args.order > 1 or args.max_combinations != DEFAULT_COMBINATIONS
     results: Iterable[Fused]
     if not as_in_paper and kriged.suits(survey, config, steps):
-        kriging, model, last = kriged.krige(survey, steps[0], lattice if config.area else None)
-        lattice, results, lattice_variance = model.lattice, [last], 0.0
+        kriging = kriged.Kriged(survey, steps, lattice if config.area else None)
+        model, steps, results, lattice_variance = kriging.model, kriging.steps, kriging.results(), 0.0
+        lattice = model.lattice
     else:
         model = setup.build_model(config, lattice, steps)
         model, lattice_variance = (model, 0.0) if as_in_paper else setup.allow_for_lattice(model, config, steps)

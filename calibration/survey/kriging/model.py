@@ -70,12 +70,15 @@ class Kriging:
         return self._scale * math.sqrt(self._fit.kernel.weights.sum())
 
     @property
+    def fitted_noise(self) -> float:
+        return self._scale * math.sqrt(self._fit.kernel.noise**2 + self._tree.repeat_variance)
+
+    @property
     def noise(self) -> float:
-        """Of one reading at an exact position."""
+        """To allow for in a new reading at an exact position."""
         # The variance that position errors add is itself known only so well, and any less noise would hide in it.
         doubt = min(max(4 / math.sqrt(self.places), 0.15), 0.5)
-        hidden = doubt * self.position_share * float(np.mean(self._slope_noise))
-        return self._scale * math.sqrt(max(self._fit.kernel.noise**2 + self._tree.repeat_variance, hidden))
+        return max(self.fitted_noise, self._scale * math.sqrt(doubt * self.position_share * self._slope_noise.mean()))
 
     @property
     def smoothness(self) -> float:
@@ -86,9 +89,17 @@ class Kriging:
     def distance_at(self, correlation: float) -> float:
         return self._fit.kernel.distance_at(correlation)
 
-    def predict(self, points_m: Floats) -> tuple[Floats, Floats]:
-        """The field's mean and standard deviation."""
-        mean, variance = self._relocated.field(points_m - self._centre_m, "mapping" if self._shown else None)
+    def predict(self, points_m: Floats, shared_errors: bool = True) -> tuple[Floats, Floats]:
+        """The field's mean and standard deviation.
+
+        Position errors that neighbours share displace the map, however many readings there are. With `shared_errors`,
+        the stated variance that the readings do not show is taken to be of that kind.
+        """
+        points_m, label = points_m - self._centre_m, "mapping" if self._shown else None
+        mean, variance = self._relocated.field(points_m, label)
+        if shared_errors and (shared_m2 := (1 - self.position_share) * np.median(self._tree.variances_m2)):
+            slopes, _ = self._relocated.slopes(points_m, label and "slopes")
+            variance += np.minimum(shared_m2 * np.sum(self.frame.matrix**2, axis=1) @ slopes**2, 2.0)
         return self._level + self._scale * mean, self._scale * np.sqrt(variance)
 
     def cross_validate(self) -> HeldOut | None:

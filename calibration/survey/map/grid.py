@@ -32,8 +32,9 @@ def grid_over(positions_m: Floats, spacing_m: float | None = None, unit_m: float
     low, high = positions_m.min(axis=0), positions_m.max(axis=0)
     extent_m = float((high - low).max())
     if spacing_m is None and extent_m:
-        squares = ((positions_m - low) * (0.999 * _COARSE_SIDE / extent_m)).astype(int) @ (1, _COARSE_SIDE)
-        surveyed_m2 = np.count_nonzero(np.bincount(squares)) * (extent_m / _COARSE_SIDE) ** 2
+        side = int(np.clip(math.sqrt(len(positions_m) / 2), 1, _COARSE_SIDE))
+        squares = ((positions_m - low) * (0.999 * side / extent_m)).astype(int) @ (1, side)
+        surveyed_m2 = np.count_nonzero(np.bincount(squares)) * (extent_m / side) ** 2
         cells = np.clip(_CELLS_A_READING * len(positions_m), _FEWEST_CELLS, _MOST_CELLS)
         spacing_m = unit_m * round_up(max(math.sqrt(surveyed_m2 / cells), extent_m / _LONGEST_SIDE) / unit_m)
     spacing_m = spacing_m or unit_m

@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
         widening = validation.widening if validation else 1.0
         near, reach_m = near_readings(grid, survey.positions_m, model.distance_at(0.5), args.reach)
         points_m = grid.points()[near]
-        mean, sd = model.predict(points_m)
+        mean, sd = model.predict(points_m, not survey.sigma_assumed)
         layers = np.full((2, grid.size), np.nan)
         layers[:, near] = survey.scale.moments(mean, widening * sd)
         name = split_unit(survey.title)[0]
@@ -58,7 +58,7 @@ def run(args: argparse.Namespace) -> None:
         field = MapSummary(grid.x_m, grid.y_m, (name,), means, sds)
         probes = None
         if held_out:
-            at_probes = model.predict(held_out[1])
+            at_probes = model.predict(held_out[1], not survey.sigma_assumed)
             probes = Probes(held_out[0]["value"], at_probes[0], widening * at_probes[1], model.noise, survey.scale)
 
         cautions = [*survey.cautions, *_model_warnings(survey, model), *(validation.warnings() if validation else ())]
@@ -103,10 +103,14 @@ def _hyperparameters(model: Kriging) -> dict[str, float]:
 def _model_warnings(survey: Survey, model: Kriging) -> Iterator[str]:
     if 1 < model.places < _FEW_PLACES:
         yield f"there are only {model.places} places, too few to learn the field's scale, so the error bars are rough"
-    if survey.sd_m.any() and model.position_share < _MOSTLY_SHARED and not survey.sigma_assumed:
+    if survey.sd_m.any() and model.position_share < _MOSTLY_SHARED:
+        outcome = (
+            "if they share such an error, --position-sigma puts it in the error bars"
+            if survey.sigma_assumed
+            else "they are taken to share that error, which widens the error bars on slopes"
+        )
         yield (
-            f"neighbouring readings agree better than positions good to {np.median(survey.sd_m):.2g} m would allow. If"
-            " they share their position error, the map may be displaced by that much, which its error bars leave out"
+            f"neighbouring readings agree better than positions good to {np.median(survey.sd_m):.2g} m allow; {outcome}"
         )
 
 

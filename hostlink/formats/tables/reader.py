@@ -43,7 +43,7 @@ _LINES_IN_A_CELL = 20
 _WARNINGS_A_CAUSE = 3
 _MIN_ROWS_TO_COMPARE = 20
 _FRACTION = "\0fraction"  # the key of a time's second column
-_WITH_UNIT = re.compile(r"([+\-\u2212]?\d[\d.,]{0,20})\s?((?:[^\W\d]|[%°])\S{0,9})")
+_WITH_UNIT = re.compile(r"([+\-\u2212]?\d[\d.,]{0,20})\s?((?:[^\W\d_]|[%°])\S{0,9})")
 _WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 
 
@@ -127,6 +127,7 @@ class TableReader(Closable):
     def choose(self, known: Mapping[str, Match], required: Sequence[str] = (), text: Sequence[str] = ()) -> None:
         """Read these columns. A caller may look at `titles` and `head`, and choose for itself before the first row."""
         suffixes = {role: "" if role in (*text, *IN_DEGREES) else self.suffix(known[role].index) for role in known}
+        suffixes |= {role: "" for role in known if role in self.naming.quantities and not is_unit(suffixes[role])}
         self.known = {
             role: replace(match, unit=suffixes[role] or match.unit or self.units[match.index])
             for role, match in known.items()

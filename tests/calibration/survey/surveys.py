@@ -31,10 +31,10 @@ def as_csv(header, rows):
     return header + "\n" + "".join(",".join(f"{cell:.10g}" for cell in row) + "\n" for row in np.asarray(rows).tolist())
 
 
-def field_within_95(table, field=smooth):
+def field_within_95(table, field=smooth, inset_m=0.0):
     """The share of a field.csv's sites, over the surveyed square, whose interval holds the true field."""
     sites_m = np.column_stack([table["x"], table["y"]])
-    inside = np.all((sites_m >= 0) & (sites_m <= SIDE_M), axis=1)
+    inside = np.all((sites_m >= inset_m) & (sites_m <= SIDE_M - inset_m), axis=1)
     return float(np.mean((np.abs(table["value"] - field(sites_m)) <= 1.96 * table["value_sd"])[inside]))
 
 

@@ -15,7 +15,12 @@ HOME = {"lon": -71.2987, "lat": 48.2007}
 @pytest.fixture(params=["regress", "fuse", "map"])
 def run(request, command, monkeypatch):
     require(CASES.is_dir(), "the cases are not in ../shared")
-    for name in ("map.report.write_report", "fuse.table_job.write_table_report", "figures.add_maps"):
+    for name in (
+        "map.report.write_report",
+        "fuse.table_job.write_table_report",
+        "figures.add_maps",
+        "figures.add_positions",
+    ):
         monkeypatch.setattr(f"calibration.survey.{name}", lambda *_: None)
     monkeypatch.setattr("calibration.survey.fuse.setup.area_around.__defaults__", (100,))
     own = {"regress": ["--method", "linearised"], "fuse": [], "map": ["--spacing", 10]}[request.param]

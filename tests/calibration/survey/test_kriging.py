@@ -62,7 +62,7 @@ def test_any_cut_holds_each_place_once(rows, most, decimals):
 
 
 @pytest.mark.parametrize(
-    ("words", "rows", "seeds"), [("map", 150, 3), ("map", 1500, 1), ("map", 15_000, 1), ("fuse", 3000, 1)]
+    ("words", "rows", "seeds"), [("map", 150, 3), ("map", 1500, 1), ("map", 15_000, 1), ("fuse", 1500, 1)]
 )
 def test_the_intervals_hold_the_field_and_held_out_readings(command, words, rows, seeds):
     """bench_map has more seeds and other fields."""
@@ -80,7 +80,7 @@ def test_fuse_allows_for_its_lattice_unless_the_papers_form_is_asked_for(command
     table, _ = scattered(2000, 0)
     table[:, 2], table[:, 3] = 0, smooth(table[:, :2]) + np.random.default_rng(1).normal(0, 0.02, 2000)
     files = {
-        "table": as_csv("step,x,y,sigma,value", np.column_stack([np.arange(2000) % 2, table])),
+        "table": as_csv("step,x,y,sigma,value", np.column_stack([np.arange(2000) % 11, table])),
         "config": "[area]\nx = [-20, 420]\ny = [-20, 420]\nspacing = 27.5\n",
     }
     words = "fuse", "table.csv", "--config", "config.toml", "--last-step"
@@ -101,6 +101,33 @@ def test_fuse_by_kriging_brings_positions_nearer_to_the_truth(command):
     errors_m2 = np.sum((np.column_stack([positions["x"], positions["y"]]) - true_m) ** 2, axis=1)
     assert result.summary["method"] == "kriging" and errors_m2.mean() < 0.75 * 50
     assert errors_m2.mean() / np.mean(positions["var_x"] + positions["var_y"]) == pytest.approx(1, abs=0.25)
+
+
+def test_fuse_kriges_each_of_a_few_steps_from_the_readings_so_far(command):
+    table, _ = scattered(120, 0)
+    table[:, 2], steps = 0, (table[:, 0] > 200).astype(int)
+    files = {"config": "[area]\nx = [-20, 420]\ny = [-20, 420]\nspacing = 20\n"}
+    field = command(
+        "fuse",
+        "table.csv",
+        "--config",
+        "config.toml",
+        table=as_csv("step,x,y,sigma,value", np.column_stack([steps, table])),
+        **files,
+    ).table()
+    first, last = (np.median(field["value_sd"][(field["step"] == step) & (field["x"] > 300)]) for step in (0, 1))
+    assert first > 3 * last
+
+
+def test_a_position_error_that_drifts_slowly_is_in_the_error_bars():
+    rng, along = np.random.default_rng(0), np.linspace(0, 1, 390)
+    lanes = np.column_stack([200 * along, 100 + 100 * np.sin(25 * along)])
+    drift = 3 * np.sqrt(2) * np.sin(np.outer(along, (9, 14)) + np.array([1, 2]))
+    model = Kriging(lanes + drift, np.full(390, 3.0), smooth(lanes) + rng.normal(0, 0.03, 390))
+    points = rng.uniform(10, 190, (500, 2))
+    (mean, sd), (_, without) = model.predict(points), model.predict(points, shared_errors=False)
+    errors = np.abs(mean - smooth(points))
+    assert np.mean(errors <= 1.96 * sd) > 0.9 > 0.7 > np.mean(errors <= 1.96 * without)
 
 
 def test_repeats_at_a_place_share_its_position_error():

@@ -12,7 +12,9 @@ import pytest
 import tifffile
 from pyproj import Geod
 
+from calibration.survey.kriging.model import Kriging
 from fieldslap.cli import main
+from hostlink.formats.result_files import read_summary
 from hostlink.formats.tables import read_columns
 from tests.calibration.survey.surveys import as_csv, gdal, on_earth, raster_info, raster_peak, smooth, values_at
 
@@ -127,10 +129,20 @@ def mapped(command, tmp_path, monkeypatch):
     return run
 
 
+@pytest.fixture(scope="module")
+def clean(tmp_path_factory):
+    """The clean file's raster and origin."""
+    folder = tmp_path_factory.mktemp("clean")
+    (folder / "survey").write_text(CLEAN)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("calibration.survey.map.report.write_report", lambda *_: None)
+        assert main(["map", str(folder / "survey"), *map(str, MAP[2:]), "--out", str(folder)]) == 0
+    return tifffile.imread(folder / "field.tif"), read_summary(folder / "summary.json")["origin"]
+
+
 @pytest.mark.parametrize("name", SAVED)
-def test_a_survey_gives_the_same_raster_however_it_was_saved(mapped, name):
-    clean = mapped(CLEAN)
-    expected, origin = tifffile.imread(clean.folder / "field.tif"), clean.summary["origin"]
+def test_a_survey_gives_the_same_raster_however_it_was_saved(mapped, clean, name):
+    expected, origin = clean
     result = mapped(SAVED[name])
     assert result.summary["readings"] == 40 and result.summary["origin"] == pytest.approx(origin, abs=2e-7)
     np.testing.assert_allclose(tifffile.imread(result.folder / "field.tif"), expected, atol=2e-3)
@@ -175,7 +187,7 @@ def hill(points_m):
     ],
 )
 def test_gdal_finds_a_peak_within_a_cell_of_its_place(mapped, origin, crs):
-    points_m = np.random.default_rng(1).uniform((-100, -90), (130, 70), (150, 2))
+    points_m = np.random.default_rng(1).uniform((-100, -90), (130, 70), (100, 2))
     places, words = on_earth(origin, points_m), ["--position-sigma", 0]
     if crs:
         asked = "".join(f"{lon} {lat}\n" for lon, lat in places)
@@ -196,7 +208,12 @@ def test_gdal_finds_a_peak_within_a_cell_of_its_place(mapped, origin, crs):
 def test_ground_far_from_every_reading_is_no_data_in_the_raster_and_its_export(mapped, tmp_path):
     along = np.linspace(0, 300, 100)
     points_m = np.concatenate([np.column_stack([along, 0 * along]), np.column_stack([0 * along, along])])
-    result = mapped(as_csv("lon,lat,depth", np.column_stack([on_earth(HOME, points_m), smooth(points_m)])))
+    result = mapped(
+        as_csv("lon,lat,depth", np.column_stack([on_earth(HOME, points_m), smooth(points_m)])),
+        *MAP,
+        "--position-sigma",
+        0,
+    )
     assert main(["export", str(result.folder), "--out", str(tmp_path / "export"), "--format", "tif"]) == 0
     for path in (result.folder / "field.tif", tmp_path / "export/field.tif"):
         near, far = values_at(path, on_earth(HOME, [(152, 0), (200, 200)]))
@@ -225,8 +242,6 @@ def test_log_gives_positive_results_in_the_readings_units_with_an_interval(mappe
 
 
 def test_error_bars_that_fail_cross_validation_are_widened(mapped, monkeypatch):
-    from calibration.survey.kriging.model import Kriging
-
     sound, cross_validate = mapped(CLEAN).table()["depth_sd"], Kriging.cross_validate
 
     def worse(model):
@@ -324,8 +339,8 @@ def test_what_cannot_be_mapped_is_refused_by_its_cause(mapped, monkeypatch, cont
     ],
     ids=range(5),
 )
-def test_a_flag_settles_it(mapped, content, words):
-    origin = mapped(CLEAN).summary["origin"]
+def test_a_flag_settles_it(mapped, clean, content, words):
+    origin = clean[1]
     summary = mapped(content, *MAP, *words).summary
     assert summary["readings"] == 40 and summary["origin"] == pytest.approx(origin, abs=2e-7)
 
@@ -333,6 +348,6 @@ def test_a_flag_settles_it(mapped, content, words):
 @pytest.mark.parametrize(
     "rows", ["1,1,5", "1,1,5\n2,1,6", "1,1,5\n2,1,5\n1,2,5\n3,3,5", "1,1,1e14\n1,1.000001,-1e14\n9e5,1,0"]
 )
-def test_next_to_nothing_still_gives_a_finite_map(command, rows):
-    field = command("map", "table.csv", "--value", "z", table=f"x,y,z\n{rows}\n").folder / "field.csv"
+def test_next_to_nothing_still_gives_a_finite_map(mapped, rows):
+    field = mapped(f"x,y,z\n{rows}\n", "map", "survey", "--value", "z").folder / "field.csv"
     assert np.isfinite(list(read_columns(field, ["z", "z_sd"]).values())).all()
