@@ -88,12 +88,8 @@ class _RunFolder(Source):
         events = self._run.events(fixes=self._fixes, prefer_ticks=self.config.wheels is not None)
         events = _opened(self.config, events)
         opening = list(islice(events, 2))
-        self._far_start = [
-            warning
-            for start in opening
-            if isinstance(start, Start)
-            for warning in _far_start(self.name, start, self.truth)
-        ]
+        if opening and isinstance(opening[1], Start):
+            self._far_start = _far_start(self.name, opening[1], self.truth)
         return chain(opening, events)
 
     def progress(self) -> float:
@@ -111,9 +107,8 @@ class _Bag(Source):
         self._bag = bag = Bag(path, choices.topics, fixes)
         files = [*filter(None, [find_config(path)]), *configs]
         self.name, self.config_name = path.resolve().name, " + ".join(map(str, [path, *files]))
-        stated = load_config(
-            files, {"area": {"x": [0, 1], "y": [0, 1], "spacing": 1}}
-        )  # checks them before a long read
+        any_area = {"area": {"x": [0, 1], "y": [0, 1], "spacing": 1}}
+        stated = load_config(files, any_area)  # a fault in them is then found before the bag is read through
         start = {key: value for file in files for key, value in read_toml(file).get("start", {}).items()}
         origin = {"origin": stated.area.origin} if stated.area and stated.area.origin else {}
         tables = layout_tables(bag, start | origin)

@@ -114,32 +114,24 @@ def mixture_warnings(columns: Columns, positions_m: Floats, labels: dict[str, st
     values, positions_m = columns["value"][rows], positions_m[rows]
     if not labels or len(values) < 4:
         return
-    gaps_m, nearest = KDTree(positions_m + np.random.default_rng(0).normal(0, 1e-7, positions_m.shape)).query(
-        positions_m, 2
-    )
-    other = np.where(nearest[:, 0] == np.arange(len(values)), nearest[:, 1], nearest[:, 0])
+    shaken_m = positions_m + np.random.default_rng(0).normal(0, 1e-7, positions_m.shape)  # a tree is slow on repeats
+    gaps_m, nearest = KDTree(shaken_m).query(shaken_m, 2)
     cautions = []
     for role, label in labels.items():
         cells = columns[role]
         _, groups, sizes = np.unique(cells[rows], return_inverse=True, return_counts=True)
-        within = np.sum((values - (np.bincount(groups, values) / sizes)[groups]) ** 2) / max(
-            len(values) - len(sizes), 1
-        )
-        mingled, differ = (
-            np.mean(groups != groups[other]) > 0.6 * (1 - np.sum((sizes / len(groups)) ** 2)),
-            within < 0.5 * values.var(),
-        )
-        together = np.mean((groups != groups[other]) & (gaps_m[:, 1] < 1e-5)) > 0.3
+        residuals = values - (np.bincount(groups, values) / sizes)[groups]
+        differ = residuals @ residuals / max(len(values) - len(sizes), 1) < 0.5 * values.var()
+        beside_another = groups != groups[nearest[:, 1]]
+        mingled = beside_another.mean() > 0.6 * (1 - np.sum((sizes / len(groups)) ** 2))  # as often as by chance
+        together = np.mean(beside_another & (gaps_m[:, 1] < 1e-5)) > 0.3
         quantities = QUANTITY_TITLES.fullmatch(words(label)) and len(set(cells) - {""}) > 1
         if quantities or (len(sizes) > 1 and mingled and (differ or (together and is_label(label)))):
             first = Counter(cells.tolist()).most_common(1)[0][0][:40]
-            caution = (
-                f"column {label} tells several kinds of reading apart: {listed(cells)}; pick one, as in --where"
-                f" '{label}={first}'"
-            )
-            if _PLAIN_TITLES.fullmatch(words(split_unit(title)[0])) and (
-                quantities or (is_label(label) and (differ or "name" in words(label)))
-            ):
+            caution = f"column {label} tells several kinds of reading apart: {listed(cells)}"
+            caution += f"; pick one, as in --where '{label}={first}'"
+            certain = quantities or (is_label(label) and (differ or "name" in words(label)))
+            if certain and _PLAIN_TITLES.fullmatch(words(split_unit(title)[0])):
                 raise InputError(f"{columns.path}: {caution}, or keep them all with --where '{label}=*'")
             cautions.append(caution)
     yield from cautions[:1]

@@ -24,6 +24,8 @@ _ROWS_SEARCHED = 50_000  # for those in which something changes
 _LEAST_ROWS = 10
 _COARSE_STEP = 5.0  # whole numbers this far apart are more often milliseconds than seconds
 _FASTEST_TURN_RAD_S = 2 * math.pi
+_USUAL_TURN_RAD_S = 1.5  # few robots turn faster than this most of the time
+_PAST_A_TURN_RAD = 2 * math.pi + 0.1
 _UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
@@ -114,13 +116,13 @@ def _area_size_m(tables: Mapping[str, Any]) -> float:
         return math.inf
 
 
-def _changes(table: TableReader, role: str) -> tuple[Floats, Floats, Floats]:
-    """For the first rows in which a column changes: its value, the change, and the seconds that this took."""
+def _changes(table: TableReader, role: str, least: float = 0.0) -> tuple[Floats, Floats, Floats]:
+    """The first changes of a column, to or from `least` or more: its value, the change, and the seconds taken."""
     rows = (row for row in itertools.islice(table, _ROWS_SEARCHED) if role in row)
     changes = (
         (row[role], row[role] - before[role], row["t"] - before["t"])
         for before, row in itertools.pairwise(rows)
-        if row[role] != before[role]
+        if row[role] != before[role] and max(abs(row[role]), abs(before[role])) >= least
     )
     values, steps, durations_s = np.array(list(itertools.islice(changes, _ROWS))).reshape(-1, 3).T
     return values, steps, durations_s
@@ -131,9 +133,9 @@ def _heading_warnings(table: TableReader) -> Iterator[str]:
     if "heading" not in table.known or table.known["heading"].unit:
         return
     first = list(map(abs, _first_numbers(table, "heading")))
-    headings, turns, durations_s = _changes(table, "heading")
+    headings, turns, durations_s = _changes(table, "heading", _PAST_A_TURN_RAD)
     largest = max([*first, *np.abs(headings)], default=0.0)
-    if largest <= 2 * math.pi + 0.1:
+    if largest <= _PAST_A_TURN_RAD:
         return
     message = (
         f"{table.path}: heading reaches {largest:.4g}, so it looks like degrees; {_advice(table, 'heading', 'deg')}"
@@ -142,19 +144,15 @@ def _heading_warnings(table: TableReader) -> Iterator[str]:
     wraps = np.any(np.abs(np.abs(turns) - 355) <= 5) and largest <= 360
     if wraps or (len(rates) >= _LEAST_ROWS and np.median(rates) > _FASTEST_TURN_RAD_S):
         raise InputError(f"{message}; '(rad)' says that it is in radians")
-    if min(first[:1] or [0.0]) > 2 * math.pi + 0.1 or (
-        len(rates) and np.percentile(rates, 90) > _FASTEST_TURN_RAD_S / 2
-    ):
+    brisk = len(rates) and (np.median(rates) > _USUAL_TURN_RAD_S or np.percentile(rates, 90) > math.pi)
+    if brisk or any(value > _PAST_A_TURN_RAD for value in first[:1]):
         yield message
 
 
 def _turn_rate_warnings(table: TableReader) -> Iterator[str]:
     roles = [role for role in ("omega", "gyro") if role in table.known and not table.known[role].unit]
-    rows = list(
-        itertools.islice(
-            (row for row in itertools.islice(table, _ROWS_SEARCHED if roles else 0) if any(map(row.get, roles))), _ROWS
-        )
-    )
+    turning = (row for row in itertools.islice(table, _ROWS_SEARCHED if roles else 0) if any(map(row.get, roles)))
+    rows = list(itertools.islice(turning, _ROWS))
     for role in roles:
         rates = [abs(row[role]) for row in rows if row.get(role)]
         if len(rates) >= _LEAST_ROWS and (fast := np.percentile(rates, 75)) > 1.5 * _FASTEST_TURN_RAD_S:
@@ -178,6 +176,7 @@ def _tick_warnings(table: TableReader) -> Iterator[str]:
     if len(steps) >= _LEAST_ROWS and np.mean(steps[1:] * steps[:-1] > 0) < 0.55:
         if np.ptp(counts) > 3 and np.median(np.abs(counts)) < 50 * np.ptp(counts):  # not a parked wheel's jitter
             raise InputError(f"{message}; '(cumulative)' says that they are cumulative")
-        yield message
+        if level > 1:
+            yield message
     elif level and (len(steps) < _LEAST_ROWS or (0.3 < np.mean(steps > 0) < 0.7 and np.ptp(counts) < level)):
         yield message  # the count only stays or wavers, and the wheels never get anywhere

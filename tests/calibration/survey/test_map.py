@@ -170,6 +170,13 @@ def test_hemisphere_letters_count_after_a_long_wait_for_a_fix(mapped):
     assert summary["counts"] == {"rows with no position fix": 500}
 
 
+def test_several_sensors_are_told_from_a_network_of_one_kind(mapped):
+    network = lines("id,lon,lat,value\n", lambda n, lon, lat, z: f"s{n},{lon},{lat},{z}\ns{n},{lon},{lat},{z + 0.1}")
+    assert "--where" not in " ".join(mapped(network, *MAP, "--value", "value").summary["warnings"])
+    scan = lines("MAC,lon,lat,RSSI\n", lambda _, lon, lat, z: f"a,{lon},{lat},{z - 60}\nb,{lon},{lat},{-70 - z}")
+    assert "a (40 rows), b (40 rows)" in mapped(scan, *MAP, "--value", "rssi").summary["warnings"][0]
+
+
 def hill(points_m):
     return 10 * np.exp(-np.sum((points_m - PEAK_M) ** 2, axis=1) / (2 * 30**2))
 

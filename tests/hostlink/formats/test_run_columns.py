@@ -215,12 +215,13 @@ def test_each_rows_own_ticks_are_named_and_the_advice_adds_them_up(folder):
         (rows("t,left,right\n", lambda t: f"{t},40,42"), "not cumulative"),
         (rows("t,v,omega\n", lambda t: f"{t},0.2,30"), "degrees a second"),
         (rows("t,v,heading\n", lambda t: f"{t},0.2,{90 + t / 10}"), "degrees"),
+        (rows("t,v,heading\n", lambda t: f"{t},0.2,{2 * t}"), "degrees"),
         (rows("t,v,heading\n", lambda t: f"{t},0.2,{t}"), None),  # radians, unwrapped
         (rows("t,left,right\n", lambda t: f"{t},{int(t)},{5000 - int(90 * t)}"), None),
         (rows("t,left,right\n", lambda t: f"{t},{int(900 * math.sin(t / 2))},0"), None),
         ("t,v,omega\n0,0.2,0\n10,0,0.15\n20,0.2,0\n", None),
     ],
-    ids=range(7),
+    ids=range(8),
 )
 def test_what_is_only_unlikely_is_read_with_a_warning_and_real_drives_get_none(folder, commands, sign):
     warnings = open_source(folder(commands=commands)).warnings()
