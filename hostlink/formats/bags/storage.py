@@ -11,7 +11,7 @@ from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_typestore
 
 from hostlink.formats.bags import detect
-from hostlink.formats.bags.unindexed import Cut, Message, read_unindexed
+from hostlink.formats.bags.unindexed import Cut, Message, read_unindexed, uncompressed
 from hostlink.model.errors import InputError
 
 _typestore = functools.cache(get_typestore)
@@ -66,7 +66,9 @@ class Storage:
         for store in (Stores.ROS1_NOETIC,) if self._ros_1 else (Stores.ROS2_HUMBLE, Stores.LATEST):
             types = _typestore(store)
             try:
-                return (types.deserialize_ros1 if self._ros_1 else types.deserialize_cdr)(message.data, message.kind)
+                if self._ros_1:
+                    return types.deserialize_ros1(message.data, message.kind)
+                return types.deserialize_cdr(uncompressed(message.data), message.kind)
             except Exception:
                 continue
         raise BadMessage(message.topic)

@@ -43,13 +43,18 @@ def read_unindexed(path: Path) -> Iterator[Message]:
             if start.startswith(ROS_1_MAGIC):
                 file.readline(32)
                 yield from _ros_1(file, {})
-            else:
+            elif start.startswith(MCAP_MAGIC):
                 file.seek(len(MCAP_MAGIC))
-                for message in _mcap(file, {}, {}) if start.startswith(MCAP_MAGIC) else _sqlite(path):
-                    packed = message.data.startswith(_ZSTD_MAGIC)
-                    yield message._replace(data=_unpack(message.data, "zstd").read()) if packed else message
+                yield from _mcap(file, {}, {})
+            else:
+                yield from _sqlite(path)
     except _DAMAGE as error:
         raise Cut(str(error)) from error
+
+
+def uncompressed(data: bytes) -> bytes:
+    """A ROS 2 message, which its recorder may have compressed on its own."""
+    return _unpack(data, "zstd").read() if data.startswith(_ZSTD_MAGIC) else data
 
 
 def _exactly(file: BinaryIO, size: int) -> bytes:

@@ -10,7 +10,7 @@ from xml.parsers import expat
 from hostlink.formats.tables.text import ConvertedLines, tab_line
 from hostlink.model.errors import InputError
 
-CUT = "cut or damaged ending"
+CUT = "cut ending"
 
 _POINTS = ("trkpt", "wpt", "rtept")  # the first kind that a file has is read
 _MOST_ELEMENTS = 200
@@ -49,12 +49,12 @@ class GpxLines(ConvertedLines):
             block = file.read(1 << 16).lstrip("\ufeff \t\r\n")
             try:
                 while block:
-                    collector.parser.Parse(block)
+                    collector.parser.Parse(block.replace("\0", ""))  # what a power cut leaves of unwritten blocks
                     yield from collector.take()
                     block = file.read(1 << 16)
                 collector.parser.Parse("", True)
             except expat.ExpatError as error:
-                if not collector.count or file.read(1 << 16).strip("\0 \r\n").count("</"):
+                if block or not collector.count:
                     raise InputError(f"{self.path}: not valid GPX: {error}") from None
                 counts[f"{self.path.name}: {CUT}"] += 1  # a logger that lost power never closes its elements
             yield from collector.take()

@@ -305,6 +305,7 @@ def padded_zip(path):
         (stray_cell, (), "past the limit of 20,000,000 cells"),
         (padded_zip, (), "unpacks to more than the limit"),
         ('<!DOCTYPE gpx [<!ENTITY a "b">]><gpx></gpx>', (), "declares XML entities"),
+        (SAVED["GPX"].replace("<ele>1", "<ele>&", 9).replace("<ele>&", "<ele>1", 8), (), "not valid GPX"),
         ("<gpx></gpx>", (), "no track points"),
         (sentence("SDDBT,,f,9,M,,F") + "\n", (), "has no positions"),
         ('{"type": "FeatureCollection"}', (), "XML or JSON"),
@@ -320,7 +321,7 @@ def padded_zip(path):
         (CLEAN.replace(",3,", ",3,-"), ("--log",), "--log needs positive values"),
         ("x,y,depth\n" + "1,1,1\n" * 2_000_001, (), "limit of 2,000,000 lines"),
     ],
-    ids=range(19),
+    ids=range(20),
 )
 def test_what_cannot_be_mapped_is_refused_by_its_cause(mapped, monkeypatch, content, words, cause):
     monkeypatch.setattr("hostlink.formats.tables.workbook.MAX_UNPACKED_BYTES", 1 << 20)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from rosbags.interfaces import Nodetype
-from rosbags.rosbag2 import StoragePlugin, Writer
+from rosbags.rosbag2 import CompressionFormat, CompressionMode, StoragePlugin, Writer
 from rosbags.typesys import Stores, get_typestore
 
 from tests.support import require
@@ -43,7 +43,10 @@ def write_bag(folder, kind, messages, compression="none"):
         return folder / "drive.bag"
     types, connections = _types(), {}
     plugin = StoragePlugin.MCAP if kind == "mcap" else StoragePlugin.SQLITE3
-    with Writer(folder / kind, version=9, storage_plugin=plugin) as writer:
+    writer = Writer(folder / kind, version=9, storage_plugin=plugin)
+    if compression != "none":
+        writer.set_compression(CompressionMode[compression], CompressionFormat.ZSTD)
+    with writer:
         for topic, short, logged_ns, stamp_ns, fields in messages:
             name = short.replace("/", "/msg/")
             if topic not in connections:

@@ -212,7 +212,8 @@ def test_stamps_on_other_clocks_and_a_silent_odometry_keep_the_order_and_the_dis
 
 
 @pytest.mark.parametrize(
-    ("kind", "compression"), [("ros1", "none"), ("ros1", "bz2"), ("ros1", "lz4"), ("sqlite", ""), ("mcap", "")]
+    ("kind", "compression"),
+    [("ros1", "none"), ("ros1", "bz2"), ("ros1", "lz4"), ("sqlite", "none"), ("mcap", "none"), ("mcap", "MESSAGE")],
 )
 def test_a_cut_bag_gives_what_it_holds_with_a_warning(tmp_path, kind, compression):
     path = write_bag(tmp_path, kind, straight(40), compression)
