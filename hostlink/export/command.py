@@ -13,7 +13,9 @@ from hostlink.export.foxglove import write_mcap
 from hostlink.export.run_folder import RUN_TABLES, write_run_folders
 from hostlink.formats.atomic import staged_folder
 from hostlink.formats.file_names import file_names
+from hostlink.formats.run_columns import RUN_ROLES_HELP
 from hostlink.formats.settings import decode_text, read_start
+from hostlink.formats.tables.roles import add_column_argument
 from hostlink.link.host.client import RobotClient
 from hostlink.model.errors import InputError, RunError, printable
 from hostlink.recording.saved import Saved, is_address, open_saved
@@ -60,6 +62,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--prj", type=Path, metavar="FILE", help="the asc grids' coordinate system (default: the map's own)"
     )
+    add_column_argument(parser, RUN_ROLES_HELP)
     parser.add_argument("--seconds", type=float, default=math.inf, metavar="N", help="stop the relay after this long")
     parser.add_argument("--speed", type=float, default=1.0, metavar="N", help="relay from disk this many times as fast")
 
@@ -71,7 +74,7 @@ def main(args: argparse.Namespace) -> int:
         raise InputError(
             f"{args.source}: a live robot must be recorded first: fieldslap capture {args.source} --out DIR"
         )
-    sources = open_saved(Path(args.source))
+    sources = open_saved(Path(args.source), args.column)
     if args.out.resolve() in {folder.resolve() for folder in (Path(args.source), *(saved.path for saved in sources))}:
         raise InputError(f"{args.out}: the export would overwrite its own source; give another folder")
     writers = {name: FORMATS[name][0] for name in args.format or FORMATS}

@@ -3,7 +3,7 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -104,9 +104,9 @@ class _SavedResult(Saved):
 
 
 class _SavedRun(Saved):
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, columns: Iterable[tuple[str, str]]) -> None:
         super().__init__(path)
-        self._run = open_run(path)
+        self._run = open_run(path, columns=columns)
 
     def events(self) -> Iterator[Event]:
         for number, event in enumerate(self._run.events()):
@@ -116,7 +116,7 @@ class _SavedRun(Saved):
         self.counts |= self._run.counts
 
 
-def open_saved(path: Path) -> list[Saved]:
+def open_saved(path: Path, columns: Iterable[tuple[str, str]] = ()) -> list[Saved]:
     """What is at `path`: one thing, or one for each robot of a capture."""
     if not path.exists():
         raise InputError(f"{path}: no such file or folder")
@@ -128,7 +128,7 @@ def open_saved(path: Path) -> list[Saved]:
         return [_SavedRecording(folder) for folder in robots]
     if path.is_file() and path.name in ("poses.csv", "field.csv"):
         raise InputError(f"{path}: this is one file of a result; give its folder instead")
-    return [_SavedRun(path)]
+    return [_SavedRun(path, columns)]
 
 
 def _is_robot(folder: Path) -> bool:

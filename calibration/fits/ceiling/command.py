@@ -15,6 +15,7 @@ from calibration.fits.results import CalibrationResult, Comparison, Number, roun
 from calibration.fits.wheels.calibrated import Calibrated
 from calibration.fits.wheels.whole_path import from_start
 from hostlink.formats.tables import read_columns
+from hostlink.formats.tables.roles import Naming
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.report import plots
@@ -30,7 +31,7 @@ DRAWS = 200
 
 def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> CalibrationResult:
     if not drives:
-        return _from_marks(args.runs[0])
+        return _from_marks(args.runs[0], dict(args.column))
     tracks = [_track(drive) for drive in drives]
     known = [drive.reference(["truth", "fixes"]) for drive in drives]
     if all(known):
@@ -44,8 +45,8 @@ def _track(drive: Recorded) -> Reference:
     raise InputError(f"{drive.path}: no track.csv; make one with `fieldslap track`, or give a table of u,v,x,y marks")
 
 
-def _from_marks(path: Path) -> CalibrationResult:
-    marks = read_columns(path, ("u", "v", "x", "y"))
+def _from_marks(path: Path, columns: dict[str, str]) -> CalibrationResult:
+    marks = read_columns(path, ("u", "v", "x", "y"), naming=Naming(columns, quantities={"x": "length", "y": "length"}))
     pixels, floor_m = (np.column_stack([marks[name] for name in pair]) for pair in ("uv", "xy"))
     advice = "mark four or more points spread over the floor, such as a rectangle's corners and its middle"
     if not 4 <= len(pixels) <= MOST_MARKS:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from onboard.replay import add_run_arguments, announce
+from onboard.replay import add_run_arguments, announce, choices_of
 
 add_arguments = add_run_arguments
 
@@ -10,5 +10,5 @@ add_arguments = add_run_arguments
 def main(args: argparse.Namespace) -> int:
     from calibration.smoothing.refine.job import refine  # loads numba, which `--help` need not wait for
 
-    announce(refine(args.runs, args.out, args.config, not args.no_fixes), args.out)
+    announce(refine(args.runs, args.out, args.config, not args.no_fixes, choices_of(args)), args.out)
     return 0

@@ -24,7 +24,7 @@ from onboard.localisation.learnt import motion_table
 from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.relocaliser import WHILE_LOST
 from onboard.replay import make_engine, play
-from onboard.sources import open_source
+from onboard.sources import Choices, open_source
 
 REFUSED_FIXES = "fixes too far from the refined track to count"
 
@@ -42,14 +42,16 @@ _ONLINE_ONLY = (
 )
 
 
-def refine(paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes: bool = True) -> dict[str, Any]:
+def refine(
+    paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes: bool = True, choices: Choices | None = None
+) -> dict[str, Any]:
     """Write a result folder and return its summary."""
-    sources = [open_source(path, configs, fixes) for path in paths]
+    sources = [open_source(path, configs, fixes, choices) for path in paths]
     config = sources[0].config
     with ResultWriter(out, f"Refinement of {', '.join(source.name for source in sources)}") as writer:
         first_pass = FirstPass(make_engine(sources, "slap"))
         first_pass.engine.warm_up()
-        for event in islice(open_source(paths[0], configs, fixes).events(), _PREVIEW_EVENTS):
+        for event in islice(open_source(paths[0], configs, fixes, choices).events(), _PREVIEW_EVENTS):
             if isinstance(event, Frame):
                 first_pass.preview(event)
         began_s = time.perf_counter()
@@ -84,4 +86,6 @@ def refine(paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes
             learnt["sensors"]["hard_iron"][name] = [iron.real, iron.imag]
         extra |= learnt
         truths = [source.truth for source in sources]
-        return writer.finish(field, counts, warnings, extra, truths, partial(report.add_sections, fit, poses))
+        return writer.finish(
+            field, counts, warnings, extra | sources[0].place(), truths, partial(report.add_sections, fit, poses)
+        )
