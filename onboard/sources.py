@@ -112,7 +112,7 @@ class _Bag(Source):
         start = {key: value for file in files for key, value in read_toml(file).get("start", {}).items()}
         origin = {"origin": stated.area.origin} if stated.area and stated.area.origin else {}
         tables = layout_tables(bag, start | origin)
-        if bag.vector and "vectors" in Config.__struct_fields__:
+        if bag.vector:
             tables["vectors"] = {bag.vector[0].removesuffix("_x"): bag.vector[:2]}
         self.config = load_config(files, tables, str(path))
         self.channels, self.counts = bag.channels, bag.counts
@@ -151,12 +151,12 @@ class _Bag(Source):
 
 def _shows_all_round(image: bytes) -> bool:
     from onboard.vision import decode, ring
-    from onboard.vision.unwrap import LUMA
+    from onboard.vision.unwrap import LUMA, is_panorama
 
     try:
         picture = decode.open_image(image)
         size, shrink = picture.size, decode.shrink_for(min(picture.size), ring.ENOUGH_SIDE_PX)
-        if size[0] >= 3 * size[1]:
+        if is_panorama(size):
             return True
         return ring.guess_mirror(np.asarray(decode.decode_rgb(picture, shrink) @ LUMA, float), shrink, size) is not None
     except decode.BadFrame:

@@ -50,6 +50,7 @@ class _Plan:
     config: dict[str, Any]
     motion: type[Drive | Pwm | Ticks] | None = None
     has_heading: bool = False
+    has_fixes: bool = False
     channels: dict[str, None] = field(default_factory=dict)
     sensors: dict[str, None] = field(default_factory=dict)  # roles
 
@@ -122,6 +123,7 @@ def _only_adds_origin(before: dict[str, Any], after: dict[str, Any]) -> bool:
 def _plan(config: dict[str, Any], events: Iterable[Event]) -> _Plan:
     plan = _Plan(config)
     for event in events:
+        plan.has_fixes |= isinstance(event, Fix)
         if isinstance(event, Gyro | Compass):
             plan.sensors[_SENSOR_ROLES[type(event)]] = None
         elif isinstance(event, Drive | Pwm | Ticks):
@@ -191,7 +193,7 @@ def _write_rows(run: Path, plan: _Plan, events: Iterable[Event], counts: Counter
                 heapq.heappush(fixes, (event.time_s, event.x_m, event.y_m, event.sigma_m))
                 if len(fixes) > _WAITING_FIXES:
                     write("fixes.csv", *heapq.heappop(fixes))
-            if "commands.csv" not in tables and plan.motion is None:
+            if "commands.csv" not in tables and plan.motion is None and not plan.has_fixes:
                 write("commands.csv", event.time_s, 0.0, 0.0)  # no board was heard, so the robot stood still
         if sensed:
             write_sample(sensed_s, {})

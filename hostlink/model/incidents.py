@@ -6,6 +6,8 @@ from collections.abc import Mapping
 _INCIDENTS = (
     "readings whose position was spread",
     "remembered samples replaced",
+    "stored views replaced",
+    "frames in which the wheels spun",
     "hypotheses restarted",
     "times the robot was lost",
     "poses overruled",

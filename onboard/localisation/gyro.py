@@ -12,6 +12,7 @@ from onboard.localisation.headings import GyroTurn, ReadingNoise, Record, Slip, 
 from onboard.localisation.motion import HEADING
 
 FASTEST_RAD_S = 35.0  # the range of the usual chips, so a faster reading is a garbled one
+SPIKE_RAD_S = 5.0  # a larger change is believed only when the next reading bears it out
 
 
 class GyroFusion:
@@ -22,9 +23,9 @@ class GyroFusion:
         self.check, self._noise = TurnCheck("gyro"), ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S)
         self._read_s, self._rate_rad_s = -math.inf, 0.0
         self._wheels_at_reading = 0.0, 0.0
-        self._began_s = self._began_m = self._wheels_rad = self._turn_rad = self._last_turn_rad = (
-            self._variance_rad2
-        ) = 0.0
+        self._began_s = self._began_m = self._wheels_rad = 0.0  # the clock and the wheels, when the sum began
+        self._turn_rad = self._variance_rad2 = self._last_turn_rad = 0.0
+        self._skipped = False
 
     def restart(self) -> None:
         """The heading has been set, which is no turn."""
@@ -36,7 +37,8 @@ class GyroFusion:
 
     def take(self, rate_rad_s: float) -> None:
         bank = self._bank
-        if not abs(rate_rad_s) <= FASTEST_RAD_S:
+        self._skipped = abs(rate_rad_s - self._rate_rad_s) > SPIKE_RAD_S and not self._skipped
+        if self._skipped or not abs(rate_rad_s) <= FASTEST_RAD_S:
             self._counts["gyro readings with an impossible rate"] += 1
             return
         step_s, before_rad_s = bank.clock_s - self._read_s, self._rate_rad_s

@@ -46,7 +46,7 @@ def match_trail(pose: PoseFilter, store: SampleStore, model: ChannelModel, block
         return match
     weights = model.weights
     placeless_nats = sum(weights[channel] * scorer.placeless_nats(channel) for unit in units for channel in unit)
-    return match._replace(repeating_nats=match.evidence_nats - tuning.TEMPERING * placeless_nats)
+    return match._replace(repeating_nats=match.evidence_nats - tuning.TEMPERING * max(placeless_nats, 0.0))
 
 
 def _old_samples(pose: PoseFilter, store: SampleStore, trail: list[int], model: ChannelModel) -> Indices:

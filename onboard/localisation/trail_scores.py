@@ -69,11 +69,11 @@ class TrailScorer:
         """What the old samples would tell if the channel depended on the distance driven, and not on the place."""
         (series, missing), old = self._series((channel,), None), self._old
         pairs, count = self._pairs[[1, 1, 2, 3]], int(np.sum(~missing[old + self._given :]))
-        log_ratios = [0.0]
+        log_ratios, loose = [], self._model.pass_weights[channel, -1]
         for covariance in self._model.covariances((channel,))[::2]:
             white, log_scales = self._whitened(pairs, pairs[0, old:, :old, None].copy(), covariance, series, missing)
             log_ratios.append(float(_log_ratios((white[0] ** 2).sum(axis=0), log_scales, count)[0]))
-        return max(log_ratios)
+        return float(np.logaddexp.reduce(np.log([1.0 - loose, loose]) + log_ratios))
 
     def _series(self, channels: tuple[int, ...], vector: int | None) -> tuple[Floats, NDArray[np.bool_]]:
         """The centred values, then what a turn of the trail and the hard iron multiply; and which are missing."""

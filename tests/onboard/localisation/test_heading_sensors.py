@@ -89,7 +89,7 @@ def test_the_mapper_takes_both_and_a_gyro_notices_a_turn_that_the_wheels_did_not
     mapper = Mapper(AREA)
     mapper.drive(0.0, 0.0)
     for step in range(200):
-        mapper.gyro(step / 20, 0.02 + 0.5 * (100 <= step < 140))
+        mapper.gyro(step / 20, 0.02 + 0.5 * (100 <= step < 140) + 30.0 * (step == 170))
     assert mapper.sample(10.0).heading_rad == pytest.approx(1.0, abs=0.05)
     mapper.compass(10.0, 0.3)
     for call in (mapper.gyro, mapper.compass):
