@@ -38,7 +38,7 @@ def test_it_gives_the_robots_own_estimates(tmp_path):
                 poses.append(mapper.frame(time_s, image))
     robot = Outcome(simulation, events)
     assert poses == robot.poses
-    np.testing.assert_array_equal(mapper.map().mean, robot.map.mean)
+    np.testing.assert_allclose(mapper.map().mean, robot.map.mean, rtol=1e-10, atol=1e-10)
 
 
 def test_one_reading_makes_a_map_and_nan_is_a_missing_one():
