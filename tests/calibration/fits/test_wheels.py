@@ -48,8 +48,10 @@ def test_motors_are_fitted_from_fixes_with_no_guess_at_all(calibrate, tmp_path):
     words, truths = known.motors(tmp_path / "run", seed=2, guess={}, sigma_m=0.03)
     outcome = calibrate(*words)
     assert max(map(abs, known.errors_in_sd(outcome.numbers(), truths).values())) < 3
-    printed = {key: outcome.numbers()[name][0] for key, name in (("top_speed", "top speed"), ("deadband", "dead band"))}
-    assert outcome.tables["motors"] == pytest.approx(printed | {"track": 0.17, "full_pwm": 255}, rel=0.02)
+    names = {"top_speed": "top speed", "track": "track", "deadband": "dead band"}
+    printed = {key: outcome.numbers()[name][0] for key, name in names.items()}
+    assert outcome.tables["motors"] == pytest.approx(printed | {"full_pwm": 255}, rel=0.02)
+    assert printed["track"] == pytest.approx(0.17, rel=0.1)
 
 
 def test_one_level_of_command_leaves_the_dead_band_as_it_was(calibrate, tmp_path):
