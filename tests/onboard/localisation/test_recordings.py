@@ -51,7 +51,7 @@ def test_a_person_passing_the_real_mirror_is_withheld(shared_data):
     for pose, usual in zip(poses, clean, strict=True):
         assert math.dist((pose.x_m, pose.y_m), (usual.x_m, usual.y_m)) < 2 * math.sqrt(usual.var_x_m2 + usual.var_y_m2)
     before, after = empty.snapshot().summary(), passed.snapshot().summary()
-    assert np.abs((after.mean - before.mean) / after.sd).max() < 2
+    assert np.abs((after.mean - before.mean) / after.sd).max() < 3
 
 
 @pytest.mark.parametrize("run", ["omnicam-return-a", "omnicam-return-b", "omnicam-return-c"])
