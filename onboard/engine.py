@@ -92,12 +92,12 @@ class Engine:
             return None
 
         reading, self.screened = self.front_end.channels.read(event), Screened()
-        if isinstance(event, Frame) and (false_m := localiser.see(partial(self._odometer.turns_ahead_rad, now_s))):
-            self._advance(Leg(0.0, -false_m, 0.0))
         if reading and not localiser.keeps_samples:
             localiser.paper_update(reading)
         elif reading:
             self.screened = self.front_end.screen(reading, isinstance(event, Frame), localiser.odometry)
+            if isinstance(event, Frame):
+                self._see(now_s)
             localiser.heed(self.screened)
             sample = self.screened.sample
             if sample and not localiser.relocalise(sample):
@@ -200,6 +200,11 @@ class Engine:
         return Estimate(
             time_s, x_m, y_m, wrap(heading_rad), *variances, state, mapping, self._reckoner.x_m, self._reckoner.y_m
         )
+
+    def _see(self, now_s: float) -> None:
+        """Measure the heading from the newest frame, and take back what spinning wheels have claimed."""
+        if false_m := self.localiser.see(partial(self._odometer.turns_ahead_rad, now_s), self.screened.withheld):
+            self._advance(Leg(0.0, -false_m, 0.0))
 
     def _advance(self, leg: Leg) -> None:
         self.localiser.advance(leg)

@@ -8,6 +8,7 @@ from hostlink.model.events import Drive, Event, Frame, Pwm, Sample, Ticks
 
 _SILENCE_S = 5.0
 _SILENCE_INTERVALS = 5.0  # times the usual time between readings, so that a slow logger keeps one pose a row
+_LEAST_INTERVALS = 5  # to know the usual one
 _POSE_INTERVAL_S = 1.0
 
 
@@ -20,6 +21,7 @@ def with_gap_poses(events: Iterable[Event]) -> Iterator[Event]:
         if isinstance(event, Sample | Frame):
             if read_s is not None and event.time_s > read_s:
                 intervals_s.append(event.time_s - read_s)
+            if len(intervals_s) >= _LEAST_INTERVALS:
                 due_s = event.time_s + max(_SILENCE_S, _SILENCE_INTERVALS * median(intervals_s))
             read_s = event.time_s
         elif due_s is not None and event.time_s >= due_s and isinstance(event, Drive | Pwm | Ticks):

@@ -19,6 +19,7 @@ class Screened(NamedTuple):
     sample: FieldSample | None = None  # most readings complete none
     retractions: Sequence[Retraction] = ()  # whoever keeps earlier samples must apply these
     stepped: bool = False  # a channel jumped and stayed there, as when the robot is moved
+    withheld: bool = False  # nothing of the reading passed
     vectors: Mapping[int, complex] = {}  # those that passed, by number
 
 
@@ -44,7 +45,7 @@ class FrontEnd:
             for part in parts if vector not in vectors else ():
                 self._counts[HALF_VECTORS] += passed.pop(part, None) is not None
         sample = self.sampler.add(odometry.driven_m, odometry.heading_rad, passed)
-        return Screened(sample, self.outliers.take_retractions(), stepped, vectors)
+        return Screened(sample, self.outliers.take_retractions(), stepped, not passed, vectors)
 
     def restart(self) -> None:
         """The robot is somewhere else now."""

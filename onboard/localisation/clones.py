@@ -85,6 +85,7 @@ class ClonePool:
         pose = bank.leader
         xs, ys, headings = (pose.covariance[pose.axis(axis), pose.axis(axis)] for axis in range(3))
         shared = xs + ys + self._lever_m2 * headings
+        shared = (shared + shared.T) / 2  # so that rounding never decides which of a pair is kept
         own = shared.diagonal()
         # Tying a clone's rows to another loses the variance between the two, once for each row.
         loss = (own[:, None] + own - 2 * shared) * load[:, None]

@@ -93,14 +93,14 @@ class Localiser:
             self._aided_s = self.bank.clock_s
         self._reckoned_m[:] = self.pose.position_m
 
-    def see(self, turns_ahead_rad: Callable[[Floats], Floats]) -> float:
+    def see(self, turns_ahead_rad: Callable[[Floats], Floats], blocked: bool) -> float:
         """Take in the front end's newest frame. Returns the distance that spinning wheels have falsely claimed."""
         extractor = self._front_end.channels.extractor
         if not self._uses_field or extractor.grey is None:
             return 0.0
         placed = not (self.relocaliser.holds_samples or self.relocaliser.lost)
         false_m = self.camera.take(
-            as_view(extractor.grey), extractor.mask, extractor.mask_views, turns_ahead_rad, placed
+            as_view(extractor.grey), extractor.mask, extractor.mask_views, turns_ahead_rad, placed, blocked
         )
         if false_m or any(isinstance(record, ViewTurn) for record in self.records):
             self._aided_s = self.bank.clock_s

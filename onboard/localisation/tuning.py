@@ -85,10 +85,10 @@ class PassModel(NamedTuple):
     smoothing: float  # the factor on the length: fine detail may not repeat
 
 
-EXACT = PassModel(0.02, 2.0, 0.0, 0.0005, 0.02, 1.0)  # as a range to a beacon repeats
-CLOSE = PassModel(0.12, 2.0, 0.0, 0.02, 0.1, 1.0)  # as a magnetometer does
+CLOSE = PassModel(0.12, 2.0, 0.0, 0.02, 0.1, 1.0)  # as a magnetometer repeats
 LOOSE = PassModel(0.7, 0.0, 0.8, 0.1, 0.2, 2.0)  # as signal strength does
-PASS_MODELS = (EXACT, CLOSE, LOOSE)  # a channel's repeatability is its probability of following one of the first two
+# A channel's repeatability is its probability of following one of the first two.
+PASS_MODELS = (PassModel(0.02, 2.0, 0.0, 0.0005, 0.02, 1.0), CLOSE, LOOSE)  # the first as a beacon's range does
 FIRST_PASS_WEIGHTS = np.array([0.004, 0.007, 0.989])  # too high a repeatability bends the track; too low learns slowly
 REPEATABILITY_FORGETTING = 0.01  # share returned to that at each block, so that no verdict is final
 PEAK_REPEATABILITY_FADE = 0.95  # factor a block on its recent peak, which outlasts the bad matches of a lost robot
@@ -156,6 +156,8 @@ VIEWS = 512  # stored views, of 2 kB each; checkpoints hold them
 KEYFRAME_PARALLAX_RAD = 0.07  # radians at which a frame becomes a keyframe: more would bend the view too much
 KEYFRAME_TURN_RAD = 0.5  # radians of turn, likewise, since the mask hides other parts of each view
 KEYFRAME_CELLS = 2.0  # cells: the usual way between keyframes, for when the view cannot say
+OVERDUE_SHARE = 2.0  # times that way or that turn, at which a keyframe is taken whatever the view
+MOST_PARALLAX_RATIO = 2.5  # times the parallax that driving explains, beyond which something in the view is moving
 WAITING_KEYFRAMES = 64  # pairs of keyframes that may wait for the mask and the sign
 KEYFRAMES_A_STEP = 2  # of those that are aligned in one step
 SETTLED_VIEWS = 32  # views from which the mask must be learnt,

@@ -80,11 +80,18 @@ class VisualHeading:
         self._history.append((self._bank.clock_s, self._bank.turned_rad))
 
     def take(
-        self, view: View, mask: Mask, mask_views: float, turns_ahead_rad: Callable[[Floats], Floats], placed: bool
+        self,
+        view: View,
+        mask: Mask,
+        mask_views: float,
+        turns_ahead_rad: Callable[[Floats], Floats],
+        placed: bool,
+        blocked: bool,
     ) -> float:
         """Take in a frame. Returns the distance that the wheels have falsely claimed, which the caller must take back.
 
-        `mask_views` is how many views the mask was learnt from, and `placed` says that the robot knows where it is.
+        `mask_views` is how many views the mask was learnt from, `placed` says that the robot knows where it is,
+        and `blocked` that the frame's features jumped, as when someone walks past.
         """
         bank = self._bank
         clocks_s, history_rad = np.array(self._history).T
@@ -100,6 +107,9 @@ class VisualHeading:
         while self._settled and self._provisional:
             self._unused.append(self._provisional.popleft())
         self._catch_up(self._aligner)
+        if blocked and self._key and not self._wheels_moved(self._key, turns_rad, tuning.OVERDUE_SHARE):
+            self._counts[UNALIGNED] += 1
+            return 0.0
         return self._track(self._aligner, view, turns_rad, placed)
 
     def _track(self, aligner: Aligner, view: View, turns_rad: Floats, placed: bool) -> float:
@@ -112,6 +122,10 @@ class VisualHeading:
             self.spin.restart()
             if key is None or (self._missed >= tuning.MISSED_FRAMES and self._wheels_moved(key, turns_rad, 0.5)):
                 self._look_back(aligner, seen, self._add_keyframe(view, turns_rad), placed)
+            return 0.0
+        if self._is_disturbed(key, alignment) and not self._wheels_moved(key, turns_rad, tuning.OVERDUE_SHARE):
+            self._counts[UNALIGNED] += 1
+            self.spin.restart()
             return 0.0
         self._missed, clock_s = 0, self._bank.clock_s
         image = self._image_turn_rad + alignment.turn_rad, self._parallax_rad + alignment.parallax_rad
@@ -136,6 +150,12 @@ class VisualHeading:
                 return alignment
         return None
 
+    def _is_disturbed(self, key: Keyframe, alignment: Alignment) -> bool:
+        """Whether the view has moved far more than driving explains, so that something in it must be moving."""
+        expected_rad = self.mount.parallax_rad_m * (self._bank.travelled_m - key.travelled_m)
+        most_rad = tuning.MOST_PARALLAX_RATIO * expected_rad + tuning.PARALLAX_SHARE * abs(alignment.turn_rad)
+        return bool(self.mount.parallax_rad_m) and abs(alignment.parallax_rad) > most_rad + tuning.STILL_VIEW_RAD
+
     def _is_new(self, key: Keyframe, alignment: Alignment, turns_rad: Floats) -> bool:
         expected_rad, variance_rad2 = self.mount.heading_offset(turns_rad - key.turns_rad)
         unexplained_rad = abs(self.mount.sign * alignment.turn_rad - expected_rad) - 3 * math.sqrt(variance_rad2)
@@ -148,7 +168,7 @@ class VisualHeading:
         changed = (
             abs(alignment.parallax_rad) > tuning.KEYFRAME_PARALLAX_RAD or alignment.likeness < tuning.SURE_LIKENESS
         )
-        return changed or self._wheels_moved(key, turns_rad, 2.0)
+        return changed or self._wheels_moved(key, turns_rad, tuning.OVERDUE_SHARE)
 
     def _wheels_moved(self, key: Keyframe, turns_rad: Floats, share: float) -> bool:
         """Whether they claim this share of the usual way between keyframes."""
