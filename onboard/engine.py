@@ -105,6 +105,7 @@ class Engine:
             if not localiser.update_map() and not sample:
                 self.maps.prepare()
         localiser.settle()
+        localiser.note_jump()
         self.estimate = self._estimate(now_s)
         return self.estimate
 

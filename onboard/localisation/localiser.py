@@ -84,12 +84,17 @@ class Localiser:
         self.camera.follow(leg)
 
     def settle(self) -> None:
-        """End an event. Whatever has moved the pose since, other than a fix, shows in the state."""
+        """End an event."""
         if not (self._loop_closure.open or self.relocaliser.searching):
             self.bank.elect()
         if not self.relocaliser.searching:
             self._sure_views = self.camera.views.added
-        if math.dist(self._reckoned_m, self.pose.position_m) > tuning.JUMP_M and not self._gate.fresh:
+        if self._gate.fresh:
+            self._reckoned_m[:] = self.pose.position_m
+
+    def note_jump(self) -> None:
+        """Call before a pose is reported. Whatever but a fix has moved it since the last shows in the state."""
+        if math.dist(self._reckoned_m, self.pose.position_m) > tuning.JUMP_M:
             self._aided_s = self.bank.clock_s
         self._reckoned_m[:] = self.pose.position_m
 

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from calibration.fits.field.fit import Readings, fit_channel
 from calibration.fits.field.likelihood import Process
 from onboard.maths.matern import SQUARED_EXPONENTIAL
+from onboard.sim.room import MAGNETOMETER
 from tests.calibration.fits import known
 
 
@@ -105,3 +106,10 @@ def test_says_what_the_readings_cannot_tell(calibrate, tmp_path):
     assert calibrate("field", tmp_path).refuses("never moved from its place; drive it over the floor in lanes")
     known.write_table(tmp_path / "truth.csv", "t,x,y", np.column_stack([times_s + 1000, lanes(120)]))
     assert calibrate("field", tmp_path).refuses("put both on one clock")
+
+
+def test_a_vector_in_the_robots_frame_is_fitted_in_the_rooms(calibrate, tmp_path):
+    known.drive(tmp_path / "run", fields=MAGNETOMETER, hard_iron=30 + 10j, route="mow")
+    tables = calibrate("field", tmp_path / "run").tables["field"]["channel"]
+    for spec in MAGNETOMETER:
+        assert tables[spec.name]["mean"] == pytest.approx(spec.mean, abs=spec.sigma)

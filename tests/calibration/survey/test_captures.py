@@ -11,7 +11,7 @@ from hostlink.model.events import ResetMap, Sample
 from onboard.frontend.outliers import JUMPED
 from onboard.localisation.motion import ROBOT_STATES
 from onboard.localisation.settings import MotionSettings
-from onboard.sim.room import FIELDS, Room
+from onboard.sim.room import FIELDS, MAGNETOMETER, Room
 from tests.calibration.survey import robots
 
 ROOM = Room(0)
@@ -136,3 +136,12 @@ def test_a_wild_first_reading_is_retracted_as_on_the_robot(command, tmp_path):
     assert result.code == 0, result.stderr
     assert np.abs(result.table()["temp"] - clean).max() < next(each.sigma for each in FIELDS if each.name == "temp")
     assert read_capture(tmp_path / "wild", "wild", [], ChannelNumbers()).counts[JUMPED] == 1
+
+
+def test_a_vector_in_the_robots_frame_is_fused_in_the_rooms(tmp_path):
+    options = {"duration_s": 40.0, "spacing_m": 0.25, "fix_sigma_m": 0.03}
+    simulation, _ = robots.drive(tmp_path / "a", fields=MAGNETOMETER, hard_iron=30 + 10j, **options)
+    track = read_capture(tmp_path / "a", "a", [], ChannelNumbers()).track
+    for number, spec in enumerate(MAGNETOMETER):
+        misses = track.values[:, number] - simulation.room.field(spec.name, track.positions_m)
+        assert np.sqrt(np.mean(misses**2)) < 0.5 * spec.sigma

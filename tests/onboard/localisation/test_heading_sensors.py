@@ -14,9 +14,11 @@ from onboard.engine_state import StateMismatch
 from onboard.frontend.vectors import fit_hard_iron
 from onboard.localisation.settings import MotionSettings
 from onboard.maths.se2 import wrap
+from onboard.replay import replay
 from onboard.sim.room import FIELDS, MAGNETOMETER
 from onboard.sim.simulation import HeadingSensor, Scenario, Simulation
 from tests.onboard.support import Outcome, cut
+from tests.simulated_runs import write_simulation
 
 BAD_WHEELS = MotionSettings(position_noise=0.003, heading_noise=0.05, speed_scale_sigma=0.01, turn_bias_sigma=0.003)
 SCENARIO = Scenario(seed=2, duration_s=50.0, spacing_m=0.3, motion=BAD_WHEELS, fields=FIELDS[:1])
@@ -147,3 +149,18 @@ class TestMagnetometer:
         turns = np.exp(1j * simulation.robot.pose_at([sample.time_s for sample in samples])[:, 2])
         read = np.array([complex(*sample.values.values()) for sample in samples])
         assert abs(fit_hard_iron(turns * read, turns) - (9 - 14j)) < 2.0
+
+
+def test_a_runs_columns_bring_both_sensors_in_their_own_units(tmp_path):
+    simulation = simulate(duration_s=20.0, gyro=GYRO, compass=COMPASS)
+    write_simulation(simulation, tmp_path / "run")
+    rows = [
+        f"{gyro.time_s},{math.degrees(gyro.turn_rate_rad_s)!r},{math.degrees(compass.bearing_rad)!r},21\n"
+        for gyro, compass in zip(simulation.gyro(), simulation.compass(), strict=True)
+    ]
+    (tmp_path / "run/samples.csv").write_text("t,gz,yaw,temp\n" + "".join(rows))
+    (tmp_path / "labels.toml").write_text('[labels]\ngyro = "gz (deg/s)"\ncompass = "yaw (deg)"\n')
+    summary = replay([tmp_path / "run"], tmp_path / "out", [tmp_path / "labels.toml"], True, "odometry")
+    assert list(summary["hypotheses"]) == ["temp"]
+    assert summary["sensors"] == pytest.approx(without_field(simulation).engine.learnt()["sensors"], abs=1e-3)
+    assert summary["errors"]["rmse_m"] < 0.6 * summary["errors"]["dead_reckoning_rmse_m"]
