@@ -31,8 +31,8 @@ class PassCovariance(NamedTuple):
 
 
 def evidence_weights(groups: Sequence[Group]) -> Floats:
-    """Of each channel. The features of one image share their errors, so n of them count as the root of n."""
-    return np.array([len(group) ** -0.5 for group in groups for _ in group])
+    """Of each channel. The features of one image share their errors, so each counts for less."""
+    return np.array([len(group) ** -tuning.IMAGE_SHARING for group in groups for _ in group])
 
 
 class ChannelModel:

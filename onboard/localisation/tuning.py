@@ -40,13 +40,13 @@ WHEEL_HYPOTHESES = (
     _wheels(0.005, 0.001, 0.001, 0.005, 0.001, 0.00003, 0.00003),
     _wheels(0.007, 0.0035, 0.003, 0.015, 0.005, 0.0005, 0.0002),
     _wheels(0.01, 0.012, 0.01, 0.03, 0.02, 0.004, 0.001),
-    _wheels(0.015, 0.035, 0.025, 0.05, 0.05, 0.02, 0.004),
-    _wheels(0.04, 0.1, 0.07, 0.08, 0.12, 0.06, 0.012),
+    _wheels(0.015, 0.03, 0.02, 0.05, 0.05, 0.03, 0.008),
+    _wheels(0.04, 0.1, 0.07, 0.08, 0.12, 0.08, 0.02),
 )  # from encoders with a gyro, to motor commands on a loose floor
 WHEEL_PRIORS = (0.2, 0.25, 0.25, 0.2, 0.1)  # their probabilities at first
 MOST_NATS_AT_ONCE = 6.0  # nats that one measurement may cost a hypothesis, since it may be an outlier
 LEARNT_WIDENING = 1.5  # on the variances reported: wheels slip more often than a normal distribution has it
-LEADER_NATS = (0.5, 3.0)  # nats by which better wheels, and worse, must be likelier to lead: worse ones move the pose
+LEADER_NATS = (0.5, 5.5)  # nats by which better wheels, and worse, must be likelier to lead: worse ones move the pose
 GIVEN_UP_NATS = 12.0  # nats behind, at which a filter is begun again from the leader,
 BEGUN_AGAIN_NATS = 5.0  # this many behind it, and one more for each hypothesis between the two
 
@@ -89,7 +89,7 @@ CLOSE = PassModel(0.12, 2.0, 0.0, 0.02, 0.1, 1.0)  # as a magnetometer repeats
 LOOSE = PassModel(0.7, 0.0, 0.8, 0.1, 0.2, 2.0)  # as signal strength does
 # A channel's repeatability is its probability of following one of the first two.
 PASS_MODELS = (PassModel(0.02, 2.0, 0.0, 0.0005, 0.02, 1.0), CLOSE, LOOSE)  # the first as a beacon's range does
-FIRST_PASS_WEIGHTS = np.array([0.004, 0.007, 0.989])  # too high a repeatability bends the track; too low learns slowly
+FIRST_PASS_WEIGHTS = np.array([0.05, 0.02, 0.93])  # too high a repeatability bends the track; too low learns slowly
 REPEATABILITY_FORGETTING = 0.01  # share returned to that at each block, so that no verdict is final
 PEAK_REPEATABILITY_FADE = 0.95  # factor a block on its recent peak, which outlasts the bad matches of a lost robot
 TEMPERING = 0.7  # power on likelihoods: channels are scored as if independent, and old samples are used again
@@ -113,7 +113,8 @@ TESTED_NATS = 10.0  # nats below which a match is also tested against a field th
 UNLIKELY_PASS_MODEL = 0.01  # odds against the better of the first two, below which one waits for a whole block
 MOST_ROBUST_WEIGHT = 2.0  # times its weight that a vector gains by fitting better than its covariance expects
 REACH_LENGTHS = 0.25  # lengths within which an old sample is used, if that is further than REACH_CELLS
-LOOSE_SHARE = 0.4  # of its evidence on the wheels that a loosely repeating channel is allowed
+IMAGE_SHARING = 0.75  # each of an image's n features weighs n to minus this: they share errors, and give headings too
+LOOSE_SHARE = 0.75  # of its evidence on the wheels that a loosely repeating channel is allowed
 MISMATCH_REPEATABILITY = 0.25  # repeatability lost in one match that suggests that the robot was moved
 MISMATCH_ODDS = 0.2  # odds of a match against none, below which it suggests the same
 

@@ -10,7 +10,6 @@ from calibration.smoothing.refine.likelihood import Hyperparameters
 from calibration.smoothing.refine.search import find_peaks
 from calibration.smoothing.refine.smoother import Fit, Smoother
 from hostlink.model.estimates import Floats
-from onboard.localisation.tuning import LEARNT_WIDENING
 
 # Any field seems to fit a little better once the track may bend to suit it. It is used if it gains more than this.
 HANDICAP_NATS = 4.0
@@ -18,6 +17,7 @@ HANDICAP_NATS = 4.0
 _ONLINE_SHARE, _ONLINE_NATS = 0.5, 10.0  # of the online evidence; a drifting sensor can earn up to the second
 _BLEND_NATS = 0.7
 _PINNING_NATS = 12.0
+_LEARNT_WIDENING = 2.0  # real wheels slip more often than a normal distribution has it
 _UNMEASURED_CELLS = 0.35  # nobody measured this robot, so its sensors may sit off its axis, or read late
 _WIDENING = 1.3  # of the variances: the curvature at a peak understates the errors, simulated and real alike
 _RIVAL_NATS = 2.0  # a rival this much worse counts 1/e as much: costs are not exact enough to dismiss it sooner
@@ -59,7 +59,7 @@ def solve(smoother: Smoother) -> Solution:
         unmeasured_m2 = np.minimum(
             unaided.covariances[:, [0, 1], [0, 1]], (_UNMEASURED_CELLS * smoother.spacing_m) ** 2
         )
-        covariances *= LEARNT_WIDENING
+        covariances *= _LEARNT_WIDENING
         covariances[:, [0, 1], [0, 1]] += unmeasured_m2
     covariances += np.einsum("f,fni,fnj->nij", weights, offsets, offsets)
     return Solution(state, covariances, unaided.covariances, best.hyper, float(gain_nats), share)
