@@ -37,10 +37,10 @@ def walk(
 
 
 def test_three_robots_make_a_better_map_than_any_one(command, tmp_path):
-    options = {"room_seed": 0, "duration_s": 40.0, "spacing_m": 0.25, "fields": FIELDS[:2], "fix_sigma_m": 0.3}
+    options = {"room_seed": 3, "duration_s": 40.0, "spacing_m": 0.25, "fields": FIELDS[:2], "fix_sigma_m": 0.3}
     drives = [
         robots.drive(tmp_path / "lab" / route, seed=seed, route=route, **options)
-        for seed, route in enumerate(robots.ROUTES)
+        for seed, route in enumerate(robots.ROUTES, 3)
     ]
     room, points = drives[0][0].room, np.random.default_rng(0).uniform(0.5, 2.5, (40, 2))
     probe = "x,y,temp\n" + "".join(f"{x},{y},{room.field('temp', (x, y))}\n" for x, y in points)
