@@ -146,7 +146,16 @@ class VisualHeading:
         reach_rad = tuning.SEARCH_RAD + 3 * math.sqrt(variance_rad2) + (0.0 if self.mount.sign else abs(expected_rad))
         for reach, least in ((reach_rad, tuning.LEAST_LIKENESS), (math.pi, tuning.SURE_LIKENESS)):
             guess_rad, _ = aligner.search(first, second, self.mount.sign * expected_rad, reach)
-            if (alignment := aligner.align(first, second, guess_rad)).likeness >= least:
+            alignment = aligner.align(first, second, guess_rad)
+            if (
+                self.mount.sign
+                and abs(wrap(self.mount.sign * alignment.turn_rad - expected_rad)) > tuning.CAMERA_SLIP_RAD
+            ):
+                rival = aligner.align(
+                    first, second, self.mount.sign * expected_rad
+                )  # a passer-by may have won the search
+                alignment = max(alignment, rival, key=lambda each: each.agreement)
+            if alignment.likeness >= least and alignment.agreement >= tuning.AGREEMENT_SHARE * alignment.likeness:
                 return alignment
         return None
 
@@ -234,7 +243,9 @@ class VisualHeading:
         if use:
             if not self._settled:
                 self._provisional.append(pair)
-            sure = second is self._key and alignment.likeness >= tuning.SLIP_LIKENESS
+            sure = second is self._key and alignment.agreement >= max(
+                tuning.SLIP_LIKENESS, tuning.SLIP_AGREEMENT_SHARE * alignment.likeness
+            )
             if slip_rad2 := self._measure(first.row, second.row, turn.turn_rad, turn.sigma_rad, parallax_rad, sure):
                 self._records.append(Slip(duration_s, slip_rad2))
 
@@ -259,7 +270,7 @@ class VisualHeading:
         _, row, guess_rad, stored = max(tried, key=lambda each: each[:2])
         alignment = aligner.align(stored, seen, guess_rad)
         if (
-            alignment.likeness >= tuning.VIEW_LIKENESS
+            min(alignment.likeness, alignment.agreement) >= tuning.VIEW_LIKENESS
             and (parallax_rad := abs(alignment.parallax_rad)) < tuning.VIEW_PARALLAX_RAD
         ):
             turn = aligner.refine(stored, seen, alignment, None)

@@ -32,6 +32,7 @@ _SETTLED_COLUMNS = 0.03
 _OVERSHOOT = 1.3  # slopes by central differences overstate the curvature of fine detail
 _CELLS_A_DETAIL = 4.0  # neighbouring cells share their errors
 _UNRELATED = 1.03  # the mean of the capped squared residuals between views that have nothing in common
+_SECTORS, _LEAST_SHOWN = 16, 0.25  # a sector counts if both views show this share of it
 _EVERY = np.arange(COLUMNS)
 _ANGLES = (_EVERY + 0.5) * COLUMN_RAD
 _PLAIN = np.stack([np.ones(COLUMNS), np.sin(_ANGLES), -np.cos(_ANGLES)])
@@ -64,6 +65,7 @@ class Alignment(NamedTuple):
     turn_rad: float  # by which the scene moved round the ring, towards higher columns
     parallax_rad: complex  # its mean size, at the angle phi0
     likeness: float  # the aligned views' correlation, in which a few cells that differ count for little
+    agreement: float  # the median sector's own correlation, which one bold object cannot raise
 
 
 class Turn(NamedTuple):
@@ -118,7 +120,13 @@ class Aligner:
         fit, priors = np.array([guess_rad / COLUMN_RAD, 0.0, 0.0]), np.array([0.0, *[_MOST_PARALLAX**-2] * 2])
         for own, other in zip(first.bands, second.bands, strict=True):
             fit, _, _, likeness = self._fit(own, other, _PLAIN, fit, priors)
-        return Alignment(wrap(fit[0] * COLUMN_RAD), complex(fit[1], fit[2]) * COLUMN_RAD, likeness)
+        residuals, _, _, seen = self._compare(own, other, fit @ _PLAIN)
+        before, after = own[0] * seen, (own[0] + residuals) * seen
+        sums = np.stack([before * after, before * before, after * after]).reshape(3, _SECTORS, -1).sum(axis=2)
+        shown = seen.reshape(_SECTORS, -1).mean(axis=1) > _LEAST_SHOWN
+        correlations = np.sort((sums[0] / np.sqrt(sums[1] * sums[2] + 1e-9))[shown])
+        agreement = float(correlations[len(correlations) // 2]) if shown.any() else 0.0
+        return Alignment(wrap(fit[0] * COLUMN_RAD), complex(fit[1], fit[2]) * COLUMN_RAD, likeness, agreement)
 
     def refine(
         self, first: Prepared, second: Prepared, start: Alignment, direction: tuple[float, float] | None
