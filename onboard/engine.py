@@ -34,6 +34,7 @@ from onboard.field.lattice import Lattice
 from onboard.field.map import warm_up as warm_up_field
 from onboard.field.multichannel import MultiChannelMap
 from onboard.frontend.front_end import FrontEnd, Screened
+from onboard.frontend.sampler import Reading
 from onboard.localisation import kernels, prediction
 from onboard.localisation.learnt import learnt_tables
 from onboard.localisation.localiser import Localiser
@@ -95,9 +96,10 @@ class Engine:
         if reading and not localiser.keeps_samples:
             localiser.paper_update(reading)
         elif reading:
-            self.screened = self.front_end.screen(reading, isinstance(event, Frame), localiser.odometry)
             if isinstance(event, Frame):
-                self._see(now_s)
+                self._see(reading, now_s)
+            else:
+                self.screened = self.front_end.screen(reading, False, localiser.odometry)
             localiser.heed(self.screened)
             sample = self.screened.sample
             if sample and not localiser.relocalise(sample):
@@ -202,10 +204,17 @@ class Engine:
             time_s, x_m, y_m, wrap(heading_rad), *variances, state, mapping, self._reckoner.x_m, self._reckoner.y_m
         )
 
-    def _see(self, now_s: float) -> None:
-        """Measure the heading from the newest frame, and take back what spinning wheels have claimed."""
+    def _see(self, features: Reading, now_s: float) -> None:
+        """Screen a frame's features, measure its heading, and take back what spinning wheels have claimed."""
+        if not self.localiser.camera.obstructed:
+            self.screened = self.front_end.screen(features, True, self.localiser.odometry)
         if false_m := self.localiser.see(partial(self._odometer.turns_ahead_rad, now_s), self.screened.withheld):
             self._advance(Leg(0.0, -false_m, 0.0))
+        if self.localiser.camera.obstructed:  # perhaps only now, when this frame's features have gone in
+            self.input_counts["frames with something in the way, not mapped"] += 1
+            self.front_end.sampler.drop(features)
+            if self.screened.sample:
+                self.screened.sample.values[list(features)] = np.nan
 
     def _advance(self, leg: Leg) -> None:
         self.localiser.advance(leg)

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections.abc import Iterable
 from statistics import median
 from typing import NamedTuple
 
@@ -39,6 +40,13 @@ class Sampler:
         self._places_m: list[tuple[float, float]] = []
         self._last_m: dict[int, tuple[float, float]] = {}
         self._sampled_m: tuple[float, float] | None = None
+
+    def drop(self, channels: Iterable[int]) -> None:
+        """Leave what is held of these channels out of the next sample."""
+        for channel in channels:
+            self._held.pop(channel, None)
+        if not self._held:
+            self._places_m = []
 
     def add(self, driven_m: Floats, heading_rad: float, reading: Reading) -> FieldSample | None:
         place_m = (float(driven_m[0]), float(driven_m[1]))

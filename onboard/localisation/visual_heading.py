@@ -59,9 +59,15 @@ class VisualHeading:
         self._prepared: Prepared | None = None  # the keyframe's view
         self._pass_from = self.views.added + 1  # views before this one are of earlier passes, however recent
         self._missed = 0
+        self._obstructed_s = -math.inf
         self._redundant = False  # whether a stored view shows the same as the keyframe
         self._image_turn_rad, self._parallax_rad = 0.0, 0j  # summed up to the keyframe
         self.spin.restart()
+
+    @property
+    def obstructed(self) -> bool:
+        """Whether something has lately hidden part of the view, as a passer-by does."""
+        return self._bank.clock_s - self._obstructed_s < tuning.OBSTRUCTED_S
 
     def forget(self) -> None:
         self.views.forget_since(0)
@@ -123,6 +129,7 @@ class VisualHeading:
             if key is None or (self._missed >= tuning.MISSED_FRAMES and self._wheels_moved(key, turns_rad, 0.5)):
                 self._look_back(aligner, seen, self._add_keyframe(view, turns_rad), placed)
             return 0.0
+        self._check_view(alignment)
         if self._is_disturbed(key, alignment) and not self._wheels_moved(key, turns_rad, tuning.OVERDUE_SHARE):
             self._counts[UNALIGNED] += 1
             self.spin.restart()
@@ -158,6 +165,11 @@ class VisualHeading:
             if alignment.likeness >= least and alignment.agreement >= tuning.AGREEMENT_SHARE * alignment.likeness:
                 return alignment
         return None
+
+    def _check_view(self, alignment: Alignment) -> None:
+        """Most sectors agree and the whole does not, when one of the two views has something in the way."""
+        if alignment.agreement > max(alignment.likeness + tuning.OBSTRUCTED_GAP, tuning.OBSTRUCTED_AGREEMENT):
+            self._obstructed_s = self._bank.clock_s
 
     def _is_disturbed(self, key: Keyframe, alignment: Alignment) -> bool:
         """Whether the view has moved far more than driving explains, so that something in it must be moving."""
@@ -269,6 +281,7 @@ class VisualHeading:
             return
         _, row, guess_rad, stored = max(tried, key=lambda each: each[:2])
         alignment = aligner.align(stored, seen, guess_rad)
+        self._check_view(alignment)
         if (
             min(alignment.likeness, alignment.agreement) >= tuning.VIEW_LIKENESS
             and (parallax_rad := abs(alignment.parallax_rad)) < tuning.VIEW_PARALLAX_RAD

@@ -102,6 +102,7 @@ def test_a_person_passing_the_mirror_leaves_no_mark():
     assert "lost" not in passed.states_in()
     assert np.hypot(*(passed.positions_m - empty.positions_m).T).max() < 2 * empty.sigmas_m.max()
     assert passed.rmse_m() < empty.rmse_m() + 0.03
+    assert passed.heading_errors_rad[passed.during(44)].max() < 0.15
     assert np.mean(np.abs((passed.map.mean - empty.map.mean) / empty.map.sd) < 2) > 0.99
 
 
