@@ -1,7 +1,8 @@
 """A multi-start search for the posterior's local modes.
 
-The first start is the online track. If that had diverged, the likeliest cause is a turn bias, which bends a whole
-run. So each run that the field has not clearly constrained is restarted with other biases.
+The first start is the online track. A stretch of it may lie too far from the other passes to be drawn in, so the climb
+is repeated with a looser field. If it had diverged, the likeliest cause is a turn bias, which bends a whole run.
+So each run that the field has not clearly constrained is restarted with other biases.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ _CURLED_CELLS = 4.0  # a bias that cannot move a run further than this hides not
 _RESTART_STEPS = 4
 _RESTARTS_FOLLOWED = 2
 _PINNED_NATS, _PROMISING_NATS, _BETTER_NATS = 60.0, 12.0, 5.0
+_FREED_NATS = 20.0  # more than a second climb gains on the same peak
 _LOOSE_SIGMAS = 0.35
 _SWEEPS = 2
 _RESCALINGS = 2
@@ -41,6 +43,9 @@ def find_peaks(smoother: Smoother) -> list[Peak]:
             break
     plain = smoother.plain()
     tries = _MOST_READINGS // smoother.readings
+    if tries:
+        freed = _climb(smoother, _stepped(smoother, _loosened(peaks[0].fit)))
+        peaks = [freed] if freed.cost < peaks[0].cost - _FREED_NATS else peaks
     curled = [smoother.with_turn_bias(plain, deviations) for deviations in _BIASES] if tries else []
     runs = [run for run in range(len(smoother.drive.beginnings)) if curled and _can_curl(smoother, curled, run)]
     tried_at: dict[int, float] = {}
@@ -73,23 +78,32 @@ def _can_curl(smoother: Smoother, curled: list[Floats], run: int) -> bool:
 
 def _restarts(smoother: Smoother, best: Fit, curled: list[Floats], run: int) -> list[Fit] | None:
     """The most promising fits with one run curled otherwise, or None if that run is pinned down."""
-    hyper = {channel: _loosened(own) for channel, own in best.hyper.items()}
+    hyper = _loosened(best).hyper
     own = np.isin(np.arange(smoother.chain.size), smoother.chain.variables_of(run))
     restarts = [Fit(np.where(own, other, best.state), hyper) for other in curled]
     to_beat = smoother.cost(Fit(best.state, hyper))
     restarts = [restart for restart in restarts if smoother.cost(restart) < to_beat + _PINNED_NATS]
     if not restarts:
         return None
-    for restart in restarts:
-        last = np.zeros(smoother.chain.size)
-        for _ in range(_RESTART_STEPS):
-            last = smoother.step(restart, last)[0]
-            restart.state[:] += last
+    restarts = [_stepped(smoother, restart) for restart in restarts]
     costs = np.array([smoother.cost(restart) for restart in restarts])
     return [restarts[k] for k in np.argsort(costs)[:_RESTARTS_FOLLOWED] if costs[k] < to_beat + _PROMISING_NATS]
 
 
-def _loosened(hyper: Hyperparameters) -> Hyperparameters:
+def _stepped(smoother: Smoother, fit: Fit) -> Fit:
+    """A few steps on, with the same hyperparameters."""
+    last = np.zeros(smoother.chain.size)
+    for _ in range(_RESTART_STEPS):
+        last = smoother.step(fit, last)[0]
+        fit = Fit(fit.state + last, fit.hyper)
+    return fit
+
+
+def _loosened(fit: Fit) -> Fit:
     """Passes may then differ widely, so that one is drawn to another from further off."""
-    sigma = max(hyper.pass_sigma, _LOOSE_SIGMAS * hyper.sigma)
-    return hyper._replace(pass_sigma=sigma, pass_length_m=hyper.length_m, stretch_plus=0.0, stretch_cross=0.0)
+
+    def loosen(hyper: Hyperparameters) -> Hyperparameters:
+        sigma = max(hyper.pass_sigma, _LOOSE_SIGMAS * hyper.sigma)
+        return hyper._replace(pass_sigma=sigma, pass_length_m=hyper.length_m, stretch_plus=0.0, stretch_cross=0.0)
+
+    return Fit(fit.state, {channel: loosen(own) for channel, own in fit.hyper.items()})
