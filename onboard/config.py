@@ -56,6 +56,11 @@ class Config(Table, frozen=True):
             raise ValueError(f"[vectors] takes up to {MAX_VECTORS} pairs of channels, and no channel twice")
 
     @property
+    def map_area(self) -> AreaSettings:
+        """With no table, the map has no bounds."""
+        return self.area or AreaSettings()
+
+    @property
     def vector_channels(self) -> list[tuple[str, str]]:
         return list((self.vectors or {}).values())
 

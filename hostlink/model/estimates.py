@@ -58,7 +58,10 @@ class WeightedHypothesis:
 
 @dataclass(frozen=True, slots=True)
 class MapSummary:
-    """The whole map in each channel's own units. `mean` and `sd` are (channel, y, x); there may be no channel yet."""
+    """The whole map in each channel's own units. `mean` and `sd` are (channel, y, x); there may be no channel yet.
+
+    A map with no bounds grows from one summary to the next, and is NaN at the sites far from the track.
+    """
 
     x_m: Floats
     y_m: Floats

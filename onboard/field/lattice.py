@@ -30,6 +30,8 @@ class Lattice:
     @classmethod
     def from_area(cls, area: AreaSettings) -> "Lattice":
         """The fewest sites that start at the area's low corner and cover it."""
+        if not (area.x and area.y):
+            raise InputError("this needs an [area] with bounds: give x = [low, high] and y = [low, high]")
         cells = [(high - low) / area.spacing for low, high in (area.x, area.y)]
         nx, ny = (max(math.ceil(min(count, MAX_SITES) - _SLACK_CELLS), 1) + 1 for count in cells)
         if nx * ny > MAX_SITES:
@@ -90,7 +92,7 @@ class Lattice:
 
 
 def _spacing_within_limit(area: AreaSettings) -> float:
-    width_m, height_m = area.x[1] - area.x[0], area.y[1] - area.y[0]
+    width_m, height_m = (high - low for low, high in area.ranges_m)
     spacing_m = math.sqrt(width_m) * math.sqrt(height_m / MAX_SITES)
     while (width_m / spacing_m + 2) * (height_m / spacing_m + 2) > MAX_SITES:
         spacing_m *= 1.01

@@ -1,5 +1,6 @@
 """The `[area]`, `[field]` and `[trend]` tables."""
 
+import math
 from typing import Annotated, Literal
 
 import msgspec
@@ -11,16 +12,29 @@ MAX_CHANNELS = 32
 
 
 class AreaSettings(Table, frozen=True):
-    x: tuple[Finite, Finite]
-    y: tuple[Finite, Finite]
-    spacing: Positive
+    """Along an axis with no bounds, the map grows where the robot drives."""
+
+    x: tuple[Finite, Finite] | None = None
+    y: tuple[Finite, Finite] | None = None
+    spacing: Positive = 0.25
     boundary: Literal["free", "torus"] = "free"
     origin: Degrees | None = None  # of the map's (0, 0), with x east and y north
 
     def __post_init__(self) -> None:
-        for name, (low, high) in (("x", self.x), ("y", self.y)):
-            if high <= low:
-                raise ValueError(f"{name} must be [low, high] with low below high, not [{low:g}, {high:g}]")
+        for name, ends in (("x", self.x), ("y", self.y)):
+            if ends and ends[1] <= ends[0]:
+                raise ValueError(f"{name} must be [low, high] with low below high, not [{ends[0]:g}, {ends[1]:g}]")
+        if self.boundary == "torus" and not self.bounded:
+            raise ValueError("a torus needs both x and y")
+
+    @property
+    def bounded(self) -> bool:
+        return self.x is not None and self.y is not None
+
+    @property
+    def ranges_m(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """Of x and y; infinite where none is given."""
+        return self.x or (-math.inf, math.inf), self.y or (-math.inf, math.inf)
 
     def without_origin(self) -> "AreaSettings":
         """What shapes the map. An origin only says where it lies, and may come later."""
