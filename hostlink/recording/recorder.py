@@ -15,6 +15,7 @@ from typing import BinaryIO
 import msgspec
 
 from hostlink.model.estimates import MapSummary
+from hostlink.model.sparse_maps import mapped_sites
 from hostlink.recording.records import encode_map
 from hostlink.recording.segments import Origin, Record, StreamName
 from hostlink.recording.streams import Stream, kind_in, lock_folder
@@ -121,7 +122,7 @@ class Recorder:
         size = 0
         if (newest := self._map) and newest is not self._written_map:
             self._written_map = newest
-            if (size := 16 * newest[1].mean.size) <= self._max_map_bytes:
+            if (size := 16 * int(mapped_sites(newest[1]).sum())) <= self._max_map_bytes:
                 self.add("maps", newest[0], encode_map(*newest, exact=True))
         if health := self._health:
             self.add("maps", *health)

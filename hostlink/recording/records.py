@@ -2,15 +2,18 @@
 
 import dataclasses
 import json
+import math
+import zlib
 from collections.abc import Mapping
 from typing import Annotated, Any
 
 import msgpack
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from hostlink.formats.settings import Finite
-from hostlink.model.estimates import STATES, Estimate, MapSummary, WeightedHypothesis
+from hostlink.model.estimates import STATES, Estimate, Floats, MapSummary, WeightedHypothesis
 from hostlink.model.events import (
     Carried,
     Compass,
@@ -103,16 +106,51 @@ class MapRecord(Tagged, tag="map", frozen=True):
     hypotheses: HypothesisRows
 
     def __post_init__(self) -> None:
-        if not len(self.mean) == len(self.sd) == 8 * len(self.channels) * len(self.y_m) * len(self.x_m):
-            raise ValueError("the map's arrays do not fit its axes")
         if not self.x_m or not self.y_m:
             raise ValueError("the map has no sites")
+        if not len(self.mean) == len(self.sd) == 8 * self._value_count():
+            raise ValueError("the map's arrays do not fit its axes")
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.channels), len(self.y_m), len(self.x_m)
 
     def summary(self) -> MapSummary:
-        shape = (len(self.channels), len(self.y_m), len(self.x_m))
-        mean, sd = (np.frombuffer(data, "<f8").reshape(shape).astype(np.float64) for data in (self.mean, self.sd))
+        mean, sd = (self._grid(np.frombuffer(data, "<f8")) for data in (self.mean, self.sd))
         hypotheses = hypotheses_from_rows(self.hypotheses)
         return MapSummary(np.array(self.x_m), np.array(self.y_m), tuple(self.channels), mean, sd, hypotheses)
+
+    def _value_count(self) -> int:
+        return math.prod(self.shape)
+
+    def _grid(self, values: Floats) -> Floats:
+        return values.reshape(self.shape).astype(np.float64)
+
+
+class SparseMapRecord(MapRecord, tag="sparse-map", frozen=True):
+    """A map whose `mean` and `sd` leave out the sites at which both are NaN."""
+
+    held: bytes  # a bit for each site of each channel, deflated
+
+    def _value_count(self) -> int:
+        return int(np.count_nonzero(self._held()))
+
+    def _grid(self, values: Floats) -> Floats:
+        grid = np.full(self.shape, np.nan)
+        grid[self._held()] = values
+        return grid
+
+    def _held(self) -> NDArray[np.bool_]:
+        if (count := math.prod(self.shape)) > MAX_MAP_CELLS:
+            raise ValueError("the map is too large")
+        size = math.ceil(count / 8)
+        try:
+            bits = zlib.decompressobj().decompress(self.held, size + 1)
+        except zlib.error as error:
+            raise ValueError(str(error)) from error
+        if len(bits) != size:
+            raise ValueError("the map's mask does not fit its axes")
+        return np.unpackbits(np.frombuffer(bits, np.uint8), count=count).reshape(self.shape).view(np.bool_)
 
 
 class HealthRecord(Tagged, tag="health", frozen=True):
@@ -182,9 +220,10 @@ def decode_pose(data: bytes | msgspec.Raw) -> PoseRecord:
 
 
 def encode_map(time_s: float, summary: MapSummary, exact: bool) -> bytes:
-    mean, sd = (np.asarray(grid, "<f8").tobytes() for grid in (summary.mean, summary.sd))
-    axes = (summary.x_m, summary.y_m)
-    return pack(["map", time_s, exact, *axes, summary.channels, mean, sd, hypothesis_rows(summary)])
+    held = ~(np.isnan(summary.mean) & np.isnan(summary.sd))
+    mean, sd = (np.asarray(grid, "<f8")[held].tobytes() for grid in (summary.mean, summary.sd))
+    fields = [time_s, exact, summary.x_m, summary.y_m, summary.channels, mean, sd, hypothesis_rows(summary)]
+    return pack(["map", *fields] if held.all() else ["sparse-map", *fields, zlib.compress(np.packbits(held).tobytes())])
 
 
 def encode_health(time_s: float, health: Mapping[str, Any]) -> bytes:
@@ -226,4 +265,6 @@ def _event_decoder() -> msgspec.msgpack.Decoder[Any]:
 
 _EVENT_DECODER = _event_decoder()
 _POSE_DECODER = msgspec.msgpack.Decoder(PoseRecord)
-_MAP_OR_HEALTH_DECODER: msgspec.msgpack.Decoder[Any] = msgspec.msgpack.Decoder(MapRecord | HealthRecord)
+_MAP_OR_HEALTH_DECODER: msgspec.msgpack.Decoder[Any] = msgspec.msgpack.Decoder(
+    MapRecord | SparseMapRecord | HealthRecord
+)

@@ -15,6 +15,10 @@ import pytest
 import zmq
 
 from fieldslap import FixSender
+from hostlink.formats.result_files import read_field_csv
+from hostlink.recording.reader import Recording
+from tests.hostlink.building import assert_filled_in, building
+from tests.hostlink.link import support as made_up
 from tests.release.support import (
     CAPTURE,
     HOST_KEY,
@@ -182,6 +186,28 @@ def test_a_released_host_captures_todays_robot_and_sends_it_fixes(robot, release
     assert [0.75, 1.25, 0.5] in [each[2:5] for each in records(tmp_path / "out", "inputs")]
     dropped = json.loads((tmp_path / "out/summary.json").read_text())["dropped"]
     assert [cause for cause in dropped if "malformed" in cause] == []
+
+
+def test_a_released_host_follows_a_map_with_no_bounds_and_fetches_the_last(released_code, stack, tmp_path):
+    robot, out = stack.enter_context(made_up.Robot(tmp_path / "state")), tmp_path / "out"
+    words = [sys.executable, "-m", "fieldslap", "capture", robot.address, "--out", out]
+    robot.drive(5)
+    with running(words, released_code, cwd=released_code) as capture:
+        wait_for(lambda: made_up.held_poses(out), "the first poses")
+        for field in (building(20), building(60)):
+            robot.drive(5)
+            robot.link.publish_map(field)
+
+            def live_copies(shape=field.mean.shape):
+                return [each for _, each in Recording(out).maps() if each.mean.shape == shape]
+
+            assert_filled_in(wait_for(live_copies, "the live map")[-1], field, 0.2)
+        capture.terminate()
+        assert capture.wait(PATIENCE_S) == 0
+    assert_filled_in(read_field_csv(out / "field.csv"), field)
+    summary = json.loads((out / "summary.json").read_text())
+    assert columns(out / "poses.csv")["x"] == list(range(15)) and summary["link"]["exact_map"]
+    assert not summary["dropped"]
 
 
 def test_todays_host_captures_a_released_robot_and_sends_it_fixes(released_code, stack, tmp_path):

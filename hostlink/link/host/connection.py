@@ -123,7 +123,7 @@ class Connection:
         self._active_s, self._handshake_done = time.monotonic(), False
         dealer.connect(f"tcp://{self.address}")
         with contextlib.suppress(zmq.Again):  # the handshake has failed already, and the monitor will say why
-            dealer.send(messages.encode(Subscribe(PROTOCOL_VERSION, self._live)), zmq.NOBLOCK)
+            dealer.send(messages.encode(Subscribe(PROTOCOL_VERSION, self._live, sparse=True)), zmq.NOBLOCK)
 
     def _check_partial_message(self) -> None:
         """On a bad link one camera frame can outlast SILENCE_S, and reconnecting would only begin it again."""

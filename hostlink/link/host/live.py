@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from hostlink.link.protocol.messages import Health, Hello, Hypotheses, Layout, Poses, Reply, Tiles
+from hostlink.link.protocol.messages import Extent, Health, Hello, Hypotheses, Layout, Poses, Reply, Tiles
 from hostlink.link.protocol.tiles import TileReceiver
 from hostlink.model.estimates import Estimate, MapSummary, WeightedHypothesis
 from hostlink.recording.records import Malformed, decode_pose, hypotheses_from_rows
@@ -43,6 +43,10 @@ class LiveState:
                     self.map = self._with_hypotheses(self.map)
             case Layout():
                 self._tiles, self._new_layout = TileReceiver(message), True
+            case Extent():
+                if self._tiles is None:
+                    raise Malformed("an extent before its layout")
+                self._tiles, self._new_layout = self._tiles.on_extent(message), True
             case Tiles():
                 self._add_tiles(message)
 
@@ -50,7 +54,7 @@ class LiveState:
         if self._tiles is None:
             raise Malformed("tiles before their layout")
         changed = self._tiles.add(message)
-        if self._tiles.complete and message.as_of_s is not None:
+        if self._tiles.complete:
             self.map_time_s = message.as_of_s
             if changed or self._new_layout:
                 self.map, self._new_layout = self._with_hypotheses(self._tiles.summary()), False

@@ -16,14 +16,17 @@ MAX_BATCH_BYTES = 256 << 10
 FRAMING_BYTES = 42  # at most: 9 of ZMTP's and 33 of CURVE's
 ALIVE_INTERVAL_S = 2.0
 MAX_FIX_AGE_S, MAX_FIX_LEAD_S = 2.0, 0.25
+MAX_TILE_SHIFT = 1 << 16
 
 FetchedStream = Literal["poses", "inputs"]
 _Side = Annotated[int, msgspec.Meta(ge=1, le=1 << 20)]
+_Shift = Annotated[int, msgspec.Meta(ge=-MAX_TILE_SHIFT, le=MAX_TILE_SHIFT)]
 
 
 class Subscribe(Tagged, tag="subscribe", frozen=True):
     version: int
     live: bool = True
+    sparse: bool = False  # the host knows `Extent`, unmapped sites and sparse map records
 
 
 class Ping(Tagged, tag="ping", frozen=True):
@@ -98,6 +101,17 @@ class Layout(Tagged, tag="layout", frozen=True):
     channels: list[str]
 
 
+class Extent(Tagged, tag="extent", frozen=True):
+    """The map has grown or shrunk. Its tiles stay where they are on the ground, and new ones are blank."""
+
+    x_range_m: tuple[Finite, Finite]
+    y_range_m: tuple[Finite, Finite]
+    nx: _Side
+    ny: _Side
+    column: _Shift  # of the tile that was the first
+    row: _Shift
+
+
 class Tiles(Tagged, tag="tiles", frozen=True):
     as_of_s: Finite | None  # the whole map is at least this new; None until every tile has been sent
     deflated: bytes
@@ -137,7 +151,7 @@ class Panorama(Tagged, tag="panorama", frozen=True):
 
 
 Request = Subscribe | Ping | Fetch | GetMap | GetPanorama | SendFix | Done
-Summary = Poses | Health | Hypotheses | Layout | Tiles
+Summary = Poses | Health | Hypotheses | Layout | Extent | Tiles
 Reply = Hello | Refused | Alive | Closing | Summary | Pong | Records | MapPart | Panorama
 
 _REQUEST: msgspec.msgpack.Decoder[Any] = msgspec.msgpack.Decoder(Request)

@@ -37,7 +37,7 @@ class Peer:
     """`send` must not block, and returns false if the host's queue is full. Nothing is kept for a host that is slow."""
 
     def __init__(self, send: Callable[[bytes], bool], settings: LinkSettings, next_pose: int, now_s: float) -> None:
-        self.live = False
+        self.live = self.sparse = False
         self.key = b""
         self.descriptor = -1
         self.request: messages.Fetch | messages.GetMap | messages.GetPanorama | None = None
@@ -113,9 +113,8 @@ class Peer:
             self._unsent = None
         if self._unsent or self._bucket.level_bytes <= 0:
             return
-        if newest is not self._map and self._now_s - self._map_taken_s >= MAP_INTERVAL_S:
-            self._take_map(newest)
-        elif self._tiles and self._tiles_waiting:
+        due = newest is not self._map and self._now_s - self._map_taken_s >= MAP_INTERVAL_S
+        if not (due and self._take_map(newest)) and self._tiles and self._tiles_waiting:
             spare_bytes_s = self._bucket.rate_bytes_s * (1 - HEALTH_SHARE - HYPOTHESES_SHARE)
             spare_bytes_s -= self._pose_bytes_s if self._budget_bytes_s else 0
             message = self._tiles.next_message(spare_bytes_s, max(self._bucket.level_bytes, spare_bytes_s))
@@ -129,18 +128,27 @@ class Peer:
                 self._hypotheses = data
                 self._hypotheses_due_s = self._now_s + self._interval_s(len(data), HYPOTHESES_SHARE)
 
-    def _take_map(self, newest: PublishedMap) -> None:
-        tiled = newest.tiled
-        if self._tiles and self._tiles.tiled.layout == tiled.layout:
-            self._tiles.update(tiled)
+    def _take_map(self, newest: PublishedMap) -> bool:
+        tiled, tiles = newest.sparse_tiles if self.sparse else newest.filled_tiles, self._tiles
+        if tiles and tiles.tiled.layout == tiled.layout:
+            tiles.update(tiled)
+        elif tiles and (extent := tiled.extent_from(tiles.tiled.layout)):
+            if not self._send_summary(messages.encode(extent)):
+                return False
+            tiles.update(tiled, extent)
+        elif tiles and not tiles.complete and tiles.tiled.layout.channels == tiled.layout.channels:
+            # A new layout begins the map again, so one that grows faster than it is sent would never arrive.
+            self._map_taken_s = self._now_s
+            return False
         elif self._send_summary(messages.encode(tiled.layout)):
             self._tiles = TileSender(tiled)
         else:
-            return
+            return False
         self._map, self._map_taken_s, self._tiles_waiting = newest, self._now_s, True
         if not self._budget_bytes_s:
             low, high = AUTO_BYTES_S
-            self._bucket.rate_bytes_s = min(max(AUTO_BYTES_S_A_CELL * tiled.mean.size, low), high)
+            self._bucket.rate_bytes_s = min(max(AUTO_BYTES_S_A_CELL * tiled.cell_count, low), high)
+        return True
 
     def _send_summary(self, data: bytes) -> bool:
         if sent := self.send(data):

@@ -12,6 +12,7 @@ from hostlink.formats.images import encode_jpeg
 from hostlink.link.protocol.messages import MAX_BATCH_BYTES, GetMap, MapPart, Panorama
 from hostlink.link.protocol.tiles import TiledMap
 from hostlink.model.estimates import MapSummary
+from hostlink.model.sparse_maps import filled
 from hostlink.recording.records import encode_map, hypothesis_rows, pack
 
 RECENT_POSES = 1024
@@ -28,12 +29,15 @@ class PublishedMap:
         self._summary = summary
 
     @cached_property
-    def tiled(self) -> TiledMap:
-        return TiledMap(self._time_s, self._summary)
+    def sparse_tiles(self) -> TiledMap:
+        return TiledMap(self._time_s, self._summary, sparse=True)
 
     @cached_property
-    def exact(self) -> bytes:
-        return encode_map(self._time_s, self._summary, exact=True)
+    def filled_tiles(self) -> TiledMap:
+        return TiledMap(self._time_s, self._summary)
+
+    def exact(self, sparse: bool) -> bytes:
+        return encode_map(self._time_s, self._summary if sparse else filled(self._summary), exact=True)
 
     @cached_property
     def hypotheses_message(self) -> bytes:
@@ -51,18 +55,20 @@ class Published:
         self.alarms = b""  # the part of the health that should not wait its turn when it changes
         self.panorama: tuple[int, NDArray[np.uint8]] | None = None
         self._jpeg = Panorama(0, b"")
-        self._exact_maps: dict[int, bytes] = {}  # those that hosts are in the middle of fetching
+        # Those that hosts are in the middle of fetching, by whether they are sparse and then by revision.
+        self._exact_maps: dict[bool, dict[int, bytes]] = {False: {}, True: {}}
 
-    def map_part(self, request: GetMap) -> MapPart:
-        revision, offset = request.revision, request.offset
-        if offset == 0 or revision not in self._exact_maps:
+    def map_part(self, request: GetMap, sparse: bool) -> MapPart:
+        revision, offset, held = request.revision, request.offset, self._exact_maps[sparse]
+        if offset == 0 or revision not in held:
             if (newest := self.map) is None:
                 return MapPart(0, 0, 0, b"")
             revision, offset = newest.revision, 0
-            self._exact_maps[revision] = newest.exact
-            if len(self._exact_maps) > _KEPT_EXACT_MAPS:
-                del self._exact_maps[min(self._exact_maps)]
-        data = self._exact_maps[revision]
+            if revision not in held:
+                held[revision] = newest.exact(sparse)
+            if len(held) > _KEPT_EXACT_MAPS:
+                del held[min(held)]
+        data = held[revision]
         return MapPart(revision, offset, len(data), data[offset : offset + min(request.max_bytes, MAX_BATCH_BYTES)])
 
     def panorama_after(self, held_revision: int) -> Panorama:

@@ -191,7 +191,7 @@ class Server:
             next_pose, origin = self._published.cut[0], self._recorder.origin
             # The newest pose is sent at once, so that a host sees where a silent robot is.
             peer = Peer(partial(self._send, route), self._settings, next_pose - 1, time.monotonic())
-            peer.live, peer.key, peer.descriptor = request.live, key, descriptor
+            peer.live, peer.sparse, peer.key, peer.descriptor = request.live, request.sparse, key, descriptor
             self._peers[route] = peer
             peer.send(encode(messages.Hello(messages.PROTOCOL_VERSION, origin.log_id, origin.session, next_pose)))
             if self._closing_at_s is not None:
@@ -254,7 +254,7 @@ class Server:
             reply = messages.Records(request.stream, *batch.first, batch.more, batch.config, deflated)
         elif isinstance(request, GetMap):
             peer.push_health(self._published)  # a capture's summary wants the last counts too
-            reply = self._published.map_part(request)
+            reply = self._published.map_part(request, peer.sparse)
         else:
             reply = self._published.panorama_after(request.revision)
         data = encode(reply)

@@ -23,13 +23,16 @@ from hostlink.link.protocol.tiles import TiledMap, TileSender
 from hostlink.link.robot import connection_limiter, server
 from hostlink.recording import records
 from hostlink.recording.records import Malformed
+from tests.hostlink.building import building
 from tests.hostlink.link.support import Robot, pose, smooth_map, wait_for
 
 TILED = TiledMap(1.0, smooth_map())
 POSE = records.encode_pose(pose(0, 1.0), None)
 MAP = records.encode_map(1.0, smooth_map(nx=2, ny=2), exact=True)
+CORRIDOR = building(0)
+SPARSE_MAP = records.encode_map(1.0, CORRIDOR, exact=True)
 REQUESTS = [
-    ["subscribe", 1, True],
+    ["subscribe", 1, True, True],
     ["ping", 1.5],
     ["fetch", "poses", 0, 0, 1000],
     ["fetch", "inputs", 0, 3, 1000],
@@ -45,11 +48,14 @@ REPLIES = [
     ["hypotheses", {"temp": [[1.0, 1.0, 0.1, 1.0]]}],
     msgpack.unpackb(messages.encode(TILED.layout)),
     msgpack.unpackb(messages.encode(TileSender(TILED).next_message(1e9, 1e9))),
+    ["extent", [-1.6, 3.0], [0.0, 3.0], 47, 31, 1, 0],
+    msgpack.unpackb(messages.encode(TileSender(TiledMap(1.0, CORRIDOR, sparse=True)).next_message(1e9, 1))),
     ["closing"],
     ["pong", 0.0, 1.0, 1, 1, 0, 0],
     ["records", "poses", 5, 0, False, "", messages.deflate_records([POSE])],
     ["records", "inputs", 5, 0, False, "{}", zlib.compress(msgpack.packb([["sample", 1.0, {"temp": 2.0}]]))],
     ["map-part", 1, 0, len(MAP), MAP],
+    ["map-part", 1, 0, len(SPARSE_MAP), SPARSE_MAP],
     ["panorama", 1, b"jpeg"],
 ]
 SCALARS = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text("a\x1b", max_size=3)

@@ -23,12 +23,12 @@ TICKS_S = 20
 class Drive:
     """5 Hz poses, and a map and health every second. The host reads nothing during `deaf_s`."""
 
-    def __init__(self, map_at, seconds=120, deaf_s=(0, 0), **settings):
+    def __init__(self, map_at, seconds=120, deaf_s=(0, 0), sparse=True, **settings):
         self.host, self.bytes, self.poses, self.stale_s = LiveState(), Counter(), [], []
         self._deaf_s, self._now_s = deaf_s, 0.0
         published = Published(0, 0)
         self.peer = Peer(self._receive, LinkSettings(**settings), 0, 0.0)
-        self.peer.live = True
+        self.peer.live, self.peer.sparse = True, sparse
         for tick in range(seconds * TICKS_S):
             self._now_s = now_s = tick / TICKS_S
             if tick % (TICKS_S // 5) == 0 and now_s < seconds - 1:
