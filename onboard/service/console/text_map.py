@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.estimates import Estimate, Floats, MapSummary
+from hostlink.model.sparse_maps import mapped_part
 
 RAMP = ".:-=+*#%@"
 ROBOT = "R"
@@ -12,7 +13,8 @@ CELL_ASPECT = 2.0  # a character is about twice as tall as it is wide
 
 
 def draw(summary: MapSummary, channel: int, estimate: Estimate | None, deviation: bool = False) -> list[str]:
-    """A channel's mean or standard deviation, with y up the page. It fits an 80 x 24 terminal."""
+    """A channel's mean or standard deviation, with y up the page and unmapped ground blank. It fits 80 x 24."""
+    summary = mapped_part(summary)
     values = (summary.sd if deviation else summary.mean)[channel]
     x_m, y_m = summary.x_m, summary.y_m
     width_m, height_m = float(x_m[-1] - x_m[0]), float(y_m[-1] - y_m[0])
@@ -21,11 +23,12 @@ def draw(summary: MapSummary, channel: int, estimate: Estimate | None, deviation
     site_columns = np.rint(np.linspace(0, len(x_m) - 1, columns)).astype(int)
     site_rows = np.rint(np.linspace(len(y_m) - 1, 0, rows)).astype(int)
     shown = values[np.ix_(site_rows, site_columns)]
+    shown = np.where(np.isfinite(shown), shown, _averages(values, rows, columns))  # or a corridor could fall between
     known = np.isfinite(shown)
     low, high = (shown[known].min(), shown[known].max()) if known.any() else (0.0, 0.0)
     levels = np.rint((np.where(known, shown, low) - low) / ((high - low) or 1.0) * (len(RAMP) - 1)).astype(int)
     cells = np.where(known, np.array(list(RAMP))[levels], " ")
-    robot = "the robot is outside the area"
+    robot = "the robot is outside the map"
     if estimate is not None and x_m[0] <= estimate.x_m <= x_m[-1] and y_m[0] <= estimate.y_m <= y_m[-1]:
         row = round(float(y_m[-1] - estimate.y_m) / (height_m or 1.0) * (rows - 1))
         cells[row, round(float(estimate.x_m - x_m[0]) / (width_m or 1.0) * (columns - 1))] = ROBOT
@@ -38,3 +41,12 @@ def draw(summary: MapSummary, channel: int, estimate: Estimate | None, deviation
         edge,
         f"x {x_m[0]:g} to {x_m[-1]:g} m rightwards, y {y_m[0]:g} to {y_m[-1]:g} m upwards",
     ]
+
+
+def _averages(values: Floats, rows: int, columns: int) -> Floats:
+    """Of the mapped sites nearest to each character; NaN where there are none."""
+    (ny, nx), (y, x) = values.shape, np.nonzero(np.isfinite(values))
+    row, column = np.rint((ny - 1 - y) * (rows - 1) / max(ny - 1, 1)), np.rint(x * (columns - 1) / max(nx - 1, 1))
+    cells = (row * columns + column).astype(int)
+    sums, counts = (np.bincount(cells, weights, rows * columns) for weights in (values[y, x], None))
+    return np.reshape(sums / np.where(counts > 0, counts, np.nan), (rows, columns))

@@ -55,3 +55,15 @@ def test_the_map_fits_a_terminal_with_y_upwards(shape):
     rows = [line.strip("|") for line in lines if line.startswith("|")]
     assert len(lines) <= 23 and max(map(len, lines)) <= 80
     assert rows[-1].endswith("R") and set(rows[0]) == {"@"} and set(rows[-1][:-1]) <= {"."}
+
+
+def test_a_map_with_no_bounds_shows_its_narrowest_corridors_and_nothing_between():
+    y_m, x_m = np.arange(-64, 256) * 0.4, np.arange(-128, 512) * 0.4
+    mean = np.full((1, len(y_m), len(x_m)), np.nan)
+    mean[0, [70, 171, 300], 100:600], mean[0, 70:300, [100, 599]] = 1.0, 2.0
+    robot = Estimate(0, x_m[100], y_m[300], 0, 0, 0, 0, 0, PoseState.DEAD_RECKONING, True, 0, 0)
+    lines = text_map.draw(MapSummary(x_m, y_m, ("temp",), mean, mean), 0, robot)
+    rows = [line[1:-1] for line in lines if line.startswith("|")]
+    assert rows[0][0] == "R" and lines[-1] == "x -11.2 to 188.4 m rightwards, y 2.4 to 94.4 m upwards"
+    assert [set(row[1:-1]) for row in rows].count({"."}) == 3
+    assert sum(row == "@" + " " * (len(row) - 2) + "@" for row in rows) == len(rows) - 3
