@@ -1,6 +1,9 @@
 """Where one more sample would help most."""
 
+import math
+
 import numpy as np
+from scipy.ndimage import correlate1d
 
 from hostlink.formats.result_files import grid_spacing
 from hostlink.model.estimates import MapSummary
@@ -8,10 +11,11 @@ from hostlink.model.estimates import MapSummary
 # The prior's squared correlation falls to a half at 0.52 lengths, as a Gaussian of this width does.
 _WIDTH_IN_LENGTHS = 0.45
 _LENGTH_IF_UNKNOWN_CELLS = 4.0
+_REACH_IN_WIDTHS = 4.0
 
 
 def best_next_sample(field: MapSummary, channel: int) -> tuple[float, float] | None:
-    """The site whose reading would take most from the map's total variance, or None if there is none left.
+    """The mapped site whose reading would take most from the map's total variance, or None if there is none left.
 
     A reading at s lowers the variance at j by cov(s, j)² / (var(s) + noise²). A host has no covariances, so they
     are taken as the two deviations times the prior's correlation. The largest deviation alone would nearly always
@@ -25,9 +29,13 @@ def best_next_sample(field: MapSummary, channel: int) -> tuple[float, float] | N
         length_m = sum(each.weight * each.length_m for each in hypotheses) / total
         noise = sum(each.weight * each.noise for each in hypotheses) / total
     width_m = max(_WIDTH_IN_LENGTHS * length_m, spacing_m / 2)
-    along_x, along_y = (np.exp(-0.5 * ((sites[:, None] - sites) / width_m) ** 2) for sites in (field.x_m, field.y_m))
+    nearby = variance
+    for axis, count in enumerate(variance.shape):
+        reach = math.ceil(min(count - 1, _REACH_IN_WIDTHS * width_m / spacing_m))
+        weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) * spacing_m / width_m) ** 2)
+        nearby = correlate1d(nearby, weights, axis, mode="constant")
     learnt = np.divide(variance, variance + noise**2, out=np.zeros_like(variance), where=variance > 0)
-    gain = learnt * (along_y @ variance @ along_x)
+    gain = learnt * nearby
     if not gain.max() > 0:
         return None
     row, column = np.unravel_index(gain.argmax(), gain.shape)
