@@ -2,7 +2,6 @@
 
 import itertools
 import math
-from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,14 +11,14 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 from scipy.ndimage import map_coordinates
 
-from hostlink.formats.earth import Place, place_in
+from hostlink.formats.earth import Place, TangentPlane, place_in
 from hostlink.formats.file_names import file_names
 from hostlink.formats.geotiff import write_rasters
 from hostlink.formats.result_files import POSE_COLUMNS, grid_spacing, pose_row, read_summary, tum_line, write_field_csv
 from hostlink.formats.tables import write_table
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats, MapSummary
-from hostlink.model.events import Session
+from hostlink.recording.reader import Recording, is_recording
 from hostlink.recording.saved import Saved
 from hostlink.report.track import thinned_poses
 
@@ -57,9 +56,8 @@ def place_of(saved: Saved) -> Place | None:
     summary = saved.path / "summary.json"
     if summary.is_file() and (place := place_in(read_summary(summary))):
         return place
-    areas = (event.config.get("area") for event in saved.events() if isinstance(event, Session))
-    origins = deque((area["origin"] for area in areas if isinstance(area, dict) and area.get("origin")), maxlen=1)
-    return place_in({"origin": dict(zip(("lon", "lat"), origins[0], strict=False))}) if origins else None
+    degrees = Recording(saved.path).origin_degrees() if is_recording(saved.path) else None
+    return TangentPlane(*degrees) if degrees else None
 
 
 def write_geotiffs(saved: Saved, folder: Path) -> bool:

@@ -117,7 +117,8 @@ def _only_adds_origin(before: dict[str, Any], after: dict[str, Any]) -> bool:
     area = after.get("area")
     if not isinstance(area, dict) or "origin" not in area:
         return False
-    return before == after | {"area": {key: value for key, value in area.items() if key != "origin"}}
+    rest = {key: value for key, value in area.items() if key != "origin"}
+    return before | {"area": before.get("area", rest)} == after | {"area": rest}  # no [area] has only defaults
 
 
 def _plan(config: dict[str, Any], events: Iterable[Event]) -> _Plan:

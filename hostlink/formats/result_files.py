@@ -81,14 +81,15 @@ def field_header(channels: Iterable[str]) -> list[str]:
 
 
 def field_rows(summary: MapSummary) -> Iterator[list[float]]:
-    """A row for each site, x fastest. Sites with no data in any channel are left out."""
+    """A row for each site, x fastest. Sites with no data in any channel are left out, unless that is all of them."""
+    empty = np.isnan(summary.mean).all() and np.isnan(summary.sd).all()
     x_m = np.round(summary.x_m, 9) + 0.0  # so that the site at 0.3 is not 0.30000000000000004, nor 0 written -0
     for row, y_m in enumerate(np.round(summary.y_m, 9) + 0.0):
         cells = np.empty((len(x_m), 2 + 2 * len(summary.channels)))
         cells[:, 0], cells[:, 1] = x_m, y_m
         if summary.channels:
             cells[:, 2::2], cells[:, 3::2] = summary.mean[:, row].T, summary.sd[:, row].T
-        yield from cells[~np.isnan(cells[:, 2:]).all(axis=1) if summary.channels else slice(None)].tolist()
+        yield from cells[empty | ~np.isnan(cells[:, 2:]).all(axis=1)].tolist()
 
 
 def write_field_csv(path: Path, summary: MapSummary) -> None:

@@ -9,11 +9,15 @@ import json
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
+import msgspec
+
+from hostlink.formats.gps_fixes import Degrees
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Event, Session
@@ -68,6 +72,14 @@ class Recording:
     @property
     def has_inputs(self) -> bool:
         return bool(self._segments["inputs"])
+
+    def origin_degrees(self) -> Degrees | None:
+        """The `[area] origin` that the robot last had. Each file of inputs states its config, so none is read."""
+        for segment in reversed(self._segments["inputs"]):
+            with suppress(KeyError, TypeError, msgspec.ValidationError):
+                degrees: Degrees = msgspec.convert(_config_of(segment.header.origin)["area"]["origin"], Degrees)
+                return degrees
+        return None
 
     def progress(self) -> float:
         """How far the stream that is being read has come, from 0 to 1."""

@@ -113,12 +113,12 @@ def grid_extent(x_m: Floats, y_m: Floats) -> tuple[float, float, float, float]:
 def draw_field(
     axes: Axes, x_m: Floats, y_m: Floats, values: Floats, units: str = "", colours: str = MEAN_COLOURS, **options: Any
 ) -> AxesImage:
-    """A (y, x) grid over the floor, with a colour bar labelled `units`."""
+    """A (y, x) grid over the floor, with a colour bar labelled `units`. Where it is NaN, the floor shows grey."""
     extent = grid_extent(x_m, y_m)
     image = axes.imshow(values, origin="lower", extent=extent, cmap=colours, interpolation="nearest", **options)
     assert axes.figure is not None
     axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=units).outline.set_visible(False)
-    axes.set(xlim=extent[:2], ylim=extent[2:])
+    axes.set(xlim=extent[:2], ylim=extent[2:], facecolor=NO_DATA)
     floor_axes(axes)
     return image
 

@@ -5,17 +5,20 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import FuncFormatter
 
 from hostlink.model.estimates import STATES, Floats, MapSummary
+from hostlink.model.sparse_maps import mapped_part, mapped_sites
 from hostlink.report import plots
 from hostlink.report.track import Poses, Truth, true_positions
 
 _ELLIPSES = 24
 _WIDTH = 5.2  # inches
+AREA_SHADE, MAPPED_SHADE = "#f1f4f7", "#e2eefa"
 
 
 def _panel(height: float, margins: tuple[float, float, float, float]) -> tuple[Figure, Axes]:
@@ -75,6 +78,18 @@ def draw_track(axes: Axes, poses: Poses, truths: Sequence[Truth | None] = ()) ->
         axes.plot(*reckoned, "--", color=plots.GREY, linewidth=0.9, zorder=1, label="motion alone")
 
 
+def _shade_map(axes: Axes, summary: MapSummary) -> None:
+    """The whole area, or the ground that a map with no bounds has reached."""
+    left, right, bottom, top = extent = plots.grid_extent(summary.x_m, summary.y_m)
+    mapped = mapped_sites(summary).any(axis=0)
+    if np.all(mapped):
+        axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, color=AREA_SHADE, zorder=0, label="area"))
+    elif np.any(mapped):
+        colours = ListedColormap(["white", MAPPED_SHADE])
+        axes.imshow(mapped, colours, origin="lower", extent=extent, interpolation="nearest", zorder=0)
+        axes.add_patch(Rectangle((left, bottom), 0, 0, color=MAPPED_SHADE, linewidth=0, label="mapped"))
+
+
 def track_figure(poses: Poses, summary: MapSummary | None, truths: Sequence[Truth | None] = ()) -> Figure:
     margins = (0.65, 0.5, 0.15, 0.5)
     figure, axes = _panel(4.4, margins)
@@ -84,8 +99,7 @@ def track_figure(poses: Poses, summary: MapSummary | None, truths: Sequence[Trut
     slack = 0.4 * max(*(high - low), 0.1)
     low, high = np.fmax(axes.dataLim.min, low - slack), np.fmin(axes.dataLim.max, high + slack)
     if summary is not None:
-        left, right, bottom, top = plots.grid_extent(summary.x_m, summary.y_m)
-        axes.add_patch(Rectangle((left, bottom), right - left, top - bottom, color="#f1f4f7", zorder=0, label="area"))
+        _shade_map(axes, summary)
     box = np.array([_WIDTH - margins[0] - margins[2], 4.4 - margins[1] - margins[3]])
     half = 0.52 * box * max(*((high - low) / box), 0.01)
     (left, bottom), (right, top) = (low + high) / 2 - half, (low + high) / 2 + half
@@ -162,6 +176,7 @@ def weights_figure(summary: MapSummary, channels: Sequence[str]) -> Figure:
 
 def map_figures(summary: MapSummary, poses: Poses, most: int) -> Iterator[tuple[str, bool, Figure]]:
     """(channel, whether it is the deviation, figure) for the first channels. One figure is redrawn, for speed."""
+    summary = mapped_part(summary)
     left, right, bottom, top = plots.grid_extent(summary.x_m, summary.y_m)
     margins = (0.65, 0.5, 1.0, 0.35)
     height = np.clip((_WIDTH - margins[0] - margins[2]) * (top - bottom) / (right - left), 1.2, 3.8)

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from hostlink.formats.result_files import grid_spacing
 from hostlink.model.estimates import MapSummary
+from hostlink.model.sparse_maps import mapped_sites
 from hostlink.report import run_figures
 from hostlink.report.page import Page
 from hostlink.report.track import Poses, Track, Truth
@@ -98,8 +100,12 @@ def _map_section(page: Page, poses: Poses, field: MapSummary | None) -> None:
     if field is None or not field.channels:
         page.text("There is no map: no field reading was mapped.")
         return
-    lattice = f"{len(field.x_m)} by {len(field.y_m)} sites"
-    page.text(f"{lattice}, with the track in white. Trust the mean where the standard deviation is dark.")
+    mapped = mapped_sites(field)
+    sites, blank = f"{len(field.x_m)} by {len(field.y_m)} sites", ""
+    if not mapped.all():
+        sites = f"{int(mapped.any(axis=0).sum()):,} mapped sites, {_metres(grid_spacing(field.x_m, field.y_m))} apart"
+        blank = " Grey ground is not mapped."
+    page.text(f"{sites}, with the track in white.{blank} Trust the mean where the standard deviation is dark.")
     if len(field.channels) > DRAWN_CHANNELS:
         page.text(f"The first {DRAWN_CHANNELS} of {len(field.channels)} channels are drawn; field.csv has them all.")
     for name, is_sd, figure in run_figures.map_figures(field, poses, DRAWN_CHANNELS):

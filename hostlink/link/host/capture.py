@@ -89,7 +89,10 @@ def write_results(download: Download, title: str | None = None, truth: Truth | N
             "gaps": recording.gaps,
         }
         counts = robot_counts + recording.counts + download.counts + download.connection.counts
-        return writer.finish(last_map.summary() if last_map else None, counts, warnings, {"link": link}, truth)
+        extra = {"link": link}
+        if degrees := recording.origin_degrees():
+            extra["origin"] = {"lon": degrees[0], "lat": degrees[1]}
+        return writer.finish(last_map.summary() if last_map else None, counts, warnings, extra, truth)
 
 
 def _plan(robots: Sequence[str], out_dir: Path) -> list[tuple[Connection, Path]]:
