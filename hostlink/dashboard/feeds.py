@@ -1,7 +1,6 @@
 """What the page is shown of one robot, live or saved, in bounded memory. Any thread may ask."""
 
 import bisect
-import dataclasses
 import json
 import math
 import tempfile
@@ -12,17 +11,17 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from hostlink.cleanup import Closable
-from hostlink.formats.result_files import plain
+from hostlink.formats.result_files import grid_spacing, plain
 from hostlink.link.host.client import RobotClient
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import STATES, Estimate, MapSummary
 from hostlink.model.events import Frame
-from hostlink.recording.records import MapRecord, decode_map_or_health, encode_map
+from hostlink.model.sparse_maps import thinned
+from hostlink.recording.records import MAX_MAP_CELLS, MapRecord, decode_map_or_health, encode_map
 from hostlink.recording.saved import Saved
 from hostlink.report.track import restarts
 
 MAX_TRAIL_POSES = 8000
-MAX_SHOWN_SITES = 300  # along a side; a finer map is thinned for the page
 MAX_MOMENTS = 600  # maps, frames or health reports that the slider can stop at
 MAX_TIMELINE_BYTES = 256 << 20
 HISTORY_POSES = 20_000  # asked of a robot that was driving before `watch` began
@@ -37,10 +36,10 @@ def pose_cells(pose: Estimate, piece: int) -> list[float]:
     return [*place, *covariance, STATES.index(pose.state), int(pose.mapping), piece]
 
 
-def thinned_map(field: MapSummary) -> MapSummary:
-    step = math.ceil(max(len(field.x_m), len(field.y_m)) / MAX_SHOWN_SITES)
-    mean, sd = field.mean[:, ::step, ::step], field.sd[:, ::step, ::step]
-    return dataclasses.replace(field, x_m=field.x_m[::step], y_m=field.y_m[::step], mean=mean, sd=sd)
+def _map_record(field: MapSummary) -> bytes:
+    """A result folder's map may be larger than a record can hold."""
+    step = math.ceil(math.sqrt(2 * field.mean.size / MAX_MAP_CELLS)) if field.mean.size > MAX_MAP_CELLS else 1
+    return encode_map(0.0, thinned(field, step, grid_spacing(field.x_m, field.y_m)), exact=False)
 
 
 def _with_counts(health: dict[str, Any], origin: str, ours: Mapping[str, int]) -> dict[str, Any]:
@@ -136,8 +135,7 @@ class LiveFeed(Feed):
         }
 
     def map(self, revision: int) -> MapSummary | None:
-        field = self._client.state.map
-        return None if field is None else thinned_map(field)
+        return self._client.state.map
 
     def picture(self, revision: int) -> bytes | None:
         return self._client.panorama
@@ -206,7 +204,7 @@ class SavedFeed(Feed):
             earliest_s, latest_s = min(earliest_s, pose.time_s), max(latest_s, pose.time_s)
         self.trail.end()
         span_s = max(latest_s - earliest_s, 0.0)
-        self._maps = _Timeline(saved.maps(), lambda field: encode_map(0.0, thinned_map(field), exact=False), span_s)
+        self._maps = _Timeline(saved.maps(), _map_record, span_s)
         if self.trail.last is None and not self._maps:
             self._maps.close()
             raise InputError(f"{saved.path}: it holds no poses or map; for a run, `fieldslap replay` makes them")

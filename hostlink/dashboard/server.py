@@ -1,6 +1,5 @@
 """The page and its data over HTTP, on loopback only. It reads; nothing that it serves can change a robot."""
 
-import base64
 import json
 import math
 import socketserver
@@ -16,15 +15,16 @@ from urllib.parse import parse_qsl, urlsplit
 import numpy as np
 
 from hostlink.dashboard.feeds import Feed
+from hostlink.dashboard.map_view import Window, map_view
 from hostlink.formats.images import image_format
-from hostlink.formats.result_files import grid_spacing, plain
-from hostlink.model.estimates import STATES, Floats, MapSummary
-from hostlink.next_sample import best_next_sample
+from hostlink.formats.result_files import plain
+from hostlink.model.estimates import STATES
 
+_SCRIPTS = ("watch", "floor", "viewport", "gestures", "panels", "format")
 _FILES = {
     "/": ("index.html", "text/html"),
     "/watch.css": ("watch.css", "text/css"),
-    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in ("watch", "floor", "panels", "format")},
+    **{f"/{name}.js": (f"{name}.js", "text/javascript") for name in _SCRIPTS},
 }
 _HEADERS = {
     "Cache-Control": "no-store",
@@ -100,7 +100,7 @@ class _Handler(BaseHTTPRequestHandler):
                 }
             )
         if path == "/api/map" and (field := feed.map(revision)) is not None:
-            return _json(_map_view(field, query.get("channel", "")))
+            return _json(map_view(field, query.get("channel", ""), _window(query)))
         if path == "/api/picture" and (image := feed.picture(revision)) is not None:
             return f"image/{image_format(image)}", image
         return None
@@ -123,33 +123,8 @@ def _style() -> dict[str, Any]:
     }
 
 
-def _map_view(field: MapSummary, wanted: str) -> dict[str, Any]:
-    view = {
-        "x0": field.x_m[0],
-        "y0": field.y_m[0],
-        "nx": len(field.x_m),
-        "ny": len(field.y_m),
-        "spacing": grid_spacing(field.x_m, field.y_m),
-        "channels": field.channels,
-    }
-    if field.channels:
-        channel = field.channels.index(wanted) if wanted in field.channels else 0
-        view |= {
-            "channel": field.channels[channel],
-            "mean": _layer(field.mean[channel], from_zero=False),
-            "sd": _layer(field.sd[channel], from_zero=True),
-            "next": best_next_sample(field, channel),
-            "hypotheses": field.hypotheses.get(field.channels[channel], []),
-        }
-    return view
-
-
-def _layer(values: Floats, from_zero: bool) -> dict[str, Any]:
-    """Each value as its place from `low` to `high`, in float32: that keeps a pressure's small changes."""
-    finite = values[np.isfinite(values)]
-    low, high = (0.0 if from_zero else finite.min(), finite.max()) if len(finite) else (0.0, 0.0)
-    if high - low <= 1e-12 * abs(high):
-        pad = 0.05 * abs(high) or 1.0
-        low, high = 0.0 if from_zero else low - pad, high + pad
-    shares = ((values - low) / (high - low)).astype("<f4")
-    return {"low": low, "high": high, "shares": base64.b64encode(shares.tobytes()).decode()}
+def _window(query: dict[str, str]) -> Window | None:
+    if "window" not in query:
+        return None
+    left, right, bottom, top = map(float, query["window"].split(","))
+    return left, right, bottom, top

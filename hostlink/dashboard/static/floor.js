@@ -1,11 +1,14 @@
 // One view of the floor on a canvas: a layer of the map, the track, the robot, and a colour bar below.
 
-import { ticks } from "./format.js";
+import { rounded, ticks } from "./format.js";
+import { listen } from "./gestures.js";
 
 const SIGMAS_95 = Math.sqrt(-2 * Math.log(0.05));
 const FONT = "11px system-ui, sans-serif";
 const CASING = "#101418";
 const NEXT_COLOUR = "#5ce1ff";
+const [LEFT, TOP, FOOT] = [46, 4, 32]; // the margins round the picture, in pixels
+const MOST_PAINTED_PIXELS = 200_000;
 
 /** The 95% ellipse of a pose: its two radii in metres, and the long one's direction. */
 export function ellipse({ varX, covXY, varY }) {
@@ -34,17 +37,32 @@ export function extent(map, poses) {
   return box.left < box.right ? box : { left: -1, right: 1, bottom: -1, top: 1 };
 }
 
-/** A layer's value at a point, between sites as the estimator reads it. Null off the map. */
-export function valueAt(map, layer, { x, y }) {
-  const [column, row] = [(x - map.x0) / map.spacing, (y - map.y0) / map.spacing];
-  if (!(column >= -0.5 && row >= -0.5 && column <= map.nx - 0.5 && row <= map.ny - 0.5)) return null;
-  const between = (place, size, read) => {
-    const inside = Math.min(Math.max(place, 0), size - 1);
-    const below = Math.floor(inside);
-    return read(below) + (inside - below) * (read(Math.ceil(inside)) - read(below));
-  };
-  const share = between(row, map.ny, (j) => between(column, map.nx, (i) => layer.shares[j * map.nx + i]));
-  return layer.low + share * (layer.high - layer.low);
+/**
+ * A layer's value at a point, from the first of `grids` that reaches it. Between sites it is read as the estimator
+ * reads it, from those that are mapped. NaN if the nearest site is not.
+ */
+export function valueAt(grids, id, x, y) {
+  for (const { x0, y0, nx, ny, spacing, [id]: layer } of grids) {
+    const across = (x - x0) / spacing;
+    const up = (y - y0) / spacing;
+    if (!(across >= -0.5 && up >= -0.5 && across <= nx - 0.5 && up <= ny - 0.5)) continue;
+    const column = Math.min(Math.max(across, 0), nx - 1);
+    const row = Math.min(Math.max(up, 0), ny - 1);
+    if (Number.isNaN(layer.shares[Math.round(row) * nx + Math.round(column)])) return NaN;
+    let sum = 0;
+    let total = 0;
+    for (let j = Math.floor(row); j <= Math.ceil(row); j++) {
+      for (let i = Math.floor(column); i <= Math.ceil(column); i++) {
+        const share = layer.shares[j * nx + i];
+        if (Number.isNaN(share)) continue;
+        const weight = (1 - Math.abs(column - i)) * (1 - Math.abs(row - j));
+        sum += weight * share;
+        total += weight;
+      }
+    }
+    return layer.low + (sum / total) * (layer.high - layer.low);
+  }
+  return NaN;
 }
 
 /** Size a canvas to its box on the screen, clear it, and give a context in CSS pixels. */
@@ -63,14 +81,16 @@ function stroke(pen, path, colour, width) {
   pen.stroke(path);
 }
 
-/** A canvas of `width` by `height` pixels, each coloured by its share of the scale. Row 0 is at the bottom. */
+/** A canvas of `width` by `height` pixels, each coloured by its share of the scale. Row 0 is at the bottom, and NaN is clear. */
 function paint(shareAt, width, height, scale) {
   const pixels = new ImageData(width, height);
   for (let row = 0; row < height; row++) {
     for (let column = 0; column < width; column++) {
-      const rgb = scale[Math.round(255 * shareAt(column, row))];
+      const rgb = scale[Math.round(255 * Math.min(Math.max(shareAt(column, row), 0), 1))];
       const at = 4 * ((height - 1 - row) * width + column);
-      if (rgb) [pixels.data[at], pixels.data[at + 1], pixels.data[at + 2], pixels.data[at + 3]] = [...rgb, 255];
+      if (!rgb) continue;
+      for (let part = 0; part < 3; part++) pixels.data[at + part] = rgb[part];
+      pixels.data[at + 3] = 255;
     }
   }
   const canvas = Object.assign(document.createElement("canvas"), { width, height });
@@ -79,80 +99,69 @@ function paint(shareAt, width, height, scale) {
 }
 
 export class Floor {
+  #id;
   #canvas;
   #bar;
   #scale;
   #states;
-  #painted = { layer: null, image: null };
-  #toFloor = () => null;
+  #painted = { key: [], image: null };
 
-  /** `onPoint` is told the floor position under the pointer, or null when it leaves. */
-  constructor(figure, scale, states, onPoint) {
+  /** `move` and `point` are as for the gestures' `listen`. */
+  constructor(figure, scale, states, { move, point }) {
     [this.#canvas, this.#bar] = figure.querySelectorAll("canvas");
-    [this.#scale, this.#states] = [scale, states];
-    for (const kind of ["pointermove", "pointerdown"]) {
-      this.#canvas.addEventListener(kind, (event) => onPoint(this.#toFloor(event.offsetX, event.offsetY)));
-    }
-    this.#canvas.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && onPoint(null));
+    [this.#id, this.#scale, this.#states] = [figure.id, scale, states];
+    const locate = ({ offsetX, offsetY }) => {
+      const [across, tall] = this.size;
+      return { right: offsetX - LEFT - across / 2, down: offsetY - TOP - tall / 2 };
+    };
+    listen(this.#canvas, { locate, move, point });
   }
 
-  draw({ box, map, layer, trail, pose, next, probe }) {
-    const shape = (box.right - box.left) / (box.top - box.bottom);
-    this.#canvas.style.setProperty("--shape", Math.min(Math.max(shape, 0.7), 2.2).toFixed(1));
-    const { pen, width, height, colour } = begin(this.#canvas);
-    const origin = (low, high) => {
-      const unit = 10 ** Math.ceil(Math.log10(high - low));
-      return Math.abs(low) > 100 * unit || (Math.abs(low) > 1e4 && unit < 1e4) ? Math.floor(low / unit) * unit : 0;
-    };
-    const [originX, originY] = [origin(box.left, box.right), origin(box.bottom, box.top)];
-    const [gutter, foot] = [46, 32];
-    const perMetre = Math.min((width - gutter) / (box.right - box.left), (height - foot - 4) / (box.top - box.bottom));
+  /** Of the picture, without its axes. */
+  get size() {
+    return [Math.max(this.#canvas.clientWidth - LEFT, 1), Math.max(this.#canvas.clientHeight - TOP - FOOT, 1)];
+  }
+
+  /** `grids` are the map at its finest first, and as a whole last. */
+  draw({ viewport, grids, trail, pose, next, probe }) {
+    const { pen, colour } = begin(this.#canvas);
+    const { box, perMetre, width: across, height: tall } = viewport;
     if (!(perMetre > 0)) return;
-    const [across, tall] = [perMetre * (box.right - box.left), perMetre * (box.top - box.bottom)];
-    const [left, top] = [gutter + (width - gutter - across) / 2, 4 + (height - foot - 4 - tall) / 2];
-    const px = (x) => left + (x - box.left) * perMetre;
-    const py = (y) => top + (box.top - y) * perMetre;
-    this.#toFloor = (x, y) => ({ x: box.left + (x - left) / perMetre, y: box.top - (y - top) / perMetre });
-
-    const name = (axis, from) => (from ? `${axis} ${from > 0 ? "−" : "+"} ${Math.abs(from)} (m)` : `${axis} (m)`);
-    Object.assign(pen, { fillStyle: colour("muted"), textAlign: "center", textBaseline: "top" });
-    for (const tick of ticks(box.left - originX, box.right - originX, across / 55)) {
-      if (px(tick.value + originX) < width - 10) pen.fillText(tick.label, px(tick.value + originX), top + tall + 5);
-    }
-    pen.fillText(name("x", originX), left + across / 2, top + tall + 19);
-    pen.save();
-    pen.rotate(-Math.PI / 2);
-    pen.fillText(name("y", originY), -top - tall / 2, left - gutter + 1);
-    pen.restore();
-    Object.assign(pen, { textAlign: "right", textBaseline: "middle" });
-    for (const tick of ticks(box.bottom - originY, box.top - originY, tall / 55)) {
-      pen.fillText(tick.label, left - 6, py(tick.value + originY));
-    }
-
-    pen.beginPath();
-    pen.roundRect(left, top, across, tall, 8);
-    pen.fillStyle = colour("well");
-    pen.fill();
-    pen.clip();
-    if (layer) {
-      const cells = edges(map);
-      pen.drawImage(this.#image(map, layer), px(cells.left), py(cells.top), map.nx * map.spacing * perMetre, map.ny * map.spacing * perMetre);
-    }
+    const px = (x) => LEFT + (x - box.left) * perMetre;
+    const py = (y) => TOP + (box.top - y) * perMetre;
+    const frame = new Path2D();
+    frame.roundRect(LEFT, TOP, across, tall, 8);
+    const lines = drawAxes(pen, viewport, px, py, colour("muted"));
+    pen.clip(frame);
+    lines.addPath(frame);
+    pen.globalAlpha = 0.22;
+    stroke(pen, lines, colour("muted"), 1);
+    pen.globalAlpha = 1;
+    if (grids.length) pen.drawImage(this.#image(grids, viewport), LEFT, TOP, across, tall);
     this.#drawTrail(pen, trail, px, py);
     if (next) drawTarget(pen, px(next[0]), py(next[1]));
     if (pose) this.#drawRobot(pen, pose, px(pose.x), py(pose.y), perMetre);
-    if (probe) stroke(pen, circle(px(probe.x), py(probe.y), 4), "#fff", 1.5);
-    this.#drawBar(layer, left, across);
+    if (probe) {
+      stroke(pen, circle(px(probe.x), py(probe.y), 4), `${CASING}90`, 3.5);
+      stroke(pen, circle(px(probe.x), py(probe.y), 4), "#fff", 1.5);
+    }
+    this.#drawBar(grids.at(-1)?.[this.#id], LEFT, across);
   }
 
   /** Values are interpolated before they are coloured, so that no colour appears that the bar lacks. */
-  #image(map, layer) {
-    if (this.#painted.layer !== layer) {
-      const fine = Math.ceil(240 / Math.max(map.nx, map.ny));
-      const place = (pixel) => ((pixel + 0.5) / fine - 0.5) * map.spacing;
-      const shares = { shares: layer.shares, low: 0, high: 1 };
-      const shareAt = (column, row) => valueAt(map, shares, { x: map.x0 + place(column), y: map.y0 + place(row) });
-      this.#painted = { layer, image: paint(shareAt, map.nx * fine, map.ny * fine, this.#scale) };
+  #image(grids, { box, width, height }) {
+    const { left, right, bottom, top } = box;
+    const key = [grids[0], grids.at(-1), left, right, bottom, top, width, height];
+    if (key.some((part, index) => part !== this.#painted.key[index])) {
+      const coarse = Math.max(Math.sqrt((width * height) / MOST_PAINTED_PIXELS), 1);
+      const [columns, rows] = [Math.ceil(width / coarse), Math.ceil(height / coarse)];
+      const { low, high } = grids.at(-1)[this.#id];
+      const shareAt = (column, row) => {
+        const x = left + ((column + 0.5) / columns) * (right - left);
+        const y = bottom + ((row + 0.5) / rows) * (top - bottom);
+        return (valueAt(grids, this.#id, x, y) - low) / (high - low);
+      };
+      this.#painted = { key, image: paint(shareAt, columns, rows, this.#scale) };
     }
     return this.#painted.image;
   }
@@ -208,6 +217,35 @@ export class Floor {
       pen.fillText(tick.label, Math.min(Math.max(x, half), width - half), 19);
     }
   }
+}
+
+/** The labels and the names of both axes. Returns the lines that go with them. */
+function drawAxes(pen, { box, width, height }, px, py, ink) {
+  const origin = (low, high) => {
+    const unit = 10 ** Math.ceil(Math.log10(high - low));
+    return Math.abs(low) > 100 * unit || (Math.abs(low) > 1e4 && unit < 1e4) ? Math.floor(low / unit) * unit : 0;
+  };
+  const [originX, originY] = [origin(box.left, box.right), origin(box.bottom, box.top)];
+  const name = (axis, from) => (from ? `${axis} ${from > 0 ? "−" : "+"} ${rounded(Math.abs(from), 12)} (m)` : `${axis} (m)`);
+  const lines = new Path2D();
+  Object.assign(pen, { fillStyle: ink, textAlign: "center", textBaseline: "top" });
+  for (const tick of ticks(box.left - originX, box.right - originX, width / 55)) {
+    const x = px(tick.value + originX);
+    if (x < LEFT + width - 10) pen.fillText(tick.label, x, TOP + height + 5);
+    lines.addPath(new Path2D(`M${x} ${TOP}v${height}`));
+  }
+  pen.fillText(name("x", originX), LEFT + width / 2, TOP + height + 19);
+  pen.save();
+  pen.rotate(-Math.PI / 2);
+  pen.fillText(name("y", originY), -TOP - height / 2, 1);
+  pen.restore();
+  Object.assign(pen, { textAlign: "right", textBaseline: "middle" });
+  for (const tick of ticks(box.bottom - originY, box.top - originY, height / 55)) {
+    const y = py(tick.value + originY);
+    pen.fillText(tick.label, LEFT - 6, Math.max(y, 6));
+    lines.addPath(new Path2D(`M${LEFT} ${y}h${width}`));
+  }
+  return lines;
 }
 
 function circle(x, y, radius) {

@@ -112,13 +112,14 @@ export function showHypotheses(hypotheses) {
   fill(byId("fit"), [row(`sigma ${mean("sigma")}`, `noise ${mean("noise")}`)]);
 }
 
-export function showLegend(states, next, note) {
+export function showLegend(states, next, partial, note) {
   const items = states.map(({ name, colour }) => {
     const item = element("li", name);
     item.style.setProperty("--tone", colour);
     return item;
   });
   if (states.length) items.push(element("li", "95% ellipse", "ellipse"));
+  if (partial) items.push(element("li", "not mapped", "blank"));
   if (next) items.push(element("li", `best next sample: ${next.map((metres) => toStep(metres, 0.01)).join(", ")} m`, "next"));
   if (note) items.push(element("li", note, "note"));
   fill(byId("legend"), items);

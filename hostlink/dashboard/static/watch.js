@@ -2,23 +2,39 @@
 
 import { Floor, extent, valueAt } from "./floor.js";
 import { clock, rounded, toStep } from "./format.js";
+import { ACTIONS } from "./gestures.js";
 import * as panels from "./panels.js";
+import { Viewport } from "./viewport.js";
 
 const LIVE_POLL_MS = 200;
 const SAVED_POLL_MS = 2000; // only to notice that the server has gone
 const PLAY_TICK_MS = 50;
 const TIMEOUT_MS = 10000;
 const LONGEST_PAUSE_S = 5; // that playing sits through
+const USUAL_SPACING_M = 0.25; // until there is a map
 
 const byId = (id) => document.getElementById(id);
 const slider = byId("slider");
 
 /** All that is held of one robot. Choosing another starts a new one, so a late answer cannot mix them. */
-const newView = (robot) => ({ robot, status: null, trail: [], elapsed: [], epoch: -1, map: null, mapKey: "", pictureKey: null, at: null });
+const newView = (robot) => ({
+  robot,
+  status: null,
+  trail: [],
+  elapsed: [],
+  epoch: -1,
+  map: null,
+  mapKey: "",
+  detail: null, // the part in the viewport, if the whole map came thinned
+  detailKey: "",
+  viewport: new Viewport(),
+  pictureKey: null,
+  at: null,
+});
 
 let view = newView(0);
 let channel = "";
-let probe = null;
+let pointer = null; // in pixels from the middle of a picture
 let instance = null;
 let playing = null;
 let changed = false;
@@ -51,6 +67,20 @@ function extendTrail(held, { epoch, first, rows }) {
   }
 }
 
+/** Nothing is replaced until both have come, so that the detail is never another channel's. */
+async function refreshMap(held, query) {
+  const mapKey = `${query.revision} ${query.channel}`;
+  const map = mapKey === held.mapKey ? held.map : unpack(await get("map", query));
+  const window = wantedWindow(held.viewport, map);
+  const detailKey = `${mapKey} ${window}`;
+  const detail = detailKey === held.detailKey ? held.detail : window && unpack(await get("map", { ...query, window }));
+  Object.assign(held, { map, mapKey, detail, detailKey });
+}
+
+function wantedWindow(viewport, map) {
+  return map?.step > 1 && viewport.mode !== "fit" ? viewport.window : null;
+}
+
 async function refresh() {
   const held = view;
   const { robot } = held;
@@ -58,11 +88,7 @@ async function refresh() {
   const status = await get("status", { robot, epoch: held.epoch, held: held.trail.length, ...time });
   if (status.instance !== (instance ??= status.instance)) return location.reload();
   extendTrail(held, status.trail);
-  const mapKey = `${status.map} ${channel}`;
-  if (status.map !== null && mapKey !== held.mapKey) {
-    held.map = unpack(await get("map", { robot, revision: status.map, channel }));
-    held.mapKey = mapKey;
-  }
+  if (status.map !== null) await refreshMap(held, { robot, revision: status.map, channel });
   held.status = status;
   if (held === view) draw();
 }
@@ -75,11 +101,12 @@ function draw() {
   const index = at ?? trail.length - 1;
   const pose = status.pose ? toPose(status.pose) : trail[index];
   const driven = trail.slice(0, index + 1);
-  const box = extent(view.map, pose ? [...trail, pose] : trail);
-  for (const [id, floor] of Object.entries(floors)) {
-    floor.draw({ box, map, layer: map?.[id], trail: driven, pose, next: map?.next, probe });
-  }
-  showReadings(map, pose);
+  const viewport = placeViewport(pose);
+  if (map && `${view.mapKey} ${wantedWindow(viewport, map)}` !== view.detailKey) askNow();
+  const grids = [map && view.detail, map].filter((grid) => grid?.sd);
+  const probe = pointer && viewport.toFloor(pointer);
+  for (const floor of Object.values(floors)) floor.draw({ viewport, grids, trail: driven, pose, next: map?.next, probe });
+  showReadings(grids, probe, pose);
   document.title = `${name} · fieldslap`;
   panels.showFreshness(panels.freshness(link));
   panels.showChips("robots", status.robots.map((each) => each.name), robot, status.robots.map((each) => panels.freshness(each.link).tone));
@@ -89,24 +116,38 @@ function draw() {
   panels.showHypotheses(map?.hypotheses ?? []);
   const seen = new Set(driven.map((each) => each.state));
   const note = status.only_final_map && at !== null ? "only the final map was saved" : "";
-  panels.showLegend(style.states.filter((_, state) => seen.has(state)), map?.next, note);
+  panels.showLegend(style.states.filter((_, state) => seen.has(state)), map?.next, map?.partial, note);
   showPicture(status.picture, link);
   byId("timeline").hidden = link !== null || trail.length < 2;
   Object.assign(slider, { max: trail.length - 1, value: index });
   byId("clock").textContent = `${clock(view.elapsed[index] ?? 0)} / ${clock(view.elapsed.at(-1) ?? 0)}`;
 }
 
+function placeViewport(pose) {
+  const { viewport, map, trail } = view;
+  const poses = pose ? [...trail, pose] : trail;
+  if (viewport.mode === "fit" && !map?.sd) viewport.fit(); // the extent of a map that is still empty means nothing
+  viewport.cover(extent(map, poses), map ? map.spacing / map.step : USUAL_SPACING_M);
+  const card = byId("maps");
+  if (viewport.mode === "fit") card.style.setProperty("--shape", Math.min(Math.max(viewport.shape, 0.7), 2.2).toFixed(1));
+  card.dataset.mode = viewport.mode;
+  byId("fit-all").setAttribute("aria-pressed", viewport.mode === "fit");
+  byId("follow-robot").setAttribute("aria-pressed", viewport.mode === "follow");
+  viewport.place(...floors.mean.size, pose);
+  return viewport;
+}
+
 /** The field under the pointer, or else under the robot. */
-function showReadings(map, pose) {
+function showReadings(grids, probe, pose) {
   const [mean, sd] = ["mean", "sd"].map((id) => byId(id).querySelector("output"));
   const place = probe ?? pose;
-  const deviation = map?.sd && place ? valueAt(map, map.sd, place) : null;
+  const deviation = place ? valueAt(grids, "sd", place.x, place.y) : NaN;
   const where = probe ? `at ${toStep(probe.x, 0.01)}, ${toStep(probe.y, 0.01)}` : "at the robot";
-  if (deviation === null) {
-    mean.textContent = map?.sd ? "" : "no map yet";
-    sd.textContent = map?.sd ? "one standard deviation" : "";
+  if (Number.isNaN(deviation)) {
+    mean.textContent = !grids.length ? "no map yet" : place ? `not mapped ${where}` : "";
+    sd.textContent = grids.length ? "one standard deviation" : "";
   } else {
-    mean.textContent = `${toStep(valueAt(map, map.mean, place), deviation / 10)} ${where}`;
+    mean.textContent = `${toStep(valueAt(grids, "mean", place.x, place.y), deviation / 10)} ${where}`;
     sd.textContent = `±${rounded(deviation, 2)} (1 sd) ${where}`;
   }
 }
@@ -150,6 +191,16 @@ function play(wanted) {
   }, PLAY_TICK_MS);
 }
 
+function move(change) {
+  change(view.viewport);
+  redraw();
+}
+
+function point(place) {
+  pointer = place;
+  redraw();
+}
+
 function onChip(id, choose) {
   byId(id).addEventListener("click", ({ target }) => {
     if (target.matches("button")) choose(Number(target.value));
@@ -159,13 +210,7 @@ function onChip(id, choose) {
 
 const style = await get("style");
 const floors = Object.fromEntries(
-  Object.entries(style.scales).map(([id, scale]) => [
-    id,
-    new Floor(byId(id), scale, style.states, (point) => {
-      probe = point;
-      redraw();
-    }),
-  ]),
+  Object.entries(style.scales).map(([id, scale]) => [id, new Floor(byId(id), scale, style.states, { move, point })]),
 );
 
 let serverLost = false;
@@ -182,9 +227,10 @@ function redraw() {
 
 onChip("robots", (robot) => {
   play(false);
-  [view, probe] = [newView(robot), null];
+  [view, pointer] = [newView(robot), null];
 });
 onChip("channels", (index) => (channel = view.map?.channels[index] ?? channel));
+byId("moves").addEventListener("click", ({ target }) => target.matches("button") && move(ACTIONS.get(target.value)));
 slider.addEventListener("input", () => {
   play(false);
   seek(Number(slider.value));
