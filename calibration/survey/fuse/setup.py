@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 
 from calibration.survey.fuse.algorithm import beliefs_held, count_combinations
@@ -26,15 +27,29 @@ CHOSEN_SITES = 1200  # about how many sites an area has when it is chosen for th
 LARGE_COVARIANCE = 2500**2  # entries; past this, the sparse map is several times quicker
 
 
-def area_around(positions_m: Floats, sd_m: Floats, sites: int = CHOSEN_SITES) -> AreaSettings:
-    """An area with a round spacing that holds these positions."""
+def area_around(
+    positions_m: Floats, sd_m: Floats, sites: int = CHOSEN_SITES, *, spacing_m: float | None = None
+) -> AreaSettings:
+    """An area that holds these positions. With no spacing, it gets a round one that gives about so many sites."""
     low, high = (positions_m - 2 * sd_m).min(axis=0), (positions_m + 2 * sd_m).max(axis=0)
-    longest_m = float((high - low).max()) or 1.0
-    rough_m = math.sqrt(longest_m * max(float((high - low).min()), longest_m / 10) / sites)
-    unit_m = 10.0 ** math.floor(math.log10(rough_m))
-    spacing_m = unit_m * next(factor for factor in (1, 2, 2.5, 5, 10) if factor * unit_m >= rough_m)
+    if spacing_m is None:
+        longest_m = float((high - low).max()) or 1.0
+        rough_m = math.sqrt(longest_m * max(float((high - low).min()), longest_m / 10) / sites)
+        unit_m = 10.0 ** math.floor(math.log10(rough_m))
+        spacing_m = unit_m * next(factor for factor in (1, 2, 2.5, 5, 10) if factor * unit_m >= rough_m)
     low, high = (np.floor(low / spacing_m) - 1) * spacing_m, (np.ceil(high / spacing_m) + 1) * spacing_m
     return AreaSettings((float(low[0]), float(high[0])), (float(low[1]), float(high[1])), spacing_m)
+
+
+def completed_area(given: AreaSettings, spacing_given: bool, positions_m: Floats, sd_m: Floats) -> AreaSettings:
+    """A table is mapped on one whole lattice, so bounds that the config leaves out are put round the samples."""
+    if given.bounded and spacing_given:
+        return given
+    low, high = np.transpose(given.ranges_m)
+    corners_m = np.where(np.isfinite([low, high]), [low, high], positions_m[0])
+    positions_m, sd_m = np.vstack([positions_m.clip(low, high), corners_m]), np.vstack([sd_m, 0 * corners_m])
+    chosen = area_around(positions_m, sd_m, spacing_m=given.spacing if spacing_given else None)
+    return msgspec.structs.replace(given, x=given.x or chosen.x, y=given.y or chosen.y, spacing=chosen.spacing)
 
 
 def choose_hypotheses(

@@ -4,6 +4,7 @@ import argparse
 import time
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +23,7 @@ from calibration.survey.table import Survey, read_points, read_survey
 from hostlink.formats.atomic import staged_folder
 from hostlink.formats.geotiff import write_rasters
 from hostlink.formats.result_files import stale_files, write_summary
+from hostlink.formats.settings import read_toml
 from hostlink.formats.tables import TableWriter, write_table
 from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary
@@ -33,10 +35,15 @@ def run(args: argparse.Namespace) -> None:
     started_s = time.perf_counter()
     table, config = args.inputs[0], load_config(args.config)
     counts: Counter[str] = Counter()
-    survey = read_survey(table, TableOptions.of(args), counts)
+    area, options = config.map_area, TableOptions.of(args)
+    if not (options.origin or options.crs):
+        options = replace(options, origin=area.origin)
+    survey = read_survey(table, options, counts)
     announce_reading(survey, counts)
     counted = counts.copy()
-    lattice = Lattice.from_area(config.area or setup.area_around(survey.positions_m, survey.sd_m))
+    # The default spacing suits a robot in a room, and a table may cover a sea.
+    spacing_given = any("spacing" in read_toml(path).get("area", {}) for path in args.config)
+    lattice = Lattice.from_area(setup.completed_area(area, spacing_given, survey.positions_m, survey.sd_m))
     steps = group_steps(survey, lattice, counts)
     if not args.last_step and len(steps) * lattice.size > MAX_FIELD_ROWS:
         raise InputError(
@@ -48,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
     as_in_paper = args.method == "paper" or args.order > 1 or args.max_combinations != DEFAULT_COMBINATIONS
     results: Iterable[Fused]
     if not as_in_paper and kriged.suits(survey, config, steps):
-        kriging = kriged.Kriged(survey, steps, lattice if config.area else None)
+        kriging = kriged.Kriged(survey, steps, lattice if area.x or area.y or spacing_given else None)
         model, steps, results, lattice_variance = kriging.model, kriging.steps, kriging.results(), 0.0
         lattice = model.lattice
     else:
@@ -80,6 +87,8 @@ def run(args: argparse.Namespace) -> None:
         cautions = [*approximations, *outcome.misfits(), *survey.cautions]
         if config.area is None:
             cautions.append(f"the config has no [area], so one was chosen: {_describe_area(model)}")
+        elif not (area.bounded and spacing_given):
+            cautions.append(f"the [area] was completed to suit the samples: {_describe_area(model)}")
         log_warnings([*cautions, *(f"left out: {count} {what}" for what, count in (counts - counted).items())])
         scored = outcome.probes()
         summary = {

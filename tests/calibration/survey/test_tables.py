@@ -122,3 +122,23 @@ def test_an_area_too_fine_for_memory_is_refused(command, monkeypatch):
     for order in (1, 2):
         result = command(*FUSE, "--order", order, table=SIGMAS + rows, config=fine)
         assert result.code == 2 and "a spacing of" in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("area", "x_m", "y_m", "spacing_m"),
+    [
+        ("spacing = 50", (-50, 950), (-50, 650), 50),
+        ("x = [-100, 500]\nspacing = 50", (-100, 500), (-50, 650), 50),
+        ("x = [0, 1000]\ny = [0, 600]", (0, 1000), (0, 600), 25),
+        ("origin = [11.5, 48.1]", (-25, 925), (-25, 625), 25),
+    ],
+)
+def test_an_area_is_completed_round_the_samples(command, area, x_m, y_m, spacing_m):
+    rows = "".join(f"{x},{y},0,{x / 300 + (y / 400) ** 2}\n" for x in (0, 300, 450, 900) for y in (0, 250, 600))
+    result = command(*FUSE, table="x,y,sigma,value\n" + rows, config=f"[area]\n{area}")
+    field = result.table()
+    assert [(field[axis].min(), field[axis].max()) for axis in "xy"] == [x_m, y_m] and field["x"][1] == x_m[
+        0
+    ] + spacing_m
+    assert "the [area] was completed" in str(result.summary["warnings"])
+    assert (result.folder / "field.tif").exists() == ("lon" in field) == ("origin" in area)
