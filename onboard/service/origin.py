@@ -30,8 +30,8 @@ class KeptOrigin(MapOrigin):
     """`[area] origin` if there is one; else the saved one; else the first good fix's, which is then saved."""
 
     def __init__(self, config: Config, state_dir: Path | None) -> None:
-        self._area, self._path = config.area, state_dir / FILE_NAME if state_dir else None
-        self._configured = config.area.origin if config.area else None
+        self._area, self._path = config.map_area, state_dir / FILE_NAME if state_dir else None
+        self._configured = self._area.origin
         self._fault: str | None = None
         self._saved = self._configured or self._load()
         super().__init__(self._saved, (config.start.x, config.start.y))
@@ -40,9 +40,9 @@ class KeptOrigin(MapOrigin):
         self._lock = threading.Lock()  # a device's thread places fixes, and a console's may forget
 
     def applied_to(self, config: Config) -> Config:
-        if config.area is None or config.area.origin == self.degrees:
+        if config.map_area.origin == self.degrees:
             return config
-        return msgspec.structs.replace(config, area=msgspec.structs.replace(config.area, origin=self.degrees))
+        return msgspec.structs.replace(config, area=msgspec.structs.replace(config.map_area, origin=self.degrees))
 
     def warnings(self) -> list[str]:
         return [self._fault] if self._fault else []
@@ -70,8 +70,8 @@ class KeptOrigin(MapOrigin):
         return True
 
     def _covers(self, fix: Fix) -> bool:
-        area = self._area
-        return area is None or (area.x[0] <= fix.x_m <= area.x[1] and area.y[0] <= fix.y_m <= area.y[1])
+        (west_m, east_m), (south_m, north_m) = self._area.ranges_m
+        return west_m <= fix.x_m <= east_m and south_m <= fix.y_m <= north_m
 
     def _load(self) -> Degrees | None:
         if self._path is None:

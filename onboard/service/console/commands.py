@@ -170,9 +170,9 @@ class Console:
             raise InputError("SIGMA cannot be negative")
         if abs(heading_rad) > math.tau + 0.01:
             raise InputError(f"HEADING is in radians; {heading_rad:g} degrees is {math.radians(heading_rad):.3f}")
-        area = self._loop.config.area
-        if area is not None and not (area.x[0] <= x_m <= area.x[1] and area.y[0] <= y_m <= area.y[1]):
-            raise InputError(f"that is outside the area, x {list(area.x)} and y {list(area.y)}")
+        x_range_m, y_range_m = self._loop.config.map_area.ranges_m
+        if not (x_range_m[0] <= x_m <= x_range_m[1] and y_range_m[0] <= y_m <= y_range_m[1]):
+            raise InputError(f"that is outside the area, x {list(x_range_m)} and y {list(y_range_m)}")
         self._loop.command(lambda time_s: Start(time_s, x_m, y_m, heading_rad, sigma_m, PLACED_HEADING_SIGMA_RAD))
         log.info("the console set the pose to x %g m, y %g m, heading %g rad", x_m, y_m, heading_rad)
         return self._pose([])
