@@ -37,6 +37,21 @@ StreamName = Literal["poses", "inputs", "maps"]
 Count = Annotated[int, msgspec.Meta(ge=0, lt=1 << 53)]
 
 
+class Mark(msgspec.Struct, frozen=True):
+    """The place just before one of a robot's inputs."""
+
+    run: str  # drawn at each start, since a power cut can hand out a session's number a second time
+    sequence: Count
+
+
+class Lineage(msgspec.Struct, frozen=True):
+    """Which state a run's inputs went into, so that a robot knows what may be replayed onto a checkpoint."""
+
+    first: Mark
+    follows: Mark | None  # the end of the earlier inputs that the state held; None if it came from elsewhere
+    boot_id: str
+
+
 class Origin(msgspec.Struct, frozen=True):
     """The start of the robot's service that some records came from."""
 
@@ -44,6 +59,7 @@ class Origin(msgspec.Struct, frozen=True):
     session: Count  # counts the starts
     generation: Count = 0  # counts the log ids that a capture has met
     config: str = ""  # the session's settings as JSON, so that inputs replay when their beginning is overwritten
+    lineage: Lineage | None = None  # only on the robot; readers that do not know it pass over it
 
     @property
     def order(self) -> tuple[int, int]:

@@ -83,7 +83,7 @@ class Stream:
     def __init__(self, folder: Path, name: StreamName, capacity_bytes: int | None = None) -> None:
         self.name = name
         self._folder = folder
-        self._capacity_bytes = capacity_bytes
+        self.capacity_bytes = capacity_bytes
         share_bytes = capacity_bytes // SEGMENTS_IN_A_RING if capacity_bytes else MAX_SEGMENT_BYTES
         self._segment_bytes = min(share_bytes, MAX_SEGMENT_BYTES)
         paths = segment_paths(folder, name)
@@ -212,9 +212,9 @@ class Stream:
         return writer
 
     def _make_room(self) -> None:
-        if self._capacity_bytes is None:
+        if self.capacity_bytes is None:
             return
-        room_bytes = self._capacity_bytes - 2 * self._segment_bytes  # a segment ends a little past its size
+        room_bytes = self.capacity_bytes - 2 * self._segment_bytes  # a segment ends a little past its size
         while self._sizes and (sum(self._sizes.values()) > room_bytes or len(self._sizes) >= MAX_RING_SEGMENTS):
             oldest = next(iter(self._sizes))
             with self._lock:

@@ -16,7 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from hostlink.formats.pose_line import format_pose
 from hostlink.formats.settings import to_tables
 from hostlink.model.estimates import MapSummary, summary_channel
-from hostlink.model.events import Drive, Event, Fix, Frame, Pwm, Sample, Session, Start, Ticks
+from hostlink.model.events import Event, Fix, Frame, Sample, Session
 from hostlink.next_sample import best_next_sample
 from onboard.config import Config
 from onboard.service.checkpoints.checkpointer import Checkpointer
@@ -70,7 +70,7 @@ class LiveLoop:
         self.origin = origin or KeptOrigin(config, None)
         self.board: Board | None = None
         self.devices: dict[str, Device] = {}
-        self.checkpointer = Checkpointer(engine, config, store)
+        self.checkpointer = Checkpointer(engine, config, store, link)
         self.health = Health()
         self.summary: MapSummary | None = None
         self.steps = Durations()
@@ -81,7 +81,6 @@ class LiveLoop:
         self._stopping = False
         self._began_s = time.monotonic()
         self._event_time_s = float("-inf")
-        self._motion: Drive | Pwm | Ticks | None = None  # the latest
         self._next_sample_m: tuple[float, float] | None = None
         self._summary_revision: int | None = None
         self._pose_due_s = self._summary_due_s = self._panorama_due_s = 0.0
@@ -97,9 +96,9 @@ class LiveLoop:
         self.board, board.pose_line = board, self._pose_line
 
     def begin(self, time_s: float) -> None:
-        """Open the session, no later than the first event, and resume from a checkpoint if there is one."""
-        self.handle(Session(time_s, to_tables(self.config)))
-        for event in self.checkpointer.resume(time_s):
+        """Resume from a checkpoint if there is one, and open the session, no later than the first event."""
+        placing = self.checkpointer.resume(time_s, self._notifier.extend_start)
+        for event in (Session(time_s, to_tables(self.config)), *placing):
             self.handle(event)
         self._report_health(time.monotonic())
 
@@ -143,15 +142,11 @@ class LiveLoop:
         self.link.record(event)
         estimate = self.engine.step(event)
         self._event_time_s = max(self._event_time_s, event.time_s)
-        if isinstance(event, Start):
-            self.checkpointer.restart_speed_estimate()
-        elif isinstance(event, Drive | Pwm | Ticks):
-            self._motion = event
+        self.checkpointer.tracker.observe(event, estimate)
         if estimate is None:
             return
         step_s = time.perf_counter() - began_s
         self.link.publish_pose(estimate, step_s)
-        self.checkpointer.observe(estimate)
         now_s = time.monotonic()
         if isinstance(event, Sample) and not event.values:
             self._pose_due_s = now_s + POSE_EVERY_S
@@ -188,10 +183,10 @@ class LiveLoop:
     def _record_origin(self) -> None:
         """When a fix has set it, a new session puts it in the recording. That forgets the motion, so it is repeated."""
         if (config := self.origin.applied_to(self.config)) is not self.config:
-            self.config = config
+            self.config, motion = config, self.checkpointer.tracker.latest_motion
             self.handle(Session(self._event_time_s, to_tables(config)))
-            if self._motion is not None:
-                self.handle(dataclasses.replace(self._motion, time_s=self._event_time_s, heading_rad=None))
+            if motion is not None:
+                self.handle(dataclasses.replace(motion, time_s=self._event_time_s, heading_rad=None))
 
     def _pose_line(self) -> bytes:
         """On the board's thread, so the age keeps growing if the loop is stuck."""

@@ -21,7 +21,7 @@ class Notifier:
         watchdog_us = os.environ.get("WATCHDOG_USEC", "")
         watched = watchdog_us.isdecimal() and os.environ.get("WATCHDOG_PID", str(os.getpid())) == str(os.getpid())
         self._feed_every_s = min(1.0, int(watchdog_us) / 4e6) if watched else None
-        self._fed_s = float("-inf")
+        self._fed_s = self._extended_s = float("-inf")
         self._status = ""
 
     def ready(self) -> None:
@@ -41,6 +41,12 @@ class Notifier:
             self._fed_s = now_s
             self._send("WATCHDOG=1")
 
+    def extend_start(self) -> None:
+        """The watchdog's part before `ready`: a start that stops calling this times out, and is restarted."""
+        if (now_s := time.monotonic()) - self._extended_s >= 1.0:
+            self._extended_s = now_s
+            self._send(f"EXTEND_TIMEOUT_USEC={int(START_EXTENSION_S * 1e6)}")
+
     @contextlib.contextmanager
     def slow_start(self, status: str) -> Iterator[None]:
         """Keep asking for more time, up to a limit: a first compile on a Pi may outlast the start timeout."""
@@ -49,7 +55,7 @@ class Notifier:
 
         def extend() -> None:
             while time.monotonic() < give_up_s:
-                self._send(f"EXTEND_TIMEOUT_USEC={int(START_EXTENSION_S * 1e6)}")
+                self.extend_start()
                 if done.wait(START_EXTENSION_S / 6):
                     return
 

@@ -4,7 +4,10 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+import msgspec
+
 from hostlink.formats.settings import SYSTEM_CONFIG
+from hostlink.link.protocol.settings import LinkSettings
 from hostlink.model.errors import InputError
 from onboard.config import Config, load_config
 from onboard.service_settings import SYSTEM_CALIBRATIONS
@@ -26,6 +29,12 @@ def config_files(named: Sequence[Path] | None) -> list[Path]:
 def other_ports(config: Config) -> tuple[str | None, ...]:
     """Those that are not the board's."""
     return config.console.port, config.gps.port if config.gps else None
+
+
+def link_settings(config: Config) -> LinkSettings:
+    """What is not in a checkpoint is in the recording, so that is synced at least every `checkpoint_interval`."""
+    interval_s = min(config.link.sync_interval, config.state.checkpoint_interval)
+    return msgspec.structs.replace(config.link, sync_interval=interval_s)
 
 
 def load_robot_config(paths: Sequence[Path]) -> Config:

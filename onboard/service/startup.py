@@ -31,7 +31,7 @@ from onboard.service.journal import Journal
 from onboard.service.loop import LiveLoop
 from onboard.service.notify import Notifier
 from onboard.service.origin import KeptOrigin
-from onboard.service.robot_config import load_robot_config, other_ports
+from onboard.service.robot_config import link_settings, load_robot_config, other_ports
 
 if TYPE_CHECKING:
     from onboard.engine import Engine
@@ -49,10 +49,13 @@ def serve(config_paths: Sequence[Path]) -> None:
         journal = stack.enter_context(Journal().installed())
         try:
             with notifier.slow_start("loading the kernels; a first start has to compile them"):
-                loop = _assemble(config_paths, stack, notifier, journal)
+                loop, began_s = _assemble(config_paths, stack, notifier, journal)
+            notifier.status("resuming the map")
+            loop.begin(began_s)
         except (InputError, RunError) as error:
             notifier.status(str(error))
             raise
+        _open_consoles(loop, journal, stack)
         stop_handler.watch(loop)
         notifier.ready()
         log.info("ready")
@@ -60,7 +63,10 @@ def serve(config_paths: Sequence[Path]) -> None:
         log.info("stopped")
 
 
-def _assemble(paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Notifier, journal: Journal) -> LiveLoop:
+def _assemble(
+    paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Notifier, journal: Journal
+) -> tuple[LiveLoop, float]:
+    """The loop, and the time from which its devices have been read."""
     config = load_robot_config(paths)
     state_dir = config.state.folder() or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fieldslap-")))
     _lock_state_dir(state_dir, stack)
@@ -76,7 +82,7 @@ def _assemble(paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Noti
         lines = LineSettings.from_tables(to_tables(config))
         board = Board(config.serial, inbox.put, lines, other_ports(config), on_sentence=gps.take if gps else None)
         camera = Camera(config.camera, inbox.put)
-        link = RobotLink(config.link, state_dir)
+        link = RobotLink(link_settings(config), state_dir)
         link.start()
     except InputError as error:
         raise InputError(f"{' + '.join(map(str, paths))}: {error}") from error
@@ -100,9 +106,7 @@ def _assemble(paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Noti
     loop.add_device("camera", camera)
     if gps:
         loop.add_device("gps", gps)
-    loop.begin(began_s)
-    _open_consoles(loop, journal, Path(os.environ.get("RUNTIME_DIRECTORY") or state_dir), stack)
-    return loop
+    return loop, began_s
 
 
 def _make_engine(config: Config) -> Engine:
@@ -111,8 +115,9 @@ def _make_engine(config: Config) -> Engine:
     return Engine(config)
 
 
-def _open_consoles(loop: LiveLoop, journal: Journal, socket_dir: Path, stack: contextlib.ExitStack) -> None:
+def _open_consoles(loop: LiveLoop, journal: Journal, stack: contextlib.ExitStack) -> None:
     settings = loop.config.console
+    socket_dir = Path(os.environ.get("RUNTIME_DIRECTORY") or loop.checkpointer.store.folder.parent)
     if settings.port:
         uart = SerialConsole(settings.port, settings.baud, lambda: Console(loop, journal))
         stack.enter_context(contextlib.closing(uart))

@@ -1,10 +1,12 @@
-"""The robot's end of the link: all that the service's loop calls. Only `start` and `close` touch a disk or a socket."""
+"""The robot's end of the link: all that the service's loop calls. Only `start`, `tail` and `close` can block."""
 
+import secrets
 from collections import Counter
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
@@ -16,15 +18,26 @@ from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Event, Fix, Frame, Sample, Session
 from hostlink.recording import records
 from hostlink.recording.recorder import Recorder
+from hostlink.recording.segments import Lineage, Mark
 from hostlink.recording.streams import FOLDER_NAME
+from hostlink.recording.tail import Tail
 
 MAX_HEALTH_BYTES = 64 << 10
+_FRAMING_BYTES = 32  # of a record in its file
+_INPUT_FAULTS = ("inputs not recorded", "recording writes that failed")
+
+
+class InputTally(NamedTuple):
+    """How much had been recorded at some moment, and how often that had failed."""
+
+    size_bytes: int
+    faults: int
 
 
 class RobotLink:
     """Records to a ring under `state_dir` and serves hosts.
 
-    `record` and `publish_pose` belong to one thread; the other methods may be called from any.
+    `begin_run`, `record` and `publish_pose` belong to one thread; the other methods may be called from any.
     """
 
     def __init__(self, settings: LinkSettings, state_dir: Path) -> None:
@@ -35,6 +48,8 @@ class RobotLink:
         self._time_s = 0.0
         self._revision = 0
         self._started = False
+        self._run = ""
+        self._input_bytes = 0
 
     def start(self) -> None:
         """Open the ring and listen. A disk that fails only gives a warning; an address that is in use raises."""
@@ -75,6 +90,29 @@ class RobotLink:
             warnings.append("poses alone fill [link] budget, so hosts get no live map")
         return warnings
 
+    def tail(self, mark: Mark) -> Tail:
+        """What earlier runs recorded after the mark."""
+        return Tail(self._folder, mark)
+
+    def begin_run(self, follows: Mark | None, boot_id: str) -> None:
+        """Call just before recording a Session, with the end of the inputs that the estimator already holds."""
+        self._run = secrets.token_hex(8)
+        lineage = Lineage(self.mark(), follows, boot_id)
+        self._recorder.origin = msgspec.structs.replace(self._recorder.origin, lineage=lineage)
+
+    def mark(self) -> Mark:
+        """Where the next input will be recorded."""
+        return Mark(self._run, self._recorder.next_sequence["inputs"])
+
+    def tally(self) -> InputTally:
+        faults = sum(count for cause, count in dict(self._counts).items() if cause.startswith(_INPUT_FAULTS))
+        return InputTally(self._input_bytes, faults)
+
+    def holds_inputs_since(self, earlier: InputTally) -> bool:
+        """False once one has been dropped, and well before the ring overwrites the first."""
+        now, capacity_bytes = self.tally(), self._recorder.streams["inputs"].capacity_bytes or 0
+        return now.faults == earlier.faults and now.size_bytes - earlier.size_bytes < capacity_bytes / 2
+
     def record(self, event: Event) -> None:
         """Call with every event that the estimator is given, in order, and before publishing its pose."""
         if isinstance(event, Session):
@@ -85,6 +123,7 @@ class RobotLink:
             self._recorder.next_sequence["inputs"] += 1
         else:
             self._recorder.add("inputs", event.time_s, data)
+            self._input_bytes += len(data) + _FRAMING_BYTES
         self._time_s = event.time_s if isinstance(event, Session) else max(self._time_s, event.time_s)
         if not isinstance(event, Sample | Frame):
             self._published.cut = self._next_numbers()

@@ -15,8 +15,10 @@ import numpy as np
 import zstandard
 from numpy.typing import NDArray
 
+from hostlink.recording.segments import Mark
+
 MAGIC = b"FSLAPMAP"
-VERSION = 1
+VERSION = 2  # version 1's notes have no bookmark
 PREAMBLE = struct.Struct("<8sI")
 LENGTH = struct.Struct("<I")
 DIGEST_BYTES = 32
@@ -37,6 +39,14 @@ class TooNew(Exception):
     """The file is whole, but a newer fieldslap wrote it."""
 
 
+class Bookmark(msgspec.Struct, frozen=True):
+    """Where the recording stood, and what the engine needs to go on from there that its state does not hold."""
+
+    mark: Mark
+    time_s: float  # the engine's
+    motion: list[bytes]  # the records of the command in force, and of those that the lag still held back
+
+
 class PoseNote(msgspec.Struct, frozen=True):
     """Where the robot was and how it was moving, which says how far it may have gone since."""
 
@@ -52,6 +62,8 @@ class PoseNote(msgspec.Struct, frozen=True):
     start: tuple[float, float, float]  # the config's [start], so that an edit to it is noticed
     lost: bool
     version: int = VERSION
+    bookmark: Bookmark | None = None
+    same_map_as: Mark | None = None  # in a note of its own: the checkpoint since which the map has not changed
 
 
 class Checkpoint(NamedTuple):

@@ -22,6 +22,7 @@ GENERATIONS = 3
 LEAST_APPENDED_BYTES = 16 << 20  # before a new file begins with a whole checkpoint again
 CURRENT_NAME = re.compile(r"map-(\d{10})\.ckpt")
 RESTORE_NAME = "restore.ckpt"
+SPARE_BYTES = 1024
 
 
 class ConfigMismatch(Exception):
@@ -49,6 +50,7 @@ class CheckpointStore:
         self.counts: Counter[str] = Counter()
         self.bytes_written = 0
         self._pose_path = self.folder / "pose.json"
+        self._spare_path = self.folder / "pose.spare"
         self._to_keep: dict[Path, str] = {}  # files that a read-only disk has not yet let us move, and why
         self._open: _OpenFile | None = None
         self._lock = threading.Lock()  # the saving thread and a console may both write
@@ -76,13 +78,17 @@ class CheckpointStore:
             if ignored_bytes:
                 self.counts["checkpoints damaged"] += 1
                 log.warning("a checkpoint in %s is cut short or damaged, so the one before it is used", path.name)
-            found = path, note
+            # Whoever chose a checkpoint wants it as it was, without what was recorded afterwards.
+            found = path, msgspec.structs.replace(note, bookmark=None) if path in chosen else note
             break
         if found and found[0] in chosen:
             self._to_keep.update(dict.fromkeys(current[:1], "replaced"))
+            with contextlib.suppress(OSError):
+                self._begin_file(arrays, found[1])
+                found[0].unlink()
         with contextlib.suppress(OSError):
             self._move_aside()
-            if found and found[0] not in current:
+            if found and found[0] not in current and found[0].exists():
                 found[0].rename(self._next_path())
         return found
 
@@ -105,7 +111,8 @@ class CheckpointStore:
                 written = file.size
             self._open = file
             self.bytes_written += written
-            self._pose_path.unlink(missing_ok=True)
+            with contextlib.suppress(FileNotFoundError):
+                self._pose_path.replace(self._spare_path)
             return file.path
 
     def save_pose(self, note: PoseNote) -> None:
@@ -113,6 +120,20 @@ class CheckpointStore:
         with self._lock:
             self.folder.mkdir(parents=True, exist_ok=True)
             self.bytes_written += write_atomically(self._pose_path, [msgspec.json.encode(note)])
+
+    def reserve_room_for_pose(self) -> None:
+        with self._lock, contextlib.suppress(OSError):
+            self.folder.mkdir(parents=True, exist_ok=True)
+            if not self._spare_path.exists():
+                write_atomically(self._spare_path, [b" " * SPARE_BYTES])
+
+    def save_pose_in_place(self, note: PoseNote) -> None:
+        """For a full disk, which still lets a file's own block be written over."""
+        with self._lock:
+            path = self._pose_path if self._pose_path.exists() else self._spare_path
+            text = msgspec.json.encode(note).ljust(path.stat().st_size)
+            self.bytes_written += write_and_close(path.open("r+b"), [text])
+            path.replace(self._pose_path)
 
     def keep(self, arrays: Mapping[str, np.ndarray], note: PoseNote, reason: str) -> Path:
         """Write a copy that is never deleted or resumed by itself."""

@@ -185,7 +185,7 @@ class Console:
 
     def _reset(self) -> list[str]:
         loop = self._loop
-        snapshot, note = loop.call(lambda: (loop.engine.snapshot(), loop.checkpointer.note()))
+        snapshot, note = loop.call(lambda: (loop.engine.snapshot(), loop.checkpointer.tracker.note()))
         copy = loop.checkpointer.store.keep(snapshot.arrays(), note, "reset")
         moved = loop.origin.forget_if_elsewhere(copy)
         loop.command(ResetMap)

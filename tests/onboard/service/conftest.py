@@ -13,22 +13,23 @@ from onboard.service import loop as loop_module
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.inbox import Inbox
 from onboard.service.loop import LiveLoop
+from onboard.service.robot_config import link_settings
 from tests.onboard.service.harness import RADIUS_M, TABLES, on_circle, temperature, wait_for
 
 
 class Robot:
     """The real loop, engine, link and checkpoints on a thread, fed by the test in place of devices."""
 
-    def __init__(self, state_dir, **tables):
+    def __init__(self, state_dir, time_s=None, **tables):
         config = parse({**TABLES, "state": {"checkpoint_interval": 0.1}, **tables}, Config, "test")
         self.engine = Engine(config)
         self.engine.warm_up()
-        self.link = RobotLink(config.link, state_dir)
+        self.link = RobotLink(link_settings(config), state_dir)
         self.link.start()
         self.store = CheckpointStore(state_dir)
         self.loop = LiveLoop(config, self.engine, self.link, self.store, Inbox())
         # Far ahead of the clock, so that a drive takes no real time and no unprompted pose moves it on.
-        self.time_s = time.monotonic() + 1e4
+        self.time_s = time.monotonic() + 1e4 if time_s is None else time_s
         self.loop.begin(self.time_s)
         self.heading_rad = 0.0
         self._thread = threading.Thread(target=self.loop.run)
@@ -44,16 +45,22 @@ class Robot:
         wait_for(lambda: self.loop.call(lambda: not self.loop.inbox, 60), "the inbox to empty")
 
     def drive(self, metres, readings=True, then_park=True):
+        self.send(*self.drive_events(metres, readings))
+        if then_park:
+            self.park(readings)
+
+    def drive_events(self, metres, readings=True):
         """Round the harness's circle at 0.5 m/s."""
         events = [Drive(self.time_s, 0.5, 0.5 / RADIUS_M)]
         for _ in range(round(metres / 0.05)):
             self.time_s += 0.1
             self.heading_rad += 0.05 / RADIUS_M
             events.append(Sample(self.time_s, {"temp": temperature(*on_circle(self.heading_rad))} if readings else {}))
-        self.send(*events)
-        if then_park:
-            self.send(Drive(self.time_s, 0.0))
-            self.wait(6, readings)  # by when the last samples have entered the map
+        return events
+
+    def park(self, readings=True):
+        self.send(Drive(self.time_s, 0.0))
+        self.wait(6, readings)  # by when the last samples have entered the map
 
     def wait(self, seconds, readings=True):
         values = {"temp": temperature(*on_circle(self.heading_rad))} if readings else {}
@@ -67,6 +74,11 @@ class Robot:
         self.loop.stop()
         self._thread.join()
         self.link.close()
+
+    def crash(self):
+        """End with everything recorded, and nothing more saved."""
+        self.loop._finish = lambda: self.loop.checkpointer.worker.wait(60)
+        self.stop()
 
 
 @pytest.fixture
