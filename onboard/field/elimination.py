@@ -31,6 +31,7 @@ from onboard.field.lapack import (
 from onboard.field.lattice import Indices
 from onboard.field.layout import Tree
 
+NOT_POSITIVE, UNFINISHED = -1, -2
 _BLOCK = 48
 
 
@@ -137,11 +138,13 @@ def eliminate(
     cache: Fronts,
     factor: Fronts,
     work: Workspace,
+    most_sites: int,
 ) -> int:
     """Eliminate every site whose `slot` is negative, leaving the result at the foot of the workspace's stacks.
 
-    Returns how many sites the result has, or -1 if the precision is not positive definite. Nodes that are not `near`
-    the kept sites use `cache`. The Cholesky factor goes to `factor`. Either may be empty.
+    Returns how many sites the result has, or NOT_POSITIVE if the precision is not positive definite. Nodes that are
+    not `near` the kept sites use `cache`. The Cholesky factor goes to `factor`. Either may be empty. Past `most_sites`
+    it returns UNFINISHED as soon as it has cached a result, and the next call goes on from there.
     """
     nodes, extras = len(tree.boxes), entries.shape[1] - len(tree.pairs)
     front, position = work.front, work.position
@@ -210,7 +213,8 @@ def eliminate(
         rest = rows - own
         if own:
             if dpotrf((LOWER, own, front, rows, 0)):
-                return -1
+                return NOT_POSITIVE
+            most_sites -= own
             dtrsm((RIGHT, LOWER, TRANSPOSED, PLAIN, rest, own, 1.0, front, rows, front[own:], rows))
             dsyrk((LOWER, PLAIN, rest, own, -1.0, front[own:], rows, 1.0, front[own * rows + own :], rows))
         if len(factor.held):
@@ -227,6 +231,8 @@ def eliminate(
             cache.held[node] = kept
             _copy(work.values, values_at[top], cache.values, cache.values_start[node], end - values_at[top])
             _copy(members, own, cache.sites, cache.sites_start[node], kept)
+            if most_sites < 0:
+                return UNFINISHED
         values_at[top + 1], sites_at[top + 1] = end, sites_at[top] + kept
         top += 1
     return sites_at[1]

@@ -2,7 +2,6 @@
 
 import weakref
 
-import numpy as np
 from numpy.typing import NDArray
 
 from onboard.field.lattice import Indices
@@ -18,11 +17,16 @@ class Frozen:
         self.kept: dict[int, NDArray] = {}  # the chunks that have been written since, by first site
 
     def read(self, hypotheses: slice = slice(None)) -> NDArray:
-        copy = self._array[hypotheses].copy()
+        array = self._array
+        copy = array[hypotheses].copy()
         # A chunk is kept before it is written, so any that the copy caught changing is here by now.
         for first, chunk in self.kept.copy().items():
             copy[:, first : first + _CHUNK_SITES] = chunk[hypotheses]
-        return copy
+        return copy if array is self._array else self.read(hypotheses)
+
+    def detach(self) -> None:
+        """Take a whole copy, before the owner writes all over the array."""
+        self._array = self.read()
 
 
 class Freezer:
@@ -42,7 +46,11 @@ class Freezer:
         alive = [frozen for each in self._frozen if (frozen := each())]
         if not alive:
             return
-        sites = np.arange(self._array.shape[1]) if sites is None else sites
+        if sites is None:
+            for frozen in alive:
+                frozen.detach()
+            self._frozen = []
+            return
         for first in set((sites - sites % _CHUNK_SITES).tolist()):
             if lacking := [frozen for frozen in alive if first not in frozen.kept]:
                 chunk = self._array[:, first : first + _CHUNK_SITES].copy()

@@ -17,6 +17,7 @@ from onboard.field.settings import TrendSettings
 
 DEFAULT_REACH = 3
 WINDOW_ROOM = 14  # cells that a sample's sites can travel inside a window
+BATCH_ROOM = 8  # the same where samples come in batches: the window is placed to fit them, so a small one is quicker
 KNOTS = 6  # past values of the trend's coefficients that are kept
 CELL_PAIRS = 10  # distinct covariances among a cell's four corners
 _LEAF_SITES = 80
@@ -44,11 +45,11 @@ def border_size(learn_mean: bool, trend: TrendSettings | None) -> int:
     return int(learn_mean) + (KNOTS * len(trend.centres) if trend else 0)
 
 
-def window_shape(lattice: Lattice, reach: int | None) -> tuple[int, int]:
+def window_shape(lattice: Lattice, reach: int | None, room: int = WINDOW_ROOM) -> tuple[int, int]:
     """Columns and rows of the dense window. With no limit on reach it is the whole lattice."""
     if reach is None:
         return lattice.nx, lattice.ny
-    return min(lattice.nx, reach + 1 + WINDOW_ROOM), min(lattice.ny, reach + 1 + WINDOW_ROOM)
+    return min(lattice.nx, reach + 1 + room), min(lattice.ny, reach + 1 + room)
 
 
 @lru_cache(maxsize=4)

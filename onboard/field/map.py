@@ -10,19 +10,24 @@ from numpy.typing import ArrayLike, NDArray
 
 from hostlink.model.estimates import Floats, WeightedHypothesis
 from onboard.compiling import compiled_apart
+from onboard.field import batch as batches
 from onboard.field import mixture, spread
+from onboard.field.batch import Batch
 from onboard.field.budget import map_bytes
+from onboard.field.frozen import Freezer
 from onboard.field.lattice import Lattice
-from onboard.field.layout import DEFAULT_REACH, KNOTS, border_size
+from onboard.field.layout import DEFAULT_REACH, KNOTS, WINDOW_ROOM, Tree, border_size, window_shape
 from onboard.field.prior import Hypothesis, trend_basis
 from onboard.field.settings import TrendSettings
 from onboard.field.snapshot import MapSnapshot, Units, weighted_hypotheses
+from onboard.field.store import bounding_box
 from onboard.field.trend import Knots, drift
 from onboard.field.windows import Windows
+from onboard.maths.quadrature import HERMITE_WEIGHTS
 
 __all__ = ["FieldMap", "map_bytes", "warm_up"]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # version 1 holds every hypothesis, and does not name them
 MEAN_PRIOR_SIGMAS = 30.0  # a learnt mean starts at the first reading, give or take this many of the largest sigma
 LENGTH_RANGE_CELLS = (0.1, 300.0)  # past these two ranges the precision cannot be factored in 64 bits
 NOISE_RANGE_SIGMAS = (1e-4, 1e4)
@@ -31,6 +36,8 @@ _TREND_PRIOR_SIGMAS = 10.0  # what `trend.sigma` is taken to be, until the scale
 _SCALE_KNOWN_AFTER = 3  # innovations
 _KNOT_WORTH_NOISES2 = 1e-4  # less drift than this share of the noise's variance is counted as noise
 _RESTART_PENALTY = 1e3  # nats
+_MOVE_SITES = 700  # eliminated in one piece of a window's move: about what a move along the track needs
+_SHARED = ("freedom", "offsets", "progress", "ages", "track")  # the saved arrays that have no row for each hypothesis
 
 NARROWED = "readings whose position was spread wider than the map's reach"
 RESTARTED = "hypotheses restarted after a rounding failure"
@@ -42,7 +49,8 @@ class FieldMap:
     `channels` that are always read together share a covariance; with one, the update is exactly the papers'.
     `means` are known values, or None to learn them. With `learn_scale`, each channel's sigma and noise are multiplied
     by a factor that is learnt too. A reading's candidates may touch sites up to `reach` cells apart; None lifts that
-    limit by keeping the whole covariance, which only suits a small lattice.
+    limit by keeping the whole covariance, which only suits a small lattice. Only the hypotheses that are `awake` take
+    readings and time; at first, all are.
     """
 
     def __init__(
@@ -55,6 +63,8 @@ class FieldMap:
         trend: TrendSettings | None = None,
         persist: bool = True,
         reach: int | None = DEFAULT_REACH,
+        room: int = WINDOW_ROOM,
+        placed: bool = True,
     ) -> None:
         table = np.array(hypotheses, dtype=np.float64)
         if table.ndim != 2 or table.shape[1] != 3 or not np.all((table > 0) & np.isfinite(table)):
@@ -66,39 +76,128 @@ class FieldMap:
         self.lattice, self.channels, self.reach = lattice, channels, reach
         self._origin_m = float(lattice.origin_m[0]), float(lattice.origin_m[1])
         self.counts: Counter[str] = Counter()
-        self._hypotheses, self._learn_scale, self._trend, self._persist = table, learn_scale, trend, persist
-        self._known_means = None if means is None else np.broadcast_to(np.asarray(means, np.float64), channels)
-        self._unit = float(table[:, 1].max())  # the beliefs count in these, so that no unit overflows them
-        self._relative = table / (1, self._unit, self._unit)
-        self._noise2 = self._relative[:, 2:] ** 2
+        self.hypotheses, self.learn_scale, self._trend, self._persist = table, learn_scale, trend, persist
+        self.known_means = None if means is None else np.broadcast_to(np.asarray(means, np.float64), channels)
+        self.unit = float(table[:, 1].max())  # the beliefs count in these, so that no unit overflows them
+        self._all_relative = table / (1, self.unit, self.unit)
 
-        relative = [Hypothesis(*row) for row in self._relative.tolist()]
-        self._windows = Windows(lattice, relative, channels, border_size(means is None, trend), reach)
+        relative = [Hypothesis(*row) for row in self._all_relative.tolist()]
+        self._windows = Windows(lattice, relative, channels, border_size(means is None, trend), reach, room)
         self._knots = Knots(trend, int(means is None), self._windows) if trend else None
-        shape = len(table), channels
-        self._evidence = mixture.Evidence(np.zeros(shape), np.zeros(shape), np.zeros(channels))
+        self.evidence: mixture.Evidence  # of those that are awake
         self._offsets = np.zeros(channels)
         self._progress = np.zeros(3)  # readings in all, readings of this draw of the field, and steps since that draw
-        store = self._windows.store
-        self._freezers = {"entries": store.freezer, "recall": self._windows.recall_freezer} if store else {}
-        self.reset()
+        self.reset(placed)
 
     @property
     def window_moves(self) -> int:
         return self._windows.moves
 
-    def reset(self) -> None:
-        """Forget every reading."""
-        variances = [MEAN_PRIOR_SIGMAS**2] if self._known_means is None else []
+    @property
+    def readings(self) -> int:
+        return int(self._progress[0])
+
+    @property
+    def takes_batches(self) -> bool:
+        return self._persist and not (self._trend or self.lattice.torus or self.reach is None)
+
+    @property
+    def tree(self) -> Tree:
+        assert self._windows.store
+        return self._windows.store.tree
+
+    def reset(self, placed: bool = True) -> None:
+        """Forget every reading. Unless `placed`, see `restart`."""
+        self.restart(range(len(self.hypotheses)))
+        if placed and self.takes_batches:
+            self._windows.reload()
+
+    def restart(self, awake: Sequence[int], offsets: Floats | None = None) -> None:
+        """Forget every reading, and go on with these hypotheses. `offsets` stand for a first reading.
+
+        If it `takes_batches`, a batch must come next: that places the windows, which is the slow part, bit by bit.
+        """
+        self._use(awake)
+        variances = [MEAN_PRIOR_SIGMAS**2] if self.known_means is None else []
         if self._knots:
             self._knots.clear()
-            count, sigma = len(self._knots.settings.centres), self._knots.settings.sigma / self._unit
-            first = _TREND_PRIOR_SIGMAS if self._learn_scale else min(max(sigma, 1e-6), 1e3)
+            count, sigma = len(self._knots.settings.centres), self._knots.settings.sigma / self.unit
+            first = _TREND_PRIOR_SIGMAS if self.learn_scale else min(max(sigma, 1e-6), 1e3)
             variances += [first**2] * count + [1.0] * count * (KNOTS - 1)
         self._windows.clear(np.array(variances))
-        self._evidence.log_weights[:] = -math.log(len(self._hypotheses))
-        self._evidence.squares[:], self._evidence.freedom[:], self._progress[:] = 0, 0, 0
-        self._offsets[:] = 0 if self._known_means is None else self._known_means
+        self._progress[:], self._offsets[:] = 0, 0 if self.known_means is None else self.known_means
+        if offsets is not None:
+            self._progress[0], self._offsets[:] = 1, offsets
+        if not self.takes_batches:
+            self._windows.reload()
+
+    def keep(self, awake: Sequence[int]) -> None:
+        """Put all the hypotheses to sleep but these, which are awake and in order."""
+        sources = [self.awake.index(number) for number in awake]
+        log_weights, squares, freedom = self.evidence
+        self._use(awake, sources)
+        self.evidence = mixture.Evidence(mixture.normalised(log_weights[sources]), squares[sources], freedom)
+
+    def take(self, batch: Batch, most: int) -> int:
+        """One bounded piece of work: add up to `most` of the first samples, or move a window toward the first.
+
+        Returns how many were added.
+        """
+        windows, beliefs, store = self._windows, self._windows.beliefs, self._windows.store
+        assert store
+        shape, track = np.array([beliefs.columns, beliefs.rows]), windows.steering.track
+        origins = beliefs.origins if all(windows.placed) else np.where(np.c_[windows.placed], beliefs.origins, -shape)
+        count, *origin = batches.plan(batch.spans, origins, shape, np.array([beliefs.nx, beliefs.ny]), track)
+        if not count:
+            lacking = ((origins > batch.spans[0, 0]) | (origins + shape <= batch.spans[0, 1])).any(axis=1)
+            windows.move([[int(lacking.argmax()), *origin]], _MOVE_SITES)
+            self._demote_restarted()
+            return 0
+        cells, lost_cells2, spans, values, counted = batch.part(0, count := min(count, most))
+        if self.known_means is None and not self._progress[0]:
+            self._offsets[:] = values[0]
+        readings = np.minimum(np.maximum((values - self._offsets) / self.unit, -_LARGEST_READING), _LARGEST_READING)
+        noise2 = self._noise2.T.repeat(count, axis=0)
+        if lost_cells2.any():
+            noise2 += (self._change2(lost_cells2.ravel()).reshape(len(self.awake), count, -1) @ HERMITE_WEIGHTS).T
+            self.counts[NARROWED] += int(lost_cells2.any(axis=1).sum())
+        store.touch(bounding_box(beliefs.nx, beliefs.ny, spans.reshape(-1, 2)))
+        stored = store.tree, store.entries, store.corner, store.home
+        batches.absorb(beliefs, *stored, cells, readings, noise2, counted, self.evidence, self.learn_scale)
+        self._progress[:2] += count
+        track[:2] += (cells[-1, len(HERMITE_WEIGHTS) // 2] - track[:2]) / 2
+        if math.isnan(track[0]):
+            track[:] = *cells[-1, len(HERMITE_WEIGHTS) // 2], 0.0, 0.0
+        return count
+
+    def batch(self, places_m: Floats, values: Floats, counted: NDArray[np.bool_] | None = None) -> Batch:
+        """For samples (N, C) at rows of x, y and the covariance's xx, xy and yy."""
+        lattice = self.lattice
+        geometry = self._origin_m, float(lattice.spacing_m), (lattice.nx, lattice.ny), self.reach or 0
+        counted = np.ones(len(values), bool) if counted is None else counted
+        return Batch(*batches.candidates(np.ascontiguousarray(places_m), *geometry), values, counted)
+
+    def information(self) -> tuple[Floats, Floats]:
+        """The store's entries and corner, not copied. With the evidence, they are all that the readings have left."""
+        assert self._windows.store
+        return self._windows.store.entries, self._windows.store.corner
+
+    def resume(self, awake: Sequence[int], offsets: Floats, entries: Floats, corner: Floats) -> None:
+        """`restart`, with an earlier `information`."""
+        self.restart(awake, offsets)
+        assert self._windows.store
+        self._windows.store.entries[:], self._windows.store.corner[:] = entries, corner
+        self._windows.store.find_homes()
+
+    def survey(self) -> tuple[Floats, Floats, NDArray[np.bool_]] | None:
+        """Quickly, for each channel and site: the mean and the share of the prior's variance that is left. Then the
+        sites that a window has been over, of which alone this is known after `resume`. None if no window is placed."""
+        if not all(self._windows.placed):
+            return None
+        mean, variance = self.predict(self.lattice.points())
+        units = self._units()
+        prior = self.hypotheses[self.awake, 1] ** 2 @ (units.weights * units.scales2)
+        return mean.T, np.clip(variance / (prior + 1e-300), 0.0, 1.0).T, self._windows.visited
 
     def update(
         self, points: ArrayLike, priors: ArrayLike, values: ArrayLike, extra_variance: ArrayLike | None = None
@@ -117,11 +216,11 @@ class FieldMap:
                 np.reshape(points, (-1, 2))[possible], weights[possible], values, extra_variance
             )
             return posterior
-        first = self._known_means is None and not self._progress[0]
+        first = self.known_means is None and not self._progress[0]
         reading = self._reading(values)
         noise2 = self._noise2
         if extra_variance is not None:
-            extra = np.maximum(extra_variance, 0) / self._unit**2 / self._scales2()
+            extra = np.maximum(extra_variance, 0) / self.unit**2 / self._scales2()
             if not np.isfinite(extra).all():
                 raise ValueError("the extra variance must be finite")
             noise2 = noise2 + extra.mean(axis=1, keepdims=True)
@@ -138,7 +237,7 @@ class FieldMap:
         each, mixed = self._score(residual, variance)
         posterior = np.empty(len(cells))
         weighed = mixture.weigh(
-            residual, variance, each, mixed, np.log(weights), self._evidence, self._learn_scale, posterior
+            residual, variance, each, mixed, np.log(weights), self.evidence, self.learn_scale, posterior
         )
         self._windows.absorb(cells, basis, weighed)
         self._progress[:2] += 1
@@ -179,45 +278,72 @@ class FieldMap:
 
     def weighted_hypotheses(self, channel: int = 0) -> list[WeightedHypothesis]:
         """Each hypothesis in the channel's own units, with its learnt scale, and its posterior probability."""
-        return weighted_hypotheses(self._hypotheses, self._units(), channel)
+        return weighted_hypotheses(self.hypotheses, self.awake, self._units(), channel)
 
     def snapshot(self) -> MapSnapshot:
         """The map as it is now. Little is copied until the map changes, so let go of it when it has been used."""
         state = {name: array.copy() for name, array in self._state().items() if name not in self._freezers}
-        state |= {"version": np.array(FORMAT_VERSION), "model": self._model()}
+        state |= {"version": np.array(FORMAT_VERSION), "model": self.model(), "awake": np.array(self.awake, np.int64)}
         frozen = {name: freezer.freeze() for name, freezer in self._freezers.items()}
         tree = self._windows.store.tree if self._windows.store else None
-        return MapSnapshot(self.lattice, tree, state, frozen, self._units(), self._hypotheses, self._basis())
+        return MapSnapshot(self.lattice, tree, state, frozen, self._units(), self.hypotheses, self.awake, self._basis())
+
+    def check_model(self, arrays: Mapping[str, NDArray]) -> None:
+        """Raise ValueError unless these arrays were saved with the same settings."""
+        if np.any(arrays.get("version", 0) > FORMAT_VERSION):
+            raise ValueError(f"the map was saved by a newer fieldslap, as version {arrays['version']}")
+        if not np.array_equal(arrays.get("model", ()), self.model()):
+            raise ValueError("the map was saved with another [area], [field] or [trend]")
 
     def check(self, arrays: Mapping[str, NDArray]) -> None:
         """Raise ValueError, with the cause, unless `restore` would take these arrays."""
-        if np.any(arrays.get("version", 0) > FORMAT_VERSION):
-            raise ValueError(f"the map was saved by a newer fieldslap, as version {arrays['version']}")
-        if not np.array_equal(arrays.get("model", ()), self._model()):
-            raise ValueError("the map was saved with another [area], [field] or [trend]")
+        self.check_model(arrays)
+        awake = self._saved_awake(arrays)
         for name, own in self._state().items():
-            saved = arrays.get(name)
-            if saved is None or (saved.shape, saved.dtype) != (own.shape, own.dtype):
+            saved, shape = arrays.get(name), own.shape if name in _SHARED else (len(awake), *own.shape[1:])
+            if saved is None or (saved.shape, saved.dtype) != (shape, own.dtype):
                 raise ValueError(f"the saved map's {name} is missing or has the wrong shape")
             if name not in ("track", "ages") and not np.isfinite(saved).all():
                 raise ValueError(f"the saved map's {name} is damaged")
+        beliefs, origins = self._windows.beliefs, arrays.get("origins", np.zeros((1, 2)))
+        spare = np.subtract((beliefs.nx, beliefs.ny), (1, 1) if beliefs.torus else (beliefs.columns, beliefs.rows))
+        if (origins < 0).any() or (origins > spare).any():
+            raise ValueError("the saved map's origins are damaged")
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         """Carry on from a snapshot's arrays. If they do not fit, raise ValueError and leave the map as it was."""
         self.check(arrays)
-        for freezer in self._freezers.values():
-            freezer.keep()
+        self.restart(self._saved_awake(arrays))
         for name, own in self._state().items():
             own[...] = arrays[name]
         if store := self._windows.store:
             store.find_homes()
-            self._windows.written[:] = True
+            self._windows.written[:] = self._windows.visited[:] = True
             self._windows.reload()
+            if "awake" not in arrays:
+                self._windows.recall_around(window_shape(self.lattice, self.reach))
             self._demote_restarted()
+
+    @property
+    def _freezers(self) -> dict[str, Freezer]:
+        store = self._windows.store
+        return {"entries": store.freezer, "recall": self._windows.recall_freezer} if store else {}
+
+    def _saved_awake(self, arrays: Mapping[str, NDArray]) -> list[int]:
+        unnamed = np.arange(len(self.hypotheses) if np.all(arrays.get("version", 0) < 2) else 0)
+        return check_awake(arrays.get("awake", unnamed), len(self.hypotheses))
+
+    def _use(self, awake: Sequence[int], sources: Sequence[int] = ()) -> None:
+        self.awake = list(awake)
+        self._relative = self._all_relative[self.awake]
+        self._noise2 = self._relative[:, 2:] ** 2
+        self._windows.use([Hypothesis(*row) for row in self._relative.tolist()], sources)
+        shape = len(self.awake), self.channels
+        self.evidence = mixture.Evidence(np.full(shape, -math.log(shape[0])), np.zeros(shape), np.zeros(shape[1]))
 
     def _state(self) -> dict[str, NDArray]:
         windows, beliefs = self._windows, self._windows.beliefs
-        state = self._evidence._asdict() | {"offsets": self._offsets, "progress": self._progress}
+        state = self.evidence._asdict() | {"offsets": self._offsets, "progress": self._progress}
         if self._knots:
             state["ages"] = self._knots.ages
         if windows.store is None:
@@ -225,12 +351,12 @@ class FieldMap:
         state |= {"entries": windows.store.entries, "corner": windows.store.corner, "recall": beliefs.recall}
         return state | {"origins": beliefs.origins, "track": windows.steering.track}
 
-    def _model(self) -> Floats:
+    def model(self) -> Floats:
         """Every setting that the saved arrays depend on."""
         lattice, trend = self.lattice, self._trend
         numbers = [*lattice.origin_m, lattice.spacing_m, lattice.nx, lattice.ny, lattice.torus, self.reach or 0]
-        numbers += [self._learn_scale, self._persist, *self._hypotheses.ravel()]
-        numbers += [] if self._known_means is None else list(self._known_means)
+        numbers += [self.learn_scale, self._persist, *self.hypotheses.ravel()]
+        numbers += [] if self.known_means is None else list(self.known_means)
         numbers += [*np.ravel(trend.centres), *trend.widths, trend.noise, trend.sigma, trend.decay] if trend else []
         return np.array(numbers, dtype=np.float64)
 
@@ -246,9 +372,9 @@ class FieldMap:
         reading = np.asarray(values, dtype=np.float64).reshape(-1)
         if len(reading) != self.channels or not np.isfinite(reading).all():
             raise ValueError(f"needs {self.channels} finite values")
-        if self._known_means is None and not self._progress[0]:
+        if self.known_means is None and not self._progress[0]:
             return np.zeros(self.channels)  # it will be the offset
-        return np.minimum(np.maximum((reading - self._offsets) / self._unit, -_LARGEST_READING), _LARGEST_READING)
+        return np.minimum(np.maximum((reading - self._offsets) / self.unit, -_LARGEST_READING), _LARGEST_READING)
 
     def _read(self, cells: Floats) -> tuple[Floats, Floats, Floats]:
         """The border's rows (K, P), the means (H, C, K) and the variances (H, K)."""
@@ -261,36 +387,35 @@ class FieldMap:
 
     def _score(self, residual: Floats, variance: Floats) -> tuple[Floats, Floats]:
         each, mixed = np.empty_like(residual), np.empty(residual.shape[1:])
-        mixture.score(residual, variance, self._evidence, self._learn_scale, each, mixed)
+        mixture.score(residual, variance, self.evidence, self.learn_scale, each, mixed)
         return each, mixed
 
     def _fit_reach(self, cells: Floats, priors: Floats, noise2: Floats, reach: int) -> Floats:
         """Narrow `cells` in place if need be, and bring every window over them. Returns the noise that pays for it."""
         lattice, box, lost2 = self.lattice, np.empty((2, 2)), np.empty(len(cells))
         if spread.fit(cells, priors, (lattice.nx, lattice.ny), lattice.torus, reach, box, lost2):
-            change2 = spread.variogram(np.sqrt(lost2) * lattice.spacing_m, self._relative[:, 0], self._relative[:, 1])
-            noise2 = noise2 + change2 @ priors[:, None] / priors.sum()
+            noise2 = noise2 + self._change2(lost2) @ priors[:, None] / priors.sum()
             self.counts[NARROWED] += 1
         self._windows.move(self._windows.steering.follow(box))
         return noise2
 
+    def _change2(self, lost_cells2: Floats) -> Floats:
+        distances_m = np.sqrt(lost_cells2) * self.lattice.spacing_m
+        return spread.variogram(distances_m, self._relative[:, 0], self._relative[:, 1])
+
     def _scales2(self) -> Floats:
-        """The posterior mean (H, C) of each squared scale, or a wide stand-in while it has none."""
-        squares, freedom = self._evidence.squares, self._evidence.freedom
-        if not self._learn_scale:
-            return np.ones_like(squares)
-        return np.where(freedom > 0, squares / np.maximum(freedom - 2, 0.5), 1.0)
+        return self.evidence.scales2(self.learn_scale)
 
     def _units(self) -> Units:
-        return Units(np.exp(self._evidence.log_weights), self._scales2(), self._offsets.copy(), self._unit)
+        return Units(np.exp(self.evidence.log_weights), self._scales2(), self._offsets.copy(), self.unit)
 
     def _drift(self, knots: Knots) -> tuple[float, Floats]:
         """Since the newest knot, the factor on the trend and the variance (H,) that it has gained."""
         trend = knots.settings
         factor, gained = drift(trend, float(knots.ages[knots.newest]))
-        scales2 = self._scales2() * self._unit**2
-        if self._learn_scale:
-            known = self._evidence.freedom >= _SCALE_KNOWN_AFTER
+        scales2 = self._scales2() * self.unit**2
+        if self.learn_scale:
+            known = self.evidence.freedom >= _SCALE_KNOWN_AFTER
             scales2 = np.where(known, scales2, (trend.sigma / _TREND_PRIOR_SIGMAS) ** 2)
         return factor, np.minimum(gained * trend.noise**2 * np.mean(1 / scales2, axis=1), 1e6)
 
@@ -309,10 +434,18 @@ class FieldMap:
 
     def _demote_restarted(self) -> None:
         while self._windows.restarted:
-            log_weights = self._evidence.log_weights
+            log_weights = self.evidence.log_weights
             log_weights[self._windows.restarted.pop()] -= _RESTART_PENALTY
-            log_weights -= np.logaddexp.reduce(log_weights, axis=0)
+            log_weights[:] = mixture.normalised(log_weights)
             self.counts[RESTARTED] += 1
+
+
+def check_awake(saved: NDArray, count: int) -> list[int]:
+    """A saved list of hypotheses, of which there are `count` in all. ValueError if it is none."""
+    awake = saved.tolist() if saved.ndim == 1 and saved.dtype == np.int64 else []
+    if not awake or awake != sorted(set(awake) & set(range(count))):
+        raise ValueError("the saved map's list of hypotheses is damaged")
+    return list(awake)
 
 
 def _constant_rows(border: int, points: Floats) -> tuple[Floats, Floats]:
@@ -330,11 +463,17 @@ def _trend_rows(
 
 
 @compiled_apart
-def warm_up(trend: bool = True) -> None:
-    """Compile every kernel, or load it from numba's cache. Those for a `trend` can be left out."""
-    settings = TrendSettings([(0.0, 0.0)], [math.inf], noise=0.1, sigma=1.0) if trend else None
-    field = FieldMap(Lattice((0.0, 0.0), 1.0, 32, 4), [Hypothesis(3.0, 1.0, 0.1)], trend=settings)
-    for step in range(KNOTS + 1):
+def warm_up(trend: bool = True, singly: bool = True) -> None:
+    """Compile every kernel, or load it from numba's cache. Those for a `trend`, or for `update`, can be left out."""
+    lattice, hypotheses = Lattice((0.0, 0.0), 1.0, 32, 4), [Hypothesis(3.0, 1.0, 0.1)]
+    field = FieldMap(lattice, hypotheses)
+    batch = field.batch(np.array([[30.0, 1.5, 0.1, 0.0, 0.1]]), np.zeros((1, 1)))
+    while not field.take(batch, 1):
+        pass
+    field.survey()
+    if trend:
+        field = FieldMap(lattice, hypotheses, trend=TrendSettings([(0.0, 0.0)], [math.inf], noise=0.1, sigma=1.0))
+    for step in range((KNOTS + 1) * (trend or singly)):
         field.advance(1)
         field.update([[5.0 * step, 1.5]], [1.0], [0.0])
         field.prepare()

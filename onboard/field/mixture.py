@@ -26,6 +26,33 @@ class Evidence(NamedTuple):
     squares: Floats  # (H, C): the sum of squared standardised innovations
     freedom: Floats  # (C,): how many are in that sum
 
+    def scales2(self, learn_scale: bool) -> Floats:
+        """The posterior mean (H, C) of each squared scale, or a wide stand-in while it has none."""
+        if not learn_scale:
+            return np.ones_like(self.squares)
+        return np.where(self.freedom > 0, self.squares / np.maximum(self.freedom - 2, 0.5), 1.0)
+
+
+def as_terms(evidence: Evidence, learn_scale: bool) -> Floats:
+    """(3, H, C), in which the evidence of separate readings adds up: a learnt scale's part is taken out."""
+    log_weights, squares, freedom = evidence
+    return np.stack([log_weights + _scale_nats(squares, freedom, learn_scale), squares, freedom + 0 * squares])
+
+
+def from_terms(terms: Floats, learn_scale: bool) -> Evidence:
+    freedom = np.maximum(np.rint(terms[2, 0]), 0.0)
+    squares = np.where(freedom > 0, np.maximum(terms[1], 1e-300), 0.0)
+    return Evidence(normalised(terms[0] - _scale_nats(squares, freedom, learn_scale)), squares, freedom)
+
+
+def _scale_nats(squares: Floats, freedom: Floats, learn_scale: bool) -> Floats:
+    return np.asarray(learn_scale * freedom / 2 * np.log(np.maximum(squares, 1e-300)))
+
+
+def normalised(log_weights: Floats) -> Floats:
+    """Along the first axis."""
+    return np.asarray(log_weights - np.logaddexp.reduce(log_weights, axis=0))
+
 
 @helper
 def _normalise(logs: Floats) -> float:

@@ -38,7 +38,8 @@ class MapSnapshot:
     state: dict[str, NDArray]
     frozen: dict[str, Frozen]
     units: Units
-    hypotheses: Floats  # (H, 3): length, sigma and noise
+    hypotheses: Floats  # length, sigma and noise, of all
+    awake: list[int]  # the H of them that the arrays hold
     basis: Callable[[Floats], tuple[Floats, Floats]]  # positions to border rows, and the variance of drift beyond them
 
     def arrays(self) -> dict[str, NDArray]:
@@ -46,7 +47,7 @@ class MapSnapshot:
         return self.state | {name: array.read() for name, array in self.frozen.items()}
 
     def weighted_hypotheses(self, channel: int = 0) -> list[WeightedHypothesis]:
-        return weighted_hypotheses(self.hypotheses, self.units, channel)
+        return weighted_hypotheses(self.hypotheses, self.awake, self.units, channel)
 
     def mean_and_sd(self) -> tuple[Floats, Floats]:
         """The field's mean and standard deviation at every site, each (C, ny, nx). This is the slow whole-map solve."""
@@ -76,10 +77,16 @@ class MapSnapshot:
         return solved[:, border:].T + corner[border:] @ spread, variance + np.sum(slopes.T * spread, axis=0)
 
 
-def weighted_hypotheses(hypotheses: Floats, units: Units, channel: int) -> list[WeightedHypothesis]:
-    """Rows of length, sigma and noise in the channel's own units, each with its posterior probability."""
-    scales, weights = np.sqrt(units.scales2[:, channel]).tolist(), units.weights[:, channel].tolist()
+def weighted_hypotheses(hypotheses: Floats, awake: list[int], units: Units, channel: int) -> list[WeightedHypothesis]:
+    """Rows of length, sigma and noise in the channel's own units, each with its posterior probability.
+
+    One that is not awake has none, and is given at the likeliest one's scale.
+    """
+    weights, scales = np.zeros(len(hypotheses)), np.sqrt(units.scales2[:, channel])
+    all_scales = np.full(len(hypotheses), scales[units.weights[:, channel].argmax()])
+    weights[awake], all_scales[awake] = units.weights[:, channel], scales
+    rows = zip(hypotheses.tolist(), all_scales.tolist(), weights.tolist(), strict=True)
     return [
         WeightedHypothesis(length_m, sigma * scale, noise * scale, weight)
-        for (length_m, sigma, noise), scale, weight in zip(hypotheses.tolist(), scales, weights, strict=True)
+        for (length_m, sigma, noise), scale, weight in rows
     ]

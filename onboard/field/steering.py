@@ -11,7 +11,6 @@ import numpy as np
 from hostlink.model.estimates import Floats
 from onboard.field.lapack import helper, kernel
 from onboard.field.lattice import Indices, Lattice
-from onboard.field.layout import WINDOW_ROOM
 
 _BEHIND_CELLS = 1.0  # room left behind the robot, for a correction or a turn
 _WINDOWS_PER_TURN = 5  # one in this many may move at a reading, so that most readings wait for none
@@ -20,16 +19,17 @@ _CRAWL_CELLS = 0.3  # a reading; a slower robot has no course to speak of, so it
 _WORTH_MOVING = 2.0  # how many times longer the new window must last
 
 Move = list[int]  # a hypothesis, and its window's new first column and row
-Grid = tuple[int, int, int, int, int, int]  # the window's columns and rows, the lattice's, its being a torus, the reach
+# The window's columns and rows, the lattice's, its being a torus, the reach and the window's room
+Grid = tuple[int, int, int, int, int, int, int]
 
 
 class Steering:
     """Positions are in cells. `origins` (H, 2) belongs to the caller, who makes the moves."""
 
-    def __init__(self, lattice: Lattice, shape: tuple[int, int], reach: int, origins: Indices) -> None:
+    def __init__(self, lattice: Lattice, shape: tuple[int, int], reach: int, room: int, origins: Indices) -> None:
         self.track = np.full(4, math.nan)  # the last reading's column and row, and their change from one to the next
         self._origins, self._moves = origins, np.empty((len(origins), 3), np.int64)
-        self._grid = (*shape, lattice.nx, lattice.ny, int(lattice.torus), reach)
+        self._grid = (*shape, lattice.nx, lattice.ny, int(lattice.torus), reach, room)
         self._at_once = math.ceil(len(origins) / _WINDOWS_PER_TURN)
 
     def follow(self, box: Floats) -> list[Move]:
@@ -55,7 +55,7 @@ def _aim(grid: Grid, track: Floats, move: Indices) -> None:
             fastest = max(fastest, abs(track[2 + axis]))
     for axis in range(2):
         width, count = grid[axis], grid[2 + axis]
-        lead = (WINDOW_ROOM / 2 - _BEHIND_CELLS) * track[2 + axis] / fastest
+        lead = (grid[6] / 2 - _BEHIND_CELLS) * track[2 + axis] / fastest
         first = round(track[axis] + lead - (width - 1) / 2)
         move[1 + axis] = first % count if grid[4] and width < count else min(max(first, 0), count - width)
 
@@ -83,7 +83,7 @@ def _follow(grid: Grid, origins: Indices, track: Floats, box: Floats, moves: Ind
         step = (centre - track[axis] + count / 2) % count - count / 2 if grid[4] else centre - track[axis]
         track[axis], track[2 + axis] = centre, (track[2 + axis] + step) / 2
         distance += abs(step)
-    if not distance < WINDOW_ROOM / 2:  # a jump, or the first reading
+    if not distance < grid[6] / 2:  # a jump, or the first reading
         track[2] = track[3] = 0.0
     listed = 0
     for h in range(len(origins)):

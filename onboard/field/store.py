@@ -12,7 +12,7 @@ from onboard.field.elimination import Fronts, Workspace
 from onboard.field.frozen import Freezer
 from onboard.field.lapack import helper, kernel
 from onboard.field.lattice import Indices, Lattice
-from onboard.field.layout import Tree, dissect, level_fronts, window_rim, window_shape, workspace_sizes
+from onboard.field.layout import Tree, dissect, level_fronts, workspace_sizes
 from onboard.field.prior import Hypothesis, alpha_and_kappa, laplacian
 
 _NO_INDICES = np.empty(0, np.int64)
@@ -20,70 +20,86 @@ _NO_FRONTS = Fronts(np.empty(0), _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_INDI
 
 
 class Store:
-    """`entries` (H, sites, pairs + P + C) and `corner` (H, P + C, P) are laid out as `elimination` describes."""
+    """`entries` (H, sites, pairs + P + C) and `corner` (H, P + C, P) are laid out as `elimination` describes.
+
+    There is room for all the hypotheses, and those that `use` names fill it from the front.
+    """
 
     def __init__(
-        self, lattice: Lattice, hypotheses: Sequence[Hypothesis], channels: int, border: int, reach: int
+        self, lattice: Lattice, hypotheses: Sequence[Hypothesis], channels: int, border: int, reach: int, rim: int
     ) -> None:
         self.tree = tree = dissect(lattice, reach, border + channels)
         count = len(hypotheses)
         # np.full touches every page, so that resident memory is all taken at start-up.
-        self.entries = np.full((count, lattice.size, len(tree.pairs) + border + channels), 0.0)
-        self.corner = np.zeros((count, border + channels, border))
-        self.freezer = Freezer(self.entries)
-        self._home = tree.leaf.copy()
-        self._cached = np.full((count, len(tree.boxes)), -1, np.int64)
+        self._all_entries = np.full((count, lattice.size, len(tree.pairs) + border + channels), 0.0)
+        self._all_corners = np.zeros((count, border + channels, border))
+        self.home = tree.leaf.copy()
+        self.cached = np.full((count, len(tree.boxes)), -1, np.int64)
         self._caches = [
             Fronts(np.full(tree.cache_values[-1], 0.0), np.full(tree.cache_sites[-1], 0), cached, *tree[-2:])
-            for cached in self._cached
+            for cached in self.cached
         ]
-        self._work = _workspace(tree, window_rim(window_shape(lattice, reach), reach))
+        self._work = _workspace(tree, rim)
         self._slot = np.full(lattice.size, -1, np.int64)
         self._near = np.zeros(len(tree.boxes), bool)
-        self._stencils = _stencils(lattice, tree)
+        self._stencils, self._spacing_m = _stencils(lattice, tree), lattice.spacing_m
+        self.freezer = Freezer(self._all_entries)
+        self.use(hypotheses)
+
+    def use(self, hypotheses: Sequence[Hypothesis], sources: Sequence[int] = ()) -> None:
+        """Hold these hypotheses. The first take over what is in the places `sources`, which ascend."""
+        self.freezer.keep()
+        for place, source in enumerate(sources):
+            if place != source:
+                for array in (self._all_entries, self._all_corners, self.cached):
+                    array[place] = array[source]
+                for own, other in zip(self._caches[place][:2], self._caches[source][:2], strict=True):
+                    own[:] = other
+        self.entries, self.corner = self._all_entries[: len(hypotheses)], self._all_corners[: len(hypotheses)]
+        self.freezer = Freezer(self.entries)
         self._powers = [
             kappa * np.array([1, 2 * alpha, alpha**2])
-            for alpha, kappa in (alpha_and_kappa(lattice.spacing_m, each) for each in hypotheses)
+            for alpha, kappa in (alpha_and_kappa(self._spacing_m, each) for each in hypotheses)
         ]
 
     def clear(self, h: int) -> None:
         """Take every reading out of a hypothesis's sites. The corner is the caller's to set."""
-        columns, stencils = self._stencils
-        prior = np.zeros_like(self.entries[h])
-        prior[:, columns] = stencils @ self._powers[h]
-        self.touch(np.flatnonzero((self.entries[h] != prior).any(axis=1)))
-        self.entries[h] = prior
+        self.freezer.keep()
+        _forget_results(self.tree, _set_prior(self.entries[h], *self._stencils, self._powers[h]), self.cached)
 
     def find_homes(self) -> None:
         """Start afresh from `entries`, after they were replaced."""
-        self._home[:] = homes(self.tree, self.entries)
-        self._cached[:] = -1
+        self.home[:] = homes(self.tree, self.entries)
+        self.cached[:] = -1
 
     def touch(self, sites: Indices) -> None:
         """Call this before writing these sites' rows of `entries`."""
         self.freezer.keep(sites)
-        _forget_results(self.tree, sites, self._cached)
+        _forget_results(self.tree, sites, self.cached)
 
     def add(self, sites: Indices, added: Floats) -> Indices:
         """Add `update.information` for `sites` (J, 2), which lie within reach of one another. Returns those written."""
-        box = _bounding_box(self.tree.nx, self.tree.ny, sites)
+        box = bounding_box(self.tree.nx, self.tree.ny, sites)
         self.touch(box)
-        _add_reading(self.tree, self.entries, self.corner, self._home, sites, added)
+        add_reading(self.tree, self.entries, self.corner, self.home, sites, added)
         return box
 
-    def window(self, h: int, sites: Indices, covariance: Floats, mean: Floats) -> bool:
-        """Write the exact marginal of the border and `sites`. False if rounding has left no valid one."""
+    def window(self, h: int, sites: Indices, covariance: Floats, mean: Floats, most_sites: int) -> bool | None:
+        """Write the exact marginal of the border and `sites`. False if rounding has left no valid one.
+
+        None, with nothing written, if about `most_sites` were eliminated and more remain: call it again.
+        """
         tree, slot, entries = self.tree, self._slot, self.entries[h]
         slot[sites] = np.arange(len(covariance) - len(sites), len(covariance))
         _mark_near(tree, sites, self._near)
         kept = elimination.eliminate(
-            tree, entries, self._home, slot, self._near, self._caches[h], _NO_FRONTS, self._work
+            tree, entries, self.home, slot, self._near, self._caches[h], _NO_FRONTS, self._work, most_sites
         )
         valid = kept >= 0 and elimination.window_marginal(
             tree, entries, self.corner[h], sites, slot, self._work, kept, covariance, mean
         )
         slot[sites] = -1
-        return valid
+        return None if kept == elimination.UNFINISHED else valid
 
 
 def homes(tree: Tree, entries: Floats) -> Indices:
@@ -107,7 +123,7 @@ def solve(tree: Tree, entries: Floats, corner: Floats) -> tuple[Floats, Floats, 
     values, sites = np.empty(values_start[-1]), np.empty(sites_start[-1], np.int64)
     factor = Fronts(values, sites, np.zeros(nodes, np.int64), values_start, sites_start)
     work, slot, near = _workspace(tree, 0), np.full(size, -1, np.int64), np.zeros(nodes, bool)
-    if elimination.eliminate(tree, entries, home, slot, near, _NO_FRONTS, factor, work) < 0:
+    if elimination.eliminate(tree, entries, home, slot, near, _NO_FRONTS, factor, work, size) < 0:
         raise RunError("rounding has ruined the map's precision; try a shorter field.length or a larger field.noise")
     result = np.zeros((extras, extras))
     result[np.triu_indices(extras)] = work.values[: extras * (extras + 1) // 2]
@@ -135,6 +151,23 @@ def _stencils(lattice: Lattice, tree: Tree) -> tuple[Indices, NDArray[np.int8]]:
         for column, row in ends:
             stencils[(column >= lattice.nx) | (row >= lattice.ny)] = 0
     return columns, stencils
+
+
+@kernel
+def _set_prior(entries: Floats, columns: Indices, stencils: NDArray[np.int8], powers: Floats) -> Indices:
+    """Returns the sites whose entries changed."""
+    changed, count, row = np.empty(len(entries), np.int64), 0, np.zeros(entries.shape[1])
+    for site in range(len(entries)):
+        for i in range(len(columns)):
+            stencil = stencils[site, i]
+            row[columns[i]] = stencil[0] * powers[0] + stencil[1] * powers[1] + stencil[2] * powers[2]
+        differs = False
+        for i in range(len(row)):
+            differs |= entries[site, i] != row[i]
+            entries[site, i] = row[i]
+        changed[count] = site
+        count += differs
+    return changed[:count]
 
 
 @helper
@@ -186,7 +219,7 @@ def _mark_near(tree: Tree, sites: Indices, near: NDArray[np.bool_]) -> None:
 
 
 @kernel
-def _bounding_box(nx: int, ny: int, sites: Indices) -> Indices:
+def bounding_box(nx: int, ny: int, sites: Indices) -> Indices:
     left, bottom, right, top = sites[0, 0], sites[0, 1], sites[0, 0], sites[0, 1]
     for i in range(len(sites)):
         left, right = min(left, sites[i, 0]), max(right, sites[i, 0])
@@ -199,7 +232,7 @@ def _bounding_box(nx: int, ny: int, sites: Indices) -> Indices:
 
 
 @kernel
-def _add_reading(tree: Tree, entries: Floats, corner: Floats, home: Indices, sites: Indices, added: Floats) -> None:
+def add_reading(tree: Tree, entries: Floats, corner: Floats, home: Indices, sites: Indices, added: Floats) -> None:
     count, pairs, side = len(sites), len(tree.pairs), tree.reach + 1
     extras, border = corner.shape[1:]
     for i in range(count):

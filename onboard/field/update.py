@@ -30,7 +30,7 @@ class Update(NamedTuple):
 
 def low_rank(cells: Floats, basis: Floats, gains: Floats, diagonal: Floats, shares: Floats) -> Update:
     """The update for candidates at `cells`. If they far outnumber their sites, an equal one with a row a site."""
-    sites, rows = _interpolate(cells, basis)
+    sites, rows = interpolate(cells, basis)
     if len(rows) <= 2 * rows.shape[1]:
         return Update(sites, rows[None], gains, diagonal, shares)
     values, vectors = np.linalg.eigh(rows.T * diagonal[:, None] @ rows)
@@ -38,7 +38,7 @@ def low_rank(cells: Floats, basis: Floats, gains: Floats, diagonal: Floats, shar
 
 
 @kernel
-def _interpolate(cells: Floats, basis: Floats) -> tuple[Indices, Floats]:
+def interpolate(cells: Floats, basis: Floats) -> tuple[Indices, Floats]:
     """The sites that bilinear interpolation at `cells` uses, and its rows."""
     candidates, border = basis.shape
     x0, y0, x1, y1 = math.inf, math.inf, -math.inf, -math.inf
