@@ -29,10 +29,9 @@ from hostlink.model.events import (
 )
 from onboard.config import ESTIMATORS, Config, configured_start
 from onboard.engine_state import Snapshot, StateMismatch, describe, saved_groups, up_to_date
-from onboard.field import budget
-from onboard.field.lattice import Lattice
 from onboard.field.map import warm_up as warm_up_field
 from onboard.field.multichannel import MultiChannelMap
+from onboard.field.shelf import TileShelf
 from onboard.frontend.front_end import FrontEnd, Screened
 from onboard.frontend.sampler import Reading
 from onboard.localisation import kernels, prediction
@@ -41,6 +40,7 @@ from onboard.localisation.localiser import Localiser
 from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.motion import Leg, Odometer, Reckoner
 from onboard.localisation.motors import pwm_to_drive
+from onboard.localisation.sample_store import sample_capacity
 from onboard.maths.se2 import wrap
 from onboard.named_arrays import prefixed, section
 from onboard.vision.features import FeatureExtractor
@@ -50,10 +50,16 @@ class Engine:
     """The maps of `channels`, and of the camera if there will be `frames`, are allocated now; others when read."""
 
     def __init__(
-        self, config: Config, estimator: str = "slap", channels: Iterable[str] = (), frames: bool | None = None
+        self,
+        config: Config,
+        estimator: str = "slap",
+        channels: Iterable[str] = (),
+        frames: bool | None = None,
+        shelf: TileShelf | None = None,
     ) -> None:
-        if config.area is None:
-            raise InputError("missing table [area]: give x = [low, high], y = [low, high] and spacing")
+        area = config.map_area
+        if estimator == "paper" and not area.bounded:
+            raise InputError("the paper's filter needs an [area] with bounds: give x = [low, high] and y = [low, high]")
         if estimator not in ESTIMATORS:
             raise InputError(f"no estimator is called {estimator}; known: {', '.join(ESTIMATORS)}")
         self.config, self._kind = config, estimator
@@ -64,10 +70,10 @@ class Engine:
         self._has_wheels = False  # whether anything has reported motion in this run
         self.input_counts = counts = Counter[str]()  # those of `counts` that are not the map's
 
-        lattice = Lattice.from_area(config.area)
-        self.maps = maps = MultiChannelMap(lattice, config.field, config.trend)
+        capacity = 0 if estimator == "paper" else sample_capacity(area)
+        self.maps = maps = MultiChannelMap(area, config.field, config.trend, capacity, shelf, singly=not capacity)
         self.front_end = FrontEnd(
-            maps, FeatureExtractor(config.mirror, config.features), lattice.spacing_m, counts, config.vector_channels
+            maps, FeatureExtractor(config.mirror, config.features), area.spacing, counts, config.vector_channels
         )
         self._allocate(
             [*channels, *(name for pair in config.vector_channels for name in pair)],
@@ -104,8 +110,7 @@ class Engine:
             sample = self.screened.sample
             if sample and not localiser.relocalise(sample):
                 localiser.close_loop(sample)
-            if not localiser.update_map() and not sample:
-                self.maps.prepare()
+        localiser.update_map(spare=not self.screened.sample)
         localiser.settle()
         localiser.note_jump()
         self.estimate = self._estimate(now_s)
@@ -119,7 +124,7 @@ class Engine:
             self._advance(leg)
             self._reckoner.advance(leg)
             if leg.still:
-                self.localiser.update_map()
+                self.localiser.update_map(spare=True)
         return self._time_s
 
     @property
@@ -144,13 +149,17 @@ class Engine:
         warnings += self.front_end.warnings()
         return warnings + self.localiser.warnings() + self.maps.warnings()
 
-    def flush(self) -> None:
-        """At the end of the input: the newest samples wait for evidence that will not come."""
-        self.localiser.writer.flush()
+    def flush(self, most_work: float = math.inf) -> None:
+        """At the end of the input: map the samples that wait for evidence, and finish all repairs.
+
+        `most_work` is in the units of the map's budget, which are about a microsecond of a desktop core.
+        """
+        if self.localiser.keeps_samples:
+            self.localiser.writer.flush(most_work)
 
     def flushed_summary(self) -> MapSummary:
         """The map as it would be after `flush`. It is made on a copy, so later estimates do not change."""
-        if not (self.localiser.store.waiting or self.localiser.writer.rebuilding):
+        if not self.localiser.keeps_samples:
             return self.maps.snapshot().summary()
         maps = self.maps.copy()
         self.localiser.writer.flush_into(maps)
@@ -160,11 +169,11 @@ class Engine:
         return learnt_tables(self.localiser, self.config.vectors or ())
 
     def describe_memory(self) -> str:
-        return budget.describe(self.maps.lattice, self._cost)
+        return self.maps.describe(self.maps.groups or [("",)])
 
     def warm_up(self) -> None:
         """Compile or load every kernel, so that no step has to."""
-        warm_up_field(trend=self.config.trend is not None)
+        warm_up_field(self.config.trend is not None, self.maps.singly)
         kernels.warm_up()
         self.front_end.channels.extractor.warm_up()
 
@@ -258,7 +267,7 @@ class Engine:
     def _open_session(self, session: Session) -> None:
         """The maps keep the first session's [field] and [trend]; the robot's own settings may change."""
         config, earlier = parse(session.config, Config, "the session's config"), self.config
-        if not (config.area and earlier.area) or config.area.without_origin() != earlier.area.without_origin():
+        if config.map_area.without_origin() != earlier.map_area.without_origin():
             raise InputError(
                 "[area] differs from the first run's, and one map cannot hold both; give one with --config"
             )
@@ -279,18 +288,15 @@ class Engine:
         groups: list[tuple[str, ...]] = [(name,) for name in dict.fromkeys(channels)]
         if frames:
             groups.append(self.front_end.channels.of_camera)
-        self._cost = self.maps.cost(groups or [("",)])
-        budget.check_fits(self.maps.lattice, self._cost)
+        self.maps.check_fits(groups or [("",)])
         self._check_start(self.config)
         if groups:  # a new map runs kernels, and compiling them in this process would cost it memory for good
-            warm_up_field(trend=self.config.trend is not None)
+            warm_up_field(self.config.trend is not None, self.maps.singly)
         for group in groups:
             self.front_end.channels.add(group)
 
     def _check_start(self, config: Config) -> None:
         start = config.start
-        if not self.maps.covers(np.array([start.x, start.y])) and config.area:
-            raise InputError(
-                f"start: ({start.x:g}, {start.y:g}) is outside the [area],"
-                f" x = {list(config.area.x)} and y = {list(config.area.y)}"
-            )
+        if not self.maps.covers(np.array([start.x, start.y])):
+            x_m, y_m = map(list, config.map_area.ranges_m)
+            raise InputError(f"start: ({start.x:g}, {start.y:g}) is outside the [area], x = {x_m} and y = {y_m}")

@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 
 from hostlink.formats.settings import to_tables
 from hostlink.model.estimates import MapSummary
+from onboard import state_version_1, state_version_2
 from onboard.config import Config
 from onboard.field.multichannel import Group, MultiChannelSnapshot
 from onboard.named_arrays import prefixed
-from onboard.state_version_1 import upgraded
 
-STATE_VERSION = 2
+STATE_VERSION = 3
 
 
 class StateMismatch(ValueError):
@@ -39,7 +39,7 @@ class Snapshot:
 def describe(config: Config, estimator: str, groups: list[Group]) -> NDArray[np.uint8]:
     """What a state was made with, as JSON."""
     tables = to_tables(config)
-    tables.get("area", {}).pop("origin", None)
+    tables["area"] = to_tables(config.map_area.without_origin())
     if config.mirror and not config.mirror.unwrapped:
         del tables["mirror"]["unwrapped"]  # as version 1 has it
     described = {f"[{name}]": tables.get(name) for name in ("area", "features", "mirror", "vectors")}
@@ -48,7 +48,10 @@ def describe(config: Config, estimator: str, groups: list[Group]) -> NDArray[np.
 
 
 def up_to_date(saved: Mapping[str, NDArray]) -> Mapping[str, NDArray]:
-    return upgraded(saved) if json.loads(saved["about"].tobytes())["version"] == 1 else saved
+    version = json.loads(saved["about"].tobytes())["version"]
+    for upgraded in (state_version_1.upgraded, state_version_2.upgraded)[max(version, 1) - 1 :]:
+        saved = upgraded(saved)
+    return saved
 
 
 def saved_groups(saved: Mapping[str, NDArray], own: Mapping[str, NDArray]) -> list[Group]:

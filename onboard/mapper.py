@@ -2,6 +2,7 @@
 
 import math
 import os
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -13,18 +14,18 @@ from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Sample, Start, Ticks
 from onboard.config import load_config
 from onboard.engine import Engine
+from onboard.field.shelf import TileShelf
 
 
 class Mapper:
     """Give it commands, fixes and readings in time order; it keeps a pose and a map, in fixed memory.
 
-    `config` is a TOML file, or its tables as a dict; only `area` is required. Bad input raises InputError and changes
-    nothing.
+    `config` is a TOML file, or its tables as a dict; none is required. Bad input raises InputError and changes nothing.
     """
 
     def __init__(self, config: Mapping[str, Any] | str | os.PathLike[str], estimator: str = "slap") -> None:
         settings = load_config((), _plain(config)) if isinstance(config, Mapping) else load_config([Path(config)])
-        self._engine = Engine(settings, estimator, frames=False)
+        self._engine = Engine(settings, estimator, frames=False, shelf=TileShelf(Path(tempfile.gettempdir())))
         self._time_s = -math.inf
 
     @property

@@ -6,6 +6,7 @@ import argparse
 import json
 import logging
 import sys
+import tempfile
 import time
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -17,6 +18,7 @@ from hostlink.formats.run_columns import RUN_ROLES_HELP
 from hostlink.formats.tables.roles import add_column_argument, pair
 from hostlink.model.errors import InputError, printable
 from onboard.config import ESTIMATORS, add_config_argument
+from onboard.field.shelf import TileShelf
 from onboard.pose_gaps import with_gap_poses
 
 if TYPE_CHECKING:
@@ -115,7 +117,11 @@ def replay(
         field = engine.snapshot().summary()
         extra = {"estimator": estimator, "timing": {"replay_s": time.perf_counter() - began_s}} | engine.learnt()
         counts = sum((source.counts for source in sources), Counter(engine.counts))
-        warnings = [*engine.warnings(), *(warning for source in sources for warning in source.warnings())]
+        warnings = [
+            *engine.warnings(),
+            *engine.maps.shelf.warnings(),
+            *(warning for source in sources for warning in source.warnings()),
+        ]
         del engine  # so that drawing the report does not add to the maps' memory
         return writer.finish(field, counts, warnings, extra | sources[0].place(), [source.truth for source in sources])
 
@@ -126,7 +132,8 @@ def make_engine(sources: Sequence[Source], estimator: str) -> Engine:
     first = sources[0]
     channels = [name for source in sources for name in source.channels]
     try:
-        return Engine(first.config, estimator, channels, frames=any(source.has_frames for source in sources))
+        frames = any(source.has_frames for source in sources)
+        return Engine(first.config, estimator, channels, frames, TileShelf(Path(tempfile.gettempdir())))
     except InputError as error:
         raise InputError(f"{first.config_name}: {error}") from error
 

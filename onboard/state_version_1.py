@@ -20,7 +20,7 @@ def upgraded(saved: Mapping[str, NDArray]) -> dict[str, NDArray]:
     if "estimator/ledger/knots" in saved:
         count = len(saved["estimator/ledger/knots"])
         added |= {"ledger/loose_rad2": np.zeros(count), "ledger/rotors": np.zeros((count, 0))}
-        added |= {"writer/stale": none, "writer/rewrites": none, "vectors/mapped_irons": np.zeros(0)}
+        added["vectors/mapped_irons"] = np.zeros(0)
     if (trust := arrays.pop("estimator/character/trust", None)) is not None:
         exact = tuning.FIRST_PASS_WEIGHTS[0]
         added["character/pass_weights"] = np.column_stack([exact * trust, (1 - exact) * trust, 1 - trust])

@@ -31,7 +31,7 @@ LAYERS = {
         "vision",
         "frontend",
         "localisation",
-        "config state_version_1",
+        "config state_version_1 state_version_2",
         "engine_state",
         "engine sources",
         "mapper replay service sim",

@@ -9,6 +9,7 @@ from hostlink.model.errors import InputError
 from onboard.field import layout
 from onboard.field.lattice import Lattice
 from onboard.field.settings import TrendSettings
+from onboard.field.shelf import MEMORY_BYTES
 
 PROGRAM_BYTES = 230_000_000  # Python, numba and the other libraries, before any map
 USABLE_SHARE = 0.8  # of the computer's memory; the system needs the rest
@@ -22,10 +23,11 @@ def map_bytes(
     channels: int = 1,
     trend: TrendSettings | None = None,
     reach: int | None = layout.DEFAULT_REACH,
+    room: int = layout.WINDOW_ROOM,
 ) -> int:
     """The most that one FieldMap holds: itself, and a checkpoint's arrays while they are written."""
     border = layout.border_size(True, trend)
-    shape = layout.window_shape(lattice, reach)
+    shape = layout.window_shape(lattice, reach, room)
     window = 8 * (border + shape[0] * shape[1]) * (border + shape[0] * shape[1] + channels)
     if reach is None:
         return 2 * hypotheses_count * window
@@ -33,7 +35,7 @@ def map_bytes(
     saved = lattice.size * (8 * (len(tree.pairs) + border + channels) + 4 * (border + channels + layout.CELL_PAIRS))
     cache = 8 * int(tree.cache_values[-1] + tree.cache_sites[-1])
     workspace = 8 * (sum(layout.workspace_sizes(tree, layout.window_rim(shape, reach))) + 7 * lattice.size)
-    return hypotheses_count * (window + cache + 2 * saved) + workspace
+    return hypotheses_count * (window + cache + 2 * saved + 4 * layout.CELL_PAIRS * lattice.size) + workspace
 
 
 def solve_bytes(lattice: Lattice, reach: int | None = layout.DEFAULT_REACH) -> int:
@@ -88,6 +90,22 @@ def describe(lattice: Lattice, cost: Cost) -> str:
     """The start-up line."""
     needed = cost(lattice) + solve_bytes(lattice)
     return f"map: {lattice.nx} x {lattice.ny} sites, {lattice.spacing_m:g} m apart, in at most {needed / 1e6:,.0f} MB"
+
+
+def check_pool_fits(tile: Lattice, cost: Cost) -> None:
+    """Refuse a pool of tiles that this computer cannot hold."""
+    needed, usable = peak_bytes(tile, cost) + MEMORY_BYTES, USABLE_SHARE * machine_bytes()
+    if needed > usable:
+        raise InputError(
+            f"the tiles of these channels need {needed / 1e6:,.0f} MB, and this computer can spare"
+            f" {usable / 1e6:,.0f} MB; map fewer channels or hypotheses, or give a small [area]"
+        )
+
+
+def describe_pool(tile: Lattice, cost: Cost) -> str:
+    """The start-up line, for a map with no bounds."""
+    needed = cost(tile) + solve_bytes(tile) + MEMORY_BYTES
+    return f"map: no bounds, sites {tile.spacing_m:g} m apart, with a pool of tiles in at most {needed / 1e6:,.0f} MB"
 
 
 def largest_side(cost: Cost, memory_bytes: int) -> int:

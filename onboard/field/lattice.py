@@ -64,6 +64,13 @@ class Lattice:
             -_SLACK_CELLS <= column <= self.nx - 1 + _SLACK_CELLS and -_SLACK_CELLS <= row <= self.ny - 1 + _SLACK_CELLS
         )
 
+    def contains_all(self, points: Floats) -> NDArray[np.bool_]:
+        """`contains`, for each of some positions (K, 2)."""
+        cells = (points - self.origin_m) / self.spacing_m
+        return np.asarray(
+            ((cells >= -_SLACK_CELLS) & (cells <= np.add((self.nx, self.ny), _SLACK_CELLS - 1))).all(axis=1)
+        )
+
     def cells(self, points: ArrayLike) -> Floats:
         """Positions (K, 2) as fractional (column, row): held to the edge, or left unwrapped on a torus."""
         cells = (np.asarray(points, dtype=np.float64).reshape(-1, 2) - self.origin_m) / self.spacing_m

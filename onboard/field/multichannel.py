@@ -1,221 +1,309 @@
-"""The maps of all a robot's channels. Each of the board's has its own, and a camera's share one."""
+"""The maps of all a robot's channels. Each of the board's has its own, and a camera's share one.
 
+The samples are the truth, and the maps follow them: each step does a fixed amount of whatever work is due.
+"""
+
+import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
-from hostlink.model.estimates import Floats, MapSummary
-from onboard.field import budget, guesses
-from onboard.field.lattice import Lattice
+from hostlink.model.errors import InputError
+from hostlink.model.estimates import Floats
+from onboard.field import budget, guesses, layout, tuning
+from onboard.field.lattice import Indices, Lattice
 from onboard.field.map import FieldMap
-from onboard.field.settings import MAX_CHANNELS, FieldSettings, TrendSettings
-from onboard.field.snapshot import MapSnapshot
-from onboard.field.variogram import Variogram, shortfall
-from onboard.maths.quadrature import HERMITE_WEIGHTS, hermite_points
+from onboard.field.mosaic import grid_round
+from onboard.field.samples import ABSENT, SampleTable
+from onboard.field.settings import MAX_CHANNELS, AreaSettings, FieldSettings, TrendSettings
+from onboard.field.shelf import TileShelf
+from onboard.field.summary import Group, MultiChannelSnapshot
+from onboard.field.tile import FARTHEST_CELLS, tile_lattice
+from onboard.field.tiled import TiledField
+from onboard.field.variogram import Variogram
+from onboard.field.whole import WholeLattice
 from onboard.named_arrays import section
 
-Group = tuple[str, ...]
+__all__ = ["MAX_CHANNELS", "Group", "MultiChannelMap", "MultiChannelSnapshot"]
 
-_EDGE_AFTER_WRITES = 60
-_SMOOTHING_CELLS = 2.0  # how far round a sample its position's covariance widens the map's
+_EDGE_AFTER_READINGS = 60
+_RECOUNTED_SAMPLES = 128  # that a variogram is made from again
 
 
-@dataclass(frozen=True)
-class MultiChannelSnapshot:
-    lattice: Lattice
-    groups: tuple[Group, ...]
-    maps: tuple[MapSnapshot, ...]
-    writes: NDArray[np.int64]
-    doubt: Floats  # the samples' weighted position covariances, under the name that checkpoints use
-    variograms: Floats
+class _Restored(NamedTuple):
+    """A saved map's error bars stay as they were saved until the map changes."""
 
-    def summary(self) -> MapSummary:
-        """The channels that have had a reading. This is the slow whole-map solve."""
-        lattice = self.lattice
-        read = [(group, one) for group, one, writes in zip(self.groups, self.maps, self.writes, strict=True) if writes]
-        empty = np.zeros((0, lattice.ny, lattice.nx))
-        solved = [(empty, empty)] + [one.mean_and_sd() for _, one in read]
-        mean, sd = (np.concatenate(parts) for parts in zip(*solved, strict=True))
-        hypotheses = {name: one.weighted_hypotheses(number) for group, one in read for number, name in enumerate(group)}
-        sums = dict(zip((name for group in self.groups for name in group), self.variograms, strict=False))
-        sd = sd * np.sqrt([shortfall(sums[name], hypotheses[name]) for name in hypotheses])[:, None, None]
-        return MapSummary(lattice.x_m, lattice.y_m, tuple(hypotheses), mean, self._widened(mean, sd), hypotheses)
-
-    def arrays(self) -> dict[str, NDArray]:
-        maps = {
-            f"{number}/{name}": array for number, one in enumerate(self.maps) for name, array in one.arrays().items()
-        }
-        return maps | {"writes": self.writes, "doubt": self.doubt, "variograms": self.variograms}
-
-    def _widened(self, mean: Floats, sd: Floats) -> Floats:
-        """The update takes samples' position errors as independent, so they average out. On one track they are shared
-        and shift the map as a whole, which adds the slope times that shift to its error."""
-        if not (len(mean) and self.doubt[0].any()):
-            return sd
-        weight, xx, xy, yy = (ndimage.gaussian_filter(layer, _SMOOTHING_CELLS, truncate=6.0) for layer in self.doubt)
-        along_y, along_x = np.gradient(mean, self.lattice.spacing_m, axis=(1, 2))
-        shifted = (xx * along_x**2 + 2 * xy * along_x * along_y + yy * along_y**2) / (weight + 1e-12)
-        # A shift can at worst show the value of another place altogether.
-        most = 2 * mean.var(axis=(1, 2), keepdims=True) + 1e-300
-        return np.asarray(np.sqrt(sd**2 - most * np.expm1(-np.maximum(shifted, 0.0) / most)))
+    revision: int
+    places_m: Floats
+    doubt: Floats | None
 
 
 class MultiChannelMap:
-    """Channels are numbered in the order that they were added."""
+    """Channels are numbered in the order that they were added.
 
-    def __init__(self, lattice: Lattice, field: FieldSettings, trend: TrendSettings | None) -> None:
-        self.lattice, self._field, self._trend = lattice, field, trend
+    With a `capacity` it is the robot's: it has room for that many samples, and puts hypotheses to sleep. Without, it
+    takes any number by `write`. `singly` is for a caller that updates the maps of `readings` itself.
+    """
+
+    def __init__(
+        self,
+        area: AreaSettings | Lattice,
+        field: FieldSettings,
+        trend: TrendSettings | None,
+        capacity: int = 0,
+        shelf: TileShelf | None = None,
+        singly: bool = False,
+    ) -> None:
+        self._area = Lattice.from_area(area) if isinstance(area, AreaSettings) and area.bounded else area
+        self.lattice = self._area if isinstance(self._area, Lattice) else None  # None if there are no bounds
+        self.spacing_m = area.spacing_m if isinstance(area, Lattice) else area.spacing
+        if self.lattice is None and (trend or not field.persist):
+            needs = "[trend]" if trend else "field.persist = false"
+            raise InputError(f"{needs} needs an [area] with bounds: give x = [low, high] and y = [low, high]")
+        self._field, self._trend, self._capacity, self.shelf = field, trend, capacity, shelf or TileShelf()
+        self.singly = singly or bool(trend or not field.persist or (self.lattice and self.lattice.torus))
         self.groups: list[Group] = []
         self.numbers: dict[str, int] = {}
-        self.revision = 0  # changes whenever a checkpoint of the map would
-        self._maps: list[FieldMap] = []
-        self._writes: list[int] = []
-        # For each site, the samples' weights and their weighted position covariances: xx, xy and yy.
-        self._position_moments = np.full((4, lattice.ny, lattice.nx), 0.0)
-        self._variogram = Variogram(lattice.spacing_m, MAX_CHANNELS)
+        self.table = SampleTable(self.spacing_m, capacity)
+        self._maps: list[WholeLattice | TiledField] = []
+        self._changes = 0
+        self._variogram = Variogram(self.spacing_m, MAX_CHANNELS)
         self._scale_is_learnt = np.zeros(MAX_CHANNELS, bool)
+        self._restored = _Restored(-1, np.zeros((0, 5)), None)
+
+    @property
+    def revision(self) -> int:
+        """Changes whenever a checkpoint of the map would."""
+        return self._changes + sum(one.changes for one in self._maps)
 
     @property
     def counts(self) -> Counter[str]:
         return sum((one.counts for one in self._maps), Counter())
 
+    @property
+    def rebuilding(self) -> bool:
+        return any(one.rebuilding for one in self._maps)
+
+    def touch(self) -> None:
+        """Something else that belongs in a checkpoint has changed."""
+        self._changes += 1
+
     def covers(self, position_m: Floats) -> bool:
-        return self.lattice.torus or self.lattice.contains(*position_m.tolist())
+        if isinstance(self._area, Lattice):
+            return self._area.torus or self._area.contains(*position_m.tolist())
+        return bool(self._covered(position_m[None])[0])
 
     def cost(self, groups: Sequence[Group]) -> budget.Cost:
-        sizes = [(len(self._plan(group).hypotheses), len(group)) for group in groups]
-        return lambda lattice: sum(budget.map_bytes(lattice, *size, self._trend) for size in sizes)
+        """Of the lattice that there is, or of a tile's."""
+        sizes = [(len(self._plan(group).hypotheses), len(group)) for group in groups] * (self._slots)
+        return lambda lattice: sum(budget.map_bytes(lattice, *size, self._trend, room=self._room) for size in sizes)
+
+    def check_fits(self, groups: Sequence[Group]) -> None:
+        """InputError if this computer cannot hold the maps of these channels."""
+        if self.lattice:
+            budget.check_fits(self.lattice, self.cost(groups))
+        else:
+            budget.check_pool_fits(tile_lattice(self.spacing_m), self.cost(groups))
+
+    def describe(self, groups: Sequence[Group]) -> str:
+        if self.lattice:
+            return budget.describe(self.lattice, self.cost(groups))
+        return budget.describe_pool(tile_lattice(self.spacing_m), self.cost(groups))
 
     def add(self, group: Group) -> None:
         """Allocate a map for channels that are always read together. InputError if it does not fit in memory."""
-        budget.check_fits(self.lattice, self.cost([*self.groups, group]))
+        self.check_fits([*self.groups, group])
         self._adopt(group, self._new_map(group))
 
     def readings(self, values: Floats) -> list[tuple[FieldMap, Floats]]:
-        """The maps for which `values`, by channel number, hold a whole reading. The caller must update each."""
-        found = []
-        for number, (group, one) in enumerate(zip(self.groups, self._maps, strict=True)):
-            reading = values[self.numbers[group[0]] :][: len(group)]
-            if np.isfinite(reading).all():
-                self._writes[number] += 1
-                self.revision += 1
-                found.append((one, reading))
-        return found
+        """The lattices for which `values`, by channel number, hold a whole reading. The caller must update each."""
+        self.touch()
+        wholes = [one for one in self._maps if isinstance(one, WholeLattice)]
+        return [(one.field, values[one.channels]) for one in wholes if np.isfinite(values[one.channels]).all()]
 
-    def write(self, position_m: Floats, covariance_m2: Floats, values: Floats) -> None:
-        """Add a sample that was taken at a Gaussian position."""
-        variances_m2, axes = np.linalg.eigh(covariance_m2)
-        points_m = hermite_points(position_m, np.sqrt(np.maximum(variances_m2, 0.0)), axes)
-        for one, reading in self.readings(values):
-            one.update(points_m, HERMITE_WEIGHTS, reading)
-        checked = np.full(MAX_CHANNELS, np.nan)
-        np.copyto(checked[: len(values)], values, where=self._scale_is_learnt[: len(values)])
-        self._variogram.add(position_m, checked)
-        weight = 1 / (1 + variances_m2.sum() / self.lattice.spacing_m**2)
-        row, column = divmod(int(self.lattice.nearest(position_m)[0]), self.lattice.nx)
-        self._position_moments[:, row, column] += weight * np.array([1.0, *covariance_m2[0], covariance_m2[1, 1]])
+    def write(self, position_m: Floats, covariance_m2: Floats, values: Floats, clock_s: float = 0.0) -> None:
+        """Add a sample that was taken at a Gaussian position. It is in the map after `flush`."""
+        place_m = np.array([*position_m, *covariance_m2[0], covariance_m2[1, 1]])
+        self.put(self.table.size, self.table.size, clock_s, place_m, 1.0, values)
 
-    def survey(self) -> tuple[Floats, Floats]:
-        """Quickly, for each channel and site: the mean, and the share of the prior's variance that is left."""
-        points_m, means, shares = self.lattice.points(), [np.zeros((0, self.lattice.size))], []
+    def put(self, row: int, number: int, clock_s: float, place_m: Floats, share: float, values: Floats) -> None:
+        """As `SampleTable.put`, for a sample that the maps cover."""
+        self.table.put(row, number, clock_s, place_m, share, values)
+        read = np.isfinite(values).tolist()
         for one in self._maps:
-            mean, variance = one.predict(points_m)
-            means.append(mean.T)
-            for number in range(one.channels):
-                prior = sum(each.weight * each.sigma**2 for each in one.weighted_hypotheses(number))
-                shares.append(np.clip(variance[:, number] / (prior + 1e-300), 0.0, 1.0))
-        return np.concatenate(means), np.reshape(shares, (-1, self.lattice.size))
+            if all(read[one.channels]):
+                one.add(row)
+        self._count_differences(place_m[:2], values, self._scale_is_learnt)
+        self.touch()
 
-    def advance(self, duration_s: float) -> None:
-        if duration_s > 0.0 and (self._trend or not self._field.persist):
+    def revise(self, numbers: Indices, clocks_s: Floats, places_m: Floats, shares: Floats, values: Floats) -> None:
+        """As `SampleTable.revise`. The lattices whose samples have moved far enough will be rebuilt."""
+        numbers = np.where(self._covered(places_m[:, :2]), numbers, ABSENT)
+        if len(moved_m := self.table.revise(numbers, clocks_s, places_m, shares, values)):
             for one in self._maps:
-                one.advance(duration_s)
+                one.notice(moved_m)
 
-    def prepare(self) -> None:
-        """Use a step with nothing to write to get ready for the next that has."""
+    def work(self, clock_s: float, spare: bool = True) -> None:
+        """One step's work. A step that has no time to `spare` does only what keeps new samples from piling up."""
         for one in self._maps:
-            one.prepare()
+            one.set_clock(clock_s)
+            left = tuning.STEP_WORK * (spare + one.backlog / tuning.BACKLOG_SAMPLES)
+            left, done = min(left, tuning.MOST_STEP_WORK), math.inf
+            while left > 0 and (done := one.work(left)):
+                left -= done
+            if spare and not done and isinstance(one, WholeLattice):
+                one.prepare()
+
+    def flush(self, most_work: float = math.inf) -> None:
+        """Bring the maps up to date with the samples, as far as this much work goes."""
+        for one in self._maps:
+            one.finalise()
+            left = most_work / len(self._maps)
+            while left > 0 and (done := one.work(left)):
+                left -= done
+
+    def grid(self) -> Lattice:
+        """The lattice, or with no bounds, one round all the samples."""
+        return self.lattice or grid_round(self._places_m()[:, :2], self.spacing_m, len(self.numbers))
+
+    def survey(self, grid: Lattice) -> Floats:
+        """Quickly, (2, channel, y, x): the mean, and the share of the prior's variance that is left. NaN if unknown."""
+        return np.concatenate([np.zeros((2, 0, grid.ny, grid.nx)), *(one.survey(grid) for one in self._maps)], axis=1)
 
     def reset(self) -> None:
+        self.table.clear()
         for one in self._maps:
             one.reset()
-        self._writes = [0] * len(self._maps)
-        self._position_moments[:] = 0.0
         self._variogram.forget(slice(None))
-        self.revision += 1
+        self.touch()
 
-    def reset_group(self, channel: int) -> slice:
-        """Empty the one map that holds this channel. Returns all of that map's channels."""
-        name = list(self.numbers)[channel]
-        number, group = next((number, group) for number, group in enumerate(self.groups) if name in group)
-        channels = slice(self.numbers[group[0]], self.numbers[group[-1]] + 1)
-        self._maps[number].reset()
-        self._writes[number] = 0
-        self._variogram.forget(channels)
-        self.revision += 1
-        return channels
+    def rebuild(self, channel: int, from_nothing: bool) -> None:
+        """This channel's values in the table have changed. Unless `from_nothing`, its old map stands in meanwhile."""
+        one = next(one for one in self._maps if channel in range(MAX_CHANNELS)[one.channels])
+        if from_nothing:
+            one.reset()
+        else:
+            one.outdate()
+        self._variogram.forget(one.channels)
+        table, wanted = self.table, np.zeros(MAX_CHANNELS, bool)
+        rows, wanted[one.channels] = table.rows(one.channels), self._scale_is_learnt[one.channels]
+        for row in rows[np.argsort(table.numbers[rows])][-_RECOUNTED_SAMPLES:].tolist():
+            self._count_differences(table.places_m[row, :2], table.values[row], wanted)
 
     def warnings(self) -> list[str]:
         at_edge: dict[str, list[str]] = {}
-        for group, one, writes in zip(self.groups, self._maps, self._writes, strict=True):
-            for number, name in enumerate(group if writes >= _EDGE_AFTER_WRITES else ()):
+        for group, one in zip(self.groups, self._maps, strict=True):
+            for number, name in enumerate(group if one.readings >= _EDGE_AFTER_READINGS else ()):
                 if ends := guesses.edges(one.weighted_hypotheses(number)):
                     at_edge.setdefault(" and the ".join(ends), []).append(name)
-        return [
+        warnings = [
             f"{', '.join(names)}: the posterior sits at the edge of its hypotheses (the {ends})"
             + ("" if self._field.channel.keys() >= set(names) else "; `fieldslap calibrate field` suggests better ones")
             for ends, names in at_edge.items()
         ]
+        if any(isinstance(one, TiledField) and one.is_full for one in self._maps):
+            warnings.append(f"the map has its {tuning.MAX_TILES:,} tiles, and takes no new ground; widen area.spacing")
+        if (shown_m := self.grid().spacing_m) > self.spacing_m:
+            warnings.append(f"the map is too large to show whole, so the sites shown are {shown_m:g} m apart")
+        return warnings
 
     def snapshot(self) -> MultiChannelSnapshot:
-        maps = tuple(one.snapshot() for one in self._maps)
-        tallies = np.array(self._writes, np.int64), self._position_moments.copy(), self._variogram.sums.copy()
-        return MultiChannelSnapshot(self.lattice, tuple(self.groups), maps, *tallies)
+        maps, doubt = (
+            tuple(one.snapshot() for one in self._maps),
+            self._restored.doubt if self._is_as_restored else None,
+        )
+        return MultiChannelSnapshot(
+            self._area, tuple(self.groups), maps, self._places_m(), self._variogram.sums.copy(), doubt
+        )
 
     def copy(self) -> "MultiChannelMap":
-        maps = MultiChannelMap(self.lattice, self._field, self._trend)
+        """Its table is empty until it is revised."""
+        maps = MultiChannelMap(self._area, self._field, self._trend, self._capacity, self.shelf, self.singly)
         maps.restore(self.groups, self.snapshot().arrays())
         return maps
 
-    def restore(self, groups: Sequence[Group], arrays: Mapping[str, NDArray]) -> None:
-        """Take up a snapshot. Raises ValueError, changing nothing, if it was made with other settings."""
-        if arrays["doubt"].shape != self._position_moments.shape:
-            raise ValueError("the map was saved with another [area]")
+    def restore(self, groups: Sequence[Group], arrays: Mapping[str, NDArray] | None) -> None:
+        """Take up a snapshot, or with none, begin empty with these channels first. The table is emptied.
+
+        Raises ValueError or KeyError, changing nothing, if it was made with other settings.
+        """
         own = dict(zip(self.groups, self._maps, strict=True))
         maps = [own.pop(group) if group in own else self._new_map(group) for group in groups]
-        parts = [section(arrays, str(number)) for number in range(len(groups))]
-        variograms = arrays["variograms"]
-        for one, part in zip(maps, parts, strict=True):
-            one.check(part)
-        self.groups, self.numbers, self._maps, self._writes = [], {}, [], []
-        for group, one, part in zip(groups, maps, parts, strict=True):
-            one.restore(part)
+        steps, restored, sums = (
+            [one.reset for one in maps],
+            self._restored._replace(revision=-1),
+            np.zeros_like(self._variogram.sums),
+        )
+        if arrays is not None:
+            restored, sums[:] = self._saved_places(arrays), arrays["variograms"]
+            steps = [one.restorer(section(arrays, str(number))) for number, one in enumerate(maps)]
+        self._changes = self.revision + 1
+        self.table.clear()
+        self.groups, self.numbers, self._maps = [], {}, []
+        for group, one, step in zip(groups, maps, steps, strict=True):
             self._adopt(group, one)
-        self._writes[:], self._position_moments[:] = arrays["writes"].tolist(), arrays["doubt"]
+            step()
         self._variogram.forget(slice(None))
-        self._variogram.sums[:] = variograms
+        self._variogram.sums[:] = sums
         for group, one in own.items():
             if not self.numbers.keys() & set(group):
-                one.reset()
                 self._adopt(group, one)
-        self.revision += 1
+                one.reset()
+        self._restored = restored if arrays is None else restored._replace(revision=self.revision)
+
+    @property
+    def _is_as_restored(self) -> bool:
+        return self._restored.revision == self.revision
+
+    @property
+    def _slots(self) -> int:
+        return 1 if self.lattice else tuning.SLOTS
+
+    @property
+    def _room(self) -> int:
+        return layout.WINDOW_ROOM if self.singly else layout.BATCH_ROOM
+
+    def _saved_places(self, arrays: Mapping[str, NDArray]) -> _Restored:
+        places_m, doubt = arrays["places_m"].reshape(-1, 5), arrays.get("doubt")
+        if doubt is not None and (self.lattice is None or doubt.shape != (4, self.lattice.ny, self.lattice.nx)):
+            raise ValueError("the map was saved with another [area]")
+        if not np.isfinite(places_m).all():
+            raise ValueError("the saved map's positions are damaged")
+        return _Restored(-1, places_m, doubt)
+
+    def _places_m(self) -> Floats:
+        return self._restored.places_m if self._is_as_restored else self.table.places_m[self.table.rows(slice(0))]
+
+    def _covered(self, positions_m: Floats) -> NDArray[np.bool_]:
+        if isinstance(self._area, Lattice):
+            return self._area.contains_all(positions_m) | self._area.torus
+        low_m, high_m = np.clip(self._area.ranges_m, *np.multiply((-1, 1), FARTHEST_CELLS * self.spacing_m)).T
+        return np.asarray(((positions_m >= low_m) & (positions_m <= high_m)).all(axis=1))
+
+    def _count_differences(self, position_m: Floats, values: Floats, wanted: NDArray[np.bool_]) -> None:
+        checked = np.full(MAX_CHANNELS, np.nan)
+        np.copyto(checked[: len(values)], values, where=wanted[: len(values)])
+        self._variogram.add(position_m, checked)
 
     def _plan(self, group: Group) -> guesses.Plan:
-        return guesses.plan([self._field.for_channel(name) for name in group], self.lattice.spacing_m)
+        return guesses.plan([self._field.for_channel(name) for name in group], self.spacing_m)
 
-    def _new_map(self, group: Group) -> FieldMap:
-        hypotheses, means, learn_scale = self._plan(group)
-        return FieldMap(self.lattice, hypotheses, len(group), means, learn_scale, self._trend, self._field.persist)
+    def _new_map(self, group: Group) -> WholeLattice | TiledField:
+        (hypotheses, means, learn_scale), lattice = self._plan(group), self.lattice or tile_lattice(self.spacing_m)
+        model = hypotheses, len(group), means, learn_scale, self._trend, self._field.persist
+        pool = [FieldMap(lattice, *model, room=self._room, placed=self.singly) for _ in range(self._slots)]
+        prunes, unnumbered = self._capacity > 0, slice(0)
+        if self.lattice:
+            return WholeLattice(pool[0], self.table, unnumbered, prunes, self.singly)
+        return TiledField(pool, self.table, unnumbered, prunes, self.shelf)
 
-    def _adopt(self, group: Group, one: FieldMap) -> None:
+    def _adopt(self, group: Group, one: WholeLattice | TiledField) -> None:
+        one.channels = slice(len(self.numbers), len(self.numbers) + len(group))
         self.numbers |= {name: number for number, name in enumerate(group, len(self.numbers))}
-        self._scale_is_learnt[[self.numbers[name] for name in group]] = (
-            self._plan(group).learn_scale and self._field.persist
-        )
+        self._scale_is_learnt[one.channels] = self._plan(group).learn_scale and self._field.persist
+        self.table.widen(max(len(self.numbers), self.table.values.shape[1]))
         self.groups.append(group)
         self._maps.append(one)
-        self._writes.append(0)

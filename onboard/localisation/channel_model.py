@@ -39,7 +39,7 @@ class ChannelModel:
     """Everything here is learnt from the samples; the config's `[field]` guesses play no part."""
 
     def __init__(self, maps: MultiChannelMap, trend: TrendSettings | None) -> None:
-        self._maps, self.spacing_m, self._trend = maps, maps.lattice.spacing_m, trend
+        self._maps, self.spacing_m, self._trend = maps, maps.spacing_m, trend
         self.clear()
 
     def clear(self) -> None:

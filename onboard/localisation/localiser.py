@@ -43,11 +43,11 @@ class Localiser:
     ) -> None:
         self._maps, self._front_end, self._counts = maps, front_end, counts
         self.keeps_samples, self._uses_field = kind != "paper", kind == "slap"
-        spacing_m = maps.lattice.spacing_m
+        spacing_m = maps.spacing_m
         self.records: list[Record] = []  # the heading measurements of the newest event
         self.bank = bank = FilterBank(tuning.CLONES if self.keeps_samples else 0)
         pool = ClonePool(bank, spacing_m)
-        self.store = store = SampleStore(bank, pool, maps.lattice, front_end.vectors, counts)
+        self.store = store = SampleStore(bank, pool, maps.table, front_end.vectors, counts)
         self.writer = MapWriter(bank, store, maps, counts)
         self.model = ChannelModel(maps, trend)
         self.gyro, self.compass = GyroFusion(bank, self.records, counts), CompassFusion(bank, self.records, counts)
@@ -147,9 +147,10 @@ class Localiser:
             if self._loop_closure.mismatched:
                 self.relocaliser.suspect()
 
-    def update_map(self) -> bool:
-        """True if a sample was due."""
-        return not self.relocaliser.holds_samples and self.writer.write_due()
+    def update_map(self, spare: bool) -> None:
+        """One step's work on the map; less, unless the step has time to `spare`."""
+        if self.keeps_samples:
+            self.writer.step(not self.relocaliser.holds_samples, spare)
 
     def paper_update(self, reading: Reading) -> None:
         """The SLAP paper's step: every reading corrects the pose against the map, and enters it at once."""
@@ -177,7 +178,7 @@ class Localiser:
         self.bank.set_motion(motion)
         self.bank.restart(start)
         self._reckoned_m[:] = self.pose.position_m
-        wide_m = tuning.FOUND_CELLS * self._maps.lattice.spacing_m
+        wide_m = tuning.FOUND_CELLS * self._maps.spacing_m
         if self._uses_field and (start.sigma_m > wide_m or start.heading_sigma_rad > tuning.WIDE_START_RAD):
             self._break_trail()
             self.relocaliser.lose(unmoved=1.0)
@@ -187,7 +188,7 @@ class Localiser:
         if self._uses_field:
             self.relocaliser.lose(tuning.UNMOVED_AFTER_CARRYING)
             return
-        lattice = self._maps.lattice
+        lattice = self._maps.grid()
         for pose in self.bank.filters:
             pose.widen(lattice.spacing_m * max(lattice.nx, lattice.ny) / 2, 1.0)
 
@@ -195,7 +196,7 @@ class Localiser:
         self._break_trail()
         self.relocaliser.cancel()
         self.store.clear()
-        self.writer.cancel()
+        self.writer.restart()
         self.camera.forget()
         self.model.clear()
         self._maps.reset()
@@ -215,9 +216,9 @@ class Localiser:
         channels, arrays = len(self._maps.numbers), prefixed("pose", self.bank.arrays())
         if self.keeps_samples:
             arrays["waiting"] = np.array(self.store.waiting, np.int64)
-            arrays["progress"] = np.array([self.store.track_m, self.writer.mapped_s])
+            arrays["progress"] = np.array([self.store.track_m])
             arrays["screen"] = self._front_end.outliers.statistics(channels)
-            arrays |= prefixed("ledger", self.store.arrays(channels)) | prefixed("writer", self.writer.arrays())
+            arrays |= prefixed("ledger", self.store.arrays(channels))
             arrays |= prefixed("vectors", self.vectors.arrays())
         if self._uses_field:
             arrays |= prefixed("character", self.model.arrays(channels))
@@ -234,8 +235,8 @@ class Localiser:
         if self.keeps_samples:
             self.store.restore(section(arrays, "ledger"))
             self.store.waiting = deque(arrays["waiting"].tolist())
-            self.store.track_m, self.writer.mapped_s = arrays["progress"].tolist()
-            self.writer.restore(section(arrays, "writer"))
+            self.store.track_m = float(arrays["progress"][0])
+            self.writer.restart()
             self.vectors.restore(section(arrays, "vectors"))
             self._break_trail()
             self._front_end.outliers.restore(arrays["screen"])
@@ -260,7 +261,7 @@ class Localiser:
 
     def _leave(self) -> None:
         """The robot is about to be somewhere else."""
-        self.writer.flush()
+        self.writer.write_waiting()
         self._break_trail()
         self._front_end.restart()
         self._gate.forget()
@@ -283,3 +284,4 @@ class Localiser:
         """The pose was wrong, and so are the positions of the samples that are not in the map yet."""
         self._break_trail()
         self.store.drop_waiting(cause)
+        self.writer.restart()

@@ -23,14 +23,13 @@ class MapLikelihood:
     """Reads the map once, at the start. No channel begins with less than `least_repeatability`."""
 
     def __init__(self, maps: MultiChannelMap, model: ChannelModel, tracks: int, least_repeatability: float) -> None:
-        self._lattice, self._model = maps.lattice, model
+        self.lattice, self._model = maps.grid(), model
         self._channels = model.usable(np.ones(len(maps.numbers), bool))[: tuning.MOST_CHANNELS]
-        mean, unexplained = maps.survey()
-        shape = len(self._channels), self._lattice.ny, self._lattice.nx
+        mean, unexplained = maps.survey(self.lattice)[:, self._channels]
         hyperparameters = [model.hyperparameters[channel] for channel in self._channels]
         self._offsets, self._sigmas = np.array([[one.mean, one.sigma] for one in hyperparameters]).reshape(-1, 2).T
-        mean = (mean[self._channels] - self._offsets[:, None]) / self._sigmas[:, None]
-        self._grids = np.stack([mean.reshape(shape), unexplained[self._channels].reshape(shape)], axis=-1)
+        mean = (mean - self._offsets[:, None, None]) / self._sigmas[:, None, None]
+        self._grids = np.stack([np.nan_to_num(mean), np.nan_to_num(unexplained, nan=1.0)], axis=-1)
         self._no_grids = np.ascontiguousarray(np.broadcast_to((0.0, 1.0), (len(self._channels), 2, 2, 2)))
         self._fresh = np.zeros((len(self._channels), 5))
         self._fresh[:, VARIANCE:REPEATABILITY] = 1.0
@@ -51,7 +50,7 @@ class MapLikelihood:
 
         `values` has a row for each track, and `turned` for each of TURNS_RAD. With no vectors, one row serves.
         """
-        lattice = self._lattice
+        lattice = self.lattice
         values, turned = (
             np.ascontiguousarray((each[:, self._channels] - self._offsets) / self._sigmas) for each in (values, turned)
         )
@@ -68,7 +67,7 @@ class MapLikelihood:
 
     def _terms(self, channel: int, step_m: float, turn_rad: float) -> list[float]:
         """The noise's variance, the field's change over a step, and each pass model's variance and change."""
-        spacing_m, length_m = self._lattice.spacing_m, self._model.hyperparameters[channel].length_m
+        spacing_m, length_m = self._model.spacing_m, self._model.hyperparameters[channel].length_m
         step_m = max(step_m, SAMPLE_CELLS * spacing_m)
         terms = [self._model.field([channel]).noise ** 2, _change(step_m / length_m)]
         misplaced = min(3 * tuning.PARTICLE_CELLS2 * (spacing_m / length_m) ** 2, 0.5)

@@ -1,18 +1,20 @@
-"""Samples enter the map late, so that a loop closure or a fix can move them first."""
+"""Keeping the map's samples where the pose filter has them. They enter late, so that evidence can move them first."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
-from onboard.field.multichannel import MAX_CHANNELS, MultiChannelMap
+from onboard.field.multichannel import MultiChannelMap
+from onboard.field.samples import ABSENT
 from onboard.frontend.outliers import JUMPED, Retraction
 from onboard.frontend.sampler import FieldSample
 from onboard.localisation import tuning
 from onboard.localisation.bank import FilterBank
 from onboard.localisation.sample_store import SampleStore
+from onboard.localisation.shared_error import clone_covariances, unshared
 
 OUTSIDE = "samples outside the area, not mapped"
 
@@ -20,95 +22,85 @@ OUTSIDE = "samples outside the area, not mapped"
 class MapWriter:
     def __init__(self, bank: FilterBank, store: SampleStore, maps: MultiChannelMap, counts: Counter[str]) -> None:
         self._bank, self._store, self._maps, self._counts = bank, store, maps, counts
-        self.mapped_s = 0.0  # the map's own time, which is that of the last sample in it
-        self._stale: list[int] = []  # channels whose maps are being built again
-        self._rewrites: list[int] = []  # the stored samples that are still to enter them, last first
+        self.restart()
+
+    def restart(self) -> None:
+        """The store or the maps have been replaced."""
+        self._revised_s, self._revised_number = -math.inf, ABSENT
+        self._shares = np.zeros(0)
 
     @property
     def rebuilding(self) -> bool:
-        return bool(self._rewrites)
-
-    def cancel(self) -> None:
-        self._rewrites = []
+        return self._maps.rebuilding
 
     def add(self, sample: FieldSample) -> None:
         """Store a sample, to be written later."""
         if len(self._store.waiting) == 2 * tuning.CHECK_SAMPLES:  # the longest that the relocaliser holds them
             self._write_oldest()
         self._store.add(sample)
-        self._maps.revision += 1  # what is waiting belongs in a checkpoint too
+        self._maps.touch()
 
-    def write_due(self) -> bool:
-        """Write at most one sample, so that no step is slow. True if one was due."""
-        waiting = self._store.waiting
-        due = len(waiting) > tuning.BLOCK_SAMPLES or (
-            len(waiting) > 0 and self._bank.clock_s - self._store.clocks_s[waiting[0]] >= tuning.LONGEST_WAIT_S
-        )
-        if due:
+    def step(self, may_write: bool, spare: bool) -> None:
+        """Hand the maps a sample if one is due, and let them work. See `MultiChannelMap.work`."""
+        waiting, clock_s = self._store.waiting, self._bank.clock_s
+        overdue = len(waiting) > 0 and clock_s - self._store.clocks_s[waiting[0]] >= tuning.LONGEST_WAIT_S
+        if may_write and (overdue or len(waiting) > tuning.BLOCK_SAMPLES):
             self._write_oldest()
-        self._rewrite(tuning.REWRITES_A_STEP)
-        return bool(due)
+        elif clock_s - self._revised_s >= tuning.REVISION_S * (1 if spare else 2):
+            self.revise()
+        self._maps.work(clock_s, spare)
 
-    def flush(self) -> None:
-        self._rewrite(len(self._rewrites))
+    def write_waiting(self) -> None:
         while self._store.waiting:
             self._write_oldest()
 
+    def flush(self, most_work: float = math.inf) -> None:
+        self.write_waiting()
+        self.revise()
+        self._maps.flush(most_work)
+
     def flush_into(self, maps: MultiChannelMap) -> None:
-        """Write all that is still due into a copy of the maps, and change nothing here."""
+        """`flush`, into a copy of the maps. Nothing changes here."""
         writer = MapWriter(self._bank, self._store, maps, Counter())
-        writer.mapped_s, writer._stale, writer._rewrites = self.mapped_s, self._stale, self._rewrites.copy()
-        writer._rewrite(len(self._rewrites))
+        writer.revise()
         for index in self._store.waiting:
             writer._write(index)
+        maps.flush()
 
     def retract(self, retraction: Retraction) -> bool:
         """Take outliers out of the store, and build their map again without them. True if there were any."""
         if not (outliers := retraction.apply(self._store.values[: self._store.size])):
             return False
         self._counts[JUMPED] += outliers
-        self.rebuild([retraction.channel])
+        self.rebuild([retraction.channel], from_nothing=True)
         return True
 
-    def rebuild(self, channels: Iterable[int]) -> None:
-        """Empty these channels' maps. The stored samples enter them again, a few at each step."""
-        store, stale = self._store, {*channels, *(self._stale if self._rewrites else ())}
-        self._stale = sorted(
-            {each for channel in stale for each in range(MAX_CHANNELS)[self._maps.reset_group(channel)]}
-        )
-        self._rewrites = sorted(set(range(store.size)) - set(store.waiting), reverse=True)
+    def rebuild(self, channels: Iterable[int], from_nothing: bool = False) -> None:
+        """These channels' values have changed."""
+        self.revise()
+        for channel in channels:
+            self._maps.rebuild(channel, from_nothing)
 
-    def arrays(self) -> dict[str, NDArray]:
-        return {"stale": np.array(self._stale, np.int64), "rewrites": np.array(self._rewrites, np.int64)}
-
-    def restore(self, arrays: Mapping[str, NDArray]) -> None:
-        self._stale, self._rewrites = arrays["stale"].tolist(), arrays["rewrites"].tolist()
-
-    def _rewrite(self, most: int) -> None:
-        store = self._store
-        for _ in range(min(most, len(self._rewrites))):
-            if (index := self._rewrites.pop()) >= store.size or index in store.waiting:
-                continue
-            (position_m, covariance_m2), values = self._position(index), np.full(MAX_CHANNELS, np.nan)
-            if self._maps.covers(position_m):
-                values[self._stale] = store.room_values([index])[0, self._stale]
-                self._maps.write(position_m, covariance_m2, values)
+    def revise(self) -> None:
+        """Tell the maps where every sample is now believed to be."""
+        store, used = self._store, slice(self._store.size)
+        clones, numbers = store.anchors.clones[used], store.numbers[used].copy()
+        places_m = np.hstack([store.positions_m(used), clone_covariances(self._bank)[clones]])
+        self._shares = unshared(self._bank.leader, clones, places_m, self._maps.spacing_m)
+        self._revised_s, self._revised_number = self._bank.clock_s, store.added
+        numbers[list(store.waiting)] = ABSENT
+        self._maps.revise(numbers, store.clocks_s[used], places_m, self._shares, store.room_values(used))
 
     def _write_oldest(self) -> None:
+        if self._store.numbers[self._store.waiting[0]] > self._revised_number:
+            self.revise()
         self._write(self._store.waiting.popleft())
 
     def _write(self, index: int) -> None:
         store = self._store
-        position_m, covariance_m2 = self._position(index)
-        if not self._maps.covers(position_m):
+        if not self._maps.covers(position_m := store.positions_m([index])[0]):
             self._counts[OUTSIDE] += 1
             return
-        self._maps.advance(store.clocks_s[index] - self.mapped_s)
-        self.mapped_s = float(store.clocks_s[index])
-        self._maps.write(position_m, covariance_m2, store.room_values([index])[0])
-
-    def _position(self, index: int) -> tuple[Floats, Floats]:
-        bank = self._bank
-        rows = bank.leader.rows(int(self._store.anchors.clones[index]), 2)
-        covariances_m2 = [pose.covariance[rows, rows] for pose in bank.filters]
-        return self._store.positions_m([index])[0], np.tensordot(bank.weights, covariances_m2, 1)
+        place_m: Floats = np.append(position_m, clone_covariances(self._bank, int(store.anchors.clones[index])))
+        number, clock_s, share = int(store.numbers[index]), float(store.clocks_s[index]), float(self._shares[index])
+        self._maps.put(index, number, clock_s, place_m, share, store.room_values([index])[0])

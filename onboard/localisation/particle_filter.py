@@ -7,7 +7,6 @@ import numpy as np
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Fix
-from onboard.field.lattice import Lattice
 from onboard.frontend.sampler import FieldSample
 from onboard.localisation import tuning
 from onboard.localisation.bank import FilterBank
@@ -32,10 +31,10 @@ class ParticleFilter:
     """
 
     def __init__(
-        self, bank: FilterBank, store: SampleStore, lattice: Lattice, likelihood: MapLikelihood, unmoved: float
+        self, bank: FilterBank, store: SampleStore, spacing_m: float, likelihood: MapLikelihood, unmoved: float
     ) -> None:
         self._bank, self._vectors, pose = bank, store.vectors, bank.leader
-        self._pose, self._lattice, self._likelihood = pose, lattice, likelihood
+        self._pose, self._spacing_m, self._likelihood = pose, spacing_m, likelihood
         self._rng = np.random.default_rng(store.size)
         self._known_m = store.positions_m(slice(store.size))
         near = PARTICLES if unmoved == 1.0 else PARTICLES // 12
@@ -76,7 +75,7 @@ class ParticleFilter:
         behind_m = self._turned(jacobian @ self._pose.mean - self._pose.position_m)
         innovations_m = np.array([fix.x_m, fix.y_m]) - self._particles[:, :2] - behind_m
         # Each particle stands for a small patch, so that a fix sharper than their spacing does not kill them all.
-        patch_m2 = (self._lattice.spacing_m / 2) ** 2
+        patch_m2 = (self._spacing_m / 2) ** 2
         squares = (innovations_m**2).sum(axis=1) / (patch_m2 + fix.sigma_m**2)
         if not self._has_fix and self._weights @ np.exp(-squares / 2) < 0.05:
             self._particles[:, :2] += innovations_m + fix.sigma_m * self._rng.standard_normal((PARTICLES, 2))
@@ -101,7 +100,7 @@ class ParticleFilter:
         by_map = self._evidence_nats >= tuning.FOUND_NATS and self.samples >= tuning.FOUND_SAMPLES
         if not (by_map or (self._has_fix and fixes_are_fresh)):
             return None
-        spacing_m, centre = self._lattice.spacing_m, self._mean()
+        spacing_m, centre = self._spacing_m, self._mean()
         found_m = tuning.FOUND_CELLS * spacing_m
         for _ in range(3):
             deviations = self._deviations(centre)
@@ -119,7 +118,7 @@ class ParticleFilter:
         return Found(centre, covariance, not self._has_fix)
 
     def _follow(self) -> None:
-        pose, rng, spacing_m = self._pose, self._rng, self._lattice.spacing_m
+        pose, rng, spacing_m = self._pose, self._rng, self._spacing_m
         step_m, turn_rad = pose.position_m - self._anchor[:2], pose.mean[HEADING] - self._anchor[HEADING]
         duration_s, cells = pose.clock_s - self._anchor_s, math.hypot(*step_m) / spacing_m
         leg = Leg(duration_s, cells * spacing_m, turn_rad)
@@ -162,10 +161,10 @@ class ParticleFilter:
 
     def _anywhere(self, count: int) -> Floats:
         """Half near known samples, where they can be told apart, and half all over the area."""
-        lattice, rng = self._lattice, self._rng
+        lattice, rng = self._likelihood.lattice, self._rng
         known_m = self._known_m[rng.integers(len(self._known_m), size=count // 2)]
         size_m = lattice.spacing_m * np.array([lattice.nx - 1, lattice.ny - 1])
-        places_m = [known_m + lattice.spacing_m * rng.standard_normal(known_m.shape)]
+        places_m = [known_m + self._spacing_m * rng.standard_normal(known_m.shape)]
         places_m.append(lattice.origin_m + size_m * rng.random((count - count // 2, 2)))
         return np.column_stack([np.vstack(places_m), self._headings(count)])
 

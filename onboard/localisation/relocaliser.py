@@ -112,7 +112,7 @@ class Relocaliser:
         self._particles = None
         if self.has_map:
             likelihood = MapLikelihood(self._maps, self._model, tuning.PARTICLES, least_repeatability)
-            self._particles = ParticleFilter(self._bank, self._store, self._maps.lattice, likelihood, unmoved)
+            self._particles = ParticleFilter(self._bank, self._store, self._maps.spacing_m, likelihood, unmoved)
 
     def _place(self, found: Found) -> None:
         """What has been learnt of the wheels stays."""

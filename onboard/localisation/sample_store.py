@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from hostlink.model.estimates import Floats
 from onboard.field.lattice import Lattice
 from onboard.field.multichannel import MAX_CHANNELS
+from onboard.field.samples import SampleTable
+from onboard.field.settings import AreaSettings
 from onboard.frontend.sampler import FieldSample
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation import tuning
@@ -21,15 +23,21 @@ from onboard.localisation.vector_compass import hard_irons
 _BREAK_CELLS = 1e4  # the gap along the track between samples that no odometry joins: beyond any correlation
 
 
+def sample_capacity(area: AreaSettings) -> int:
+    if not area.bounded:
+        return tuning.UNBOUNDED_SAMPLES
+    return int(np.clip(tuning.SAMPLES_A_SITE * Lattice.from_area(area).size, *tuning.SAMPLE_CAPACITY))
+
+
 class SampleStore:
     """Fixed room for samples, of which the first `size` are in use. Vectors are kept as they were read."""
 
     def __init__(
-        self, bank: FilterBank, pool: ClonePool, lattice: Lattice, vectors: VectorChannels, counts: Counter[str]
+        self, bank: FilterBank, pool: ClonePool, table: SampleTable, vectors: VectorChannels, counts: Counter[str]
     ) -> None:
-        self._bank, self._pool, self._spacing_m, self._counts = bank, pool, lattice.spacing_m, counts
+        self._bank, self._pool, self._spacing_m, self._counts = bank, pool, table.spacing_m, counts
         self.vectors = vectors
-        capacity = int(np.clip(tuning.SAMPLES_A_SITE * lattice.size, *tuning.SAMPLE_CAPACITY)) if bank.clones else 0
+        capacity = len(table.numbers)
         self.anchors = pool.anchors(capacity)
         self.trail: list[int] = []  # the newest samples, joined by unbroken odometry
         self.waiting: deque[int] = deque()  # samples that are not in the map yet
@@ -38,6 +46,7 @@ class SampleStore:
         self.clocks_s = np.full(capacity, 0.0)
         self.values = np.full((capacity, MAX_CHANNELS), np.nan)  # nan where missing
         self.rotors = np.full((capacity, len(vectors)), 1 + 0j)
+        self.numbers = np.full(capacity, 0, np.int64)  # counted as they were added
         self.added = 0
 
     @property
@@ -52,7 +61,7 @@ class SampleStore:
             self.track_m += float(np.linalg.norm(place_m - self.positions_m(self.trail[-1:])))
         index = self._make_room(keep)
         self._pool.attach(self.anchors, index, (sample.offset_m[0], sample.offset_m[1], 0.0))
-        row = (self.track_m, self._bank.clock_s, sample.values, sample.rotors)
+        row = (self.track_m, self._bank.clock_s, sample.values, sample.rotors, self.added)
         for column, value in zip(self._columns().values(), row, strict=True):
             column[index] = value
         self.trail = [*self.trail, index][-tuning.BLOCK_SAMPLES - tuning.CONTEXT_SAMPLES :]
@@ -102,7 +111,7 @@ class SampleStore:
             column[: self.size] = arrays[name]
 
     def _columns(self) -> dict[str, NDArray]:
-        return {name: getattr(self, name) for name in ("along_m", "clocks_s", "values", "rotors")}
+        return {name: getattr(self, name) for name in ("along_m", "clocks_s", "values", "rotors", "numbers")}
 
     def _make_room(self, keep: list[int]) -> int:
         self.added += 1

@@ -198,9 +198,12 @@ SPIN_S = 1.5  # over this many seconds, which is longer than any delay
 
 # Writing to the map. A sample waits for its block to close, so that later evidence can move it first.
 LONGEST_WAIT_S = 4.0  # seconds, so that a slow or parked robot's map stays current
-REWRITES_A_STEP = 2  # stored samples that enter a map again in one step, while it is being rebuilt
+REVISION_S = 4.0  # seconds between tellings of where the samples now are, at most
+SHARED_CELLS = 3.0  # cells a side of the squares of ground in which samples are compared
+OWN_ERROR_CELLS = 0.15  # cells of deviation that a sample has to itself, at least
 SAMPLES_A_SITE = 3  # samples kept for each of the map's sites: about three passes over all of it
 SAMPLE_CAPACITY = (2048, 16384)  # fewest and most samples kept; every loop closure scans them all
+UNBOUNDED_SAMPLES = 32768  # samples kept where there are no bounds: 6.5 km at the default spacing
 
 # Relocalisation. The *unmoved* probability is that the pose filter was right all along.
 SUSPECTING_REPEATABILITY = 0.5  # that a channel needs before it may speak against the wheels

@@ -43,8 +43,7 @@ class VectorSensors:
                 continue
             field = model.field(parts) if all(model.hyperparameters[part].ready for part in parts) else None
             self._compasses[vector].take(readings[vector], field)
-            # A store that has begun to thin out no longer holds all that the map does.
-            if field and not self._writer.rebuilding and store.size < len(store.values):
+            if field and not self._writer.rebuilding:
                 iron = self.hard_irons[vector]
                 if abs(iron - self._mapped_irons[vector]) > tuning.REMAPPED_SIGMAS * field.sigma:
                     self._mapped_irons[vector] = iron

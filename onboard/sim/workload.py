@@ -41,7 +41,7 @@ class Workload:
 
     def centred_in(self, columns: int, rows: int) -> "Workload":
         """The same drive in the middle of a larger map, where window moves cost most."""
-        assert self.config.area
+        assert self.config.area and self.config.area.x
         middle_m = self.config.area.x[1] / 2
         x_m, y_m = ((middle_m - half_m, middle_m + half_m) for half_m in (_span_m(columns) / 2, _span_m(rows) / 2))
         return self._with(area=AreaSettings(x_m, y_m, SPACING_M))

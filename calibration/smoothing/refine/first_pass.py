@@ -191,7 +191,7 @@ class FirstPass:
 
     @property
     def _anywhere_m(self) -> float:
-        lattice = self.engine.maps.lattice
+        lattice = self.engine.maps.grid()
         return lattice.spacing_m * max(lattice.nx, lattice.ny) / 2
 
     def _note(self, leg: Leg) -> None:
@@ -221,7 +221,7 @@ class FirstPass:
             self._bank.leader.mean[:3] - before[0],
             np.abs(before[1]),
         )
-        leap_m, spacing_m = math.hypot(dx_m, dy_m), self.engine.maps.lattice.spacing_m
+        leap_m, spacing_m = math.hypot(dx_m, dy_m), self.engine.maps.spacing_m
         moved = leap_m > _LEAP_SIGMAS * math.sqrt((var_x_m2 + var_y_m2) / 2) + spacing_m
         turned = abs(wrap(turn_rad)) > _LEAP_SIGMAS * math.sqrt(var_rad2) + _LEAP_RAD
         return leap_m + spacing_m if moved or turned else 0.0

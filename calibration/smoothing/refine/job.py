@@ -60,15 +60,16 @@ def refine(
             print(printable(f"reading {source.name}"), flush=True)
             play(source, first_pass.step)
         drive, asked, warnings = first_pass.drive(), first_pass.estimates.rows, first_pass.warnings()
-        lattice, online_counts = first_pass.engine.maps.lattice, first_pass.engine.input_counts
+        online_counts = first_pass.engine.input_counts
         counts = Counter({cause: count for cause, count in online_counts.items() if cause not in _ONLINE_ONLY})
         learnt = first_pass.engine.learnt()
         del first_pass  # its maps are as large as the final ones
 
-        smoother = Smoother(drive, lattice.spacing_m, use_field=config.field.persist)
+        smoother = Smoother(drive, config.map_area.spacing, use_field=config.field.persist)
         solution = solve(smoother)
-        field, map_counts, map_warnings = make_map(smoother, solution, config, lattice)
-        poses = RefinedPoses(smoother, solution, asked, lattice)
+        maps, map_counts = make_map(smoother, solution, config)
+        field, map_warnings = maps.snapshot().summary(), maps.warnings()
+        poses = RefinedPoses(smoother, solution, asked, maps.covers)
         for number, source in enumerate(sources):
             writer.begin_run(source.name)
             for estimate in poses.of_run(number):

@@ -1,6 +1,6 @@
 """The refined pose at each moment for which the online estimator gave one."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -8,7 +8,6 @@ from calibration.smoothing.refine.choice import Solution
 from calibration.smoothing.refine.drive import Rows
 from calibration.smoothing.refine.smoother import Smoother
 from hostlink.model.estimates import Estimate, Floats, PoseState
-from onboard.field.lattice import Lattice
 from onboard.maths.se2 import as_pairs, wrap_all
 
 _FIX_NEAR_S = 5.0
@@ -16,7 +15,7 @@ _AIDED_SHARE = 0.8  # of the position's variance without the field
 
 
 class RefinedPoses:
-    def __init__(self, smoother: Smoother, solution: Solution, online: Rows, lattice: Lattice) -> None:
+    def __init__(self, smoother: Smoother, solution: Solution, online: Rows, covers: Callable[[Floats], bool]) -> None:
         drive, chain, moments = smoother.drive, smoother.chain, online["moment"]
         self.online = online
         self.positions_m, headings_rad = (each[moments] for each in chain.track(solution.state))
@@ -33,7 +32,7 @@ class RefinedPoses:
         self._lost = ~drive.placed()[moments]
         states = PoseState.LOST, PoseState.FIELD_AIDED, PoseState.FIXES
         self._states = np.select([self._lost, aided, fixed], [str(state) for state in states], "dead-reckoning")
-        self._inside = np.array([lattice.torus or lattice.contains(*at) for at in as_pairs(self.positions_m)], bool)
+        self._inside = np.array([covers(at) for at in as_pairs(self.positions_m)], bool)
 
     def of_run(self, run: int) -> Iterator[Estimate]:
         for row in np.flatnonzero(self.online["run"] == run):

@@ -173,6 +173,7 @@ def _map(maps: MultiChannelMap, tracks: Sequence[Track], counts: Counter[str]) -
             counts[OUTSIDE] += 1
     if counts[OUTSIDE] == len(samples):
         raise InputError(f"area: all {len(samples):,} samples lie outside it")
+    maps.flush()
     counts.update(maps.counts)
     return maps.snapshot().summary()
 

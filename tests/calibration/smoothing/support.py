@@ -41,9 +41,9 @@ class Refined:
         first_pass = run_first_pass(simulation, events, tables)
         engine, online = first_pass.engine, first_pass.estimates.rows
         self.simulation, self.engine = simulation, engine
-        self.smoother = Smoother(first_pass.drive(), engine.maps.lattice.spacing_m, engine.config.field.persist)
+        self.smoother = Smoother(first_pass.drive(), engine.maps.spacing_m, engine.config.field.persist)
         self.solution = solve(self.smoother)
-        self.poses = RefinedPoses(self.smoother, self.solution, online, engine.maps.lattice)
+        self.poses = RefinedPoses(self.smoother, self.solution, online, engine.maps.covers)
         estimates = list(self.poses.of_run(0))
         self.times_s, self.states = online["time_s"], np.array([str(each.state) for each in estimates])
         self.true_m = simulation.robot.pose_at(true_time(self.times_s))[:, :2]
@@ -55,7 +55,8 @@ class Refined:
 
     @cached_property
     def mapped(self):
-        return make_map(self.smoother, self.solution, self.engine.config, self.engine.maps.lattice)
+        maps, counts = make_map(self.smoother, self.solution, self.engine.config)
+        return maps.snapshot().summary(), counts, maps.warnings()
 
     def map_misses(self, field=None):
         """Each channel's misses and deviations (channel, site) in its sigmas, within a cell of the true track."""

@@ -1,0 +1,114 @@
+"""Tiles put together as one grid. Neighbours overlap and are blended, and all share the channel's weights and mean."""
+
+import math
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hostlink.model.estimates import Floats, WeightedHypothesis
+from onboard.field import mixture
+from onboard.field.lattice import MAX_SITES, Lattice
+from onboard.field.layout import Tree
+from onboard.field.map import MEAN_PRIOR_SIGMAS
+from onboard.field.snapshot import Units, weighted_hypotheses
+from onboard.field.tile import BLENDED, CORE, Key, Solution, TileState, first_site
+from onboard.field.tuning import BLEND_CELLS, SHOWN_CELLS, TILE_CELLS
+
+STEP_SITES = 16  # a grid begins and ends on multiples of this, so that it seldom changes as the map grows
+MAX_CELLS = 3_000_000  # sites times channels
+_RAMP = np.minimum((np.arange(TILE_CELLS + 2 * BLEND_CELLS) + 0.5) / (2 * BLEND_CELLS), 1.0)
+_BLEND = np.outer(*[np.sin(np.pi / 2 * np.minimum(_RAMP, _RAMP[::-1])) ** 2] * 2)
+
+
+def grid_round(positions_m: Floats, spacing_m: float, channels: int) -> Lattice:
+    """It holds the mapped sites round samples at these positions. If they are too many, every second or third."""
+    cells = np.rint(positions_m / spacing_m) if len(positions_m) else np.full((1, 2), STEP_SITES / 2)
+    reach = SHOWN_CELLS if len(positions_m) else 0
+    low, high, stride = cells.min(axis=0) - reach, cells.max(axis=0) + reach, 1
+    most = min(MAX_SITES, MAX_CELLS // max(channels, 1))
+    while True:
+        first, end = low // (STEP_SITES * stride) * STEP_SITES, (high // (STEP_SITES * stride) + 1) * STEP_SITES
+        if (size := float(np.prod(end - first))) <= most:
+            x_m, y_m = (first * stride * spacing_m).tolist()
+            return Lattice((x_m, y_m), stride * spacing_m, int(end[0] - first[0]), int(end[1] - first[1]))
+        stride = max(stride + 1, int(stride * math.sqrt(size / most)))
+
+
+def placements(
+    grid: Lattice, spacing_m: float, keys: Iterable[Key], part: slice
+) -> Iterator[tuple[Key, tuple[slice, slice], tuple[slice, slice]]]:
+    """For each tile that `part` of its sites lies on the grid: the grid's rows and columns, and those of the part."""
+    stride, origin = round(grid.spacing_m / spacing_m), np.rint(np.divide(grid.origin_m, spacing_m)).astype(np.int64)
+    for key in keys:
+        there, here = [], []
+        for offset, count in zip((first_site(key) + part.start - origin).tolist(), (grid.nx, grid.ny), strict=True):
+            first, end = max(-(-offset // stride), 0), min(-(-(offset + part.stop - part.start) // stride), count)
+            there.append(slice(first, end))
+            here.append(slice(first * stride - offset, (end - 1) * stride - offset + 1, stride))
+        if all(axis.start < axis.stop for axis in there):
+            yield key, (there[1], there[0]), (here[1], here[0])
+
+
+def join_surveys(grid: Lattice, spacing_m: float, surveys: Mapping[Key, NDArray], channels: int) -> Floats:
+    joined = np.full((2, channels, grid.ny, grid.nx), np.nan)
+    for key, there, here in placements(grid, spacing_m, surveys, CORE):
+        joined[:, :, *there] = surveys[key][:, :, *here]
+    return joined
+
+
+@dataclass(frozen=True)
+class TiledSnapshot:
+    spacing_m: float
+    tree: Tree
+    tiles: dict[Key, TileState]
+    hypotheses: Floats
+    awake: list[int]
+    units: Units
+    notes: dict[str, NDArray]
+
+    @property
+    def is_read(self) -> bool:
+        return bool(self.tiles)
+
+    def arrays(self) -> dict[str, NDArray]:
+        packed = {f"tiles/{i},{j}": np.frombuffer(tile.packed(), np.uint8) for (i, j), tile in self.tiles.items()}
+        return packed | self.notes
+
+    def weighted_hypotheses(self, channel: int) -> list[WeightedHypothesis]:
+        return weighted_hypotheses(self.hypotheses, self.awake, self.units, channel)
+
+    def mean_and_sd(self, grid: Lattice) -> tuple[Floats, Floats]:
+        """Each (C, ny, nx), and NaN far from the samples. Only the tiles that have changed are solved."""
+        channels = len(self.units.offsets)
+        about_mean = np.zeros((len(self.hypotheses), 1 + channels))
+        about_mean[:, 0] = MEAN_PRIOR_SIGMAS**-2
+        for key in self.tiles:
+            solution = self._solution(key)
+            about_mean[solution.awake] += solution.about_mean
+        sums, weights = np.zeros((2, channels, grid.ny, grid.nx)), np.zeros((grid.ny, grid.nx))
+        near = np.zeros((grid.ny, grid.nx), bool)
+        for key, there, here in placements(grid, self.spacing_m, self.tiles, BLENDED):
+            solution = self._solution(key)
+            sums[:, :, *there] += (self._mixed(solution, about_mean[solution.awake]) * _BLEND)[:, :, *here]
+            weights[there] += _BLEND[here]
+            near[there] |= solution.near[here]
+        sums /= np.where(near, weights, np.nan)
+        return sums[0], sums[1]
+
+    def _solution(self, key: Key) -> Solution:
+        return self.tiles[key].solution(key, self.tree, self.spacing_m, MEAN_PRIOR_SIGMAS**-2)
+
+    def _mixed(self, solution: Solution, about_mean: Floats) -> Floats:
+        """The mean and the deviation (2, C, n, n). A tile that lacks a hypothesis has yet to be rebuilt with it."""
+        own, (count, channels, side, _) = self.units, solution.means.shape
+        rows = [self.awake.index(number) if number in self.awake else 0 for number in solution.awake.tolist()]
+        weights = np.where(np.isin(solution.awake, self.awake)[:, None], own.weights[rows] + 1e-200, 1e-300)
+        units = Units(np.exp(mixture.normalised(np.log(weights))), own.scales2[rows], own.offsets, own.unit)
+        slopes, precisions = solution.slopes.reshape(count, -1), about_mean[:, :1]
+        means = (
+            solution.means.reshape(count, channels, -1) + (about_mean[:, 1:] / precisions)[:, :, None] * slopes[:, None]
+        )
+        mean, variance = units.mix(means, np.maximum(solution.variances.reshape(count, -1), 0) + slopes**2 / precisions)
+        return np.reshape([mean, np.sqrt(variance)], (2, channels, side, side))
