@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from hostlink.formats.settings import parse
 from hostlink.model.errors import InputError
-from hostlink.model.estimates import Estimate, MapSummary, PoseState
+from hostlink.model.estimates import Estimate, PoseState
 from hostlink.model.events import (
     Carried,
     Compass,
@@ -28,7 +29,7 @@ from hostlink.model.events import (
     Ticks,
 )
 from onboard.config import ESTIMATORS, Config, configured_start
-from onboard.engine_state import Snapshot, StateMismatch, describe, saved_groups, up_to_date
+from onboard.engine_state import Snapshot, StateMismatch, describe, saved_ground, saved_groups, up_to_date
 from onboard.field.map import warm_up as warm_up_field
 from onboard.field.multichannel import MultiChannelMap
 from onboard.field.shelf import TileShelf
@@ -41,13 +42,18 @@ from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.motion import Leg, Odometer, Reckoner
 from onboard.localisation.motors import pwm_to_drive
 from onboard.localisation.sample_store import sample_capacity
+from onboard.map_file import SavedMap
+from onboard.map_loading import load_map
 from onboard.maths.se2 import wrap
 from onboard.named_arrays import prefixed, section
 from onboard.vision.features import FeatureExtractor
 
 
 class Engine:
-    """The maps of `channels`, and of the camera if there will be `frames`, are allocated now; others when read."""
+    """The maps of `channels`, and of the camera if there will be `frames`, are allocated now; others when read.
+
+    With `localise_only`, the map that `load_map` or `restore` gives it never changes.
+    """
 
     def __init__(
         self,
@@ -56,13 +62,17 @@ class Engine:
         channels: Iterable[str] = (),
         frames: bool | None = None,
         shelf: TileShelf | None = None,
+        localise_only: bool = False,
     ) -> None:
+        if localise_only and estimator == "paper":
+            raise InputError("the paper's filter maps every reading, so it cannot only localise")
         area = config.map_area
         if estimator == "paper" and not area.bounded:
             raise InputError("the paper's filter needs an [area] with bounds: give x = [low, high] and y = [low, high]")
         if estimator not in ESTIMATORS:
             raise InputError(f"no estimator is called {estimator}; known: {', '.join(ESTIMATORS)}")
-        self.config, self._kind = config, estimator
+        self.config, self._kind, self.localise_only = config, estimator, localise_only
+        self._saved_channels = 0  # how many came with a saved map
         self._time_s: float | None = None
         self.estimate: Estimate | None = None
         self.screened = Screened()  # what the front end made of the last reading
@@ -84,7 +94,9 @@ class Engine:
         kind = "odometry" if estimator == "slap" and not config.field.persist else estimator
         prediction.warm_up()
         self.localiser = Localiser(kind, maps, self.front_end, config.trend, counts)
-        self._start(configured_start(config, 0.0))
+        self.place(configured_start(config, 0.0))
+        if localise_only:
+            self.localiser.take_ground(saved_ground(self.snapshot().state, maps.groups, config), fixed=True)
 
     def step(self, event: Event) -> Estimate | None:
         """Every Sample and Frame gives an estimate. An event from the past counts as of now, but for a Fix."""
@@ -141,10 +153,15 @@ class Engine:
         warnings = []
         if self.localiser.state == PoseState.LOST:
             warnings.append("lost, so not mapping: drive over mapped ground, send fixes or set the pose")
+        elif self.localise_only:
+            warnings += ["only localising, and there is no map"] * (not self.localiser.relocaliser.has_map)
         elif not self.maps.covers(self.localiser.pose.position_m):
             warnings.append("outside the [area], so not mapping")
         elif self.input_counts[OUTSIDE]:
             warnings.append("the robot left the [area] for a while, and was not mapping there")
+        if self._saved_channels and min(self.front_end.outliers.read_channels(), default=0) >= self._saved_channels:
+            names = ", ".join(list(self.maps.numbers)[: self._saved_channels])
+            warnings.append(f"none of the saved map's channels has been read; they are {names}")
         warnings += [f"{name} is stuck at one value, so not mapped" for name in self.front_end.stuck_channels()]
         warnings += self.front_end.warnings()
         return warnings + self.localiser.warnings() + self.maps.warnings()
@@ -157,13 +174,14 @@ class Engine:
         if self.localiser.keeps_samples:
             self.localiser.writer.flush(most_work)
 
-    def flushed_summary(self) -> MapSummary:
-        """The map as it would be after `flush`. It is made on a copy, so later estimates do not change."""
-        if not self.localiser.keeps_samples:
-            return self.maps.snapshot().summary()
+    def flushed_snapshot(self) -> Snapshot:
+        """With the map as it would be after `flush`. That is made on a copy, so later estimates do not change."""
+        snapshot = self.snapshot()
+        if self.localise_only or not self.localiser.keeps_samples:
+            return snapshot
         maps = self.maps.copy()
         self.localiser.writer.flush_into(maps)
-        return maps.snapshot().summary()
+        return replace(snapshot, maps=maps.snapshot())
 
     def learnt(self) -> dict[str, Any]:
         return learnt_tables(self.localiser, self.config.vectors or ())
@@ -182,7 +200,9 @@ class Engine:
         state = {"about": describe(self.config, self._kind, self.maps.groups), "reckoned": reckoned}
         state |= prefixed("estimator", self.localiser.arrays())
         state |= prefixed("vision", self.front_end.channels.extractor.arrays())
-        return Snapshot(self.maps.snapshot(), state)
+        if self.localiser.fixed:
+            state |= prefixed("fixed", self.localiser.fixed.arrays())
+        return Snapshot(self.maps.snapshot(), state, self.config)
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         """Carry on from a snapshot's arrays, as of the next event. On StateMismatch, nothing has changed."""
@@ -191,6 +211,8 @@ class Engine:
             groups = saved_groups(arrays, self.snapshot().state)
             extractor = FeatureExtractor(self.config.mirror, self.config.features)
             extractor.restore(section(arrays, "vision"))
+            changes_ground = self.localise_only or "fixed/covariance" in arrays
+            ground = saved_ground(arrays, groups, self.config) if changes_ground else None
             self.maps.restore(groups, section(arrays, "atlas"))
         except KeyError as error:
             raise StateMismatch(f"it lacks {error.args[0]}") from error
@@ -201,13 +223,26 @@ class Engine:
         self._odometer = Odometer(self.config.motion, self.config.wheels, self.input_counts)
         self._time_s, self.estimate = None, None
         self.localiser.restore(section(arrays, "estimator"))
+        if ground:
+            self.localiser.take_ground(ground, self.localise_only)
+
+    def load_map(self, saved: SavedMap) -> None:
+        """Begin on a saved map, in place of the present one. On StateMismatch, nothing has changed.
+
+        A `Start` on that map must follow: `saved.unknown_start` if the place is not known. A map that was saved with
+        other bounds or another `[field]` is made again from its samples, which takes a while.
+        """
+        load_map(saved, self.config, self.maps, self.front_end, self.localiser, self.localise_only, self.input_counts)
+        self._saved_channels = len(saved.channels)
 
     def _estimate(self, time_s: float) -> Estimate:
         x_m, y_m, heading_rad = self.localiser.pose.mean[:3].tolist()
-        covariance = self.localiser.relocaliser.covariance()
+        covariance = self.localiser.covariance()
         (var_x_m2, cov_xy_m2, _), (_, var_y_m2, _), (_, _, var_heading_rad2) = covariance.tolist()
         state = self.localiser.state
-        mapping = state != PoseState.LOST and self.maps.covers(self.localiser.pose.position_m)
+        mapping = not (state == PoseState.LOST or self.localise_only) and self.maps.covers(
+            self.localiser.pose.position_m
+        )
         variances = var_x_m2, cov_xy_m2, var_y_m2, min(max(var_heading_rad2, 0.0), math.pi**2)
         return Estimate(
             time_s, x_m, y_m, wrap(heading_rad), *variances, state, mapping, self._reckoner.x_m, self._reckoner.y_m
@@ -247,11 +282,14 @@ class Engine:
             localiser.fix(event, now_s - event.time_s)
             localiser.bank.set_carried(not self._has_wheels)
         elif isinstance(event, Start):
-            self._start(event)
+            self.place(event)
+        elif isinstance(event, ResetMap) and self.localise_only:
+            self.input_counts["resets of the map refused while only localising"] += 1
         elif isinstance(event, ResetMap):
+            self._saved_channels = 0
             localiser.reset_map()
         elif localiser.keeps_samples and not localiser.relocaliser.has_map:
-            self._start(configured_start(self.config, now_s))  # it had hardly moved, and has no map to search
+            self.place(configured_start(self.config, now_s))  # it had hardly moved, and has no map to search
         else:
             localiser.carried()
 
@@ -260,7 +298,8 @@ class Engine:
             raise InputError("PWM commands need a [motors] table with track and top_speed")
         return pwm_to_drive(pwm, self.config.motors)
 
-    def _start(self, start: Start) -> None:
+    def place(self, start: Start) -> None:
+        """As a `Start` event does, without setting the time."""
         self.localiser.start(start, self.config.motion)
         self.start, self._reckoner = start, Reckoner(start.x_m, start.y_m, start.heading_rad)
 

@@ -1,19 +1,24 @@
 """The engine's state as named arrays, which is what a checkpoint stores."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from hostlink.formats.settings import to_tables
+from hostlink.model.errors import InputError
 from hostlink.model.estimates import MapSummary
 from onboard import state_version_1, state_version_2
 from onboard.config import Config
 from onboard.field.multichannel import Group, MultiChannelSnapshot
-from onboard.named_arrays import prefixed
+from onboard.frontend.vectors import VectorChannels
+from onboard.localisation.ground import Ground
+from onboard.map_file import SavedMap
+from onboard.named_arrays import prefixed, section
 
 STATE_VERSION = 3
 
@@ -28,12 +33,36 @@ class Snapshot:
 
     maps: MultiChannelSnapshot
     state: dict[str, NDArray]
+    config: Config
 
     def summary(self) -> MapSummary:
         return self.maps.summary()
 
     def arrays(self) -> dict[str, NDArray]:
         return self.state | prefixed("atlas", self.maps.arrays())
+
+    def saved_map(self) -> SavedMap:
+        """The portable map. InputError for the paper's filter, which keeps no samples."""
+        if "estimator/ledger/knots" not in self.state:
+            raise InputError("the paper's filter keeps no samples, so it has no map to save")
+        ground = saved_ground(self.state, self.maps.groups, self.config)
+        return SavedMap(self.config, self.maps.groups, ground, learnt_arrays(self.state), self.maps.arrays())
+
+
+def saved_ground(state: Mapping[str, NDArray], groups: Sequence[Group], config: Config) -> Ground:
+    """A state that was only localising has its map's as it was given."""
+    numbers = {name: number for number, name in enumerate(name for group in groups for name in group)}
+    if fixed := section(state, "fixed"):
+        ground = Ground.from_arrays(fixed, fixed["samples/values"].shape[1], len(config.vector_channels))
+        return ground.with_channels(len(numbers))
+    vectors = VectorChannels(SimpleNamespace(numbers=numbers), config.vector_channels)
+    return Ground.of_state(section(state, "estimator"), vectors)
+
+
+def learnt_arrays(state: Mapping[str, NDArray]) -> dict[str, NDArray]:
+    """Of the channels, the camera's mount and its mask."""
+    parts = {"channels": "estimator/character", "mount": "estimator/mount", "vision": "vision"}
+    return {name: array for part, own in parts.items() for name, array in prefixed(part, section(state, own)).items()}
 
 
 def describe(config: Config, estimator: str, groups: list[Group]) -> NDArray[np.uint8]:
@@ -64,6 +93,6 @@ def saved_groups(saved: Mapping[str, NDArray], own: Mapping[str, NDArray]) -> li
     for key in ("estimator", "[area]", "[vectors]", *(("[features]", "[mirror]") if saw_frames else ())):
         if (about.get(key) or None) != (own_about[key] or None):
             raise ValueError(f"it was saved with another {key}")
-    if missing := sorted(own.keys() - saved.keys()):
+    if missing := sorted(name for name in own.keys() - saved.keys() if not name.startswith("fixed/")):
         raise KeyError(missing[0])
     return groups

@@ -9,23 +9,46 @@ from typing import Any
 
 import numpy as np
 
+from hostlink.formats.atomic import staged_file
+from hostlink.formats.settings import read_toml
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Sample, Start, Ticks
-from onboard.config import load_config
+from onboard.config import configured_start, load_config
 from onboard.engine import Engine
+from onboard.engine_state import StateMismatch
 from onboard.field.shelf import TileShelf
+from onboard.map_file import encode_map, read_map
 
 
 class Mapper:
     """Give it commands, fixes and readings in time order; it keeps a pose and a map, in fixed memory.
 
     `config` is a TOML file, or its tables as a dict; none is required. Bad input raises InputError and changes nothing.
+    `saved_map` is a map file or a result folder to begin on; with no `start`, the robot must find itself on it.
     """
 
-    def __init__(self, config: Mapping[str, Any] | str | os.PathLike[str], estimator: str = "slap") -> None:
-        settings = load_config((), _plain(config)) if isinstance(config, Mapping) else load_config([Path(config)])
-        self._engine = Engine(settings, estimator, frames=False, shelf=TileShelf(Path(tempfile.gettempdir())))
+    def __init__(
+        self,
+        config: Mapping[str, Any] | str | os.PathLike[str],
+        estimator: str = "slap",
+        saved_map: str | os.PathLike[str] | None = None,
+        localise_only: bool = False,
+    ) -> None:
+        if localise_only and saved_map is None:
+            raise InputError("localise_only needs a saved_map to localise on")
+        tables = _plain(config) if isinstance(config, Mapping) else read_toml(Path(config))
+        settings = load_config((), tables) if isinstance(config, Mapping) else load_config([Path(config)])
+        saved = None if saved_map is None else read_map(Path(saved_map))
+        settings = saved.applied_to(settings, localise_only) if saved else settings
+        shelf = TileShelf(Path(tempfile.gettempdir()))
+        self._engine = Engine(settings, estimator, frames=False, shelf=shelf, localise_only=localise_only)
+        if saved:
+            try:
+                self._engine.load_map(saved)
+            except StateMismatch as error:
+                raise InputError(f"{saved.name} does not fit: {error}") from error
+            self._engine.place(configured_start(settings, 0.0) if "start" in tables else saved.unknown_start(0.0))
         self._time_s = -math.inf
 
     @property
@@ -99,7 +122,12 @@ class Mapper:
 
     def map(self) -> MapSummary:
         """Every channel's mean and standard deviation at each site, from all the samples so far."""
-        return self._engine.flushed_summary()
+        return self._engine.flushed_snapshot().summary()
+
+    def save_map(self, path: str | os.PathLike[str]) -> None:
+        """Write the portable map file, with all the samples so far."""
+        with staged_file(Path(path)) as partial:
+            partial.write_bytes(encode_map(self._engine.flushed_snapshot().saved_map()))
 
     def _pose(self, event: Sample | Frame) -> Estimate:
         estimate = self._step(event)

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from hostlink.model.estimates import Estimate
     from hostlink.model.events import Event
     from onboard.engine import Engine
+    from onboard.map_file import SavedMap
     from onboard.sources import Choices, Source
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,13 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the result folder")
     add_config_argument(parser, "settings over the run's own; repeatable")
     parser.add_argument("--no-fixes", action="store_true", help="ignore position fixes")
+    parser.add_argument(
+        "--map",
+        type=Path,
+        metavar="PATH",
+        help="begin on a saved map: a result folder, or its map file. With no [start], the robot searches it",
+    )
+    parser.add_argument("--localise-only", action="store_true", help="use the map of --map, and leave it as it is")
     add_column_argument(parser, RUN_ROLES_HELP)
     parser.add_argument(
         "--topic",
@@ -59,9 +67,12 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def choices_of(args: argparse.Namespace) -> Choices:
+    from onboard.map_file import read_map
     from onboard.sources import Choices
 
-    return Choices(args.column, args.topic)
+    if args.localise_only and not args.map:
+        raise InputError("--localise-only needs a map to localise on: give one with --map")
+    return Choices(args.column, args.topic, args.map and read_map(args.map), args.localise_only)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -102,11 +113,12 @@ def replay(
 ) -> dict[str, Any]:
     """Write a result folder and return its summary."""
     from hostlink.report.results import ResultWriter
+    from onboard.map_file import MAP_NAME, encode_map
     from onboard.sources import open_source
 
     sources = [open_source(path, configs, fixes, choices) for path in paths]
     with ResultWriter(out, f"Replay of {', '.join(source.name for source in sources)}") as writer:
-        engine = make_engine(sources, estimator)
+        engine = make_engine(sources, estimator, choices)
         print(engine.describe_memory(), flush=True)
         engine.warm_up()
         began_s = time.perf_counter()
@@ -114,7 +126,8 @@ def replay(
             writer.begin_run(source.name)
             play(source, engine.step, writer.add)
         engine.flush()
-        field = engine.snapshot().summary()
+        snapshot = engine.snapshot()
+        field = snapshot.summary()
         extra = {"estimator": estimator, "timing": {"replay_s": time.perf_counter() - began_s}} | engine.learnt()
         counts = sum((source.counts for source in sources), Counter(engine.counts))
         warnings = [
@@ -122,20 +135,38 @@ def replay(
             *engine.maps.shelf.warnings(),
             *(warning for source in sources for warning in source.warnings()),
         ]
-        del engine  # so that drawing the report does not add to the maps' memory
+        if engine.localiser.keeps_samples:
+            fixed = choices.saved_map if choices and choices.localise_only else None
+            writer.add_file(MAP_NAME, encode_map(fixed or snapshot.saved_map()))
+        del engine, snapshot  # so that drawing the report does not add to the maps' memory
         return writer.finish(field, counts, warnings, extra | sources[0].place(), [source.truth for source in sources])
 
 
-def make_engine(sources: Sequence[Source], estimator: str) -> Engine:
+def make_engine(sources: Sequence[Source], estimator: str, choices: Choices | None = None) -> Engine:
     from onboard.engine import Engine  # loads numba, which `--help` and a bad path need not wait for
+    from onboard.engine_state import StateMismatch
 
-    first = sources[0]
+    first, saved = sources[0], choices and choices.saved_map
     channels = [name for source in sources for name in source.channels]
+    frames, shelf = any(source.has_frames for source in sources), TileShelf(Path(tempfile.gettempdir()))
+    if saved and all(source.lists_channels for source in sources):
+        _check_channels(saved, [*channels, *(first.config.features.channels if frames else ())])
     try:
-        frames = any(source.has_frames for source in sources)
-        return Engine(first.config, estimator, channels, frames, TileShelf(Path(tempfile.gettempdir())))
+        engine = Engine(first.config, estimator, channels, frames, shelf, bool(choices and choices.localise_only))
     except InputError as error:
         raise InputError(f"{first.config_name}: {error}") from error
+    if saved:
+        try:
+            engine.load_map(saved)
+        except StateMismatch as error:
+            raise InputError(f"{saved.name} does not fit: {error}") from error
+    return engine
+
+
+def _check_channels(saved: SavedMap, read: Sequence[str]) -> None:
+    if saved.channels and read and not set(saved.channels) & set(read):
+        own, others = (", ".join(dict.fromkeys(names)) for names in (saved.channels, read))
+        raise InputError(f"{saved.name} does not fit: its channels are {own}, and the run's are {others}")
 
 
 def play(

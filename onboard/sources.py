@@ -10,6 +10,7 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from hostlink.formats.bags.detect import is_bag
@@ -21,6 +22,8 @@ from hostlink.model.events import Event, Fix, Session, Start
 from hostlink.recording.reader import Recording, is_recording
 from onboard.config import Config, configured_start, load_config
 from onboard.field.settings import MAX_CHANNELS
+from onboard.localisation.settings import StartSettings
+from onboard.map_file import SavedMap
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +38,7 @@ class Source(ABC):
     config_name: str  # for errors
     counts: Counter[str]
     channels: tuple[str, ...] = ()  # those known before the events are read
+    lists_channels = True  # whether those are all
     has_frames = False
     truth: Columns | None = None  # for scoring only
     _later_origin: tuple[float, float] | None = None  # a robot's receiver may give it only in a later session
@@ -58,16 +62,28 @@ class Source(ABC):
 
 @dataclass(frozen=True)
 class Choices:
-    """The pairs of `--column` and `--topic`."""
+    """The pairs of `--column` and `--topic`, the map of `--map`, and `--localise-only`."""
 
     columns: Sequence[tuple[str, str]] = ()
     topics: Sequence[tuple[str, str]] = ()
+    saved_map: SavedMap | None = None
+    localise_only: bool = False
+
+    def on_map(self, config: Config, files: Sequence[Path] | None = None) -> Config:
+        """With any saved map's tables. If no one of the config's `files` has a `[start]`, the robot may be anywhere."""
+        if self.saved_map is None:
+            return config
+        if files is not None and not any("start" in read_toml(file) for file in files):
+            start = self.saved_map.unknown_start(0.0)
+            anywhere = StartSettings(start.x_m, start.y_m, start.heading_rad, start.sigma_m, start.heading_sigma_rad)
+            config = msgspec.structs.replace(config, start=anywhere)
+        return self.saved_map.applied_to(config, self.localise_only)
 
 
 class _RunFolder(Source):
     def __init__(self, path: Path, configs: Sequence[Path], fixes: bool, choices: Choices) -> None:
         files = [*filter(None, [find_config(path)]), *configs]
-        config = load_config(files)
+        config = choices.on_map(load_config(files))
         self._run, self._fixes = open_run(path, to_tables(config), choices.columns), fixes
         self._run.check_complete()
         if not (self._run.has_commands or fixes):
@@ -75,7 +91,7 @@ class _RunFolder(Source):
         self.name, self.config_name = self._run.name, " + ".join(map(str, files)) or f"{path}: no run.toml or --config"
         if first := self._run.first_pose():  # the track is then in the odometry's frame, unless [start] says otherwise
             config = load_config(files, {"start": {"x": first.x_m, "y": first.y_m, "heading": first.heading_rad}})
-        self.config, self.counts = config, self._run.counts
+        self.config, self.counts = choices.on_map(config, files), self._run.counts
         self.channels, self.has_frames = self._run.channels, self._run.has_frames
         self._warnings = list(self._run.warnings)
         self._far_start: list[str] = []
@@ -170,8 +186,10 @@ def _opened(config: Config, events: Iterator[Event]) -> Iterator[Event]:
 
 
 class _Recorded(Source):
-    def __init__(self, path: Path, configs: Sequence[Path], fixes: bool) -> None:
-        self._path, self._configs, self._fixes = path, configs, fixes
+    lists_channels = False
+
+    def __init__(self, path: Path, configs: Sequence[Path], fixes: bool, choices: Choices) -> None:
+        self._path, self._configs, self._fixes, self._choices = path, configs, fixes, choices
         self.name, self.config_name = path.resolve().name, " + ".join(map(str, [path, *configs]))
         self.counts = Counter()
         self._recording = Recording(path, self.counts)
@@ -198,7 +216,7 @@ class _Recorded(Source):
     def _sessions_overlaid(self, recording: Recording) -> Iterator[Event]:
         for event in recording.events():
             if isinstance(event, Session):
-                config = load_config(self._configs, event.config, str(self._path))
+                config = self._choices.on_map(load_config(self._configs, event.config, str(self._path)))
                 self._later_origin = (config.area and config.area.origin) or self._later_origin
                 yield Session(event.time_s, to_tables(config))
             elif self._fixes or not isinstance(event, Fix):
@@ -223,5 +241,5 @@ def open_source(path: Path, configs: Sequence[Path] = (), fixes: bool = True, ch
     if is_bag(path):
         return _Bag(path, configs, fixes, choices or Choices())
     if is_recording(path):
-        return _Recorded(path, configs, fixes)
+        return _Recorded(path, configs, fixes, choices or Choices())
     return _RunFolder(path, configs, fixes, choices or Choices())

@@ -17,6 +17,7 @@ from hostlink.model.estimates import Estimate, Floats, MapSummary, PoseState, We
 
 RESULT_VERSION = 1
 RASTER = "field.tif"
+MAP_NAME = "map.fsmap"  # the portable map, which `onboard.map_file` reads
 RESULT_FILES = ("poses.csv", "trajectory.tum", "field.csv", "summary.json", "report.html")
 MAX_GRID_SITES = 50_000_000  # of the rectangle round a field.csv's sites, times its channels
 _REQUIRED_POSE_COLUMNS = ("t", "x", "y", "heading", "var_x", "cov_xy", "var_y")
@@ -141,7 +142,7 @@ def stale_files(out_dir: Path, *more: str) -> list[str]:
         rasters = [name for name in read_summary(out_dir / "summary.json")["rasters"] if name == Path(name).name]
     except (InputError, KeyError, TypeError):
         rasters = []
-    return [*RESULT_FILES, RASTER, *more, *(name for name in rasters if name.endswith(".tif"))]
+    return [*RESULT_FILES, RASTER, MAP_NAME, *more, *(name for name in rasters if name.endswith(".tif"))]
 
 
 def write_summary(path: Path, summary: Mapping[str, Any]) -> None:

@@ -46,6 +46,9 @@ class ResultWriter(Closable):
         self._tum.write(tum_line(estimate))
         self._track.add(estimate, run, step_s)
 
+    def add_file(self, name: str, data: bytes) -> None:
+        (self._stage / name).write_bytes(data)
+
     def finish(
         self,
         map_summary: MapSummary | None,

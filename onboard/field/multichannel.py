@@ -187,9 +187,13 @@ class MultiChannelMap:
             one.reset()
         else:
             one.outdate()
-        self._variogram.forget(one.channels)
+        self.recount(one.channels)
+
+    def recount(self, channels: slice = slice(None)) -> None:
+        """Make these channels' variograms again, from the table's newest samples."""
+        self._variogram.forget(channels)
         table, wanted = self.table, np.zeros(MAX_CHANNELS, bool)
-        rows, wanted[one.channels] = table.rows(one.channels), self._scale_is_learnt[one.channels]
+        rows, wanted[channels] = table.rows(slice(0)), self._scale_is_learnt[channels]
         for row in rows[np.argsort(table.numbers[rows])][-_RECOUNTED_SAMPLES:].tolist():
             self._count_differences(table.places_m[row, :2], table.values[row], wanted)
 

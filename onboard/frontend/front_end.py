@@ -52,6 +52,11 @@ class FrontEnd:
         self.outliers.restart()
         self.sampler.restart()
 
+    def renumber(self) -> None:
+        """The channels have other numbers now."""
+        self.outliers = OutlierFilter(self._counts)
+        self.sampler.restart()
+
     def warnings(self) -> list[str]:
         names, numbers = list(self._table.numbers), self._table.numbers
         warnings = [

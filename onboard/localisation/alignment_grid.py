@@ -169,6 +169,7 @@ def _relative_jacobians(
     by_clone[trail_clones, np.arange(count)] += 1.0
     # Were both passes turned or grown together, so would the gaps between their clones, and nothing would show.
     between_m = pose.clone_poses[trail_clones, None, :2] - pose.clone_poses[old_clones, :2]
+    between_m *= pose.covariance.diagonal()[pose.axis(0)][old_clones, None] > 0.0  # a fixed map does neither
     np.add.at(arms_m, old_clones, (weights[:, :, None] * between_m).swapaxes(0, 1))
     jacobian, turn = np.zeros((2 * count, pose.mean.size)), np.zeros(pose.mean.size)
     jacobian[::2, pose.axis(0)] = jacobian[1::2, pose.axis(1)] = by_clone.T

@@ -63,9 +63,17 @@ class ChannelModel:
     def weights(self) -> Floats:
         return evidence_weights(self._maps.groups)
 
-    def learn(self, store: SampleStore) -> None:
-        """Take in the store's newest sample."""
-        recent = store.trail[-tuning.NEIGHBOUR_SAMPLES :]
+    def learn_afresh(self, store: SampleStore) -> None:
+        """From samples that came with no model."""
+        self.clear()
+        rows = np.argsort(store.along_m[: store.size])[-tuning.RELEARNT_SAMPLES :]
+        for trail in np.split(rows, 1 + np.flatnonzero(np.diff(store.along_m[rows]) > 100 * self.spacing_m)):
+            for end in range(len(trail)):
+                self.learn(store, trail[: end + 1].tolist())
+
+    def learn(self, store: SampleStore, trail: list[int]) -> None:
+        """Take in the last of some samples in a row."""
+        recent = trail[-tuning.NEIGHBOUR_SAMPLES :]
         places_m, values = store.positions_m(recent), store.room_values(recent)
         distances_m = np.sqrt(((places_m[:, None] - places_m) ** 2).sum(axis=2))
         for channel in np.flatnonzero(np.isfinite(values[-1])).tolist():

@@ -36,6 +36,12 @@ class Anchors:
         self.clones[row], self.loose_rad2[row] = self.clones[self.size], self.loose_rad2[self.size]
         self.offsets[:, row] = self.offsets[:, self.size]
 
+    def place(self, poses: Floats, clones: Indices, loose_rad2: Floats) -> None:
+        """Replace all the rows, when the filters agree on the clones."""
+        self.size = size = len(poses)
+        self.clones[:size], self.loose_rad2[:size] = clones, loose_rad2
+        self.offsets[:, :size] = poses - self._bank.leader.clone_poses[clones]
+
     def arrays(self) -> dict[str, NDArray]:
         """By the names that checkpoints use."""
         offsets = self.offsets[self._bank.leader.number]
@@ -66,6 +72,9 @@ class ClonePool:
     def hold(self, holder: object, clones: Iterable[int]) -> None:
         """Keep these clones from being merged or reused, in place of those that this holder named before."""
         self._held[holder] = list(clones)
+
+    def let_go(self) -> None:
+        self._held.clear()
 
     def attach(self, anchors: Anchors, row: int, offset: tuple[float, float, float]) -> None:
         """Tie a row, which may be the first one past those in use, to a new clone of the present pose."""

@@ -134,6 +134,12 @@ class PoseFilter:
         self.clone_poses[clone] = self.mean[:3]
         copy_states(self.covariance, 0, self.rows(clone).start, 3)
 
+    def replace_clones(self, poses: Floats, covariance: Floats) -> None:
+        """The first clones become these, which share no error with the robot. The others are left unused."""
+        every, first = slice(FIRST_CLONE, self.rows(self.clones).start), slice(FIRST_CLONE, FIRST_CLONE + poses.size)
+        self.mean[every] = self.covariance[every] = self.covariance[:, every] = 0.0
+        self.mean[first], self.covariance[first, first] = poses.ravel(), covariance
+
     @staticmethod
     def rows(clone: int, count: int = 3) -> slice:
         """Where a clone's pose is in the state, or with a count of 2, its position."""

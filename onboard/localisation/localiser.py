@@ -21,6 +21,7 @@ from onboard.localisation.clones import ClonePool
 from onboard.localisation.compass import CompassFusion
 from onboard.localisation.filter import PoseFilter
 from onboard.localisation.fixes import FixGate
+from onboard.localisation.ground import Ground, no_views
 from onboard.localisation.gyro import GyroFusion
 from onboard.localisation.headings import Record, ViewTurn
 from onboard.localisation.loop_closure import LoopClosure
@@ -46,7 +47,7 @@ class Localiser:
         spacing_m = maps.spacing_m
         self.records: list[Record] = []  # the heading measurements of the newest event
         self.bank = bank = FilterBank(tuning.CLONES if self.keeps_samples else 0)
-        pool = ClonePool(bank, spacing_m)
+        self._pool = pool = ClonePool(bank, spacing_m)
         self.store = store = SampleStore(bank, pool, maps.table, front_end.vectors, counts)
         self.writer = MapWriter(bank, store, maps, counts)
         self.model = ChannelModel(maps, trend)
@@ -57,6 +58,7 @@ class Localiser:
         self._loop_closure = LoopClosure(bank, pool, store, self.model)
         self.relocaliser = Relocaliser(bank, self._gate, store, self.model, maps, counts)
         self._aided_s = -math.inf
+        self.fixed: Ground | None = None  # the map, if it must not change
         self._reckoned_m = np.zeros(2)  # where the last estimate, moved on by the wheels, has the robot
         self._sure_views = 0  # how many had been stored when the pose was last beyond doubt
 
@@ -139,7 +141,7 @@ class Localiser:
         self._loop_closure.withdraw()
         self.writer.add(sample)
         if self._uses_field or self.store.vectors:
-            self.model.learn(self.store)
+            self.model.learn(self.store, self.store.trail)
         if self._uses_field:
             if self._loop_closure.match():
                 self._aided_s = self.bank.clock_s
@@ -181,7 +183,9 @@ class Localiser:
         wide_m = tuning.FOUND_CELLS * self._maps.spacing_m
         if self._uses_field and (start.sigma_m > wide_m or start.heading_sigma_rad > tuning.WIDE_START_RAD):
             self._break_trail()
-            self.relocaliser.lose(unmoved=1.0)
+            grid = self._maps.grid()
+            anywhere = start.sigma_m >= tuning.ANYWHERE_SHARE * grid.spacing_m * math.hypot(grid.nx, grid.ny)
+            self.relocaliser.lose(unmoved=0.0 if anywhere and start.heading_sigma_rad >= math.pi else 1.0)
 
     def carried(self) -> None:
         self._leave()
@@ -196,10 +200,40 @@ class Localiser:
         self._break_trail()
         self.relocaliser.cancel()
         self.store.clear()
-        self.writer.restart()
+        self.writer.begin_on_saved()
         self.camera.forget()
         self.model.clear()
         self._maps.reset()
+
+    def take_ground(self, ground: Ground, fixed: bool) -> None:
+        """Go on from a saved map's samples and views. A `fixed` one is taken as it stands."""
+        self._loop_closure.withdraw()
+        self._break_trail()
+        lost = self.relocaliser.lost
+        self.relocaliser.cancel()
+        self.fixed = ground if fixed else None
+        ground = ground.with_clones(1 if fixed else tuning.CLONES)
+        for pose in self.bank.filters:
+            pose.replace_clones(ground.clone_poses, ground.covariance * (not fixed))
+            pose.clock_s = max(pose.clock_s, float(ground.samples.clocks_s.max(initial=0.0)))
+        self._pool.let_go()
+        self._pool.hold(self, range(len(ground.clone_poses) * fixed))
+        self.store.take(ground.samples, fixed)
+        self.camera.views.take(ground.views if self._uses_field else no_views(), fixed)
+        self._sure_views = self.camera.views.added
+        self.writer.begin_on_saved()
+        self.vectors.guess(ground.hard_irons)
+        self._restart_sensors()
+        if lost:
+            self.relocaliser.lose(tuning.LOST_BELOW)
+
+    def covariance(self) -> Floats:
+        """Of x, y and heading. A fixed map is taken as exact, so the error that it has there is added."""
+        covariance = self.relocaliser.covariance()
+        if self.fixed and len(self.fixed.clone_poses) and not self._gate.fresh:
+            clone = int(((self.fixed.clone_poses[:, :2] - self.pose.position_m) ** 2).sum(axis=1).argmin())
+            covariance = covariance + self.fixed.covariance[3 * clone :, 3 * clone :][:3, :3]
+        return covariance
 
     def warnings(self) -> list[str]:
         spinning = ["the wheels turn and the view stands still: the robot is stuck, or the camera has frozen"]

@@ -22,6 +22,11 @@ OUTSIDE = "samples outside the area, not mapped"
 class MapWriter:
     def __init__(self, bank: FilterBank, store: SampleStore, maps: MultiChannelMap, counts: Counter[str]) -> None:
         self._bank, self._store, self._maps, self._counts = bank, store, maps, counts
+        self._first_own = 0  # the rows before it are a saved map's, which this robot's first readings cannot judge
+        self.restart()
+
+    def begin_on_saved(self) -> None:
+        self._first_own = self._store.size
         self.restart()
 
     def restart(self) -> None:
@@ -38,10 +43,13 @@ class MapWriter:
         if len(self._store.waiting) == 2 * tuning.CHECK_SAMPLES:  # the longest that the relocaliser holds them
             self._write_oldest()
         self._store.add(sample)
-        self._maps.touch()
+        if self._store.fixed is None:
+            self._maps.touch()
 
     def step(self, may_write: bool, spare: bool) -> None:
         """Hand the maps a sample if one is due, and let them work. See `MultiChannelMap.work`."""
+        if self._store.fixed is not None:
+            return
         waiting, clock_s = self._store.waiting, self._bank.clock_s
         overdue = len(waiting) > 0 and clock_s - self._store.clocks_s[waiting[0]] >= tuning.LONGEST_WAIT_S
         if may_write and (overdue or len(waiting) > tuning.BLOCK_SAMPLES):
@@ -55,9 +63,10 @@ class MapWriter:
             self._write_oldest()
 
     def flush(self, most_work: float = math.inf) -> None:
-        self.write_waiting()
-        self.revise()
-        self._maps.flush(most_work)
+        if self._store.fixed is None:
+            self.write_waiting()
+            self.revise()
+            self._maps.flush(most_work)
 
     def flush_into(self, maps: MultiChannelMap) -> None:
         """`flush`, into a copy of the maps. Nothing changes here."""
@@ -68,12 +77,14 @@ class MapWriter:
         maps.flush()
 
     def retract(self, retraction: Retraction) -> bool:
-        """Take outliers out of the store, and build their map again without them. True if there were any."""
-        if not (outliers := retraction.apply(self._store.values[: self._store.size])):
+        """Take outliers out of the store, and build their map again without them. True if it changed the map."""
+        store = self._store
+        if not (outliers := retraction.apply(store.values[self._first_own : store.size])):
             return False
         self._counts[JUMPED] += outliers
-        self.rebuild([retraction.channel], from_nothing=True)
-        return True
+        if store.fixed is None:
+            self.rebuild([retraction.channel], from_nothing=True)
+        return store.fixed is None
 
     def rebuild(self, channels: Iterable[int], from_nothing: bool = False) -> None:
         """These channels' values have changed."""

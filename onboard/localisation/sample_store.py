@@ -1,5 +1,6 @@
 """The samples that the robot keeps. Each is tied to a cloned pose, so that it moves with the track."""
 
+import itertools
 from collections import Counter, deque
 from collections.abc import Mapping
 
@@ -17,10 +18,12 @@ from onboard.localisation import tuning
 from onboard.localisation.bank import FilterBank
 from onboard.localisation.clones import ClonePool, Rows
 from onboard.localisation.filter import PoseFilter
+from onboard.localisation.ground import Samples
 from onboard.localisation.motion import HEADING
 from onboard.localisation.vector_compass import hard_irons
 
-_BREAK_CELLS = 1e4  # the gap along the track between samples that no odometry joins: beyond any correlation
+BREAK_CELLS = 1e4  # the gap along the track between samples that no odometry joins: beyond any correlation
+_TRAIL_SAMPLES = tuning.BLOCK_SAMPLES + tuning.CONTEXT_SAMPLES
 
 
 def sample_capacity(area: AreaSettings) -> int:
@@ -48,6 +51,7 @@ class SampleStore:
         self.rotors = np.full((capacity, len(vectors)), 1 + 0j)
         self.numbers = np.full(capacity, 0, np.int64)  # counted as they were added
         self.added = 0
+        self.fixed: int | None = None  # on a map that must not change: its samples, which only the trail's follow
 
     @property
     def size(self) -> int:
@@ -64,14 +68,15 @@ class SampleStore:
         row = (self.track_m, self._bank.clock_s, sample.values, sample.rotors, self.added)
         for column, value in zip(self._columns().values(), row, strict=True):
             column[index] = value
-        self.trail = [*self.trail, index][-tuning.BLOCK_SAMPLES - tuning.CONTEXT_SAMPLES :]
-        self.waiting.append(index)
+        self.trail = [*self.trail, index][-_TRAIL_SAMPLES:]
+        if self.fixed is None:
+            self.waiting.append(index)
         self._pool.hold(self, self.anchors.clones[[*self.trail, *self.waiting]].tolist())
 
     def break_trail(self) -> None:
         """Odometry does not join the next sample to the last."""
-        self.trail = []
-        self.track_m += _BREAK_CELLS * self._spacing_m
+        self.trail, self.anchors.size = [], self.size if self.fixed is None else self.fixed
+        self.track_m += BREAK_CELLS * self._spacing_m
 
     def drop_waiting(self, cause: str) -> None:
         """Forget the samples that are not in the map yet. Others take their indices, so break the trail first."""
@@ -85,6 +90,18 @@ class SampleStore:
     def clear(self) -> None:
         self.anchors.size = 0
         self.waiting.clear()
+
+    def take(self, samples: Samples, fixed: bool) -> None:
+        """Replace all the samples by a saved map's, or as many of those as there is room for."""
+        samples = samples.at_most(len(self.values) - fixed * (_TRAIL_SAMPLES + 1))
+        self.anchors.place(samples.poses, samples.clones, samples.loose_rad2)
+        used, self.fixed = slice(self.size), self.size if fixed else None
+        self.values[:], self.rotors[used] = np.nan, 0.0  # a rotor of 0, since no hard iron is left in them
+        self.values[used, : samples.values.shape[1]], self.numbers[used] = samples.values, samples.numbers
+        self.along_m[used], self.clocks_s[used] = samples.along_m, samples.clocks_s
+        self.added, self.track_m = int(samples.numbers.max(initial=0)), float(samples.along_m.max(initial=0.0))
+        self.waiting.clear()
+        self.break_trail()
 
     def positions_m(self, rows: Rows) -> Floats:
         return self.anchors.poses(rows)[:, :2]
@@ -105,7 +122,7 @@ class SampleStore:
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         self.anchors.restore(arrays)
-        self.added, self.values[:] = int(arrays["added"]), np.nan
+        self.added, self.values[:], self.fixed = int(arrays["added"]), np.nan, None
         columns = {"values": self.values[:, : arrays["values"].shape[1]], "rotors": self.rotors.view(np.float64)}
         for name, column in (self._columns() | columns).items():
             column[: self.size] = arrays[name]
@@ -115,6 +132,8 @@ class SampleStore:
 
     def _make_room(self, keep: list[int]) -> int:
         self.added += 1
+        if self.fixed is not None:
+            return next(row for row in itertools.count(self.fixed) if row not in keep)
         if self.size < len(self.values):
             return self.size
         self._counts["remembered samples replaced for lack of room"] += 1

@@ -70,6 +70,7 @@ LENGTHS_CELLS = np.geomspace(1.0, 45.0, 12)  # cells: from the finest that the m
 NOISES = np.geomspace(0.008, 2.0, 7)  # sigmas: from a clean sensor to one that is mostly noise
 NEIGHBOUR_SAMPLES = 6  # samples in a row that are compared; odometry is good over so few
 MEMORY_SAMPLES = 2000  # samples after which old ground has faded, since a site's parts differ
+RELEARNT_SAMPLES = 500  # samples that they are learnt from, for a saved map that comes without them
 VARIANCE_FACTOR = 1.5  # sigma squared over the values' variance: a drive sees only part of a field
 VARIANCE_WEIGHT = 2.0  # nats for each squared log ratio away from that; neighbours alone hardly tell sigma
 
@@ -226,4 +227,5 @@ FOUND_RAD = 0.35  # radians, likewise
 FOUND_SHARE = 0.95  # probability that must lie on that one place
 FOUND_NATS = 8.0  # nats of evidence over unmapped ground, so that a chance likeness is not taken
 FOUND_SAMPLES = 6  # samples over which it must have built up
+ANYWHERE_SHARE = 0.15  # of the map's diagonal: a start this unsure, with no heading, says nothing of the place
 WIDE_START_RAD = 0.5  # radians; a start less sure than this is beyond a linearised filter, so it is searched for

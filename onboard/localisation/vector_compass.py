@@ -48,6 +48,12 @@ class VectorCompass:
         for pose in self._bank.filters:
             pose.reset(self._iron + self._here + self._mean, [0.0] * VECTOR_STATES)
 
+    def guess(self, iron: Floats) -> None:
+        """At a hard iron of which nothing is known yet."""
+        for pose in self._bank.filters:
+            if not pose.covariance[self._iron[0], self._iron[0]]:
+                pose.mean[self._iron] = iron
+
     def take(self, reading: complex, field: Field | None) -> None:
         """`field` is None until the channels' hyperparameters are known."""
         bank = self._bank
@@ -68,9 +74,9 @@ class VectorCompass:
         self._travelled_m, self._heading_rad = bank.travelled_m, bank.leader.heading_rad
 
     def _begin(self, pose: PoseFilter, reading: complex) -> None:
-        """Until the robot turns, the reading is taken for the room's."""
-        size, room = abs(reading), reading * cmath.rect(1.0, pose.heading_rad)
-        pose.reset(self._iron, [tuning.HARD_IRON_SHARE * size] * 2)
+        """Until the robot turns, the reading, less any guess at the hard iron, is taken for the room's."""
+        size, room = abs(reading), (reading - complex(*pose.mean[self._iron])) * cmath.rect(1.0, pose.heading_rad)
+        pose.add_noise(self._iron, (tuning.HARD_IRON_SHARE * size) ** 2)
         turning = np.array([[-room.imag], [room.real]])
         pose.redefine(self._mean, np.array([room.real, room.imag]), [HEADING], turning, (10 * size) ** 2 * _EYE)
 

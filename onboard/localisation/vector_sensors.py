@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from hostlink.model.estimates import Floats
 from onboard.localisation import tuning
 from onboard.localisation.bank import FilterBank
 from onboard.localisation.channel_model import ChannelModel
@@ -30,6 +31,11 @@ class VectorSensors:
         for compass in self._compasses:
             compass.restart()
 
+    def guess(self, irons: Floats) -> None:
+        for compass, iron in zip(self._compasses, irons, strict=True):
+            compass.guess(iron)
+        self._mapped_irons[:] = self.hard_irons
+
     def forget(self, channel: int) -> None:
         """Some of this channel's readings were wild, and so is whatever was learnt from them."""
         for vector, *parts in self._store.vectors.pairs():
@@ -43,7 +49,7 @@ class VectorSensors:
                 continue
             field = model.field(parts) if all(model.hyperparameters[part].ready for part in parts) else None
             self._compasses[vector].take(readings[vector], field)
-            if field and not self._writer.rebuilding:
+            if field and not self._writer.rebuilding and store.fixed is None:
                 iron = self.hard_irons[vector]
                 if abs(iron - self._mapped_irons[vector]) > tuning.REMAPPED_SIGMAS * field.sigma:
                     self._mapped_irons[vector] = iron

@@ -10,6 +10,7 @@ from onboard.field.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.bank import FilterBank
 from onboard.localisation.clones import ClonePool
+from onboard.localisation.ground import Views
 from onboard.localisation.sample_store import scattered_row
 from onboard.vision.alignment import View
 from onboard.vision.unwrap import COLUMNS, ROWS
@@ -26,6 +27,7 @@ class ViewStore:
         self.numbers = np.full(capacity, 0, np.int64)  # counted as they were added
         self.added = 0
         self._spare: int | None = None
+        self._fixed = 0  # the first rows, which belong to a map that must not change
 
     def add(self, view: View, offset_rad: float, variance_rad2: float, keep: list[int]) -> int:
         """Store the view from the present pose, whose heading differs from the robot's by this. Returns its row."""
@@ -34,8 +36,8 @@ class ViewStore:
         if self._spare is not None and self._spare not in keep:
             row, self._spare = self._spare, None
         elif row == len(self.views):
-            self._counts["stored views replaced for lack of room"] += 1
-            row = scattered_row(self.added, row, keep)
+            self._counts["stored views replaced for lack of room"] += not self._fixed
+            row = self._fixed + scattered_row(self.added, row - self._fixed, [each - self._fixed for each in keep])
         self._pool.attach(self.anchors, row, (0.0, 0.0, offset_rad))
         clone = int(self.anchors.clones[row])
         for pose in self._bank.filters:
@@ -59,9 +61,16 @@ class ViewStore:
     def forget_since(self, number: int) -> None:
         """Drop the views after this one, whose poses were wrong."""
         self._spare = None
-        for row in np.flatnonzero(self.numbers[: self.anchors.size] > number)[::-1].tolist():
+        for row in np.flatnonzero(self.numbers[: self.anchors.size] > max(number, self._fixed))[::-1].tolist():
             self.anchors.move_last_to(row)
             self.views[row], self.numbers[row] = self.views[self.anchors.size], self.numbers[self.anchors.size]
+
+    def take(self, views: Views, fixed: bool) -> None:
+        """Replace all the views by a saved map's, or as many of those as there is room for."""
+        views = views.at_most(len(self.views) - fixed * tuning.WAITING_KEYFRAMES)
+        self.anchors.place(views.poses, views.clones, views.loose_rad2)
+        self.added, self._spare, self._fixed = self.anchors.size, None, fixed * self.anchors.size
+        self.views[: self.added], self.numbers[: self.added] = views.views, 1 + np.arange(self.added)
 
     def arrays(self) -> dict[str, NDArray]:
         own: dict[str, NDArray] = {
@@ -73,4 +82,4 @@ class ViewStore:
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         self.anchors.restore(arrays)
         self.views[: self.anchors.size], self.numbers[: self.anchors.size] = arrays["views"], arrays["numbers"]
-        self.added, self._spare = int(arrays["added"]), None
+        self.added, self._spare, self._fixed = int(arrays["added"]), None, 0

@@ -33,6 +33,17 @@ class Samples:
     values: Floats  # (sample, channel), standardised; nan where missing
     weights: Floats  # of each channel's evidence
     slopes: Floats | None = None  # (sample, channel, k): the values' in the sample's heading, then in each hard iron
+    fixed: int = 0  # the first so many are a saved map's: they are only conditioned on, and never move
+
+    def after(self, saved: "Samples") -> "Samples":
+        """These, behind a saved map's."""
+        joined = {
+            name: np.concatenate([getattr(saved, name), getattr(self, name)])
+            for name in ("places_m", "headings_rad", "along_m", "clocks_s", "pieces", "epochs", "values")
+        }
+        fixed = len(saved.places_m)
+        slopes = None if self.slopes is None else np.pad(self.slopes, ((fixed, 0), (0, 0), (0, 0)))
+        return Samples(**joined, weights=self.weights, slopes=slopes, fixed=fixed)
 
 
 def choose_blocks(samples: Samples, spacing_m: float) -> Indices:
@@ -64,18 +75,18 @@ def choose_blocks(samples: Samples, spacing_m: float) -> Indices:
 
 
 def choose_knots(samples: Samples) -> tuple[Indices, sparse.csr_matrix]:
-    """The samples between which the track's correction is linear, and the interpolation weights (sample, knot)."""
+    """The drive's samples between which its correction is linear, and the interpolation weights (sample, knot)."""
     knots = np.unique(np.concatenate([[*piece[::_KNOT_SAMPLES], piece[-1]] for piece in _split(samples)]))
-    every = np.arange(len(samples.places_m))
+    every = np.arange(samples.fixed, len(samples.places_m))
     between = np.interp(every, knots, np.arange(len(knots)))
     earlier, later, share = np.floor(between).astype(int), np.ceil(between).astype(int), between % 1
     entries = np.concatenate([1 - share, share]), (np.tile(every, 2), np.concatenate([earlier, later]))
-    return knots, sparse.csr_matrix(entries, (len(every), len(knots)))
+    return knots - samples.fixed, sparse.csr_matrix(entries, (len(samples.places_m), len(knots)))
 
 
 def _split(samples: Samples) -> list[Indices]:
-    cuts = np.flatnonzero((np.diff(samples.pieces) != 0) | (np.diff(samples.epochs) != 0)) + 1
-    return np.split(np.arange(len(samples.pieces)), cuts)
+    own = np.arange(samples.fixed, len(samples.pieces))
+    return np.split(own, np.flatnonzero((np.diff(samples.pieces[own]) != 0) | (np.diff(samples.epochs[own]) != 0)) + 1)
 
 
 def _landmarks(samples: Samples, spacing_m: float) -> Indices:

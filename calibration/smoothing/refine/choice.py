@@ -36,8 +36,7 @@ class Solution:
 def solve(smoother: Smoother) -> Solution:
     if not smoother.spreads:
         smoother.rescale_noise(Fit(smoother.plain(), {}))
-    peaks = find_peaks(smoother) if smoother.spreads else []
-    chain, plain = smoother.chain, smoother.plain()
+    chain, (peaks, plain) = smoother.chain, find_peaks(smoother) if smoother.spreads else ([], smoother.plain())
     unaided = smoother.spread(Fit(plain, {}))
     if not peaks:
         return Solution(plain, unaided.covariances, unaided.covariances, {}, 0.0, 0.0)
@@ -61,5 +60,8 @@ def solve(smoother: Smoother) -> Solution:
         )
         covariances *= _LEARNT_WIDENING
         covariances[:, [0, 1], [0, 1]] += unmeasured_m2
+    if saved := smoother.drive.saved:  # a track that follows a map has that map's error too
+        nearest = saved.nearest_clones(chain.poses(state)[:, :2])
+        covariances[:, :2, :2] += share * saved.position_covariances_m2()[nearest]
     covariances += np.einsum("f,fni,fnj->nij", weights, offsets, offsets)
     return Solution(state, covariances, unaided.covariances, best.hyper, float(gain_nats), share)

@@ -14,6 +14,7 @@ from onboard.field.lattice import Indices
 from onboard.field.multichannel import Group
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation.channel_model import PassCovariance
+from onboard.localisation.ground import Ground
 from onboard.localisation.settings import MotionSettings
 from onboard.maths.se2 import Points
 
@@ -95,6 +96,7 @@ class Drive:
     moves: list[Move]
     epoch: int  # of the samples that belong in the final map
     learnt: MotionSettings | None  # the wheels' noise, if it was not stated
+    saved: Ground | None = None  # a map that the drive began on, which stays where it is
 
     @property
     def clock_s(self) -> Floats:

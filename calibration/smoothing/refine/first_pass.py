@@ -6,15 +6,18 @@ from contextlib import suppress
 from types import SimpleNamespace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from calibration.smoothing.refine.drive import ESTIMATE, FIX, LEG, SAMPLE, Beginning, Channels, Drive, Move, Rows
 from calibration.smoothing.refine.notes import MAX_LEGS, MAX_SAMPLES, HeadingNotes, Notes
 from hostlink.model.estimates import Estimate, Floats, PoseState
 from hostlink.model.events import Carried, Event, Fix, Frame, ResetMap, Session, Start
 from onboard.engine import Engine
+from onboard.field.lattice import Indices
 from onboard.field.multichannel import MAX_CHANNELS
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation.channel_model import PassCovariance
+from onboard.localisation.ground import Ground
 from onboard.localisation.motion import HEADING, Leg, calibration_sigmas, leg_variances
 from onboard.localisation.settings import UNCALIBRATED, MotionSettings
 from onboard.localisation.tuning import CLOSE, PASS_MODELS
@@ -29,7 +32,8 @@ _NOTICED_WITHIN_SAMPLES = 16  # the relocaliser finds a move out this soon, as a
 class FirstPass:
     """Steps a new engine, and keeps the odometry, fixes and samples that the smoother needs."""
 
-    def __init__(self, engine: Engine) -> None:
+    def __init__(self, engine: Engine, saved: Ground | None = None) -> None:
+        self._saved = saved if saved and len(saved.samples.poses) else None  # what the engine has been given
         self.engine, self._bank, self._store = engine, engine.localiser.bank, engine.localiser.store
         engine.after_leg = self._note_leg
         self.run = 0  # the number of the run that is being read
@@ -39,12 +43,12 @@ class FirstPass:
         self._samples = Notes(SAMPLE, MAX_SAMPLES, "samples")
         self._values: list[Floats] = []
         self._rotors: list[Points] = []
-        self._headings = HeadingNotes()
+        self._headings = HeadingNotes(engine.localiser.camera.views.added)
         self._motions: list[tuple[int, MotionSettings]] = []  # each from a moment on
         self._beginnings: list[tuple[int, Start]] = []  # with their moments
         self._moves: list[Move] = []
         self._epoch = 0
-        self._in_store: dict[float, int] = {}  # samples, by the store's distance along the track
+        self._in_store: dict[int, int] = {}  # samples, by their numbers in the store
         self._suspected: tuple[int, int] | None = None  # when the robot, now lost, may have been moved
         self._trusted = 0  # the last moment with a fix that agreed, or of a known move
         self._refused: int | None = None  # the first moment since then with one that did not
@@ -72,7 +76,7 @@ class FirstPass:
         if estimate := engine.step(event):
             self._note_reading(estimate, was_lost, before)
             if self._store.added > stored:
-                self._in_store[self._store.track_m] = self._samples.size - 1
+                self._in_store[self._store.added] = self._samples.size - 1
         elif isinstance(event, Fix):
             self._note_fix(event, now_s - event.time_s, was_lost, before)
         elif isinstance(event, Start) or engine.start is not start:
@@ -111,9 +115,17 @@ class FirstPass:
         learnt = self._bank.learnt_motion() if self._bank.learning else None
         legs, beginnings = self._with_wheels_noise(learnt or UNCALIBRATED)
         headings = self._headings.finish(localiser.camera.mount)
-        return Drive(
-            legs, self._fixes.rows, self._samples.rows, channels, headings, beginnings, self._moves, self._epoch, learnt
+        rows, saved = (
+            (legs, self._fixes.rows, self._samples.rows),
+            self._saved and self._saved.with_channels(len(names)),
         )
+        return Drive(*rows, channels, headings, beginnings, self._moves, self._epoch, learnt, saved)
+
+    def views(self) -> tuple[Indices, NDArray[np.uint8]]:
+        """The drive's own stored views, each with its place among the drive's `headings.views`."""
+        store = self.engine.localiser.camera.views
+        places = store.numbers[: store.anchors.size] - 1 - self._headings.saved_views
+        return places[places >= 0], store.views[: len(places)][places >= 0]
 
     def warnings(self) -> list[str]:
         """Those of the engine's that do not depend on the online pose or map."""
@@ -254,6 +266,6 @@ class FirstPass:
     def _read_store(self) -> None:
         """The store's samples have moved with every later correction, so they lie better than the online track."""
         store, samples = self._store, self._samples.rows
-        used = slice(store.size)
-        numbers = [self._in_store[along_m] for along_m in store.along_m[used].tolist()]
-        samples["online_m"][numbers] = store.positions_m(used) @ (1, 1j) - samples["offset_m"][numbers]
+        own = [row for row, number in enumerate(store.numbers[: store.size].tolist()) if number in self._in_store]
+        numbers = [self._in_store[number] for number in store.numbers[own].tolist()]
+        samples["online_m"][numbers] = store.positions_m(own) @ (1, 1j) - samples["offset_m"][numbers]

@@ -13,16 +13,18 @@ import numpy as np
 from calibration.smoothing.refine import report
 from calibration.smoothing.refine.choice import solve
 from calibration.smoothing.refine.first_pass import FirstPass
-from calibration.smoothing.refine.mapping import make_map
+from calibration.smoothing.refine.mapping import make_ground, make_map
 from calibration.smoothing.refine.poses import RefinedPoses
 from calibration.smoothing.refine.smoother import Smoother
 from hostlink.model.errors import printable
 from hostlink.model.events import Frame
 from hostlink.report.results import ResultWriter
+from onboard.engine_state import learnt_arrays
 from onboard.localisation.fixes import GATED, OVERRULED
 from onboard.localisation.learnt import motion_table
 from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.relocaliser import WHILE_LOST
+from onboard.map_file import MAP_NAME, SavedMap, encode_map
 from onboard.replay import make_engine, play
 from onboard.sources import Choices, open_source
 
@@ -47,9 +49,9 @@ def refine(
 ) -> dict[str, Any]:
     """Write a result folder and return its summary."""
     sources = [open_source(path, configs, fixes, choices) for path in paths]
-    config = sources[0].config
+    config, saved = sources[0].config, choices and choices.saved_map
     with ResultWriter(out, f"Refinement of {', '.join(source.name for source in sources)}") as writer:
-        first_pass = FirstPass(make_engine(sources, "slap"))
+        first_pass = FirstPass(make_engine(sources, "slap", choices), saved.ground if saved else None)
         first_pass.engine.warm_up()
         for event in islice(open_source(paths[0], configs, fixes, choices).events(), _PREVIEW_EVENTS):
             if isinstance(event, Frame):
@@ -62,14 +64,19 @@ def refine(
         drive, asked, warnings = first_pass.drive(), first_pass.estimates.rows, first_pass.warnings()
         online_counts = first_pass.engine.input_counts
         counts = Counter({cause: count for cause, count in online_counts.items() if cause not in _ONLINE_ONLY})
-        learnt = first_pass.engine.learnt()
-        del first_pass  # its maps are as large as the final ones
+        learnt, views, online = first_pass.engine.learnt(), first_pass.views(), first_pass.engine.snapshot()
+        # The online maps are as large as the final ones, so they go unless they are the final ones.
+        fixed, model = first_pass.engine.maps if first_pass.engine.localise_only else None, learnt_arrays(online.state)
+        del first_pass, online
 
         smoother = Smoother(drive, config.map_area.spacing, use_field=config.field.persist)
         solution = solve(smoother)
-        maps, map_counts = make_map(smoother, solution, config)
-        field, map_warnings = maps.snapshot().summary(), maps.warnings()
-        poses = RefinedPoses(smoother, solution, asked, maps.covers)
+        maps, map_counts = (fixed, Counter[str]()) if fixed else make_map(smoother, solution, config)
+        snapshot, map_warnings = maps.snapshot(), maps.warnings()
+        if not (fixed and saved):
+            saved = SavedMap(config, maps.groups, make_ground(smoother, solution, *views), model, snapshot.arrays())
+        writer.add_file(MAP_NAME, encode_map(saved))
+        field, poses = snapshot.summary(), RefinedPoses(smoother, solution, asked, maps.covers)
         for number, source in enumerate(sources):
             writer.begin_run(source.name)
             for estimate in poses.of_run(number):

@@ -38,7 +38,8 @@ class Notes:
 class HeadingNotes:
     """The online estimator's measurements of heading, at the moments that they belong to."""
 
-    def __init__(self) -> None:
+    def __init__(self, saved_views: int) -> None:
+        self.saved_views = saved_views  # the drive's own are numbered on from these
         self._gyro_turns = Notes(GYRO_TURN, MAX_SAMPLES, "quarter seconds of gyro readings")
         self._bearings = Notes(BEARING, MAX_SAMPLES, "compass bearings")
         self._views = Notes(VIEW, MAX_SAMPLES, "keyframes")
@@ -58,8 +59,9 @@ class HeadingNotes:
         elif isinstance(record, ViewTaken):
             self._views.add(0.0, 0.0, now)
             self._view_offsets_rad.append(record.turns_rad)
-        else:
-            self._view_turns[record.first - 1, record.second - 1] = record.turn_rad, record.variance_rad2
+        elif record.first > self.saved_views:
+            first, second = (number - 1 - self.saved_views for number in (record.first, record.second))
+            self._view_turns[first, second] = record.turn_rad, record.variance_rad2
 
     def finish(self, mount: CameraMount) -> Headings:
         views = self._views.rows

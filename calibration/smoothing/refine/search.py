@@ -33,8 +33,8 @@ class Peak:
     cost: float
 
 
-def find_peaks(smoother: Smoother) -> list[Peak]:
-    """The best comes first."""
+def find_peaks(smoother: Smoother) -> tuple[list[Peak], Floats]:
+    """The best comes first. Also returns the smoother's `plain`, at the noise that was learnt."""
     peaks = [_climb(smoother, smoother.learnt(smoother.like_online()), shown=True)]
     for _ in range(_RESCALINGS):
         moved = smoother.rescale_noise(peaks[0].fit)
@@ -57,7 +57,7 @@ def find_peaks(smoother: Smoother) -> list[Peak]:
             tries -= 1
             peaks = sorted(peaks + [_climb(smoother, restart) for restart in restarts], key=lambda peak: peak.cost)
         tried_at[run] = peaks[0].cost
-    return peaks
+    return peaks, plain
 
 
 def _climb(smoother: Smoother, fit: Fit, shown: bool = False) -> Peak:

@@ -36,6 +36,7 @@ _NOISE_WIDTH = 1.0  # of the log of the noise's scale, about the online estimato
 _FIRST_LEARNING_STEPS = 8
 # Were the whole track scaled, sheared or turned, the hyperparameters would follow. So the field cannot tell of that.
 _WARP_SIGMAS = np.array([0.5, 0.2, 0.2, 0.5])
+_HELD_WARP = 1e-4  # of those, where a saved map says how large the ground is and which way it lies
 
 
 class Fit(NamedTuple):
@@ -137,6 +138,17 @@ class Smoother:
         covariances = factor.inverse_blocks(np.arange(3 * len(self.chain.nodes)).reshape(-1, 3))
         return Spread(covariances, float(np.linalg.slogdet(warps)[1] - factor.log_determinant()) / 2)
 
+    def correlations(self, fit: Fit, nodes: Indices) -> Floats:
+        """Among the x, y and heading of a few nodes."""
+        gradient, factor, _ = self._linearise(fit)
+        variables, units = (3 * nodes[:, None] + np.arange(3)).ravel(), np.zeros((len(gradient), 3))
+        covariance = np.zeros((len(variables), len(variables)))
+        for first in range(0, len(variables), 3):
+            units[:], units[variables[first : first + 3]] = 0.0, np.eye(3)
+            covariance[:, first : first + 3] = factor.solve(units)[variables]
+        sigmas = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+        return np.asarray((covariance + covariance.T) / 2 / sigmas / sigmas[:, None])
+
     def rescale_noise(self, fit: Fit) -> bool:
         """Where the wheels' noise was learnt online, learn its scale again, by Laplace's evidence. True if it moved."""
         if self.drive.learnt is None:
@@ -168,9 +180,22 @@ class Smoother:
         places_m, headings_rad = self.places(state, self._rows)
         along_m = np.cumsum(np.abs(np.diff(places_m, prepend=places_m[:1])))
         room = self.room_values(state, self._placed)
-        values = np.clip((room - self._middles) / self._scales, -_LARGEST_SPREADS, _LARGEST_SPREADS)
-        fixed = self._clocks_s, self._pieces, self._rows["epoch"], values, self._weights
-        return Samples(places_m, headings_rad, along_m, *fixed, self._value_slopes(room, headings_rad))
+        fixed = self._clocks_s, self._pieces, self._rows["epoch"], self._standardised(room), self._weights
+        samples = Samples(places_m, headings_rad, along_m, *fixed, self._value_slopes(room, headings_rad))
+        return samples.after(self._saved_samples) if self._saved_samples else samples
+
+    @cached_property
+    def _saved_samples(self) -> Samples | None:
+        if self.drive.saved is None:
+            return None
+        saved = self.drive.saved.samples
+        values = self._standardised(saved.room_values(self.drive.channels.vectors))
+        before = np.zeros(len(values), np.int64)  # the first epoch, and a piece that is none of the drive's
+        track = as_points(saved.poses[:, :2]), saved.poses[:, 2], saved.along_m, saved.clocks_s
+        return Samples(*track, before - 2, before, values, self._weights)
+
+    def _standardised(self, values: Floats) -> Floats:
+        return np.asarray(np.clip((values - self._middles) / self._scales, -_LARGEST_SPREADS, _LARGEST_SPREADS))
 
     def _value_slopes(self, room: Floats, headings_rad: Floats) -> Floats | None:
         channels = self.drive.channels
@@ -223,7 +248,8 @@ class Smoother:
         warps_m = np.column_stack([arms_m, arms_m.conj(), 1j * arms_m.conj(), 1j * arms_m])
         still = np.zeros((moves.shape[0] - 2 * len(nodes), len(_WARP_SIGMAS)))
         moves = sparse.hstack([moves, np.vstack([warps_m.real, warps_m.imag, still])], format="csr")
-        priors = sparse.diags(np.r_[np.zeros(size), _WARP_SIGMAS**-2])
+        warp_sigmas = _WARP_SIGMAS * (_HELD_WARP if samples.fixed else 1.0)
+        priors = sparse.diags(np.r_[np.zeros(size), warp_sigmas**-2])
         links = sparse.coo_matrix(field_information[: len(nodes), : len(nodes)])
         order = np.r_[self._order(nodes[links.row], nodes[links.col]), size + np.arange(len(_WARP_SIGMAS))]
         return _Quadratic(
