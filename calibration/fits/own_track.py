@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 from functools import partial
 
-import msgspec
 import numpy as np
 from scipy.ndimage import uniform_filter1d
 
@@ -11,7 +10,6 @@ from hostlink.model.estimates import Floats, PoseState
 from hostlink.model.events import Carried, Event, Session, Start
 from onboard.config import Config
 from onboard.engine import Engine
-from onboard.field.settings import AreaSettings
 from onboard.maths.se2 import Points, align_locally, as_points
 
 WINDOWS_S = (16.0, 8.0, 4.0, 2.0, 1.0)
@@ -20,11 +18,7 @@ MOST_SIGMAS = 1.0  # how far, as an RMS distance, smoothing may move the track
 
 def own_track(config: Config, events: Iterable[Event]) -> Floats:
     """Rows of t, x, y and sigma: one for each sample or frame while the robot was not lost."""
-    estimator = "slap"
-    if config.area is None:  # no map, so the wheels and any fixes; a robot outside its area keeps its pose
-        area = AreaSettings((config.start.x, config.start.x + 4), (config.start.y, config.start.y + 4), 1.0)
-        config, estimator = msgspec.structs.replace(config, area=area), "odometry"
-    engine = Engine(config, estimator, frames=False)
+    engine = Engine(config, frames=False)
     stretches: list[list[tuple[float, ...]]] = [[]]
     for event in events:
         if isinstance(event, Session | Start | Carried):

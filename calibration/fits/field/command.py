@@ -20,7 +20,7 @@ from hostlink.model.events import Frame, Sample
 from hostlink.report import plots
 from onboard.config import Config
 from onboard.field.prior import Hypothesis
-from onboard.field.settings import MAX_CHANNELS
+from onboard.field.settings import MAX_CHANNELS, AreaSettings
 from onboard.frontend.vectors import fit_hard_iron
 from onboard.maths.matern import correlation_with_slope
 from onboard.maths.se2 import as_points
@@ -30,7 +30,8 @@ LEAST_READINGS = 30
 FACING_S = 0.3  # either side of a reading, over which the way that the robot moves is taken
 MOST_VALUES = 20_000_000
 CELLS_A_LENGTH = 6
-MOST_SUGGESTED_SITES = 10_000
+MOST_SUGGESTED_SITES = 10_000  # within bounds
+MOST_SITES_ACROSS = 1000  # the drive, with no bounds
 MOSTLY_NOISE = 0.7  # the share of the variance that lies between one reading and the next
 VAGUE = 0.5  # a relative deviation past which a number is only a rough guide
 LANES = "drive over more of the floor, in lanes that cross"
@@ -51,7 +52,7 @@ def calibrate(drives: Sequence[Recorded], args: argparse.Namespace) -> Calibrati
 
     config = drives[0].config
     own_tables = {name: _channel_table(fit, listed=name not in of_camera) for name, fit in fits.items()}
-    result.tables = {"area": _area(config, fits, points_m), "field": {"channel": own_tables}}
+    result.tables = {"area": {"spacing": _spacing_m(config.map_area, fits, points_m)}, "field": {"channel": own_tables}}
     rows: list[Any] = []
     for name, fit in fits.items():
         _describe(result, name, fit)
@@ -164,23 +165,16 @@ def _channel_table(fit: ChannelFit, listed: bool) -> dict[str, Any]:
     return table
 
 
-def _area(config: Config, fits: dict[str, ChannelFit], points_m: Floats) -> dict[str, Any]:
-    """Only the spacing, where the config has an area already."""
-    area = config.area
-    low, high = np.array([area.x, area.y]).T if area else (points_m.min(axis=0), points_m.max(axis=0))
-    finest_m = math.sqrt(np.prod(high - low) / MOST_SUGGESTED_SITES)
-    finest_m = min(finest_m, area.spacing) if area else max(finest_m, (high - low).max() / 1000)
+def _spacing_m(area: AreaSettings, fits: dict[str, ChannelFit], points_m: Floats) -> float:
+    """Bounds are never suggested: they would hold the robot's map to the ground of this one drive."""
+    extent_m = float(np.ptp(points_m, axis=0).max())
+    finest_m = extent_m / MOST_SITES_ACROSS
+    if area.bounded:
+        finest_m = min(math.sqrt(np.ptp(area.ranges_m, axis=1).prod() / MOST_SUGGESTED_SITES), area.spacing)
     lengths_m = [
         min(2 * fit.own.length_m, fit.for_map.length_m) for fit in fits.values() if fit.for_map.noise < fit.own.sigma
     ]
-    wanted_m = min([*lengths_m, np.ptp(points_m, axis=0).max() / 3]) / CELLS_A_LENGTH
-    spacing_m = rounded(max(wanted_m, finest_m), 2)
-    if area:
-        return {"spacing": spacing_m}
-    x, y = (
-        (np.column_stack([np.floor(low / spacing_m) - 3, np.ceil(high / spacing_m) + 3]) * spacing_m).round(6).tolist()
-    )
-    return {"x": x, "y": y, "spacing": spacing_m}
+    return rounded(max(min([*lengths_m, extent_m / 3]) / CELLS_A_LENGTH, finest_m), 2)
 
 
 def _describe(result: CalibrationResult, name: str, fit: ChannelFit) -> None:

@@ -1,7 +1,9 @@
 import shutil
+import tomllib
 
 import numpy as np
 import pytest
+import tomli_w
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 
@@ -77,6 +79,17 @@ def test_works_from_the_estimated_track_and_its_config_replays(calibrate, comman
     assert command("replay", run, "--config", tmp_path / "field.toml", "--out", tmp_path / "out").code == 0
     sites = np.genfromtxt(tmp_path / "out" / "field.csv", delimiter=",", names=True)
     assert np.diff(np.unique(sites["x"])) == pytest.approx(outcome.tables["area"]["spacing"])
+
+
+def test_a_robot_with_no_area_is_given_a_spacing_and_no_bounds(calibrate, tmp_path):
+    run = tmp_path / "run"
+    known.drive(run, without=["truth.csv"], fields=[known.GAS], route="mow", duration_s=50, fix_sigma_m=0.03)
+    tables = tomllib.loads((run / "run.toml").read_text())
+    del tables["area"]
+    (run / "run.toml").write_text(tomli_w.dumps(tables))
+    tables = calibrate("field", run).tables
+    assert 0.3 < tables["field"]["channel"]["gas"]["length"] < 1.2
+    assert tables["area"].keys() == {"spacing"} and 0.05 < tables["area"]["spacing"] < 0.3
 
 
 def test_real_readings_on_a_rough_track_give_about_what_the_true_track_does(calibrate, shared_data, tmp_path):
