@@ -1,4 +1,4 @@
-"""What a bag leaves to be worked out, since it has no config: where the robot starts, its area, and their origin."""
+"""What a bag leaves to be worked out, since it has no config: where the robot starts, a spacing, and the origin."""
 
 import math
 from collections.abc import Mapping
@@ -14,7 +14,7 @@ from hostlink.model.events import Drive
 from onboard.maths import se2
 
 USUAL_SPACING_M = 0.25
-_MOST_SITES = 8000
+_MOST_SITES = 8000  # of the rectangle round the track
 _LEAST_MARGIN_M, _MARGIN = 1.0, 0.15  # of the track's extent, for the corrections that the map will make
 _MOST_ROWS = 4000
 _ALIGNING_SIGMAS = 15.0  # how far the robot must go for its fixes to show which way it set out
@@ -37,7 +37,7 @@ class _Thinned:
 
 
 def layout_tables(bag: Bag, given: Mapping[str, Any]) -> dict[str, Any]:
-    """`[start]` and `[area]`, to lie under the user's own, whose keys are in `given` and are kept to."""
+    """`[start]` and a boundless `[area]`, to lie under the user's own, whose keys are in `given` and are kept to."""
     times_s, track, fixes = _read(bag)
     first = bag.first_pose() or Pose(0.0, 0.0, 0.0)
     start: dict[str, float] = {"x": first.x_m, "y": first.y_m, "heading": first.heading_rad}
@@ -66,10 +66,10 @@ def layout_tables(bag: Bag, given: Mapping[str, Any]) -> dict[str, Any]:
             if key != "heading_sigma" or "heading" not in given
         }
     track = complex(start["x"], start["y"]) + track * np.exp(1j * start["heading"])
-    # Over a long drive the fixes bound the area better than odometry that drifts.
+    # Over a long drive the fixes show its size better than odometry that drifts.
     covered = len(fixes) > 1 and np.ptp(fixes[:, 0]) > 0.9 * np.ptp(times_s)
     points = se2.as_pairs(np.concatenate([track[:1] if covered else track, placed]))
-    return {"start": start, "area": area | _area_around(points)}
+    return {"start": start, "area": area | {"spacing": _spacing_for(points)}}
 
 
 def _read(bag: Bag) -> tuple[Floats, se2.Points, Floats]:
@@ -115,11 +115,9 @@ def _start_among_fixes(
     }
 
 
-def _area_around(points_m: Floats) -> dict[str, Any]:
-    low, high = points_m.min(axis=0), points_m.max(axis=0)
-    margin_m = max(_LEAST_MARGIN_M, _MARGIN * float((high - low).max()))
-    low, high = low - margin_m, high + margin_m
-    doublings = math.ceil(math.log2(math.sqrt(np.prod(high - low) / _MOST_SITES) / USUAL_SPACING_M))
-    spacing_m = USUAL_SPACING_M * 2 ** max(doublings, 0)
-    x_m, y_m = (spacing_m * np.array([np.floor(low / spacing_m), np.ceil(high / spacing_m)])).T.tolist()
-    return {"x": x_m, "y": y_m, "spacing": spacing_m}
+def _spacing_for(points_m: Floats) -> float:
+    """A longer drive is taken to be after a field of a larger scale."""
+    size_m = np.ptp(points_m, axis=0)
+    size_m += 2 * max(_LEAST_MARGIN_M, _MARGIN * float(size_m.max()))
+    doublings = math.ceil(math.log2(math.sqrt(np.prod(size_m) / _MOST_SITES) / USUAL_SPACING_M))
+    return USUAL_SPACING_M * 2.0 ** max(doublings, 0)

@@ -123,8 +123,7 @@ class _Bag(Source):
         self._bag = bag = Bag(path, choices.topics, fixes)
         files = [*filter(None, [find_config(path)]), *configs]
         self.name, self.config_name = path.resolve().name, " + ".join(map(str, [path, *files]))
-        any_area = {"area": {"x": [0, 1], "y": [0, 1], "spacing": 1}}
-        stated = load_config(files, any_area)  # a fault in them is then found before the bag is read through
+        stated = load_config(files)  # a fault in them is then found before the bag is read through
         start = {key: value for file in files for key, value in read_toml(file).get("start", {}).items()}
         origin = {"origin": stated.area.origin} if stated.area and stated.area.origin else {}
         tables = layout_tables(bag, start | origin)

@@ -133,10 +133,22 @@ def test_a_bag_needs_no_config_and_its_track_is_in_the_right_place(drive, track,
     assert not summary["poses_not_mapping"] and "fft1" in summary["hypotheses"]
 
 
-def test_with_no_fixes_the_area_and_start_are_the_odometrys(tmp_path):
+def test_with_no_fixes_the_start_is_the_odometrys_and_the_spacing_suits_the_drive(tmp_path):
     config = open_source(write_bag(tmp_path, "sqlite", straight(start=(40.0, -7.0)))).config
     assert (config.start.x, config.start.y, config.area.origin) == (40, -7, None)
-    assert (config.area.x, config.area.y, config.area.spacing) == ((39, 46), (-8, -6), 0.25)
+    assert (config.area.x, config.area.y, config.area.spacing) == (None, None, 0.25)
+    far = [odometry(t, 5.0 * t, 0.0, 0.0) for t in range(60)] + straight()[100:]
+    assert open_source(write_bag(tmp_path, "mcap", far)).config.area.spacing == 4
+
+
+def test_bags_of_different_ground_make_one_map_with_no_config(track, tmp_path):
+    bags = [write_bag(tmp_path, kind, straight(start=start)) for kind, start in (("mcap", (0, 0)), ("sqlite", (30, 9)))]
+    poses, summary = track("replay", *bags)
+    assert poses[-1, 1:3] == pytest.approx((34.9, 9), abs=0.1) and not summary["poses_not_mapping"]
+    sites = read_columns(tmp_path / "out/field.csv", ["x", "y", "temp"])
+    for x_m, y_m in ((2, 0), (32, 9)):
+        assert sites["temp"][(sites["x"] == x_m) & (sites["y"] == y_m)] == pytest.approx([24], abs=0.3)
+    assert not np.any(np.abs(sites["x"] - 17) < 3)
 
 
 @pytest.mark.parametrize("kind", ["ros1", "mcap"])
