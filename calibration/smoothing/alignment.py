@@ -14,9 +14,9 @@ from scipy.sparse.linalg import splu
 
 from calibration.progress import progress
 from calibration.smoothing.drift import Drift, Track
+from calibration.smoothing.site_graph import SiteGraph
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Lattice
-from onboard.field.prior import Hypothesis, alpha_and_kappa, laplacian
+from onboard.field.prior import Hypothesis, alpha_and_kappa
 from onboard.localisation.motion import ROBOT_STATES
 
 VARIANCE_INFLATION = (
@@ -34,14 +34,14 @@ Columns = Callable[[Floats], Floats]
 Guess = Callable[[Floats, Floats], Hypothesis]  # from one channel's values and their positions
 
 
-def align(lattice: Lattice, tracks: Sequence[Track], values: Floats, guess: Guess) -> list[tuple[Floats, Floats]]:
+def align(graph: SiteGraph, tracks: Sequence[Track], values: Floats, guess: Guess) -> list[tuple[Floats, Floats]]:
     """Each track's positions at the mode, and their covariances. Empty if `values` (sample, channel) say nothing."""
-    given_m = np.concatenate([track.positions_m for track in tracks])
+    lattice, given_m = graph.lattice, np.concatenate([track.positions_m for track in tracks])
     given_m2 = np.concatenate([track.covariances_m2 for track in tracks])
     inside = np.array([lattice.torus or lattice.contains(*position_m) for position_m in given_m.tolist()])
     readings = [(np.flatnonzero(np.isfinite(column) & inside), column) for column in values.T]
     channels = [
-        _Channel(lattice, rows, column[rows], guess(column[rows], given_m[rows]))
+        _Channel(graph, rows, column[rows], guess(column[rows], given_m[rows]))
         for rows, column in readings
         if len(rows) >= STRETCH_SAMPLES and np.ptp(column[rows]) > 0
     ]
@@ -83,20 +83,20 @@ def align(lattice: Lattice, tracks: Sequence[Track], values: Floats, guess: Gues
 class _Channel:
     """One field, in units of its sigma, integrated out of the positions' likelihood."""
 
-    def __init__(self, lattice: Lattice, rows: NDArray[np.intp], values: Floats, guess: Hypothesis) -> None:
-        self._lattice, self._rows = lattice, rows
+    def __init__(self, graph: SiteGraph, rows: NDArray[np.intp], values: Floats, guess: Hypothesis) -> None:
+        self._graph, self._rows = graph, rows
         self._values = (values - values.mean()) / guess.sigma
         self._noise2 = max(guess.noise / guess.sigma, LEAST_NOISE) ** 2
-        alpha, kappa = alpha_and_kappa(lattice.spacing_m, guess._replace(sigma=1.0))
-        self._root = np.sqrt(kappa) * (laplacian(lattice) + alpha * sparse.identity(lattice.size))
+        alpha, kappa = alpha_and_kappa(graph.lattice.spacing_m, guess._replace(sigma=1.0))
+        self._root = np.sqrt(kappa) * (graph.laplacian + alpha * sparse.identity(graph.size))
         self._precision = self._root @ self._root
         self._slopes = np.full((len(rows), 2), 1 / guess.length_m)
         self._residuals = np.zeros(len(rows))
 
     def linearise(self, positions_m: Floats, variances_m2: Floats) -> Floats:
         """Map the field with the samples at these positions. Returns the log likelihood's gradient by them."""
-        lattice, here_m = self._lattice, positions_m[self._rows]
-        self._H = _interpolation(lattice, here_m)
+        graph, spacing_m, here_m = self._graph, self._graph.lattice.spacing_m, positions_m[self._rows]
+        self._H = graph.interpolation(here_m)
         steepness = np.mean(self._slopes**2)
         noise2 = self._noise2 + steepness * variances_m2[self._rows]
         self._weights = ((FREEDOM + 1) / (FREEDOM * noise2 + self._residuals**2))[:, None]
@@ -105,14 +105,14 @@ class _Channel:
         field = self._factor.solve(self._H.T @ (self._weights[:, 0] * self._values))
         self._residuals = self._values - self._H @ field
         ends = [
-            _interpolation(lattice, here_m + half) - _interpolation(lattice, here_m - half)
-            for half in np.eye(2) * lattice.spacing_m / 2
+            graph.interpolation(here_m + half) - graph.interpolation(here_m - half)
+            for half in np.eye(2) * spacing_m / 2
         ]
-        self._slopes = np.column_stack([each @ field for each in ends]) / lattice.spacing_m
+        self._slopes = np.column_stack([each @ field for each in ends]) / spacing_m
         gradient = self._spread(self._weights * self._residuals[:, None], len(positions_m))
         # The likelihood's determinant, from draws of the map's error. Without it, tracks expand and repel.
         errors = self._draw(MAP_DRAWS, np.random.default_rng(0))[1]
-        weighted = self._weights * (self._H @ errors) / lattice.spacing_m
+        weighted = self._weights * (self._H @ errors) / spacing_m
         gradient[self._rows, :, 0] -= np.column_stack([np.mean(weighted * (each @ errors), axis=1) for each in ends])
         return gradient
 
@@ -130,7 +130,7 @@ class _Channel:
     def _draw(self, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Columns of made-up noise, and of the error in the map that goes with each."""
         noise = rng.standard_normal((len(self._rows), count)) / np.sqrt(self._weights)
-        prior = self._root @ rng.standard_normal((self._lattice.size, count))
+        prior = self._root @ rng.standard_normal((self._graph.size, count))
         return noise, self._factor.solve(self._H.T @ (self._weights * noise) + prior)
 
     def _unexplained(self, changes: Floats) -> Floats:
@@ -142,13 +142,6 @@ class _Channel:
         gradient = np.zeros((count, 2, columns.shape[1]))
         gradient[self._rows] = self._slopes[:, :, None] * columns[:, None, :]
         return gradient
-
-
-def _interpolation(lattice: Lattice, points_m: Floats) -> sparse.csr_matrix:
-    sites, weights = lattice.bilinear(points_m)
-    return sparse.csr_matrix(
-        (weights.ravel(), sites.ravel(), 4 * np.arange(len(sites) + 1)), (len(sites), lattice.size)
-    )
 
 
 def _solve(times: Columns, right: Floats) -> Floats:

@@ -25,7 +25,7 @@ def add_maps(page: Page, x_m: Floats, y_m: Floats, mean: Floats, sd: Floats, sam
     figure, axes = plots.new_figure()
     plots.draw_field(axes, x_m, y_m, mean, plots.label(name))
     axes.set_title(f"Map of {plots.label(name)}")
-    page.figure(figure, "The posterior mean.")
+    page.figure(figure, "The posterior mean." + (" Grey ground is not mapped." if np.isnan(mean).any() else ""))
     figure, axes = plots.new_figure()
     plots.draw_field(axes, x_m, y_m, sd, plots.label(name), plots.SD_COLOURS)
     shown = samples_m[:: len(samples_m) // 3000 + 1]

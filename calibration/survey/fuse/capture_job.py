@@ -3,15 +3,17 @@
 import argparse
 import time
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import msgspec
 import numpy as np
 from scipy.spatial import KDTree
 
 from calibration.progress import progress
 from calibration.smoothing.alignment import STRETCH_SAMPLES, align
+from calibration.smoothing.site_graph import SiteGraph
 from calibration.survey.fuse.captures import Capture, ChannelNumbers, Track, find_captures, read_capture
 from calibration.survey.fuse.guess import guess_hypothesis
 from calibration.survey.fuse.limits import MAX_ALIGNED_VALUES
@@ -22,9 +24,9 @@ from calibration.survey.fuse.samples import OUTSIDE
 from calibration.survey.results import Positions, Probes, closing_entries, log_warnings
 from calibration.survey.table import read_points
 from hostlink.formats.atomic import staged_folder
-from hostlink.formats.earth import TangentPlane
+from hostlink.formats.earth import MAX_DISTANCE_M, TangentPlane
 from hostlink.formats.geotiff import write_rasters
-from hostlink.formats.result_files import stale_files, write_field_csv, write_summary
+from hostlink.formats.result_files import grid_spacing, stale_files, write_field_csv, write_summary
 from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary
 from onboard.field.lattice import Lattice
@@ -52,22 +54,25 @@ def run(args: argparse.Namespace) -> None:
     paths, channels = find_captures(args.inputs), ChannelNumbers()
     names = _names(paths)
     captures = [read_capture(path, name, args.config, channels) for path, name in zip(paths, names, strict=True)]
-    lattice = Lattice.from_area(_area_over([capture.config.area for capture in captures if capture.config.area]))
+    area = _area_over([capture.config.map_area for capture in captures])
+    captures, place = _in_one_frame(captures, movable=not (area.x or area.y))
+    lattice = Lattice.from_area(area) if area.bounded else None
     counts = sum((capture.counts for capture in captures), Counter[str]())
     probes = _read_probes(args.probe, list(channels.numbers), lattice, counts) if args.probe else {}
-    maps = MultiChannelMap(lattice, captures[0].config.field, None)
+    field = captures[0].config.field
+    maps = MultiChannelMap(area, field if lattice else msgspec.structs.replace(field, persist=True), None)
     for group in channels.groups:
         maps.add(group)
 
     with staged_folder(args.out, stale_files(args.out, *FUSE_FILES)) as folder:
         tracks, cautions = [capture.track for capture in captures], list(_config_cautions(captures))
-        aligned = None if args.no_align else _align(lattice, tracks, channels, cautions)
+        aligned = None if args.no_align else _align(_graph(area, tracks), tracks, channels, cautions)
         tracks = aligned or tracks
         fused = _map(maps, tracks, counts)
         robots = [_describe(capture, track) for capture, track in zip(captures, tracks, strict=True)]
-        cautions += [*maps.warnings(), *_clash_cautions(names, tracks, channels, lattice.spacing_m)]
+        cautions += [*maps.warnings(), *_clash_cautions(names, tracks, channels, area.spacing)]
+        scored = dict(_scores(fused, lattice, probes, counts))
         log_warnings([*cautions, *(f"{what}: {count:,}" for what, count in counts.items())])
-        scored = {name: _score(fused, lattice, name, *probes[name]) for name in fused.channels if name in probes}
         summary = {
             "samples": sum(len(track.times_s) for track in tracks),
             "robots": robots,
@@ -76,8 +81,6 @@ def run(args: argparse.Namespace) -> None:
             "probes": {name: each.scores() for name, each in scored.items()} or None,
             **closing_entries(counts, cautions, started_s, None),
         }
-        origins = {capture.config.area.origin for capture in captures if capture.config.area}
-        place = TangentPlane(*origin) if len(origins) == 1 and (origin := origins.pop()) else None
         if place:
             summary |= place.entries() | {"rasters": write_rasters(folder, fused, place)}
         positions = _positions(captures, tracks)
@@ -96,28 +99,55 @@ def _names(paths: Sequence[Path]) -> list[str]:
 
 
 def _area_over(areas: Sequence[AreaSettings]) -> AreaSettings:
-    """One that holds them all, at the finest of their spacings."""
-    if len(set(areas)) == 1:
+    """One that holds them all, at the finest of their spacings. It has only the bounds that they all have."""
+    if len({area.without_origin() for area in areas}) == 1:
         return areas[0]
-    x_m, y_m = ([end for area in areas for end in getattr(area, axis)] for axis in "xy")
-    return AreaSettings((min(x_m), max(x_m)), (min(y_m), max(y_m)), min(area.spacing for area in areas))
+    ends_m = np.array([area.ranges_m for area in areas])
+    x_m, y_m = (
+        (float(ends.min()), float(ends.max())) if np.isfinite(ends).all() else None
+        for ends in (ends_m[:, 0], ends_m[:, 1])
+    )
+    return AreaSettings(x_m, y_m, min(area.spacing for area in areas))
+
+
+def _in_one_frame(captures: list[Capture], movable: bool) -> tuple[list[Capture], TangentPlane | None]:
+    """Each robot's first fix may have given it an origin of its own. With no bounds, all move to the first robot's."""
+    origins = [origin for capture in captures if (origin := capture.config.map_area.origin)]
+    if len(origins) < len(captures) or (len(set(origins)) > 1 and not movable):
+        return captures, None
+    place, moved = TangentPlane(*origins[0]), []
+    for capture, origin in zip(captures, origins, strict=True):
+        positions_m = capture.track.positions_m
+        if origin != origins[0]:
+            positions_m = place.to_metres(TangentPlane(*origin).to_degrees(positions_m))
+            if not np.abs(positions_m).max() <= MAX_DISTANCE_M:
+                raise InputError(f"{capture.name}: is too far from {captures[0].name} for them to share a map")
+        moved.append(replace(capture, track=replace(capture.track, positions_m=positions_m)))
+    return moved, place
+
+
+def _graph(area: AreaSettings, tracks: Sequence[Track]) -> SiteGraph:
+    if area.bounded:
+        return SiteGraph(Lattice.from_area(area))
+    positions_m = np.concatenate([track.positions_m for track in tracks])
+    return SiteGraph.near(positions_m, np.concatenate([track.covariances_m2 for track in tracks]), area.spacing)
 
 
 def _align(
-    lattice: Lattice, tracks: Sequence[Track], channels: ChannelNumbers, cautions: list[str]
+    graph: SiteGraph, tracks: Sequence[Track], channels: ChannelNumbers, cautions: list[str]
 ) -> list[Track] | None:
     """By the boards' channels. A camera's features change with the heading, and would bend the tracks to hide that."""
     numbers = [number for name, number in channels.numbers.items() if name not in channels.of_camera]
-    if lattice.size * len(numbers) > MAX_ALIGNED_VALUES:
+    if graph.size * len(numbers) > MAX_ALIGNED_VALUES:
         cautions.append(f"the tracks are not aligned: sites times channels is past the limit of {MAX_ALIGNED_VALUES:,}")
         return None
 
     def guess(values: Floats, positions_m: Floats) -> Hypothesis:
         readings = list(map(Reading.exact, values, positions_m))
         stretches = [readings[start : start + STRETCH_SAMPLES] for start in range(0, len(readings), STRETCH_SAMPLES)]
-        return guess_hypothesis(lattice, stretches, (None, None, None))
+        return guess_hypothesis(graph.lattice, stretches, (None, None, None))
 
-    if not (aligned := align(lattice, tracks, np.concatenate([track.values[:, numbers] for track in tracks]), guess)):
+    if not (aligned := align(graph, tracks, np.concatenate([track.values[:, numbers] for track in tracks]), guess)):
         cautions.append(
             f"the tracks are not aligned: that needs a board's channel that varies over {STRETCH_SAMPLES} samples"
         )
@@ -205,11 +235,11 @@ def _positions(captures: Sequence[Capture], tracks: Sequence[Track]) -> Position
 
 
 def _read_probes(
-    path: Path, names: Sequence[str], lattice: Lattice, counts: Counter[str]
+    path: Path, names: Sequence[str], lattice: Lattice | None, counts: Counter[str]
 ) -> dict[str, tuple[Floats, Floats]]:
     """Positions and values, for each channel that has a column."""
     columns, points_m = read_points(path, None, optional=names)
-    inside = np.array([lattice.contains(*point) for point in points_m])
+    inside = np.array([lattice is None or lattice.contains(*point) for point in points_m])
     rows = {name: inside & np.isfinite(columns[name]) for name in names if name in columns}
     if not any(chosen.any() for chosen in rows.values()):
         raise InputError(f"{path}: no probe within the area has a column for any of {', '.join(names)}")
@@ -218,6 +248,19 @@ def _read_probes(
     return {name: (points_m[chosen], columns[name][chosen]) for name, chosen in rows.items() if chosen.any()}
 
 
-def _score(fused: MapSummary, lattice: Lattice, name: str, points_m: Floats, values: Floats) -> Probes:
-    mean, sd = (lattice.interpolate(layers[fused.channels.index(name)], points_m) for layers in (fused.mean, fused.sd))
-    return Probes(values, mean, sd, sum(each.weight * each.noise for each in fused.hypotheses[name]))
+def _scores(
+    fused: MapSummary, lattice: Lattice | None, probes: Mapping[str, tuple[Floats, Floats]], counts: Counter[str]
+) -> Iterator[tuple[str, Probes]]:
+    spacing_m = grid_spacing(fused.x_m, fused.y_m)
+    lattice = lattice or Lattice((fused.x_m[0], fused.y_m[0]), spacing_m, len(fused.x_m), len(fused.y_m))
+    for channel, name in enumerate(fused.channels):
+        if name not in probes:
+            continue
+        points_m, values = probes[name]
+        mean, sd = (lattice.interpolate(layers[channel], points_m) for layers in (fused.mean, fused.sd))
+        mapped = lattice.contains_all(points_m) & np.isfinite(mean)
+        if not mapped.all():
+            counts[f"probes of {name} on unmapped ground"] = int(np.sum(~mapped))
+        if mapped.any():
+            noise = sum(each.weight * each.noise for each in fused.hypotheses[name])
+            yield name, Probes(values[mapped], mean[mapped], sd[mapped], noise)

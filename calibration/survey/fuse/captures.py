@@ -11,12 +11,14 @@ import numpy as np
 from calibration.progress import progress
 from calibration.smoothing.drift import Track
 from calibration.survey.fuse.limits import MAX_SAMPLES
+from hostlink.formats.settings import to_tables
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats
 from hostlink.model.events import Carried, Event, Frame, ResetMap, Sample, Session, Start
 from hostlink.recording.reader import Recording, is_recording
 from onboard.config import Config, load_config
 from onboard.field.multichannel import Group
+from onboard.field.settings import AreaSettings
 from onboard.frontend.channels import LARGEST_READING
 from onboard.frontend.front_end import FrontEnd
 from onboard.frontend.outliers import JUMPED, Odometry
@@ -121,18 +123,23 @@ def _is_sound(pose: Estimate) -> bool:
     return all(abs(number) < LARGEST_READING for number in numbers) and min(pose.var_x_m2, pose.var_y_m2) >= 0
 
 
+def _shaping(area: object) -> dict[str, object]:
+    """What shapes the map, of a recorded `[area]` or none. A first fix adds an origin, and the map goes on."""
+    return to_tables(AreaSettings()) | (area if isinstance(area, dict) else {}) | {"origin": None}
+
+
 class _Session:
     """From one start of the robot to the next."""
 
     def __init__(
         self, event: Session, path: Path, configs: Sequence[Path], channels: ChannelNumbers, counts: Counter[str]
     ) -> None:
-        self.config, self.own_area = load_config(configs, event.config, str(path)), event.config.get("area")
-        if self.config.area is None:
-            raise InputError(f"{path}: the recording does not hold the robot's [area]; give one with --config")
+        self.config = load_config(configs, event.config, str(path))
+        self.own_area = _shaping(event.config.get("area"))
         self._path, self._channels, self._counts = path, channels, counts
         extractor = FeatureExtractor(self.config.mirror, self.config.features)
-        self._front_end = FrontEnd(channels, extractor, self.config.area.spacing, counts, self.config.vector_channels)
+        spacing_m = self.config.map_area.spacing
+        self._front_end = FrontEnd(channels, extractor, spacing_m, counts, self.config.vector_channels)
         self._reckoned_m: tuple[float, float] | None = None
         self._sampled_s = -math.inf
         self._travelled_m = self._heading_rad = 0.0

@@ -12,6 +12,7 @@ from calibration.survey.fuse.outcome import Outcome
 from calibration.survey.results import Positions, Probes
 from calibration.survey.table import Survey
 from hostlink.model.estimates import MapSummary, WeightedHypothesis
+from hostlink.model.sparse_maps import mapped_part, mapped_sites
 from hostlink.report import plots
 from hostlink.report.page import Page
 
@@ -60,13 +61,14 @@ def write_table_report(
 def write_capture_report(
     path: Path, fused: MapSummary, positions: Positions, probes: Mapping[str, Probes], summary: Mapping[str, Any]
 ) -> None:
-    robots = summary["robots"]
+    robots, fused = summary["robots"], mapped_part(fused)
+    mapped = mapped_sites(fused).any(axis=0)
     page = Page("Fused map", ", ".join(robot["name"] for robot in robots))
     page.tiles(
         {
             "Robots": str(len(robots)),
             "Samples": f"{summary['samples']:,}",
-            "Sites": f"{len(fused.x_m)} x {len(fused.y_m)}",
+            "Sites": f"{len(fused.x_m)} x {len(fused.y_m)}" if np.all(mapped) else f"{np.sum(mapped):,}",
             "Tracks": "aligned" if summary["aligned"] else "as recorded",
         }
     )

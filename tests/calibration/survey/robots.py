@@ -28,12 +28,13 @@ def record(folder, tables, events, step):
     recorder.close(timeout_s=120)
 
 
-def drive(folder, **options):
-    """Record one robot. Returns its simulation and the map that it made itself."""
+def drive(folder, area=None, **options):
+    """Record one robot. `area` replaces the room's. Returns its simulation and the map that it made itself."""
     simulation = Simulation(Scenario(**options))
-    config = load_config([], simulation.tables())
+    tables = simulation.tables() | ({"area": area} if area else {})
+    config = load_config([], tables)
     engine = Engine(config)
-    record(folder, simulation.tables(), [configured_start(config, 0.0), *simulation.events()], engine.step)
+    record(folder, tables, [configured_start(config, 0.0), *simulation.events()], engine.step)
     engine.flush()
     return simulation, engine.snapshot().summary()
 

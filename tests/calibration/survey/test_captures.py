@@ -7,12 +7,13 @@ from calibration.smoothing.drift import Drift
 from calibration.survey.fuse.captures import FORGOTTEN, NO_POSE, ChannelNumbers, Track, read_capture
 from hostlink.formats.result_files import read_field_csv
 from hostlink.model.estimates import Estimate, PoseState
-from hostlink.model.events import ResetMap, Sample
+from hostlink.model.events import ResetMap, Sample, Session
 from onboard.frontend.outliers import JUMPED
 from onboard.localisation.motion import ROBOT_STATES
 from onboard.localisation.settings import MotionSettings
 from onboard.sim.room import FIELDS, MAGNETOMETER, Room
 from tests.calibration.survey import robots
+from tests.calibration.survey.surveys import on_earth, values_at
 
 ROOM = Room(0)
 AREA = {"x": [0.0, 3.0], "y": [0.0, 3.0], "spacing": 0.25}
@@ -32,7 +33,9 @@ def walk(
     samples = [Sample(time_s, {name: offset + float(ROOM.field("temp", path(time_s)))}) for time_s in times_s]
     if first is not None:
         samples[0] = Sample(times_s[0], {name: first})
-    robots.record(folder, {"area": area}, sorted([*samples, *extra], key=lambda event: event.time_s), estimate)
+    robots.record(
+        folder, {"area": area} if area else {}, sorted([*samples, *extra], key=lambda event: event.time_s), estimate
+    )
     return folder
 
 
@@ -67,6 +70,39 @@ def test_robots_with_other_areas_and_channels_share_one_map(command, tmp_path):
     assert field["temp"][driven] == pytest.approx(ROOM.field("temp", np.c_[field["x"], field["y"]][driven]), abs=0.3)
     np.testing.assert_array_equal(positions["x"], positions["measured_x"])
     assert "<b>" not in (result.folder / "report.html").read_text()
+
+
+def test_robots_with_no_bounds_are_aligned_and_mapped_as_within_bounds(command, tmp_path):
+    options = {"room_seed": 3, "duration_s": 30.0, "spacing_m": 0.25, "fields": FIELDS[:1], "fix_sigma_m": 0.3}
+    simulations = [
+        robots.drive(tmp_path / "lab" / route, {"spacing": 0.25}, seed=seed, route=route, **options)[0]
+        for seed, route in enumerate(robots.ROUTES[:2], 3)
+    ]
+    points = [*np.random.default_rng(0).uniform(0.5, 2.5, (40, 2)), (40, 1)]
+    probe = "x,y,temp\n" + "".join(f"{x},{y},{simulations[0].room.field('temp', (x, y))}\n" for x, y in points)
+    bounds = "[area]\nx = [0, 3]\ny = [0, 3]"
+    bounded = command("fuse", "lab", "--probe", "probe.csv", "--config", "config.toml", probe=probe, config=bounds)
+    rmse, (_, within_m) = (
+        bounded.summary["probes"]["temp"]["rmse"],
+        robots.position_errors_m(bounded.folder, simulations),
+    )
+    result = command("fuse", "lab", "--probe", "probe.csv")
+    assert result.summary["counts"]["probes of temp on unmapped ground"] == 1
+    recorded_m, aligned_m = robots.position_errors_m(result.folder, simulations)
+    assert aligned_m < min(recorded_m, 1.1 * within_m) and result.summary["probes"]["temp"]["rmse"] < 1.1 * rmse
+
+
+def test_robots_far_apart_with_origins_of_their_own_share_a_map_of_only_their_ground(command, tmp_path):
+    here, (there,) = (11.5, 48.1), on_earth((11.5, 48.1), np.array([(120.0, -90.0)])).tolist()
+    walk(tmp_path / "a", path=lambda s: (2 * s, 1.5), area=None, extra=[Session(1.0, {"area": {"origin": here}})])
+    walk(tmp_path / "b", path=lambda s: (2 * s, 1.5), offset=1.0, area={"origin": there})
+    result = command("fuse", "a", "b")
+    assert result.summary["origin"] == {"lon": 11.5, "lat": 48.1} and not result.summary["counts"]
+    assert result.summary["aligned"] and len(result.table()["x"]) < 10_000
+    found = values_at(result.folder / "field.tif", on_earth(here, np.array([(0.5, 1.5), (120.5, -88.5), (60, -45)])))
+    assert found - ROOM.field("temp", (0.5, 1.5)) == pytest.approx([0, 1, np.nan], abs=0.3, nan_ok=True)
+    walk(tmp_path / "c", area={"origin": (-58.4, -34.6)})
+    assert "c: is too far from a" in command("fuse", "a", "c").stderr
 
 
 def test_frames_are_mapped_as_the_robot_maps_them_and_do_not_move_the_track(command, tmp_path):
