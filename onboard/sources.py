@@ -123,13 +123,19 @@ class _Bag(Source):
         self._bag = bag = Bag(path, choices.topics, fixes)
         files = [*filter(None, [find_config(path)]), *configs]
         self.name, self.config_name = path.resolve().name, " + ".join(map(str, [path, *files]))
-        stated = load_config(files)  # a fault in them is then found before the bag is read through
+        stated = choices.on_map(load_config(files))  # a fault in them is then found before the bag is read through
         start = {key: value for file in files for key, value in read_toml(file).get("start", {}).items()}
         origin = {"origin": stated.area.origin} if stated.area and stated.area.origin else {}
         tables = layout_tables(bag, start | origin)
         if bag.vector:
             tables["vectors"] = {bag.vector[0].removesuffix("_x"): bag.vector[:2]}
-        self.config = load_config(files, tables, str(path))
+        if choices.saved_map:
+            del tables["area"]["spacing"]
+        # Fixes say where on a saved map the robot starts, but only if that map's place on the Earth is known.
+        placed = bool(start or (origin and "sigma" in tables["start"]))
+        if choices.saved_map and not placed:
+            tables["area"].pop("origin", None)
+        self.config = choices.on_map(load_config(files, tables, str(path)), None if placed else files)
         self.channels, self.counts = bag.channels, bag.counts
         self.has_frames = self._check_frames()
         if not (self.channels or self.has_frames):

@@ -17,6 +17,7 @@ from fieldslap.cli import main
 from hostlink.formats.tables import read_columns, write_table
 from hostlink.model.errors import InputError
 from hostlink.model.events import Drive, Fix, Frame, Gyro, Sample
+from onboard.map_file import read_map
 from onboard.maths.se2 import arc_step
 from onboard.sim.simulation import Scenario, Simulation
 from onboard.sources import Choices, open_source
@@ -139,6 +140,20 @@ def test_with_no_fixes_the_start_is_the_odometrys_and_the_spacing_suits_the_driv
     assert (config.area.x, config.area.y, config.area.spacing) == (None, None, 0.25)
     far = [odometry(t, 5.0 * t, 0.0, 0.0) for t in range(60)] + straight()[100:]
     assert open_source(write_bag(tmp_path, "mcap", far)).config.area.spacing == 4
+
+
+def test_a_bag_takes_a_saved_maps_spacing_and_origin_and_is_placed_on_it_by_its_fixes(track, tmp_path):
+    def with_fixes(east_m):
+        return straight() + [fix(time_s, east_m + 0.5 * time_s, 0.0, 0.05) for time_s in range(10)]
+
+    (tmp_path / "coarse.toml").write_text("area.spacing = 0.5")
+    _, summary = track("replay", write_bag(tmp_path, "mcap", with_fixes(0)), "--config", tmp_path / "coarse.toml")
+    choices = Choices(saved_map=read_map(tmp_path / "out"))
+    bag = write_bag(tmp_path, "sqlite", with_fixes(3))
+    config = open_source(bag, choices=choices).config
+    assert (config.area.spacing, config.area.origin) == (0.5, tuple(summary["origin"].values()))
+    assert (config.start.x, config.start.y, config.start.sigma) == pytest.approx((3, 0, 0.05), abs=0.01)
+    assert open_source(bag, fixes=False, choices=choices).config.start.sigma > 2.5
 
 
 def test_bags_of_different_ground_make_one_map_with_no_config(track, tmp_path):
