@@ -60,11 +60,11 @@ class TiledMap:
         x_range_m, y_range_m = ((float(axis[0]), float(axis[-1])) for axis in (summary.x_m, summary.y_m))
         self.layout = Layout(x_range_m, y_range_m, len(summary.x_m), len(summary.y_m), list(summary.channels))
         in_use = mapped = mapped_sites(summary)
-        self.cell_count = int(np.count_nonzero(mapped))
         for axis in (1, 2):
             in_use = np.logical_or.reduceat(in_use, np.arange(0, mapped.shape[axis], SIDE), axis=axis)
         self.indices = np.flatnonzero(in_use)
         sites, inside = _sites_of(self.layout, self.indices)
+        self.cell_count = int(np.count_nonzero(inside))  # a tile that is partly mapped costs nearly as much as any
         self.mean, self.sd = (np.full((len(self.indices) + 1, SIDE, SIDE), np.nan) for _ in range(2))
         known = mapped[sites] & inside
         np.clip(summary.mean[sites], -_HUGE, _HUGE, out=self.mean[:-1], where=known)
