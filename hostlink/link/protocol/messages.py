@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 
 from hostlink.formats.settings import Finite, Positive
+from hostlink.link.protocol.map_messages import GetMapFile, MapFilePart, PutMap, PutMapPart, PutMapState
 from hostlink.recording.records import MAX_RECORD_BYTES, HypothesisRows, Malformed, Tagged, decode
 from hostlink.recording.segments import Count
 
@@ -66,6 +67,7 @@ class Hello(Tagged, tag="hello", frozen=True):
     log_id: Annotated[str, msgspec.Meta(max_length=64)] = ""
     session: Count = 0
     next_pose: Count = 0
+    map_files: bool = False  # the robot knows `PutMap` and `GetMapFile`
 
 
 class Refused(Tagged, tag="refused", frozen=True):
@@ -150,9 +152,9 @@ class Panorama(Tagged, tag="panorama", frozen=True):
     jpeg: bytes
 
 
-Request = Subscribe | Ping | Fetch | GetMap | GetPanorama | SendFix | Done
+Request = Subscribe | Ping | Fetch | GetMap | GetPanorama | SendFix | Done | PutMap | PutMapPart | GetMapFile
 Summary = Poses | Health | Hypotheses | Layout | Extent | Tiles
-Reply = Hello | Refused | Alive | Closing | Summary | Pong | Records | MapPart | Panorama
+Reply = Hello | Refused | Alive | Closing | Summary | Pong | Records | MapPart | Panorama | PutMapState | MapFilePart
 
 _REQUEST: msgspec.msgpack.Decoder[Any] = msgspec.msgpack.Decoder(Request)
 _REPLY: msgspec.msgpack.Decoder[Any] = msgspec.msgpack.Decoder(Reply)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from hostlink.link.protocol.keys import RobotKeys
 from hostlink.link.protocol.settings import LinkSettings
+from hostlink.link.robot.map_exchange import MapExchange
 from hostlink.link.robot.published import Published, PublishedMap, pack_briefly
 from hostlink.link.robot.server import Server
 from hostlink.model.estimates import Estimate, MapSummary
@@ -78,6 +79,11 @@ class RobotLink:
     @property
     def host_count(self) -> int:
         return self._server.host_count
+
+    @property
+    def maps(self) -> MapExchange:
+        """The map files that hosts send and ask for."""
+        return self._server.maps
 
     @property
     def counts(self) -> Counter[str]:

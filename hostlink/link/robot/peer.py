@@ -6,6 +6,7 @@ from collections.abc import Callable
 import msgspec
 
 from hostlink.link.protocol import messages
+from hostlink.link.protocol.map_messages import GetMapFile
 from hostlink.link.protocol.settings import LinkSettings
 from hostlink.link.protocol.tiles import TileSender
 from hostlink.link.robot.published import Published, PublishedMap
@@ -40,7 +41,7 @@ class Peer:
         self.live = self.sparse = False
         self.key = b""
         self.descriptor = -1
-        self.request: messages.Fetch | messages.GetMap | messages.GetPanorama | None = None
+        self.request: messages.Fetch | messages.GetMap | messages.GetPanorama | GetMapFile | None = None
         self.bulk = TokenBucket(settings.bulk_budget, now_s)
         self.recording = False  # it has fetched, so a closing robot waits for it
         self.fix_tally = [0, 0]  # taken, refused

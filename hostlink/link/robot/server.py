@@ -13,10 +13,12 @@ from zmq.utils import z85
 
 from hostlink.link.protocol import messages
 from hostlink.link.protocol.keys import RobotKeys
+from hostlink.link.protocol.map_messages import GetMapFile, PutMap, PutMapPart
 from hostlink.link.protocol.messages import Done, Fetch, GetMap, GetPanorama, Ping, Request, SendFix, Subscribe, encode
 from hostlink.link.protocol.settings import Address, LinkSettings
 from hostlink.link.protocol.tcp import retry_promptly
 from hostlink.link.robot.connection_limiter import NOT_PAIRED, ConnectionLimiter
+from hostlink.link.robot.map_exchange import MapExchange
 from hostlink.link.robot.peer import Peer
 from hostlink.link.robot.published import Published
 from hostlink.model.errors import InputError, RunError
@@ -45,6 +47,7 @@ class Server:
         self, settings: LinkSettings, keys: RobotKeys, published: Published, recorder: Recorder, counts: Counter[str]
     ) -> None:
         self.fixes: deque[Fix] = deque()
+        self.maps = MapExchange(counts)
         self.over_budget = False
         self._settings = settings
         self._keys = keys
@@ -193,7 +196,7 @@ class Server:
             peer = Peer(partial(self._send, route), self._settings, next_pose - 1, time.monotonic())
             peer.live, peer.sparse, peer.key, peer.descriptor = request.live, request.sparse, key, descriptor
             self._peers[route] = peer
-            peer.send(encode(messages.Hello(messages.PROTOCOL_VERSION, origin.log_id, origin.session, next_pose)))
+            peer.send(encode(messages.Hello(messages.PROTOCOL_VERSION, origin.log_id, origin.session, next_pose, True)))
             if self._closing_at_s is not None:
                 self._send_closing(peer)
 
@@ -206,7 +209,11 @@ class Server:
                 self._take_fix(peer, request)
             case Done():
                 peer.recording = False
-            case Fetch() | GetMap() | GetPanorama():
+            case PutMap():
+                peer.send(encode(self.maps.incoming.answer(request)))
+            case PutMapPart():
+                self.maps.incoming.add(request)
+            case Fetch() | GetMap() | GetPanorama() | GetMapFile():
                 peer.request = request
                 peer.recording |= isinstance(request, Fetch)
 
@@ -224,6 +231,7 @@ class Server:
 
     def _serve_peers(self) -> None:
         now_s = time.monotonic()
+        self.maps.expire(now_s)
         if self._peers and self._settings.needs_pairing and now_s - self._keys_checked_s > 1:
             self._keys_checked_s, hosts = now_s, self._paired_hosts()
             for route in [route for route, peer in self._peers.items() if peer.key not in hosts]:
@@ -242,7 +250,7 @@ class Server:
         """One large reply at a time, so that live data never queues behind more, and memory stays small."""
         return route not in self._in_flight or self._in_flight[route].done
 
-    def _answer(self, route: bytes, peer: Peer, request: Fetch | GetMap | GetPanorama) -> None:
+    def _answer(self, route: bytes, peer: Peer, request: Fetch | GetMap | GetPanorama | GetMapFile) -> None:
         peer.request, began_s = None, time.thread_time()
         reply: messages.Reply
         if isinstance(request, Fetch):
@@ -255,6 +263,8 @@ class Server:
         elif isinstance(request, GetMap):
             peer.push_health(self._published)  # a capture's summary wants the last counts too
             reply = self._published.map_part(request, peer.sparse)
+        elif isinstance(request, GetMapFile):
+            reply = self.maps.outgoing.answer(request)
         else:
             reply = self._published.panorama_after(request.revision)
         data = encode(reply)

@@ -40,9 +40,12 @@ REQUESTS = [
     ["get-panorama", 0],
     ["fix", 1.0, 2.0, 3.0, 0.1],
     ["done"],
+    ["put-map", 7, bytes(32), 5],
+    ["put-map-part", 7, 0, b"map"],
+    ["get-map-file", 0, 0, 1000],
 ]
 REPLIES = [
-    ["hello", 1, "log", 5, 0],
+    ["hello", 1, "log", 5, 0, True],
     ["poses", 0, [msgpack.unpackb(POSE)]],
     ["health", {"counts": {"a": 1}, "warnings": ["b"]}],
     ["hypotheses", {"temp": [[1.0, 1.0, 0.1, 1.0]]}],
@@ -57,6 +60,8 @@ REPLIES = [
     ["map-part", 1, 0, len(MAP), MAP],
     ["map-part", 1, 0, len(SPARSE_MAP), SPARSE_MAP],
     ["panorama", 1, b"jpeg"],
+    ["put-map-state", "refused", 5, "it is damaged"],
+    ["map-file-part", 1, 0, 3, bytes(32), b"map", ""],
 ]
 SCALARS = st.none() | st.booleans() | st.integers(-(2**63), 2**64 - 1) | st.floats() | st.text("a\x1b", max_size=3)
 VALUES = st.recursive(
