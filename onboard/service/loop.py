@@ -42,6 +42,7 @@ PANORAMA_EVERY_S = 1.0
 SUMMARY_EVERY_S = 1.0
 SUMMARY_DUTY = 0.2  # the share of a core that whole-map solves may take
 DRAIN_S = 2.0
+FINAL_WORK = 5e5  # half a second of a desktop core; the next start takes up the repairs that are left
 FINAL_SUMMARY_S = 10.0
 SWITCH_INTERVAL_S = 0.0002
 MAX_CALLS = 8
@@ -75,7 +76,7 @@ class LiveLoop:
         self.summary: MapSummary | None = None
         self.steps = Durations()
         self._notifier = notifier or Notifier()
-        self._counting: list[Counting] = [engine, inbox, link, store, *also_counting]
+        self._counting: list[Counting] = [engine, engine.maps.shelf, inbox, link, store, *also_counting]
         self._summariser = Worker("map summary")
         self._calls: queue.Queue[tuple[Callable[[], Any], Future[Any]]] = queue.Queue(MAX_CALLS)
         self._stopping = False
@@ -236,7 +237,8 @@ class LiveLoop:
         for part in self._counting:
             counts.update(dict(part.counts))  # copied in one go, since another thread may be adding a key
         checkpointer = self.checkpointer
-        warnings = [*self._input_warnings(), *self.engine.warnings(), *checkpointer.warnings(), *self.link.warnings()]
+        warnings = [*self._input_warnings(), *self.engine.warnings(), *checkpointer.warnings()]
+        warnings += [*self.engine.maps.shelf.warnings(), *self.link.warnings()]
         self.health = Health(
             time_s=now_s,
             uptime_s=now_s - self._began_s,
@@ -250,7 +252,7 @@ class LiveLoop:
             devices={name: device.status() for name, device in self.devices.items()},
             checkpoints={
                 "age_s": None if checkpointer.saved_s is None else now_s - checkpointer.saved_s,
-                "bytes_written": checkpointer.store.bytes_written,
+                "bytes_written": checkpointer.bytes_written,
             },
         )
         self.link.publish_health(self.health.message())
@@ -265,7 +267,7 @@ class LiveLoop:
                 break
             self.handle(event)
         self._ask_for_pose(time.monotonic())
-        self.engine.flush()
+        self.engine.flush(FINAL_WORK)
         self.checkpointer.finish()
         if self._summariser.wait(FINAL_SUMMARY_S) and self._begin_summary():
             self._summariser.wait(FINAL_SUMMARY_S)

@@ -41,8 +41,6 @@ def load_robot_config(paths: Sequence[Path]) -> Config:
     """A config with everything that the service cannot do without."""
     config = load_config(paths)
     source = " + ".join(map(str, paths))
-    if config.area is None:
-        raise InputError(f"{source}: missing table [area], with x = [low, high], y = [low, high] and spacing")
     if config.console.port and os.path.realpath(config.console.port) == os.path.realpath(config.serial.port):
         raise InputError(
             f"{source}: console.port: {config.console.port} is the board's port; the console needs its own"

@@ -21,6 +21,7 @@ from onboard.config import Config
 from onboard.devices.board import Board
 from onboard.devices.camera import Camera
 from onboard.devices.gps import Gps
+from onboard.field.shelf import TileShelf
 from onboard.service import heap, kernel_cache
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.console.commands import Console
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
     from onboard.engine import Engine
 
 log = logging.getLogger(__name__)
+
+SHELF_NAME = "tiles"
 
 
 def serve(config_paths: Sequence[Path]) -> None:
@@ -77,7 +80,7 @@ def _assemble(
     try:
         if config.link.needs_pairing and config.state.folder() is None:
             raise InputError(f"link.listen: {config.link.listen} needs pairing, and its keys need a [state] dir")
-        engine = kernel_cache.with_rebuild(lambda: _make_engine(config))
+        engine = kernel_cache.with_rebuild(lambda: _make_engine(config, state_dir))
         gps = Gps(config.gps, inbox.put, origin) if config.gps else None
         lines = LineSettings.from_tables(to_tables(config))
         board = Board(config.serial, inbox.put, lines, other_ports(config), on_sentence=gps.take if gps else None)
@@ -109,10 +112,10 @@ def _assemble(
     return loop, began_s
 
 
-def _make_engine(config: Config) -> Engine:
+def _make_engine(config: Config, state_dir: Path) -> Engine:
     from onboard.engine import Engine  # only now, since importing it may already read the kernel cache
 
-    return Engine(config)
+    return Engine(config, shelf=TileShelf(state_dir / SHELF_NAME))
 
 
 def _open_consoles(loop: LiveLoop, journal: Journal, stack: contextlib.ExitStack) -> None:

@@ -63,6 +63,11 @@ class Checkpointer:
         self._urgent = False
         self._disk_fault: str | None = None
 
+    @property
+    def bytes_written(self) -> int:
+        """All that counts against the budget."""
+        return self.store.bytes_written + self._engine.maps.shelf.bytes_written
+
     def resume(self, time_s: float, alive: Callable[[], None] = lambda: None) -> list[Event]:
         """Bring the engine to where it was. Returns the events that set its pose, which follow the new Session."""
         resumed = Resumption(self._engine, self.store, self._link.tail, alive)
@@ -80,7 +85,7 @@ class Checkpointer:
     def save_if_due(self, now_s: float) -> None:
         if not self.worker.idle:
             return
-        affordable = self._pacer.is_due(now_s, self.store.bytes_written)
+        affordable = self._pacer.is_due(now_s, self.bytes_written)
         if self._disk_fault:
             self._due_s = min(self._due_s, now_s + RETRY_S)
         if now_s < self._due_s:

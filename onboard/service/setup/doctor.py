@@ -60,7 +60,8 @@ def examine(
     """Adds to `heard` as `examine_lines` does."""
     from onboard.service.setup.checks import devices  # slow to import, which `--help` need not pay for
 
-    as_service = config is not None and SYSTEM_CONFIG in paths
+    has_config = config is not None
+    as_service = has_config and SYSTEM_CONFIG in paths
     if config is None:
         yield "config", failure(f"{SYSTEM_CONFIG} is not there", "sudo fieldslap install, or pass --config FILE")
         config = Config()
@@ -98,7 +99,7 @@ def examine(
     yield "numpy", system.numpy_clash(machine, config.camera.source == "picamera2")
     yield "disk", system.disk(machine, state_dir, as_service)
     yield "memory", system.memory(machine, running=bool(live))
-    if config.area is not None and not live:
+    if has_config and not live:
         yield "map size", _map_size(config)
     yield "throttling", system.throttling(machine)
     yield "wi-fi", system.wifi_power_save(machine)

@@ -21,7 +21,7 @@ from tests.support import require
 
 def test_a_minimal_config_maps_from_a_board_that_comes_late_and_stops_cleanly(tmp_path, capsys):
     tables = robot_tables(tmp_path, camera={"source": "none"})
-    del tables["field"], tables["motion"]
+    del tables["area"], tables["field"], tables["motion"]
     with Service(tmp_path, tables, WATCHDOG_USEC="1000000") as service:
         service.wait_ready()
         with RobotClient(service.endpoint) as host:
@@ -88,7 +88,7 @@ def test_kills_at_random_moments_lose_no_map(tmp_path):
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({"area": None}, "missing table [area]"),
+        ({"area": None, "field": {"persist": False}}, "needs an [area] with bounds"),
         ({"state": {"dri": "x"}}, "did you mean dir?"),
         ({"state": {"dir": __file__}}, "is not a folder"),
         ({"start": {"x": 50.0}}, "outside"),

@@ -48,7 +48,7 @@ def test_calibrations_are_laid_over_the_services_config_and_no_other(tmp_path, m
     for name, spacing in {"1.toml": 0.3, "2.toml": 0.4, "3.toml.old": 0.5, "._4.toml": "junk"}.items():
         (tmp_path / name).write_text(f"[area]\nspacing = {spacing}\n")
     area = load_robot_config(config_files(None)).area
-    assert (area.x, area.spacing) == ((-3, 3), 0.4)
+    assert (area.x, area.spacing) == (None, 0.4)
     assert config_files([tmp_path / "1.toml"]) == [tmp_path / "1.toml"]
 
 
