@@ -115,7 +115,8 @@ class Checkpointer:
         return self._begin_save()
 
     def finish(self) -> None:
-        if self.worker.wait(FINAL_WAIT_S) and self._begin_save():
+        """Leave no tail, so that the next start has exactly this map."""
+        if self.worker.wait(FINAL_WAIT_S) and self._begin_save(stale_bookmark=self._checkpoint is not None):
             self.worker.wait(FINAL_WAIT_S)
         self.worker.close()
 

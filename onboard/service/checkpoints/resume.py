@@ -37,7 +37,6 @@ class Resumption:
     def __init__(
         self, engine: Engine, store: CheckpointStore, tail_after: Callable[[Mark], Tail], alive: Callable[[], None]
     ) -> None:
-        self.checkpoint: Mark | None = None  # that of the checkpoint, if it has one
         self.follows: Mark | None = None  # the end of the tail, if another start could get this far in the same way
         self.tail_bytes, self.tail_s = 0, 0.0
         self._engine, self._store, self._alive = engine, store, alive
@@ -47,9 +46,12 @@ class Resumption:
         self._saved, self._later = found[1] if found else None, store.load_pose()
         if found:
             log.info("resumed the map from %s", found[0].name)
+        self.checkpoint = found[1].bookmark.mark if found and found[1].bookmark else None
+        other_map = not found or found[0].parent == store.kept_folder
+        if other_map and self._later and self._later.same_map_as not in (None, self.checkpoint):
+            self._later = None  # a pose on the map that has just been put aside
         self._drop_stale_note()
-        if self._saved and self._saved.bookmark:
-            self.checkpoint = self._saved.bookmark.mark
+        if self._saved and self.checkpoint:
             self._catch_up(self._saved, tail_after)
             self._drop_stale_note()
 

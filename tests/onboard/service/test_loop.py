@@ -131,8 +131,9 @@ def test_checkpoints_follow_a_changing_map_and_cease_while_the_robot_is_parked(s
     for _ in range(5):
         robot.wait(10)
         time.sleep(0.1)
-    robot.stop()
     assert robot.store.bytes_written == written
+    robot.stop()
+    assert robot.store.bytes_written == written + (robot.store.folder / "pose.json").stat().st_size
 
 
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
