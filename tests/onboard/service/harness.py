@@ -45,9 +45,13 @@ def on_circle(heading_rad):
 
 
 class CirclingBoard:
-    """Prints lines on a pty for a robot that drives round a circle at `speed_m_s`. It starts parked."""
+    """Prints lines on a pty for a robot that drives round a circle at `speed_m_s`. It starts parked.
 
-    def __init__(self, path, period_s=0.03):
+    Its wheels claim `turn_gain` times the true turn.
+    """
+
+    def __init__(self, path, period_s=0.03, turn_gain=1.0):
+        self._turn_gain = turn_gain
         self.port = PtyPort(path)
         self.speed_m_s = 0.0
         self.heading_rad = 0.0
@@ -66,7 +70,8 @@ class CirclingBoard:
         while not self._closed.wait(max(0.0, began_s + line * self._period_s - time.monotonic())):
             speed, reading = self.speed_m_s, temperature(*on_circle(self.heading_rad))
             ms = round(line * self._period_s * 1000)
-            self.port.write(f"ms:{ms},v:{speed},omega:{speed / RADIUS_M},temp:{reading:.3f}\r\n".encode())
+            claimed_rad_s = self._turn_gain * speed / RADIUS_M
+            self.port.write(f"ms:{ms},v:{speed},omega:{claimed_rad_s},temp:{reading:.3f}\r\n".encode())
             self.heading_rad += speed / RADIUS_M * self._period_s
             line += 1
 

@@ -1,4 +1,4 @@
-"""Kills the real service: while it starts, replays its recording, maps or writes a checkpoint; and cuts its power.
+"""Kills the real service at all kinds of moments, on a map with no bounds that drifting wheels keep in need of repair.
 
 What a kill cost is measured from outside, as how far round its circle the board had driven past what a start resumes.
 """
@@ -30,11 +30,13 @@ from tests.onboard.service.harness import RADIUS_M, CirclingBoard, Service, on_c
 
 TARGET_S = 5.0
 SPEED_M_S = 0.6
-MOMENTS = {"starting": 1, "replaying": 2, "mapping": 3, "writing": 2, "losing power": 3}  # with their odds
+TURN_GAIN = 1.03
+MAP = {"area": {"spacing": 0.1}, "motion": {"position_noise": 0.01, "heading_noise": 0.02}}  # six tiles
+MOMENTS = ("starting", "replaying", "mapping", "writing", "losing power", watched.REBUILDING, watched.SHELVING)
 
 
 def read_back(tables, state_dir):
-    """The heading that a start would resume, its samples, and their map's precision before the track's doubt."""
+    """The heading that a start would resume, the samples in its tiles, and their precision before the track's doubt."""
     copy = shutil.copytree(state_dir / "checkpoints", state_dir.parent / "copy/checkpoints").parent
     config = parse(tables, Config, "rig")
     engine = Engine(config)
@@ -44,9 +46,10 @@ def read_back(tables, state_dir):
     for event in (Session(0.0, tables), *resumed.placing(config, boot_id(), 0.0)):
         engine.step(event)
     engine.flush()
-    maps = engine.snapshot().maps
-    precision = sum(float(np.sum(one.mean_and_sd()[1] ** -2.0)) for one in maps.maps)
-    return engine.step(Sample(0.0, {})).heading_rad, int(maps.writes.sum()), precision
+    (field,), grid = engine.snapshot().maps.maps, engine.maps.grid()
+    held = {number for tile in field.tiles.values() for number in tile.arrays()["numbers"].tolist()}
+    precision = float(np.nansum(field.mean_and_sd(grid)[1] ** -2.0))
+    return engine.step(Sample(0.0, {})).heading_rad, len(held), precision
 
 
 def set_off(service, board):
@@ -74,12 +77,12 @@ def wait_for_a_write(service, store):
 def kill_repeatedly(folder, moments, seed, longest_drive_s=8.0, report=lambda text: None):
     """The seconds of driving that each kill of a mapping service lost. A last start checks the last kill."""
     rng, losses_s, held, sharpest = random.Random(seed), [], 0, 0.0
-    tables, store, sync_log = robot_tables(folder), CheckpointStore(folder / "state"), folder / "synced.txt"
-    with contextlib.closing(CirclingBoard(folder / "board")) as board:
+    tables, store = robot_tables(folder, **MAP), CheckpointStore(folder / "state")
+    with contextlib.closing(CirclingBoard(folder / "board", turn_gain=TURN_GAIN)) as board:
         for kill, moment in enumerate([*moments, None]):
             newest = store.current()[:1]
             earlier_files = set(store.folder.parent.glob("*/*"))
-            with Service(folder, tables, ["-m", watched.__name__], **{watched.SYNC_LOG: str(sync_log)}) as service:
+            with Service(folder, tables, ["-m", watched.__name__], **{watched.FOLDER: str(folder)}) as service:
                 if moment == "starting":
                     time.sleep(rng.uniform(0, 3))
                 elif moment == "replaying":
@@ -95,11 +98,17 @@ def kill_repeatedly(folder, moments, seed, longest_drive_s=8.0, report=lambda te
                     time.sleep(first_s + rng.uniform(0, longest_drive_s))
                     if moment == "writing":
                         wait_for_a_write(service, store)
+                    elif moment in (watched.REBUILDING, watched.SHELVING):
+                        (folder / moment).touch()
+                        assert service.process.wait(120) == -signal.SIGKILL, service.log
+                        (folder / moment).unlink()
                 service.process.send_signal(signal.SIGKILL)
                 drove, board.speed_m_s, killed_at_rad = board.speed_m_s > 0, 0.0, board.heading_rad
             if moment == "losing power":
                 files = set(store.folder.parent.glob("*/*")) - earlier_files
-                watched.cut_power(sync_log, [path for path in files if path.suffix in (".mcap", ".ckpt")])
+                watched.cut_power(
+                    folder / watched.SYNC_LOG, [path for path in files if path.suffix in (".mcap", ".ckpt")]
+                )
             assert not store.kept_folder.exists() and "Traceback" not in service.log, service.log
             for path in store.current():
                 decode(path.read_bytes())

@@ -81,7 +81,7 @@ def test_sigterm_during_the_start_ends_it_cleanly(tmp_path):
 
 
 def test_kills_at_random_moments_lose_no_map(tmp_path):
-    losses_s = kill_repeatedly(tmp_path, ["losing power", "mapping"], seed=0, longest_drive_s=2.0)
+    losses_s = kill_repeatedly(tmp_path, ["losing power", "writing a tile", "rebuilding"], seed=0, longest_drive_s=2.0)
     assert losses_s and max(losses_s) <= 5
 
 

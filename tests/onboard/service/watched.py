@@ -1,12 +1,22 @@
-"""`fieldslap`, noting how much of each file it has synced, so that a kill can be made into a power cut."""
+"""`fieldslap`, made ready for kills that need its help: power cuts, and those inside a rebuild or a tile's write."""
 
+import contextlib
 import os
+import signal
 import sys
+import time
+import types
 from pathlib import Path
 
 from fieldslap.cli import main
+from onboard.field import shelf
+from onboard.field.tiled import TiledField
 
-SYNC_LOG = "FIELDSLAP_TEST_SYNC_LOG"
+FOLDER = "FIELDSLAP_TEST_FOLDER"
+SYNC_LOG = "synced.txt"
+REBUILDING, SHELVING = "rebuilding", "writing a tile"  # a file of this name in the folder asks for that death
+PATIENCE_S = 2.0
+FEW_SAMPLES_WORK = 200
 
 
 def note_syncs(log_path):
@@ -21,6 +31,36 @@ def note_syncs(log_path):
     os.fsync = noting
 
 
+def die_when_asked(folder):
+    go_on, add = TiledField._go_on, TiledField.add
+
+    def die_if(moment):
+        if (folder / moment).exists():
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    def adding(field, row):
+        add(field, row)
+        with contextlib.suppress(FileNotFoundError):
+            if time.time() - (folder / REBUILDING).stat().st_mtime > PATIENCE_S:
+                field.outdate()  # a map that has been driven over often seldom needs repair
+
+    def rebuilding(field, job, work):
+        done = go_on(field, job, min(work, FEW_SAMPLES_WORK) if job.is_rebuild else work)
+        if job.is_rebuild and job.feed.left and job.tile.awake:
+            die_if(REBUILDING)
+        return done
+
+    def writing_half(descriptor, data, offset):
+        count = os.pwrite(descriptor, data[: (len(data) + 1) // 2] if len(data) > 4096 else data, offset)
+        if count < len(data):
+            die_if(SHELVING)
+        return count
+
+    TiledField._go_on, TiledField.add = rebuilding, adding
+    shelf.os = types.SimpleNamespace(pread=os.pread, pwrite=writing_half)
+    shelf.TileShelf.__init__.__defaults__ = (None, 0)  # so that even a small map's tiles go to the disk
+
+
 def cut_power(log_path, paths):
     """Leave these files with only what was synced."""
     synced = dict(line.split() for line in log_path.read_text().splitlines())
@@ -29,5 +69,6 @@ def cut_power(log_path, paths):
 
 
 if __name__ == "__main__":
-    note_syncs(os.environ[SYNC_LOG])
+    note_syncs(Path(os.environ[FOLDER], SYNC_LOG))
+    die_when_asked(Path(os.environ[FOLDER]))
     sys.exit(main())
