@@ -22,6 +22,8 @@ COMMANDS = {
     "capture": ("hostlink.link.host.capture", "record robots on a host"),
     "pair": ("hostlink.link.pair", "let a host talk to a robot, or revoke it"),
     "send-fixes": ("hostlink.link.host.send_fixes", "send position fixes from standard input to a robot"),
+    "send-map": ("onboard.service.saved_maps.send", "give a running robot a saved map"),
+    "fetch-map": ("onboard.service.saved_maps.fetch", "get a running robot's map as a map file"),
     "watch": ("hostlink.dashboard.watch", "show robots or a recording on a live page"),
     "export": ("hostlink.export.command", "convert a recording or result for other tools"),
     "calibrate": ("calibration.fits.command", "fit a robot's mirror, wheels, ceiling camera, field or visual map"),

@@ -24,6 +24,9 @@ class StateSettings(Table, frozen=True):
     dir: PathText | None = None
     checkpoint_interval: Annotated[float, msgspec.Meta(ge=0.1, le=3600)] = 4.0
     after_reboot: Literal["search", "start"] = "search"
+    map: PathText | None = None
+    localise_only: bool = False
+    map_taken: str | None = None  # set by the service, in what it records: which saved map the estimator began on
 
     def folder(self) -> Path | None:
         """The configured folder, else the one that systemd made for the service, else none."""

@@ -44,6 +44,7 @@ LAYERS = {
         "worker",
         "checkpoints",
         "loop",
+        "saved_maps",
         "console",
         "setup startup",
         "run",

@@ -25,6 +25,7 @@ from onboard.service.health import Counting, Device, Health
 from onboard.service.inbox import Inbox
 from onboard.service.notify import Notifier
 from onboard.service.origin import KeptOrigin
+from onboard.service.robot_config import with_state
 from onboard.service.timing import Durations
 from onboard.service.worker import Worker
 
@@ -75,13 +76,15 @@ class LiveLoop:
         self.health = Health()
         self.summary: MapSummary | None = None
         self.steps = Durations()
-        self._notifier = notifier or Notifier()
-        self._counting: list[Counting] = [engine, engine.maps.shelf, inbox, link, store, *also_counting]
+        self.standing_warnings: list[str] = []
+        self.counts: Counter[str] = Counter()
+        self.notifier = notifier or Notifier()
+        self._counting: list[Counting] = [self, engine, engine.maps.shelf, inbox, link, store, *also_counting]
         self._summariser = Worker("map summary")
         self._calls: queue.Queue[tuple[Callable[[], Any], Future[Any]]] = queue.Queue(MAX_CALLS)
         self._stopping = False
         self._began_s = time.monotonic()
-        self._event_time_s = float("-inf")
+        self._event_time_s = self._origin_moved_s = float("-inf")
         self._next_sample_m: tuple[float, float] | None = None
         self._summary_revision: int | None = None
         self._pose_due_s = self._summary_due_s = self._panorama_due_s = 0.0
@@ -98,10 +101,21 @@ class LiveLoop:
 
     def begin(self, time_s: float) -> None:
         """Resume from a checkpoint if there is one, and open the session, no later than the first event."""
-        placing = self.checkpointer.resume(time_s, self._notifier.extend_start)
+        placing = self.checkpointer.resume(time_s, self.notifier.extend_start)
+        self.config = with_state(self.config, map_taken=self.checkpointer.resumed_label)
         for event in (Session(time_s, to_tables(self.config)), *placing):
             self.handle(event)
         self._report_health(time.monotonic())
+
+    def begin_on_new_map(self, label: str, placing: Callable[[float], Sequence[Event]]) -> None:
+        """The engine has just taken a saved map, which no input accounts for. So a new session names it."""
+        config, events = self.origin.applied_to(self.config), placing(self._event_time_s)
+        if config is not self.config:
+            self._origin_moved_s = time.monotonic()
+        self.checkpointer.forget_tail()
+        self._open_session(with_state(config, map_taken=label), events)
+        self.handle(Sample(self._event_time_s, {}))
+        self.checkpointer.save_now()
 
     def run(self) -> None:
         """Until `stop`. If the engine raises, its state may be corrupt, so the last checkpoint is left as it is."""
@@ -121,7 +135,10 @@ class LiveLoop:
 
     def turn(self) -> None:
         """Wait briefly for one event, then do whatever else is due."""
-        if (event := self.inbox.take(POLL_S)) is not None:
+        event = self.inbox.take(POLL_S)
+        if isinstance(event, Fix) and event.time_s < self._origin_moved_s:
+            self.counts["fixes from before a map's origin was taken"] += 1
+        elif event is not None:
             if isinstance(event, Fix):
                 self._record_origin()
             self.handle(event)
@@ -136,7 +153,7 @@ class LiveLoop:
             self._summary_due_s = now_s + max(SUMMARY_EVERY_S, self._summariser.last_duration_s / SUMMARY_DUTY)
         if now_s >= self.health.time_s + HEALTH_EVERY_S:
             self._report_health(now_s)
-        self._notifier.feed_watchdog(now_s)
+        self.notifier.feed_watchdog(now_s)
 
     def handle(self, event: Event) -> None:
         began_s = time.perf_counter()
@@ -182,12 +199,17 @@ class LiveLoop:
         self.call(apply)
 
     def _record_origin(self) -> None:
-        """When a fix has set it, a new session puts it in the recording. That forgets the motion, so it is repeated."""
+        """When a fix has set it, a new session puts it in the recording."""
         if (config := self.origin.applied_to(self.config)) is not self.config:
-            self.config, motion = config, self.checkpointer.tracker.latest_motion
-            self.handle(Session(self._event_time_s, to_tables(config)))
-            if motion is not None:
-                self.handle(dataclasses.replace(motion, time_s=self._event_time_s, heading_rad=None))
+            self._open_session(config)
+
+    def _open_session(self, config: Config, placing: Sequence[Event] = ()) -> None:
+        """A session forgets the motion, so that is repeated."""
+        self.config, motion = config, self.checkpointer.tracker.latest_motion
+        for event in (Session(self._event_time_s, to_tables(config)), *placing):
+            self.handle(event)
+        if motion is not None:
+            self.handle(dataclasses.replace(motion, time_s=self._event_time_s, heading_rad=None))
 
     def _pose_line(self) -> bytes:
         """On the board's thread, so the age keeps growing if the loop is stuck."""
@@ -227,7 +249,7 @@ class LiveLoop:
         return summary_channel(summary, name)
 
     def _input_warnings(self) -> list[str]:
-        warnings = [*(self.board.warnings() if self.board else ()), *self.origin.warnings()]
+        warnings = [*(self.board.warnings() if self.board else ()), *self.origin.warnings(), *self.standing_warnings]
         if (summary := self.summary) and summary.channels and self._next_sample_channel(summary) is None:
             warnings.append(f"[serial] next_sample_channel is none of the channels: {', '.join(summary.channels)}")
         return warnings
@@ -256,10 +278,10 @@ class LiveLoop:
             },
         )
         self.link.publish_health(self.health.message())
-        self._notifier.status(self.health.status_line(self.engine.estimate))
+        self.notifier.status(self.health.status_line(self.engine.estimate))
 
     def _finish(self) -> None:
-        self._notifier.stopping()
+        self.notifier.stopping()
         self.inbox.close()
         give_up_s = time.monotonic() + DRAIN_S
         for _ in range(len(self.inbox)):

@@ -5,7 +5,7 @@ import os
 import socket
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from hostlink.model.errors import printable
 
@@ -36,7 +36,7 @@ class Notifier:
             self._send(f"STATUS={printable(text)}")
 
     def feed_watchdog(self, now_s: float) -> None:
-        """Only the loop calls this, between steps, so a loop that is stuck gets restarted."""
+        """The loop calls this between steps, so a loop that is stuck gets restarted."""
         if self._feed_every_s is not None and now_s - self._fed_s >= self._feed_every_s:
             self._fed_s = now_s
             self._send("WATCHDOG=1")
@@ -47,26 +47,15 @@ class Notifier:
             self._extended_s = now_s
             self._send(f"EXTEND_TIMEOUT_USEC={int(START_EXTENSION_S * 1e6)}")
 
-    @contextlib.contextmanager
-    def slow_start(self, status: str) -> Iterator[None]:
+    def slow_start(self, status: str) -> contextlib.AbstractContextManager[None]:
         """Keep asking for more time, up to a limit: a first compile on a Pi may outlast the start timeout."""
-        done = threading.Event()
-        give_up_s = time.monotonic() + LONGEST_START_S
-
-        def extend() -> None:
-            while time.monotonic() < give_up_s:
-                self.extend_start()
-                if done.wait(START_EXTENSION_S / 6):
-                    return
-
         self.status(status)
-        thread = threading.Thread(target=extend, name="slow-start", daemon=True)
-        thread.start()
-        try:
-            yield
-        finally:
-            done.set()
-            thread.join()
+        return _repeating(self.extend_start, START_EXTENSION_S / 6, LONGEST_START_S)
+
+    def long_step(self, status: str, longest_s: float) -> contextlib.AbstractContextManager[None]:
+        """Feed the watchdog, up to a limit, while the loop does one slow thing that cannot be cut up."""
+        self.status(status)
+        return _repeating(lambda: self.feed_watchdog(time.monotonic()), (self._feed_every_s or 1.0) / 2, longest_s)
 
     def close(self) -> None:
         if self._socket is not None:
@@ -76,3 +65,22 @@ class Notifier:
         if self._socket is not None:
             with contextlib.suppress(OSError):  # a full socket must not stall the loop, and the next message follows
                 self._socket.sendto(message.encode(), self._address)
+
+
+@contextlib.contextmanager
+def _repeating(action: Callable[[], None], every_s: float, longest_s: float) -> Iterator[None]:
+    done, give_up_s = threading.Event(), time.monotonic() + longest_s
+
+    def repeat() -> None:
+        while time.monotonic() < give_up_s:
+            action()
+            if done.wait(every_s):
+                return
+
+    thread = threading.Thread(target=repeat, name="notify", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()

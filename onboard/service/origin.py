@@ -39,6 +39,16 @@ class KeptOrigin(MapOrigin):
         self._outside = False
         self._lock = threading.Lock()  # a device's thread places fixes, and a console's may forget
 
+    @property
+    def is_configured(self) -> bool:
+        return self._configured is not None
+
+    def adopt(self, degrees: Degrees) -> None:
+        """A saved map's origin takes the place of the one that a first fix set."""
+        with self._lock:
+            self.degrees = degrees
+            self._save()
+
     def applied_to(self, config: Config) -> Config:
         if config.map_area.origin == self.degrees:
             return config

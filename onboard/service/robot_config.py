@@ -3,10 +3,11 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
-from hostlink.formats.settings import SYSTEM_CONFIG
+from hostlink.formats.settings import SYSTEM_CONFIG, read_toml
 from hostlink.link.protocol.settings import LinkSettings
 from hostlink.model.errors import InputError
 from onboard.config import Config, load_config
@@ -35,6 +36,16 @@ def link_settings(config: Config) -> LinkSettings:
     """What is not in a checkpoint is in the recording, so that is synced at least every `checkpoint_interval`."""
     interval_s = min(config.link.sync_interval, config.state.checkpoint_interval)
     return msgspec.structs.replace(config.link, sync_interval=interval_s)
+
+
+def with_state(config: Config, **keys: Any) -> Config:
+    """With these keys of `[state]` replaced."""
+    return msgspec.structs.replace(config, state=msgspec.structs.replace(config.state, **keys))
+
+
+def knows_its_start(config: Config, paths: Sequence[Path]) -> bool:
+    """Whether `[start]` is a statement about a saved map, and not just the default."""
+    return config.state.after_reboot == "start" or any("start" in read_toml(path) for path in paths)
 
 
 def load_robot_config(paths: Sequence[Path]) -> Config:

@@ -8,9 +8,9 @@ import logging
 import os
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hostlink.cleanup import on_stop_signals
 from hostlink.formats.line_settings import LineSettings
@@ -32,7 +32,10 @@ from onboard.service.journal import Journal
 from onboard.service.loop import LiveLoop
 from onboard.service.notify import Notifier
 from onboard.service.origin import KeptOrigin
-from onboard.service.robot_config import link_settings, load_robot_config, other_ports
+from onboard.service.robot_config import knows_its_start, link_settings, load_robot_config, other_ports, with_state
+from onboard.service.saved_maps.files import configured_map, write_own_map
+from onboard.service.saved_maps.hosts import HostMaps
+from onboard.service.saved_maps.taking import begin_on
 
 if TYPE_CHECKING:
     from onboard.engine import Engine
@@ -42,8 +45,8 @@ log = logging.getLogger(__name__)
 SHELF_NAME = "tiles"
 
 
-def serve(config_paths: Sequence[Path]) -> None:
-    """Run until SIGTERM or SIGINT."""
+def serve(config_paths: Sequence[Path], state_keys: Mapping[str, Any]) -> None:
+    """Run until SIGTERM or SIGINT. `state_keys` lie over the config's `[state]`."""
     heap.fix_thresholds()
     with contextlib.ExitStack() as stack:
         stop_handler = _StopHandler()
@@ -51,32 +54,65 @@ def serve(config_paths: Sequence[Path]) -> None:
         notifier = stack.enter_context(contextlib.closing(Notifier()))
         journal = stack.enter_context(Journal().installed())
         try:
-            with notifier.slow_start("loading the kernels; a first start has to compile them"):
-                loop, began_s = _assemble(config_paths, stack, notifier, journal)
-            notifier.status("resuming the map")
-            loop.begin(began_s)
+            loop = _start(config_paths, state_keys, stack, notifier, journal)
         except (InputError, RunError) as error:
             notifier.status(str(error))
             raise
         _open_consoles(loop, journal, stack)
+        stack.enter_context(contextlib.closing(HostMaps(loop)))
         stop_handler.watch(loop)
         notifier.ready()
         log.info("ready")
         loop.run()
+        _leave_map_file(loop)
         log.info("stopped")
 
 
+def _start(
+    paths: Sequence[Path],
+    state_keys: Mapping[str, Any],
+    stack: contextlib.ExitStack,
+    notifier: Notifier,
+    journal: Journal,
+) -> LiveLoop:
+    with notifier.slow_start("loading the kernels; a first start has to compile them"):
+        config = with_state(load_robot_config(paths), **state_keys)
+        state_dir = config.state.folder() or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fieldslap-")))
+        _lock_state_dir(state_dir, stack)
+        stack.enter_context(kernel_cache.prepared())
+        config, map_file = kernel_cache.with_rebuild(lambda: configured_map(config))
+        loop, began_s = _assemble(config, paths, state_dir, stack, notifier, journal)
+    notifier.status("resuming the map")
+    loop.begin(began_s)
+    if map_file:
+        with notifier.slow_start(f"taking {map_file.saved.name}"):
+            begin_on(loop, map_file, knows_its_start(config, paths))
+    return loop
+
+
+def _leave_map_file(loop: LiveLoop) -> None:
+    if loop.config.state.folder() is None:
+        return
+    try:
+        log.info("the map is in %s", write_own_map(loop.engine.snapshot(), loop.checkpointer.store))
+    except RunError as error:
+        log.info("no map file is written: %s", error)
+    except OSError as error:
+        log.warning("cannot write the map file: %s", error.strerror)
+
+
 def _assemble(
-    paths: Sequence[Path], stack: contextlib.ExitStack, notifier: Notifier, journal: Journal
+    config: Config,
+    paths: Sequence[Path],
+    state_dir: Path,
+    stack: contextlib.ExitStack,
+    notifier: Notifier,
+    journal: Journal,
 ) -> tuple[LiveLoop, float]:
     """The loop, and the time from which its devices have been read."""
-    config = load_robot_config(paths)
-    state_dir = config.state.folder() or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fieldslap-")))
-    _lock_state_dir(state_dir, stack)
     origin = KeptOrigin(config, state_dir)
     config = origin.applied_to(config)
     inbox = Inbox()
-    stack.enter_context(kernel_cache.prepared())
     try:
         if config.link.needs_pairing and config.state.folder() is None:
             raise InputError(f"link.listen: {config.link.listen} needs pairing, and its keys need a [state] dir")
@@ -115,12 +151,12 @@ def _assemble(
 def _make_engine(config: Config, state_dir: Path) -> Engine:
     from onboard.engine import Engine  # only now, since importing it may already read the kernel cache
 
-    return Engine(config, shelf=TileShelf(state_dir / SHELF_NAME))
+    return Engine(config, shelf=TileShelf(state_dir / SHELF_NAME), localise_only=config.state.localise_only)
 
 
 def _open_consoles(loop: LiveLoop, journal: Journal, stack: contextlib.ExitStack) -> None:
     settings = loop.config.console
-    socket_dir = Path(os.environ.get("RUNTIME_DIRECTORY") or loop.checkpointer.store.folder.parent)
+    socket_dir = Path(os.environ.get("RUNTIME_DIRECTORY") or loop.checkpointer.store.state_dir)
     if settings.port:
         uart = SerialConsole(settings.port, settings.baud, lambda: Console(loop, journal))
         stack.enter_context(contextlib.closing(uart))

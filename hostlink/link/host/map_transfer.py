@@ -35,15 +35,17 @@ def send_map(address: str, data: bytes, wait_s: float = WAIT_S, progress: Progre
     put = PutMap(secrets.randbits(52), digest_of(data), len(data))
     with contextlib.closing(_Dialogue(address, wait_s)) as robot:
         parts: list[PutMapPart] = []
-        received = -1
+        received, was_checking = -1, False
         while (answer := robot.ask(put, PutMapState, parts)).state != "taken":
             if answer.state == "refused":
                 raise InputError(f"{robot.address} refused the map, and keeps its own: {answer.cause}")
+            if was_checking and answer.state == "receiving":  # sending it again might only restart it again
+                raise RunError(f"{robot.address} restarted while it was taking the map; see its log")
             if answer.received != received:
                 received = answer.received
                 robot.made_progress()
                 progress(received, len(data))
-            if answer.state == "checking":
+            if was_checking := answer.state == "checking":
                 robot.doing = "the robot has all of the map, and may yet take it"
                 time.sleep(POLL_S)
             offsets = range(received, len(data), PART_BYTES)[:WINDOW_PARTS]

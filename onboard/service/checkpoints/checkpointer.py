@@ -52,6 +52,8 @@ class Checkpointer:
         self.worker = Worker("checkpoint")
         self.tracker = PoseTracker(engine, boot_id())
         self.saved_s: float | None = None
+        self.resumed_map = False
+        self.resumed_label: str | None = None  # of the saved map that the resumed one began on
         self._engine, self._config, self._link = engine, config, link
         self._interval_s = config.state.checkpoint_interval
         self._pacer = Pacer()
@@ -61,6 +63,7 @@ class Checkpointer:
         self._tail_from: InputTally | None = None  # None unless a start would replay this run's inputs
         self._due_s = self._bookmark_due_s = 0.0
         self._urgent = False
+        self._times_found = 0
         self._disk_fault: str | None = None
 
     @property
@@ -71,6 +74,7 @@ class Checkpointer:
     def resume(self, time_s: float, alive: Callable[[], None] = lambda: None) -> list[Event]:
         """Bring the engine to where it was. Returns the events that set its pose, which follow the new Session."""
         resumed = Resumption(self._engine, self.store, self._link.tail, alive)
+        self.resumed_map, self.resumed_label = resumed.found, resumed.map_taken
         self.store.reserve_room_for_pose()
         self._link.begin_run(resumed.follows, self.tracker.boot_id)
         self._saved_revision, self._checkpoint = resumed.revision, resumed.checkpoint
@@ -82,6 +86,11 @@ class Checkpointer:
         self._bookmark_due_s = time_s - resumed.tail_s + BOOKMARK_EVERY_S
         return resumed.placing(self._config, self.tracker.boot_id, time_s)
 
+    def forget_tail(self) -> None:
+        """While the worker is idle: the engine has another map, so what is recorded next is not for the old one."""
+        self._link.begin_run(None, self.tracker.boot_id)
+        self._saved_revision = self._checkpoint = self._tail_from = None
+
     def save_if_due(self, now_s: float) -> None:
         if not self.worker.idle:
             return
@@ -91,6 +100,8 @@ class Checkpointer:
         if now_s < self._due_s:
             return
         changed, recorded = self._engine.maps.revision != self._saved_revision, self._is_recorded()
+        # A checkpoint does not hold the search of a robot that is lost, so a replay might not find it again.
+        self._urgent |= changed and self.tracker.times_found > self._times_found
         can_wait = recorded and self._interval_s > FLUSH_INTERVAL_S and not (self._urgent or self._disk_fault)
         if can_wait and (self.tracker.between_ticks or (changed and not affordable)):
             return
@@ -98,6 +109,7 @@ class Checkpointer:
         if self._begin_save(stale):
             if changed:
                 self._pacer.saved(now_s)
+                self._times_found = self.tracker.times_found
             self._bookmark_due_s = now_s + BOOKMARK_EVERY_S
             # The interval bounds what a crash can lose, so the time that a write takes comes out of it.
             self._due_s = now_s + max(self._interval_s / 4, self._interval_s - self.worker.last_duration_s)

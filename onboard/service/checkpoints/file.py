@@ -64,6 +64,7 @@ class PoseNote(msgspec.Struct, frozen=True):
     version: int = VERSION
     bookmark: Bookmark | None = None
     same_map_as: Mark | None = None  # in a note of its own: the checkpoint since which the map has not changed
+    map_taken: str | None = None  # as in `[state]`
 
 
 class Checkpoint(NamedTuple):

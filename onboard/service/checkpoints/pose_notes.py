@@ -32,6 +32,8 @@ class PoseTracker:
         self.boot_id = boot_id
         self.time_s = 0.0  # the engine's
         self.between_ticks = False  # the pose then holds a guess at the motion, which a restored engine counts again
+        self.times_found = 0  # after being lost
+        self._lost = False
         self._engine = engine
         self._motion: deque[Drive | Pwm | Ticks] = deque(maxlen=NOTED_COMMANDS)
         self._earlier: Estimate | None = None
@@ -55,6 +57,8 @@ class PoseTracker:
             isinstance(motion, Ticks) and motion is not event and self.time_s - motion.time_s < LONGEST_TICK_GAP_S
         )
         if estimate is not None:
+            was_lost, self._lost = self._lost, estimate.state == PoseState.LOST
+            self.times_found += was_lost and not self._lost
             self._follow_speed(estimate)
 
     def note(self, mark: Mark | None = None) -> PoseNote:
@@ -78,6 +82,7 @@ class PoseTracker:
             (start.x, start.y, start.heading),
             bool(estimate and estimate.state == PoseState.LOST),
             bookmark=Bookmark(mark, float(self.time_s), self._motion_in_force()) if mark else None,
+            map_taken=self._engine.config.state.map_taken,
         )
 
     def _motion_in_force(self) -> list[bytes]:

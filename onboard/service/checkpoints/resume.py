@@ -47,6 +47,7 @@ class Resumption:
         if found:
             log.info("resumed the map from %s", found[0].name)
         self.checkpoint = found[1].bookmark.mark if found and found[1].bookmark else None
+        self.map_taken = found[1].map_taken if found else None
         other_map = not found or found[0].parent == store.kept_folder
         if other_map and self._later and self._later.same_map_as not in (None, self.checkpoint):
             self._later = None  # a pose on the map that has just been put aside

@@ -45,6 +45,7 @@ class CheckpointStore:
     """Only `map-NUMBER.ckpt` files are ever deleted. Whatever cannot be resumed moves to `kept/` first."""
 
     def __init__(self, state_dir: Path) -> None:
+        self.state_dir = state_dir
         self.folder = state_dir / "checkpoints"
         self.kept_folder = self.folder / "kept"
         self.counts: Counter[str] = Counter()

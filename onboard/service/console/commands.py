@@ -7,13 +7,14 @@ from collections.abc import Callable
 
 from hostlink.formats.board_lines import SKIPPED
 from hostlink.formats.settings import suggestion
-from hostlink.model.errors import InputError, printable
+from hostlink.model.errors import InputError, RunError, printable
 from hostlink.model.estimates import summary_channel
 from hostlink.model.events import ResetMap, Start
 from onboard.devices.device import DeviceStatus
 from onboard.service.console import text_map
 from onboard.service.journal import Journal
 from onboard.service.loop import HEALTH_EVERY_S, LiveLoop
+from onboard.service.saved_maps.files import write_own_map
 
 log = logging.getLogger(__name__)
 
@@ -33,6 +34,7 @@ labels                        what the board prints, and what each label is take
 timing                        how long steps, summaries and checkpoints take
 errors                        counts of what was dropped, and recent warnings
 save                          write a checkpoint now
+save map                      write the portable map file
 {SET_POSE_USAGE}  put the robot there (metres and radians)
 reset map                     erase the map; asks first, and keeps a copy
 help                          this list"""
@@ -63,7 +65,7 @@ class Console:
         """Lines of plain ASCII, whatever a board or a file has put into them. A failure begins with `error:`."""
         try:
             lines = self._dispatch(line.split())
-        except InputError as error:
+        except (InputError, RunError) as error:
             lines = [f"error: {error}"]
         except TimeoutError:
             lines = ["error: the loop is not answering"]
@@ -148,8 +150,10 @@ class Console:
         lines += [f"{now_s - time_s:>7.0f} s ago: {message}" for time_s, message in list(self._journal.recent)]
         return lines or ["no errors"]
 
-    def _save(self, _: list[str]) -> list[str]:
+    def _save(self, words: list[str]) -> list[str]:
         checkpointer = self._loop.checkpointer
+        if [word.lower() for word in words] == ["map"]:
+            return [f"the map is in {write_own_map(self._loop.call(self._loop.engine.snapshot), checkpointer.store)}"]
         give_up_s = time.monotonic() + 20.0
         while not self._loop.call(checkpointer.save_now):
             if not checkpointer.worker.wait(give_up_s - time.monotonic()):
@@ -180,6 +184,8 @@ class Console:
     def _ask_to_reset(self, words: list[str]) -> list[str]:
         if [word.lower() for word in words] not in ([], ["map"]):
             raise InputError("usage: reset map")
+        if self._loop.config.state.localise_only:
+            raise InputError("the robot is only localising, which leaves the map as it is")
         self.prompt, self._asked_s = CONFIRM_PROMPT, time.monotonic()
         return [f"The pose stays, and a copy of the map goes to {self._loop.checkpointer.store.kept_folder}."]
 

@@ -122,8 +122,9 @@ def _ask_service(state_dir: Path | None, command: str) -> list[str]:
 def _map_size(config: Config) -> CheckResult:
     try:
         from onboard.engine import Engine
+        from onboard.service.saved_maps.files import configured_map
 
-        return ok(Engine(config).describe_memory())
+        return ok(Engine(configured_map(config)[0]).describe_memory())
     except InputError as error:
         return failure(str(error), "Edit the config as that says")
     except ImportError as error:

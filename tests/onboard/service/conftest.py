@@ -13,7 +13,11 @@ from onboard.service import loop as loop_module
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.inbox import Inbox
 from onboard.service.loop import LiveLoop
+from onboard.service.origin import KeptOrigin
 from onboard.service.robot_config import link_settings
+from onboard.service.saved_maps.files import configured_map
+from onboard.service.saved_maps.hosts import HostMaps
+from onboard.service.saved_maps.taking import begin_on
 from tests.onboard.service.harness import RADIUS_M, TABLES, on_circle, temperature, wait_for
 
 
@@ -22,15 +26,21 @@ class Robot:
 
     def __init__(self, state_dir, time_s=None, **tables):
         config = parse({**TABLES, "state": {"checkpoint_interval": 0.1}, **tables}, Config, "test")
-        self.engine = Engine(config)
+        config, map_file = configured_map(config)
+        origin = KeptOrigin(config, state_dir)
+        config = origin.applied_to(config)
+        self.engine = Engine(config, localise_only=config.state.localise_only)
         self.engine.warm_up()
         self.link = RobotLink(link_settings(config), state_dir)
         self.link.start()
         self.store = CheckpointStore(state_dir)
-        self.loop = LiveLoop(config, self.engine, self.link, self.store, Inbox())
+        self.loop = LiveLoop(config, self.engine, self.link, self.store, Inbox(), origin=origin)
         # Far ahead of the clock, so that a drive takes no real time and no unprompted pose moves it on.
         self.time_s = time.monotonic() + 1e4 if time_s is None else time_s
         self.loop.begin(self.time_s)
+        if map_file:
+            begin_on(self.loop, map_file, "start" in tables)
+        self._host_maps = HostMaps(self.loop)
         self.heading_rad = 0.0
         self._thread = threading.Thread(target=self.loop.run)
         self._thread.start()
@@ -71,6 +81,7 @@ class Robot:
         return self.loop.call(self.engine.snapshot, 60).summary()
 
     def stop(self):
+        self._host_maps.close()
         self.loop.stop()
         self._thread.join()
         self.link.close()
@@ -87,8 +98,8 @@ def start_robot(tmp_path, monkeypatch):
     monkeypatch.setattr(loop_module, "SUMMARY_EVERY_S", 0.05)
     with contextlib.ExitStack() as stack:
 
-        def start(**tables):
-            robot = Robot(tmp_path, **tables)
+        def start(state_dir=tmp_path, **tables):
+            robot = Robot(state_dir, **tables)
             stack.callback(robot.stop)
             return robot
 

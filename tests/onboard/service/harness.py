@@ -79,7 +79,7 @@ class CirclingBoard:
 class Service:
     """The real `fieldslap run`, with this end playing systemd's part in the notify protocol."""
 
-    def __init__(self, folder, tables, program=("-m", "fieldslap"), **environment):
+    def __init__(self, folder, tables, program=("-m", "fieldslap"), flags=(), **environment):
         self.config = folder / "robot.toml"
         self.config.write_text(tomli_w.dumps(tables))
         self.state_dir = folder / "state"
@@ -91,7 +91,7 @@ class Service:
         inherited = {key: value for key, value in os.environ.items() if not key.endswith("_DIRECTORY")}
         with self._log.open("wb") as log:
             self.process = subprocess.Popen(
-                [sys.executable, *program, "run", "--config", str(self.config)],
+                [sys.executable, *program, "run", "--config", str(self.config), *map(str, flags)],
                 stderr=log,
                 env={**inherited, "NOTIFY_SOCKET": "@" + self._log.stem, **environment},
             )

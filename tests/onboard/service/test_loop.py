@@ -205,7 +205,7 @@ def test_overload_sheds_and_counts_frames_but_no_command_and_ends_with_its_cause
 
 def test_the_watchdog_is_fed_only_while_the_loop_turns(start_robot, monkeypatch):
     robot, beats, entered, freed = start_robot(), [], threading.Event(), threading.Event()
-    monkeypatch.setattr(robot.loop._notifier, "feed_watchdog", beats.append)
+    monkeypatch.setattr(robot.loop.notifier, "feed_watchdog", beats.append)
     monkeypatch.setattr(robot.engine, "step", lambda _: (entered.set(), freed.wait(), None)[-1])
     wait_for(lambda: beats, "a beat")
     robot.loop.inbox.put(Sample(robot.time_s + 1, {}))

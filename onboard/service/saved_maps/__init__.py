@@ -1,0 +1,1 @@
+"""Portable map files on the robot: beginning on one, writing its own, and exchanging them with hosts."""
