@@ -67,3 +67,12 @@ def test_a_map_with_no_bounds_shows_its_narrowest_corridors_and_nothing_between(
     assert rows[0][0] == "R" and lines[-1] == "x -11.2 to 188.4 m rightwards, y 2.4 to 94.4 m upwards"
     assert [set(row[1:-1]) for row in rows].count({"."}) == 3
     assert sum(row == "@" + " " * (len(row) - 2) + "@" for row in rows) == len(rows) - 3
+
+
+@pytest.mark.parametrize(("x_m", "shown"), [(-4.0, True), (-400.0, False), (np.nan, False)])
+def test_a_robot_just_ahead_of_a_growing_map_is_drawn(x_m, shown):
+    sites_m, mean = np.arange(16) * 0.4, np.full((1, 16, 16), np.nan)
+    mean[0, 4:9, 2:] = 1.0
+    robot = Estimate(0, x_m, 2.4, 0, 0, 0, 0, 0, PoseState.DEAD_RECKONING, True, 0, 0)
+    lines = text_map.draw(MapSummary(sites_m, sites_m, ("temp",), mean, mean), 0, robot)
+    assert any("R" in line[:5] for line in lines[2:]) == shown == ("outside" not in lines[0])
