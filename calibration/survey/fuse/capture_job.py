@@ -1,6 +1,7 @@
 """From several robots' captures to one map, in `fuse`'s result folder."""
 
 import argparse
+import tempfile
 import time
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -19,6 +20,7 @@ from calibration.survey.fuse.guess import guess_hypothesis
 from calibration.survey.fuse.limits import MAX_ALIGNED_VALUES
 from calibration.survey.fuse.model import Reading
 from calibration.survey.fuse.outcome import FUSE_FILES
+from calibration.survey.fuse.repair import repaired_captures
 from calibration.survey.fuse.report import write_capture_report
 from calibration.survey.fuse.samples import OUTSIDE
 from calibration.survey.results import Positions, Probes, closing_entries, log_warnings
@@ -33,6 +35,7 @@ from onboard.field.lattice import Lattice
 from onboard.field.multichannel import MultiChannelMap
 from onboard.field.prior import Hypothesis
 from onboard.field.settings import AreaSettings
+from onboard.field.shelf import TileShelf
 
 TABLE_OPTIONS: dict[str, object] = {
     "--order": 1,
@@ -54,29 +57,32 @@ def run(args: argparse.Namespace) -> None:
     paths, channels = find_captures(args.inputs), ChannelNumbers()
     names = _names(paths)
     captures = [read_capture(path, name, args.config, channels) for path, name in zip(paths, names, strict=True)]
-    area = _area_over([capture.config.map_area for capture in captures])
-    captures, place = _in_one_frame(captures, movable=not (area.x or area.y))
+    area, cautions = _area_over([capture.config.map_area for capture in captures]), list(_config_cautions(captures))
+    repaired = None if args.no_align else repaired_captures(captures, paths, args.config, cautions)
+    movable = not (area.x or area.y)
+    captures, place = _in_one_frame(captures, movable)
     lattice = Lattice.from_area(area) if area.bounded else None
     counts = sum((capture.counts for capture in captures), Counter[str]())
     probes = _read_probes(args.probe, list(channels.numbers), lattice, counts) if args.probe else {}
-    field = captures[0].config.field
-    maps = MultiChannelMap(area, field if lattice else msgspec.structs.replace(field, persist=True), None)
+    field, shelf = captures[0].config.field, TileShelf(Path(tempfile.gettempdir()))
+    maps = MultiChannelMap(area, field if lattice else msgspec.structs.replace(field, persist=True), None, shelf=shelf)
     for group in channels.groups:
         maps.add(group)
 
     with staged_folder(args.out, stale_files(args.out, *FUSE_FILES)) as folder:
-        tracks, cautions = [capture.track for capture in captures], list(_config_cautions(captures))
-        aligned = None if args.no_align else _align(_graph(area, tracks), tracks, channels, cautions)
+        tracks = [capture.track for capture in (_in_one_frame(repaired, movable)[0] if repaired else captures)]
+        aligned = None if args.no_align or repaired else _align(_graph(area, tracks), tracks, channels, cautions)
         tracks = aligned or tracks
         fused = _map(maps, tracks, counts)
         robots = [_describe(capture, track) for capture, track in zip(captures, tracks, strict=True)]
-        cautions += [*maps.warnings(), *_clash_cautions(names, tracks, channels, area.spacing)]
+        cautions += [*maps.warnings(), *shelf.warnings(), *_clash_cautions(names, tracks, channels, area.spacing)]
         scored = dict(_scores(fused, lattice, probes, counts))
         log_warnings([*cautions, *(f"{what}: {count:,}" for what, count in counts.items())])
         summary = {
             "samples": sum(len(track.times_s) for track in tracks),
             "robots": robots,
             "aligned": aligned is not None,
+            "repaired": repaired is not None,
             "hypotheses": fused.hypotheses,
             "probes": {name: each.scores() for name, each in scored.items()} or None,
             **closing_entries(counts, cautions, started_s, None),

@@ -69,7 +69,7 @@ def write_capture_report(
             "Robots": str(len(robots)),
             "Samples": f"{summary['samples']:,}",
             "Sites": f"{len(fused.x_m)} x {len(fused.y_m)}" if np.all(mapped) else f"{np.sum(mapped):,}",
-            "Tracks": "aligned" if summary["aligned"] else "as recorded",
+            "Tracks": "aligned" if summary["aligned"] else "repaired" if summary["repaired"] else "as recorded",
         }
     )
     figures.add_warnings(page, summary["warnings"])

@@ -92,6 +92,21 @@ def test_robots_with_no_bounds_are_aligned_and_mapped_as_within_bounds(command, 
     assert aligned_m < min(recorded_m, 1.1 * within_m) and result.summary["probes"]["temp"]["rmse"] < 1.1 * rmse
 
 
+def test_a_loop_closure_is_carried_back_along_the_first_pass(command, tmp_path):
+    motion = MotionSettings(position_noise=0.005, heading_noise=0.01, speed_scale_sigma=0.02, turn_bias_sigma=0.003)
+    options = {"size_m": (9.0, 5.0), "spacing_m": 0.2, "speed_m_s": 0.6, "duration_s": 50.0, "fields": FIELDS[:1]}
+    route = [(0.5, 0.5), (8.5, 0.5), (8.5, 4.5), (0.5, 4.5)]
+    simulation, _ = robots.drive(tmp_path / "a", {"spacing": 0.2}, seed=1, route=route, motion=motion, **options)
+    result = command("fuse", "a")
+    assert result.summary["repaired"]
+    placed = result.table("positions.csv")
+    true_m = simulation.robot.pose_at(placed["t"])[:, :2]
+    recorded_m, repaired_m = (
+        np.hypot(*(np.c_[placed[f"{prefix}x"], placed[f"{prefix}y"]] - true_m).T) for prefix in ("measured_", "")
+    )
+    assert np.mean(repaired_m) < 0.7 * np.mean(recorded_m)
+
+
 def test_robots_far_apart_with_origins_of_their_own_share_a_map_of_only_their_ground(command, tmp_path):
     here, (there,) = (11.5, 48.1), on_earth((11.5, 48.1), np.array([(120.0, -90.0)])).tolist()
     walk(tmp_path / "a", path=lambda s: (2 * s, 1.5), area=None, extra=[Session(1.0, {"area": {"origin": here}})])
