@@ -136,6 +136,14 @@ class CheckpointStore:
             self.bytes_written += write_and_close(path.open("r+b"), [text])
             path.replace(self._pose_path)
 
+    def save_beside(self, path: Path, data: bytes) -> None:
+        """Another file whose bytes count against the checkpoints' budget. One that is up to date is left alone."""
+        with self._lock:
+            with contextlib.suppress(OSError):
+                if path.stat().st_size == len(data) and path.read_bytes() == data:
+                    return
+            self.bytes_written += write_atomically(path, [data])
+
     def keep(self, arrays: Mapping[str, np.ndarray], note: PoseNote, reason: str) -> Path:
         """Write a copy that is never deleted or resumed by itself."""
         with self._lock:

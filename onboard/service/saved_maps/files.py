@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
 import logging
 import os
-import threading
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -25,8 +23,6 @@ log = logging.getLogger(__name__)
 
 BEGUN_NAME = "begun-on.json"
 VERSION = 1
-
-_writing = threading.Lock()  # several consoles may ask at once
 
 
 class MapFile(NamedTuple):
@@ -80,19 +76,15 @@ def is_empty(saved: SavedMap) -> bool:
 
 
 def write_own_map(snapshot: Snapshot, store: CheckpointStore) -> Path:
-    """Its bytes count against the checkpoints' budget, and a file that is up to date is left alone."""
+    """RunError if there is nothing to write, and OSError if the disk fails."""
     data, path = encoded_map(snapshot), store.state_dir / MAP_NAME
     configured = _configured_path(snapshot.config)
     is_configured = configured is not None and configured.resolve() == path.resolve()
     if is_configured and snapshot.config.state.localise_only:
         raise RunError(f"the robot is only localising on {path}, and leaves it as it is")
-    with _writing:
-        with contextlib.suppress(OSError):
-            if path.stat().st_size == len(data) and path.read_bytes() == data:
-                return path
-        store.bytes_written += write_atomically(path, [data])
-        if is_configured:
-            note_begun_on(store.state_dir, hashlib.sha256(data).hexdigest())  # the robot's own change is no new map
+    store.save_beside(path, data)
+    if is_configured:
+        note_begun_on(store.state_dir, hashlib.sha256(data).hexdigest())  # the robot's own change is no new map
     return path
 
 
