@@ -1,10 +1,12 @@
 """The inputs that a robot recorded after a mark, followed through its restarts."""
 
+import contextlib
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+from hostlink.formats.atomic import sync
 from hostlink.model.errors import InputError
 from hostlink.model.events import Event
 from hostlink.recording.records import Malformed, decode_event
@@ -66,5 +68,8 @@ class Tail:
     def _records(self, segments: list[Segment]) -> Iterator[tuple[str, Record]]:
         begun = [index for index, each in enumerate(segments) if each.header.first_sequence <= self.end.sequence]
         for segment in segments[max(begun, default=0) :]:
+            # A killed run's last inputs may only be in the kernel's cache, and the next run is about to build on them.
+            with contextlib.suppress(OSError):
+                sync(segment.path)
             for record in segment.records(Counter()):
                 yield segment.header.origin.config, record

@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from hostlink.formats.atomic import PARTIAL_SUFFIX, write_and_close, write_atomically
+from hostlink.formats.atomic import PARTIAL_SUFFIX, sync, write_and_close, write_atomically
 from onboard.service.checkpoints.file import VERSION, Arrays, Damaged, Encoder, PoseNote, TooNew, decode
 
 log = logging.getLogger(__name__)
@@ -79,6 +79,8 @@ class CheckpointStore:
             if ignored_bytes:
                 self.counts["checkpoints damaged"] += 1
                 log.warning("a checkpoint in %s is cut short or damaged, so the one before it is used", path.name)
+            with contextlib.suppress(OSError):  # a kill may have come between its write and its sync
+                sync(path)
             # Whoever chose a checkpoint wants it as it was, without what was recorded afterwards.
             found = path, msgspec.structs.replace(note, bookmark=None) if path in chosen else note
             break
