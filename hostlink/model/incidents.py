@@ -10,6 +10,8 @@ _INCIDENTS = (
     "frames in which the wheels spun",
     "hypotheses restarted",
     "times the robot was lost",
+    "long loops closed",
+    "tiles that could not be",
     "poses overruled",
     "poses out of time order",
     "board resets",

@@ -23,11 +23,11 @@ def map_bytes(
     channels: int = 1,
     trend: TrendSettings | None = None,
     reach: int | None = layout.DEFAULT_REACH,
-    room: int = layout.WINDOW_ROOM,
+    sizing: layout.Sizing = layout.USUAL_SIZING,
 ) -> int:
     """The most that one FieldMap holds: itself, and a checkpoint's arrays while they are written."""
     border = layout.border_size(True, trend)
-    shape = layout.window_shape(lattice, reach, room)
+    shape = layout.window_shape(lattice, reach, sizing.room)
     window = 8 * (border + shape[0] * shape[1]) * (border + shape[0] * shape[1] + channels)
     if reach is None:
         return 2 * hypotheses_count * window
@@ -35,7 +35,8 @@ def map_bytes(
     saved = lattice.size * (8 * (len(tree.pairs) + border + channels) + 4 * (border + channels + layout.CELL_PAIRS))
     cache = 8 * int(tree.cache_values[-1] + tree.cache_sites[-1])
     workspace = 8 * (sum(layout.workspace_sizes(tree, layout.window_rim(shape, reach))) + 7 * lattice.size)
-    return hypotheses_count * (window + cache + 2 * saved + 4 * layout.CELL_PAIRS * lattice.size) + workspace
+    each = window + 2 * saved + 4 * layout.CELL_PAIRS * lattice.size
+    return hypotheses_count * each + min(hypotheses_count, sizing.caches or hypotheses_count) * cache + workspace
 
 
 def solve_bytes(lattice: Lattice, reach: int | None = layout.DEFAULT_REACH) -> int:

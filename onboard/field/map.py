@@ -16,7 +16,7 @@ from onboard.field.batch import Batch
 from onboard.field.budget import map_bytes
 from onboard.field.frozen import Freezer
 from onboard.field.lattice import Lattice
-from onboard.field.layout import DEFAULT_REACH, KNOTS, WINDOW_ROOM, Tree, border_size, window_shape
+from onboard.field.layout import DEFAULT_REACH, KNOTS, USUAL_SIZING, Sizing, Tree, border_size, window_shape
 from onboard.field.prior import Hypothesis, trend_basis
 from onboard.field.settings import TrendSettings
 from onboard.field.snapshot import MapSnapshot, Units, weighted_hypotheses
@@ -63,7 +63,7 @@ class FieldMap:
         trend: TrendSettings | None = None,
         persist: bool = True,
         reach: int | None = DEFAULT_REACH,
-        room: int = WINDOW_ROOM,
+        sizing: Sizing = USUAL_SIZING,
         placed: bool = True,
     ) -> None:
         table = np.array(hypotheses, dtype=np.float64)
@@ -82,7 +82,7 @@ class FieldMap:
         self._all_relative = table / (1, self.unit, self.unit)
 
         relative = [Hypothesis(*row) for row in self._all_relative.tolist()]
-        self._windows = Windows(lattice, relative, channels, border_size(means is None, trend), reach, room)
+        self._windows = Windows(lattice, relative, channels, border_size(means is None, trend), reach, sizing)
         self._knots = Knots(trend, int(means is None), self._windows) if trend else None
         self.evidence: mixture.Evidence  # of those that are awake
         self._offsets = np.zeros(channels)
@@ -186,8 +186,7 @@ class FieldMap:
         """`restart`, with an earlier `information`."""
         self.restart(awake, offsets)
         assert self._windows.store
-        self._windows.store.entries[:], self._windows.store.corner[:] = entries, corner
-        self._windows.store.find_homes()
+        self._windows.store.replace(entries, corner)
 
     def survey(self) -> tuple[Floats, Floats, NDArray[np.bool_]] | None:
         """Quickly, for each channel and site: the mean and the share of the prior's variance that is left. Then the
@@ -317,6 +316,7 @@ class FieldMap:
         for name, own in self._state().items():
             own[...] = arrays[name]
         if store := self._windows.store:
+            store.touch(np.arange(self.lattice.size))
             store.find_homes()
             self._windows.written[:] = self._windows.visited[:] = True
             self._windows.reload()

@@ -69,7 +69,7 @@ class MultiChannelMap:
         self.numbers: dict[str, int] = {}
         self.table = SampleTable(self.spacing_m, capacity)
         self._maps: list[WholeLattice | TiledField] = []
-        self._changes = 0
+        self._changes = self._turn = 0
         self._variogram = Variogram(self.spacing_m, MAX_CHANNELS)
         self._scale_is_learnt = np.zeros(MAX_CHANNELS, bool)
         self._restored = _Restored(-1, np.zeros((0, 5)), None)
@@ -99,7 +99,7 @@ class MultiChannelMap:
     def cost(self, groups: Sequence[Group]) -> budget.Cost:
         """Of the lattice that there is, or of a tile's."""
         sizes = [(len(self._plan(group).hypotheses), len(group)) for group in groups] * (self._slots)
-        return lambda lattice: sum(budget.map_bytes(lattice, *size, self._trend, room=self._room) for size in sizes)
+        return lambda lattice: sum(budget.map_bytes(lattice, *size, self._trend, sizing=self._sizing) for size in sizes)
 
     def check_fits(self, groups: Sequence[Group]) -> None:
         """InputError if this computer cannot hold the maps of these channels."""
@@ -146,14 +146,21 @@ class MultiChannelMap:
             for one in self._maps:
                 one.notice(moved_m)
 
-    def work(self, clock_s: float, spare: bool = True) -> None:
-        """One step's work. A step that has no time to `spare` does only what keeps new samples from piling up."""
-        for one in self._maps:
+    def work(self, clock_s: float, spare: bool) -> None:
+        """One step's work. The maps take turns at it, so that the slow pieces of several seldom share a step.
+
+        A step with no time to `spare` does half as much. A map whose new samples pile up gets more to itself.
+        """
+        left = tuning.STEP_WORK * max(len(self._maps) / tuning.MAPS_A_STEP, 1.0) / (1 if spare else 2)
+        self._turn = (self._turn + 1) % max(len(self._maps), 1)
+        for one in self._maps[self._turn :] + self._maps[: self._turn]:
             one.set_clock(clock_s)
-            left = tuning.STEP_WORK * (spare + one.backlog / tuning.BACKLOG_SAMPLES)
-            left, done = min(left, tuning.MOST_STEP_WORK), math.inf
+            own, done = min(one.backlog // tuning.BACKLOG_SAMPLES * tuning.STEP_WORK, tuning.MOST_STEP_WORK), math.inf
+            left += own
             while left > 0 and (done := one.work(left)):
                 left -= done
+                own -= done
+            left = max(left - max(own, 0.0), 0.0)
             if spare and not done and isinstance(one, WholeLattice):
                 one.prepare()
 
@@ -267,8 +274,9 @@ class MultiChannelMap:
         return 1 if self.lattice else tuning.SLOTS
 
     @property
-    def _room(self) -> int:
-        return layout.WINDOW_ROOM if self.singly else layout.BATCH_ROOM
+    def _sizing(self) -> layout.Sizing:
+        caches = layout.BATCH_CACHES if self._capacity else None
+        return layout.USUAL_SIZING if self.singly else layout.Sizing(layout.BATCH_ROOM, caches)
 
     def _saved_places(self, arrays: Mapping[str, NDArray]) -> _Restored:
         places_m, doubt = arrays["places_m"].reshape(-1, 5), arrays.get("doubt")
@@ -298,7 +306,7 @@ class MultiChannelMap:
     def _new_map(self, group: Group) -> WholeLattice | TiledField:
         (hypotheses, means, learn_scale), lattice = self._plan(group), self.lattice or tile_lattice(self.spacing_m)
         model = hypotheses, len(group), means, learn_scale, self._trend, self._field.persist
-        pool = [FieldMap(lattice, *model, room=self._room, placed=self.singly) for _ in range(self._slots)]
+        pool = [FieldMap(lattice, *model, sizing=self._sizing, placed=self.singly) for _ in range(self._slots)]
         prunes, unnumbered = self._capacity > 0, slice(0)
         if self.lattice:
             return WholeLattice(pool[0], self.table, unnumbered, prunes, self.singly)

@@ -12,7 +12,7 @@ from onboard.field.elimination import Fronts, Workspace
 from onboard.field.frozen import Freezer
 from onboard.field.lapack import helper, kernel
 from onboard.field.lattice import Indices, Lattice
-from onboard.field.layout import Tree, dissect, level_fronts, workspace_sizes
+from onboard.field.layout import Sizing, Tree, dissect, level_fronts, window_rim, window_shape, workspace_sizes
 from onboard.field.prior import Hypothesis, alpha_and_kappa, laplacian
 
 _NO_INDICES = np.empty(0, np.int64)
@@ -26,7 +26,7 @@ class Store:
     """
 
     def __init__(
-        self, lattice: Lattice, hypotheses: Sequence[Hypothesis], channels: int, border: int, reach: int, rim: int
+        self, lattice: Lattice, hypotheses: Sequence[Hypothesis], channels: int, border: int, reach: int, sizing: Sizing
     ) -> None:
         self.tree = tree = dissect(lattice, reach, border + channels)
         count = len(hypotheses)
@@ -37,9 +37,9 @@ class Store:
         self.cached = np.full((count, len(tree.boxes)), -1, np.int64)
         self._caches = [
             Fronts(np.full(tree.cache_values[-1], 0.0), np.full(tree.cache_sites[-1], 0), cached, *tree[-2:])
-            for cached in self.cached
+            for cached in self.cached[: sizing.caches]
         ]
-        self._work = _workspace(tree, rim)
+        self._work = _workspace(tree, window_rim(window_shape(lattice, reach, sizing.room), reach))
         self._slot = np.full(lattice.size, -1, np.int64)
         self._near = np.zeros(len(tree.boxes), bool)
         self._stencils, self._spacing_m = _stencils(lattice, tree), lattice.spacing_m
@@ -53,8 +53,9 @@ class Store:
             if place != source:
                 for array in (self._all_entries, self._all_corners, self.cached):
                     array[place] = array[source]
-                for own, other in zip(self._caches[place][:2], self._caches[source][:2], strict=True):
-                    own[:] = other
+                if source < len(self._caches):
+                    self._caches[place].values[:], self._caches[place].sites[:] = self._caches[source][:2]
+        self.cached[len(hypotheses) :] = -1  # those places are not told of what changes meanwhile
         self.entries, self.corner = self._all_entries[: len(hypotheses)], self._all_corners[: len(hypotheses)]
         self.freezer = Freezer(self.entries)
         self._powers = [
@@ -68,9 +69,14 @@ class Store:
         _forget_results(self.tree, _set_prior(self.entries[h], *self._stencils, self._powers[h]), self.cached)
 
     def find_homes(self) -> None:
-        """Start afresh from `entries`, after they were replaced."""
+        """After entries have been taken away. Their sites must have been touched."""
         self.home[:] = homes(self.tree, self.entries)
-        self.cached[:] = -1
+
+    def replace(self, entries: Floats, corner: Floats) -> None:
+        """What has been eliminated stays so wherever the entries are the same, as most of a tile's are."""
+        self.touch(np.flatnonzero((self.entries != entries).any(axis=(0, 2))))
+        self.entries[:], self.corner[:] = entries, corner
+        self.find_homes()
 
     def touch(self, sites: Indices) -> None:
         """Call this before writing these sites' rows of `entries`."""
@@ -92,8 +98,9 @@ class Store:
         tree, slot, entries = self.tree, self._slot, self.entries[h]
         slot[sites] = np.arange(len(covariance) - len(sites), len(covariance))
         _mark_near(tree, sites, self._near)
+        cache = self._caches[h] if h < len(self._caches) else _NO_FRONTS
         kept = elimination.eliminate(
-            tree, entries, self.home, slot, self._near, self._caches[h], _NO_FRONTS, self._work, most_sites
+            tree, entries, self.home, slot, self._near, cache, _NO_FRONTS, self._work, most_sites
         )
         valid = kept >= 0 and elimination.window_marginal(
             tree, entries, self.corner[h], sites, slot, self._work, kept, covariance, mean

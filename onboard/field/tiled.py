@@ -71,8 +71,8 @@ class TiledField:
 
     @property
     def backlog(self) -> int:
-        home = self._tiles.get(self._home) if self._home else None
-        return len(home.pending) if home else 0
+        """Of the tiles round the newest sample."""
+        return max([0, *(len(tile.pending) - tuning.RIPE_SAMPLES * (tile.key != self._home) for tile in self._near)])
 
     @property
     def rebuilding(self) -> bool:
@@ -91,7 +91,8 @@ class TiledField:
         self._terms = np.zeros((3, len(self._model.hypotheses), self._model.channels))
         self._offsets: Floats | None = self._model.known_means
         self._job: _Job | None = None
-        self._home: Key | None = None
+        self._home: Key | None = None  # of the newest sample,
+        self._near: list[_Tile] = []  # and all the tiles that hold it
         self.changes += 1
         self._notice_all()
 
@@ -99,7 +100,8 @@ class TiledField:
         cells = self._table.places_m[row : row + 1, :2] / self._table.spacing_m
         self._contest.count()
         self._home = home_key(*cells[0].tolist())
-        for tile in filter(None, map(self._wake, keys_over(cells))):
+        self._near = list(filter(None, map(self._wake, keys_over(cells))))
+        for tile in self._near:
             tile.pending.append(row)
             tile.joined_s = self._now_s if self._now_s < math.inf else 0.0
         self._counts[NO_TILE] += self._home not in self._tiles

@@ -19,8 +19,9 @@ FAR_SHARE = 0.2  # at this share of its length
 REBUILD_S = 0.5  # seconds for each of its samples between rebuilds of a lattice that is just stale; less if it is more
 
 # The budget, in units of about a microsecond of a desktop core. Only their ratios matter, and no clock is read.
-STEP_WORK = 1500  # that one channel's map may begin in a step,
-BACKLOG_SAMPLES = 24  # and as much again for each this many new samples that wait,
+STEP_WORK = 1500  # that may be begun in a step,
+MAPS_A_STEP = 3  # for each this many maps
+BACKLOG_SAMPLES = 8  # new samples waiting for one map that earn it as much again,
 MOST_STEP_WORK = 12_000  # up to this
 PIECE_WORK = 150  # of any piece of work, for the calls
 UPDATE_WORK = 50  # of one sample under one hypothesis

@@ -12,7 +12,7 @@ from onboard.field import update
 from onboard.field.beliefs import Beliefs, read, remember
 from onboard.field.frozen import Freezer
 from onboard.field.lattice import Indices, Lattice
-from onboard.field.layout import CELL_PAIRS, window_rim, window_shape
+from onboard.field.layout import CELL_PAIRS, Sizing, window_shape
 from onboard.field.prior import Hypothesis, PriorCovariance
 from onboard.field.steering import Move, Steering
 from onboard.field.store import Store
@@ -32,15 +32,13 @@ class Windows:
         channels: int,
         border: int,
         reach: int | None,
-        room: int,
+        sizing: Sizing,
     ) -> None:
         self._lattice, self.border = lattice, border
         self.moves = 0
-        count, shape = len(hypotheses), window_shape(lattice, reach, room)
+        count, shape = len(hypotheses), window_shape(lattice, reach, sizing.room)
         size = border + shape[0] * shape[1]
-        self.store = (
-            None if reach is None else Store(lattice, hypotheses, channels, border, reach, window_rim(shape, reach))
-        )
+        self.store = None if reach is None else Store(lattice, hypotheses, channels, border, reach, sizing)
         self._all = Beliefs(
             *(lattice.nx, lattice.ny, lattice.torus, *shape),
             origins=np.zeros((count, 2), np.int64),
@@ -52,7 +50,7 @@ class Windows:
         self.written = np.ones(lattice.size, bool)  # sites whose entries or recall changed since `Knots` last looked
         self.visited = np.zeros(lattice.size, bool)  # sites that a window has been over since `clear`
         self.restarted: list[int] = []  # hypotheses that lost their readings, for the caller to take
-        self._border_prior, self._steering_terms = np.eye(border), (shape, reach or 0, room)
+        self._border_prior, self._steering_terms = np.eye(border), (shape, reach or 0, sizing.room)
         self.steering = Steering(lattice, *self._steering_terms, self._all.origins)
         self.use(hypotheses)
 

@@ -116,10 +116,10 @@ class FilterBank:
         turn_noise = tuning.CARRIED_TURN_NOISE * (speed_m2_s2 > tuning.OUTLIER_SIGMAS**2 * unsure_m2_s2)
         return (speed_m2_s2 + unsure_m2_s2) * tuning.CARRIED_STRAIGHT_S * duration_s, turn_noise**2 * duration_s
 
-    def weigh(self, log_likelihoods: Sequence[float] | Floats) -> None:
+    def weigh(self, log_likelihoods: Sequence[float] | Floats, most_nats: float = tuning.MOST_NATS_AT_ONCE) -> None:
         """Take in how well each filter foretold one measurement. No single one counts for much, as it may be wrong."""
         if self.learning:
-            self.evidence += np.maximum(np.subtract(log_likelihoods, max(log_likelihoods)), -tuning.MOST_NATS_AT_ONCE)
+            self.evidence += np.maximum(np.subtract(log_likelihoods, max(log_likelihoods)), -most_nats)
             self.evidence -= self.evidence.max()
             self._weight_sums += self.weights * math.sqrt(self._weight_sums.sum())
             self.weighed += 1

@@ -11,6 +11,7 @@ from onboard.localisation import tuning
 from onboard.localisation.bank import MOST_FILTERS, FilterBank
 from onboard.localisation.filter import PoseFilter
 from onboard.localisation.motion import HEADING
+from onboard.maths.se2 import as_pairs, as_points
 
 Rows = Indices | list[int] | slice
 
@@ -72,6 +73,12 @@ class ClonePool:
     def hold(self, holder: object, clones: Iterable[int]) -> None:
         """Keep these clones from being merged or reused, in place of those that this holder named before."""
         self._held[holder] = list(clones)
+
+    def turn_offsets(self, pose: PoseFilter, turns_rad: Floats) -> None:
+        """One filter's clones have turned by this much, and their rows swing with them."""
+        for table in self._tables:
+            offsets = table.offsets[pose.number, : table.size]
+            offsets[:, :2] = as_pairs(as_points(offsets[:, :2]) * np.exp(1j * turns_rad[table.clones[: table.size]]))
 
     def let_go(self) -> None:
         self._held.clear()

@@ -184,6 +184,23 @@ class PoseFilter:
         scaled = cross @ ((precision + precision.T) / 2)
         dgemm(-1.0, scaled, cross, beta=1.0, c=self.covariance.T, trans_b=True, overwrite_c=True)
 
+    def correct_along_arcs(self, cross: Floats, weighted_innovation: Floats, precision: Floats) -> Floats:
+        """`correct`, for one that turns the track by much. Returns the turn of each of the caller's clones.
+
+        Each pose moves along an arc, so the track keeps its length; and its error is carried, as in `carry_error`.
+        """
+        before = self.mean.copy()
+        self.correct(cross, weighted_innovation, precision)
+        xs = np.r_[0, FIRST_CLONE : len(before) : 3]
+        change = self.mean - before
+        turns_rad = change[xs + HEADING]
+        shifts_m = (change[xs] + 1j * change[xs + 1]) * np.exp(0.5j * turns_rad) * np.sinc(turns_rad / math.tau)
+        self.mean[xs], self.mean[xs + 1] = before[xs] + shifts_m.real, before[xs + 1] + shifts_m.imag
+        for covariance in (self.covariance, self.covariance.T):
+            covariance[xs] -= shifts_m.imag[:, None] * covariance[xs + HEADING]
+            covariance[xs + 1] += shifts_m.real[:, None] * covariance[xs + HEADING]
+        return np.asarray(turns_rad[1 : 1 + self.clones])
+
     def correct_only(self, states: slice, cross: Floats, weighted_innovation: Floats, precision: Floats) -> None:
         """The same update for some states, leaving the others as they are (a Schmidt filter)."""
         self.mean[states] += cross[states] @ weighted_innovation

@@ -24,6 +24,7 @@ from onboard.localisation.fixes import FixGate
 from onboard.localisation.ground import Ground, no_views
 from onboard.localisation.gyro import GyroFusion
 from onboard.localisation.headings import Record, ViewTurn
+from onboard.localisation.long_loops import LongLoops
 from onboard.localisation.loop_closure import LoopClosure
 from onboard.localisation.map_writer import OUTSIDE, MapWriter
 from onboard.localisation.motion import HEADING, Leg
@@ -56,6 +57,7 @@ class Localiser:
         self.vectors = VectorSensors(bank, store, self.model, self.writer, steers=self._uses_field)
         self._gate = FixGate(bank, counts)
         self._loop_closure = LoopClosure(bank, pool, store, self.model)
+        self._long_loops = LongLoops(bank, pool, store, self.model, counts)
         self.relocaliser = Relocaliser(bank, self._gate, store, self.model, maps, counts)
         self._aided_s = -math.inf
         self.fixed: Ground | None = None  # the map, if it must not change
@@ -143,7 +145,7 @@ class Localiser:
         if self._uses_field or self.store.vectors:
             self.model.learn(self.store, self.store.trail)
         if self._uses_field:
-            if self._loop_closure.match():
+            if self._long_loops.close() | self._loop_closure.match():
                 self._aided_s = self.bank.clock_s
             self.relocaliser.follow_correction()
             if self._loop_closure.mismatched:

@@ -9,8 +9,7 @@ import math
 import numpy as np
 
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Indices
-from onboard.field.multichannel import MultiChannelMap
+from onboard.field.lattice import Indices, Lattice
 from onboard.frontend.tuning import SAMPLE_CELLS
 from onboard.localisation import tuning
 from onboard.localisation.channel_model import ChannelModel
@@ -20,12 +19,19 @@ TURNS_RAD = np.linspace(0.0, math.tau, 24, endpoint=False)  # by which a lost ro
 
 
 class MapLikelihood:
-    """Reads the map once, at the start. No channel begins with less than `least_repeatability`."""
+    """The map is a `survey` of some `channels` on a lattice. No channel begins with less than `least_repeatability`."""
 
-    def __init__(self, maps: MultiChannelMap, model: ChannelModel, tracks: int, least_repeatability: float) -> None:
-        self.lattice, self._model = maps.grid(), model
-        self._channels = model.usable(np.ones(len(maps.numbers), bool))[: tuning.MOST_CHANNELS]
-        mean, unexplained = maps.survey(self.lattice)[:, self._channels]
+    def __init__(
+        self,
+        lattice: Lattice,
+        survey: Floats,
+        channels: list[int],
+        model: ChannelModel,
+        tracks: int,
+        least_repeatability: float,
+    ) -> None:
+        self.lattice, self._model, self._channels = lattice, model, channels[: tuning.MOST_CHANNELS]
+        mean, unexplained = survey[:, : tuning.MOST_CHANNELS]
         hyperparameters = [model.hyperparameters[channel] for channel in self._channels]
         self._offsets, self._sigmas = np.array([[one.mean, one.sigma] for one in hyperparameters]).reshape(-1, 2).T
         mean = (mean - self._offsets[:, None, None]) / self._sigmas[:, None, None]

@@ -2,6 +2,8 @@
 
 from collections import Counter
 
+import numpy as np
+
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Fix
 from onboard.field.multichannel import MultiChannelMap
@@ -111,7 +113,9 @@ class Relocaliser:
     def _begin(self, unmoved: float, least_repeatability: float) -> None:
         self._particles = None
         if self.has_map:
-            likelihood = MapLikelihood(self._maps, self._model, tuning.PARTICLES, least_repeatability)
+            grid, channels = self._maps.grid(), self._model.usable(np.ones(len(self._maps.numbers), bool))
+            survey = self._maps.survey(grid)[:, channels]
+            likelihood = MapLikelihood(grid, survey, channels, self._model, tuning.PARTICLES, least_repeatability)
             self._particles = ParticleFilter(self._bank, self._store, self._maps.spacing_m, likelihood, unmoved)
 
     def _place(self, found: Found) -> None:

@@ -119,6 +119,22 @@ LOOSE_SHARE = 0.75  # of its evidence on the wheels that a loosely repeating cha
 MISMATCH_REPEATABILITY = 0.25  # repeatability lost in one match that suggests that the robot was moved
 MISMATCH_ODDS = 0.2  # odds of a match against none, below which it suggests the same
 
+# Long loops
+LONG_LOOP_CELLS = 3.0  # cells of deviation between the robot and old ground, beyond which a match's grid is too coarse,
+LONG_LOOP_LENGTHS = 0.3  # if that is also this many lengths
+LONG_LOOP_EVERY = 4  # samples between searches
+LONG_TRAIL_LENGTHS = 6.0  # lengths of track that are tried: a wide choice of places needs more than a block,
+LONG_TRAIL_CELLS = (20.0, 120.0)  # within these many cells,
+LONG_TRAIL_SAMPLES = 30  # and at so many of its samples at most
+STAGE_RAD = 0.1  # radians by which one stage of the correction turns the track,
+LONG_LOOP_STAGES = 6  # in up to this many stages
+LONGEST_REACH_CELLS = 100.0  # cells from the robot beyond which no old ground is tried,
+MOST_PLACES = 600  # and the most cells of it, which bound a step's time
+BESIDE_CELLS = 1.5  # cells from an old sample within which the robot is tried
+UNLIKELY_PLACE_NATS = 16.0  # nats against a place, beyond which no trail could prove it
+LIKELY_FILTER = 0.02  # probability that a hypothesis of the wheels needs for its reach to count
+PLACE_TURN_RAD = 0.1  # radians of deviation at most, among the three headings that are tried at a place
+
 # Vectors in the robot's frame
 HARD_IRON_SHARE = 1.0  # of the first reading: the hard iron's deviation before the robot has turned
 KNOWN_IRON_SHARE = 0.5  # of the vector; until the hard iron's deviation is less, the vector does not steer
