@@ -135,7 +135,7 @@ class Engine:
         for leg in self._odometer.legs(from_s, self._time_s):
             self._advance(leg)
             self._reckoner.advance(leg)
-            if leg.still:
+            if leg.still and leg.duration_s:
                 self.localiser.update_map(spare=True)
         return self._time_s
 

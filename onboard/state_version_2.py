@@ -21,7 +21,7 @@ def upgraded(saved: Mapping[str, NDArray]) -> dict[str, NDArray]:
             "auditions": np.zeros_like(log_weights),
             "tallies": np.array([writes, 0, writes, 0]),
             "numbers": np.zeros(0, np.int64),
-            "footprints_m": np.zeros((0, 3)),
+            "samples": np.zeros(0),
             "listed": np.array(False),
             "clock_s": np.array(saved.get("estimator/progress", (0.0, 0.0))[1]),
             "stale": np.array(len(saved.get("estimator/writer/rewrites", ())) > 0),

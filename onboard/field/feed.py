@@ -8,6 +8,7 @@ from onboard.field.lattice import Indices
 from onboard.field.layout import BATCH_ROOM
 from onboard.field.map import FieldMap
 from onboard.field.samples import Holdings, SampleTable
+from onboard.field.tile import in_core
 from onboard.maths.quadrature import HERMITE_WEIGHTS, hermite_points
 
 _IN_TURN_SAMPLES = 32  # up to this many are a piece of one pass, whose own order suits the windows
@@ -27,13 +28,12 @@ class Feed:
     ) -> None:
         self.field, self.holdings, self._taken = field, holdings, 0
         rows = _in_order(table, rows, field.takes_batches)
-        self._numbers, self._footprints_m = table.numbers[rows], table.footprints_m(rows)
+        self._numbers, self._samples = table.numbers[rows], table.samples(rows, channels)
         self._places_m, self._clocks_s, counted = table.places_m[rows], table.clocks_s[rows], None
         self._places_m[:, 2:] *= table.shares[rows, None]
         if corner_m is not None:
             self._places_m[:, :2] -= corner_m
-            cells = self._places_m[:, :2] / table.spacing_m - tuning.MARGIN_CELLS
-            counted = ((cells >= 0) & (cells < tuning.TILE_CELLS)).all(axis=1)
+            counted = in_core(self._places_m[:, :2] / table.spacing_m)
         self._values = table.values[rows, channels]
         self._batch = field.batch(self._places_m, self._values, counted) if field.takes_batches else None
         self.clock_s = 0.0  # the field's own time, for one that changes with it
@@ -50,7 +50,7 @@ class Feed:
         elif not (count := self.field.take(self._batch.part(first), max(int(min(work / each, self.left)), 1))):
             return tuning.MOVE_WORK
         self._taken += count
-        self.holdings.add(self._numbers[first : self._taken], self._footprints_m[first : self._taken])
+        self.holdings.add(self._numbers[first : self._taken], self._samples[first : self._taken])
         return tuning.PIECE_WORK + count * each
 
     def _take_one(self) -> int:

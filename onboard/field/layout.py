@@ -63,7 +63,7 @@ def window_shape(lattice: Lattice, reach: int | None, room: int = WINDOW_ROOM) -
     return min(lattice.nx, reach + 1 + room), min(lattice.ny, reach + 1 + room)
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=8)
 def dissect(lattice: Lattice, reach: int, extras: int) -> Tree:
     """The tree for couplings of up to `reach` cells, with `extras` dense rows below each node's sites."""
     if lattice.torus and min(lattice.nx, lattice.ny) <= 2 * reach:
@@ -93,7 +93,7 @@ def dissect(lattice: Lattice, reach: int, extras: int) -> Tree:
         lattice.ny,
         lattice.torus,
         reach,
-        _pairs(reach),
+        anchored_pairs(reach),
         boxes,
         leaf.ravel(),
         fronts,
@@ -138,7 +138,7 @@ def _extent(low: Indices, high: Indices, count: int, reach: int, torus: bool) ->
     return touched, np.where(width == count if torus else low == 0, width, np.maximum(width - reach, 0))
 
 
-def _pairs(reach: int) -> Indices:
+def anchored_pairs(reach: int) -> Indices:
     rising = [(0, 0, dx, dy) for dy in range(reach + 1) for dx in range(reach + 1)]
     falling = [(dx, 0, 0, dy) for dy in range(1, reach + 1) for dx in range(1, reach + 1)]
     return np.array(rising + falling, np.int64)

@@ -16,7 +16,7 @@ from onboard.field.batch import Batch
 from onboard.field.budget import map_bytes
 from onboard.field.frozen import Freezer
 from onboard.field.lattice import Lattice
-from onboard.field.layout import DEFAULT_REACH, KNOTS, USUAL_SIZING, Sizing, Tree, border_size, window_shape
+from onboard.field.layout import DEFAULT_REACH, KNOTS, USUAL_SIZING, Sizing, border_size, window_shape
 from onboard.field.prior import Hypothesis, trend_basis
 from onboard.field.settings import TrendSettings
 from onboard.field.snapshot import MapSnapshot, Units, weighted_hypotheses
@@ -100,11 +100,6 @@ class FieldMap:
     @property
     def takes_batches(self) -> bool:
         return self._persist and not (self._trend or self.lattice.torus or self.reach is None)
-
-    @property
-    def tree(self) -> Tree:
-        assert self._windows.store
-        return self._windows.store.tree
 
     def reset(self, placed: bool = True) -> None:
         """Forget every reading. Unless `placed`, see `restart`."""

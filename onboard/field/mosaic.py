@@ -1,6 +1,7 @@
 """Tiles put together as one grid. Neighbours overlap and are blended, and all share the channel's weights and mean."""
 
 import math
+import zlib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
@@ -8,16 +9,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats, WeightedHypothesis
-from onboard.field import mixture
+from onboard.field import mixture, tile_solve
 from onboard.field.lattice import MAX_SITES, Lattice
-from onboard.field.layout import Tree
 from onboard.field.map import MEAN_PRIOR_SIGMAS
+from onboard.field.prior import Hypothesis
 from onboard.field.snapshot import Units, weighted_hypotheses
-from onboard.field.tile import BLENDED, CORE, Key, Solution, TileState, first_site
-from onboard.field.tuning import BLEND_CELLS, SHOWN_CELLS, TILE_CELLS
+from onboard.field.tile import BLENDED, CORE, SIDE, Key, TileState, first_site, in_core
+from onboard.field.tile_solve import Solution
+from onboard.field.tuning import BLEND_CELLS, MARGIN_CELLS, SHOWN_CELLS, TILE_CELLS
 
 STEP_SITES = 16  # a grid begins and ends on multiples of this, so that it seldom changes as the map grows
 MAX_CELLS = 3_000_000  # sites times channels
+_NEGLIGIBLE = 1e-4  # the weight of a hypothesis that is not worth solving
 _RAMP = np.minimum((np.arange(TILE_CELLS + 2 * BLEND_CELLS) + 0.5) / (2 * BLEND_CELLS), 1.0)
 _BLEND = np.outer(*[np.sin(np.pi / 2 * np.minimum(_RAMP, _RAMP[::-1])) ** 2] * 2)
 
@@ -61,7 +64,6 @@ def join_surveys(grid: Lattice, spacing_m: float, surveys: Mapping[Key, NDArray]
 @dataclass(frozen=True)
 class TiledSnapshot:
     spacing_m: float
-    tree: Tree
     tiles: dict[Key, TileState]
     hypotheses: Floats
     awake: list[int]
@@ -98,7 +100,32 @@ class TiledSnapshot:
         return sums[0], sums[1]
 
     def _solution(self, key: Key) -> Solution:
-        return self.tiles[key].solution(key, self.tree, self.spacing_m, MEAN_PRIOR_SIGMAS**-2)
+        tile, spacing_m, units = self.tiles[key], self.spacing_m, self.units
+        weighty = [
+            number for number, weights in zip(self.awake, units.weights, strict=True) if weights.max() > _NEGLIGIBLE
+        ]
+        numbers, corner = [number for number in tile.awake if number in weighty] or tile.awake, first_site(key)
+        relative = self.hypotheses / (spacing_m, units.unit, units.unit)
+        hypotheses = {number: Hypothesis(*relative[number].tolist()) for number in numbers}
+        pad = max(tile_solve.padding(hypothesis.length_m) for hypothesis in hypotheses.values())
+        around = range(-(rings := math.ceil((pad + MARGIN_CELLS) / TILE_CELLS)), rings + 1)
+        others = np.concatenate([self._core_samples((key[0] + i, key[1] + j)) for i in around for j in around])
+        others[:, :2] -= corner
+        beyond = np.maximum(-others[:, :2], others[:, :2] - (SIDE - 1)).max(axis=1)
+        others, cells = others[(beyond > 0) & (beyond <= pad)], tile.samples[:, :2] / spacing_m - corner
+        arrays = tile.solved(
+            zlib.crc32(others.tobytes() + repr(numbers).encode()),
+            lambda: tile_solve.solve(tile.arrays(), hypotheses, cells, others)._asdict(),
+        )
+        return Solution(**arrays)
+
+    def _core_samples(self, key: Key) -> Floats:
+        """In cells, and in the map's unit."""
+        if key not in self.tiles:
+            return np.zeros((0, 3 + len(self.units.offsets)))
+        samples = self.tiles[key].samples
+        footprints, values = samples[:, :3] / self.spacing_m, (samples[:, 3:] - self.units.offsets) / self.units.unit
+        return np.hstack([footprints, values])[in_core(footprints[:, :2] - first_site(key))]
 
     def _mixed(self, solution: Solution, about_mean: Floats) -> Floats:
         """The mean and the deviation (2, C, n, n). A tile that lacks a hypothesis has yet to be rebuilt with it."""

@@ -66,6 +66,10 @@ class SampleTable:
         sigmas_m = np.sqrt(np.maximum(self.shares[rows] * (places_m[:, 2] + places_m[:, 4]), 0.0) / 2)
         return np.column_stack([places_m[:, :2], sigmas_m])
 
+    def samples(self, rows: Indices, channels: slice) -> Floats:
+        """Rows of the footprint and the values."""
+        return np.hstack([self.footprints_m(rows), self.values[rows, channels]])
+
     def rows(self, channels: slice, low_m: Floats | None = None, high_m: Floats | None = None) -> Indices:
         """Of the samples that have these channels, and lie in this box."""
         wanted = self.numbers[: self.size] != ABSENT
@@ -89,28 +93,28 @@ class SampleTable:
 
 
 class Holdings:
-    """Which samples are in a lattice, and their footprints as they entered it."""
+    """Which samples are in a lattice, and their `SampleTable.samples` as they entered it."""
 
-    def __init__(self, arrays: Mapping[str, NDArray] | None = None, begun_s: float = 0.0) -> None:
+    def __init__(self, channels: int, arrays: Mapping[str, NDArray] | None = None, begun_s: float = 0.0) -> None:
         self._begun_s, self.moved_cells, self._compared = begun_s if math.isfinite(begun_s) else 0.0, 0.0, 0
-        numbers, footprints_m = (arrays["numbers"], arrays["footprints_m"]) if arrays else (np.zeros(0, np.int64), ())
-        self._parts = [(numbers, np.reshape(footprints_m, (len(numbers), 3)))]
-        if numbers.dtype != np.int64 or numbers.ndim != 1 or not np.isfinite(footprints_m).all():
+        numbers, samples = (arrays["numbers"], arrays["samples"]) if arrays else (np.zeros(0, np.int64), ())
+        self._parts = [(numbers, np.reshape(samples, (len(numbers), 3 + channels)))]
+        if numbers.dtype != np.int64 or numbers.ndim != 1 or not np.isfinite(samples).all():
             raise ValueError("the saved map's list of samples is damaged")
 
-    def add(self, numbers: Indices, footprints_m: Floats) -> None:
-        self._parts.append((numbers, footprints_m))
+    def add(self, numbers: Indices, samples: Floats) -> None:
+        self._parts.append((numbers, samples))
         if len(self._parts) > 64:
             self._joined()
 
     def compare(self, table: SampleTable, rows: Indices) -> list[int]:
         """Which of `rows` it lacks. It also finds how far those that it has have moved."""
-        numbers, footprints_m = self._joined()
+        numbers, samples = self._joined()
         held = table.find(numbers)
         if not (kept := held != ABSENT).all():  # they made room for others, and stay in the map until it is rebuilt
-            held, footprints_m = held[kept], footprints_m[kept]
-            self._parts = [(numbers[kept], footprints_m)]
-        cells2 = ((table.footprints_m(held) - footprints_m) ** 2).sum(axis=1) / table.spacing_m**2
+            held, samples = held[kept], samples[kept]
+            self._parts = [(numbers[kept], samples)]
+        cells2 = ((table.footprints_m(held) - samples[:, :3]) ** 2).sum(axis=1) / table.spacing_m**2
         farthest2 = np.sort(cells2)[-tuning.FAR_SAMPLES] if len(held) >= tuning.FAR_SAMPLES else 0.0
         self.moved_cells = math.sqrt(max(cells2.sum() / max(len(held), 1), tuning.FAR_SHARE**2 * farthest2))
         self._compared = len(held)
@@ -131,10 +135,10 @@ class Holdings:
         return self.has_moved and (clock_s - self._begun_s) * self.moved_cells**2 >= wait_s
 
     def arrays(self) -> dict[str, NDArray]:
-        return dict(zip(("numbers", "footprints_m"), self._joined(), strict=True))
+        return dict(zip(("numbers", "samples"), self._joined(), strict=True))
 
     def _joined(self) -> tuple[Indices, Floats]:
         if len(self._parts) > 1:
-            numbers, footprints_m = zip(*self._parts, strict=True)
-            self._parts = [(np.concatenate(numbers), np.concatenate(footprints_m))]
+            numbers, samples = zip(*self._parts, strict=True)
+            self._parts = [(np.concatenate(numbers), np.concatenate(samples))]
         return self._parts[0]

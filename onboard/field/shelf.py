@@ -12,7 +12,7 @@ from collections import Counter, deque
 from pathlib import Path
 from typing import IO
 
-MEMORY_BYTES = 16 << 20
+MEMORY_BYTES = 8 << 20
 _PAGE_BYTES = 16 << 10
 
 

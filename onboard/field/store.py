@@ -1,6 +1,7 @@
 """The whole map in information form: each hypothesis's sparse precision, from which any window can be taken."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,17 @@ from onboard.field.elimination import Fronts, Workspace
 from onboard.field.frozen import Freezer
 from onboard.field.lapack import helper, kernel
 from onboard.field.lattice import Indices, Lattice
-from onboard.field.layout import Sizing, Tree, dissect, level_fronts, window_rim, window_shape, workspace_sizes
+from onboard.field.layout import (
+    DEFAULT_REACH,
+    Sizing,
+    Tree,
+    anchored_pairs,
+    dissect,
+    level_fronts,
+    window_rim,
+    window_shape,
+    workspace_sizes,
+)
 from onboard.field.prior import Hypothesis, alpha_and_kappa, laplacian
 
 _NO_INDICES = np.empty(0, np.int64)
@@ -42,7 +53,7 @@ class Store:
         self._work = _workspace(tree, window_rim(window_shape(lattice, reach, sizing.room), reach))
         self._slot = np.full(lattice.size, -1, np.int64)
         self._near = np.zeros(len(tree.boxes), bool)
-        self._stencils, self._spacing_m = _stencils(lattice, tree), lattice.spacing_m
+        self._stencils, self._spacing_m = _stencils(lattice, reach), lattice.spacing_m
         self.freezer = Freezer(self._all_entries)
         self.use(hypotheses)
 
@@ -58,10 +69,7 @@ class Store:
         self.cached[len(hypotheses) :] = -1  # those places are not told of what changes meanwhile
         self.entries, self.corner = self._all_entries[: len(hypotheses)], self._all_corners[: len(hypotheses)]
         self.freezer = Freezer(self.entries)
-        self._powers = [
-            kappa * np.array([1, 2 * alpha, alpha**2])
-            for alpha, kappa in (alpha_and_kappa(self._spacing_m, each) for each in hypotheses)
-        ]
+        self._powers = [_powers(self._spacing_m, each) for each in hypotheses]
 
     def clear(self, h: int) -> None:
         """Take every reading out of a hypothesis's sites. The corner is the caller's to set."""
@@ -109,6 +117,13 @@ class Store:
         return None if kept == elimination.UNFINISHED else valid
 
 
+def prior_entries(lattice: Lattice, hypothesis: Hypothesis, width: int) -> Floats:
+    """One hypothesis's `entries` (sites, width) before any reading, at the default reach."""
+    entries = np.zeros((lattice.size, width))
+    _set_prior(entries, *_stencils(lattice, DEFAULT_REACH), _powers(lattice.spacing_m, hypothesis))
+    return entries
+
+
 def homes(tree: Tree, entries: Floats) -> Indices:
     """The node at which each site is eliminated, given the entries (H, sites, ...) that are not zero."""
     home = tree.leaf.copy()
@@ -145,11 +160,18 @@ def _workspace(tree: Tree, kept_sites: int) -> Workspace:
     return Workspace(np.full(front, 0.0), np.full(values, 0.0), np.full(sites, 0), np.full(len(tree.leaf), -1))
 
 
-def _stencils(lattice: Lattice, tree: Tree) -> tuple[Indices, NDArray[np.int8]]:
+def _powers(spacing_m: float, hypothesis: Hypothesis) -> Floats:
+    alpha, kappa = alpha_and_kappa(spacing_m, hypothesis)
+    return kappa * np.array([1, 2 * alpha, alpha**2])
+
+
+@lru_cache(maxsize=6)
+def _stencils(lattice: Lattice, reach: int) -> tuple[Indices, NDArray[np.int8]]:
     """Which of an anchor's entries the prior has, and their values (sites, those entries, 3) in L^2, L and I."""
-    columns = np.flatnonzero(np.abs(tree.pairs[:, 2:] - tree.pairs[:, :2]).sum(axis=1) <= 2)
+    pairs = anchored_pairs(reach)
+    columns = np.flatnonzero(np.abs(pairs[:, 2:] - pairs[:, :2]).sum(axis=1) <= 2)
     y, x = np.divmod(np.arange(lattice.size)[:, None], lattice.nx)
-    ends = [(x + tree.pairs[columns, end], y + tree.pairs[columns, end + 1]) for end in (0, 2)]
+    ends = [(x + pairs[columns, end], y + pairs[columns, end + 1]) for end in (0, 2)]
     a, b = ((row % lattice.ny * lattice.nx + column % lattice.nx).ravel() for column, row in ends)
     graph = laplacian(lattice)
     powers = [np.asarray(matrix[a, b]).ravel() for matrix in (graph @ graph, graph)] + [a == b]

@@ -3,19 +3,15 @@
 Tile (i, j) answers for the square of TILE_CELLS round (i, j) * TILE_CELLS, its core. Its lattice has a margin too.
 """
 
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import ndimage
 
 from hostlink.model.estimates import Floats
-from onboard.field import store
 from onboard.field.lattice import Indices, Lattice
-from onboard.field.layout import Tree
 from onboard.field.shelf import Parcel, TileShelf
-from onboard.field.tuning import BLEND_CELLS, MARGIN_CELLS, SHOWN_CELLS, TILE_CELLS
+from onboard.field.tuning import BLEND_CELLS, MARGIN_CELLS, TILE_CELLS
 from onboard.named_arrays import pack, unpack
 
 Key = tuple[int, int]
@@ -48,24 +44,20 @@ def keys_over(cells: Floats) -> list[Key]:
     return [(int(key.real), int(key.imag)) for key in np.unique(keys).tolist()]
 
 
-class Solution(NamedTuple):
-    """A tile's field at its BLENDED sites for each of its H hypotheses, given the channel's mean beta."""
-
-    awake: Indices
-    means: Floats  # (H, C, n, n), for a beta of 0
-    slopes: Floats  # (H, n, n): on beta
-    variances: Floats  # (H, n, n)
-    about_mean: Floats  # (H, 1 + C): the core's share of the precision of beta, and of each channel's b
-    near: NDArray[np.bool_]  # (n, n): the sites that are within SHOWN_CELLS of a sample
+def in_core(cells: Floats) -> NDArray[np.bool_]:
+    """Of positions (K, 2) from a tile's corner."""
+    return np.asarray(((cells >= CORE.start) & (cells < CORE.stop)).all(axis=1))
 
 
 class TileState:
     """A tile as it stood. It never changes, and any thread may read it."""
 
-    def __init__(self, shelf: TileShelf, content: Mapping[str, NDArray] | bytes) -> None:
-        self._shelf = shelf
+    def __init__(
+        self, shelf: TileShelf, content: Mapping[str, NDArray] | bytes, awake: list[int], samples: Floats
+    ) -> None:
+        self._shelf, self.awake, self.samples = shelf, awake, samples  # see `SampleTable.samples`
         self._content = shelf.put(content) if isinstance(content, bytes) else content
-        self._solved: Parcel | None = None
+        self._solved: tuple[int, Parcel] | None = None
 
     def arrays(self) -> Mapping[str, NDArray]:
         content = self._content
@@ -79,36 +71,14 @@ class TileState:
         if not isinstance(self._content, Parcel):
             self._content = self._shelf.put(pack(self._content))
 
-    def solution(self, key: Key, tree: Tree, spacing_m: float, prior_precision: float) -> Solution:
-        """Slow the first time."""
-        if self._solved:
-            return Solution(**unpacked(self._solved.read()))
-        solution = _solve(self.arrays(), key, tree, spacing_m, prior_precision)
-        self._solved = self._shelf.put(pack(solution._asdict()))
-        return solution
+    def solved(self, context: int, solve: Callable[[], Mapping[str, NDArray]]) -> Mapping[str, NDArray]:
+        """What `solve` gives, which is kept for as long as the number for its `context` stays the same."""
+        if (kept := self._solved) and kept[0] == context:
+            return unpacked(kept[1].read())
+        arrays = solve()
+        self._solved = context, self._shelf.put(pack(arrays))
+        return arrays
 
 
 def unpacked(data: bytes) -> dict[str, NDArray]:
     return unpack(data, _MOST_BYTES)
-
-
-def _solve(arrays: Mapping[str, NDArray], key: Key, tree: Tree, spacing_m: float, prior_precision: float) -> Solution:
-    cells = arrays["footprints_m"][:, :2] / spacing_m - first_site(key)
-    empty = np.ones((SIDE, SIDE), bool)
-    empty[tuple(np.clip(np.rint(cells), 0, SIDE - 1).astype(int).T[::-1])] = False
-    near = (ndimage.distance_transform_edt(empty) <= SHOWN_CELLS) & (len(cells) > 0)
-    # The margin's samples tell of the mean in a neighbour too, and must count once.
-    share = np.count_nonzero(((cells >= CORE.start) & (cells < CORE.stop)).all(axis=1)) / max(len(cells), 1)
-    count, extras, border = arrays["corner"].shape
-    layers, about_mean = (
-        np.zeros((count, 2 + extras - border, SIDE * SIDE), np.float32),
-        np.zeros((count, 1 + extras - border)),
-    )
-    for h in range(count):
-        variance, solved, corner = store.solve(tree, np.array(arrays["entries"][h]), np.array(arrays["corner"][h]))
-        layers[h, 0], layers[h, 2:] = variance, solved[:, border:].T
-        if border:
-            layers[h, 1], about_mean[h] = 1 - solved[:, 0], share * corner[:, 0]
-            about_mean[h, 0] = max(about_mean[h, 0] - share * prior_precision, 0.0)
-    layers = layers.reshape(count, -1, SIDE, SIDE)[:, :, BLENDED, BLENDED]
-    return Solution(arrays["awake"], layers[:, 2:], layers[:, 1], layers[:, 0], about_mean, near[BLENDED, BLENDED])

@@ -31,8 +31,8 @@ class _Tile:
     key: Key
     terms: Floats  # (3, H, C): its core's part of the channel's evidence; see `mixture.as_terms`
     survey: NDArray[np.float32]  # (2, C, n, n) over its core: see `FieldMap.survey`; NaN where nothing is known
+    holdings: Holdings
     awake: list[int] = field(default_factory=list)  # none until it is first built
-    holdings: Holdings = field(default_factory=Holdings)
     pending: list[int] = field(default_factory=list)
     state: TileState | None = None  # None if it is new, or has changed in its slot
     slot: FieldMap | None = None
@@ -157,7 +157,7 @@ class TiledField:
         notes = {"version": np.array(FORMAT_VERSION), "model": self._model.model(), "offsets": self._units().offsets}
         notes |= self._contest.arrays() | {"stale": np.array(stale, np.int64).reshape(-1, 2)}
         model = self._model.hypotheses, self._contest.awake, self._units()
-        return TiledSnapshot(self._table.spacing_m, self._model.tree, states, *model, notes)
+        return TiledSnapshot(self._table.spacing_m, states, *model, notes)
 
     def restorer(self, arrays: Mapping[str, NDArray]) -> Callable[[], None]:
         """ValueError or KeyError if a snapshot's arrays do not fit. Otherwise, what takes them up."""
@@ -189,7 +189,8 @@ class TiledField:
             if (arrays[part].shape, arrays[part].dtype) != (shape, np.float64) or not np.isfinite(arrays[part]).all():
                 raise ValueError(f"the saved map's tile {name} is damaged")
         tile.terms[:], tile.survey[:] = arrays["terms"], arrays["survey"]
-        tile.holdings, tile.state = Holdings(arrays), TileState(self._shelf, data)
+        tile.holdings = Holdings(self._model.channels, arrays)
+        tile.state = TileState(self._shelf, data, tile.awake, tile.holdings.arrays()["samples"])
         return tile
 
     def _notice_all(self) -> None:
@@ -197,7 +198,9 @@ class TiledField:
 
     def _new_tile(self, key: Key) -> _Tile:
         shape = 2, self._model.channels, tuning.TILE_CELLS, tuning.TILE_CELLS
-        return _Tile(key, np.zeros_like(self._terms), np.full(shape, np.nan, np.float32))
+        return _Tile(
+            key, np.zeros_like(self._terms), np.full(shape, np.nan, np.float32), Holdings(self._model.channels)
+        )
 
     def _wake(self, key: Key) -> _Tile | None:
         if key not in self._tiles:
@@ -262,7 +265,7 @@ class TiledField:
         if is_rebuild or not tile.holdings.has_moved:
             del self._waiting[tile.key]
         slot.evidence = mixture.from_terms((self._terms - is_rebuild * tile.terms)[:, awake], slot.learn_scale)
-        holdings = Holdings(begun_s=self._now_s) if is_rebuild else tile.holdings
+        holdings = Holdings(slot.channels, begun_s=self._now_s) if is_rebuild else tile.holdings
         feed = Feed(slot, holdings, self._table, rows, self.channels, self._corner_m(tile))
         self._job = _Job(tile, feed, mixture.as_terms(slot.evidence, slot.learn_scale), is_rebuild)
         return work
@@ -324,7 +327,8 @@ class TiledField:
             arrays = {name: array.copy() for name, array in own.items()} | {
                 "awake": np.array(tile.slot.awake, np.int64)
             }
-            tile.state = TileState(self._shelf, arrays | tile.holdings.arrays())
+            arrays |= tile.holdings.arrays()
+            tile.state = TileState(self._shelf, arrays, tile.slot.awake, arrays["samples"])
         return tile.state
 
     def _survey(self, tile: _Tile) -> None:

@@ -5,6 +5,8 @@ TILE_CELLS = 32  # cells a side of the core, which is the ground that a tile ans
 MARGIN_CELLS = 10  # cells round the core whose samples the tile takes too, so that it agrees with its neighbours
 BLEND_CELLS = 4  # cells each side of a core's edge over which one tile gives way to the next
 SHOWN_CELLS = 8  # cells from a sample within which a site is mapped
+CONTEXT_LENGTHS = 2.5  # of the field's lengths round the core, within which samples count when a tile is solved,
+MOST_CONTEXT_CELLS = 26  # up to this far beyond the margin
 SLOTS = 2  # tiles of one channel in memory: the robot's own, and one that is catching up or being rebuilt
 MAX_TILES = 2048  # tiles of one channel, which bounds the memory that those on the shelf still take
 RIPE_SAMPLES = 16  # samples that wait for a tile before it is worth taking from the shelf,
@@ -16,7 +18,7 @@ STALE_CELLS = 0.3  # cells: the root mean square of its samples' moves at which 
 FINAL_STALE_CELLS = 0.02  # or at the end of the input, when there is time
 FAR_SAMPLES = 4  # samples that make a piece of a pass; the move that so many have made counts too,
 FAR_SHARE = 0.2  # at this share of its length
-REBUILD_S = 0.5  # seconds for each of its samples between rebuilds of a lattice that is just stale; less if it is more
+REBUILD_S = 1.5  # seconds for each of its samples between rebuilds of a lattice that is just stale; less if it is more
 
 # The budget, in units of about a microsecond of a desktop core. Only their ratios matter, and no clock is read.
 STEP_WORK = 1500  # that may be begun in a step,

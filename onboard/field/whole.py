@@ -133,14 +133,16 @@ class WholeLattice:
             field, notes = self._former[0].field, self._former[0].notes
         else:
             field, notes = self.field.snapshot(), {"clock_s": np.array(self._field_s)}
-            notes |= (self._holdings or Holdings()).arrays() | {"listed": np.array(self._holdings is not None)}
+            notes |= (self._holdings or Holdings(self.field.channels)).arrays() | {
+                "listed": np.array(self._holdings is not None)
+            }
         return WholeSnapshot(field, notes | self._contest.arrays() | {"stale": np.array(self.rebuilding)})
 
     def restorer(self, arrays: Mapping[str, NDArray]) -> Callable[[], None]:
         """ValueError or KeyError if a snapshot's arrays do not fit. Otherwise, what takes them up."""
         self.field.check(arrays)
         self._contest.check(arrays)
-        holdings = Holdings(arrays)
+        holdings = Holdings(self.field.channels, arrays)
         listed, stale, field_s = bool(arrays["listed"]), bool(arrays["stale"]), float(arrays["clock_s"])
 
         def restore() -> None:
@@ -153,7 +155,7 @@ class WholeLattice:
         return restore
 
     def _forget(self) -> None:
-        self._holdings, self._pending, self._feed, self._former = Holdings(), [], None, None
+        self._holdings, self._pending, self._feed, self._former = Holdings(self.field.channels), [], None, None
         self._stale, self._review_due, self._field_s = False, True, 0.0
         self.changes += 1
 
@@ -161,14 +163,14 @@ class WholeLattice:
         table, self._review_due = self._table, False
         rows = table.rows(self.channels)
         if self._holdings is None:
-            held, self._holdings = np.setdiff1d(rows, self._pending), Holdings()
-            self._holdings.add(table.numbers[held], table.footprints_m(held))
+            held, self._holdings = np.setdiff1d(rows, self._pending), Holdings(self.field.channels)
+            self._holdings.add(table.numbers[held], table.samples(held, self.channels))
         self._pending = self._holdings.compare(table, rows)
 
     def _begin_rebuild(self) -> None:
         self._former = self._former or (self.snapshot(), self.survey(self.field.lattice))
         self.field.restart(self._contest.awake)
-        self._holdings, self._stale, self._field_s = Holdings(begun_s=self._now_s), False, 0.0
+        self._holdings, self._stale, self._field_s = Holdings(self.field.channels, begun_s=self._now_s), False, 0.0
         self._begin_feed(self._table.rows(self.channels))
 
     def _begin_feed(self, rows: NDArray[np.int64]) -> None:

@@ -10,6 +10,7 @@ from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.filter import FIRST_CLONE, PoseFilter
+from onboard.localisation.kernels import node_distances
 from onboard.localisation.motion import HEADING, SPEED_SCALE
 from onboard.localisation.sample_store import SampleStore
 from onboard.localisation.vector_compass import hard_iron_rows
@@ -108,8 +109,7 @@ class AlignmentGrid:
         )
         turns = np.exp(1j * swing_m / max(float(np.linalg.norm(arms_m)), 1e-12))
         moved_m = (shift_x_m + 1j * shift_y_m) / math.sqrt(len(trail)) + arms_m[:, None] * (turns - 1.0)
-        across_m, along_m = gaps_m[:, :, :1] + moved_m.real[:, None], gaps_m[:, :, 1:] + moved_m.imag[:, None]
-        self.distances_m = np.sqrt(across_m * across_m + along_m * along_m)  # trail, old, node
+        self.distances_m = node_distances(gaps_m, moved_m)  # trail, old, node
 
         by_mode_m2 = (shifts_m**2).sum(axis=1)
         left_m2 = covariance_m2.diagonal().reshape(-1, 2).sum(axis=1) - by_mode_m2.sum(axis=1)

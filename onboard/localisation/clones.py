@@ -9,7 +9,8 @@ from hostlink.model.estimates import Floats
 from onboard.field.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.bank import MOST_FILTERS, FilterBank
-from onboard.localisation.filter import PoseFilter
+from onboard.localisation.filter import FIRST_CLONE, PoseFilter
+from onboard.localisation.kernels import cheapest_merge
 from onboard.localisation.motion import HEADING
 from onboard.maths.se2 import as_pairs, as_points
 
@@ -98,16 +99,9 @@ class ClonePool:
         load[held] += 1
         if load[lightest := int(load.argmin())] == 0:
             return lightest
-        pose = bank.leader
-        xs, ys, headings = (pose.covariance[pose.axis(axis), pose.axis(axis)] for axis in range(3))
-        shared = xs + ys + self._lever_m2 * headings
-        shared = (shared + shared.T) / 2  # so that rounding never decides which of a pair is kept
-        own = shared.diagonal()
-        # Tying a clone's rows to another loses the variance between the two, once for each row.
-        loss = (own[:, None] + own - 2 * shared) * load[:, None]
-        np.fill_diagonal(loss, np.inf)
-        loss[held] = loss[:, held] = np.inf
-        source, target = divmod(int(loss.argmin()), len(loss))
+        load[held], pose = -1, bank.leader
+        source, target = cheapest_merge(pose.covariance, FIRST_CLONE, self._lever_m2, load)
+        headings = pose.covariance[pose.axis(HEADING), pose.axis(HEADING)]
         loose_rad2 = max(headings[source, source] + headings[target, target] - 2 * headings[source, target], 0.0)
         for table in self._tables:
             moved = np.flatnonzero(table.clones[: table.size] == source)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from numba import njit
+from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
 from onboard.compiling import compiled_apart
@@ -232,6 +233,66 @@ def match_innovations(
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
+def whitened_trail(
+    pairs: Floats,
+    node_distances_m: Floats,
+    blur_m2: Floats,
+    series: Floats,
+    missing: NDArray[np.bool_],
+    model: tuple[float, float, float, float, float, float],
+    given: int,
+) -> tuple[Floats, Floats]:
+    """`match_innovations` under one pass model: the arguments of `pass_covariance`, and the noise, at a sigma of 1."""
+    length_m, heading_gain, heading_level, pass_sigma, pass_length_m, noise = model
+    covariance, gains, levels = pass_covariance(pairs, length_m, heading_gain, heading_level, pass_sigma, pass_length_m)
+    old = node_distances_m.shape[1]
+    for row in range(len(missing)):
+        # An unresolved shift times the slope, whose variance is 3 over the length squared, acts as noise.
+        for column in range(old, len(missing) if row >= old else 0):
+            along = pairs[1, row, column] / length_m
+            covariance[row, column] += 3 / length_m**2 * blur_m2[row - old, column - old] * math.exp(-along * along)
+        covariance[row, row] += noise**2 + 1e8 * missing[row]
+    gains, levels = gains[old:, :old].copy(), levels[old:, :old].copy()
+    return match_innovations(node_distances_m, covariance, gains, levels, series, length_m, given)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def node_distances(gaps_m: Floats, moved_m: NDArray[np.complex128]) -> Floats:
+    """(trail, old, node), from the gaps (trail, old, 2) and each node's move of the trail (trail, node)."""
+    (trail, old, _), nodes = gaps_m.shape, moved_m.shape[1]
+    distances_m, across_m, along_m = np.empty((trail, old, nodes)), moved_m.real.copy(), moved_m.imag.copy()
+    for row in range(trail):
+        for column in range(old):
+            for node in range(nodes):
+                x_m, y_m = gaps_m[row, column, 0] + across_m[row, node], gaps_m[row, column, 1] + along_m[row, node]
+                distances_m[row, column, node] = math.sqrt(x_m * x_m + y_m * y_m)
+    return distances_m
+
+
+@njit(cache=True, nogil=True)
+def cheapest_merge(covariance: Floats, first: int, lever_m2: float, loads: Indices) -> tuple[int, int]:
+    """The clone to give up and the one to tie its rows to. The state has x, y and heading for each, from `first`.
+
+    That loses the variance between the two, once for each row. A clone with a negative load is neither.
+    """
+    count = len(loads)
+    shared = np.empty((count, count))
+    for one in range(count):
+        for other in range(count):
+            row, column = first + 3 * one, first + 3 * other
+            shared[one, other] = covariance[row, column] + covariance[row + 1, column + 1]
+            shared[one, other] += lever_m2 * covariance[row + 2, column + 2]
+    least, source, target = np.inf, 0, 0
+    for one in range(count):
+        for other in range(count if loads[one] >= 0 else 0):
+            both = shared[one, other] + shared[other, one]  # so that rounding never decides which of a pair is kept
+            loss = (shared[one, one] + shared[other, other] - both) * loads[one]
+            if loss < least and other != one and loads[other] >= 0:
+                least, source, target = loss, one, other
+    return source, target
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
 def track_scores(grids: Floats, cells: Floats, values: Floats, terms: Floats, memory: Floats) -> Floats:
     """Each track's log likelihood of one sample. `grids` is (channel, y, x, 2): the mean and the unexplained share.
 
@@ -285,7 +346,8 @@ def warm_up() -> None:
     square, row = np.eye(2), np.ones(2)
     predict_last(square, row, row, row)
     nearby(np.zeros(2, np.int64), square, row, 0.0, square, row, square, 1, 1.0)
-    covariance, _, _ = pass_covariance(np.ones((4, 2, 2)), 1.0, 0.0, 0.0, 0.0, 1.0)
-    match_innovations(np.ones((1, 1, 1)), covariance + square, np.ones((1, 1)), np.ones((1, 1)), square, 1.0, 0)
+    whitened_trail(np.ones((4, 2, 2)), np.ones((1, 1, 1)), np.ones((1, 1)), square, np.zeros(2, bool), (1.0,) * 6, 0)
+    node_distances(np.ones((1, 1, 2)), np.ones((1, 1), complex))
+    cheapest_merge(np.eye(6), 0, 1.0, np.ones(2, np.int64))
     track_scores(np.ones((1, 2, 2, 2)), np.zeros((1, 2)), np.zeros((1, 1)), np.ones((1, 6)), np.ones((1, 1, 5)))
     correlation(1.0)

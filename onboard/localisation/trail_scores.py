@@ -12,7 +12,7 @@ from onboard.localisation import tuning
 from onboard.localisation.alignment_grid import AlignmentGrid
 from onboard.localisation.channel_model import ChannelModel, PassCovariance
 from onboard.localisation.filter import PoseFilter
-from onboard.localisation.kernels import FREEDOM, LEVEL_VARIANCE, match_innovations, pass_covariance
+from onboard.localisation.kernels import FREEDOM, LEVEL_VARIANCE, whitened_trail
 from onboard.localisation.motion import HEADING
 from onboard.localisation.sample_store import SampleStore
 from onboard.maths.se2 import Points
@@ -88,17 +88,13 @@ class TrailScorer:
     def _whitened(
         self, pairs: Floats, distances_m: Floats, model: PassCovariance, series: Floats, missing: NDArray[np.bool_]
     ) -> tuple[Floats, Floats]:
-        """`match_innovations`, in units of the field's whole sigma."""
-        old, length_m, sigma = self._old, model.length_m, math.hypot(model.sigma, model.heading_sigma)
+        """`whitened_trail`, in units of the field's whole sigma."""
+        length_m, sigma = model.length_m, math.hypot(model.sigma, model.heading_sigma)
         if self._drifts is not None:
             pairs[3] = _drifting_level(self._drifts / sigma**2)
         own = (model.heading_sigma / sigma) ** 2, model.turning_sigma / sigma, model.pass_sigma / sigma
-        covariance, gains, levels = pass_covariance(pairs, length_m, *own, model.pass_length_m)
-        # An unresolved shift times the slope, whose variance is 3 over the length squared, acts as noise.
-        covariance[old:, old:] += 3 / length_m**2 * self._blur_m2 * np.exp(-((pairs[1, old:, old:] / length_m) ** 2))
-        covariance.flat[:: len(missing) + 1] += (model.noise / sigma) ** 2 + 1e8 * missing
-        across = gains[old:, :old].copy(), levels[old:, :old].copy()
-        return match_innovations(distances_m, covariance, *across, series / sigma, length_m, self._given)
+        terms = length_m, *own, model.pass_length_m, model.noise / sigma
+        return whitened_trail(pairs, distances_m, self._blur_m2, series / sigma, missing, terms, self._given)
 
     def _vector_scores(self, white: Points, log_scales: Floats, count: int, vector: int) -> Scores:
         """`white` is (node, sample, 3): the vector, and what a turn and the hard iron multiply."""
