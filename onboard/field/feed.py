@@ -63,6 +63,11 @@ class Feed:
         return 1
 
 
+def is_due(pending: list[int], since_s: float, now_s: float, samples: int, wait_s: float) -> bool:
+    """Whether enough samples wait, or have waited long enough. An infinite time is the end of the input."""
+    return len(pending) >= samples or (bool(pending) and not 0.0 <= now_s - since_s < wait_s)
+
+
 def _in_order(table: SampleTable, rows: Indices, by_place: bool) -> Indices:
     """Patch by patch, so that the windows seldom move however often the robot came back; in each, the surest first."""
     if len(rows) == 1:

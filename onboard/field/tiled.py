@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from hostlink.model.estimates import Floats, WeightedHypothesis
 from onboard.field import mixture, mosaic, tuning
 from onboard.field.contest import Contest
-from onboard.field.feed import Feed
+from onboard.field.feed import Feed, is_due
 from onboard.field.lattice import Lattice
 from onboard.field.map import FORMAT_VERSION, FieldMap, check_awake
 from onboard.field.mosaic import TiledSnapshot
@@ -38,7 +38,7 @@ class _Tile:
     slot: FieldMap | None = None
     stale: bool = False
     review_due: bool = False
-    joined_s: float = 0.0  # when a sample last joined those pending
+    pending_s: float = 0.0  # since when
 
 
 @dataclass(frozen=True)
@@ -102,8 +102,8 @@ class TiledField:
         self._home = home_key(*cells[0].tolist())
         self._near = list(filter(None, map(self._wake, keys_over(cells))))
         for tile in self._near:
+            tile.pending_s = tile.pending_s if tile.pending else self._now_s
             tile.pending.append(row)
-            tile.joined_s = self._now_s if self._now_s < math.inf else 0.0
         self._counts[NO_TILE] += self._home not in self._tiles
 
     def notice(self, moved_m: Floats) -> None:
@@ -212,8 +212,9 @@ class TiledField:
     def _next_tile(self) -> _Tile | None:
         home = self._waiting.get(self._home) if self._home else None
         for tile in chain(filter(None, [home]), self._waiting.values()):
-            ripe = len(tile.pending) >= tuning.RIPE_SAMPLES or self._now_s - tile.joined_s >= tuning.RIPE_S
-            if tile.review_due or self._is_stale(tile) or (tile.pending and (ripe or tile.slot or tile is home)):
+            at_hand = tile.slot or tile is home
+            patience = (tuning.FEED_SAMPLES, tuning.FEED_S) if at_hand else (tuning.RIPE_SAMPLES, tuning.RIPE_S)
+            if tile.review_due or self._is_stale(tile) or is_due(tile.pending, tile.pending_s, self._now_s, *patience):
                 return tile
         return None
 

@@ -10,7 +10,7 @@ MOST_CONTEXT_CELLS = 26  # up to this far beyond the margin
 SLOTS = 2  # tiles of one channel in memory: the robot's own, and one that is catching up or being rebuilt
 MAX_TILES = 2048  # tiles of one channel, which bounds the memory that those on the shelf still take
 RIPE_SAMPLES = 16  # samples that wait for a tile before it is worth taking from the shelf,
-RIPE_S = 8.0  # unless none has joined them for this many seconds
+RIPE_S = 15.0  # unless the first has waited this many seconds
 
 # Repair
 NOTICED_CELLS = 0.1  # cells that a sample must move for the lattices that hold it to be checked
@@ -18,22 +18,24 @@ STALE_CELLS = 0.3  # cells: the root mean square of its samples' moves at which 
 FINAL_STALE_CELLS = 0.02  # or at the end of the input, when there is time
 FAR_SAMPLES = 4  # samples that make a piece of a pass; the move that so many have made counts too,
 FAR_SHARE = 0.2  # at this share of its length
-REBUILD_S = 1.5  # seconds for each of its samples between rebuilds of a lattice that is just stale; less if it is more
+REBUILD_S = 4.0  # seconds for each of its samples between rebuilds of a lattice that is just stale; less if it is more
 
 # The budget, in units of about a microsecond of a desktop core. Only their ratios matter, and no clock is read.
 STEP_WORK = 1500  # that may be begun in a step,
 MAPS_A_STEP = 3  # for each this many maps
 BACKLOG_SAMPLES = 8  # new samples waiting for one map that earn it as much again,
 MOST_STEP_WORK = 12_000  # up to this
+FEED_SAMPLES = 4  # new samples that enter a lattice together, which saves calls and moves,
+FEED_S = 3.0  # unless the first has waited this many seconds
 PIECE_WORK = 150  # of any piece of work, for the calls
 UPDATE_WORK = 50  # of one sample under one hypothesis
 MOVE_WORK = 1500  # of one piece of a window's move, or of clearing, saving or loading a lattice
 
 # Hypotheses
 CLEAR_NATS = 15.0  # nats behind at which one is put to sleep,
-CLEAR_SAMPLES = 16  # once there are this many samples
+CLEAR_SAMPLES = 12  # once there are this many samples
 CLOSE_NATS = 7.0  # nats likewise, when only a channel's best two stay awake,
-CLOSE_SAMPLES = 40  # from this many samples
+CLOSE_SAMPLES = 28  # from this many samples
 AUDITION_SAMPLES = 16  # new samples between two auditions of all the hypotheses,
 AUDITIONED_SAMPLES = 32  # on this many neighbouring samples
 AUDITIONS_KEPT = 12  # auditions over which their scores fade

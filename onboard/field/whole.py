@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hostlink.model.estimates import Floats, WeightedHypothesis
 from onboard.field import tuning
 from onboard.field.contest import Contest
-from onboard.field.feed import Feed
+from onboard.field.feed import Feed, is_due
 from onboard.field.lattice import Lattice
 from onboard.field.map import FieldMap
 from onboard.field.samples import Holdings, SampleTable
@@ -43,7 +43,7 @@ class WholeLattice:
     def __init__(self, field: FieldMap, table: SampleTable, channels: slice, prunes: bool, singly: bool) -> None:
         self.field, self._table, self.channels, self._singly = field, table, channels, singly
         self._contest = Contest(field, prunes)
-        self.changes, self._now_s = 0, 0.0
+        self.changes, self._now_s, self._pending_s = 0, 0.0, 0.0
         self._holdings: Holdings | None  # None if the map came without a list, and so holds them all
         self._feed: Feed | None
         self._former: tuple[WholeSnapshot, Floats] | None
@@ -73,6 +73,7 @@ class WholeLattice:
         self._forget()
 
     def add(self, row: int) -> None:
+        self._pending_s = self._pending_s if self._pending else self._now_s
         self._pending.append(row)
         self._contest.count()
 
@@ -101,7 +102,7 @@ class WholeLattice:
         if self._stale or (self._holdings and self._holdings.is_stale(self._now_s)):
             self._begin_rebuild()
             return tuning.MOVE_WORK
-        if self._pending:
+        if is_due(self._pending, self._pending_s, self._now_s, tuning.FEED_SAMPLES, tuning.FEED_S):
             self._begin_feed(self._table.usable(np.unique(self._pending), self.channels))
             return tuning.PIECE_WORK
         if self._contest.due:
