@@ -60,8 +60,10 @@ class AlignmentUpdate:
         """Those that must keep their meaning until it is taken out, or left to stand."""
         return list(np.flatnonzero(self.jacobian[:, FIRST_CLONE:].any(axis=0)) // 3)
 
-    def apply(self, pose: PoseFilter) -> None:
-        pose.correct(self.cross, self.mean, (self.directions * (1.0 - self.variances)) @ self.directions.T)
+    @property
+    def correction(self) -> tuple[Floats, Floats, Floats]:
+        """The arguments of `PoseFilter.correct`."""
+        return self.cross, self.mean, (self.directions * (1.0 - self.variances)) @ self.directions.T
 
     def undo(self, pose: PoseFilter) -> None:
         precision = (self.directions / self.variances) @ self.directions.T

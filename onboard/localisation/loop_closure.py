@@ -9,6 +9,7 @@ from onboard.localisation.channel_model import ChannelModel
 from onboard.localisation.clones import ClonePool
 from onboard.localisation.filter import PoseFilter
 from onboard.localisation.match import Match, match_trail
+from onboard.localisation.motion import HEADING
 from onboard.localisation.sample_store import SampleStore
 
 
@@ -65,7 +66,12 @@ class LoopClosure:
             return match, None
         if match.update.shrinkage < tuning.AIDING_SHRINKAGE and match.update.information_nats < tuning.AIDING_NATS:
             return match, None
-        match.update.apply(pose)
+        cross, weighted_innovation, _ = correction = match.update.correction
+        stands = self._block == tuning.BLOCK_SAMPLES  # an open block's must stay linear, so that it can be withdrawn
+        if stands and np.abs(cross[pose.axis(HEADING)] @ weighted_innovation).max() > tuning.ARC_RAD:
+            self._pool.turn_offsets(pose, pose.correct_along_arcs(*correction))
+        else:
+            pose.correct(*correction)
         return match, match.update
 
     def _is_mismatch(self, match: Match | None) -> bool:

@@ -116,6 +116,7 @@ MOST_ROBUST_WEIGHT = 2.0  # times its weight that a vector gains by fitting bett
 REACH_LENGTHS = 0.25  # lengths within which an old sample is used, if that is further than REACH_CELLS
 IMAGE_SHARING = 0.75  # each of an image's n features weighs n to minus this: they share errors, and give headings too
 LOOSE_SHARE = 0.75  # of its evidence on the wheels that a loosely repeating channel is allowed
+ARC_RAD = 0.05  # radians of turn beyond which a match moves the track along arcs: a linear move would stretch it
 MISMATCH_REPEATABILITY = 0.25  # repeatability lost in one match that suggests that the robot was moved
 MISMATCH_ODDS = 0.2  # odds of a match against none, below which it suggests the same
 
