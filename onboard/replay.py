@@ -114,9 +114,9 @@ def replay(
     """Write a result folder and return its summary."""
     from hostlink.report.results import ResultWriter
     from onboard.map_file import MAP_NAME, encode_map
-    from onboard.sources import open_source
+    from onboard.sources import open_sources
 
-    sources = [open_source(path, configs, fixes, choices) for path in paths]
+    sources = open_sources(paths, configs, fixes, choices)
     with ResultWriter(out, f"Replay of {', '.join(source.name for source in sources)}") as writer:
         engine = make_engine(sources, estimator, choices)
         print(engine.describe_memory(), flush=True)

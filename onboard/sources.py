@@ -5,7 +5,7 @@ import math
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from hostlink.model.errors import InputError
 from hostlink.model.events import Event, Fix, Session, Start
 from hostlink.recording.reader import Recording, is_recording
 from onboard.config import Config, configured_start, load_config
-from onboard.field.settings import MAX_CHANNELS
+from onboard.field.settings import MAX_CHANNELS, AreaSettings
 from onboard.localisation.settings import StartSettings
 from onboard.map_file import SavedMap
 
@@ -68,6 +68,7 @@ class Choices:
     topics: Sequence[tuple[str, str]] = ()
     saved_map: SavedMap | None = None
     localise_only: bool = False
+    first_area: AreaSettings | None = None  # of the run that this one follows; a bag takes its spacing and origin
 
     def on_map(self, config: Config, files: Sequence[Path] | None = None) -> Config:
         """With any saved map's tables. If no one of the config's `files` has a `[start]`, the robot may be anywhere."""
@@ -125,8 +126,12 @@ class _Bag(Source):
         self.name, self.config_name = path.resolve().name, " + ".join(map(str, [path, *files]))
         stated = choices.on_map(load_config(files))  # a fault in them is then found before the bag is read through
         start = {key: value for file in files for key, value in read_toml(file).get("start", {}).items()}
-        origin = {"origin": stated.area.origin} if stated.area and stated.area.origin else {}
+        first = choices.first_area
+        degrees = stated.map_area.origin or (first.origin if first else None)
+        origin = {"origin": degrees} if degrees else {}
         tables = layout_tables(bag, start | origin)
+        if first:
+            tables["area"] |= {"spacing": first.spacing} | origin
         if bag.vector:
             tables["vectors"] = {bag.vector[0].removesuffix("_x"): bag.vector[:2]}
         if choices.saved_map:
@@ -248,3 +253,10 @@ def open_source(path: Path, configs: Sequence[Path] = (), fixes: bool = True, ch
     if is_recording(path):
         return _Recorded(path, configs, fixes, choices or Choices())
     return _RunFolder(path, configs, fixes, choices or Choices())
+
+
+def open_sources(paths: Sequence[Path], configs: Sequence[Path], fixes: bool, choices: Choices | None) -> list[Source]:
+    """Runs that go into one map."""
+    first = open_source(paths[0], configs, fixes, choices)
+    later = replace(choices or Choices(), first_area=first.config.map_area)
+    return [first, *(open_source(path, configs, fixes, later) for path in paths[1:])]

@@ -26,7 +26,7 @@ from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.relocaliser import WHILE_LOST
 from onboard.map_file import MAP_NAME, SavedMap, encode_map
 from onboard.replay import make_engine, play
-from onboard.sources import Choices, open_source
+from onboard.sources import Choices, open_source, open_sources
 
 REFUSED_FIXES = "fixes too far from the refined track to count"
 
@@ -48,7 +48,7 @@ def refine(
     paths: Sequence[Path], out: Path, configs: Sequence[Path] = (), fixes: bool = True, choices: Choices | None = None
 ) -> dict[str, Any]:
     """Write a result folder and return its summary."""
-    sources = [open_source(path, configs, fixes, choices) for path in paths]
+    sources = open_sources(paths, configs, fixes, choices)
     config, saved = sources[0].config, choices and choices.saved_map
     with ResultWriter(out, f"Refinement of {', '.join(source.name for source in sources)}") as writer:
         first_pass = FirstPass(make_engine(sources, "slap", choices), saved.ground if saved else None)

@@ -20,7 +20,7 @@ from hostlink.model.events import Drive, Fix, Frame, Gyro, Sample
 from onboard.map_file import read_map
 from onboard.maths.se2 import arc_step
 from onboard.sim.simulation import Scenario, Simulation
-from onboard.sources import Choices, open_source
+from onboard.sources import Choices, open_source, open_sources
 from tests.hostlink.formats.bags import KINDS, Said, write_bag
 
 EPOCH_NS = 1_700_000_000 * 10**9
@@ -154,6 +154,14 @@ def test_a_bag_takes_a_saved_maps_spacing_and_origin_and_is_placed_on_it_by_its_
     assert (config.area.spacing, config.area.origin) == (0.5, tuple(summary["origin"].values()))
     assert (config.start.x, config.start.y, config.start.sigma) == pytest.approx((3, 0, 0.05), abs=0.01)
     assert open_source(bag, fixes=False, choices=choices).config.start.sigma > 2.5
+
+
+def test_a_later_bag_takes_the_firsts_spacing_and_origin(tmp_path):
+    near = straight() + [fix(t, 0.5 * t, 0.0, 0.05) for t in range(10)]
+    far = [odometry(t, 5.0 * t, 0.0, 0.0) for t in range(60)] + [fix(t, 5.0 * t, 40.0, 0.05) for t in range(60)]
+    bags = write_bag(tmp_path, "mcap", near), write_bag(tmp_path, "sqlite", far + straight()[100:])
+    first, later = (source.config for source in open_sources(bags, (), True, None))
+    assert later.area == first.area and (later.start.x, later.start.y) == pytest.approx((0, 40), abs=0.01)
 
 
 def test_bags_of_different_ground_make_one_map_with_no_config(track, tmp_path):
