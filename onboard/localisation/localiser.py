@@ -89,8 +89,11 @@ class Localiser:
 
     def settle(self) -> None:
         """End an event."""
-        if not (self._loop_closure.open or self.relocaliser.searching):
+        if not (self._loop_closure.open or self.relocaliser.lost or self.relocaliser.holds_samples):
+            leader = self.pose
             self.bank.elect()
+            if self.pose is not leader:  # other wheels may explain whatever was being checked
+                self.relocaliser.cancel()
         if not self.relocaliser.searching:
             self._sure_views = self.camera.views.added
         if self._gate.fresh:
@@ -140,12 +143,17 @@ class Localiser:
 
     def close_loop(self, sample: FieldSample) -> None:
         """Keep the sample, and match it with earlier passes."""
-        self._loop_closure.withdraw()
+        place = self._loop_closure.next_sample
+        if matched := place not in tuning.UNMATCHED_SAMPLES:
+            self._loop_closure.withdraw()
         self.writer.add(sample)
         if self._uses_field or self.store.vectors:
             self.model.learn(self.store, self.store.trail)
-        if self._uses_field:
-            if self._long_loops.close() | self._loop_closure.match():
+        if not matched:
+            self._loop_closure.pass_over()
+        elif self._uses_field:
+            closed = place % tuning.LONG_LOOP_EVERY == 0 and self._long_loops.close()
+            if self._loop_closure.match() or closed:
                 self._aided_s = self.bank.clock_s
             self.relocaliser.follow_correction()
             if self._loop_closure.mismatched:

@@ -49,7 +49,7 @@ class LongLoops:
     def close(self) -> bool:
         """Call after a new sample is stored, with no match open. True if the pose was corrected."""
         store, spacing_m = self._store, self._model.spacing_m
-        if store.added % tuning.LONG_LOOP_EVERY or len(store.trail) < tuning.BLOCK_SAMPLES:
+        if len(store.trail) < tuning.BLOCK_SAMPLES:
             return False
         if not (channels := self._model.usable(np.isfinite(store.values[store.trail[-1]]))):
             return False
@@ -176,7 +176,7 @@ class LongLoops:
                 cross = pose.covariance[:, :2] - pose.covariance[:, rows]
                 precision = np.linalg.inv(cross[:2] - cross[rows] + noise_m2)
                 if not stage:
-                    squares = innovation_m @ precision @ innovation_m
+                    squares = float(innovation_m @ precision @ innovation_m)
                     scores[pose.number] = student_score(squares, -np.linalg.slogdet(precision)[1], 2)
                 turn_rad = np.abs(cross[pose.axis(HEADING)] @ precision @ innovation_m).max()
                 stages = min(math.ceil(turn_rad / tuning.STAGE_RAD), tuning.LONG_LOOP_STAGES - stage) or 1
@@ -193,9 +193,8 @@ def _raster(positions_m: Floats, spacing_m: float) -> tuple[Lattice, Indices, Fl
     origin_m = positions_m.min(axis=0) - margin_m
     nx, ny = np.ceil((np.ptp(positions_m, axis=0) + 2 * margin_m) / spacing_m).astype(int).tolist()
     lattice = Lattice((float(origin_m[0]), float(origin_m[1])), spacing_m, nx + 1, ny + 1)
-    owners = np.full(lattice.size, -1)
-    owners[lattice.nearest(positions_m)] = np.arange(len(positions_m))
-    owners = owners.reshape(lattice.ny, lattice.nx)
+    owners = np.full((lattice.ny, lattice.nx), -1)
+    owners.flat[lattice.nearest(positions_m)] = np.arange(len(positions_m))
     nearest = owners[tuple(ndimage.distance_transform_edt(owners < 0, return_distances=False, return_indices=True))]
     gaps_m = np.hypot(lattice.x_m - positions_m[nearest, 0], lattice.y_m[:, None] - positions_m[nearest, 1])
     return lattice, nearest, gaps_m

@@ -32,6 +32,15 @@ class LoopClosure:
         """Whether the leader holds a match that the others have not had."""
         return self._applied is not None
 
+    @property
+    def next_sample(self) -> int:
+        """Which of its block the next sample will be, from 1."""
+        return self._block + 1
+
+    def pass_over(self) -> None:
+        """In place of `withdraw` and `match`: the last match stands for one more sample."""
+        self._block += 1
+
     def withdraw(self) -> None:
         """Take the open block's match out of the pose."""
         if self._applied:

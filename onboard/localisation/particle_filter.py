@@ -155,7 +155,9 @@ class ParticleFilter:
         return np.column_stack([cos * vector_m[0] - sin * vector_m[1], sin * vector_m[0] + cos * vector_m[1]])
 
     def _believed(self, count: int) -> Floats:
-        variances, directions = np.linalg.eigh(self._pose.covariance[:3, :3])
+        """Where the wheels are still being learnt, drift that any of their hypotheses allows is not a move."""
+        bank = self._bank
+        variances, directions = np.linalg.eigh(bank.covariance() if bank.learning else self._pose.covariance[:3, :3])
         root = directions * np.sqrt(np.maximum(variances, 0.0))
         return np.asarray(self._pose.mean[:3] + self._rng.standard_normal((count, 3)) @ root.T)
 
