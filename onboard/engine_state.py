@@ -35,8 +35,8 @@ class Snapshot:
     state: dict[str, NDArray]
     config: Config
 
-    def summary(self) -> MapSummary:
-        return self.maps.summary()
+    def summary(self, quick: bool = False) -> MapSummary:
+        return self.maps.summary(quick)
 
     def arrays(self) -> dict[str, NDArray]:
         return self.state | prefixed("atlas", self.maps.arrays())

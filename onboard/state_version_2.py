@@ -18,7 +18,7 @@ def upgraded(saved: Mapping[str, NDArray]) -> dict[str, NDArray]:
         log_weights = saved[f"atlas/{number}/log_weights"]
         added = {
             "contenders": np.arange(len(log_weights)),
-            "auditions": np.zeros_like(log_weights),
+            "auditions": np.zeros((3, *log_weights.shape)),
             "tallies": np.array([writes, 0, writes, 0]),
             "numbers": np.zeros(0, np.int64),
             "samples": np.zeros(0),

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
-from onboard.field import tuning
+from onboard.field import mixture, tuning
 from onboard.field.lattice import Indices
 from onboard.field.map import FieldMap, check_awake
 from onboard.field.samples import SampleTable
@@ -29,7 +29,7 @@ class Contest:
 
     def reset(self) -> None:
         self.awake = list(range(len(self._hypotheses)))
-        self._scores = np.zeros((len(self._hypotheses), self._channels))
+        self._terms = np.zeros((3, len(self._hypotheses), self._channels))  # of late auditions: see `mixture.as_terms`
         self._tallies = np.zeros(4, np.int64)  # samples so far; auditions; samples at the last one, and the last waking
 
     def count(self) -> None:
@@ -59,12 +59,13 @@ class Contest:
         if not self._sleepers or len(rows := table.rows(channels)) < tuning.CLEAR_SAMPLES:
             self._tallies[2] = self._tallies[0]
             return False
-        self._scores *= 0.0 if final else 1 - 1 / tuning.AUDITIONS_KEPT
+        self._terms *= 0.0 if final else 1 - 1 / tuning.AUDITIONS_KEPT
         for turn in range(tuning.AUDITIONS_KEPT) if final else [int(self._tallies[1])]:
             centre = turn * len(rows) // tuning.AUDITIONS_KEPT if final else turn * _SCATTER % len(rows)
-            self._scores += self._score(table, rows, rows[centre], channels)
+            self._terms += self._score(table, rows, rows[centre], channels)
         self._tallies[1:3] = self._tallies[1] + 1, self._tallies[0]
-        lead = self._scores - self._scores[self.awake].max(axis=0)
+        scores = mixture.from_terms(self._terms, self._learn_scale).log_weights
+        lead = scores - scores[self.awake].max(axis=0)
         if lead.max() < tuning.WAKING_NATS or not (
             final or self._tallies[0] >= tuning.WAKING_GROWTH * self._tallies[3]
         ):
@@ -75,23 +76,23 @@ class Contest:
 
     def arrays(self) -> dict[str, NDArray]:
         awake = np.array(self.awake, np.int64)
-        return {"contenders": awake, "auditions": self._scores.copy(), "tallies": self._tallies.copy()}
+        return {"contenders": awake, "auditions": self._terms.copy(), "tallies": self._tallies.copy()}
 
     def check(self, arrays: Mapping[str, NDArray]) -> None:
         check_awake(arrays["contenders"], len(self._hypotheses))
-        if (arrays["auditions"].shape, arrays["tallies"].shape) != (self._scores.shape, self._tallies.shape):
+        if (arrays["auditions"].shape, arrays["tallies"].shape) != (self._terms.shape, self._tallies.shape):
             raise ValueError("the saved map's auditions have the wrong shape")
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         self.awake = arrays["contenders"].tolist()
-        self._scores[:], self._tallies[:] = arrays["auditions"], arrays["tallies"]
+        self._terms[:], self._tallies[:] = arrays["auditions"], arrays["tallies"]
 
     @property
     def _sleepers(self) -> bool:
         return len(self.awake) < len(self._hypotheses)
 
     def _score(self, table: SampleTable, rows: Indices, centre: int, channels: slice) -> Floats:
-        """The log likelihood (H, C) of the samples nearest to one, up to a constant."""
+        """The evidence of the samples nearest to one, as `mixture.as_terms` has it."""
         gaps_m2 = ((table.places_m[rows, :2] - table.places_m[centre, :2]) ** 2).sum(axis=1)
         count = min(tuning.AUDITIONED_SAMPLES, len(rows))
         near = rows[np.argpartition(gaps_m2, count - 1)[:count]]
@@ -110,8 +111,6 @@ class Contest:
         centred = np.broadcast_to(values - values.mean(axis=0), (len(roots), *values.shape))
         squares = (np.linalg.solve(roots, centred) ** 2).sum(axis=1)
         log_scales = np.log(roots.diagonal(axis1=1, axis2=2)).sum(axis=1, keepdims=True)
-        if not self._learn_scale:
-            scores = -log_scales - (count - 1) * np.log(sigmas) - squares / sigmas**2 / 2
-        else:
-            scores = np.where(squares > 0, -log_scales - (count - 1) / 2 * np.log(squares + 1e-300), 0.0)
-        return np.asarray(np.maximum(scores - scores.max(axis=0), -tuning.CLEAR_NATS))  # no one place decides
+        squares /= sigmas**2
+        nats = -log_scales - (count - 1) * np.log(sigmas) - (not self._learn_scale) * squares / 2
+        return np.stack([nats, squares, np.full_like(squares, count - 1)])

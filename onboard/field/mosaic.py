@@ -20,7 +20,8 @@ from onboard.field.tuning import BLEND_CELLS, MARGIN_CELLS, SHOWN_CELLS, TILE_CE
 
 STEP_SITES = 16  # a grid begins and ends on multiples of this, so that it seldom changes as the map grows
 MAX_CELLS = 3_000_000  # sites times channels
-_NEGLIGIBLE = 1e-4  # the weight of a hypothesis that is not worth solving
+_NEGLIGIBLE_WEIGHT, _QUICK_WEIGHT = 1e-3, 0.1  # below which a hypothesis is not worth solving
+_SETTLED_A_CALL = 1
 _RAMP = np.minimum((np.arange(TILE_CELLS + 2 * BLEND_CELLS) + 0.5) / (2 * BLEND_CELLS), 1.0)
 _BLEND = np.outer(*[np.sin(np.pi / 2 * np.minimum(_RAMP, _RAMP[::-1])) ** 2] * 2)
 
@@ -81,43 +82,53 @@ class TiledSnapshot:
     def weighted_hypotheses(self, channel: int) -> list[WeightedHypothesis]:
         return weighted_hypotheses(self.hypotheses, self.awake, self.units, channel)
 
-    def mean_and_sd(self, grid: Lattice) -> tuple[Floats, Floats]:
-        """Each (C, ny, nx), and NaN far from the samples. Only the tiles that have changed are solved."""
-        channels = len(self.units.offsets)
+    def mean_and_sd(self, grid: Lattice, quick: bool) -> tuple[Floats, Floats]:
+        """Each (C, ny, nx), and NaN far from the samples. Only the tiles that have changed are solved.
+
+        A `quick` one solves those alone, without their neighbours. A few that have settled since get that at each call.
+        """
+        channels, settled = len(self.units.offsets), 0
         about_mean = np.zeros((len(self.hypotheses), 1 + channels))
         about_mean[:, 0] = MEAN_PRIOR_SIGMAS**-2
-        for key in self.tiles:
-            solution = self._solution(key)
+        for key, tile in self.tiles.items():
+            last = tile.last_solved() if quick else None
+            if last and (last[0] is not None or (settled := settled + 1) > _SETTLED_A_CALL):
+                solution = Solution(**last[1])
+            else:
+                solution = self._solve(key, alone=quick and not last)
             about_mean[solution.awake] += solution.about_mean
         sums, weights = np.zeros((2, channels, grid.ny, grid.nx)), np.zeros((grid.ny, grid.nx))
         near = np.zeros((grid.ny, grid.nx), bool)
         for key, there, here in placements(grid, self.spacing_m, self.tiles, BLENDED):
-            solution = self._solution(key)
+            last = self.tiles[key].last_solved()  # read back, since all of them at once would take too much memory
+            assert last
+            solution = Solution(**last[1])
             sums[:, :, *there] += (self._mixed(solution, about_mean[solution.awake]) * _BLEND)[:, :, *here]
             weights[there] += _BLEND[here]
             near[there] |= solution.near[here]
         sums /= np.where(near, weights, np.nan)
         return sums[0], sums[1]
 
-    def _solution(self, key: Key) -> Solution:
+    def _solve(self, key: Key, alone: bool) -> Solution:
         tile, spacing_m, units = self.tiles[key], self.spacing_m, self.units
-        weighty = [
-            number for number, weights in zip(self.awake, units.weights, strict=True) if weights.max() > _NEGLIGIBLE
-        ]
-        numbers, corner = [number for number in tile.awake if number in weighty] or tile.awake, first_site(key)
-        relative = self.hypotheses / (spacing_m, units.unit, units.unit)
+        weights = dict(zip(self.awake, units.weights.max(axis=1).tolist(), strict=True))
+        least = _QUICK_WEIGHT if alone else _NEGLIGIBLE_WEIGHT
+        numbers = [number for number in tile.awake if weights.get(number, 0.0) > least] or tile.awake
+        relative, corner = self.hypotheses / (spacing_m, units.unit, units.unit), first_site(key)
         hypotheses = {number: Hypothesis(*relative[number].tolist()) for number in numbers}
+        cells = tile.samples[:, :2] / spacing_m - corner
+        if alone:
+            return Solution(**tile.solved(None, lambda: tile_solve.solve(tile.arrays(), hypotheses, cells)._asdict()))
         pad = max(tile_solve.padding(hypothesis.length_m) for hypothesis in hypotheses.values())
         around = range(-(rings := math.ceil((pad + MARGIN_CELLS) / TILE_CELLS)), rings + 1)
         others = np.concatenate([self._core_samples((key[0] + i, key[1] + j)) for i in around for j in around])
         others[:, :2] -= corner
         beyond = np.maximum(-others[:, :2], others[:, :2] - (SIDE - 1)).max(axis=1)
-        others, cells = others[(beyond > 0) & (beyond <= pad)], tile.samples[:, :2] / spacing_m - corner
-        arrays = tile.solved(
-            zlib.crc32(others.tobytes() + repr(numbers).encode()),
-            lambda: tile_solve.solve(tile.arrays(), hypotheses, cells, others)._asdict(),
+        others = others[(beyond > 0) & (beyond <= pad)]
+        context = zlib.crc32(others.tobytes() + repr(numbers).encode())
+        return Solution(
+            **tile.solved(context, lambda: tile_solve.solve(tile.arrays(), hypotheses, cells, others)._asdict())
         )
-        return Solution(**arrays)
 
     def _core_samples(self, key: Key) -> Floats:
         """In cells, and in the map's unit."""

@@ -155,7 +155,8 @@ class MultiChannelMap:
         self._turn = (self._turn + 1) % max(len(self._maps), 1)
         for one in self._maps[self._turn :] + self._maps[: self._turn]:
             one.set_clock(clock_s)
-            own, done = min(one.backlog // tuning.BACKLOG_SAMPLES * tuning.STEP_WORK, tuning.MOST_STEP_WORK), math.inf
+            own = float(min(one.backlog // tuning.BACKLOG_SAMPLES * tuning.STEP_WORK, tuning.MOST_STEP_WORK))
+            done = math.inf
             left += own
             while left > 0 and (done := one.work(left)):
                 left -= done

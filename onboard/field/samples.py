@@ -96,7 +96,12 @@ class Holdings:
     """Which samples are in a lattice, and their `SampleTable.samples` as they entered it."""
 
     def __init__(self, channels: int, arrays: Mapping[str, NDArray] | None = None, begun_s: float = 0.0) -> None:
-        self._begun_s, self.moved_cells, self._compared = begun_s if math.isfinite(begun_s) else 0.0, 0.0, 0
+        self._begun_s, self.moved_cells, self._compared, self._added = (
+            begun_s if math.isfinite(begun_s) else 0.0,
+            0.0,
+            0,
+            0,
+        )
         numbers, samples = (arrays["numbers"], arrays["samples"]) if arrays else (np.zeros(0, np.int64), ())
         self._parts = [(numbers, np.reshape(samples, (len(numbers), 3 + channels)))]
         if numbers.dtype != np.int64 or numbers.ndim != 1 or not np.isfinite(samples).all():
@@ -104,6 +109,7 @@ class Holdings:
 
     def add(self, numbers: Indices, samples: Floats) -> None:
         self._parts.append((numbers, samples))
+        self._added += len(numbers) * (self._compared > 0)
         if len(self._parts) > 64:
             self._joined()
 
@@ -123,6 +129,10 @@ class Holdings:
         return list(rows[lacking[rows]].tolist())
 
     @property
+    def samples(self) -> Floats:
+        return self._joined()[1]
+
+    @property
     def has_moved(self) -> bool:
         return self.moved_cells >= tuning.STALE_CELLS
 
@@ -132,7 +142,8 @@ class Holdings:
             return self.moved_cells >= tuning.FINAL_STALE_CELLS
         # Each rebuild costs in step with the samples, so those that are hardly needed are spaced out likewise.
         wait_s = tuning.REBUILD_S * self._compared * tuning.STALE_CELLS**2
-        return self.has_moved and (clock_s - self._begun_s) * self.moved_cells**2 >= wait_s
+        waited_s = max(clock_s - self._begun_s, tuning.SAMPLE_S * self._added)
+        return self.has_moved and waited_s * self.moved_cells**2 >= wait_s
 
     def arrays(self) -> dict[str, NDArray]:
         return dict(zip(("numbers", "samples"), self._joined(), strict=True))

@@ -28,8 +28,8 @@ class MultiChannelSnapshot:
     variograms: Floats
     doubt: Floats | None  # from a version that kept only `_position_moments`
 
-    def summary(self) -> MapSummary:
-        """The channels that have had a reading."""
+    def summary(self, quick: bool = False) -> MapSummary:
+        """The channels that have had a reading. For a live view it can be `quick`: see `TiledSnapshot`."""
         read = [(group, one) for group, one in zip(self.groups, self.maps, strict=True) if one.is_read]
         hypotheses = {name: one.weighted_hypotheses(number) for group, one in read for number, name in enumerate(group)}
         area = self.area
@@ -37,7 +37,7 @@ class MultiChannelSnapshot:
         mean, sd = np.empty((2, len(hypotheses), grid.ny, grid.nx))
         first = 0
         for group, one in read:
-            mean[first : first + len(group)], sd[first : first + len(group)] = one.mean_and_sd(grid)
+            mean[first : first + len(group)], sd[first : first + len(group)] = one.mean_and_sd(grid, quick)
             first += len(group)
         if isinstance(area, AreaSettings):
             (left_m, right_m), (bottom_m, top_m) = area.ranges_m

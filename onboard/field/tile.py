@@ -57,7 +57,7 @@ class TileState:
     ) -> None:
         self._shelf, self.awake, self.samples = shelf, awake, samples  # see `SampleTable.samples`
         self._content = shelf.put(content) if isinstance(content, bytes) else content
-        self._solved: tuple[int, Parcel] | None = None
+        self._solved: tuple[int | None, Parcel] | None = None
 
     def arrays(self) -> Mapping[str, NDArray]:
         content = self._content
@@ -71,13 +71,17 @@ class TileState:
         if not isinstance(self._content, Parcel):
             self._content = self._shelf.put(pack(self._content))
 
-    def solved(self, context: int, solve: Callable[[], Mapping[str, NDArray]]) -> Mapping[str, NDArray]:
+    def solved(self, context: int | None, solve: Callable[[], Mapping[str, NDArray]]) -> Mapping[str, NDArray]:
         """What `solve` gives, which is kept for as long as the number for its `context` stays the same."""
         if (kept := self._solved) and kept[0] == context:
             return unpacked(kept[1].read())
         arrays = solve()
         self._solved = context, self._shelf.put(pack(arrays))
         return arrays
+
+    def last_solved(self) -> tuple[int | None, Mapping[str, NDArray]] | None:
+        kept = self._solved
+        return kept and (kept[0], unpacked(kept[1].read()))
 
 
 def unpacked(data: bytes) -> dict[str, NDArray]:

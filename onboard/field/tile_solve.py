@@ -42,21 +42,22 @@ def padding(length_cells: float) -> int:
 
 
 def solve(
-    arrays: Mapping[str, NDArray], hypotheses: Mapping[int, Hypothesis], cells: Floats, others: Floats
+    arrays: Mapping[str, NDArray], hypotheses: Mapping[int, Hypothesis], cells: Floats, others: Floats | None = None
 ) -> Solution:
     """For some of the hypotheses that it has, by number. `cells` are its samples' positions.
 
     All is in cells from the tile's corner, and in the map's unit. `others` are the samples beyond its lattice, as
-    rows of x, y, deviation and values.
+    rows of x, y, deviation and values. Without them it is solved alone, on its own lattice.
     """
     empty = np.ones((SIDE, SIDE), bool)
     empty[tuple(np.clip(np.rint(cells), 0, SIDE - 1).astype(int).T[::-1])] = False
     near = (ndimage.distance_transform_edt(empty) <= tuning.SHOWN_CELLS) & (len(cells) > 0)
-    awake, parts = arrays["awake"].tolist(), []
+    awake, parts, alone = arrays["awake"].tolist(), [], others is None
+    others = np.zeros((0, 3 + arrays["corner"].shape[1] - arrays["corner"].shape[2])) if others is None else others
     for number, hypothesis in hypotheses.items():
         own = hypothesis, arrays["entries"][awake.index(number)], arrays["corner"][awake.index(number)], cells, others
         try:
-            parts.append(_solve_one(padding(hypothesis.length_m), *own))
+            parts.append(_solve_one(0 if alone else padding(hypothesis.length_m), *own))
         except RunError:  # a reading that widened the field at the tile's edge may have relied on that edge
             parts.append(_solve_one(0, *own))
     layers, about_mean = (np.array(each) for each in zip(*parts, strict=True))

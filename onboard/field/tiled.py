@@ -155,7 +155,10 @@ class TiledField:
         rebuilt = self._job.tile if self._job and self._job.is_rebuild else None
         stale = [key for key, tile in self._tiles.items() if tile.stale or tile is rebuilt]
         notes = {"version": np.array(FORMAT_VERSION), "model": self._model.model(), "offsets": self._units().offsets}
-        notes |= self._contest.arrays() | {"stale": np.array(stale, np.int64).reshape(-1, 2)}
+        notes |= self._contest.arrays() | {
+            "terms": self._terms.copy(),
+            "stale": np.array(stale, np.int64).reshape(-1, 2),
+        }
         model = self._model.hypotheses, self._contest.awake, self._units()
         return TiledSnapshot(self._table.spacing_m, states, *model, notes)
 
@@ -164,8 +167,8 @@ class TiledField:
         self._model.check_model(arrays)
         self._contest.check(arrays)
         offsets, stale = arrays["offsets"].reshape(self._model.channels).copy(), arrays["stale"].reshape(-1, 2).tolist()
-        packed = section(arrays, "tiles")
-        if len(packed) > tuning.MAX_TILES or not np.isfinite(offsets).all():
+        packed, terms = section(arrays, "tiles"), arrays["terms"].reshape(self._terms.shape)
+        if len(packed) > tuning.MAX_TILES or not (np.isfinite(offsets).all() and np.isfinite(terms).all()):
             raise ValueError("the saved map's tiles are damaged")
         tiles = [self._saved_tile(name, data.tobytes()) for name, data in packed.items()]
 
@@ -176,7 +179,7 @@ class TiledField:
             self._waiting, self._offsets = self._tiles.copy(), offsets if tiles else self._offsets
             for tile in tiles:
                 tile.stale, tile.review_due = list(tile.key) in stale, True
-                self._terms += tile.terms
+            self._terms[:] = terms
 
         return restore
 
@@ -190,7 +193,7 @@ class TiledField:
                 raise ValueError(f"the saved map's tile {name} is damaged")
         tile.terms[:], tile.survey[:] = arrays["terms"], arrays["survey"]
         tile.holdings = Holdings(self._model.channels, arrays)
-        tile.state = TileState(self._shelf, data, tile.awake, tile.holdings.arrays()["samples"])
+        tile.state = TileState(self._shelf, data, tile.awake, tile.holdings.samples)
         return tile
 
     def _notice_all(self) -> None:
@@ -329,7 +332,7 @@ class TiledField:
                 "awake": np.array(tile.slot.awake, np.int64)
             }
             arrays |= tile.holdings.arrays()
-            tile.state = TileState(self._shelf, arrays, tile.slot.awake, arrays["samples"])
+            tile.state = TileState(self._shelf, arrays, tile.slot.awake, tile.holdings.samples)
         return tile.state
 
     def _survey(self, tile: _Tile) -> None:

@@ -19,6 +19,7 @@ FINAL_STALE_CELLS = 0.02  # or at the end of the input, when there is time
 FAR_SAMPLES = 4  # samples that make a piece of a pass; the move that so many have made counts too,
 FAR_SHARE = 0.2  # at this share of its length
 REBUILD_S = 4.0  # seconds for each of its samples between rebuilds of a lattice that is just stale; less if it is more
+SAMPLE_S = 1.0  # seconds of that wait that a new sample stands for, so that a quick robot's map keeps up
 
 # The budget, in units of about a microsecond of a desktop core. Only their ratios matter, and no clock is read.
 STEP_WORK = 1500  # that may be begun in a step,

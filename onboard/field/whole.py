@@ -33,7 +33,7 @@ class WholeSnapshot:
     def weighted_hypotheses(self, channel: int) -> list[WeightedHypothesis]:
         return self.field.weighted_hypotheses(channel)
 
-    def mean_and_sd(self, _lattice: Lattice) -> tuple[Floats, Floats]:
+    def mean_and_sd(self, _lattice: Lattice, _quick: bool) -> tuple[Floats, Floats]:
         return self.field.mean_and_sd()
 
 

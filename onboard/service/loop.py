@@ -42,6 +42,7 @@ HEALTH_EVERY_S = 1.0
 PANORAMA_EVERY_S = 1.0
 SUMMARY_EVERY_S = 1.0
 SUMMARY_DUTY = 0.2  # the share of a core that whole-map solves may take
+STILL_MAP_S = 8.0
 DRAIN_S = 2.0
 FINAL_WORK = 5e5  # half a second of a desktop core; the next start takes up the repairs that are left
 FINAL_SUMMARY_S = 10.0
@@ -87,6 +88,7 @@ class LiveLoop:
         self._event_time_s = self._origin_moved_s = float("-inf")
         self._next_sample_m: tuple[float, float] | None = None
         self._summary_revision: int | None = None
+        self._summary_is_quick, self._changed_s = False, 0.0
         self._pose_due_s = self._summary_due_s = self._panorama_due_s = 0.0
 
     def add_device(self, name: str, device: Device) -> None:
@@ -228,16 +230,21 @@ class LiveLoop:
         if self.engine.estimate is None or time_s > self.engine.estimate.time_s:
             self.handle(Sample(time_s, {}))
 
-    def _begin_summary(self) -> bool:
-        if self.engine.maps.revision == self._summary_revision or not self._summariser.idle:
+    def _begin_summary(self, final: bool = False) -> bool:
+        """A map with no bounds gets quick summaries while it changes, and a thorough one once it has stood still."""
+        maps, now_s = self.engine.maps, time.monotonic()
+        if changed := maps.revision != self._summary_revision:
+            self._changed_s = now_s
+        quick = maps.lattice is None and not final and now_s - self._changed_s < STILL_MAP_S
+        if not (changed or (self._summary_is_quick and not quick)) or not self._summariser.idle:
             return False
-        self._summary_revision = self.engine.maps.revision
+        self._summary_revision, self._summary_is_quick = maps.revision, quick
         snapshot, time_s = self.engine.snapshot(), self._event_time_s
-        self._summariser.begin(lambda: self._summarise(snapshot, time_s))
+        self._summariser.begin(lambda: self._summarise(snapshot, time_s, quick))
         return True
 
-    def _summarise(self, snapshot: Snapshot, time_s: float) -> None:
-        self.summary = snapshot.summary()
+    def _summarise(self, snapshot: Snapshot, time_s: float, quick: bool) -> None:
+        self.summary = snapshot.summary(quick)
         self.link.publish_map(self.summary, time_s)
         if self.config.serial.pose_rate:
             channel = self._next_sample_channel(self.summary)
@@ -291,7 +298,7 @@ class LiveLoop:
         self._ask_for_pose(time.monotonic())
         self.engine.flush(FINAL_WORK)
         self.checkpointer.finish()
-        if self._summariser.wait(FINAL_SUMMARY_S) and self._begin_summary():
+        if self._summariser.wait(FINAL_SUMMARY_S) and self._begin_summary(final=True):
             self._summariser.wait(FINAL_SUMMARY_S)
         self._report_health(time.monotonic())
 
