@@ -21,12 +21,13 @@ def section(arrays: Mapping[str, NDArray], prefix: str) -> dict[str, NDArray]:
     return {key.removeprefix(f"{prefix}/"): array for key, array in arrays.items() if key.startswith(f"{prefix}/")}
 
 
-def pack(arrays: Mapping[str, NDArray], level: int = 1) -> bytes:
+def pack(arrays: Mapping[str, NDArray]) -> bytes:
     """A zstd frame, with its size and checksum, of a msgpack list of each array's name, type, shape and bytes."""
     rows = [
         (name, array.dtype.str, array.shape, np.ascontiguousarray(array).tobytes()) for name, array in arrays.items()
     ]
-    return zstandard.ZstdCompressor(level=level, write_checksum=True).compress(msgspec.msgpack.encode(rows))
+    packed = zstandard.ZstdCompressor(level=1, write_checksum=True).compress(msgspec.msgpack.encode(rows))
+    return bytes(memoryview(packed))  # zstandard's own keeps all the room that the worst case would have needed
 
 
 def unpack(data: bytes, most_bytes: int) -> dict[str, NDArray]:

@@ -8,7 +8,6 @@ import logging
 import sys
 import tempfile
 import time
-from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -17,6 +16,7 @@ from hostlink.formats.bags.detect import TOPIC_ROLES
 from hostlink.formats.run_columns import RUN_ROLES_HELP
 from hostlink.formats.tables.roles import add_column_argument, pair
 from hostlink.model.errors import InputError, printable
+from onboard import heap
 from onboard.config import ESTIMATORS, add_config_argument
 from onboard.field.shelf import TileShelf
 from onboard.pose_gaps import with_gap_poses
@@ -86,6 +86,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
+    heap.fix_thresholds()
     announce(replay(args.runs, args.out, args.config, not args.no_fixes, args.estimator, choices_of(args)), args.out)
     return 0
 
@@ -126,19 +127,21 @@ def replay(
             writer.begin_run(source.name)
             play(source, engine.step, writer.add)
         engine.flush()
-        snapshot = engine.snapshot()
+        snapshot, saves_map, learnt = engine.snapshot(), engine.localiser.keeps_samples, engine.learnt()
+        counts = sum((source.counts for source in sources), engine.counts + engine.maps.shelf.counts)
+        warnings = [*engine.warnings(), *engine.maps.shelf.warnings()]
+        warnings += [warning for source in sources for warning in source.warnings()]
+        stepping_s = time.perf_counter() - began_s
+        del engine  # so that solving the map and drawing it do not add to the lattices' memory
+        heap.release_unused()
+        began_s = time.perf_counter()
         field = snapshot.summary()
-        extra = {"estimator": estimator, "timing": {"replay_s": time.perf_counter() - began_s}} | engine.learnt()
-        counts = sum((source.counts for source in sources), Counter(engine.counts))
-        warnings = [
-            *engine.warnings(),
-            *engine.maps.shelf.warnings(),
-            *(warning for source in sources for warning in source.warnings()),
-        ]
-        if engine.localiser.keeps_samples:
+        extra = {"estimator": estimator, "timing": {"replay_s": stepping_s + time.perf_counter() - began_s}} | learnt
+        if saves_map:
             fixed = choices.saved_map if choices and choices.localise_only else None
             writer.add_file(MAP_NAME, encode_map(fixed or snapshot.saved_map()))
-        del engine, snapshot  # so that drawing the report does not add to the maps' memory
+        del snapshot
+        heap.release_unused()
         return writer.finish(field, counts, warnings, extra | sources[0].place(), [source.truth for source in sources])
 
 

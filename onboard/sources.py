@@ -202,6 +202,7 @@ class _Recorded(Source):
         self._path, self._configs, self._fixes, self._choices = path, configs, fixes, choices
         self.name, self.config_name = path.resolve().name, " + ".join(map(str, [path, *configs]))
         self.counts = Counter()
+        self._maps_taken: set[str | None] = set()
         self._recording = Recording(path, self.counts)
         first = next(self._sessions_overlaid(Recording(path)), None)
         if not isinstance(first, Session):
@@ -221,12 +222,19 @@ class _Recorded(Source):
         return self._recording.progress()
 
     def warnings(self) -> list[str]:
-        return [f"{self.name}: {gap}" for gap in self._recording.gaps]
+        warnings = list(map(str, self._recording.gaps))
+        if len(self._maps_taken) > 1:
+            warnings.append("the robot took a saved map part of the way through, so replay the parts one by one")
+        elif any(self._maps_taken) and self._choices.saved_map is None:
+            warnings.append("the robot began on a saved map, which the recording does not hold; give it with --map")
+        return [f"{self.name}: {warning}" for warning in warnings]
 
     def _sessions_overlaid(self, recording: Recording) -> Iterator[Event]:
         for event in recording.events():
             if isinstance(event, Session):
                 config = self._choices.on_map(load_config(self._configs, event.config, str(self._path)))
+                if len(self._maps_taken) < 2:
+                    self._maps_taken.add(config.state.map_taken)
                 self._later_origin = (config.area and config.area.origin) or self._later_origin
                 yield Session(event.time_s, to_tables(config))
             elif self._fixes or not isinstance(event, Fix):

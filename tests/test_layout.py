@@ -25,7 +25,7 @@ LAYERS = {
         "link.pair export dashboard",
     ],
     "onboard": [
-        "compiling named_arrays pose_gaps service_settings",
+        "compiling heap named_arrays pose_gaps service_settings",
         "maths",
         "field devices bag_layout",
         "vision",
@@ -40,7 +40,7 @@ LAYERS = {
         "bench",
     ],
     "onboard.service": [
-        "health heap inbox journal kernel_cache notify origin robot_config timing",
+        "health inbox journal kernel_cache notify origin robot_config timing",
         "worker",
         "checkpoints",
         "loop",

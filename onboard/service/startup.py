@@ -17,12 +17,13 @@ from hostlink.formats.line_settings import LineSettings
 from hostlink.formats.settings import to_tables
 from hostlink.link.robot.link import RobotLink
 from hostlink.model.errors import InputError, RunError
+from onboard import heap
 from onboard.config import Config
 from onboard.devices.board import Board
 from onboard.devices.camera import Camera
 from onboard.devices.gps import Gps
 from onboard.field.shelf import TileShelf
-from onboard.service import heap, kernel_cache
+from onboard.service import kernel_cache
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.console.commands import Console
 from onboard.service.console.ports import SerialConsole, SocketConsole

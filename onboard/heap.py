@@ -1,6 +1,7 @@
 """Making glibc give back what checkpoints and map summaries borrow. With another C library, nothing is done."""
 
 import ctypes
+import gc
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 LARGE_BYTES = 1 << 20  # above what a step allocates, so that steps do not pay for fresh pages
@@ -20,3 +21,9 @@ def fix_thresholds() -> None:
 def release_free_pages() -> None:
     if _is_glibc:
         _libc.malloc_trim(ctypes.c_size_t(0))
+
+
+def release_unused() -> None:
+    """After something large has been let go, whose parts refer to one another."""
+    gc.collect()
+    release_free_pages()
