@@ -30,6 +30,7 @@ from hostlink.recording.records import MapRecord
 from hostlink.recording.streams import FOLDER_NAME
 from onboard.field.settings import ChannelSettings
 from onboard.localisation.settings import MotionSettings
+from onboard.sim.closure_watch import ClosureWatch, Unrepaired
 from onboard.sim.rig import LiveRig
 from onboard.sim.robot_process import RobotProcess
 from onboard.sim.room import FIELDS, MAGNETOMETER, Room
@@ -52,10 +53,10 @@ def demo_scenario(seconds: float, seed: int) -> Scenario:
     return Scenario(
         seed=seed,
         duration_s=seconds,
-        size_m=(3.0, 2.1),
-        route="eight",
-        speed_m_s=0.9,
-        motion=MotionSettings(position_noise=0.003, heading_noise=0.03, speed_scale_sigma=0.04, turn_bias_sigma=0.02),
+        size_m=(3.3, 2.2),
+        route="weave",
+        speed_m_s=0.8,
+        motion=MotionSettings(position_noise=0.03, heading_noise=0.03, speed_scale_sigma=0.04, turn_bias_sigma=0.02),
         state_motion=False,
         fields=(*FIELDS, *MAGNETOMETER),
         hard_iron=12 - 9j,
@@ -79,9 +80,9 @@ def run_demo(out_dir: Path, seconds: float, seed: int) -> None:
             address = _wait_for_robot(robot)
             rig.switch_on()  # only now, or a long compile would fill the recording with a parked robot
             with _capturing(address, stage, robot) as download:
-                _drive(rig, robot, download)
+                before = _drive(rig, robot, download)
             robot.stop()
-            summary, field = _write_results(download, rig)
+            summary, field = _write_results(download, rig, before)
         shutil.rmtree(out_dir / FOLDER_NAME, ignore_errors=True)  # the earlier demo's
     print("\n".join(["", *_result_lines(summary, field, simulation.room), "", *_next_steps(out_dir)]))
 
@@ -107,11 +108,12 @@ def _signals_interrupt() -> Iterator[None]:
 
 def _start_robot(rig: LiveRig, scratch: Path) -> RobotProcess:
     tables = {**rig.tables(), "link": {"listen": "127.0.0.1:0"}, "state": {"dir": str(scratch / "state")}}
+    tables["area"] = {"spacing": rig.simulation.scenario.spacing_m}
     (scratch / "robot.toml").write_text(tomli_w.dumps(tables), encoding="utf-8")
     scenario = rig.simulation.scenario
     _say(f"A simulated robot with slipping wheels maps a {scenario.size_m[0]:g} x {scenario.size_m[1]:g} m room.")
     _say("  Its board prints encoder counts, temperature, light and a magnetometer on a pseudo-terminal.")
-    _say("  It is not told how good its wheels are, nor its magnetometer's offset, nor which way its mirror turns.")
+    _say("  It is not told the room's size, how good its wheels are, its magnetometer's offset or its mirror's sense.")
     _say(f"  Its mirror camera streams to {rig.camera.url}.")
     _say("Starting `fieldslap run` on them.")
     return RobotProcess(scratch / "robot.toml", scratch / "robot.log")
@@ -149,8 +151,9 @@ def _capturing(address: str, out_dir: Path, robot: RobotProcess) -> Iterator[Dow
         raise download.failure
 
 
-def _drive(rig: LiveRig, robot: RobotProcess, download: Download) -> None:
+def _drive(rig: LiveRig, robot: RobotProcess, download: Download) -> Unrepaired | None:
     """Set off once the host hears the robot, and return once it has heard of the drive's end."""
+    watch = ClosureWatch()
 
     def wait_for_pose(after_s: float, on_pose: Callable[[Estimate], None] = lambda _: None) -> None:
         heard, heard_s = None, time.monotonic()
@@ -161,6 +164,7 @@ def _drive(rig: LiveRig, robot: RobotProcess, download: Download) -> None:
             if (pose := download.state.pose) is not heard and pose is not None:
                 heard, heard_s = pose, time.monotonic()
                 on_pose(pose)
+                watch.take(pose, download.state.map)
             elif time.monotonic() - heard_s > PATIENCE_S:
                 raise RunError(f"the simulated robot sent no pose for {PATIENCE_S:g} s")
             time.sleep(POLL_S)
@@ -173,6 +177,7 @@ def _drive(rig: LiveRig, robot: RobotProcess, download: Download) -> None:
     with _status_line(rig) as show, contextlib.suppress(KeyboardInterrupt):
         wait_for_pose(rig.started_s + duration_s, show)
     _say("Writing the report.")
+    return watch.before
 
 
 @contextlib.contextmanager
@@ -202,7 +207,9 @@ def _status_line(rig: LiveRig) -> Iterator[Callable[[Estimate], None]]:
             print("\r\x1b[K", end="", flush=True)
 
 
-def _write_results(download: Download, rig: LiveRig) -> tuple[dict[str, Any], MapSummary | None]:
+def _write_results(
+    download: Download, rig: LiveRig, before: Unrepaired | None
+) -> tuple[dict[str, Any], MapSummary | None]:
     from onboard.sim.demo_picture import draw_demo
 
     rows = rig.simulation.truth()
@@ -218,7 +225,7 @@ def _write_results(download: Download, rig: LiveRig) -> tuple[dict[str, Any], Ma
         raise RunError("the drive was stopped before it began")
     record = recording.newest(MapRecord)
     field = record.summary() if record else None
-    (download.out_dir / PICTURE_FILE).write_bytes(draw_demo(rig.simulation, rig.started_s, poses, field))
+    (download.out_dir / PICTURE_FILE).write_bytes(draw_demo(rig.simulation, rig.started_s, poses, field, before))
     return summary, field
 
 
@@ -228,14 +235,16 @@ def _result_lines(summary: dict[str, Any], field: MapSummary | None, room: Room)
     yield f"  with the map    {errors['rmse_m']:.3f} m RMSE, {errors['inside_95']:.0%} inside the 95% ellipse"
     yield f"  dead reckoning  {errors['dead_reckoning_rmse_m']:.3f} m RMSE"
     if field is not None and (known := [spec.name for spec in room.fields if spec.name in field.channels]):
-        yield "Map error, over the whole floor:"
+        yield "Map error, over the mapped floor:"
         sites_m = np.stack(np.meshgrid(field.x_m, field.y_m), axis=-1)
+        floor = ((sites_m >= 0) & (sites_m <= room.size_m)).all(axis=2)
         for name in known:
-            truth, index = room.field(name, sites_m), field.channels.index(name)
-            error = field.mean[index] - truth
+            mapped = floor & np.isfinite(field.mean[index := field.channels.index(name)])
+            truth = room.field(name, sites_m[mapped])
+            error = field.mean[index][mapped] - truth
             yield (
                 f"  {name:14}  {math.sqrt(np.mean(error**2)):.3g} RMSE where the field's own spread is "
-                f"{truth.std():.3g}, {np.mean(np.abs(error) <= 2 * field.sd[index]):.0%} within 2 sd"
+                f"{truth.std():.3g}, {np.mean(np.abs(error) <= 2 * field.sd[index][mapped]):.0%} within 2 sd"
             )
     for warning in summary["warnings"]:
         yield printable(f"Warning: {warning}")

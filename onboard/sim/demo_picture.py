@@ -1,12 +1,14 @@
-"""The demo in one picture: what the robot saw, where it went, and the map that it made, each beside the truth."""
+"""The demo in one picture: what the robot saw, where it went, and its map before and after a loop closure."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from hostlink.model.estimates import Estimate, Floats, MapSummary
 from hostlink.report import plots
+from onboard.sim.closure_watch import Unrepaired
 from onboard.sim.simulation import Simulation
 
 CHANNEL, UNITS = "mag", "µT"
@@ -16,7 +18,13 @@ _WITH_MAP = {"color": plots.GREEN, "linewidth": 1.6, "zorder": 3, "label": "with
 _RECKONED = {"color": plots.ORANGE, "linewidth": 1.2, "linestyle": "--", "label": "dead reckoning"}
 
 
-def draw_demo(simulation: Simulation, started_s: float, poses: Sequence[Estimate], field: MapSummary | None) -> bytes:
+def draw_demo(
+    simulation: Simulation,
+    started_s: float,
+    poses: Sequence[Estimate],
+    field: MapSummary | None,
+    before: Unrepaired | None,
+) -> bytes:
     """A PNG. `started_s` is the simulation's time 0 on the clock of `poses`."""
     poses = poses[:: 1 + len(poses) // DRAWN_POSES]
     times_s = np.array([pose.time_s for pose in poses]) - started_s
@@ -25,8 +33,8 @@ def draw_demo(simulation: Simulation, started_s: float, poses: Sequence[Estimate
     reckoned_m = np.array([(pose.reckoned_x_m, pose.reckoned_y_m) for pose in poses])
     covariances_m2 = np.array([[(pose.var_x_m2, pose.cov_xy_m2), (pose.cov_xy_m2, pose.var_y_m2)] for pose in poses])
 
-    figure, ((camera, track, errors), maps) = plots.new_figure(2, 3, (11.5, 5.9))
-    figure.set_layout_engine("constrained", rect=(0, 0, 1, 0.95), wspace=0.06, hspace=0.05)
+    figure, ((camera, track, errors), (truth, *maps), (sd, *misses)) = plots.new_figure(3, 3, (11.5, 8.4))
+    figure.set_layout_engine("constrained", rect=(0, 0, 1, 0.965), wspace=0.06, hspace=0.05)
     x_m, y_m, heading_rad = simulation.robot.pose_at(times_s[-1])
     camera.imshow(simulation.camera.render(x_m, y_m, heading_rad, np.random.default_rng(0)))
     camera.set_title("What the mirror camera sees")
@@ -53,25 +61,62 @@ def draw_demo(simulation: Simulation, started_s: float, poses: Sequence[Estimate
     errors.margins(x=0)
     figure.legend(*errors.get_legend_handles_labels(), loc="upper right", ncols=4, fontsize=9)
 
-    if field is not None and CHANNEL in field.channels:
-        _draw_maps(maps, simulation, field, estimated_m)
-    else:  # the drive was too short to map anything
-        for axes in maps:
-            axes.set_axis_off()
+    moments = [(f"At {times_s[-1]:.0f} s, after it", field, estimated_m)]
+    if before:
+        closed_s = before.time_s - started_s
+        moments.insert(
+            0, (f"At {closed_s:.0f} s, before a loop closure", before.field, estimated_m[times_s <= closed_s])
+        )
+        errors.axvline(closed_s, color=plots.INK, linewidth=0.6, linestyle=":")
+    for axes in (sd, *maps, *misses):
+        axes.set_axis_off()  # a short drive has less to show
+    scale = _draw_truth(truth, simulation)
+    for mean, miss, (title, shown, track_m) in zip(maps[::-1], misses[::-1], moments[::-1], strict=False):
+        if shown is not None and CHANNEL in shown.channels:
+            index, sites_m = shown.channels.index(CHANNEL), np.stack(np.meshgrid(shown.x_m, shown.y_m), axis=-1)
+            error, spread = (
+                shown.mean[index] - simulation.room.field(CHANNEL, sites_m),
+                (scale["vmax"] - scale["vmin"]) / 3,
+            )
+            _draw_map(mean, simulation, shown, shown.mean[index], title, track_m, **scale)
+            _draw_map(
+                miss, simulation, shown, error, "That map's error", None, vmin=-spread, vmax=spread, colours="RdBu_r"
+            )
+            if shown is field:
+                _draw_map(
+                    sd,
+                    simulation,
+                    shown,
+                    shown.sd[index],
+                    "The last map's standard deviation",
+                    track_m,
+                    vmin=0.0,
+                    colours=plots.SD_COLOURS,
+                )
     return plots.png(figure)
 
 
-def _draw_maps(panels: Sequence[Axes], simulation: Simulation, field: MapSummary, track_m: Floats) -> None:
-    truth = simulation.room.field(CHANNEL, np.stack(np.meshgrid(field.x_m, field.y_m), axis=-1))
-    index = field.channels.index(CHANNEL)
-    same_scale = {"vmin": truth.min(), "vmax": truth.max()}
-    drawings = (
-        ("The room's magnetic field", truth, same_scale),
-        ("The robot's map of it", field.mean[index], same_scale),
-        ("The map's standard deviation", field.sd[index], {"vmin": 0.0, "colours": plots.SD_COLOURS}),
-    )
-    for axes, (title, values, options) in zip(panels, drawings, strict=True):
-        plots.draw_field(axes, field.x_m, field.y_m, values, UNITS, **options)
-        axes.set_title(title)
-    for axes in panels[1:]:
-        axes.plot(*track_m.T, color="white", linewidth=0.6, alpha=0.75, scalex=False, scaley=False)
+def _draw_truth(axes: Axes, simulation: Simulation) -> dict[str, Any]:
+    """Returns the colours' range."""
+    x_m, y_m = (np.arange(0.0, size_m + 1e-9, simulation.scenario.spacing_m / 2) for size_m in simulation.room.size_m)
+    truth = simulation.room.field(CHANNEL, np.stack(np.meshgrid(x_m, y_m), axis=-1))
+    plots.draw_field(axes, x_m, y_m, truth, UNITS)
+    axes.set_title("The room's magnetic field")
+    return {"vmin": truth.min(), "vmax": truth.max()}
+
+
+def _draw_map(
+    axes: Axes,
+    simulation: Simulation,
+    field: MapSummary,
+    values: Floats,
+    title: str,
+    track_m: Floats | None,
+    **options: Any,
+) -> None:
+    """Over the room's floor."""
+    axes.set_axis_on()
+    plots.draw_field(axes, field.x_m, field.y_m, values, UNITS, **options)
+    if track_m is not None:
+        axes.plot(*track_m.T, color="white", linewidth=0.6, alpha=0.75)
+    axes.set(title=title, xlim=(0, simulation.room.size_m[0]), ylim=(0, simulation.room.size_m[1]))

@@ -16,8 +16,9 @@ SEEDS = 12
 
 def score(simulation):
     """The RMSE with the map and by dead reckoning, and the mean NEES."""
-    engine = Engine(load_config([], simulation.tables()))
-    engine.step(Session(0.0, simulation.tables()))
+    tables = simulation.tables() | {"area": {"spacing": simulation.scenario.spacing_m}}
+    engine = Engine(load_config([], tables))
+    engine.step(Session(0.0, tables))
     poses = [pose for event in simulation.events() if (pose := engine.step(event))]
     true_m = simulation.robot.pose_at([pose.time_s for pose in poses])[:, :2]
     error_m = np.array([(pose.x_m, pose.y_m) for pose in poses]) - true_m
