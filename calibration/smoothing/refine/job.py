@@ -3,6 +3,7 @@
 import time
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -80,7 +81,7 @@ def refine(
         for number, source in enumerate(sources):
             writer.begin_run(source.name)
             for estimate in poses.of_run(number):
-                writer.add(estimate)
+                writer.add(replace(estimate, mapping=False) if fixed else estimate)
 
         counts[REFUSED_FIXES] = int(np.sum(smoother.refused_fixes(solution.state)))
         counts = sum((source.counts for source in sources), counts + map_counts)
