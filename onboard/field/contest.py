@@ -36,6 +36,10 @@ class Contest:
         """A new sample has come."""
         self._tallies[0] += 1
 
+    @property
+    def is_young(self) -> bool:
+        return bool(self._tallies[0] <= tuning.YOUNG_SAMPLES)
+
     def prune(self, log_weights: Floats) -> None:
         """Given the evidence (H, C) of those that are awake."""
         samples = self._tallies[0]

@@ -20,7 +20,8 @@ from onboard.field.tuning import BLEND_CELLS, MARGIN_CELLS, SHOWN_CELLS, TILE_CE
 
 STEP_SITES = 16  # a grid begins and ends on multiples of this, so that it seldom changes as the map grows
 MAX_CELLS = 3_000_000  # sites times channels
-_NEGLIGIBLE_WEIGHT, _QUICK_WEIGHT = 1e-3, 0.1  # below which a hypothesis is not worth solving
+_NEGLIGIBLE_WEIGHT = 1e-3  # below which a hypothesis is not worth solving
+_QUICK_HYPOTHESES = 2
 _SETTLED_A_CALL = 1
 _RAMP = np.minimum((np.arange(TILE_CELLS + 2 * BLEND_CELLS) + 0.5) / (2 * BLEND_CELLS), 1.0)
 _BLEND = np.outer(*[np.sin(np.pi / 2 * np.minimum(_RAMP, _RAMP[::-1])) ** 2] * 2)
@@ -112,8 +113,10 @@ class TiledSnapshot:
     def _solve(self, key: Key, alone: bool) -> Solution:
         tile, spacing_m, units = self.tiles[key], self.spacing_m, self.units
         weights = dict(zip(self.awake, units.weights.max(axis=1).tolist(), strict=True))
-        least = _QUICK_WEIGHT if alone else _NEGLIGIBLE_WEIGHT
-        numbers = [number for number in tile.awake if weights.get(number, 0.0) > least] or tile.awake
+        likeliest = sorted(tile.awake, key=lambda number: -weights.get(number, 0.0))[
+            : _QUICK_HYPOTHESES if alone else None
+        ]
+        numbers = sorted(number for number in likeliest if weights.get(number, 0.0) > _NEGLIGIBLE_WEIGHT) or likeliest
         relative, corner = self.hypotheses / (spacing_m, units.unit, units.unit), first_site(key)
         hypotheses = {number: Hypothesis(*relative[number].tolist()) for number in numbers}
         cells = tile.samples[:, :2] / spacing_m - corner

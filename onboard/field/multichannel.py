@@ -149,13 +149,14 @@ class MultiChannelMap:
     def work(self, clock_s: float, spare: bool) -> None:
         """One step's work. The maps take turns at it, so that the slow pieces of several seldom share a step.
 
-        A step with no time to `spare` does half as much. A map whose new samples pile up gets more to itself.
+        A step with no time to `spare` does half as much. A young map, or one whose samples pile up, gets more.
         """
         left = tuning.STEP_WORK * max(len(self._maps) / tuning.MAPS_A_STEP, 1.0) / (1 if spare else 2)
         self._turn = (self._turn + 1) % max(len(self._maps), 1)
         for one in self._maps[self._turn :] + self._maps[: self._turn]:
             one.set_clock(clock_s)
-            own = float(min(one.backlog // tuning.BACKLOG_SAMPLES * tuning.STEP_WORK, tuning.MOST_STEP_WORK))
+            shares = one.backlog // tuning.BACKLOG_SAMPLES + tuning.YOUNG_SHARES * one.is_young
+            own = float(min(shares * tuning.STEP_WORK, tuning.MOST_STEP_WORK))
             done = math.inf
             left += own
             while left > 0 and (done := one.work(left)):

@@ -75,6 +75,10 @@ class TiledField:
         return max([0, *(len(tile.pending) - tuning.RIPE_SAMPLES * (tile.key != self._home) for tile in self._near)])
 
     @property
+    def is_young(self) -> bool:
+        return self._contest.is_young
+
+    @property
     def rebuilding(self) -> bool:
         return bool(self._job and self._job.is_rebuild) or any(tile.stale for tile in self._waiting.values())
 
@@ -214,9 +218,10 @@ class TiledField:
 
     def _next_tile(self) -> _Tile | None:
         home = self._waiting.get(self._home) if self._home else None
+        samples = 1 if self.is_young else tuning.FEED_SAMPLES
         for tile in chain(filter(None, [home]), self._waiting.values()):
             at_hand = tile.slot or tile is home
-            patience = (tuning.FEED_SAMPLES, tuning.FEED_S) if at_hand else (tuning.RIPE_SAMPLES, tuning.RIPE_S)
+            patience = (samples, tuning.FEED_S) if at_hand else (tuning.RIPE_SAMPLES, tuning.RIPE_S)
             if tile.review_due or self._is_stale(tile) or is_due(tile.pending, tile.pending_s, self._now_s, *patience):
                 return tile
         return None

@@ -63,6 +63,10 @@ class WholeLattice:
         return len(self._pending)
 
     @property
+    def is_young(self) -> bool:
+        return self._contest.is_young
+
+    @property
     def rebuilding(self) -> bool:
         return self._stale or self._former is not None
 
@@ -102,7 +106,8 @@ class WholeLattice:
         if self._stale or (self._holdings and self._holdings.is_stale(self._now_s)):
             self._begin_rebuild()
             return tuning.MOVE_WORK
-        if is_due(self._pending, self._pending_s, self._now_s, tuning.FEED_SAMPLES, tuning.FEED_S):
+        samples = 1 if self.is_young else tuning.FEED_SAMPLES
+        if is_due(self._pending, self._pending_s, self._now_s, samples, tuning.FEED_S):
             self._begin_feed(self._table.usable(np.unique(self._pending), self.channels))
             return tuning.PIECE_WORK
         if self._contest.due:

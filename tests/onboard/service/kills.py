@@ -48,7 +48,7 @@ def read_back(tables, state_dir):
     engine.flush()
     (field,), grid = engine.snapshot().maps.maps, engine.maps.grid()
     held = {number for tile in field.tiles.values() for number in tile.arrays()["numbers"].tolist()}
-    precision = float(np.nansum(field.mean_and_sd(grid)[1] ** -2.0))
+    precision = float(np.nansum(field.mean_and_sd(grid, quick=False)[1] ** -2.0))
     return engine.step(Sample(0.0, {})).heading_rad, len(held), precision
 
 
