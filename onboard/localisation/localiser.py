@@ -144,7 +144,7 @@ class Localiser:
     def close_loop(self, sample: FieldSample) -> None:
         """Keep the sample, and match it with earlier passes."""
         place = self._loop_closure.next_sample
-        if matched := place not in tuning.UNMATCHED_SAMPLES:
+        if matched := self.bank.learning or place not in tuning.UNMATCHED_SAMPLES:
             self._loop_closure.withdraw()
         self.writer.add(sample)
         if self._uses_field or self.store.vectors:
