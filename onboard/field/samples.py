@@ -136,14 +136,14 @@ class Holdings:
     def has_moved(self) -> bool:
         return self.moved_cells >= tuning.STALE_CELLS
 
-    def is_stale(self, clock_s: float) -> bool:
+    def is_stale(self, clock_s: float, haste: float = 1.0) -> bool:
         """Whether to rebuild the lattice now. An infinite time is the end of the input."""
         if clock_s == math.inf:
             return self.moved_cells >= tuning.FINAL_STALE_CELLS
         # Each rebuild costs in step with the samples, so those that are hardly needed are spaced out likewise.
         wait_s = tuning.REBUILD_S * self._compared * tuning.STALE_CELLS**2
         waited_s = max(clock_s - self._begun_s, tuning.SAMPLE_S * self._added)
-        return self.has_moved and waited_s * self.moved_cells**2 >= wait_s
+        return self.has_moved and haste * waited_s * self.moved_cells**2 >= wait_s
 
     def arrays(self) -> dict[str, NDArray]:
         return dict(zip(("numbers", "samples"), self._joined(), strict=True))

@@ -227,7 +227,8 @@ class TiledField:
         return None
 
     def _is_stale(self, tile: _Tile) -> bool:
-        return tile.stale or tile.holdings.is_stale(self._now_s)
+        """New samples would contradict those that have moved, and make the map swing."""
+        return tile.stale or tile.holdings.is_stale(self._now_s, tuning.HASTE if tile.pending else 1.0)
 
     def _rows(self, tile: _Tile) -> NDArray[np.int64]:
         corner_m = self._corner_m(tile)

@@ -20,6 +20,7 @@ FAR_SAMPLES = 4  # samples that make a piece of a pass; the move that so many ha
 FAR_SHARE = 0.2  # at this share of its length
 REBUILD_S = 4.0  # seconds for each of its samples between rebuilds of a lattice that is just stale; less if it is more
 SAMPLE_S = 1.0  # seconds of that wait that a new sample stands for, so that a quick robot's map keeps up
+HASTE = 30.0  # times sooner that a tile is rebuilt when new samples wait for it
 
 # The budget, in units of about a microsecond of a desktop core. Only their ratios matter, and no clock is read.
 STEP_WORK = 1500  # that may be begun in a step,

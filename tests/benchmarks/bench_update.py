@@ -11,7 +11,7 @@ from scipy.linalg import blas
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
 from onboard.field.lattice import Lattice
-from onboard.field.layout import DEFAULT_REACH
+from onboard.field.layout import DEFAULT_REACH, USUAL_SIZING
 from onboard.field.map import FieldMap, warm_up
 from onboard.field.prior import Hypothesis, PriorCovariance
 from onboard.field.update import Update, absorb
@@ -60,8 +60,9 @@ def against_peers():
 
 def against_blas(rank, repeats=200):
     """Ours also gathers its rows and moves the mean. dgemm writes the whole matrix, and dsyrk only a triangle."""
-    rng, windows = np.random.default_rng(0), Windows(LATTICE, [HYPOTHESIS], 1, 1, DEFAULT_REACH)
+    rng, windows = np.random.default_rng(0), Windows(LATTICE, [HYPOTHESIS], 1, 1, DEFAULT_REACH, USUAL_SIZING)
     windows.clear(np.ones(1))
+    windows.reload()
     sites = np.array([(8 + x, 8 + y) for y, x in np.ndindex(3, 3)])
     rows, tiny = rng.random((1, rank, len(sites) + 1)), np.full((1, 1, rank), 1e-9)
     change, projected = Update(sites, rows, tiny, tiny[0], np.ones((1, 1))), np.empty((1, rank + 1, rank))
