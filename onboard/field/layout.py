@@ -18,7 +18,7 @@ from onboard.field.settings import TrendSettings
 DEFAULT_REACH = 3
 WINDOW_ROOM = 14  # cells that a sample's sites can travel inside a window
 BATCH_ROOM = 8  # the same where samples come in batches: the window is placed to fit them, so a small one is quicker
-BATCH_CACHES = 2  # hypotheses whose eliminations are cached there: more are awake only briefly
+TILE_CACHES = 2  # hypotheses whose eliminations a tile caches: more are awake only briefly
 KNOTS = 6  # past values of the trend's coefficients that are kept
 CELL_PAIRS = 10  # distinct covariances among a cell's four corners
 _LEAF_SITES = 80

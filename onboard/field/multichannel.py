@@ -277,7 +277,8 @@ class MultiChannelMap:
 
     @property
     def _sizing(self) -> layout.Sizing:
-        caches = layout.BATCH_CACHES if self._capacity else None
+        # A large lattice without its cache would stall the loop at each move, and a tile does not.
+        caches = layout.TILE_CACHES if self._capacity and not self.lattice else None
         return layout.USUAL_SIZING if self.singly else layout.Sizing(layout.BATCH_ROOM, caches)
 
     def _saved_places(self, arrays: Mapping[str, NDArray]) -> _Restored:
