@@ -5,7 +5,7 @@ import numpy as np
 from hostlink.model.estimates import Floats
 from onboard.field import tuning
 from onboard.field.lattice import Indices
-from onboard.field.layout import BATCH_ROOM
+from onboard.field.layout import BATCH_ROOM, SMALL_SITES
 from onboard.field.map import FieldMap
 from onboard.field.samples import Holdings, SampleTable
 from onboard.field.tile import in_core
@@ -48,7 +48,7 @@ class Feed:
         if self._batch is None:
             count, each = self._take_one(), each + tuning.MOVE_WORK // 4 * len(self.field.awake)
         elif not (count := self.field.take(self._batch.part(first), max(int(min(work / each, self.left)), 1))):
-            return tuning.MOVE_WORK
+            return tuning.MOVE_WORK * max(self.field.lattice.size / SMALL_SITES, 1.0)
         self._taken += count
         self.holdings.add(self._numbers[first : self._taken], self._samples[first : self._taken])
         return tuning.PIECE_WORK + count * each

@@ -18,6 +18,7 @@ from onboard.field.settings import TrendSettings
 DEFAULT_REACH = 3
 WINDOW_ROOM = 14  # cells that a sample's sites can travel inside a window
 BATCH_ROOM = 8  # the same where samples come in batches: the window is placed to fit them, so a small one is quicker
+SMALL_SITES = 4000  # up to this many sites; beyond, the moves cost more than a small window saves
 TILE_CACHES = 2  # hypotheses whose eliminations a tile caches: more are awake only briefly
 KNOTS = 6  # past values of the trend's coefficients that are kept
 CELL_PAIRS = 10  # distinct covariances among a cell's four corners

@@ -37,6 +37,7 @@ _SCALE_KNOWN_AFTER = 3  # innovations
 _KNOT_WORTH_NOISES2 = 1e-4  # less drift than this share of the noise's variance is counted as noise
 _RESTART_PENALTY = 1e3  # nats
 _MOVE_SITES = 700  # eliminated in one piece of a window's move: about what a move along the track needs
+_MOVE_PIECES = 8  # of a large lattice's whole elimination, at most: each piece does the upper fronts again
 _SHARED = ("freedom", "offsets", "progress", "ages", "track")  # the saved arrays that have no row for each hypothesis
 
 NARROWED = "readings whose position was spread wider than the map's reach"
@@ -145,7 +146,7 @@ class FieldMap:
         count, *origin = batches.plan(batch.spans, origins, shape, np.array([beliefs.nx, beliefs.ny]), track)
         if not count:
             lacking = ((origins > batch.spans[0, 0]) | (origins + shape <= batch.spans[0, 1])).any(axis=1)
-            windows.move([[int(lacking.argmax()), *origin]], _MOVE_SITES)
+            windows.move([[int(lacking.argmax()), *origin]], max(_MOVE_SITES, self.lattice.size // _MOVE_PIECES))
             self._demote_restarted()
             return 0
         cells, lost_cells2, spans, values, counted = batch.part(0, count := min(count, most))

@@ -277,9 +277,9 @@ class MultiChannelMap:
 
     @property
     def _sizing(self) -> layout.Sizing:
-        # A large lattice without its cache would stall the loop at each move, and a tile does not.
-        caches = layout.TILE_CACHES if self._capacity and not self.lattice else None
-        return layout.USUAL_SIZING if self.singly else layout.Sizing(layout.BATCH_ROOM, caches)
+        if self.singly or (self.lattice and self.lattice.size > layout.SMALL_SITES):
+            return layout.USUAL_SIZING
+        return layout.Sizing(layout.BATCH_ROOM, layout.TILE_CACHES if self._capacity and not self.lattice else None)
 
     def _saved_places(self, arrays: Mapping[str, NDArray]) -> _Restored:
         places_m, doubt = arrays["places_m"].reshape(-1, 5), arrays.get("doubt")
