@@ -12,6 +12,7 @@ from hostlink.model.estimates import Estimate, PoseState, widest_sd_m
 from hostlink.model.events import Drive, Event, Pwm, Session, Start, Ticks
 from hostlink.recording.records import encode_event
 from hostlink.recording.segments import Mark
+from onboard.maths.se2 import wrap
 from onboard.service.checkpoints.file import Bookmark, PoseNote
 
 if TYPE_CHECKING:
@@ -101,7 +102,7 @@ class PoseTracker:
                 estimate.reckoned_x_m - earlier.reckoned_x_m, estimate.reckoned_y_m - earlier.reckoned_y_m
             )
             self._speed_m_s = moved_m / span_s
-            self._turn_rate_rad_s = _angle_between(estimate.heading_rad, earlier.heading_rad) / span_s
+            self._turn_rate_rad_s = abs(wrap(estimate.heading_rad - earlier.heading_rad)) / span_s
         self._earlier = estimate
 
 
@@ -120,10 +121,6 @@ def moved_since(note: PoseNote, until_s: float, time_s: float) -> Start:
 def differs(note: PoseNote, saved: PoseNote) -> bool:
     return (
         math.hypot(note.x_m - saved.x_m, note.y_m - saved.y_m) > MOVED_M
-        or _angle_between(note.heading_rad, saved.heading_rad) > TURNED_RAD
+        or abs(wrap(note.heading_rad - saved.heading_rad)) > TURNED_RAD
         or (is_moving(note), note.lost) != (is_moving(saved), saved.lost)
     )
-
-
-def _angle_between(one_rad: float, other_rad: float) -> float:
-    return abs(math.remainder(one_rad - other_rad, math.tau))
