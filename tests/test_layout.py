@@ -35,6 +35,8 @@ LAYERS = {
         "map_file",
         "engine_state",
         "map_loading",
+        "source_base",
+        "bag_source",
         "engine sources",
         "mapper replay service sim",
         "bench",

@@ -1,0 +1,92 @@
+"""A ROS bag as the engine's events, with the config that it leaves to be worked out."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from hostlink.formats.runs import find_config
+from hostlink.formats.settings import read_toml
+from hostlink.model.errors import InputError
+from hostlink.model.events import Event
+from onboard.config import load_config
+from onboard.field.settings import MAX_CHANNELS
+from onboard.source_base import Choices, Source, opened
+
+log = logging.getLogger(__name__)
+
+_FRAMES_JUDGED = 20  # a camera's first may be blank
+
+
+class BagSource(Source):
+    def __init__(self, path: Path, configs: Sequence[Path], fixes: bool, choices: Choices) -> None:
+        from hostlink.formats.bags.bag import Bag  # these load rosbags and pyproj
+        from onboard.bag_layout import layout_tables
+
+        self._bag = bag = Bag(path, choices.topics, fixes)
+        files = [*filter(None, [find_config(path)]), *configs]
+        self.name, self.config_name = path.resolve().name, " + ".join(map(str, [path, *files]))
+        stated = choices.on_map(load_config(files))  # a fault in them is then found before the bag is read through
+        start = {key: value for file in files for key, value in read_toml(file).get("start", {}).items()}
+        first = choices.first_area
+        degrees = stated.map_area.origin or (first.origin if first else None)
+        origin = {"origin": degrees} if degrees else {}
+        tables = layout_tables(bag, start | origin)
+        if first:
+            tables["area"] |= {"spacing": first.spacing} | origin
+        if bag.vector:
+            tables["vectors"] = {bag.vector[0].removesuffix("_x"): bag.vector[:2]}
+        if choices.saved_map:
+            del tables["area"]["spacing"]
+        # Fixes say where on a saved map the robot starts, but only if that map's place on the Earth is known.
+        placed = bool(start or (origin and "sigma" in tables["start"]))
+        if choices.saved_map and not placed:
+            tables["area"].pop("origin", None)
+        self.config = choices.on_map(load_config(files, tables, str(path)), None if placed else files)
+        self.channels, self.counts = bag.channels, bag.counts
+        self.has_frames = self._check_frames()
+        if not (self.channels or self.has_frames):
+            raise InputError(f"{path}: no topic to map; it has {', '.join(sorted(bag.kinds))[:2000]}")
+        if len(self.channels) > MAX_CHANNELS - self.has_frames * len(self.config.features.channels):
+            names = ", ".join(bag.topics.of("channel"))[:2000]
+            raise InputError(
+                f"{path}: past the limit of {MAX_CHANNELS} channels; choose with --topic channel=: {names}"
+            )
+        roles = ", ".join(f"{role} {topic}" for topic, role in bag.topics.roles.items())
+        log.info("%s: %s", self.name, roles)
+
+    def events(self) -> Iterator[Event]:
+        from hostlink.formats.earth import TangentPlane
+
+        origin = self.config.area and self.config.area.origin
+        return opened(self.config, self._bag.events(TangentPlane(*origin) if origin else None))
+
+    def progress(self) -> float:
+        return self._bag.progress()
+
+    def warnings(self) -> list[str]:
+        return self._bag.warnings()
+
+    def _check_frames(self) -> bool:
+        """An ordinary camera's features change with the heading, and would mislead where there are other channels."""
+        bag = self._bag
+        for topic in bag.topics.of("frames"):
+            doubtful = self.channels and "frames" not in bag.topics.named and self.config.mirror is None
+            if doubtful and not any(_shows_all_round(frame.image) for frame in bag.first_frames(_FRAMES_JUDGED)[::-4]):
+                bag.leave_out(topic, f"it shows no mirror or panorama; --topic frames={topic} maps it anyway")
+        return bool(bag.topics.of("frames"))
+
+
+def _shows_all_round(image: bytes) -> bool:
+    from onboard.vision import decode, ring
+    from onboard.vision.unwrap import LUMA, is_panorama
+
+    try:
+        picture = decode.open_image(image)
+        size, shrink = picture.size, decode.shrink_for(min(picture.size), ring.ENOUGH_SIDE_PX)
+        if is_panorama(size):
+            return True
+        return ring.guess_mirror(np.asarray(decode.decode_rgb(picture, shrink) @ LUMA, float), shrink, size) is not None
+    except decode.BadFrame:
+        return False

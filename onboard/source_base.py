@@ -1,0 +1,75 @@
+"""What every kind of run gives the engine, and the choices that the user makes for all of them."""
+
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from hostlink.formats.settings import read_toml, to_tables
+from hostlink.formats.tables import Columns
+from hostlink.model.events import Event, Session
+from onboard.config import Config, configured_start
+from onboard.field.settings import AreaSettings
+from onboard.localisation.settings import StartSettings
+from onboard.map_file import SavedMap
+
+
+class Source(ABC):
+    name: str
+    config: Config
+    config_name: str  # for errors
+    counts: Counter[str]
+    channels: tuple[str, ...] = ()  # those known before the events are read
+    lists_channels = True  # whether those are all
+    has_frames = False
+    truth: Columns | None = None  # for scoring only
+    _later_origin: tuple[float, float] | None = None  # a robot's receiver may give it only in a later session
+
+    @abstractmethod
+    def events(self) -> Iterator[Event]:
+        """A Session and a Start come first."""
+
+    @abstractmethod
+    def progress(self) -> float:
+        """From 0 to 1."""
+
+    def warnings(self) -> list[str]:
+        return []
+
+    def place(self) -> dict[str, Any]:
+        """For a result's summary: where on the Earth the map's (0, 0) is, if that is known."""
+        origin = self._later_origin or (self.config.area and self.config.area.origin)
+        return {"origin": {"lon": origin[0], "lat": origin[1]}} if origin else {}
+
+
+@dataclass(frozen=True)
+class Choices:
+    """The pairs of `--column` and `--topic`, the map of `--map`, and `--localise-only`."""
+
+    columns: Sequence[tuple[str, str]] = ()
+    topics: Sequence[tuple[str, str]] = ()
+    saved_map: SavedMap | None = None
+    localise_only: bool = False
+    first_area: AreaSettings | None = None  # of the run that this one follows; a bag takes its spacing and origin
+
+    def on_map(self, config: Config, files: Sequence[Path] | None = None) -> Config:
+        """With any saved map's tables. If no one of the config's `files` has a `[start]`, the robot may be anywhere."""
+        if self.saved_map is None:
+            return config
+        if files is not None and not any("start" in read_toml(file) for file in files):
+            start = self.saved_map.unknown_start(0.0)
+            anywhere = StartSettings(start.x_m, start.y_m, start.heading_rad, start.sigma_m, start.heading_sigma_rad)
+            config = msgspec.structs.replace(config, start=anywhere)
+        return self.saved_map.applied_to(config, self.localise_only)
+
+
+def opened(config: Config, events: Iterator[Event]) -> Iterator[Event]:
+    """The events, after the Session and the Start that every run begins with."""
+    if (first := next(events, None)) is None:
+        return events
+    return chain((Session(first.time_s, to_tables(config)), configured_start(config, first.time_s), first), events)
