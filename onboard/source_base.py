@@ -28,7 +28,7 @@ class Source(ABC):
     lists_channels = True  # whether those are all
     has_frames = False
     truth: Columns | None = None  # for scoring only
-    _later_origin: tuple[float, float] | None = None  # a robot's receiver may give it only in a later session
+    later_origin: tuple[float, float] | None = None  # a robot's receiver may give it only in a later session
 
     @abstractmethod
     def events(self) -> Iterator[Event]:
@@ -43,7 +43,7 @@ class Source(ABC):
 
     def place(self) -> dict[str, Any]:
         """For a result's summary: where on the Earth the map's (0, 0) is, if that is known."""
-        origin = self._later_origin or (self.config.area and self.config.area.origin)
+        origin = self.later_origin or (self.config.area and self.config.area.origin)
         return {"origin": {"lon": origin[0], "lat": origin[1]}} if origin else {}
 
 

@@ -99,7 +99,7 @@ class _Recorded(Source):
                 config = self._choices.on_map(load_config(self._configs, event.config, str(self._path)))
                 if len(self._maps_taken) < 2:
                     self._maps_taken.add(config.state.map_taken)
-                self._later_origin = (config.area and config.area.origin) or self._later_origin
+                self.later_origin = (config.area and config.area.origin) or self.later_origin
                 yield Session(event.time_s, to_tables(config))
             elif self._fixes or not isinstance(event, Fix):
                 yield event
