@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from hostlink.formats.run_columns import RUN_ROLES_HELP
 from hostlink.formats.settings import to_tables
 from hostlink.formats.tables.roles import add_column_argument
-from hostlink.model.errors import InputError, printable
+from hostlink.model.errors import printable
 from onboard.config import add_config_argument
 from onboard.vision.settings import PROPERTY_COUNTS
 
@@ -81,17 +81,12 @@ def fit(args: argparse.Namespace) -> tuple["CalibrationResult", dict[str, Any]]:
 
 
 def main(args: argparse.Namespace) -> int:
-    _check_out(args.out, args.config)
-    result, base = fit(args)
-    sources = ", ".join(path.resolve().name for path in args.runs)
-    result.write(args.out, f"{args.what.capitalize()} calibration", f"from {sources}", base)
+    from calibration.fits.output import staged_calibration, title_of
+
+    with staged_calibration(args.out, args.what, args.runs, args.config) as staged:
+        result, base = fit(args)
+        sources = ", ".join(path.resolve().name for path in args.runs)
+        result.write(staged, title_of(args.what), f"from {sources}", base)
     print("\n".join(result.lines()))
     print("\n" + printable(f"Wrote {args.out} for --config. {args.out.with_suffix('.html')} shows the fit."))
     return 0
-
-
-def _check_out(out: Path, configs: list[Path]) -> None:
-    if out.suffix.lower() != ".toml" or out.is_dir():
-        raise InputError(f"--out {out}: name a file that ends in .toml")
-    if out.exists() and (out.name.lower() == "run.toml" or any(p.exists() and out.samefile(p) for p in configs)):
-        raise InputError(f"--out {out}: would replace settings with only this calibration; name a new file")

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import tomli_w
 
-from hostlink.formats.atomic import staged_folder
 from hostlink.model.errors import printable
 from hostlink.report.page import Page
 from onboard.config import CONFIG_VERSION, load_config
@@ -66,18 +65,16 @@ class CalibrationResult:
         return lines
 
     def write(self, out: Path, title: str, subtitle: str, base: dict[str, Any]) -> None:
-        """Replace `out` and the files beside it, all or none. `base` is the config that it is meant to lie over."""
+        """Write `out` and the files beside it. `base` is the config that it is meant to lie over."""
         comments = "".join(
             f"# {line}".rstrip() + "\n" for line in [printable(f"{title}: {subtitle}"), "", *self.lines()]
         )
         config = _NUMBERS.sub(_on_one_line, tomli_w.dumps({"version": CONFIG_VERSION, **self.tables}))
-        with staged_folder(out.parent) as stage:
-            staged = stage / out.name
-            staged.write_text(f"{comments}\n{config}", encoding="utf-8")
-            load_config([staged], base)  # never hand over a file that `--config` would refuse
-            self._page(title, subtitle, config).write(staged.with_suffix(".html"))
-            for suffix, content in self.attachments.items():
-                staged.with_suffix(suffix).write_bytes(content)
+        out.write_text(f"{comments}\n{config}", encoding="utf-8")
+        load_config([out], base)  # never hand over a file that `--config` would refuse
+        self._page(title, subtitle, config).write(out.with_suffix(".html"))
+        for suffix, content in self.attachments.items():
+            out.with_suffix(suffix).write_bytes(content)
 
     def _page(self, title: str, subtitle: str, config: str) -> Page:
         page = Page(title, subtitle)

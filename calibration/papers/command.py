@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from calibration.papers.report import write_results
-    from hostlink.formats.atomic import staged_folder
+    from hostlink.formats.output_kinds import staged_result
     from hostlink.formats.settings import suggestion
     from hostlink.model.errors import InputError
 
@@ -39,7 +39,7 @@ def main(args: argparse.Namespace) -> int:
         if name not in STUDIES:
             raise InputError(f"unknown study {name}; {suggestion(name, STUDIES)}")
     results = {}
-    with staged_folder(args.out) as folder:
+    with staged_result(args.out, ["summary.json", "report.html"]) as folder:
         for name in dict.fromkeys(args.studies or STUDIES):
             module, function, default_seeds = STUDIES[name]
             study = getattr(importlib.import_module(f"calibration.papers.{module}"), function)

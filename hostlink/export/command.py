@@ -11,8 +11,8 @@ from pathlib import Path
 from hostlink.export import files, relay
 from hostlink.export.foxglove import write_mcap
 from hostlink.export.run_folder import RUN_TABLES, write_run_folders
-from hostlink.formats.atomic import staged_folder
 from hostlink.formats.file_names import file_names
+from hostlink.formats.outputs import Output, files_in
 from hostlink.formats.run_columns import RUN_ROLES_HELP
 from hostlink.formats.settings import decode_text, read_start
 from hostlink.formats.tables.roles import add_column_argument
@@ -80,20 +80,24 @@ def main(args: argparse.Namespace) -> int:
     writers = {name: FORMATS[name][0] for name in args.format or FORMATS}
     if args.prj is not None and "asc" in writers:
         writers["asc"] = functools.partial(files.write_grids, projection=_read_projection(args.prj))
-    stale: list[str] = []
-    with staged_folder(args.out, stale) as stage:
+    output = Output(args.out, "export", [*(saved.path for saved in sources), args.prj])
+    runs: list[str] = []
+    # Exports in other formats stay, but an earlier fixes.csv, say, would become part of a run that is written anew.
+    with output.staged(keep=lambda name: not name.startswith(tuple(runs))) as stage:
         for saved, name in zip(sources, file_names(saved.name for saved in sources), strict=True):
             folder = stage / name if len(sources) > 1 else stage
             folder.mkdir(exist_ok=True)
             for format_name, write in writers.items():
                 if not write(saved, folder) and args.format:
                     raise InputError(f"{saved.path}: it holds no {FORMATS[format_name][1]} to export as {format_name}")
+                # Names depend on what the source holds, so each format is checked as soon as it is written.
+                output.check((path.relative_to(stage).as_posix() for path in folder.glob("*.*")), stage)
             for cause, count in sorted(saved.counts.items()):
                 log.warning("%s: %s: %d", saved.path, cause, count)
-        # An earlier export's fixes.csv, say, would otherwise become part of this run.
-        stale += [str(run.parent.relative_to(stage) / name) for run in stage.rglob("run.toml") for name in RUN_TABLES]
+        runs += [f"{path.parent.relative_to(stage).as_posix()}/" for path in stage.rglob("run.toml")]
+        output.check((run + name for run in runs for name in RUN_TABLES), stage)
         written = sorted(entry.name + "/" * entry.is_dir() for entry in stage.iterdir())
-        if not any(path.is_file() for path in stage.rglob("*")):
+        if not files_in(stage):
             raise InputError(f"{args.source}: it holds nothing to export")
     print(printable(f"wrote to {args.out}: {', '.join(written)}"))
     return 0

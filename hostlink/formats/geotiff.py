@@ -7,8 +7,7 @@ import numpy as np
 import tifffile
 
 from hostlink.formats.earth import WGS_84, Place, TangentPlane
-from hostlink.formats.file_names import file_names
-from hostlink.formats.result_files import RASTER, RESULT_VERSION, grid_spacing
+from hostlink.formats.result_files import RESULT_VERSION, grid_spacing, raster_names
 from hostlink.model.errors import printable
 from hostlink.model.estimates import MapSummary
 
@@ -21,8 +20,8 @@ _PROJECTED, _PIXEL_IS_AREA, _ORTHOGRAPHIC, _METRE, _USER_DEFINED = 1, 1, 21, 900
 
 
 def write_rasters(folder: Path, field: MapSummary, place: Place | None) -> list[str]:
-    """field.tif, or NAME.tif for each of several channels. Returns the names. No place means local metres."""
-    names = [RASTER] if len(field.channels) == 1 else [f"{name}.tif" for name in file_names(field.channels)]
+    """A file for each channel. Returns the names. No place means local metres."""
+    names = raster_names(field.channels)
     spacing_m, unit_m = grid_spacing(field.x_m, field.y_m), place.unit_m if place else 1.0
     corner = (field.x_m[0] - spacing_m / 2) / unit_m, (field.y_m[-1] + spacing_m / 2) / unit_m
     tags = [

@@ -4,13 +4,14 @@ import dataclasses
 import json
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from hostlink.formats.file_names import file_names
 from hostlink.formats.tables import TableReader, read_columns, write_table
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats, MapSummary, PoseState, WeightedHypothesis
@@ -18,6 +19,7 @@ from hostlink.model.estimates import Estimate, Floats, MapSummary, PoseState, We
 RESULT_VERSION = 1
 RASTER = "field.tif"
 MAP_NAME = "map.fsmap"  # the portable map, which `onboard.map_file` reads
+MAP_MAGIC = b"FSLAPSIT"  # its first bytes
 RESULT_FILES = ("poses.csv", "trajectory.tum", "field.csv", "summary.json", "report.html")
 MAX_GRID_SITES = 50_000_000  # of the rectangle round a field.csv's sites, times its channels
 _REQUIRED_POSE_COLUMNS = ("t", "x", "y", "heading", "var_x", "cov_xy", "var_y")
@@ -136,13 +138,9 @@ def _lattice(path: Path, x_m: Floats, y_m: Floats, channels: int) -> list[tuple[
     raise InputError(f"{path}: its points are not a full grid of square cells, nor part of one, so it is not a map")
 
 
-def stale_files(out_dir: Path, *more: str) -> list[str]:
-    """The files of an earlier result in this folder, with the rasters that its summary lists."""
-    try:
-        rasters = [name for name in read_summary(out_dir / "summary.json")["rasters"] if name == Path(name).name]
-    except (InputError, KeyError, TypeError):
-        rasters = []
-    return [*RESULT_FILES, RASTER, MAP_NAME, *more, *(name for name in rasters if name.endswith(".tif"))]
+def raster_names(channels: Sequence[str]) -> list[str]:
+    """field.tif, or NAME.tif for each of several channels."""
+    return [RASTER] if len(channels) == 1 else [f"{name}.tif" for name in file_names(channels)]
 
 
 def write_summary(path: Path, summary: Mapping[str, Any]) -> None:

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from hostlink.cleanup import Closable
-from hostlink.formats.atomic import staged_folder
-from hostlink.formats.result_files import POSE_COLUMNS, pose_row, stale_files, tum_line, write_field_csv, write_summary
+from hostlink.formats.output_kinds import staged_result
+from hostlink.formats.result_files import POSE_COLUMNS, RESULT_FILES, pose_row, tum_line, write_field_csv, write_summary
 from hostlink.formats.tables import TableWriter
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.incidents import drops_and_incidents
@@ -20,14 +20,20 @@ class _Abandoned(Exception):
 
 
 class ResultWriter(Closable):
-    """Takes estimates one by one, in fixed memory. Nothing in `out_dir` changes until `finish` has succeeded."""
+    """Takes estimates one by one, in fixed memory. Nothing in `out_dir` changes until `finish` has succeeded.
 
-    def __init__(self, out_dir: Path | str, title: str) -> None:
+    `inputs` are never replaced. `more_files` names those beyond RESULT_FILES that will be written, so that a file in
+    their way is refused at once.
+    """
+
+    def __init__(
+        self, out_dir: Path | str, title: str, inputs: Iterable[Path | None] = (), more_files: Iterable[str] = ()
+    ) -> None:
         self.out_dir = Path(out_dir)
         self._title = title
         self._runs: list[str] = []
         with ExitStack() as stack:
-            self._stage = stack.enter_context(staged_folder(self.out_dir, stale_files(self.out_dir)))
+            self._stage = stack.enter_context(staged_result(self.out_dir, [*RESULT_FILES, *more_files], inputs))
             self._track = stack.enter_context(closing(Track(self._stage)))
             self._poses = stack.enter_context(TableWriter(self._stage / "poses.csv", POSE_COLUMNS))
             self._tum = stack.enter_context((self._stage / "trajectory.tum").open("w", encoding="ascii", newline=""))

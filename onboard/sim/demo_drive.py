@@ -17,13 +17,14 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from hostlink.formats.atomic import staged_folder
+from hostlink.formats.output_kinds import unlisted_result, written_with
+from hostlink.formats.outputs import Output, files_in
 from hostlink.formats.result_files import RESULT_FILES, read_summary
 from hostlink.formats.tables import TableWriter
 from hostlink.link.host.capture import write_results
 from hostlink.link.host.connection import Connection
 from hostlink.link.host.download import Download
-from hostlink.model.errors import InputError, RunError, printable
+from hostlink.model.errors import RunError, printable
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.recording.reader import Recording
 from hostlink.recording.records import MapRecord
@@ -70,9 +71,9 @@ def demo_scenario(seconds: float, seed: int) -> Scenario:
 
 
 def run_demo(out_dir: Path, seconds: float, seed: int) -> None:
-    _refuse_other_results(out_dir)
+    output = Output(out_dir, "demo", recognise=lambda: _unlisted_demo(out_dir))
     simulation = Simulation(demo_scenario(seconds, seed))
-    with _signals_interrupt(), staged_folder(out_dir) as stage:
+    with _signals_interrupt(), output.staged(_files_to_replace(out_dir)) as stage:
         with contextlib.ExitStack() as stack:
             scratch = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fieldslap-demo-")))
             rig = stack.enter_context(LiveRig(simulation, scratch))
@@ -83,17 +84,23 @@ def run_demo(out_dir: Path, seconds: float, seed: int) -> None:
                 before = _drive(rig, robot, download)
             robot.stop()
             summary, field = _write_results(download, rig, before)
-        shutil.rmtree(out_dir / FOLDER_NAME, ignore_errors=True)  # the earlier demo's
+        output.check(_files_to_replace(out_dir))
     print("\n".join(["", *_result_lines(summary, field, simulation.room), "", *_next_steps(out_dir)]))
 
 
-def _refuse_other_results(out_dir: Path) -> None:
-    """The demo replaces a recording where `capture` would add to it, so it must never meet a real one."""
-    taken = [name for name in (FOLDER_NAME, PICTURE_FILE, TRUTH_FILE, *RESULT_FILES) if (out_dir / name).exists()]
+def _files_to_replace(out_dir: Path) -> list[str]:
+    """The demo replaces a whole recording, where `capture` would add to it, so it must never meet a real one."""
+    return [*files_in(out_dir, FOLDER_NAME), *RESULT_FILES, PICTURE_FILE, TRUTH_FILE]
+
+
+def _unlisted_demo(out_dir: Path) -> list[str]:
+    """A `capture` into a demo's folder changes the title, and one that was killed leaves newer recording files."""
+    summary = out_dir / "summary.json"
     with contextlib.suppress(InputError):
-        if not taken or read_summary(out_dir / "summary.json").get("title") == TITLE:
-            return
-    raise InputError(f"{out_dir}: holds {taken[0]}, which is not an earlier demo's; choose another --out")
+        if read_summary(summary).get("title") == TITLE:
+            names = [summary.name, PICTURE_FILE, TRUTH_FILE, *files_in(out_dir, FOLDER_NAME), *unlisted_result(out_dir)]
+            return [name for name in names if (out_dir / name).is_file() and written_with(out_dir / name, summary)]
+    return []
 
 
 @contextlib.contextmanager

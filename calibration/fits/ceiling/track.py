@@ -19,7 +19,8 @@ from calibration.fits.ceiling.homography import to_floor
 from calibration.fits.ceiling.marker import Marker, MarkerTracker
 from calibration.fits.ceiling.pictures import Picture, is_live, live_pictures, saved_pictures
 from calibration.progress import progress
-from hostlink.formats.atomic import staged_file
+from hostlink.formats.output_kinds import starts_with, written_with
+from hostlink.formats.outputs import Output
 from hostlink.formats.tables import TableWriter
 from hostlink.link.host.fixes import TAKEN, FixSender
 from hostlink.link.protocol.messages import MAX_FIX_AGE_S
@@ -63,7 +64,7 @@ def main(args: argparse.Namespace) -> int:
         sender = stack.enter_context(FixSender(args.robot)) if args.robot else None
         table = None
         if args.out:
-            staged = stack.enter_context(staged_file(args.out))
+            staged = stack.enter_context(_staged(args.out, [None if live else Path(args.source), *args.config]))
             table = stack.enter_context(TableWriter(staged, ("t", "u", "v", *(("x", "y", "sigma") if ceiling else ()))))
         pictures: Iterator[Picture]
         if live:
@@ -113,6 +114,20 @@ def _check(args: argparse.Namespace, live: bool, ceiling: CeilingSettings | None
         raise InputError(f"--offset must be finite, and --latency from 0 to under {MAX_FIX_AGE_S:g} s")
     if (args.rate or args.offset) if live else args.latency:
         raise InputError("--rate and --offset are for saved pictures, and --latency is for a live camera")
+
+
+@contextlib.contextmanager
+def _staged(table: Path, inputs: list[Path | None]) -> Iterator[Path]:
+    """A scratch path for the table. Its picture goes beside it."""
+    picture = table.with_suffix(".png")
+    names = [table.name, picture.name]
+
+    def recognise() -> list[str]:
+        both = starts_with(table, rb"t,u,v(,x,y,sigma)?\n") and starts_with(picture, rb"\x89PNG")
+        return names if both and written_with(table, picture) and written_with(picture, table) else []
+
+    with Output(table.parent, f"track {table.name}", inputs, recognise).staged(names) as stage:
+        yield stage / table.name
 
 
 @contextlib.contextmanager

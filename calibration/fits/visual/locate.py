@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from calibration.fits.visual.map import Location, VisualMap, load_map
-from hostlink.formats.atomic import staged_file
+from hostlink.formats.outputs import Output
 from hostlink.formats.tables.writer import text_cell
 from hostlink.model.errors import InputError
 from onboard.vision.decode import BadFrame, read_image
@@ -29,8 +29,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     if args.plot and (len(args.images) > 1 or args.plot.suffix.lower() != ".png"):
         raise InputError(f"--plot {args.plot}: give one image, and name a file that ends in .png")
-    if args.plot and args.plot.resolve() == args.images[0].resolve():
-        raise InputError(f"--plot {args.plot}: would replace the image; name a new file")
     visual_map = load_map(args.map)
     table = csv.writer(sys.stdout, lineterminator="\n")
     faults, located = [], 0
@@ -40,13 +38,13 @@ def main(args: argparse.Namespace) -> int:
         except BadFrame as cause:
             faults.append(f"{path}: {cause}")
             continue
+        if args.plot:
+            with Output(args.plot.parent, f"locate {args.plot.name}", [path, args.map]).staged() as stage:
+                (stage / args.plot.name).write_bytes(_picture(visual_map, location, path.name))
         if (located := located + 1) == 1:
             table.writerow(("image", "x", "y", "sigma", "familiar"))
         familiar = visual_map.is_familiar(location)
         table.writerow((text_cell(str(path)), *(f"{value:.4f}" for value in location[:3]), "yes" if familiar else "no"))
-        if args.plot:
-            with staged_file(args.plot) as staged:
-                staged.write_bytes(_picture(visual_map, location, path.name))
     if not located:
         raise InputError(faults[0])
     for fault in faults:

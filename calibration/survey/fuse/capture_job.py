@@ -19,16 +19,15 @@ from calibration.survey.fuse.captures import Capture, ChannelNumbers, Track, fin
 from calibration.survey.fuse.guess import guess_hypothesis
 from calibration.survey.fuse.limits import MAX_ALIGNED_VALUES
 from calibration.survey.fuse.model import Reading
-from calibration.survey.fuse.outcome import FUSE_FILES
 from calibration.survey.fuse.repair import repaired_captures
 from calibration.survey.fuse.report import write_capture_report
 from calibration.survey.fuse.samples import OUTSIDE
 from calibration.survey.results import Positions, Probes, closing_entries, log_warnings
 from calibration.survey.table import read_points
-from hostlink.formats.atomic import staged_folder
 from hostlink.formats.earth import MAX_DISTANCE_M, TangentPlane
 from hostlink.formats.geotiff import write_rasters
-from hostlink.formats.result_files import grid_spacing, stale_files, write_field_csv, write_summary
+from hostlink.formats.output_kinds import SURVEY_FILES, result_output
+from hostlink.formats.result_files import grid_spacing, raster_names, write_field_csv, write_summary
 from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary
 from onboard.field.lattice import Lattice
@@ -55,6 +54,8 @@ def run(args: argparse.Namespace) -> None:
         if getattr(args, option[2:].replace("-", "_")) != default:
             raise InputError(f"{option} applies to a table, not to robots' captures")
     paths, channels = find_captures(args.inputs), ChannelNumbers()
+    output = result_output(args.out, [*paths, args.probe, *args.config])
+    output.check([*SURVEY_FILES, "positions.csv"])
     names = _names(paths)
     captures = [read_capture(path, name, args.config, channels) for path, name in zip(paths, names, strict=True)]
     area, cautions = _area_over([capture.config.map_area for capture in captures]), list(_config_cautions(captures))
@@ -69,7 +70,7 @@ def run(args: argparse.Namespace) -> None:
     for group in channels.groups:
         maps.add(group)
 
-    with staged_folder(args.out, stale_files(args.out, *FUSE_FILES)) as folder:
+    with output.staged(raster_names(list(channels.numbers)) if place else ()) as folder:
         tracks = [capture.track for capture in (_in_one_frame(repaired, movable)[0] if repaired else captures)]
         aligned = None if args.no_align or repaired else _align(_graph(area, tracks), tracks, channels, cautions)
         tracks = aligned or tracks

@@ -12,7 +12,6 @@ from calibration.survey.results import Positions, Probes
 from hostlink.model.estimates import Floats, WeightedHypothesis
 from onboard.maths.quadrature import moments
 
-FUSE_FILES = ("positions.csv", "candidates.csv")
 NARROWED = "positions too wide for the sparse map were narrowed, with noise added to make up for it"
 PICTURED_STEPS = 6
 MISFIT_NOISES = 2.0  # under the model, readings lie within one noise of the map that they made

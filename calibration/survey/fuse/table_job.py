@@ -14,15 +14,15 @@ from calibration.survey.fuse import kriged, setup
 from calibration.survey.fuse.algorithm import Fused, fuse_steps
 from calibration.survey.fuse.limits import DEFAULT_COMBINATIONS, MAX_FIELD_ROWS
 from calibration.survey.fuse.model import Model, Step
-from calibration.survey.fuse.outcome import FUSE_FILES, Outcome
+from calibration.survey.fuse.outcome import Outcome
 from calibration.survey.fuse.report import write_table_report
 from calibration.survey.fuse.samples import group_steps, step_numbers
 from calibration.survey.options import TableOptions
 from calibration.survey.results import announce_reading, closing_entries, degree_columns, log_warnings
 from calibration.survey.table import Survey, read_points, read_survey
-from hostlink.formats.atomic import staged_folder
 from hostlink.formats.geotiff import write_rasters
-from hostlink.formats.result_files import stale_files, write_summary
+from hostlink.formats.output_kinds import SURVEY_FILES, result_output
+from hostlink.formats.result_files import RASTER, write_summary
 from hostlink.formats.settings import read_toml
 from hostlink.formats.tables import TableWriter, write_table
 from hostlink.model.errors import InputError, printable
@@ -51,6 +51,8 @@ def run(args: argparse.Namespace) -> None:
             " in field.csv; give --last-step"
         )
     probes = _read_probes(args.probe, survey, lattice, steps, counts) if args.probe else None
+    output = result_output(args.out, [table, args.probe, *args.config])
+    output.check([*SURVEY_FILES, "positions.csv", "candidates.csv", *([RASTER] if survey.place else [])])
     order, sparse, kriging = min(args.order, len(steps)), False, None
     as_in_paper = args.method == "paper" or args.order > 1 or args.max_combinations != DEFAULT_COMBINATIONS
     results: Iterable[Fused]
@@ -69,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
             results = fuse_steps(model, steps, order, args.max_combinations)
     outcome = Outcome(model, steps, probes, survey.scale, kriging, lattice_variance)
 
-    with staged_folder(args.out, stale_files(args.out, *FUSE_FILES)) as folder:
+    with output.staged() as folder:
         sites_m = np.round(lattice.points(), 9) + 0.0
         degrees = degree_columns(sites_m, survey.place)
         with TableWriter(folder / "field.csv", ["step", "x", "y", "value", "value_sd", *degrees]) as field:

@@ -23,9 +23,9 @@ from calibration.survey.results import (
     write_columns,
 )
 from calibration.survey.table import Survey, read_points, read_survey
-from hostlink.formats.atomic import staged_folder
 from hostlink.formats.geotiff import write_rasters
-from hostlink.formats.result_files import RASTER, field_header, stale_files, write_summary
+from hostlink.formats.output_kinds import SURVEY_FILES, staged_result
+from hostlink.formats.result_files import RASTER, field_header, write_summary
 from hostlink.formats.units import split_unit
 from hostlink.model.errors import printable
 from hostlink.model.estimates import Floats, MapSummary
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> None:
     grid = grid_over(survey.positions_m, args.spacing, survey.place.unit_m if survey.place else 1.0)
     near_readings(grid, survey.positions_m, 0.0, args.reach)  # so that a grid past the limit is refused before the fit
 
-    with staged_folder(args.out, stale_files(args.out, "positions.csv", "candidates.csv")) as folder:
+    with staged_result(args.out, [*SURVEY_FILES, RASTER], [args.file, args.probe]) as folder:
         model = Kriging(survey.positions_m, survey.circular_sd_m(), survey.columns["value"], shown=True)
         blocks = model.cross_validate()
         validation = Validation.of(blocks, survey.scale) if blocks else None

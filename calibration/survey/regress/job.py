@@ -25,9 +25,9 @@ from calibration.survey.results import (
     write_columns,
 )
 from calibration.survey.table import Survey, read_points, read_survey
-from hostlink.formats.atomic import staged_folder
 from hostlink.formats.geotiff import write_rasters
-from hostlink.formats.result_files import stale_files, write_summary
+from hostlink.formats.output_kinds import SURVEY_FILES, staged_result
+from hostlink.formats.result_files import RASTER, write_summary
 from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary
 from hostlink.report.page import Page
@@ -52,7 +52,8 @@ def run(args: argparse.Namespace) -> None:
     given = {name: getattr(args, name) for name in ("length", "sigma", "noise", "mean", "draws")}
     model = UncertainPositionRegressor(args.method, **given, random_state=args.seed, verbose=True)
 
-    with staged_folder(args.out, stale_files(args.out)) as folder:
+    files = [*SURVEY_FILES, "positions.csv", *([RASTER] if survey.place else [])]
+    with staged_result(args.out, files, [args.table, args.at, args.probe]) as folder:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ApproximationWarning)
             try:
