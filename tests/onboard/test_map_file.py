@@ -1,6 +1,7 @@
 """The portable map: written by `replay`, `refine` and `Mapper`, and begun or localised on by each."""
 
 import json
+import shutil
 import struct
 from dataclasses import replace
 
@@ -198,13 +199,12 @@ def test_a_file_past_the_limit_and_a_folder_with_no_map_are_refused(site, tmp_pa
     ],
 )
 def test_a_map_that_does_not_fit_is_refused_and_the_earlier_result_stays(site, tmp_path, capsys, changes, cause):
-    (out := tmp_path / "out").mkdir()
-    (out / MAP_NAME).write_bytes(b"earlier")
+    out = shutil.copytree(site, tmp_path / "out")
     assert (
         main(["replay", str(run_folder(tmp_path / "run", SECOND, **changes)), "--out", str(out), "--map", str(site)])
         == 2
     )
-    assert cause in capsys.readouterr().err and (out / MAP_NAME).read_bytes() == b"earlier"
+    assert cause in capsys.readouterr().err and (out / MAP_NAME).read_bytes() == (site / MAP_NAME).read_bytes()
 
 
 def test_a_run_with_none_of_the_maps_channels_and_localising_on_nothing_are_refused(site, tmp_path, capsys):

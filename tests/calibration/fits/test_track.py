@@ -129,7 +129,8 @@ def test_a_folder_of_large_frames(command, folder, tmp_path):
 
 def test_refusals_name_the_cause_and_keep_an_earlier_table(command, video, ceiling, tmp_path):
     out, text, still = tmp_path / "track.csv", tmp_path / "notes.mp4", tmp_path / "still.mp4"
-    out.write_text("earlier")
+    assert command("track", video, "--seconds", 3, "--out", out).code == 0
+    earlier = out.read_text()
     text.write_text("not a video")
     write_video(still, [Scene().render(robot(1, 1, 0))] * 8, RATE_HZ)
     for words, cause in [
@@ -143,7 +144,7 @@ def test_refusals_name_the_cause_and_keep_an_earlier_table(command, video, ceili
     ]:
         assert command("track", *words, "--out", out).refuses(cause), cause
     assert command("track", video, "--out", tmp_path / "fixes.csv").refuses("need a [ceiling]")
-    assert out.read_text() == "earlier"
+    assert out.read_text() == earlier
 
 
 def test_fixes_from_a_stream_reach_a_live_robot(ceiling, tmp_path):

@@ -8,6 +8,7 @@ import pytest
 
 from calibration.smoothing.refine import first_pass
 from fieldslap.cli import main
+from hostlink.formats.outputs import LIST_NAME
 from hostlink.formats.result_files import MAP_NAME, RESULT_FILES
 from hostlink.model.events import Session
 from hostlink.recording import records
@@ -36,7 +37,7 @@ def test_two_runs_make_one_whole_result_folder(tmp_path):
         write_simulation(simulation, tmp_path / name)
     out = tmp_path / "out"
     summary, poses = refine(out, tmp_path / "first", tmp_path / "<b>second")
-    assert {path.name for path in out.iterdir()} == {*RESULT_FILES, MAP_NAME}
+    assert {path.name for path in out.iterdir()} == {*RESULT_FILES, MAP_NAME, LIST_NAME}
     np.testing.assert_allclose(poses["t"], [sample.time_s for each in simulations for sample in each.samples()])
     assert summary["errors"]["rmse_m"] < 0.5 * summary["errors"]["dead_reckoning_rmse_m"]
     assert summary["errors"]["nees"] < 5

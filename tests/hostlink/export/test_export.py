@@ -21,6 +21,7 @@ from mcap.reader import make_reader
 from PIL import Image
 
 from fieldslap.cli import main
+from hostlink.formats.outputs import LIST_NAME
 from hostlink.formats.runs import open_run
 from hostlink.model.events import Compass, Frame, Gyro, Pwm, Sample, Session, Ticks
 from tests.hostlink.support import CONFIG, POSES, START_S, contents, drive, field, inputs, jpeg, pose, started_link
@@ -48,7 +49,7 @@ def test_every_format_is_written_and_names_stay_inside_the_folder(exported):
     stems = [f"{name}-{layer}" for name in ("temp", ODD_FILE) for layer in ("mean", "sd")]
     names = {f"{stem}.{kind}" for stem in stems for kind in ("asc", "prj", "png")}
     names |= {"poses.csv", "field.csv", "trajectory.tum", "foxglove.mcap", "track.png", "run", "run-2"}
-    assert {path.name for path in exported.iterdir()} == names
+    assert {path.name for path in exported.iterdir()} == names | {LIST_NAME}
     assert list(exported.parent.iterdir()) == [exported]
     for path in exported.glob("*.png"):
         with Image.open(path) as picture:
@@ -195,7 +196,7 @@ def test_a_capture_of_several_robots_gets_a_folder_each(recording, tmp_path):
     for name in ("a", "b"):
         shutil.copytree(recording, tmp_path / "capture" / name)
     assert export(tmp_path / "capture", "--out", tmp_path / "out", "--format", "tum") == 0
-    assert sorted(map(str, contents(tmp_path / "out"))) == ["a", "a/trajectory.tum", "b", "b/trajectory.tum"]
+    assert set(map(str, contents(tmp_path / "out"))) == {LIST_NAME, "a", "a/trajectory.tum", "b", "b/trajectory.tum"}
 
 
 @pytest.mark.parametrize(

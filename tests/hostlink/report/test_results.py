@@ -13,9 +13,9 @@ import pytest
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_hex
 
-from hostlink.formats.atomic import staged_folder
 from hostlink.formats.board_lines import RESETS
 from hostlink.formats.file_names import file_names
+from hostlink.formats.outputs import LIST_NAME
 from hostlink.formats.result_files import RESULT_FILES, field_header, read_field_csv, read_poses, read_summary
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import MapSummary, PoseState
@@ -29,7 +29,7 @@ SHOWN_NAME = ODD_NAME.replace("\x1b", "\\x1b")
 
 
 def test_the_tables_have_the_promised_columns_and_read_back_exactly(result):
-    assert sorted(path.name for path in result.iterdir()) == sorted(RESULT_FILES)
+    assert sorted(path.name for path in result.iterdir()) == sorted([*RESULT_FILES, LIST_NAME])
     assert (result / "poses.csv").read_text().startswith("t,x,y,heading,var_x,cov_xy,var_y,")
     assert [estimate for _, estimate in read_poses(result / "poses.csv")] == [pose(n) for n in range(POSES)]
     with (result / "field.csv").open(newline="") as file:
@@ -105,8 +105,8 @@ def test_the_track_is_coloured_by_state_with_ellipses_that_hold_95_percent():
     ],
     ids=["nothing", "one pose and no channel", "parked in a flat corridor in UTM"],
 )
-def test_a_run_with_next_to_nothing_still_gets_its_report(tmp_path, poses, field_map):
-    (tmp_path / "field.csv").write_text("an earlier result's")
+def test_a_run_with_next_to_nothing_still_gets_its_report(result, tmp_path, poses, field_map):
+    shutil.copytree(result, tmp_path, dirs_exist_ok=True)
     with ResultWriter(tmp_path, "little") as writer:
         for estimate in poses:
             writer.add(estimate)
@@ -137,15 +137,6 @@ def test_a_failure_at_the_last_file_leaves_the_earlier_result_whole(result, tmp_
             writer.add(pose(3))
             writer.finish(field(5.0), {})
     assert contents(out) == contents(result) and not (tmp_path / "new").exists()
-
-
-def test_nothing_is_replaced_if_one_file_cannot_be(tmp_path):
-    (tmp_path / "a").write_text("earlier")
-    (tmp_path / "b").mkdir()
-    with pytest.raises(InputError, match="b: is a folder"), staged_folder(tmp_path) as stage:
-        (stage / "a").write_text("later")
-        (stage / "b").write_text("later")
-    assert (tmp_path / "a").read_text() == "earlier"
 
 
 def test_foreign_names_become_distinct_harmless_file_names():

@@ -78,7 +78,7 @@ def test_a_result_that_is_not_a_demos_is_left_alone(tmp_path):
     (tmp_path / "recording").mkdir()
     (tmp_path / "summary.json").write_text('{"version": 1, "title": "Capture of a field day"}')
     refused = fieldslap("demo", "--out", tmp_path)
-    assert refused.returncode == 2 and "not an earlier demo's" in refused.stderr
+    assert refused.returncode == 2 and "is in the way" in refused.stderr
     assert {path.name for path in tmp_path.iterdir()} == {"recording", "summary.json"}
 
 
