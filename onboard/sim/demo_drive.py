@@ -24,7 +24,7 @@ from hostlink.formats.tables import TableWriter
 from hostlink.link.host.capture import write_results
 from hostlink.link.host.connection import Connection
 from hostlink.link.host.download import Download
-from hostlink.model.errors import RunError, printable
+from hostlink.model.errors import InputError, RunError, printable
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.recording.reader import Recording
 from hostlink.recording.records import MapRecord
