@@ -7,7 +7,7 @@ import os
 import stat
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ import numpy as np
 
 from hostlink.formats import run_checks
 from hostlink.formats.board_log import is_log, log_channels, saved_log_events
+from hostlink.formats.channel_choice import channel_names, most_useful
 from hostlink.formats.odometry import Pose, PoseSteps, yaw_rad
 from hostlink.formats.run_columns import POSE_FORMS, RunColumns, channel_column, is_per_row, report_aliases
 from hostlink.formats.settings import read_toml
@@ -28,6 +29,7 @@ from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Pwm, 
 
 log = logging.getLogger(__name__)
 
+LEFT_OUT = "readings of channels past the limit"
 MAX_IMAGE_BYTES = 32 << 20
 MISSING_IMAGES_TO_REFUSE = 20  # in a row at the start: the paths are wrong, rather than a frame lost
 
@@ -35,7 +37,6 @@ _RUN_FILES = {"run.toml", "commands.csv", "samples.csv", "frames.csv", "fixes.cs
 _FIX_COLUMNS = ("t", "x", "y", "sigma")
 _CLOCK_GAP_S = 1e8  # files that start this far apart mix epoch times with times from zero
 _LOG_SUFFIXES = (".log", ".txt")
-_ROWS_FOR_CHANNELS = 2000  # of a long table; a channel that comes later gets its map then
 _RANKS: dict[type, int] = {**dict.fromkeys((Drive, Pwm, Ticks, Gyro, Compass), 0), Fix: 1}
 
 
@@ -75,6 +76,7 @@ class Run:
                 report_aliases(table)
         self._long = self._channel_column()
         self.channels = log_channels(self._log, self.tables) if self._log else self._sample_channels()
+        self._kept: Collection[str] | None = None
         self._check_clocks(timed)
 
     def check_complete(self) -> None:
@@ -83,6 +85,11 @@ class Run:
             raise InputError(f"{self.path}: no commands.csv or fixes.csv, so the robot's motion is unknown")
         if not (self.has_samples or self.has_frames):
             raise InputError(f"{self.path}: no samples.csv or frames.csv, so there is nothing to map")
+
+    def keep_channels(self, names: Collection[str]) -> None:
+        """Readings of any other channel are then counted and left out."""
+        self._kept = frozenset(names)
+        self.channels = tuple(name for name in self.channels if name in self._kept)
 
     def first_pose(self) -> Pose | None:
         """Where the odometry begins, if commands.csv holds poses."""
@@ -125,7 +132,19 @@ class Run:
                 streams.append((_long_samples if self._long else _samples)(table("samples.csv")))
             if frames and self.has_frames:
                 streams.append(_frames(table("frames.csv"), self._folder))
-            yield from heapq.merge(*streams, key=merge_order)
+            events = heapq.merge(*streams, key=merge_order)
+            yield from events if self._kept is None else _only(events, self._kept, self.counts)
+
+    def samples(self) -> Iterator[Sample]:
+        """For a look before the events are read, which counts and reports nothing."""
+        if self._log:
+            with closing(TextLines(self._log, MAX_STREAMED_LINES)) as lines:
+                logged = saved_log_events(lines, Counter(), "wheels" in self.tables, self.tables)
+                yield from (event for event in logged if isinstance(event, Sample))
+        if "samples.csv" in self._files:
+            with self._columns.open(self._files["samples.csv"], Counter(), quiet=True, long=self._long) as table:
+                events = (_long_samples if self._long else _samples)(table)
+                yield from (event for event in events if isinstance(event, Sample))
 
     def progress(self) -> float:
         """How much of the current `events` has been read, from 0 to 1."""
@@ -179,9 +198,9 @@ class Run:
         """The columns that hold a reading. This reads on only while some column has shown none."""
         if "samples.csv" not in self._files:
             return ()
-        with self._columns.open(self._files["samples.csv"], Counter(), quiet=True, long=self._long) as table:
-            if self._long:
-                return tuple(dict.fromkeys(row["channel"] for row in itertools.islice(table, _ROWS_FOR_CHANNELS)))
+        if self._long:
+            return channel_names(self.samples())
+        with self._peek("samples.csv") as table:
             silent = set(table.others)
             for row in table:
                 if not (silent := silent - row.keys()):
@@ -227,6 +246,24 @@ def open_run(path: Path | str, tables: Mapping[str, Any] | None = None, columns:
     return Run(path, tables, columns)
 
 
+def limit_channels(runs: Sequence[Run], room: int, taken: Collection[str] = (), first: Collection[str] = ()) -> None:
+    """Leave runs that go into one map with the most useful channels that it has room for, and warn of the others.
+
+    The map has `room` in all, some of it `taken` already. The channels in `first` are kept before any other.
+    """
+    names = list(dict.fromkeys(name for run in runs for name in run.channels))
+    if len({*names, *taken}) <= room:
+        return
+    count = room - len(set(taken).difference(names))
+    kept = most_useful((sample for run in runs for sample in run.samples()), names, count, {*taken, *first})
+    for run in runs:
+        run.keep_channels(kept)
+    runs[0].warnings.append(
+        f"there are {len(names):,} channels and the map has room for {len(kept)}, so the most useful are kept:"
+        f" {', '.join(kept)[:2000]}. To keep another, give it a [field.channel.NAME] table"
+    )
+
+
 def find_config(path: Path) -> Path | None:
     """The run.toml in a run's folder, or beside its file."""
     return _listing(path).get("run.toml")
@@ -244,6 +281,16 @@ def _listing(path: Path) -> dict[str, Path]:
         return {name.lower(): folder / name for name in sorted(os.listdir(folder))}
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
+
+
+def _only(events: Iterable[Event], channels: Collection[str], counts: Counter[str]) -> Iterator[Event]:
+    for event in events:
+        if isinstance(event, Sample):
+            kept = {name: value for name, value in event.values.items() if name in channels}
+            if left_out := len(event.values) - len(kept):
+                counts[LEFT_OUT] += left_out
+            event = Sample(event.time_s, kept)
+        yield event
 
 
 def _backwards(before_s: float, after_s: float) -> str:
