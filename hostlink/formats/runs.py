@@ -24,6 +24,7 @@ from hostlink.formats.tables import Columns, TableReader
 from hostlink.formats.tables.header import MAX_COLUMNS
 from hostlink.formats.tables.reader import MAX_LOADED_LINES, MAX_STREAMED_LINES, load
 from hostlink.formats.tables.text import TextLines
+from hostlink.formats.units import split_unit
 from hostlink.model.errors import InputError
 from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Pwm, Sample, Ticks
 
@@ -252,10 +253,11 @@ def limit_channels(runs: Sequence[Run], room: int, taken: Collection[str] = (), 
     The map has `room` in all, some of it `taken` already. The channels in `first` are kept before any other.
     """
     names = list(dict.fromkeys(name for run in runs for name in run.channels))
-    if len({*names, *taken}) <= room:
+    if not names or len({*names, *taken}) <= room:
         return
     count = room - len(set(taken).difference(names))
-    kept = most_useful((sample for run in runs for sample in run.samples()), names, count, {*taken, *first})
+    wanted = {name for name in names if name in taken or name in first or split_unit(name)[0] in first}
+    kept = most_useful((sample for run in runs for sample in run.samples()), names, count, wanted)
     for run in runs:
         run.keep_channels(kept)
     runs[0].warnings.append(
