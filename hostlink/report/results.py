@@ -11,6 +11,7 @@ from hostlink.formats.result_files import POSE_COLUMNS, RESULT_FILES, pose_row, 
 from hostlink.formats.tables import TableWriter
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.incidents import drops_and_incidents
+from hostlink.report import scoring
 from hostlink.report.page import Page
 from hostlink.report.track import Track, Truth
 
@@ -77,9 +78,9 @@ class ResultWriter(Closable):
         summary = {"title": self._title, "runs": self._runs, **self._track.statistics()}
         summary["dropped"], summary["incidents"] = drops_and_incidents(counts)
         summary["warnings"] = list(warnings)
-        if errors := self._track.errors(truths):
+        if errors := scoring.errors(self._track, truths):
             if len(self._runs) > 1:
-                each = [(name, self._track.errors(truths, run)) for run, name in enumerate(self._runs, 1)]
+                each = [(name, scoring.errors(self._track, truths, run)) for run, name in enumerate(self._runs, 1)]
                 errors["runs"] = [own and {"run": name, **own} for name, own in each]
             summary["errors"] = errors
         for key, value in (extra or {}).items():

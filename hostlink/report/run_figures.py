@@ -1,6 +1,7 @@
 """The pictures of a run: its track, its maps, and how it went over time."""
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,9 +15,11 @@ from matplotlib.ticker import FuncFormatter
 from hostlink.model.estimates import STATES, Floats, MapSummary
 from hostlink.model.sparse_maps import mapped_part, mapped_sites
 from hostlink.report import plots
-from hostlink.report.track import Poses, Truth, true_positions
+from hostlink.report.scoring import LONG_GAP_S
+from hostlink.report.track import Poses
 
 _ELLIPSES = 24
+_MOST_DOTS = 500
 _WIDTH = 5.2  # inches
 AREA_SHADE, MAPPED_SHADE = "#f1f4f7", "#e2eefa"
 
@@ -61,11 +64,22 @@ def _legend(axes: Axes, poses: Poses) -> None:
     )
 
 
-def draw_track(axes: Axes, poses: Poses, truths: Sequence[Truth | None] = ()) -> None:
-    """The track coloured by state, with its 95% ellipses, dead reckoning and the truth."""
-    true_x, true_y = true_positions(poses, truths)
-    if np.isfinite(true_x).any():
-        axes.plot(_broken(poses, true_x), _broken(poses, true_y), color=plots.INK, linewidth=0.7, label="truth")
+def _draw_at_truth(axes: Axes, matches: Poses, x: Floats, y: Floats, **style: Any) -> None:
+    """A line that breaks at the truth's gaps, and a dot for each row that stands alone. Thinning makes no gap."""
+    gaps_s = np.diff(matches["t"])
+    thinned = len(matches) > _MOST_DOTS
+    apart = (gaps_s > max(LONG_GAP_S, 3 * np.median(gaps_s) if thinned else 0)) | (np.diff(matches["piece"]) != 0)
+    alone = np.r_[True, apart] & np.r_[apart, True]
+    breaks = np.flatnonzero(apart) + 1
+    if alone.any():
+        style |= {"marker": "o", "markersize": 3, "markevery": np.insert(alone, breaks, False).tolist(), "zorder": 6}
+    axes.plot(np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan), **style)
+
+
+def draw_track(axes: Axes, poses: Poses, matches: Poses | None = None) -> None:
+    """The track coloured by state, with its 95% ellipses, dead reckoning and the truth that `matches` holds."""
+    if matches is not None and len(matches):
+        _draw_at_truth(axes, matches, matches["true_x"], matches["true_y"], color=plots.INK, lw=0.7, label="truth")
     _draw_by_state(axes, poses, poses["x"], poses["y"])
     marked = poses[np.unique(np.linspace(0, len(poses) - 1, _ELLIPSES).astype(int))]
     covariances = np.array([[marked["var_x"], marked["cov_xy"]], [marked["cov_xy"], marked["var_y"]]])
@@ -90,10 +104,10 @@ def _shade_map(axes: Axes, summary: MapSummary) -> None:
         axes.add_patch(Rectangle((left, bottom), 0, 0, color=MAPPED_SHADE, linewidth=0, label="mapped"))
 
 
-def track_figure(poses: Poses, summary: MapSummary | None, truths: Sequence[Truth | None] = ()) -> Figure:
+def track_figure(poses: Poses, summary: MapSummary | None, matches: Poses | None = None) -> Figure:
     margins = (0.65, 0.5, 0.15, 0.5)
     figure, axes = _panel(4.4, margins)
-    draw_track(axes, poses, truths)
+    draw_track(axes, poses, matches)
     # Runaway dead reckoning, a lost robot's ellipse or a large area must not shrink the track to a dot.
     low, high = (extreme([poses["x"], poses["y"]], axis=1) for extreme in (np.nanmin, np.nanmax))
     slack = 0.4 * max(*(high - low), 0.1)
@@ -120,23 +134,26 @@ def _elapsed(axes: Axes, poses: Poses) -> Floats:
     return elapsed_s / unit_s
 
 
-def uncertainty_figure(poses: Poses, truths: Sequence[Truth | None] = ()) -> Figure:
+def uncertainty_figure(poses: Poses, matches: Poses) -> Figure:
     figure, axes = _panel(4.4, (0.7, 0.5, 0.15, 0.5))
     elapsed = _elapsed(axes, poses)
     middle, half_gap = (poses["var_x"] + poses["var_y"]) / 2, (poses["var_x"] - poses["var_y"]) / 2
     radius_m = plots.SIGMAS_95 * np.sqrt((middle + np.hypot(half_gap, poses["cov_xy"])).clip(0))
     _draw_by_state(axes, poses, elapsed, radius_m)
     ceiling_m = 0.0
-    true_x, true_y = true_positions(poses, truths)
-    if np.isfinite(true_x).any():
+    if len(matches):
+        scored_at = np.full(len(matches), np.nan)  # stays so for a run too short to be among the poses drawn
+        for run in np.unique(poses["run"]):
+            drawn, scored = poses["run"] == run, matches["run"] == run
+            scored_at[scored] = np.interp(matches["t"][scored], poses["t"][drawn], elapsed[drawn])
         for prefix, name, style, colour in (
             ("", "error", "-", plots.INK),
             ("reckoned_", "error of motion alone", "--", plots.GREY),
         ):
-            error_m = np.hypot(poses[f"{prefix}x"] - true_x, poses[f"{prefix}y"] - true_y)
-            axes.plot(_broken(poses, elapsed), _broken(poses, error_m), style, color=colour, linewidth=0.8, label=name)
+            error_m = np.hypot(matches[f"{prefix}x"] - matches["true_x"], matches[f"{prefix}y"] - matches["true_y"])
+            _draw_at_truth(axes, matches, scored_at, error_m, ls=style, color=colour, lw=0.8, label=name)
             if not prefix:  # runaway dead reckoning must not flatten the two lines that the reader compares
-                ceiling_m = 2 * float(np.nanmax(np.fmax(radius_m, error_m)))
+                ceiling_m = 2 * float(np.nanmax(np.r_[radius_m, error_m]))
     axes.set_ylim(0, min(axes.get_ylim()[1], ceiling_m or np.inf))
     axes.set_ylabel("distance (m)")
     _legend(axes, poses)

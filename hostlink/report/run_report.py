@@ -9,6 +9,7 @@ from hostlink.model.estimates import MapSummary
 from hostlink.model.sparse_maps import mapped_sites
 from hostlink.report import run_figures
 from hostlink.report.page import Page
+from hostlink.report.scoring import thinned_matches
 from hostlink.report.track import Poses, Track, Truth
 
 DRAWN_POSES = 4000
@@ -28,7 +29,7 @@ def write_report(
     page.tiles(_headlines(summary))
     for warning in summary["warnings"]:
         page.warning(warning)
-    _track_section(page, summary, poses, field, truths)
+    _track_section(page, summary, poses, field, thinned_matches(track, truths, DRAWN_POSES))
     if sections:
         sections(page)
     _map_section(page, poses, field)
@@ -69,7 +70,7 @@ def _headlines(summary: Mapping[str, Any]) -> dict[str, str]:
 
 
 def _track_section(
-    page: Page, summary: Mapping[str, Any], poses: Poses, field: MapSummary | None, truths: Sequence[Truth | None]
+    page: Page, summary: Mapping[str, Any], poses: Poses, field: MapSummary | None, matches: Poses
 ) -> None:
     page.heading("Track")
     if not len(poses):
@@ -81,13 +82,13 @@ def _track_section(
     if unmapped := summary["poses_not_mapping"]:
         page.text(f"Not mapping for {unmapped:,} of {summary['poses']:,} poses: lost, or outside the area.")
     page.figure(
-        run_figures.track_figure(poses, field, truths),
+        run_figures.track_figure(poses, field, matches),
         "The track, coloured by what each pose rests on, with 95% error ellipses. "
         "Dashed: dead reckoning from the motion alone.",
     )
     scored = " A consistent one stays above the true error (black) nearly all the time." if "errors" in summary else ""
     page.figure(
-        run_figures.uncertainty_figure(poses, truths), f"In colour, the long radius of the 95% ellipse.{scored}"
+        run_figures.uncertainty_figure(poses, matches), f"In colour, the long radius of the 95% ellipse.{scored}"
     )
     if runs := summary.get("errors", {}).get("runs"):
         keys = "run", "rmse_m", "max_m", "dead_reckoning_rmse_m", "nees"

@@ -2,7 +2,7 @@
 
 import math
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -111,34 +111,6 @@ class Track:
             "timing": timing,
         }
 
-    def errors(self, truths: Sequence[Truth | None], run: int | None = None) -> dict[str, Any] | None:
-        """The errors of every pose that falls within its run's truth, or None if none does. `run` picks one run's."""
-        count = inside = 0
-        squares = reckoned_squares = nees_sum = largest = 0.0
-        for block in self.blocks():
-            true_x, true_y = true_positions(block, truths)
-            known = np.isfinite(true_x) & (run is None or block["run"] == run)
-            poses, true_x, true_y = block[known], true_x[known], true_y[known]
-            dx, dy = poses["x"] - true_x, poses["y"] - true_y
-            with np.errstate(divide="ignore", invalid="ignore"):
-                nees = (poses["var_y"] * dx**2 - 2 * poses["cov_xy"] * dx * dy + poses["var_x"] * dy**2) / (
-                    poses["var_x"] * poses["var_y"] - poses["cov_xy"] ** 2
-                )
-            count, inside = count + len(poses), inside + int(np.sum(nees <= -2 * math.log(0.05)))
-            squares, nees_sum = squares + np.sum(dx**2 + dy**2), nees_sum + nees.sum()
-            reckoned_squares += np.sum((poses["reckoned_x"] - true_x) ** 2 + (poses["reckoned_y"] - true_y) ** 2)
-            largest = max(largest, np.hypot(dx, dy).max(initial=0))
-        if not count:
-            return None
-        return {
-            "poses": count,
-            "rmse_m": math.sqrt(squares / count),
-            "max_m": largest,
-            "dead_reckoning_rmse_m": math.sqrt(reckoned_squares / count),
-            "nees": nees_sum / count,
-            "inside_95": inside / count,
-        }
-
 
 def thinned_poses(poses: Iterable[tuple[int, Estimate]], folder: Path, most: int) -> Poses:
     """As `Track.thinned`, for (run, estimate) pairs."""
@@ -146,14 +118,3 @@ def thinned_poses(poses: Iterable[tuple[int, Estimate]], folder: Path, most: int
         for run, estimate in poses:
             track.add(estimate, run)
         return track.thinned(most)
-
-
-def true_positions(poses: Poses, truths: Sequence[Truth | None]) -> tuple[Floats, Floats]:
-    """Where the robot was at each pose's time; NaN outside the truth. `truths` has one table for all, or one a run."""
-    true_x, true_y = np.full((2, len(poses)), np.nan)
-    for run, truth in enumerate(truths, 1):
-        chosen = poses["run"] == run if len(truths) > 1 else np.ones(len(poses), bool)
-        if truth is not None and len(truth["t"]) and chosen.any():
-            for name, values in (("x", true_x), ("y", true_y)):
-                values[chosen] = np.interp(poses["t"][chosen], truth["t"], truth[name], left=np.nan, right=np.nan)
-    return true_x, true_y
