@@ -147,9 +147,7 @@ def test_foreign_names_become_distinct_harmless_file_names():
 def test_each_run_has_its_own_errors(tmp_path, monkeypatch):
     monkeypatch.setattr("hostlink.report.plots.png", lambda figure: b"")
     place = pose(0)
-    truths = [
-        {"t": np.array([-1e9, 1e9]), "x": np.full(2, place.x_m + off), "y": np.full(2, place.y_m)} for off in (3, 4)
-    ]
+    truths = [{"t": [place.time_s], "x": [place.x_m + off], "y": [place.y_m]} for off in (3, 4)]
     with ResultWriter(tmp_path, "three") as writer:
         for name in "abc":
             writer.begin_run(name)

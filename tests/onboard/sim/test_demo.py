@@ -62,8 +62,9 @@ def test_a_signal_ends_the_drive_and_still_reports_its_errors_over_an_earlier_de
 
     truth = np.loadtxt(out / "truth.csv", delimiter=",", skiprows=1)
     times_s, x_m, y_m = np.loadtxt(out / "poses.csv", delimiter=",", skiprows=1, usecols=(0, 1, 2)).T
-    errors_m = np.hypot(x_m - np.interp(times_s, *truth.T[[0, 1]]), y_m - np.interp(times_s, *truth.T[[0, 2]]))
-    rmse_m = np.sqrt(np.mean(errors_m[times_s >= truth[0, 0]] ** 2))
+    true_s, true_x_m, true_y_m = truth[(times_s[0] <= truth[:, 0]) & (truth[:, 0] <= times_s[-1]), :3].T
+    errors_m = np.hypot(np.interp(true_s, times_s, x_m) - true_x_m, np.interp(true_s, times_s, y_m) - true_y_m)
+    rmse_m = np.sqrt(np.mean(errors_m**2))
     assert float(re.search(r"with the map +(\S+) m", printed)[1]) == pytest.approx(rmse_m, abs=0.001)
     assert rmse_m < 0.4 < np.ptp(x_m)
 
