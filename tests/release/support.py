@@ -22,15 +22,15 @@ from mcap.reader import make_reader
 from fieldslap.cli import main
 from tests.support import FIELDSLAP, ROOT
 
-V1 = Path(__file__).resolve().parent / "fixtures" / "v1"
+V1, V2 = (Path(__file__).resolve().parent / "fixtures" / name for name in ("v1", "v2"))
 CAPTURE = V1 / "capture"
 RELEASED_ADDRESS = "127.0.0.1:7707"  # only ever a name: in the examples, and of the host's key file
 HOST_KEY = V1 / "host" / "fieldslap" / "robots" / "127.0.0.1_7707.key"
 PATIENCE_S = 240  # a first start compiles the kernels
 
 
-def stored(name):
-    return json.loads((V1 / name).read_text(encoding="utf-8"))
+def stored(name, release=V1):
+    return json.loads((release / name).read_text(encoding="utf-8"))
 
 
 def command(*words):
@@ -112,9 +112,9 @@ def begins_with(today, released):
     return [now[: len(then)] for now, then in zip(today, released, strict=False)] == released
 
 
-def frames(end):
+def frames(end, release=V1):
     """The recorded messages from the "host" or the "robot"."""
-    return msgpack.unpackb((V1 / "messages" / f"from-{end}.msgpack").read_bytes())
+    return msgpack.unpackb((release / "messages" / f"from-{end}.msgpack").read_bytes())
 
 
 def unpacked(deflated):
@@ -148,7 +148,7 @@ class Host:
         return reply[1:]
 
     def subscribe(self):
-        self.session = self.ask(["subscribe", 1, False], "hello")[2]
+        self.session = self.ask(["subscribe", 1, False, True], "hello")[2]
 
     def inputs(self):
         """Those of this session that have reached the robot's disk, or the first 256 KiB of them."""
@@ -160,21 +160,36 @@ class Host:
         if not total:
             return None
         assert len(data) == total
-        x_m, y_m, channels, mean, sd, hypotheses = msgpack.unpackb(data)[3:9]
-        mean, sd = (np.frombuffer(each, "<f8").reshape(len(channels), len(y_m), len(x_m)) for each in (mean, sd))
-        return {"x_m": x_m, "y_m": y_m, "channels": channels, "mean": mean, "sd": sd, "hypotheses": hypotheses}
+        return map_of(msgpack.unpackb(data))
 
 
-class Robot:
-    """Today's `fieldslap run`, on a copy of a released state folder, with its board and UART on pseudo-terminals."""
+def map_of(record):
+    """A `map` or `sparse-map` record, with NaN where nothing is mapped."""
+    x_m, y_m, channels, *layers, hypotheses = record[3:9]
+    held = np.ones((len(channels), len(y_m), len(x_m)), bool)
+    if record[0] == "sparse-map":
+        held.flat = np.unpackbits(np.frombuffer(zlib.decompress(record[9]), np.uint8), count=held.size)
+    mean, sd = np.full((2, *held.shape), np.nan)
+    mean[held], sd[held] = (np.frombuffer(each, "<f8") for each in layers)
+    return {"x_m": x_m, "y_m": y_m, "channels": channels, "mean": mean, "sd": sd, "hypotheses": hypotheses}
 
-    def __init__(self, stack, folder, name, more=""):
-        self.expected = stored(f"robots/{name}/expected.json")
-        self.state = shutil.copytree(V1 / "robots" / name / "state", folder / "state")
+
+def assert_same_map(field, expected):
+    assert list(field["channels"]) == expected["channels"]
+    for name in ("x_m", "y_m", "mean", "sd"):
+        np.testing.assert_allclose(field[name], np.array(expected[name], float), rtol=1e-6, atol=1e-9, err_msg=name)
+    for channel, rows in expected["hypotheses"].items():
+        wanted = [[row[key] for key in ("length_m", "sigma", "noise", "weight")] for row in rows]
+        np.testing.assert_allclose([row[:4] for row in field["hypotheses"][channel]], wanted, rtol=1e-5, atol=1e-7)
+
+
+class Service:
+    """Today's `fieldslap run` in a folder, with its board and UART on pseudo-terminals."""
+
+    def __init__(self, stack, folder, configs):
+        self.state, self.configs = folder / "state", configs
         self.board, _ = (_terminal(stack, folder / port) for port in ("board", "uart"))
-        (folder / "more.toml").write_text(more)
-        self.configs = [*(V1 / path for path in self.expected["configs"]), folder / "more.toml"]
-        flags = [word for path in self.configs for word in ("--config", path)]
+        flags = [word for path in configs for word in ("--config", path)]
         self._log = folder / "log.txt"
         with self._log.open("w") as log:
             self._process = stack.enter_context(running([*FIELDSLAP, "run", *flags], cwd=folder, stderr=log))
@@ -192,6 +207,16 @@ class Robot:
     def stop(self):
         self._process.terminate()
         return self._process.wait(PATIENCE_S)
+
+
+class Robot(Service):
+    """On a copy of one of the first release's state folders."""
+
+    def __init__(self, stack, folder, name, more=""):
+        self.expected = stored(f"robots/{name}/expected.json")
+        shutil.copytree(V1 / "robots" / name / "state", folder / "state")
+        (folder / "more.toml").write_text(more)
+        super().__init__(stack, folder, [*(V1 / path for path in self.expected["configs"]), folder / "more.toml"])
 
 
 def _terminal(stack, path):

@@ -11,7 +11,18 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import numpy as np
 import pytest
 
-from tests.release.support import V1, Host, Robot, columns, differences, overlay, read_toml, records, wait_for
+from tests.release.support import (
+    V1,
+    Host,
+    Robot,
+    assert_same_map,
+    columns,
+    differences,
+    overlay,
+    read_toml,
+    records,
+    wait_for,
+)
 
 RUN = V1 / "run"
 LOST = 3  # in a pose record
@@ -75,15 +86,6 @@ class Drive:
             image = (RUN / name).read_bytes()
             head = f"--frame\r\nContent-Type: image/jpeg\r\nContent-Length: {len(image)}\r\n\r\n"
             viewer.wfile.write(head.encode() + image + b"\r\n")
-
-
-def assert_same_map(field, expected):
-    assert field["channels"] == expected["channels"]
-    for name in ("x_m", "y_m", "mean", "sd"):
-        np.testing.assert_allclose(field[name], expected[name], rtol=1e-6, atol=1e-9, err_msg=name)
-    for channel, rows in expected["hypotheses"].items():
-        wanted = [[row[key] for key in ("length_m", "sigma", "noise", "weight")] for row in rows]
-        np.testing.assert_allclose([row[:4] for row in field["hypotheses"][channel]], wanted, rtol=1e-5, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", ["calibrated", "every-key", "redrawn"])
