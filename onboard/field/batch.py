@@ -19,6 +19,7 @@ from onboard.field.store import add_reading
 from onboard.maths.quadrature import HERMITE_NODES, HERMITE_WEIGHTS
 
 _LEAD = 0.8  # of a window's slack, that is put ahead of the robot
+_ROUND = 1e-6  # an ellipse whose variances differ by less than this share is a circle
 _LOG_WEIGHTS = np.log(HERMITE_WEIGHTS)
 
 
@@ -43,7 +44,9 @@ def candidates(
     box, weights = np.empty((2, 2)), HERMITE_WEIGHTS.copy()
     for i in range(size):
         x_m, y_m, xx, xy, yy = places_m[i, 0], places_m[i, 1], places_m[i, 2], places_m[i, 3], places_m[i, 4]
-        angle_rad, apart = math.atan2(2 * xy, xx - yy) / 2, math.hypot((xx - yy) / 2, xy)
+        apart = math.hypot((xx - yy) / 2, xy)
+        # A circle has no axes of its own, and rounding error must not choose them.
+        angle_rad = math.atan2(2 * xy, xx - yy) / 2 if apart > _ROUND * (xx + yy) else 0.0
         long_m, short_m = math.sqrt(max((xx + yy) / 2 + apart, 0.0)), math.sqrt(max((xx + yy) / 2 - apart, 0.0))
         cos, sin = math.cos(angle_rad), math.sin(angle_rad)
         for k in range(nodes):

@@ -99,7 +99,8 @@ class Contest:
         """The evidence of the samples nearest to one, as `mixture.as_terms` has it."""
         gaps_m2 = ((table.places_m[rows, :2] - table.places_m[centre, :2]) ** 2).sum(axis=1)
         count = min(tuning.AUDITIONED_SAMPLES, len(rows))
-        near = rows[np.argpartition(gaps_m2, count - 1)[:count]]
+        # How a partition breaks ties depends on the processor, so they are broken by row.
+        near = rows[np.argpartition(gaps_m2 * (1 + 1e-12 * rows), count - 1)[:count]]
         x_m, y_m, sigmas_m = table.footprints_m(near).T
         # A position's error takes a sample away from all the others alike.
         apart_m2 = (x_m[:, None] - x_m) ** 2 + (y_m[:, None] - y_m) ** 2 + 2 * (sigmas_m[:, None] ** 2 + sigmas_m**2)

@@ -98,6 +98,15 @@ class Lattice:
         return np.sum(layer.ravel()[sites] * weights, axis=1)
 
 
+def snapped_m(lengths_m: Floats, spacing_m: float) -> Floats:
+    """To the nearest millionth of a cell, so that lengths which differ only by rounding error are equal.
+
+    The update depends on the order of the samples, and that order is chosen by their places and deviations. Many
+    share the least deviation, or lie on the edge of a cell, and the processor's rounding would otherwise rank them.
+    """
+    return np.rint(lengths_m / (_SLACK_CELLS * spacing_m)) * (_SLACK_CELLS * spacing_m)
+
+
 def _spacing_within_limit(area: AreaSettings) -> float:
     width_m, height_m = (high - low for low, high in area.ranges_m)
     spacing_m = math.sqrt(width_m) * math.sqrt(height_m / MAX_SITES)

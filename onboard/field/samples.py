@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
 from onboard.field import tuning
-from onboard.field.lattice import Indices
+from onboard.field.lattice import Indices, snapped_m
 
 ABSENT = -1
 
@@ -43,6 +43,7 @@ class SampleTable:
                 array = getattr(self, name)
                 setattr(self, name, np.concatenate([array, np.full((row + 64, *array.shape[1:]), ABSENT, array.dtype)]))
         self.numbers[row], self.clocks_s[row], self.places_m[row], self.shares[row] = number, clock_s, place_m, share
+        self.places_m[row, :2] = snapped_m(place_m[:2], self.spacing_m)
         self.values[row], self._noticed_m[row] = values[: self.values.shape[1]], self.footprints_m([row])
         self.size, self._order = max(self.size, row + 1), None
 
@@ -52,6 +53,7 @@ class SampleTable:
         renumbered = self.numbers[used] != numbers
         self.numbers[used], self.numbers[self.size :] = numbers, ABSENT
         self.clocks_s[used], self.places_m[used], self.shares[used] = clocks_s, places_m, shares
+        self.places_m[used, :2] = snapped_m(places_m[:, :2], self.spacing_m)
         self.values[used] = values[:, : self.values.shape[1]]
         now_m, before_m = self.footprints_m(used), self._noticed_m[used]
         still = np.abs(now_m - before_m).max(axis=1) < tuning.NOTICED_CELLS * self.spacing_m
@@ -64,7 +66,7 @@ class SampleTable:
         """All that the update makes of a position: x, y and the deviation that is not shared."""
         places_m = self.places_m[rows]
         sigmas_m = np.sqrt(np.maximum(self.shares[rows] * (places_m[:, 2] + places_m[:, 4]), 0.0) / 2)
-        return np.column_stack([places_m[:, :2], sigmas_m])
+        return np.column_stack([places_m[:, :2], snapped_m(sigmas_m, self.spacing_m)])
 
     def samples(self, rows: Indices, channels: slice) -> Floats:
         """Rows of the footprint and the values."""

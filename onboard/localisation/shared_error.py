@@ -7,7 +7,7 @@ do not share blurs the map.
 import numpy as np
 
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Indices
+from onboard.field.lattice import Indices, snapped_m
 from onboard.localisation import tuning
 from onboard.localisation.bank import FilterBank
 from onboard.localisation.filter import FIRST_CLONE, PoseFilter
@@ -23,7 +23,7 @@ def clone_covariances(bank: FilterBank, clone: int | None = None) -> Floats:
 
 def unshared(pose: PoseFilter, clones: Indices, places_m: Floats, spacing_m: float) -> Floats:
     """The share of each sample's variance that the first and the last sample in its square of ground do not have."""
-    squares = np.floor(places_m[:, :2] / (tuning.SHARED_CELLS * spacing_m)) @ (1.0, 1 << 26)
+    squares = np.floor(snapped_m(places_m[:, :2], spacing_m) / (tuning.SHARED_CELLS * spacing_m)) @ (1.0, 1 << 26)
     _, first, which = np.unique(squares, return_index=True, return_inverse=True)
     last = np.zeros_like(first)
     np.maximum.at(last, which, np.arange(len(which)))
