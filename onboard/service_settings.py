@@ -6,7 +6,8 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from hostlink.formats.settings import Table
+from hostlink.formats.settings import SYSTEM_STATE_DIR, Table
+from hostlink.formats.user_folders import user_state_dir
 
 SERVICE_USER = "fieldslap"
 SYSTEM_CALIBRATIONS = Path("/etc/fieldslap/calibration")
@@ -28,7 +29,8 @@ class StateSettings(Table, frozen=True):
     localise_only: bool = False
     map_taken: str | None = None  # set by the service, in what it records: which saved map the estimator began on
 
-    def folder(self) -> Path | None:
-        """The configured folder, else the one that systemd made for the service, else none."""
-        named = self.dir or os.environ.get("STATE_DIRECTORY")
-        return Path(os.path.expanduser(named)) if named else None
+    def folder(self, installed: bool = False) -> Path:
+        """The configured folder, else systemd's, else the user's. `installed` asks for the installed service's."""
+        if named := self.dir or os.environ.get("STATE_DIRECTORY"):
+            return Path(os.path.expanduser(named))
+        return SYSTEM_STATE_DIR if installed else user_state_dir()

@@ -1,5 +1,7 @@
 import os
 import signal
+import uuid
+from pathlib import Path
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -13,6 +15,20 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _state_home_of_the_suite(tmp_path_factory):
+    """A robot with no `[state] dir` must not write to the real home folder, even from a fixture of a wide scope."""
+    os.environ["XDG_STATE_HOME"] = str(tmp_path_factory.mktemp("state-home"))
+
+
+@pytest.fixture(autouse=True)
+def state_home(_state_home_of_the_suite, monkeypatch):
+    """Each test has its own, so that none resumes another's map. Only a robot creates it."""
+    path = Path(os.environ["XDG_STATE_HOME"]) / uuid.uuid4().hex[:8]
+    monkeypatch.setenv("XDG_STATE_HOME", str(path))
+    return path
 
 
 @pytest.fixture(scope="session")

@@ -6,7 +6,6 @@ import contextlib
 import fcntl
 import logging
 import os
-import tempfile
 import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -15,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 from hostlink.cleanup import on_stop_signals
 from hostlink.formats.line_settings import LineSettings
 from hostlink.formats.settings import to_tables
+from hostlink.formats.user_folders import user_state_dir
 from hostlink.link.robot.link import RobotLink
 from hostlink.model.errors import InputError, RunError
 from onboard import heap
@@ -78,7 +78,7 @@ def _start(
 ) -> LiveLoop:
     with notifier.slow_start("loading the kernels; a first start has to compile them"):
         config = with_state(load_robot_config(paths), **state_keys)
-        state_dir = config.state.folder() or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="fieldslap-")))
+        state_dir = config.state.folder()
         _lock_state_dir(state_dir, stack)
         stack.enter_context(kernel_cache.prepared())
         config, map_file = kernel_cache.with_rebuild(lambda: configured_map(config))
@@ -92,8 +92,6 @@ def _start(
 
 
 def _leave_map_file(loop: LiveLoop) -> None:
-    if loop.config.state.folder() is None:
-        return
     try:
         log.info("the map is in %s", write_own_map(loop.engine.snapshot(), loop.checkpointer.store))
     except RunError as error:
@@ -115,8 +113,6 @@ def _assemble(
     config = origin.applied_to(config)
     inbox = Inbox()
     try:
-        if config.link.needs_pairing and config.state.folder() is None:
-            raise InputError(f"link.listen: {config.link.listen} needs pairing, and its keys need a [state] dir")
         engine = kernel_cache.with_rebuild(lambda: _make_engine(config, state_dir))
         gps = Gps(config.gps, inbox.put, origin) if config.gps else None
         lines = LineSettings.from_tables(to_tables(config))
@@ -129,8 +125,7 @@ def _assemble(
     stack.callback(link.close)
     log.info("%s", engine.describe_memory())
     log.info("listening on %s", link.endpoint)
-    if config.state.folder() is None:
-        log.warning("the config has no [state] dir, so the map and the recording last only until this stops")
+    log.info("the map and the recording are kept in %s", state_dir)
 
     # The devices start before the kernels load, so that a robot which is already driving loses no motion.
     began_s = time.monotonic()
@@ -172,12 +167,12 @@ def _lock_state_dir(state_dir: Path, stack: contextlib.ExitStack) -> None:
     """Lock the folder itself, which works on a read-only disk too: two services would overwrite each other's map."""
     try:
         with contextlib.suppress(FileExistsError):
-            state_dir.mkdir(parents=True)
+            state_dir.mkdir(0o700 if state_dir == user_state_dir() else 0o777, parents=True)
         descriptor = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
         stack.callback(os.close, descriptor)
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
-        raise RunError(f"{state_dir}: another `fieldslap run` is using this [state] dir") from None
+        raise RunError(f"{state_dir}: another `fieldslap run` is using this [state] dir; give each its own") from None
     except OSError as error:
         log.warning("cannot use %s: %s; nothing is saved until that is fixed", state_dir, error.strerror)
 

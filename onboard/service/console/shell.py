@@ -5,6 +5,7 @@ import contextlib
 import sys
 from pathlib import Path
 
+from hostlink.formats.settings import SYSTEM_CONFIG
 from onboard.config import load_config
 from onboard.service.console.unix_socket import ConsoleClient, socket_paths
 
@@ -22,13 +23,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         action="append",
         metavar="FILE",
-        help="the config that `fieldslap run` was given (default: talk to the installed service)",
+        help="the config that `fieldslap run` was given (default: the installed service, else your own with no [state] dir)",
     )
     where.add_argument("--state", type=Path, metavar="DIR", help="the service's [state] dir, instead of its config")
 
 
 def main(args: argparse.Namespace) -> int:
-    state_dir = load_config(args.config).state.folder() if args.config else args.state
+    state_dir = args.state
+    if args.config:
+        state_dir = load_config(args.config).state.folder(installed=SYSTEM_CONFIG in args.config)
     with contextlib.closing(ConsoleClient(socket_paths(state_dir))) as client:
         usual_prompt = client.prompt
         if args.words:

@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
+from hostlink.formats.user_folders import user_state_dir
 from hostlink.model.errors import InputError, RunError, printable
 from onboard.service.console.terminal import MAX_LINE
 from onboard.service_settings import SERVICE_USER, SYSTEM_RUNTIME_DIR
@@ -66,9 +67,10 @@ class ConsoleClient:
 
 def socket_paths(state_dir: Path | None) -> list[Path]:
     """A service started by hand has its socket in its state folder; systemd's has it under /run."""
-    own = [] if state_dir is None else [state_dir / SOCKET_NAME]
-    uses_system = state_dir is None or state_dir == system_state_dir()
-    return own + ([SYSTEM_RUNTIME_DIR / SOCKET_NAME] if uses_system else [])
+    system = SYSTEM_RUNTIME_DIR / SOCKET_NAME
+    if state_dir is None:
+        return [system, user_state_dir() / SOCKET_NAME]
+    return [state_dir / SOCKET_NAME, *([system] if state_dir == system_state_dir() else [])]
 
 
 def system_state_dir() -> Path:

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR
+from hostlink.formats.settings import SYSTEM_CONFIG
 from hostlink.model.errors import InputError, RunError, printable
 from onboard.config import Config, add_config_argument, load_config
 from onboard.service.console.unix_socket import ConsoleClient, socket_paths
@@ -69,7 +69,7 @@ def examine(
         yield "config", ok(" + ".join(map(str, paths)))
     if as_service:
         yield "service", system.service(machine)
-    state_dir = config.state.folder() or (SYSTEM_STATE_DIR if as_service else None)
+    state_dir = config.state.folder(installed=as_service)
     live = [(name, text.strip()) for name, _, text in (row.partition(" ") for row in _ask_service(state_dir, "status"))]
     seen = dict(live)
     if live:
@@ -108,10 +108,8 @@ def examine(
             yield "service", warning(text, "")
 
 
-def _ask_service(state_dir: Path | None, command: str) -> list[str]:
+def _ask_service(state_dir: Path, command: str) -> list[str]:
     """The console's answer, if the service with this state folder is running."""
-    if state_dir is None:
-        return []
     try:
         with contextlib.closing(ConsoleClient(socket_paths(state_dir))) as client:
             return list(client.ask(command))

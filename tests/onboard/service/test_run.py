@@ -12,8 +12,11 @@ import tomli_w
 
 from fieldslap.cli import main
 from hostlink.link.host.client import RobotClient
+from hostlink.recording.reader import Recording
+from onboard.map_file import read_map
 from onboard.service import journal
 from onboard.service.journal import BURST, Journal
+from onboard.service_settings import StateSettings
 from tests.onboard.service.harness import TABLES, CirclingBoard, Service, pose_in, robot_tables, wait_for
 from tests.onboard.service.kills import kill_repeatedly
 from tests.support import require
@@ -56,13 +59,26 @@ def test_it_maps_and_saves_under_the_units_system_call_filter(tmp_path):
         assert "saved in" in service.ask("save") and service.stop() == 0
 
 
-def test_with_no_state_folder_it_runs_warns_and_leaves_nothing_behind(tmp_path):
-    scratch = tmp_path / "scratch"
-    scratch.mkdir()
-    with Service(tmp_path, {**TABLES, "serial": {"port": "none"}}, TMPDIR=str(scratch)) as service:
-        service.wait_ready()
+def test_with_no_state_folder_the_map_and_recording_are_kept_in_the_users(tmp_path, state_home, capsys):
+    tables = {**TABLES, "serial": {"port": str(tmp_path / "board")}}
+    with Service(tmp_path, tables) as service, contextlib.closing(CirclingBoard(tmp_path / "board")) as board:
+        service.wait_ready().state_dir = folder = state_home / "fieldslap"
+        board.speed_m_s = 1.0
+        wait_for(lambda: (pose := pose_in(service.ask("pose"))) and pose[1] > 0.5, "a drive")
+        assert main(["console", "--config", str(service.config), "pose"]) == 0 and "heading" in capsys.readouterr().out
         assert service.stop(signal.SIGINT) == 0
-    assert "no [state] dir" in service.log and not list(scratch.iterdir())
+    assert str(folder) in service.log and folder.stat().st_mode & 0o777 == 0o700
+    assert len(read_map(folder).ground.samples.poses) > 3 and list(Recording(folder).estimates())
+
+
+@pytest.mark.parametrize("variable", [None, "", "relative"])
+def test_the_users_state_folder_is_under_the_home_folder_by_default(tmp_path, monkeypatch, variable):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.delenv("STATE_DIRECTORY", raising=False)
+    monkeypatch.delenv("XDG_STATE_HOME")
+    if variable is not None:
+        monkeypatch.setenv("XDG_STATE_HOME", variable)
+    assert StateSettings().folder() == tmp_path / ".local/state/fieldslap"
 
 
 def test_a_state_folder_that_cannot_be_made_only_gives_warnings(tmp_path):
@@ -94,7 +110,6 @@ def test_kills_at_random_moments_lose_no_map(tmp_path):
         ({"start": {"x": 50.0}}, "outside"),
         ({"area": {"x": [0, 5000], "y": [0, 5000], "spacing": 0.01}}, "spacing"),
         ({"serial": {"port": "/dev/ttyX"}, "console": {"port": "/dev/ttyX"}}, "the console needs its own"),
-        ({"link": {"listen": "127.0.0.1:0", "pairing": "always"}, "state": None}, "need a [state] dir"),
     ],
 )
 def test_a_bad_config_exits_2_with_one_line(tmp_path, capfd, change, words):

@@ -96,9 +96,7 @@ def numpy_clash(machine: Machine, wants_picamera2: bool) -> CheckResult:
     return ok(f"numpy {ours} suits numba, scipy{' and picamera2' if wants_picamera2 else ''}")
 
 
-def disk(machine: Machine, state_dir: Path | None, as_service: bool) -> CheckResult:
-    if state_dir is None:
-        return warning("the config has no [state] dir, so nothing outlasts a run", 'Add [state] dir = "FOLDER"')
+def disk(machine: Machine, state_dir: Path, as_service: bool) -> CheckResult:
     folder = next(path for path in (state_dir.absolute(), *state_dir.absolute().parents) if os.path.exists(path))
     if os.statvfs(folder).f_flag & os.ST_RDONLY:
         return failure(f"{folder} is on a read-only disk", "Look for card errors in `dmesg`, or move [state] dir")
