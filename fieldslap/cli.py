@@ -2,6 +2,7 @@
 
 import argparse
 import importlib
+import io
 import logging
 import os
 import sys
@@ -35,6 +36,9 @@ COMMANDS = {
     "reproduce": ("calibration.papers.command", "rerun the papers' studies and set our figures beside theirs"),
 }
 
+# These use the robot's serial ports, Unix sockets or systemd, or a pseudo-terminal. `doctor --lines` only reads a file.
+ROBOT_COMMANDS = ("run", "install", "console", "doctor", "demo")
+
 
 class _PrintableFormatter(logging.Formatter):
     def formatMessage(self, record: logging.LogRecord) -> str:
@@ -66,11 +70,22 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     return parser
 
 
+def _check_system(args: argparse.Namespace) -> None:
+    if args.command not in ROBOT_COMMANDS or getattr(args, "lines", None):
+        return
+    try:
+        importlib.import_module("termios")
+    except ImportError:
+        raise RunError("this command needs Linux; run it on the robot, or in WSL") from None
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit 0 on success, 2 for bad input, 1 otherwise."""
     # Spinning BLAS threads slow small solves; the setting only counts before numpy is imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     words = list(sys.argv[1:] if argv is None else argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # redirected on Windows, it has a code page that lacks most letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     handler = logging.StreamHandler()
     handler.setFormatter(_PrintableFormatter("%(message)s"))
     logging.basicConfig(level=logging.WARNING, handlers=[handler])
@@ -78,6 +93,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         logging.getLogger(package).setLevel(logging.INFO)
     args = _parser(words[0] if words else None).parse_args(words)
     try:
+        _check_system(args)
         return int(args.main(args))
     except (InputError, RunError, OSError) as error:
         print(f"fieldslap {args.command}: {printable(str(error))}", file=sys.stderr)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import time
 from typing import TYPE_CHECKING
 
 from hostlink.model.errors import InputError
@@ -108,10 +107,10 @@ def _time(workload: Workload, columns: int, rows: int) -> tuple[float, float, fl
     """The mean step, its 99th percentile, and a whole-map solve."""
     import numpy as np
 
-    from onboard.sim.workload import step_times_s
+    from onboard.sim.workload import step_times_s, work_time_s
 
     engine = workload.centred_in(columns, rows).engine()
     times_s = step_times_s(engine, workload.events)
-    began_s = time.thread_time()
+    began_s = work_time_s()
     engine.snapshot().summary()
-    return float(times_s.mean()), float(np.percentile(times_s, 99)), time.thread_time() - began_s
+    return float(times_s.mean()), float(np.percentile(times_s, 99)), work_time_s() - began_s

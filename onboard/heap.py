@@ -6,20 +6,28 @@ import gc
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 LARGE_BYTES = 1 << 20  # above what a step allocates, so that steps do not pay for fresh pages
 
-_libc = ctypes.CDLL(None)
-_is_glibc = hasattr(_libc, "gnu_get_libc_version")
+
+def _load_glibc() -> ctypes.CDLL | None:
+    try:
+        library = ctypes.CDLL(None)
+    except (OSError, TypeError):  # Windows cannot open the running program as a library
+        return None
+    return library if hasattr(library, "gnu_get_libc_version") else None
+
+
+_libc = _load_glibc()
 
 
 def fix_thresholds() -> None:
     """Left alone, glibc raises them to the largest block yet freed, and each thread then keeps tens of MB."""
-    if _is_glibc:
+    if _libc:
         _libc.mallopt(M_MMAP_THRESHOLD, LARGE_BYTES)
         _libc.mallopt(M_TRIM_THRESHOLD, 2 * LARGE_BYTES)
         _libc.mallopt(M_ARENA_MAX, 1)  # the top of a thread's own arena is never trimmed below the threshold
 
 
 def release_free_pages() -> None:
-    if _is_glibc:
+    if _libc:
         _libc.malloc_trim(ctypes.c_size_t(0))
 
 

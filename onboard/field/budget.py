@@ -1,7 +1,9 @@
 """What a map will take in memory, and whether this computer has it."""
 
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Callable
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from onboard.field.shelf import MEMORY_BYTES
 
 PROGRAM_BYTES = 230_000_000  # Python, numba and the other libraries, before any map
 USABLE_SHARE = 0.8  # of the computer's memory; the system needs the rest
+_ASSUMED_BYTES = 4_000_000_000  # where the system does not say how much memory it has
 
 Cost = Callable[[Lattice], int]
 
@@ -50,14 +53,23 @@ def solve_bytes(lattice: Lattice, reach: int | None = layout.DEFAULT_REACH) -> i
 
 def machine_bytes() -> int:
     """This computer's memory, or the lower limit that a container or systemd has set."""
-    limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    limits = [_physical_bytes()]
     try:
-        group = Path(Path("/proc/self/cgroup").read_text().rpartition("0::/")[2].strip())
+        group = Path(Path("/proc/self/cgroup").read_text("utf-8", "replace").rpartition("0::/")[2].strip())
         files = [Path("/sys/fs/cgroup", folder, "memory.max") for folder in (group, *group.parents)]
-        limits += [int(text) for file in files if file.exists() and (text := file.read_text().strip()).isdigit()]
+        limits += [int(text) for file in files if file.exists() and (text := file.read_bytes().strip()).isdigit()]
     except OSError:
         pass  # not Linux
     return min(limits)
+
+
+def _physical_bytes() -> int:
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    kilobytes = ctypes.c_ulonglong()
+    if sys.platform == "win32":
+        ctypes.windll.kernel32.GetPhysicallyInstalledSystemMemory(ctypes.byref(kilobytes))  # may fail in a VM
+    return 1024 * kilobytes.value or _ASSUMED_BYTES
 
 
 def peak_bytes(lattice: Lattice, cost: Cost, reach: int | None = layout.DEFAULT_REACH) -> int:

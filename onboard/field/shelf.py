@@ -4,7 +4,6 @@ The file has no name, so nothing is left of it after a crash. Checkpoints and ma
 """
 
 import math
-import os
 import tempfile
 import threading
 import weakref
@@ -47,6 +46,7 @@ class TileShelf:
         self._pages = 0
         self._fault: str | None = None
         self._lock = threading.Lock()
+        self._position_lock = threading.Lock()  # held for one page's seek and transfer, since Windows has no pread
 
     def put(self, data: bytes) -> Parcel:
         parcel = Parcel(self, data)
@@ -63,11 +63,23 @@ class TileShelf:
         return parcel
 
     def read(self, pages: list[int]) -> bytes:
-        assert self._file
-        return b"".join(os.pread(self._file.fileno(), _PAGE_BYTES, page * _PAGE_BYTES) for page in pages)
+        return b"".join(map(self._read_page, pages))
 
     def warnings(self) -> list[str]:
         return [self._fault] if self._fault else []
+
+    def _read_page(self, page: int) -> bytes:
+        assert self._file
+        with self._position_lock:
+            self._file.seek(page * _PAGE_BYTES)
+            return self._file.read(_PAGE_BYTES)
+
+    def _write_at(self, data: memoryview, offset: int) -> int:
+        """Returns how many of the bytes were written."""
+        assert self._file
+        with self._position_lock:
+            self._file.seek(offset)
+            return self._file.write(data)
 
     def _spill(self, parcel: Parcel, folder: Path) -> None:
         data, pages = memoryview(parcel.data or b""), []
@@ -81,7 +93,7 @@ class TileShelf:
                 self._pages = max(self._pages, pages[-1] + 1)
                 part, at = data[number * _PAGE_BYTES :][:_PAGE_BYTES], pages[-1] * _PAGE_BYTES
                 while part:  # a disk that is nearly full takes some, and then says why it takes no more
-                    count = os.pwrite(self._file.fileno(), part, at)
+                    count = self._write_at(part, at)
                     part, at = part[count:], at + count
         except OSError as error:
             self._free_pages += pages

@@ -1,5 +1,6 @@
 """A simulated drive as the engine's events, and what each step of it costs. Benchmarks share these."""
 
+import sys
 import time
 from dataclasses import dataclass, replace
 
@@ -80,15 +81,20 @@ def simulate(
     return Workload(config, tuple(each.name for each in fields), camera is not None, events)
 
 
+def work_time_s() -> float:
+    """This thread's processor time. Windows counts that in ticks of 16 ms, longer than a step, so there: wall time."""
+    return time.perf_counter() if sys.platform == "win32" else time.thread_time()
+
+
 def step_times_s(engine: Engine, events: list[Event]) -> Floats:
     """The processor time of each step, which runs from one command to the next."""
     times_s: list[float] = []
     for event in events:
         if isinstance(event, Drive):
             times_s.append(0.0)
-        began_s = time.thread_time()
+        began_s = work_time_s()
         engine.step(event)
-        times_s[-1] += time.thread_time() - began_s
+        times_s[-1] += work_time_s() - began_s
     return np.array(times_s)
 
 

@@ -134,7 +134,7 @@ def _staged(table: Path, inputs: list[Path | None]) -> Iterator[Path]:
 def _stopper(seconds: float | None) -> Iterator[threading.Event]:
     """Set by Ctrl-C, a request to end or the time running out, each of which keeps what was found."""
     stop = threading.Event()
-    timer = threading.Timer(seconds or 1e9, stop.set)
+    timer = threading.Timer(min(seconds or math.inf, threading.TIMEOUT_MAX), stop.set)
     timer.start()
     before = {number: signal.signal(number, lambda *_: stop.set()) for number in (signal.SIGINT, signal.SIGTERM)}
     try:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
@@ -130,7 +131,7 @@ def test_a_full_disk_is_named_and_loses_no_tile(tmp_path, monkeypatch):
 
     positions_m, values, summary = reference()
     shelf = TileShelf(tmp_path, memory_bytes=0)
-    monkeypatch.setattr(os, "pwrite", full)
+    monkeypatch.setattr(TileShelf, "_write_at", full)
     np.testing.assert_array_equal(finished(driven(empty_map(shelf=shelf), positions_m, values)).mean, summary.mean)
     assert "No space left" in shelf.warnings()[0]
 
@@ -140,10 +141,20 @@ def test_a_tile_that_the_disk_has_spoilt_is_rebuilt_from_its_samples(tmp_path, m
     half, maps = len(values) // 2, empty_map(shelf=TileShelf(tmp_path, memory_bytes=0))
     driven(maps, positions_m[:half], values[:half])
     with monkeypatch.context() as spoilt:
-        spoilt.setattr(os, "pread", lambda _file, count, _at: bytes(count))
+        spoilt.setattr(TileShelf, "read", lambda _shelf, pages: bytes(len(pages) << 14))
         driven(maps, positions_m[half:], values[half:], half)
     assert maps.counts[UNREADABLE]
     assert_alike(finished(maps), summary, 1.0)
+
+
+def test_threads_read_their_own_bytes_while_others_are_shelved(tmp_path):
+    shelf = TileShelf(tmp_path, memory_bytes=0)
+
+    def round_trips(_):
+        return all(shelf.put(data := os.urandom(40_000)).read() == data for _ in range(200))
+
+    with ThreadPoolExecutor(4) as threads:
+        assert all(threads.map(round_trips, range(4)))
 
 
 def test_the_shelf_reuses_the_room_of_what_is_let_go(tmp_path):

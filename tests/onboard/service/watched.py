@@ -5,7 +5,6 @@ import os
 import signal
 import sys
 import time
-import types
 from pathlib import Path
 
 from fieldslap.cli import main
@@ -50,14 +49,14 @@ def die_when_asked(folder):
             die_if(REBUILDING)
         return done
 
-    def writing_half(descriptor, data, offset):
-        count = os.pwrite(descriptor, data[: (len(data) + 1) // 2] if len(data) > 4096 else data, offset)
+    def writing_half(tiles, data, offset, write_at=shelf.TileShelf._write_at):
+        count = write_at(tiles, data[: (len(data) + 1) // 2] if len(data) > 4096 else data, offset)
         if count < len(data):
             die_if(SHELVING)
         return count
 
     TiledField._go_on, TiledField.add = rebuilding, adding
-    shelf.os = types.SimpleNamespace(pread=os.pread, pwrite=writing_half)
+    shelf.TileShelf._write_at = writing_half
     shelf.TileShelf.__init__.__defaults__ = (None, 0)  # so that even a small map's tiles go to the disk
 
 
