@@ -8,7 +8,6 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.linalg.blas import dgemm
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
@@ -23,7 +22,7 @@ from onboard.localisation.motion import (
     calibration_sigmas,
     leg_variances,
 )
-from onboard.localisation.prediction import copy_states, predict
+from onboard.localisation.prediction import copy_states, predict, subtract_squares
 from onboard.localisation.settings import MAX_VECTORS, MotionSettings
 from onboard.maths.se2 import wrap
 
@@ -85,7 +84,7 @@ class PoseFilter:
         self.covariance[:ROBOT_STATES] = self.covariance[:, :ROBOT_STATES] = 0.0
         if beside_clone is not None:
             copy_states(self.covariance, self.rows(beside_clone).start, 0, 2)
-        self.covariance[:ROBOT_STATES, :ROBOT_STATES] += covariance
+        self.covariance[:ROBOT_STATES, :ROBOT_STATES] += _symmetric(covariance)
         self.widen(math.sqrt(_LEAST_VARIANCE_M2), 0.0)
 
     def widen(self, position_sigma_m: float, heading_sigma_rad: float) -> None:
@@ -107,7 +106,7 @@ class PoseFilter:
     ) -> None:
         """Make some states a function of the `sources`, with this mean and Jacobian, plus independent noise."""
         rows = jacobian @ self.covariance[sources]
-        rows[:, states] = rows[:, sources] @ jacobian.T + noise
+        rows[:, states] = _symmetric(rows[:, sources] @ jacobian.T + noise)
         self.covariance[states], self.covariance[:, states], self.mean[states] = rows, rows.T, mean
 
     def reset(self, states: Sequence[int], sigmas: Sequence[float]) -> None:
@@ -138,7 +137,7 @@ class PoseFilter:
         """The first clones become these, which share no error with the robot. The others are left unused."""
         every, first = slice(FIRST_CLONE, self.rows(self.clones).start), slice(FIRST_CLONE, FIRST_CLONE + poses.size)
         self.mean[every] = self.covariance[every] = self.covariance[:, every] = 0.0
-        self.mean[first], self.covariance[first, first] = poses.ravel(), covariance
+        self.mean[first], self.covariance[first, first] = poses.ravel(), _symmetric(covariance)
 
     @staticmethod
     def rows(clone: int, count: int = 3) -> slice:
@@ -181,8 +180,8 @@ class PoseFilter:
     def correct(self, cross: Floats, weighted_innovation: Floats, precision: Floats) -> None:
         """The Kalman update for a measurement H x. `cross` is P H', and `precision` is that of the innovation."""
         self.mean += cross @ weighted_innovation
-        scaled = cross @ ((precision + precision.T) / 2)
-        dgemm(-1.0, scaled, cross, beta=1.0, c=self.covariance.T, trans_b=True, overwrite_c=True)
+        weights, directions = np.linalg.eigh(_symmetric(precision))
+        subtract_squares(self.covariance, (directions * np.sqrt(np.abs(weights))).T @ cross.T, np.sign(weights))
 
     def correct_along_arcs(self, cross: Floats, weighted_innovation: Floats, precision: Floats) -> Floats:
         """`correct`, for one that turns the track by much. Returns the turn of each of the caller's clones.
@@ -199,13 +198,15 @@ class PoseFilter:
         for covariance in (self.covariance, self.covariance.T):
             covariance[xs] -= shifts_m.imag[:, None] * covariance[xs + HEADING]
             covariance[xs + 1] += shifts_m.real[:, None] * covariance[xs + HEADING]
+        self.covariance[:] = _symmetric(self.covariance)
         return np.asarray(turns_rad[1 : 1 + self.clones])
 
     def correct_only(self, states: slice, cross: Floats, weighted_innovation: Floats, precision: Floats) -> None:
         """The same update for some states, leaving the others as they are (a Schmidt filter)."""
         self.mean[states] += cross[states] @ weighted_innovation
-        self.covariance[states] -= cross[states] @ precision @ cross.T
-        self.covariance[:, states] = self.covariance[states].T
+        rows = self.covariance[states] - cross[states] @ precision @ cross.T
+        rows[:, states] = _symmetric(rows[:, states])
+        self.covariance[states], self.covariance[:, states] = rows, rows.T
 
     def carry_error(self, x_row: int, shift: Floats) -> None:
         """After a correction has shifted a vector of the room's frame, let its error turn about the new value.
@@ -257,3 +258,7 @@ class PoseFilter:
         self._newest_recent = (self._newest_recent + 1) % tuning.RECENT_CLONES
         self._recent_s[self._newest_recent] = self.clock_s
         self.clone_pose(self.clones + self._newest_recent)
+
+
+def _symmetric(matrix: Floats) -> Floats:
+    return (matrix + matrix.T) / 2

@@ -1,4 +1,4 @@
-"""The filter's prediction step, compiled: every filter of the bank takes every leg."""
+"""The pose filter's compiled steps, which every filter of the bank takes. Each keeps the covariance symmetric."""
 
 import math
 
@@ -95,9 +95,25 @@ def copy_states(covariance: Floats, source: int, target: int, count: int) -> Non
             covariance[row, target + offset] = covariance[row, source + offset]
 
 
+@njit(cache=True, nogil=True)
+def subtract_squares(covariance: Floats, roots: Floats, signs: Floats) -> None:
+    """Take sign * root' root from the covariance, for each row of `roots` and each sign of 1 or -1.
+
+    Both halves get the same operations in the same order, so they stay equal to the last bit. BLAS does not promise
+    that, and a Kalman update amplifies any difference between them.
+    """
+    for row in range(len(covariance)):
+        for root in range(len(roots)):
+            factor = signs[root] * roots[root, row]
+            if factor != 0.0:
+                for column in range(len(covariance)):
+                    covariance[row, column] -= factor * roots[root, column]
+
+
 @compiled_apart
 def warm_up() -> None:
     """Compile the kernels, or load them from numba's cache."""
     predict(np.zeros(ROBOT_STATES), np.eye(ROBOT_STATES), (0.0, 0.0, 0.0, 0.0, 0.0), (0.0, 0.0))
     copy_states(np.eye(2), 0, 1, 1)
+    subtract_squares(np.eye(2), np.eye(2), np.ones(2))
     move(np.zeros(ROBOT_STATES), Leg(0.0, 0.0, 0.0))
