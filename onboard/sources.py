@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from hostlink.formats.bags.detect import is_bag
-from hostlink.formats.runs import find_config, open_run
+from hostlink.formats.runs import find_config, limit_channels, open_run
 from hostlink.formats.settings import to_tables
 from hostlink.formats.tables import Columns
 from hostlink.model.errors import InputError
@@ -18,6 +18,7 @@ from hostlink.model.events import Event, Fix, Session, Start
 from hostlink.recording.reader import Recording, is_recording
 from onboard.bag_source import BagSource
 from onboard.config import configured_start, load_config
+from onboard.field.settings import MAX_CHANNELS
 from onboard.source_base import Choices, Source, opened
 
 _NEAR_START_M = 0.2
@@ -28,24 +29,24 @@ class _RunFolder(Source):
     def __init__(self, path: Path, configs: Sequence[Path], fixes: bool, choices: Choices) -> None:
         files = [*filter(None, [find_config(path)]), *configs]
         config = choices.on_map(load_config(files))
-        self._run, self._fixes = open_run(path, to_tables(config), choices.columns), fixes
-        self._run.check_complete()
-        if not (self._run.has_commands or fixes):
+        self.run, self._fixes = open_run(path, to_tables(config), choices.columns), fixes
+        self.run.check_complete()
+        if not (self.run.has_commands or fixes):
             raise InputError(f"{path}: no commands.csv, so with --no-fixes the robot's motion is unknown")
-        self.name, self.config_name = self._run.name, " + ".join(map(str, files)) or f"{path}: no run.toml or --config"
-        if first := self._run.first_pose():  # the track is then in the odometry's frame, unless [start] says otherwise
+        self.name, self.config_name = self.run.name, " + ".join(map(str, files)) or f"{path}: no run.toml or --config"
+        if first := self.run.first_pose():  # the track is then in the odometry's frame, unless [start] says otherwise
             config = load_config(files, {"start": {"x": first.x_m, "y": first.y_m, "heading": first.heading_rad}})
-        self.config, self.counts = choices.on_map(config, files), self._run.counts
-        self.channels, self.has_frames = self._run.channels, self._run.has_frames
-        self._warnings = list(self._run.warnings)
+        self.config, self.counts = choices.on_map(config, files), self.run.counts
+        self.channels, self.has_frames = self.run.channels, self.run.has_frames
+        self._warnings = self.run.warnings
         self._far_start: list[str] = []
         try:
-            self.truth = self._run.truth()
+            self.truth = self.run.truth()
         except InputError as error:
             self._warnings.append(f"not scored: {error}")
 
     def events(self) -> Iterator[Event]:
-        events = self._run.events(fixes=self._fixes, prefer_ticks=self.config.wheels is not None)
+        events = self.run.events(fixes=self._fixes, prefer_ticks=self.config.wheels is not None)
         events = opened(self.config, events)
         opening = list(islice(events, 2))
         if opening and isinstance(opening[1], Start):
@@ -53,7 +54,7 @@ class _RunFolder(Source):
         return chain(opening, events)
 
     def progress(self) -> float:
-        return self._run.progress()
+        return self.run.progress()
 
     def warnings(self) -> list[str]:
         return self._warnings + self._far_start
@@ -120,15 +121,30 @@ def _far_start(name: str, start: Start, truth: Columns | None) -> list[str]:
 
 
 def open_source(path: Path, configs: Sequence[Path] = (), fixes: bool = True, choices: Choices | None = None) -> Source:
-    if is_bag(path):
-        return BagSource(path, configs, fixes, choices or Choices())
-    if is_recording(path):
-        return _Recorded(path, configs, fixes, choices or Choices())
-    return _RunFolder(path, configs, fixes, choices or Choices())
+    return open_sources([path], configs, fixes, choices)[0]
 
 
 def open_sources(paths: Sequence[Path], configs: Sequence[Path], fixes: bool, choices: Choices | None) -> list[Source]:
     """Runs that go into one map."""
-    first = open_source(paths[0], configs, fixes, choices)
+    first = _open(paths[0], configs, fixes, choices or Choices())
     later = replace(choices or Choices(), first_area=first.config.map_area)
-    return [first, *(open_source(path, configs, fixes, later) for path in paths[1:])]
+    sources = [first, *(_open(path, configs, fixes, later) for path in paths[1:])]
+    _limit_channels(sources, later)
+    return sources
+
+
+def _open(path: Path, configs: Sequence[Path], fixes: bool, choices: Choices) -> Source:
+    kind = BagSource if is_bag(path) else _Recorded if is_recording(path) else _RunFolder
+    return kind(path, configs, fixes, choices)
+
+
+def _limit_channels(sources: Sequence[Source], choices: Choices) -> None:
+    """Run folders and logs share the room that a saved map, a camera, vectors and other sources leave."""
+    config, folders = sources[0].config, [source for source in sources if isinstance(source, _RunFolder)]
+    taken = [name for source in sources if source not in folders for name in source.channels]
+    taken += [name for pair in config.vector_channels for name in pair]
+    taken += choices.saved_map.channels if choices.saved_map else ()
+    taken += config.features.channels if any(source.has_frames for source in sources) else ()
+    limit_channels([folder.run for folder in folders], MAX_CHANNELS, taken, config.field.channel)
+    for folder in folders:
+        folder.channels = folder.run.channels
