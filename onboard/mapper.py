@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from hostlink.formats.atomic import staged_file
+from hostlink.formats.output_kinds import staged_map
 from hostlink.formats.settings import read_toml
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary
@@ -125,8 +125,8 @@ class Mapper:
         return self._engine.flushed_snapshot().summary()
 
     def save_map(self, path: str | os.PathLike[str]) -> None:
-        """Write the portable map file, with all the samples so far."""
-        with staged_file(Path(path)) as partial:
+        """Write the portable map file, with all the samples so far. It replaces only a map file."""
+        with staged_map(Path(path)) as partial:
             partial.write_bytes(encode_map(self._engine.flushed_snapshot().saved_map()))
 
     def _pose(self, event: Sample | Frame) -> Estimate:

@@ -24,6 +24,7 @@ from onboard.pose_gaps import with_gap_poses
 if TYPE_CHECKING:
     from hostlink.model.estimates import Estimate
     from hostlink.model.events import Event
+    from hostlink.report.results import ResultWriter
     from onboard.engine import Engine
     from onboard.map_file import SavedMap
     from onboard.sources import Choices, Source
@@ -113,12 +114,11 @@ def replay(
     choices: Choices | None = None,
 ) -> dict[str, Any]:
     """Write a result folder and return its summary."""
-    from hostlink.report.results import ResultWriter
     from onboard.map_file import MAP_NAME, encode_map
     from onboard.sources import open_sources
 
     sources = open_sources(paths, configs, fixes, choices)
-    with ResultWriter(out, f"Replay of {', '.join(source.name for source in sources)}") as writer:
+    with result_writer(out, "Replay", sources, [*paths, *configs], choices) as writer:
         engine = make_engine(sources, estimator, choices)
         print(engine.describe_memory(), flush=True)
         engine.warm_up()
@@ -143,6 +143,22 @@ def replay(
         del snapshot
         heap.release_unused()
         return writer.finish(field, counts, warnings, extra | sources[0].place(), [source.truth for source in sources])
+
+
+def result_writer(
+    out: Path, kind: str, sources: Sequence[Source], inputs: Sequence[Path], choices: Choices | None
+) -> ResultWriter:
+    """It refuses at once if an input, the saved map or a file of the user's is in the result's way."""
+    from hostlink.formats.result_files import MAP_NAME, raster_names
+    from hostlink.report.results import ResultWriter
+
+    saved = choices and choices.saved_map
+    channels = [*(saved.channels if saved else ()), *(name for source in sources for name in source.channels)]
+    if any(source.has_frames for source in sources):
+        channels += sources[0].config.features.channels
+    rasters = raster_names(list(dict.fromkeys(channels))) if sources[0].place() else []
+    title = f"{kind} of {', '.join(source.name for source in sources)}"
+    return ResultWriter(out, title, [*inputs, Path(saved.name) if saved else None], [MAP_NAME, *rasters])
 
 
 def make_engine(sources: Sequence[Source], estimator: str, choices: Choices | None = None) -> Engine:

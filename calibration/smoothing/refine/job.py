@@ -19,14 +19,13 @@ from calibration.smoothing.refine.poses import RefinedPoses
 from calibration.smoothing.refine.smoother import Smoother
 from hostlink.model.errors import printable
 from hostlink.model.events import Frame
-from hostlink.report.results import ResultWriter
 from onboard.engine_state import learnt_arrays
 from onboard.localisation.fixes import GATED, OVERRULED
 from onboard.localisation.learnt import motion_table
 from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.relocaliser import WHILE_LOST
 from onboard.map_file import MAP_NAME, SavedMap, encode_map
-from onboard.replay import make_engine, play
+from onboard.replay import make_engine, play, result_writer
 from onboard.sources import Choices, open_source, open_sources
 
 REFUSED_FIXES = "fixes too far from the refined track to count"
@@ -51,7 +50,7 @@ def refine(
     """Write a result folder and return its summary."""
     sources = open_sources(paths, configs, fixes, choices)
     config, saved = sources[0].config, choices and choices.saved_map
-    with ResultWriter(out, f"Refinement of {', '.join(source.name for source in sources)}") as writer:
+    with result_writer(out, "Refinement", sources, [*paths, *configs], choices) as writer:
         first_pass = FirstPass(make_engine(sources, "slap", choices), saved.ground if saved else None)
         first_pass.engine.warm_up()
         for event in islice(open_source(paths[0], configs, fixes, choices).events(), _PREVIEW_EVENTS):
