@@ -20,12 +20,16 @@ from tests.support import fieldslap
 BAD_WHEELS = MotionSettings(position_noise=0.003, heading_noise=0.05, speed_scale_sigma=0.01, turn_bias_sigma=0.003)
 
 
+def mean(drives, figure):
+    return np.mean([figure(refined) for refined in drives])
+
+
 def test_a_magnetometers_hard_iron_and_map_come_out_in_the_rooms_frame():
-    refined = Refined(simulate(fields=MAGNETOMETER, hard_iron=20 - 11j))
-    assert abs(refined.smoother.chain.hard_irons(refined.solution.state)[0] - (20 - 11j)) < 2.0
-    assert rms(refined.errors_m) < rms(refined.online_errors_m)
-    assert refined.nees.mean() < 5
-    assert rms(refined.map_misses()[0]) < 0.4
+    drives = [Refined(simulate(seed=seed, fields=MAGNETOMETER, hard_iron=20 - 11j)) for seed in range(6)]
+    assert mean(drives, lambda each: abs(each.smoother.chain.hard_irons(each.solution.state)[0] - (20 - 11j))) < 2.0
+    assert mean(drives, lambda each: rms(each.errors_m)) < mean(drives, lambda each: rms(each.online_errors_m))
+    assert mean(drives, lambda each: each.nees.mean()) < 5
+    assert mean(drives, lambda each: rms(each.map_misses()[0])) < 0.3
 
 
 def test_the_gradient_in_headings_and_hard_irons_matches_finite_differences():
@@ -53,11 +57,12 @@ def test_the_gradient_in_headings_and_hard_irons_matches_finite_differences():
     [{"gyro": HeadingSensor(0.04, 0.01), "fix_sigma_m": 0.1}, {"compass": HeadingSensor(3.0, 0.05)}, {"frames": True}],
 )
 def test_measured_headings_serve_in_hindsight_as_they_do_online(sensor):
-    simulation = simulate(motion=BAD_WHEELS, seed=2, duration_s=25.0, fields=FIELDS[:1], **sensor)
-    refined = Refined(simulation)
-    assert rms(refined.errors_m) < rms(refined.online_errors_m) + 0.02
-    assert rms(refined.errors_m) < 0.7 * rms(refined.poses.online["reckoned_m"] - as_points(refined.true_m))
-    assert refined.nees.mean() < 6
+    options = {"motion": BAD_WHEELS, "duration_s": 25.0, "fields": FIELDS[:1], **sensor}
+    drives = [Refined(simulate(seed=seed, **options)) for seed in range(6)]
+    error_m = mean(drives, lambda each: rms(each.errors_m))
+    assert error_m < mean(drives, lambda each: rms(each.online_errors_m)) + 0.02
+    assert error_m < 0.7 * mean(drives, lambda each: rms(each.poses.online["reckoned_m"] - as_points(each.true_m)))
+    assert mean(drives, lambda each: each.nees.mean()) < 6
 
 
 def test_unmeasured_wheels_keep_their_scale_and_rounding_does_not_flip_the_result():
