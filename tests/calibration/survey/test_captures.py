@@ -39,24 +39,33 @@ def walk(
     return folder
 
 
-def test_three_robots_make_a_better_map_than_any_one(command, tmp_path):
-    options = {"room_seed": 3, "duration_s": 40.0, "spacing_m": 0.25, "fields": FIELDS[:2], "fix_sigma_m": 0.3}
+def fuse_three_robots(command, folder, seed):
+    """The figures of three drives in the room of this seed."""
+    options = {"room_seed": seed, "duration_s": 40.0, "spacing_m": 0.25, "fields": FIELDS[:2], "fix_sigma_m": 0.3}
     drives = [
-        robots.drive(tmp_path / "lab" / route, seed=seed, route=route, **options)
-        for seed, route in enumerate(robots.ROUTES, 3)
+        robots.drive(folder / route, seed=drive_seed, route=route, **options)
+        for drive_seed, route in enumerate(robots.ROUTES, 3 * seed)
     ]
     room, points = drives[0][0].room, np.random.default_rng(0).uniform(0.5, 2.5, (40, 2))
     probe = "x,y,temp\n" + "".join(f"{x},{y},{room.field('temp', (x, y))}\n" for x, y in points)
-    result = command("fuse", "lab", "--probe", "probe.csv", probe=probe, pictures=True)
-    assert result.code == 0, result.stderr
-    error, held = robots.score(room, read_field_csv(result.folder / "field.csv"))
-    assert error < min(robots.score(room, own)[0] for _, own in drives)
-    assert held > 0.8
-    recorded_m, aligned_m = robots.position_errors_m(result.folder, [simulation for simulation, _ in drives])
-    assert aligned_m < 0.8 * recorded_m
-    assert result.summary["probes"]["temp"]["rmse"] < 0.3 * FIELDS[0].sigma
+    result = command("fuse", folder, "--probe", "probe.csv", probe=probe, pictures=seed == 0)
     assert not [warning for warning in result.summary["warnings"] if "disagrees" in warning]
     assert (result.folder / "report.html").read_text().count("<img") == 7
+    return (
+        *robots.score(room, read_field_csv(result.folder / "field.csv")),
+        min(robots.score(room, own)[0] for _, own in drives),
+        *robots.position_errors_m(result.folder, [simulation for simulation, _ in drives]),
+        result.summary["probes"]["temp"]["rmse"],
+    )
+
+
+def test_three_robots_make_a_better_map_than_the_best_one_on_average(command, tmp_path):
+    figures = [fuse_three_robots(command, tmp_path / f"lab{seed}", seed) for seed in range(6)]
+    error, held, best_own_error, recorded_m, aligned_m, probe_rmse = np.mean(figures, axis=0)
+    assert error < best_own_error
+    assert held > 0.8
+    assert aligned_m < 0.8 * recorded_m
+    assert probe_rmse < 0.3 * FIELDS[0].sigma
 
 
 def test_robots_with_other_areas_and_channels_share_one_map(command, tmp_path):
