@@ -1,6 +1,5 @@
-"""Other forms of a map that is NaN where nothing is mapped: cut to size, thinned, and filled in."""
+"""Other forms of a map that is NaN where nothing is mapped: cut to size, and thinned."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -49,27 +48,3 @@ def thinned(field: MapSummary, step: int, spacing_m: float) -> MapSummary:
     counts[counts == 0] = np.nan
     mean, sd = (sums(np.where(mapped, layer, 0.0)) / counts for layer in (field.mean, field.sd))
     return replace(field, x_m=centres_m[0], y_m=centres_m[1], mean=mean, sd=sd)
-
-
-def filled(field: MapSummary) -> MapSummary:
-    """For a reader that knows no unmapped sites: they get the channel's mean, with a deviation as wide as any."""
-    mapped = mapped_sites(field)
-    if mapped.all():
-        return field
-    mean, sd = field.mean.copy(), field.sd.copy()
-    for channel, name in enumerate(field.channels):
-        sound = np.isfinite(mean[channel]) & np.isfinite(sd[channel])
-        sigma = sum(each.weight * each.sigma for each in field.hypotheses.get(name, ()))
-        blank = ~mapped[channel]
-        mean[channel, blank], sd[channel, blank] = _prior(mean[channel, sound], sd[channel, sound], sigma)
-    return replace(field, mean=mean, sd=sd)
-
-
-def _prior(means: Floats, sds: Floats, sigma: float) -> tuple[float, float]:
-    """Both are rounded, or every new reading would change all the unmapped ground and have it sent again."""
-    level, spread = (float(means.mean()), max(float(means.std()), float(sds.max()))) if len(means) else (0.0, 0.0)
-    spread = max(spread, sigma)
-    if not (0 < spread < 1e300 and abs(level) < 1e15 * spread):
-        return level, abs(level) or 1.0
-    sd = 2.0 ** (math.ceil(2 * math.log2(spread)) / 2)
-    return round(4 * level / sd) * sd / 4, sd

@@ -85,16 +85,15 @@ def building():
         f"the building: {np.isfinite(last.mean).sum():,} of {last.mean.size:,} values mapped,"
         f" and an exact map of {len(encode_map(0.0, last, exact=True)) / 1e3:.0f} kB"
     )
-    for name, sparse in (("today's host", True), ("a host of the first release", False)):
-        for budget in (None, TARGET_BYTES_S):
-            drive = Drive(maps.__getitem__, BUILDING.duration_s, sparse=sparse, budget=budget)
-            ages_s = drive.stale_s[SETTLING_S * len(drive.stale_s) // BUILDING.duration_s :]
-            print(
-                f"  {name}, budget {budget or 'by default'}: {drive.bytes_s:.0f} B/s, of which tiles"
-                f" {drive.bytes[Tiles] / BUILDING.duration_s:.0f}; the map is {np.mean(ages_s):.1f} s old on average,"
-                f" {max(ages_s):.1f} s at most"
-            )
-            missed |= drive.bytes_s > (budget or np.inf) or (sparse and not budget and max(ages_s) > TARGET_STALE_S)
+    for budget in (None, TARGET_BYTES_S):
+        drive = Drive(maps.__getitem__, BUILDING.duration_s, budget=budget)
+        ages_s = drive.stale_s[SETTLING_S * len(drive.stale_s) // BUILDING.duration_s :]
+        print(
+            f"  budget {budget or 'by default'}: {drive.bytes_s:.0f} B/s, of which tiles"
+            f" {drive.bytes[Tiles] / BUILDING.duration_s:.0f}; the map is {np.mean(ages_s):.1f} s old on average,"
+            f" {max(ages_s):.1f} s at most"
+        )
+        missed |= drive.bytes_s > (budget or np.inf) or (not budget and max(ages_s) > TARGET_STALE_S)
     return missed
 
 

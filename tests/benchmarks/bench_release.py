@@ -8,9 +8,9 @@ from pathlib import Path
 
 from tests.benchmarks.ratios import report
 from tests.release.support import environment
-from tests.release.test_link import RELEASE
 from tests.support import ROOT, SHARED
 
+RELEASE = "edb99b6"
 ROUNDS = 5
 # `replay` times its loop and its map by the clock on the wall, which a busy machine stretches.
 BY_PROCESSOR_TIME = """

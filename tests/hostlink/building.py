@@ -70,13 +70,3 @@ def assert_same_sites(held, field, tolerance_sds=0.0):
     np.testing.assert_allclose(places, true_places, rtol=0, atol=1e-8)
     assert np.all(np.abs(mean - true_mean) <= tolerance_sds * true_sd)
     assert np.all(np.abs(np.log(sd / true_sd)) <= tolerance_sds / 3)
-
-
-def assert_filled_in(held, field, tolerance_sds=0.0):
-    """Mapped sites are as they were. The others claim no more than the channel's mean and spread."""
-    blank = np.isnan(field.mean)
-    assert np.isfinite(held.mean).all() and np.isfinite(held.sd).all()
-    assert np.all(np.abs(held.mean - field.mean)[~blank] <= tolerance_sds * field.sd[~blank])
-    for channel, (level, sigma) in enumerate(zip(LEVELS, SIGMAS, strict=True)):
-        mean, sd = held.mean[channel, blank[channel]], held.sd[channel, blank[channel]]
-        assert np.all(np.abs(mean - level) < sigma) and np.all((sd > 0.93 * sigma) & (sd < 2.2 * sigma))

@@ -1,10 +1,9 @@
-"""Each end of the link against the release's other end: its recorded messages, its examples and its own code."""
+"""The releases' stored messages, keys and documented examples, against today's two ends of the link."""
 
 import base64
 import contextlib
 import io
 import json
-import shutil
 import subprocess
 import sys
 import threading
@@ -14,24 +13,20 @@ import numpy as np
 import pytest
 import zmq
 
-from fieldslap import FixSender
-from hostlink.formats.result_files import read_field_csv
-from hostlink.recording.reader import Recording
-from tests.hostlink.building import assert_filled_in, building
-from tests.hostlink.link import support as made_up
+from hostlink.link.host.live import LiveState
+from hostlink.link.protocol.messages import decode_reply, decode_request, encode
 from tests.release.support import (
     CAPTURE,
     HOST_KEY,
-    PATIENCE_S,
     RELEASED_ADDRESS,
     V1,
+    V2,
     Host,
     Robot,
     begins_with,
     columns,
     command,
     differences,
-    environment,
     frames,
     records,
     running,
@@ -40,9 +35,7 @@ from tests.release.support import (
     wait_for,
     watching,
 )
-from tests.support import ROOT
 
-RELEASE = "edb99b6"
 EXAMPLES = stored("surface/examples.json")["python"]
 MAP = stored("robots/calibrated/expected.json")
 SUMMARIES = {"poses", "health", "hypotheses", "layout", "tiles"}
@@ -53,27 +46,6 @@ def robot(tmp_path_factory):
     """Today's robot, parked, with the release's map, ring and keys. Only paired hosts get in."""
     with contextlib.ExitStack() as stack:
         yield Robot(stack, tmp_path_factory.mktemp("robot"), "calibrated", '[link]\npairing = "always"\n')
-
-
-@pytest.fixture(scope="module")
-def released_code(tmp_path_factory):
-    """A copy of the released commit. Without it, the recorded messages still test both ends."""
-    git = ["git", "-C", ROOT]
-    if not shutil.which("git") or subprocess.run([*git, "cat-file", "-e", RELEASE], capture_output=True).returncode:
-        pytest.skip(f"this copy of the project has no git history back to {RELEASE}")
-    folder = tmp_path_factory.mktemp("released")
-    subprocess.run(["tar", "-x", "-C", folder], input=subprocess.check_output([*git, "archive", RELEASE]), check=True)
-    assert released_python(folder, "-c", "import hostlink; print(hostlink.__file__)").startswith(str(folder))
-    return folder
-
-
-def released_python(folder, *words, stdin=""):
-    words = [sys.executable, *map(str, words)]
-    done = subprocess.run(
-        words, cwd=folder, env=environment(folder), input=stdin, capture_output=True, text=True, timeout=PATIENCE_S
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 def example(code, address):
@@ -171,68 +143,6 @@ def test_the_console_keeps_its_commands(stack, tmp_path, capsys, monkeypatch):
     assert list((robot.state / "checkpoints/kept").iterdir()), "`reset map` keeps a copy"
 
 
-def test_a_released_host_captures_todays_robot_and_sends_it_fixes(robot, released_code, stack, tmp_path):
-    def host(*words, stdin=""):
-        return released_python(released_code, "-m", "fieldslap", *words, stdin=stdin)
-
-    host("pair", "join", robot.address, "--was", RELEASED_ADDRESS)
-    host("send-fixes", robot.address, stdin="0.75 1.25 0.5\n")
-    reader = connect(stack, robot)
-    reader.subscribe()
-    wait_for(lambda: [0.75, 1.25, 0.5] in fixes_at(reader), "the fix to be recorded")
-    host("capture", robot.address, "--out", tmp_path / "out", "--seconds", 0)
-    assert_holds_the_released_drive(tmp_path / "out")
-    assert len(records(tmp_path / "out", "poses")) > len(records(CAPTURE, "poses"))
-    assert [0.75, 1.25, 0.5] in [each[2:5] for each in records(tmp_path / "out", "inputs")]
-    dropped = json.loads((tmp_path / "out/summary.json").read_text())["dropped"]
-    assert [cause for cause in dropped if "malformed" in cause] == []
-
-
-def test_a_released_host_follows_a_map_with_no_bounds_and_fetches_the_last(released_code, stack, tmp_path):
-    robot, out = stack.enter_context(made_up.Robot(tmp_path / "state")), tmp_path / "out"
-    words = [sys.executable, "-m", "fieldslap", "capture", robot.address, "--out", out]
-    robot.drive(5)
-    with running(words, released_code, cwd=released_code) as capture:
-        wait_for(lambda: made_up.held_poses(out), "the first poses")
-        for field in (building(20), building(60)):
-            robot.drive(5)
-            robot.link.publish_map(field)
-
-            def live_copies(shape=field.mean.shape):
-                return [each for _, each in Recording(out).maps() if each.mean.shape == shape]
-
-            assert_filled_in(wait_for(live_copies, "the live map")[-1], field, 0.2)
-        capture.terminate()
-        assert capture.wait(PATIENCE_S) == 0
-    assert_filled_in(read_field_csv(out / "field.csv"), field)
-    summary = json.loads((out / "summary.json").read_text())
-    assert columns(out / "poses.csv")["x"] == list(range(15)) and summary["link"]["exact_map"]
-    assert not summary["dropped"]
-
-
-def test_todays_host_captures_a_released_robot_and_sends_it_fixes(released_code, stack, tmp_path):
-    shutil.copytree(V1 / "robots/calibrated/state/keys", tmp_path / "state/keys")
-    # The release's link and ring with numbered poses in place of an estimator, so that it compiles no kernel.
-    words = [sys.executable, "-m", "tests.link.made_up_robot", tmp_path / "state", "127.0.0.1:0", "--frame-bytes", 500]
-    process = stack.enter_context(running(words, released_code, cwd=released_code, stdout=subprocess.PIPE))
-    (address,) = json.loads(process.stdout.readline())
-    assert command("pair", "join", address, "--was", RELEASED_ADDRESS) == 0
-    with FixSender(address, timeout_s=PATIENCE_S) as sender:
-        assert sender.send(1.0, 2.0, 0.1)
-    assert sender.counts == {"taken by the robot": 1}
-
-    out = tmp_path / "out"
-    assert command("capture", address, "--out", out, "--seconds", 1) == 0
-    process.terminate()
-    assert process.wait(PATIENCE_S) == 0
-    for stream in ("poses", "inputs"):
-        assert begins_with(records(tmp_path / "state", stream), records(out, stream)), stream
-    numbers = columns(out / "poses.csv")["x"]
-    assert numbers == list(range(len(numbers)))
-    link = json.loads((out / "summary.json").read_text())["link"]
-    assert link["complete"] and link["exact_map"] and len(columns(out / "field.csv")["temp"]) == 31 * 31
-
-
 class RecordedRobot:
     """Answers a host with the release's recorded messages, and keeps what the host said."""
 
@@ -300,6 +210,22 @@ def test_todays_watch_decodes_the_released_tiles_and_panorama(stack):
             view = get(f"/api/map?revision={now['map']}&channel={channel}")[1]
             assert np.all(np.abs(layer(view["mean"]) - np.ravel(mean)) < np.ravel(sd) / 2), channel
             assert layer(view["sd"]) == pytest.approx(np.ravel(sd), rel=0.05), channel
+
+
+@pytest.mark.parametrize(("end", "decode"), [("host", decode_request), ("robot", decode_reply)])
+def test_the_second_releases_messages_keep_every_field(end, decode):
+    for frame in frames(end, V2):
+        then, now = msgpack.unpackb(frame), msgpack.unpackb(encode(decode(frame)))
+        assert now[: len(then)] == then
+
+
+def test_the_second_releases_tiles_and_extent_give_its_live_map():
+    state, expected = LiveState(), stored("messages/live-map.json", V2)
+    for frame in frames("robot", V2):
+        state.apply(decode_reply(frame))
+    assert list(state.map.channels) == expected["channels"]
+    for name in ("x_m", "y_m", "mean", "sd"):
+        np.testing.assert_allclose(getattr(state.map, name), np.array(expected[name], float), atol=1e-9)
 
 
 def layer(view):

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from hostlink.link.host.connection import Connection
+from hostlink.link.host.connection import SILENCE_S, Connection
 from hostlink.link.protocol.map_messages import (
     MAX_FILE_BYTES,
     PART_BYTES,
@@ -22,7 +22,7 @@ from hostlink.link.protocol.messages import MAX_BATCH_BYTES, Hello, Request
 from hostlink.model.errors import InputError, RunError
 
 WAIT_S = 60.0
-WINDOW_PARTS = 128  # half of what the connection can queue
+WINDOW_PARTS = 16  # between two reports of progress, which a slow radio must carry within the wait
 FETCH_BYTES = MAX_BATCH_BYTES // 4
 POLL_S = 0.2
 
@@ -94,8 +94,6 @@ class _Dialogue:
         while (now_s := time.monotonic()) < self._give_up_s:
             if connection.refusal:
                 raise InputError(f"{self.address}: {connection.refusal}")
-            if connection.hello and not connection.hello.map_files:
-                raise RunError(f"{self.address}: this robot's fieldslap is too old to exchange maps; upgrade it")
             if connection.hello and now_s >= ask_at_s:
                 sent = all(connection.send(request) for request in (*first, question))
                 first, ask_at_s = (), math.inf if sent else now_s + POLL_S
@@ -105,6 +103,8 @@ class _Dialogue:
             if answers := [reply for reply in replies if isinstance(reply, kind)]:
                 return answers[-1]
         problem = connection.problem or "no progress"
+        if connection.heard_s is not None and connection.heard_s > self._give_up_s - min(self._wait_s / 2, SILENCE_S):
+            problem = "the robot answers, but the map does not move; if its fieldslap is older than this, upgrade it"
         raise RunError(f"{self.address}: gave up after {self._wait_s:g} s: {problem}; {self.doing}")
 
     def close(self) -> None:

@@ -9,7 +9,7 @@ from hostlink.recording.records import Tagged
 from hostlink.recording.segments import Count
 
 MAX_FILE_BYTES = 128 << 20
-PART_BYTES = 960  # so that a request stays within its limit
+PART_BYTES = 8 << 10
 MAX_CAUSE_CHARS = 1000
 
 Digest = Annotated[bytes, msgspec.Meta(max_length=32)]

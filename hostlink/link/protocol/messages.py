@@ -6,12 +6,12 @@ from typing import Annotated, Any, Literal
 import msgspec
 
 from hostlink.formats.settings import Finite, Positive
-from hostlink.link.protocol.map_messages import GetMapFile, MapFilePart, PutMap, PutMapPart, PutMapState
+from hostlink.link.protocol.map_messages import PART_BYTES, GetMapFile, MapFilePart, PutMap, PutMapPart, PutMapState
 from hostlink.recording.records import MAX_RECORD_BYTES, HypothesisRows, Malformed, Tagged, decode
 from hostlink.recording.segments import Count
 
 PROTOCOL_VERSION = 1
-MAX_REQUEST_BYTES = 1024
+MAX_REQUEST_BYTES = PART_BYTES + 64  # the longest is a part of a map file
 MAX_REPLY_BYTES = 2 * MAX_RECORD_BYTES
 MAX_BATCH_BYTES = 256 << 10
 FRAMING_BYTES = 42  # at most: 9 of ZMTP's and 33 of CURVE's
@@ -67,7 +67,7 @@ class Hello(Tagged, tag="hello", frozen=True):
     log_id: Annotated[str, msgspec.Meta(max_length=64)] = ""
     session: Count = 0
     next_pose: Count = 0
-    map_files: bool = False  # the robot knows `PutMap` and `GetMapFile`
+    map_files: bool = True  # never false, but an array cannot shrink within a version
 
 
 class Refused(Tagged, tag="refused", frozen=True):

@@ -3,7 +3,7 @@
 A mean is kept to an eighth of its standard deviation, and a standard deviation to 4%. When the budget cannot carry
 every change, both steps grow, up to eight times, and shrink again once it can.
 
-A host that takes sparse maps is sent no tile that was never mapped, and keeps its tiles when the map grows.
+A host is sent no tile that was never mapped, and keeps its tiles when the map grows.
 """
 
 import math
@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from hostlink.link.protocol.messages import MAX_TILE_SHIFT, Extent, Layout, Tiles, inflate
 from hostlink.model.estimates import Floats, MapSummary
-from hostlink.model.sparse_maps import filled, mapped_sites
+from hostlink.model.sparse_maps import mapped_sites
 from hostlink.recording.records import MAX_MAP_CELLS, Malformed, decode
 
 SIDE = 16
@@ -49,14 +49,13 @@ _TILES = msgspec.msgpack.Decoder(list[_MaskedTile])
 
 
 class TiledMap:
-    """A map's mapped tiles as (tile, 16, 16) arrays, cut once for all hosts. Unless `sparse`, it is filled in first.
+    """A map's mapped tiles as (tile, 16, 16) arrays, cut once for all hosts.
 
     Unmapped sites and those past the edge are NaN. The arrays end with a blank tile, which stands for all the others.
     """
 
-    def __init__(self, time_s: float, summary: MapSummary, sparse: bool = False) -> None:
-        summary = summary if sparse else filled(summary)
-        self.time_s, self.sparse = time_s, sparse
+    def __init__(self, time_s: float, summary: MapSummary) -> None:
+        self.time_s = time_s
         x_range_m, y_range_m = ((float(axis[0]), float(axis[-1])) for axis in (summary.x_m, summary.y_m))
         self.layout = Layout(x_range_m, y_range_m, len(summary.x_m), len(summary.y_m), list(summary.channels))
         in_use = mapped = mapped_sites(summary)
@@ -93,7 +92,7 @@ class TiledMap:
     def extent_from(self, earlier: Layout) -> Extent | None:
         """The message that turns an earlier layout into this one, if its tiles are still tiles."""
         layout = self.layout
-        if not self.sparse or earlier.channels != layout.channels:
+        if earlier.channels != layout.channels:
             return None
         column = _tiles_before(earlier.x_range_m, earlier.nx, layout.x_range_m, layout.nx)
         row = _tiles_before(earlier.y_range_m, earlier.ny, layout.y_range_m, layout.ny)

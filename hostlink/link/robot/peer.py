@@ -16,6 +16,7 @@ MAP_INTERVAL_S = 1.5
 HEALTH_SHARE, HYPOTHESES_SHARE = 0.12, 0.1
 BUDGET_MARGIN = 0.92  # for the handshake, the host's requests and the last message's overshoot
 AUTO_BYTES_S_A_CELL, AUTO_BYTES_S = 0.55, (550.0, 32_000.0)
+NEEDS_SPARSE = "this host is too old for a map with no bounds, so it gets none: upgrade it, or subscribe with `sparse`"
 
 
 class TokenBucket:
@@ -58,7 +59,7 @@ class Peer:
         self._alarms = self._hypotheses = b""
         self._map: PublishedMap | None = None
         self._tiles: TileSender | None = None
-        self._tiles_waiting = False
+        self._tiles_waiting = self._map_refused = False
         self._unsent: bytes | None = None
 
     @property
@@ -103,6 +104,9 @@ class Peer:
 
     def push_health(self, published: Published) -> None:
         alarms, health = published.alarms, published.health
+        if self._map_refused:
+            warnings = msgspec.msgpack.decode(health["warnings"]) if "warnings" in health else []
+            health = health | {"warnings": msgspec.msgpack.encode([*warnings, NEEDS_SPARSE])}
         changes = {key: msgspec.Raw(value) for key, value in health.items() if self._health.get(key) != value}
         data = messages.encode(messages.Health(changes | dict.fromkeys(self._health.keys() - health.keys())))
         if health != self._health and self._send_summary(data):
@@ -110,6 +114,10 @@ class Peer:
             self._health_due_s = self._now_s + self._interval_s(len(data), HEALTH_SHARE)
 
     def _push_map(self, newest: PublishedMap) -> None:
+        # Such a host would take the padding of unmapped sites for readings.
+        self._map_refused = not self.sparse and newest.has_unmapped_sites
+        if self._map_refused:
+            return
         if self._unsent and self._send_summary(self._unsent):
             self._unsent = None
         if self._unsent or self._bucket.level_bytes <= 0:
@@ -130,17 +138,13 @@ class Peer:
                 self._hypotheses_due_s = self._now_s + self._interval_s(len(data), HYPOTHESES_SHARE)
 
     def _take_map(self, newest: PublishedMap) -> bool:
-        tiled, tiles = newest.sparse_tiles if self.sparse else newest.filled_tiles, self._tiles
+        tiled, tiles = newest.tiles, self._tiles
         if tiles and tiles.tiled.layout == tiled.layout:
             tiles.update(tiled)
-        elif tiles and (extent := tiled.extent_from(tiles.tiled.layout)):
+        elif tiles and self.sparse and (extent := tiled.extent_from(tiles.tiled.layout)):
             if not self._send_summary(messages.encode(extent)):
                 return False
             tiles.update(tiled, extent)
-        elif tiles and not tiles.complete and tiles.tiled.layout.channels == tiled.layout.channels:
-            # A new layout begins the map again, so one that grows faster than it is sent would never arrive.
-            self._map_taken_s = self._now_s
-            return False
         elif self._send_summary(messages.encode(tiled.layout)):
             self._tiles = TileSender(tiled)
         else:

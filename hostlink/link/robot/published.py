@@ -12,7 +12,7 @@ from hostlink.formats.images import encode_jpeg
 from hostlink.link.protocol.messages import MAX_BATCH_BYTES, GetMap, MapPart, Panorama
 from hostlink.link.protocol.tiles import TiledMap
 from hostlink.model.estimates import MapSummary
-from hostlink.model.sparse_maps import filled
+from hostlink.model.sparse_maps import mapped_sites
 from hostlink.recording.records import encode_map, hypothesis_rows, pack
 
 RECENT_POSES = 1024
@@ -29,15 +29,15 @@ class PublishedMap:
         self._summary = summary
 
     @cached_property
-    def sparse_tiles(self) -> TiledMap:
-        return TiledMap(self._time_s, self._summary, sparse=True)
-
-    @cached_property
-    def filled_tiles(self) -> TiledMap:
+    def tiles(self) -> TiledMap:
         return TiledMap(self._time_s, self._summary)
 
-    def exact(self, sparse: bool) -> bytes:
-        return encode_map(self._time_s, self._summary if sparse else filled(self._summary), exact=True)
+    @cached_property
+    def has_unmapped_sites(self) -> bool:
+        return not mapped_sites(self._summary).all()
+
+    def exact(self) -> bytes:
+        return encode_map(self._time_s, self._summary, exact=True)
 
     @cached_property
     def hypotheses_message(self) -> bytes:
@@ -55,17 +55,16 @@ class Published:
         self.alarms = b""  # the part of the health that should not wait its turn when it changes
         self.panorama: tuple[int, NDArray[np.uint8]] | None = None
         self._jpeg = Panorama(0, b"")
-        # Those that hosts are in the middle of fetching, by whether they are sparse and then by revision.
-        self._exact_maps: dict[bool, dict[int, bytes]] = {False: {}, True: {}}
+        self._exact_maps: dict[int, bytes] = {}  # by revision: those that hosts are in the middle of fetching
 
-    def map_part(self, request: GetMap, sparse: bool) -> MapPart:
-        revision, offset, held = request.revision, request.offset, self._exact_maps[sparse]
+    def map_part(self, request: GetMap) -> MapPart:
+        revision, offset, held = request.revision, request.offset, self._exact_maps
         if offset == 0 or revision not in held:
             if (newest := self.map) is None:
                 return MapPart(0, 0, 0, b"")
             revision, offset = newest.revision, 0
             if revision not in held:
-                held[revision] = newest.exact(sparse)
+                held[revision] = newest.exact()
             if len(held) > _KEPT_EXACT_MAPS:
                 del held[min(held)]
         data = held[revision]

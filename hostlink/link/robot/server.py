@@ -34,7 +34,7 @@ CLOSING_WAIT_S = 4.0
 MAX_QUEUED_FIXES = 512
 SERVING_DUTY = 0.2  # the share of a core that answering one host's fetches may take
 _RECEIVE_BUFFER_BYTES = 32 << 10
-_HANG_UP_BYTES = 4 * messages.MAX_REQUEST_BYTES  # ZeroMQ hangs up in silence, so a near miss is let in and counted
+_HANG_UP_BYTES = 2 * messages.MAX_REQUEST_BYTES  # ZeroMQ hangs up in silence, so a near miss is let in and counted
 _TICK_MS, _IDLE_TICK_MS = 50, 500
 _REQUESTS_A_PASS, _PASS_S = 16, 0.01  # so at most 1,600 requests a second are read, however fast they come
 _ZAP_ENDPOINT = "inproc://zeromq.zap.01"
@@ -196,7 +196,7 @@ class Server:
             peer = Peer(partial(self._send, route), self._settings, next_pose - 1, time.monotonic())
             peer.live, peer.sparse, peer.key, peer.descriptor = request.live, request.sparse, key, descriptor
             self._peers[route] = peer
-            peer.send(encode(messages.Hello(messages.PROTOCOL_VERSION, origin.log_id, origin.session, next_pose, True)))
+            peer.send(encode(messages.Hello(messages.PROTOCOL_VERSION, origin.log_id, origin.session, next_pose)))
             if self._closing_at_s is not None:
                 self._send_closing(peer)
 
@@ -262,7 +262,7 @@ class Server:
             reply = messages.Records(request.stream, *batch.first, batch.more, batch.config, deflated)
         elif isinstance(request, GetMap):
             peer.push_health(self._published)  # a capture's summary wants the last counts too
-            reply = self._published.map_part(request, peer.sparse)
+            reply = self._published.map_part(request)
         elif isinstance(request, GetMapFile):
             reply = self.maps.outgoing.answer(request)
         else:

@@ -14,7 +14,7 @@ from hostlink.link.protocol.messages import Extent, Layout, Tiles, decode_reply,
 from hostlink.link.protocol.tiles import TiledMap, TileSender
 from hostlink.model.sparse_maps import cut
 from hostlink.recording.records import Malformed
-from tests.hostlink.building import LAP_M, assert_filled_in, assert_same_sites, building
+from tests.hostlink.building import assert_same_sites, building
 from tests.hostlink.link.support import Robot, smooth_map
 from tests.hostlink.link.test_messages import raw_host, read_until
 from tests.hostlink.link.test_summaries import Drive
@@ -51,11 +51,13 @@ def test_a_repair_that_moves_the_whole_map_arrives_within_the_budget():
     assert_same_sites(drive.host.map, after, 0.2)
 
 
-def test_a_host_of_the_first_release_gets_whole_maps_however_fast_they_grow():
-    growing = Drive(lambda second: building(8 * second, scale=3), seconds=30, sparse=False, budget=1500)
-    assert not growing.bytes[Extent] and growing.bytes_s <= 1500 and growing.host.map_time_s > 2
-    settled = Drive(lambda second: building(min(20 * second, LAP_M)), seconds=20, sparse=False)
-    assert_filled_in(settled.host.map, building(), 0.2)
+def test_a_host_that_did_not_ask_for_sparse_maps_gets_poses_and_a_warning_in_place_of_one():
+    drive = Drive(lambda _: building(20), seconds=8, sparse=False)
+    assert drive.poses and drive.host.map is None and not drive.bytes[Tiles]
+    assert ["too old" in warning for warning in drive.host.health["warnings"]] == [True]
+    bounded = Drive(lambda _: smooth_map(), seconds=8, sparse=False)
+    assert_same_sites(bounded.host.map, smooth_map(), 0.2)
+    assert "warnings" not in bounded.host.health
 
 
 WINDOWS = st.tuples(st.integers(0, 3), st.integers(2, 40), st.integers(0, 3), st.integers(2, 40))
@@ -75,7 +77,7 @@ def test_the_host_ends_with_the_last_map_whatever_was_under_way(changes):
         blank = np.random.default_rng(0).random(whole.mean.shape) < blank_share
         field = dataclasses.replace(whole, mean=np.where(blank, np.nan, whole.mean))
         field = cut(field, slice(16 * column, 16 * column + nx), slice(16 * row, 16 * row + ny))
-        tiled = TiledMap(float(time_s), field, sparse=True)
+        tiled = TiledMap(float(time_s), field)
         if sender:
             host.apply(extent := tiled.extent_from(sender.tiled.layout))
             sender.update(tiled, extent)

@@ -8,9 +8,8 @@ import numpy as np
 import pytest
 
 from hostlink.link.host.map_transfer import fetch_map, send_map
-from hostlink.link.protocol import messages
 from hostlink.link.protocol.map_messages import MAX_FILE_BYTES, digest_of
-from hostlink.link.robot import map_exchange
+from hostlink.link.robot import map_exchange, server
 from hostlink.model.errors import InputError, RunError
 from tests.hostlink.link.support import Relay, Robot, pair, wait_for
 from tests.hostlink.link.test_messages import raw_host, read_until
@@ -81,14 +80,11 @@ def test_a_host_that_is_not_paired_can_do_neither(tmp_path):
         assert not robot.link.maps.incoming.waiting and not robot.link.maps.outgoing.begin()
 
 
-def test_a_released_robot_is_named_and_sent_nothing(tmp_path, monkeypatch):
-    encode = messages.encode
-    monkeypatch.setattr(
-        "hostlink.link.robot.server.encode", lambda message: msgpack.packb(msgpack.unpackb(encode(message))[:5])
-    )
-    with Robot(tmp_path) as robot, pytest.raises(RunError, match="too old to exchange maps"):
-        send_map(robot.address, FILE)
-    assert not robot.link.counts and not robot.link.maps.incoming.waiting
+def test_a_robot_that_hangs_up_on_the_parts_is_named_as_perhaps_too_old(tmp_path, monkeypatch):
+    monkeypatch.setattr(server, "_HANG_UP_BYTES", 4096)
+    with Robot(tmp_path) as robot, pytest.raises(RunError, match="older than this, upgrade it; nothing has changed"):
+        send_map(robot.address, FILE, 4)
+    assert not robot.link.maps.incoming.waiting
 
 
 def test_oversized_rival_disordered_damaged_and_abandoned_files_are_refused_or_dropped(tmp_path, monkeypatch):

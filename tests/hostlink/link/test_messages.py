@@ -52,7 +52,7 @@ REPLIES = [
     msgpack.unpackb(messages.encode(TILED.layout)),
     msgpack.unpackb(messages.encode(TileSender(TILED).next_message(1e9, 1e9))),
     ["extent", [-1.6, 3.0], [0.0, 3.0], 47, 31, 1, 0],
-    msgpack.unpackb(messages.encode(TileSender(TiledMap(1.0, CORRIDOR, sparse=True)).next_message(1e9, 1))),
+    msgpack.unpackb(messages.encode(TileSender(TiledMap(1.0, CORRIDOR)).next_message(1e9, 1))),
     ["closing"],
     ["pong", 0.0, 1.0, 1, 1, 0, 0],
     ["records", "poses", 5, 0, False, "", messages.deflate_records([POSE])],

@@ -138,4 +138,5 @@ def test_values_that_are_not_finite_spoil_only_their_own_tile():
     field = smooth_map()
     field.mean[0, 0, :2], field.sd[0, 1, :3] = (np.nan, np.inf), (np.nan, 0, np.inf)
     held = through_tiles(field)
-    assert np.isfinite(held.mean).all() and np.allclose(held.mean[0, 16:], field.mean[0, 16:], atol=0.1)
+    assert np.argwhere(~np.isfinite(held.mean[0])).tolist() == [[0, 0], [1, 0]], "NaN arrives as unmapped"
+    assert np.allclose(held.mean[0, 16:], field.mean[0, 16:], atol=0.1)
