@@ -80,7 +80,7 @@ def test_each_moment_gives_one_fix_with_the_receivers_own_error_while_it_sends_o
 
 def test_a_lesser_sentence_serves_when_the_better_one_stops():
     found, _ = positions([gga(0, *HERE), *(rmc(second, *HERE) for second in range(1, 21))])
-    assert len(found) == 13
+    assert len(found) == 21
 
 
 @pytest.mark.parametrize("origin", [HERE, (179.9999, -16.8), (15.6, 78.2)])
