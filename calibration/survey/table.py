@@ -14,6 +14,7 @@ from calibration.survey.columns import DEGREES, METRES, SIGMAS, Recogniser, surv
 from calibration.survey.options import TableOptions
 from calibration.survey.readings import Scale
 from hostlink.formats.earth import Place, TangentPlane, in_wgs_84, parse_crs
+from hostlink.formats.gps_fixes import UNDILUTED_SIGMAS_M
 from hostlink.formats.tables import Columns, TableReader
 from hostlink.formats.tables.reader import MAX_LOADED_LINES, load
 from hostlink.formats.units import split_unit, unit_factor
@@ -23,7 +24,7 @@ from hostlink.model.estimates import Floats
 log = logging.getLogger(__name__)
 
 SUMMARY_NAMES = ("total", "totals", "sum", "mean", "average")
-RECEIVER_SIGMA_M = 3.0  # of a plain satellite fix along each axis, at a dilution of 1
+RECEIVER_SIGMA_M = UNDILUTED_SIGMAS_M["plain"]
 
 _MEANINGS = {"lon": "longitude", "lat": "latitude", "t": "time", "sigma": "position sigma", "hdop": "position sigma"}
 _MEANINGS |= {"lon side": "east or west", "lat side": "north or south", "fix": "fix status"}

@@ -23,6 +23,7 @@ ECCENTRICITY_SQUARED = 6.69437999014e-3
 # The deviation along each axis at a horizontal dilution of 1, by the kind of fix. These are typical, not measured.
 UNDILUTED_SIGMAS_M = {"plain": 3.0, "differential": 1.5, "float": 0.3, "rtk": 0.02}
 USUAL_DILUTION = 2.0
+FIGURES_LAST_S = 10.0  # how long a stated error, dilution or quality holds
 
 Longitude = Annotated[float, msgspec.Meta(ge=-180, le=180)]
 Latitude = Annotated[float, msgspec.Meta(ge=-90, le=90)]
@@ -63,9 +64,62 @@ class Position(NamedTuple):
     sigma_m: float  # along each axis
 
 
-def dilution_sigma_m(dilution: float, quality: str) -> float:
-    """For a receiver that states no error. A dilution of 0 is an unknown one."""
-    return (dilution if dilution > 0 else USUAL_DILUTION) * UNDILUTED_SIGMAS_M[quality]
+def seconds_between(earlier_s: float, later_s: float) -> float:
+    """Of two times of day, the shorter way round midnight."""
+    return math.remainder(later_s - earlier_s, 86_400)
+
+
+class _Figure(NamedTuple):
+    value: float = 0.0  # 0 is unknown
+    time_s: float | None = None  # None if it came before any fix
+
+
+class Accuracy:
+    """What one receiver has lately said of its error. It may say so less often than it gives positions."""
+
+    def __init__(self) -> None:
+        self.is_stated = False  # whether it has ever said more than that it has a fix
+        self._error_m = self._dilution = _Figure()
+        self._qualities: dict[int, tuple[str | None, float]] = {}  # with their times, by the rank of the report
+        self._now_s: float | None = None
+
+    def state_errors(self, north_m: float, east_m: float, time_s: float | None) -> None:
+        """The receiver's own standard deviations, as in a GST."""
+        self._error_m = _Figure(math.hypot(north_m, east_m) / math.sqrt(2), self._now_s if time_s is None else time_s)
+        self.is_stated |= self._error_m.value > 0
+
+    def state_dilution(self, dilution: float) -> None:
+        if dilution > 0:
+            self._dilution, self.is_stated = _Figure(dilution, self._now_s), True
+
+    def state_fix(self, quality: str | None, time_s: float, rank: int = 0, dilution: float = 0.0) -> None:
+        """A quality of None is no fix. Kinds of report with a lower `rank` tell more qualities apart."""
+        if rank in self._qualities and self._qualities[rank][0] != quality:
+            # What was said of the earlier kind of fix no longer holds.
+            self._qualities = {key: each for key, each in self._qualities.items() if key > rank or each[1] == time_s}
+            self._error_m = self._error_m if self._error_m.time_s == time_s else _Figure()
+        self._qualities[rank], self._now_s = (quality, time_s), time_s
+        self._error_m, self._dilution = (
+            _Figure(each.value, time_s) if each.time_s is None else each for each in (self._error_m, self._dilution)
+        )
+        self.state_dilution(dilution)
+        self.is_stated |= quality not in (None, "plain")
+
+    def stated_sigma_m(self) -> float:
+        """The receiver's own figure for the latest fix, or 0."""
+        return self._error_m.value if self._holds(self._error_m.time_s) else 0.0
+
+    def typical_sigma_m(self, usual_dilution: float = USUAL_DILUTION) -> float:
+        """From the latest fix's quality and dilution."""
+        held = (quality for _, (quality, time_s) in sorted(self._qualities.items()) if quality and self._holds(time_s))
+        dilution = self._dilution.value if self._holds(self._dilution.time_s) else 0.0
+        return (dilution or usual_dilution) * UNDILUTED_SIGMAS_M[next(held, "plain")]
+
+    def sigma_m(self) -> float:
+        return self.stated_sigma_m() or self.typical_sigma_m()
+
+    def _holds(self, time_s: float | None) -> bool:
+        return time_s is None or self._now_s is None or abs(seconds_between(time_s, self._now_s)) <= FIGURES_LAST_S
 
 
 class MapOrigin:

@@ -51,6 +51,12 @@ class Gps(Device):
         if sentence.position:
             self._place(sentence.position, time_s)
 
+    def _take_with_readings(self, sentence: Sentence, time_s: float) -> None:
+        """The board emits the readings among its own lines; those of a port or of gpsd are emitted here."""
+        self.take(sentence, time_s)
+        if sentence.values:
+            self.emit(Sample(time_s, sentence.values))
+
     def _place(self, position: Position, time_s: float) -> None:
         now_s = time.monotonic()
         self._gap_s, self._fixed_s = now_s - self._fixed_s, now_s
@@ -62,7 +68,7 @@ class Gps(Device):
         began_s = time.monotonic()
         for report in gpsd.reports(address, self.tally, self.stopping):
             if report is not None:
-                self.take(report, time.monotonic())
+                self._take_with_readings(report, time.monotonic())
             fix = "Check the receiver's cable, and that `gpspipe -w` shows reports from it"
             if (fault := self._check(began_s, fix)) and fault.status.cause == Cause.SILENT:
                 raise fault  # a link that has died says nothing either
@@ -79,9 +85,7 @@ class Gps(Device):
                     connection.last_bad = raw
                     continue
                 connection.saw_good_line(now_s)
-                self.take(sentence, now_s)
-                if sentence.values:
-                    self.emit(Sample(now_s, sentence.values))
+                self._take_with_readings(sentence, now_s)
             if not connection.overdue(now_s, self._settings.timeout):
                 self._check(connection.opened_s, "Check the receiver's power and wiring")
             elif now_s - connection.evidence_s >= (BAUD_TRIAL_S if connection.bytes else self._settings.timeout):

@@ -41,6 +41,8 @@ class GpxLines(ConvertedLines):
         yield 0, tab_line(_TITLES.get(name, name) for name in names[chosen])
         for line, kind, texts in self._points(self._counts):
             if kind == chosen:
+                if texts.get("fix") == "none":  # a logger with no fix repeats its last position
+                    texts |= {"lon": "", "lat": ""}
                 yield line, tab_line(texts.get(name, "") for name in names[chosen])
 
     def _points(self, counts: Counter[str]) -> Iterator[Point]:

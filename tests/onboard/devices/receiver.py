@@ -22,11 +22,13 @@ class Receiver:
     def __init__(self, path):
         self.port = PtyPort(path)
         self.place_m, self.has_fix, self.baud = (0.0, 0.0), True, None
+        self.quality, self.states_error, self.more = 1, True, []  # `more` is sent after each position
         self._began_s = time.monotonic()
 
     def sentences(self):
         utc_s, degrees = 43200 + round(time.monotonic() - self._began_s, 2), degrees_at(HOME, *self.place_m)
-        texts = rmc(utc_s, *degrees, "VA"[self.has_fix]), gga(utc_s, *degrees, int(self.has_fix)), gst(utc_s, 0.25)
+        texts = [rmc(utc_s, *degrees, "VA"[self.has_fix]), gga(utc_s, *degrees, self.quality * self.has_fix)]
+        texts += [gst(utc_s, 0.25)] * self.states_error + self.more
         return "".join(f"{text}\r\n" for text in texts).encode()
 
     def step(self):
@@ -45,11 +47,12 @@ class Receiver:
 class Gpsd(contextlib.ExitStack):
     """It listens on loopback only, on a port that was free."""
 
-    def __init__(self, folder):
+    def __init__(self, folder, *others):
+        """`others` are more receivers, which the caller runs."""
         super().__init__()
         require(GPSD, "needs the apt package gpsd")
         self.receiver = self.enter_context(Receiver(folder / "receiver").running())
-        self._device = os.path.realpath(self.receiver.port.path)
+        self._devices = [os.path.realpath(each.port.path) for each in (self.receiver, *others)]
         with socket.create_server(("127.0.0.1", 0)) as free:
             self._port = free.getsockname()[1]
         self.source = f"gpsd://127.0.0.1:{self._port}"
@@ -58,7 +61,7 @@ class Gpsd(contextlib.ExitStack):
 
     def start(self):
         # In the foreground, reading at once, and never configuring the receiver.
-        words = [GPSD, "-N", "-n", "-b", "-S", str(self._port), self._device]
+        words = [GPSD, "-N", "-n", "-b", "-S", str(self._port), *self._devices]
         self.process = subprocess.Popen(words, stderr=subprocess.DEVNULL)
 
     def kill(self):
