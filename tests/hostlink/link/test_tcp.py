@@ -1,15 +1,16 @@
 """Looking at ZeroMQ's connections by their descriptors."""
 
+import fcntl
 import socket
 
 from hostlink.link.protocol.tcp import borrowed
-from hostlink.recording.streams import lock_folder
 
 
 def test_a_descriptor_that_has_become_a_files_does_not_keep_that_file_open(tmp_path):
-    with lock_folder(tmp_path) as lock, borrowed(lock.fileno()) as connection:
-        assert connection is None
-    lock_folder(tmp_path).close()  # raises if a copy still holds the lock
+    for _ in range(2):
+        with (tmp_path / "lock").open("ab") as file, borrowed(file.fileno()) as connection:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)  # raises if a copy still holds the lock
+            assert connection is None
 
 
 def test_a_borrowed_connection_stays_open_for_its_owner():

@@ -191,12 +191,13 @@ def test_the_ring_keeps_its_size_and_replays_with_its_beginning_overwritten(tmp_
     for start in range(3):
         with Robot(tmp_path, ring_mb=0.2, time_s=100.0 * start) as robot:
             for number in range(100):
-                robot.record(Frame(robot.time_s + number, os.urandom(4000)))
+                robot.record(Sample(robot.time_s + number, {os.urandom(4000).hex(): 1.0}))
         assert 100_000 < sum(path.stat().st_size for path in tmp_path.glob("recording/*")) <= 200_000
     recording = Recording(tmp_path)
-    session, *frames = recording.events()
-    assert session.config == CONFIG and frames == robot.events[-len(frames) :]
-    assert [(gap.first, gap.last) for gap in recording.gaps] == [(0, 302 - len(frames))]
+    session, start, *samples = recording.events()
+    assert session.config == CONFIG and samples == robot.events[-len(samples) :]
+    assert [(gap.first, gap.last) for gap in recording.gaps] == [(0, 302 - len(samples))]
+    assert start.sigma_m > 10 and start.heading_sigma_rad > 3  # this robot recorded no pose
 
 
 @given(st.integers(0, 70), st.integers(0, 2000))
