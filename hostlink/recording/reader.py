@@ -4,8 +4,8 @@ A robot's clock restarts when it reboots. Here such a session is moved to just a
 amount in every stream, so time never runs backwards.
 """
 
+import copy
 import dataclasses
-import json
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
@@ -20,20 +20,25 @@ import msgspec
 from hostlink.formats.gps_fixes import Degrees
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary
-from hostlink.model.events import Event, Session
+from hostlink.model.events import Carried, Event, Frame, Sample, Session, Start
+from hostlink.recording.openings import RecordedPoses, unknown_start
 from hostlink.recording.records import (
     HealthRecord,
     Malformed,
     MapRecord,
+    config_tables,
     decode_event,
     decode_map_or_health,
     decode_pose,
+    is_no_frame,
 )
 from hostlink.recording.segments import Origin, Record, Segment, StreamName, open_segment
 from hostlink.recording.streams import FOLDER_NAME, UNREADABLE_FILES, open_segments, segment_paths
 
 MALFORMED_RECORDS = "malformed records"
+OVERWRITTEN_FRAMES = "frames that the robot's ring overwrote"
 MAX_LISTED_GAPS = 1000
+LONGEST_BRIDGED_GAP_S = 1.0  # over a shorter one, the command in force is a better guess than a new start
 STREAMS: tuple[StreamName, ...] = get_args(StreamName)
 
 T = TypeVar("T")
@@ -77,7 +82,8 @@ class Recording:
         """The `[area] origin` that the robot last had. Each file of inputs states its config, so none is read."""
         for segment in reversed(self._segments["inputs"]):
             with suppress(KeyError, TypeError, msgspec.ValidationError):
-                degrees: Degrees = msgspec.convert(_config_of(segment.header.origin)["area"]["origin"], Degrees)
+                area = config_tables(segment.header.origin.config)["area"]
+                degrees: Degrees = msgspec.convert(area["origin"], Degrees)
                 return degrees
         return None
 
@@ -86,7 +92,7 @@ class Recording:
         return self._progress
 
     def events(self) -> Iterator[Event]:
-        """What the estimator was given, in order. Each start of the robot begins with a Session."""
+        """What the estimator was given, in order. Each start of the robot, and each gap, begins with a Session."""
         if self.has_inputs:
             return self._events()
         if self.path.is_file():
@@ -99,7 +105,7 @@ class Recording:
     def poses(self) -> Iterator[tuple[Estimate, float | None]]:
         """The robot's estimates, each with the time that its step took."""
         last_s = -math.inf
-        for _, shift_s, record in self._decoded("poses", decode_pose):
+        for _, shift_s, record, _ in self._decoded("poses", decode_pose):
             pose = record.estimate(shift_s)
             if pose.time_s < last_s:
                 self.counts["poses out of time order, moved forward"] += 1
@@ -111,24 +117,24 @@ class Recording:
         return (pose for pose, _ in self.poses())
 
     def maps(self) -> Iterator[tuple[float, MapSummary]]:
-        for _, shift_s, record in self._decoded("maps", decode_map_or_health):
+        for _, shift_s, record, _ in self._decoded("maps", decode_map_or_health):
             if isinstance(record, MapRecord):
                 yield record.time_s + shift_s, record.summary()
 
     def health(self) -> Iterator[tuple[float, dict[str, Any]]]:
-        for _, shift_s, record in self._decoded("maps", decode_map_or_health):
+        for _, shift_s, record, _ in self._decoded("maps", decode_map_or_health):
             if isinstance(record, HealthRecord):
                 yield record.time_s + shift_s, record.health
 
     def check(self, name: StreamName) -> None:
         """Read a stream only for its `counts` and `gaps`."""
-        deque(self._decoded(name, len), maxlen=0)
+        deque(self._decoded(name, self._count_input if name == "inputs" else len), maxlen=0)
 
     def newest(self, kind: type[T]) -> T | None:
         """The last MapRecord or HealthRecord, found without reading the earlier files."""
         for segment in reversed(self._segments["maps"]):
             found = None
-            for _, _, record in self._decoded("maps", decode_map_or_health, [segment]):
+            for _, _, record, _ in self._decoded("maps", decode_map_or_health, [segment]):
                 found = record if isinstance(record, kind) else found
             if found is not None:
                 return found
@@ -149,45 +155,83 @@ class Recording:
         return segments
 
     def _events(self) -> Iterator[Event]:
-        current = None
-        for origin, shift_s, event in self._decoded("inputs", decode_event):
+        """After a gap, a Session ends the command that was in force and a Start puts the robot where it then was."""
+        poses = RecordedPoses(self._uncounted().estimates())
+        current, last_s, is_placed = None, -math.inf, True
+        has_map, start = True, None
+        for origin, shift_s, event, follows_gap in self._decoded("inputs", self._decode_input):
             if shift_s:
                 event = dataclasses.replace(event, time_s=event.time_s + shift_s)
-            if origin.order != current and not isinstance(event, Session):
-                self.counts["sessions whose first inputs are missing"] += 1
-                yield Session(event.time_s, _config_of(origin))
-            current = origin.order
+            is_cut = follows_gap and event.time_s - last_s > LONGEST_BRIDGED_GAP_S
+            if is_cut and current is None:
+                has_map = "map_taken" in origin.config
+            if (is_cut or origin.order != current) and not isinstance(event, Session):
+                if origin.order != current:
+                    self.counts["sessions whose first inputs are missing"] += 1
+                yield Session(event.time_s, config_tables(origin.config))
+            current, last_s, is_placed = origin.order, event.time_s, is_placed and not is_cut
+            if isinstance(event, Start):
+                start, is_placed = event, True
+            elif not (is_placed or isinstance(event, Session)):
+                start, is_placed = poses.start(event.time_s), True
+                yield start
+            if isinstance(event, Carried) and not has_map:  # the map that the robot then searched is in the gap
+                event = unknown_start(event.time_s, start)
+            has_map = has_map or isinstance(event, Frame) or (isinstance(event, Sample) and bool(event.values))
             yield event
+
+    def _decode_input(self, data: bytes) -> Event:
+        self._count_input(data)
+        return decode_event(data)
+
+    def _count_input(self, data: bytes) -> int:
+        if is_no_frame(data):
+            self.counts[OVERWRITTEN_FRAMES] += 1
+        return len(data)
+
+    def _uncounted(self) -> "Recording":
+        """The same files, for reading that is no part of this one's counts, gaps and progress."""
+        other = copy.copy(self)
+        other.counts, other.gaps = Counter(), []
+        return other
 
     def _decoded(
         self, name: StreamName, decode: Callable[[bytes], T], segments: list[Segment] | None = None
-    ) -> Iterator[tuple[Origin, float, T]]:
+    ) -> Iterator[tuple[Origin, float, T, bool]]:
+        """Each record, after its origin and its shift in time, and before whether it follows a gap."""
         segments = segments or self._segments[name]
-        log_id, generation, expected, last_s = "", 0, 0, None
-        for origin, records in self._chunks(segments):
+        log_id, generation, expected, last_s, follows_gap = "", 0, 0, None, False
+        for segment, records in self._chunks(segments):
+            origin = segment.header.origin
             shift_s = self._shifts_s.get(origin.order, 0.0)
             if origin.log_id != log_id:
                 expected = 0
             elif origin.generation != generation and records:  # a restored ring numbers on from anywhere
                 expected = records[0][0]
             log_id, generation = origin.log_id, origin.generation
-            for sequence, time_s, data in records:
-                if sequence > expected and name != "maps":
-                    self._note(Gap(name, expected, sequence - 1, last_s, time_s + shift_s))
-                expected, last_s = sequence + 1, time_s + shift_s
-                try:
-                    yield origin, shift_s, decode(data)
-                except Malformed:
-                    self.counts[MALFORMED_RECORDS] += 1
+            for record in records:
+                stand_ins = []
+                if record.sequence > expected and name != "maps":
+                    self._note(Gap(name, expected, record.sequence - 1, last_s, record.time_s + shift_s))
+                    follows_gap = True
+                    if record.sequence == segment.header.first_sequence:
+                        stand_ins = segment.opening_after(expected)
+                expected, last_s = record.sequence + 1, record.time_s + shift_s
+                for each in (*stand_ins, record):
+                    try:
+                        yield origin, shift_s, decode(each.data), follows_gap
+                        follows_gap = False
+                    except Malformed:
+                        self.counts[MALFORMED_RECORDS] += 1
 
-    def _chunks(self, segments: list[Segment]) -> Iterator[tuple[Origin, list[Record]]]:
+    def _chunks(self, segments: list[Segment]) -> Iterator[tuple[Segment, list[Record]]]:
         sizes = [_size_of(segment.path) for segment in segments]
         done, total = 0, max(sum(sizes), 1)
         for segment, size in zip(segments, sizes, strict=True):
             try:
                 for chunk in segment.chunks(self.counts):
                     self._progress = min((done + chunk.offset) / total, 1.0)
-                    yield segment.header.origin, chunk.records
+                    yield segment, chunk.records
             except OSError:  # a running robot's ring may overwrite a file before we reach it
                 self.counts[UNREADABLE_FILES] += 1
             done += size
@@ -239,11 +283,3 @@ def _span_s(segments: list[Segment]) -> list[float]:
     except OSError:
         return []
     return [time_s for time_s in (first, last) if time_s is not None]
-
-
-def _config_of(origin: Origin) -> dict[str, Any]:
-    try:
-        config = json.loads(origin.config)
-    except (ValueError, RecursionError):
-        return {}
-    return config if isinstance(config, dict) else {}

@@ -10,15 +10,16 @@ from collections import Counter, deque
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import BinaryIO
 
 import msgspec
 
 from hostlink.model.estimates import MapSummary
 from hostlink.model.sparse_maps import mapped_sites
-from hostlink.recording.records import encode_map
+from hostlink.recording.folder_lock import FolderLock
+from hostlink.recording.openings import Recent, RecentRecords
+from hostlink.recording.records import encode_map, kind_in
 from hostlink.recording.segments import Origin, Record, StreamName
-from hostlink.recording.streams import Stream, kind_in, lock_folder
+from hostlink.recording.streams import Stream
 
 FLUSH_INTERVAL_S = 0.9  # under a second, with room for the writing itself
 MAX_QUEUED_BYTES = 16 << 20  # a stream
@@ -34,7 +35,7 @@ class _Queue:
     """Each field has one writer: the loop adds, and the recorder's thread takes."""
 
     def __init__(self) -> None:
-        self.items: deque[tuple[Origin, Record]] = deque()
+        self.items: deque[tuple[Origin, Record, Recent]] = deque()
         self.added_bytes = self.taken_bytes = 0
 
 
@@ -43,9 +44,9 @@ class Recorder:
         self.fault: str | None = None
         self._sync_interval_s = sync_interval_s
         self._counts = counts
-        self._lock_file: BinaryIO | None = None
+        self._lock_file: FolderLock | None = None
         try:
-            self._lock_file = lock_folder(folder)
+            self._lock_file = FolderLock(folder)
             held_bytes = sum(path.stat().st_size for path in folder.iterdir())
             # Checkpoints share the disk, so the ring leaves half of what is free.
             capacity_bytes = min(capacity_bytes, max(held_bytes, (held_bytes + shutil.disk_usage(folder).free) // 2))
@@ -62,6 +63,7 @@ class Recorder:
             stream.begin_session(self.origin)
         self.next_sequence = {name: stream.end.sequence for name, stream in self.streams.items()}
         self._inputs_origin = self.origin
+        self._recent = RecentRecords(self.streams["poses"].last_on_disk)
         self._queues = {name: _Queue() for name in self.streams}
         self._max_map_bytes = RING_SHARES["maps"] * capacity_bytes / 2
         self._map: tuple[float, MapSummary] | None = None
@@ -83,9 +85,10 @@ class Recorder:
             self._counts[f"{name} not recorded: the disk is too slow"] += 1
         else:
             queue.added_bytes += len(data) + _RECORD_OVERHEAD_BYTES
-            queue.items.append(
-                (self._inputs_origin if name == "inputs" else self.origin, Record(sequence, time_s, data))
-            )
+            origin, recent = (self._inputs_origin, self._recent.records) if name == "inputs" else (self.origin, ())
+            queue.items.append((origin, Record(sequence, time_s, data), recent))
+        if name != "maps":
+            self._recent.note(data)
         return sequence
 
     def offer_map(self, time_s: float, summary: MapSummary) -> None:
@@ -132,12 +135,12 @@ class Recorder:
     def _write(self, stream: Stream, queue: _Queue) -> None:
         count, failed = len(queue.items), False
         for _ in range(count):
-            origin, record = queue.items.popleft()
+            origin, record, recent = queue.items.popleft()
             queue.taken_bytes += len(record.data) + _RECORD_OVERHEAD_BYTES
             if failed:  # try the disk once a flush, not once a record
                 stream.skip(origin, record.sequence)
             else:
-                failed = not self._attempt(partial(stream.append, origin, kind_in(record.data), record))
+                failed = not self._attempt(partial(stream.append, origin, kind_in(record.data), record, recent))
         if not self._attempt(partial(stream.flush, sync=False)) or failed:
             self._counts[f"{stream.name} not recorded: the disk failed"] += count
         elif count:

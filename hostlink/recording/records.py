@@ -12,6 +12,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from hostlink.formats.credentials import without_credentials
 from hostlink.formats.settings import Finite
 from hostlink.model.estimates import STATES, Estimate, Floats, MapSummary, WeightedHypothesis
 from hostlink.model.events import (
@@ -34,6 +35,8 @@ MAX_RECORD_BYTES = 4 << 20  # any record but a map
 MAX_MAP_CELLS = 8_000_000  # sites times channels
 MAX_MAP_BYTES = 16 * MAX_MAP_CELLS + MAX_RECORD_BYTES
 
+_MAX_TABLE_BYTES = 1 << 20  # of a session, a health report, or one of a map's lists: decoded, they take far more
+_NO_FRAME = b"\x80\xa5frame"  # how a record ends that stands in for a frame
 _FLOAT32_MAX = float(np.finfo(np.float32).max)
 _EVENT_KINDS: dict[str, type[Event]] = {
     "session": Session,
@@ -158,6 +161,20 @@ class HealthRecord(Tagged, tag="health", frozen=True):
     health: dict[str, Any]
 
 
+class _MapLists(msgspec.Struct, array_like=True, frozen=True):
+    """A map's or a health report's record, not yet decoded."""
+
+    kind: str
+    time_s: msgspec.Raw
+    exact_or_health: msgspec.Raw
+    x_m: msgspec.Raw = msgspec.Raw()
+    y_m: msgspec.Raw = msgspec.Raw()
+    channels: msgspec.Raw = msgspec.Raw()
+    mean: msgspec.Raw = msgspec.Raw()
+    sd: msgspec.Raw = msgspec.Raw()
+    hypotheses: msgspec.Raw = msgspec.Raw()
+
+
 def decode(decoder: msgspec.msgpack.Decoder[Any], data: bytes | memoryview | msgspec.Raw) -> Any:
     """What `decoder` makes of `data`, with every way in which that can fail turned into `Malformed`."""
     try:
@@ -175,19 +192,64 @@ def kind_of(event: Event) -> str:
     return _KIND_OF[type(event)]
 
 
+def kind_in(data: bytes) -> str:
+    """The topic for a record: the short string that leads its array."""
+    kind = data[2 : 2 + (data[1] & 0x1F)].decode(errors="replace") if len(data) > 1 else ""
+    return "pose" if kind == "p" else kind
+
+
 def encode_event(event: Event) -> bytes:
+    if isinstance(event, Session):
+        event = Session(event.time_s, without_credentials(event.config))
     return pack([kind_of(event), *(getattr(event, name) for name in event.__slots__)])
 
 
 def decode_event(data: bytes | msgspec.Raw) -> Event:
+    if len(data) > _MAX_TABLE_BYTES and kind_in(bytes(memoryview(data)[:8])) != "frame":
+        raise Malformed("it is too large")
     row = decode(_EVENT_DECODER, data)
-    return _EVENT_KINDS[row.__struct_config__.tag](*msgspec.structs.astuple(row))
+    event = _EVENT_KINDS[row.__struct_config__.tag](*msgspec.structs.astuple(row))
+    return Session(event.time_s, without_credentials(event.config)) if isinstance(event, Session) else event
+
+
+def public_record(data: bytes) -> bytes:
+    """The record without the camera's login, which earlier releases wrote into each Session."""
+    if data[1:9] != b"\xa7session":
+        return data
+    try:
+        return encode_event(decode_event(data))
+    except Malformed:
+        return data
+
+
+def public_config(text: str) -> str:
+    """Likewise, for `config_json`."""
+    tables = config_tables(text)
+    return text if (public := without_credentials(tables)) is tables else json.dumps(public)
+
+
+def encode_no_frame(time_s: float) -> bytes:
+    """Takes an overwritten frame's place, so that the numbers have no gap. It decodes as a Sample with no values."""
+    return pack(["sample", time_s, {}, "frame"])
+
+
+def is_no_frame(data: bytes) -> bool:
+    return data.endswith(_NO_FRAME) and kind_in(data) == "sample"
+
+
+def config_tables(text: str) -> dict[str, Any]:
+    """The inverse of `config_json`. Empty if it is damaged."""
+    try:
+        tables = json.loads(text) if len(text) <= _MAX_TABLE_BYTES else None
+    except (ValueError, RecursionError):
+        return {}
+    return tables if isinstance(tables, dict) else {}
 
 
 def config_json(session: Session) -> str:
     """For a segment's header. Empty if it is too large for one."""
     try:
-        text = json.dumps(session.config, default=str)
+        text = json.dumps(without_credentials(session.config), default=str)
     except (TypeError, RecursionError):
         return ""
     return text if len(text) < MAX_RECORD_BYTES // 8 else ""
@@ -231,6 +293,9 @@ def encode_health(time_s: float, health: Mapping[str, Any]) -> bytes:
 
 
 def decode_map_or_health(data: bytes) -> MapRecord | HealthRecord:
+    raw = decode(_MAP_LISTS_DECODER, data)
+    if max(map(len, (raw.exact_or_health, raw.x_m, raw.y_m, raw.channels, raw.hypotheses))) > _MAX_TABLE_BYTES:
+        raise Malformed("one of its lists is too long")
     return decode(_MAP_OR_HEALTH_DECODER, data)
 
 
@@ -264,6 +329,7 @@ def _event_decoder() -> msgspec.msgpack.Decoder[Any]:
 
 
 _EVENT_DECODER = _event_decoder()
+_MAP_LISTS_DECODER = msgspec.msgpack.Decoder(_MapLists)
 _POSE_DECODER = msgspec.msgpack.Decoder(PoseRecord)
 _MAP_OR_HEALTH_DECODER: msgspec.msgpack.Decoder[Any] = msgspec.msgpack.Decoder(
     MapRecord | SparseMapRecord | HealthRecord

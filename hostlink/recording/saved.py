@@ -10,6 +10,7 @@ from typing import Any
 
 import msgspec
 
+from hostlink.formats.credentials import without_credentials
 from hostlink.formats.result_files import read_field_csv, read_poses, read_summary
 from hostlink.formats.runs import open_run
 from hostlink.model.errors import InputError
@@ -111,7 +112,7 @@ class _SavedRun(Saved):
     def events(self) -> Iterator[Event]:
         for number, event in enumerate(self._run.events()):
             if number == 0:
-                yield Session(event.time_s, self._run.tables)
+                yield Session(event.time_s, without_credentials(self._run.tables))
             yield event
         self.counts |= self._run.counts
 

@@ -19,12 +19,11 @@ from mcap.opcode import Opcode
 from mcap.writer import MCAP0_MAGIC, IndexType, Writer
 
 from hostlink.model.errors import InputError
-from hostlink.recording.records import MAX_MAP_BYTES, MAX_RECORD_BYTES, Malformed
+from hostlink.recording.records import MAX_MAP_BYTES, MAX_RECORD_BYTES, Malformed, public_config, public_record
 
 FORMAT_VERSION = 1
 PROFILE = "fieldslap"
 CHUNK_BYTES = 256 << 10
-MAX_CHUNK_BYTES = MAX_MAP_BYTES + 2 * CHUNK_BYTES
 CUT_FILES = "recording files cut short"
 DAMAGED_CHUNKS = "damaged recording chunks"
 
@@ -32,6 +31,9 @@ _RECORD = struct.Struct("<BQ")  # opcode, length
 _CHUNK = struct.Struct("<QQQII")  # first time, last time, unpacked size, CRC, length of the compression's name
 _MESSAGE = struct.Struct("<HIQQ")  # channel, sequence, log time, publish time
 _LENGTH = struct.Struct("<I")
+_FOOTER = struct.Struct("<BQQQI8s")  # opcode, length, the summary's offset, that of its index, CRC, magic
+_CHANNEL_LIST_BYTES = 4096
+_MAX_CHUNK_RECORDS = 2 * CHUNK_BYTES // _MESSAGE.size
 
 StreamName = Literal["poses", "inputs", "maps"]
 Count = Annotated[int, msgspec.Meta(ge=0, lt=1 << 53)]
@@ -70,6 +72,7 @@ class Header(msgspec.Struct, frozen=True):
     stream: StreamName
     first_sequence: Count
     origin: Origin
+    opening: tuple[bytes, ...] = ()  # only on the robot: see `openings`
 
 
 class Record(NamedTuple):
@@ -106,7 +109,7 @@ class Segment:
                     break
                 if opcode == Opcode.CHUNK:
                     try:
-                        yield Chunk(offset, self._records(_unpack_chunk(file, length)))
+                        yield Chunk(offset, self._records(_unpack_chunk(file, length, self.header.stream)))
                     except (Malformed, struct.error, zstandard.ZstdError):
                         counts[DAMAGED_CHUNKS] += 1
                 elif opcode != Opcode.CHANNEL:
@@ -118,18 +121,34 @@ class Segment:
         for chunk in self.chunks(counts):
             yield from chunk.records
 
+    def opening_after(self, sequence: int) -> list[Record]:
+        """For a reader that lacks the records from `sequence` up to this file: stand-ins for the last few of them."""
+        opening, end = self.header.opening, self.header.first_sequence
+        first = end - len(opening)
+        return [Record(first + index, 0.0, data) for index, data in enumerate(opening)] if first >= sequence else []
+
+    def may_hold(self, kind: str) -> bool:
+        """False if the summary of a finished file, which lists its topics first, lacks this one."""
+        with self.path.open("rb") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - _FOOTER.size, 0))
+            _, _, offset, _, _, magic = _FOOTER.unpack(file.read().rjust(_FOOTER.size))
+            if magic != MCAP0_MAGIC or not 0 < offset < file.tell():
+                return True
+            file.seek(offset)
+            return _LENGTH.pack(len(kind) + 1) + f"/{kind}".encode() in file.read(_CHANNEL_LIST_BYTES)
+
     def _records(self, data: bytes) -> list[Record]:
         records = []
-        first, offset = self.header.first_sequence, 0
+        first, offset, count = self.header.first_sequence, 0, 0
         while offset < len(data):
             opcode, length = _RECORD.unpack_from(data, offset)
             start, offset = offset + _RECORD.size, offset + _RECORD.size + length
-            if offset > len(data):
-                raise Malformed("a record runs past its chunk")
+            if offset > len(data) or (count := count + 1) > _MAX_CHUNK_RECORDS:
+                raise Malformed("a record runs past its chunk, or there are too many")
             if opcode == Opcode.MESSAGE:
                 _, low_bits, time_ns, _ = _MESSAGE.unpack_from(data, start)
                 sequence = first + (low_bits - first) % (1 << 32)  # MCAP keeps only 32 bits
-                records.append(Record(sequence, time_ns / 1e9, data[start + _MESSAGE.size : offset]))
+                records.append(Record(sequence, time_ns / 1e9, public_record(data[start + _MESSAGE.size : offset])))
         return records
 
 
@@ -146,7 +165,7 @@ def open_segment(path: Path) -> Segment:
             values = dict(zip(words[::2], words[1::2], strict=True))
             version = int(values["version"])
             if version <= FORMAT_VERSION:
-                return Segment(path, msgspec.json.decode(values["header"], type=Header), file.tell())
+                return Segment(path, _public(msgspec.json.decode(values["header"], type=Header)), file.tell())
         except Malformed:
             raise
         except (ValueError, LookupError, struct.error, msgspec.MsgspecError, RecursionError) as error:
@@ -162,6 +181,7 @@ class SegmentWriter:
         # An index entry for each message would add half again to what the SD card takes.
         self._mcap = Writer(self._file, chunk_size=CHUNK_BYTES, index_types=IndexType.CHUNK | IndexType.METADATA)
         self._mcap.start(profile=PROFILE)
+        header = _public(header)
         metadata = {"version": str(FORMAT_VERSION), "header": msgspec.json.encode(header).decode()}
         self._mcap.add_metadata(PROFILE, metadata)
         self.segment = Segment(path, header, self._file.tell())
@@ -176,7 +196,9 @@ class SegmentWriter:
             self._channels[kind] = self._mcap.register_channel(f"/{kind}", "msgpack", schema_id=0)
         self._unflushed_bytes = min(self._unflushed_bytes + len(record.data) + _MESSAGE.size, CHUNK_BYTES)
         time_ns = int(min(record.time_s, 1e10) * 1e9) if record.time_s > 0 else 0
-        self._mcap.add_message(self._channels[kind], time_ns, record.data, time_ns, record.sequence % (1 << 32))
+        self._mcap.add_message(
+            self._channels[kind], time_ns, public_record(record.data), time_ns, record.sequence % (1 << 32)
+        )
 
     def flush(self, sync: bool) -> None:
         """Hand what was added to the kernel, which outlives this process; `sync` outlives the power too."""
@@ -206,6 +228,11 @@ def is_finished(path: Path) -> bool:
         return file.read() == MCAP0_MAGIC
 
 
+def _public(header: Header) -> Header:
+    origin = msgspec.structs.replace(header.origin, config=public_config(header.origin.config))
+    return msgspec.structs.replace(header, origin=origin)
+
+
 def _read_record(file: BinaryIO, expected: Opcode) -> bytes:
     opcode, length = _RECORD.unpack(file.read(_RECORD.size))
     if opcode != expected or length > MAX_RECORD_BYTES or len(data := file.read(length)) < length:
@@ -222,14 +249,15 @@ def _strings(data: bytes, offset: int) -> list[str]:
     return strings
 
 
-def _unpack_chunk(file: BinaryIO, length: int) -> bytes:
-    if length > MAX_CHUNK_BYTES:
+def _unpack_chunk(file: BinaryIO, length: int, stream: StreamName) -> bytes:
+    most_bytes = (MAX_MAP_BYTES if stream == "maps" else MAX_RECORD_BYTES) + 2 * CHUNK_BYTES
+    if length > most_bytes:
         raise Malformed("the chunk is too large")
     body = file.read(length)
     _, _, size, crc, name_length = _CHUNK.unpack_from(body)
-    if size > MAX_CHUNK_BYTES or body[_CHUNK.size : _CHUNK.size + name_length] != b"zstd":
+    if size > most_bytes or body[_CHUNK.size : _CHUNK.size + name_length] != b"zstd":
         raise Malformed("the chunk is too large, or not zstd")
-    packed = body[_CHUNK.size + name_length + 8 :]
+    packed = memoryview(body)[_CHUNK.size + name_length + 8 :]
     if zstandard.frame_content_size(packed) != size:
         raise Malformed("the chunk's sizes disagree")
     data = zstandard.decompress(packed)

@@ -1,16 +1,20 @@
-"""A stream: numbered records in a row of segments. With a capacity it is a ring, which deletes its oldest segment."""
+"""A stream: numbered records in a row of segments.
+
+With a capacity it is a ring. To make room, that takes the frames out of its oldest segments before it deletes any.
+"""
 
 import contextlib
 import re
-import sys
 import threading
 from collections import Counter
+from collections.abc import Iterable
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import NamedTuple
 
 from hostlink.formats.atomic import replacing, sync_folder
-from hostlink.model.errors import InputError
-from hostlink.recording.records import Malformed
+from hostlink.recording.folder_lock import FolderLock
+from hostlink.recording.openings import Recent, opening
+from hostlink.recording.records import Malformed, decode_event, encode_no_frame, kind_in
 from hostlink.recording.segments import (
     Header,
     Origin,
@@ -28,6 +32,7 @@ MAX_SEGMENT_BYTES = 8 << 20
 MAX_SEGMENT_FLUSHES = 3600  # bounds the writer's index, and the search for a record
 MAX_RING_SEGMENTS = 1000  # a service that restarts in a loop makes many small ones
 SEGMENTS_IN_A_RING = 16
+FRAMES_SHARE = 0.5  # of a ring stays open to frames, or weeks of readings would leave a new drive none
 _BOOKMARKS = 64
 
 
@@ -62,19 +67,8 @@ def open_segments(paths: list[Path], counts: Counter[str]) -> list[Segment]:
     return segments
 
 
-def lock_folder(folder: Path) -> BinaryIO:
-    """Make the folder and claim it until the returned file is closed, or this process dies."""
-    folder.mkdir(parents=True, exist_ok=True)
-    file = (folder / "lock").open("ab")
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            file.close()
-            raise InputError(f"{folder}: another fieldslap is recording here") from None
-    return file
+def lock_folder(folder: Path) -> FolderLock:
+    return FolderLock(folder)
 
 
 class Stream:
@@ -91,11 +85,14 @@ class Stream:
         self._next_number = _number(paths[-1]) + 1 if paths else 1
         self._lock = threading.Lock()  # for the next two
         self._segments = open_segments(paths, Counter())
-        self._settled = self._end_on_disk()  # each record before this is in a file, or lost for good
+        self._settled, self.last_on_disk = self._end_on_disk()  # each record before it is in a file, or lost for good
+        self._replacing = threading.Lock()  # a file is not replaced while it is being read
+        in_ring = self._segments if capacity_bytes and name == "inputs" else ()
+        self._with_frames = {segment.path for segment in in_ring if _may_hold_frames(segment)}
         self._writer: SegmentWriter | None = None
         self._flushes = 0
         self._unflushed = self._unsynced = False
-        self._bookmarks: dict[Position, tuple[Path, int]] = {}
+        self._bookmarks: dict[Position, tuple[Segment, int]] = {}
         self.end = self._settled
         self.origin = self._segments[-1].header.origin if self._segments else None
 
@@ -106,13 +103,18 @@ class Stream:
         """From now on, `read` tells a host that has all of the earlier sessions where this one starts."""
         self.end = self._settled = Position(origin.session, self.end.sequence)
 
-    def append(self, origin: Origin, kind: str, record: Record) -> None:
-        """After an OSError the stream is still usable, and goes on in a new segment."""
+    def append(self, origin: Origin, kind: str, record: Record, recent: Recent = ()) -> None:
+        """After an OSError the stream is still usable, and goes on in a new segment. `recent` is for its opening."""
         try:
             if self._writer and (origin != self.origin or self._is_full(self._writer)):
                 self.close()
             self.origin = origin
-            (self._writer or self._begin(origin, record.sequence)).add(kind, record)
+            writer = self._writer or self._begin(
+                Header(self.name, record.sequence, origin, opening(recent, record.time_s))
+            )
+            if kind == "frame":
+                self._with_frames.add(writer.segment.path)
+            writer.add(kind, record)
             self._unflushed = self._unsynced = True
         except OSError:
             self._abandon()
@@ -148,24 +150,25 @@ class Stream:
 
     def repair_last(self) -> None:
         """Give the segment that a kill left open its index and footer, which other MCAP readers need."""
-        if not self._segments or is_finished((segment := self._segments[-1]).path):
-            return
-        partial = segment.path.with_suffix(".part")
-        partial.unlink(missing_ok=True)
-        with replacing(segment.path, partial):
-            writer = SegmentWriter(partial, segment.header)
-            for record in segment.records(Counter()):
-                writer.add(kind_in(record.data), record)
-            writer.finish()
+        if self._segments and not is_finished((segment := self._segments[-1]).path):
+            self._rewrite(segment, segment.records(Counter()))
 
     def read(self, wanted: Position, max_bytes: int) -> Batch:
-        """The first records at or after `wanted`: at least one if there are any, then up to `max_bytes`."""
+        """The first records at or after `wanted`: at least one if there are any, then up to `max_bytes`.
+
+        Where records are gone, the opening of the segment after them comes first.
+        """
+        with self._replacing:
+            return self._read(wanted, max_bytes)
+
+    def _read(self, wanted: Position, max_bytes: int) -> Batch:
         with self._lock:
             segments, settled = list(self._segments), self._settled
         start = max((index for index, each in enumerate(segments) if _start(each) <= wanted), default=0)
         for segment in segments[start:] if wanted < settled else ():
             with contextlib.suppress(OSError):  # overwritten just now, or a bad sector: either is reported as a gap
-                if records := self._read_segment(segment, wanted, max_bytes):
+                stand_ins = segment.opening_after(wanted.sequence) if wanted < _start(segment) else []
+                if records := stand_ins or self._read_segment(segment, wanted, max_bytes):
                     origin = segment.header.origin
                     first = Position(origin.session, records[0].sequence)
                     more = Position(origin.session, records[-1].sequence + 1) < settled
@@ -175,12 +178,12 @@ class Stream:
 
     def _read_segment(self, segment: Segment, wanted: Position, max_bytes: int) -> list[Record]:
         session = segment.header.origin.session
-        path, offset = self._bookmarks.get(wanted, (None, 0))
+        marked, offset = self._bookmarks.get(wanted, (None, 0))
         found: list[Record] = []
         size, bookmark = 0, 0
         records = (
             (chunk.offset, record)
-            for chunk in segment.chunks(Counter(), offset if path == segment.path else 0)
+            for chunk in segment.chunks(Counter(), offset if marked is segment else 0)
             for record in chunk.records
             if (session, record.sequence) >= wanted
         )
@@ -191,7 +194,7 @@ class Stream:
             found.append(record)
             bookmark = chunk_offset
         if found:
-            self._bookmarks[Position(session, found[-1].sequence + 1)] = (segment.path, bookmark)
+            self._bookmarks[Position(session, found[-1].sequence + 1)] = (segment, bookmark)
             if len(self._bookmarks) > _BOOKMARKS:
                 del self._bookmarks[next(iter(self._bookmarks))]
         return found
@@ -199,11 +202,11 @@ class Stream:
     def _is_full(self, writer: SegmentWriter) -> bool:
         return writer.size >= self._segment_bytes or self._flushes >= MAX_SEGMENT_FLUSHES
 
-    def _begin(self, origin: Origin, sequence: int) -> SegmentWriter:
+    def _begin(self, header: Header) -> SegmentWriter:
         self._make_room()
         path = self._folder / f"{self.name}-{self._next_number:06d}.mcap"
         self._next_number += 1
-        self._writer = writer = SegmentWriter(path, Header(self.name, sequence, origin))
+        self._writer = writer = SegmentWriter(path, header)
         self._flushes = 0
         writer.flush(sync=False)
         sync_folder(self._folder)
@@ -217,10 +220,41 @@ class Stream:
         room_bytes = self.capacity_bytes - 2 * self._segment_bytes  # a segment ends a little past its size
         while self._sizes and (sum(self._sizes.values()) > room_bytes or len(self._sizes) >= MAX_RING_SEGMENTS):
             oldest = next(iter(self._sizes))
+            framed = [path for path in self._sizes if path in self._with_frames]
+            frames_go = oldest in framed or sum(map(self._sizes.__getitem__, framed)) > FRAMES_SHARE * room_bytes
+            if frames_go and len(self._sizes) < MAX_RING_SEGMENTS and self._take_frames_out(framed[0]):
+                continue
             with self._lock:
                 self._segments = [segment for segment in self._segments if segment.path != oldest]
             del self._sizes[oldest]
+            self._with_frames.discard(oldest)
             oldest.unlink(missing_ok=True)
+
+    def _take_frames_out(self, path: Path) -> bool:
+        """False if the disk does not allow it, as when it is full. Only deleting can then make room."""
+        try:
+            for segment in [each for each in self._segments if each.path == path]:
+                self._rewrite(segment, map(_without_frame, segment.records(Counter())))
+        except OSError:
+            return False
+        self._with_frames.remove(path)
+        return True
+
+    def _rewrite(self, segment: Segment, records: Iterable[Record]) -> None:
+        partial = segment.path.with_suffix(".part")
+        partial.unlink(missing_ok=True)
+        with contextlib.ExitStack() as stack:
+            with replacing(segment.path, partial):
+                writer = SegmentWriter(partial, segment.header)
+                stack.callback(writer.abandon)
+                for record in records:
+                    writer.add(kind_in(record.data), record)
+                writer.finish()
+                self._sizes[segment.path] = partial.stat().st_size
+                stack.enter_context(self._replacing)
+            rewritten = Segment(segment.path, segment.header, writer.segment.body_offset)
+            with self._lock:
+                self._segments = [rewritten if each is segment else each for each in self._segments]
 
     def _abandon(self) -> None:
         writer, self._writer = self._writer, None
@@ -236,19 +270,30 @@ class Stream:
                     self._segments = [segment for segment in self._segments if segment.path != path]
                 path.unlink()
 
-    def _end_on_disk(self) -> Position:
+    def _end_on_disk(self) -> tuple[Position, bytes | None]:
+        """And the last record, if the last segment has one."""
         if not self._segments:
-            return Position(0, 0)
-        end = _start(last := self._segments[-1])
+            return Position(0, 0), None
+        end, data = _start(last := self._segments[-1]), None
         for record in last.records(Counter()):
-            end = Position(end.session, record.sequence + 1)
-        return end
+            end, data = Position(end.session, record.sequence + 1), record.data
+        return end, data
 
 
-def kind_in(data: bytes) -> str:
-    """The topic for a record: the short string that leads its array."""
-    kind = data[2 : 2 + (data[1] & 0x1F)].decode(errors="replace") if len(data) > 1 else ""
-    return "pose" if kind == "p" else kind
+def _may_hold_frames(segment: Segment) -> bool:
+    try:
+        return segment.may_hold("frame")
+    except OSError:
+        return False
+
+
+def _without_frame(record: Record) -> Record:
+    if kind_in(record.data) != "frame":
+        return record
+    try:
+        return record._replace(data=encode_no_frame(decode_event(record.data).time_s))
+    except Malformed:
+        return record._replace(data=encode_no_frame(record.time_s))
 
 
 def _start(segment: Segment) -> Position:

@@ -8,6 +8,7 @@ import socket
 
 from PIL import Image
 
+from hostlink.formats.credentials import public_url
 from hostlink.model.errors import printable
 from hostlink.model.events import Frame
 from onboard.devices import driver_process, mjpeg
@@ -36,7 +37,7 @@ class Camera(Device):
     def serve(self) -> None:
         settings = self._settings
         if settings.is_url:
-            name, frames = mjpeg.public_name(settings.source), mjpeg.frames(settings, self.tally, self._keep_link)
+            name, frames = public_url(settings.source), mjpeg.frames(settings, self.tally, self._keep_link)
         else:
             name, frames = settings.source, driver_process.frames(settings, self.stopping, self._keep_exposure)
         with contextlib.closing(frames):

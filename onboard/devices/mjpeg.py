@@ -2,18 +2,17 @@
 
 import base64
 import contextlib
-import fcntl
 import http.client
 import re
+import select
 import socket
 import string
-import sys
-import termios
 import time
 from collections import Counter
 from collections.abc import Callable
 from urllib.parse import quote, unquote_to_bytes, urlsplit
 
+from hostlink.formats.credentials import public_url
 from onboard.devices.clock import ClockMap
 from onboard.devices.device import Cause, Fault
 from onboard.devices.frames import MAX_FRAME_BYTES, FrameSource, Pacer, TimedImage
@@ -26,6 +25,8 @@ HEADER_BYTES = 512
 CUT_FRAMES = "camera cut frames"
 STALE_FRAMES = "camera stale frames"
 URL_FIX = "Check [camera] source: it must be the stream's own URL, such as http://HOST:81/stream on an ESP32-CAM"
+
+public_name = public_url
 
 _START = b"\xff\xd8\xff"
 _START_OR_END = re.compile(rb"\xff[\xd8\xd9]")
@@ -79,15 +80,9 @@ class JpegSplitter:
         return marker.end() if buffer[marker.end() - 1] == 0xD9 else -marker.start()
 
 
-def public_name(source: str) -> str:
-    """The URL without its password or query, either of which may be a secret."""
-    url = urlsplit(source)
-    return f"{url.scheme}://{url.netloc.rpartition('@')[2]}{url.path}"
-
-
 def frames(settings: CameraSettings, counts: Counter[str], on_connect: Callable[[socket.socket], None]) -> FrameSource:
     """The stream's newest frames, until a Fault. Shutting down the socket given to `on_connect` ends it at once."""
-    name, url = public_name(settings.source), urlsplit(settings.source)
+    name, url = public_url(settings.source), urlsplit(settings.source)
     kind = http.client.HTTPSConnection if url.scheme == "https" else http.client.HTTPConnection
     connection = kind(url.hostname or "", url.port or kind.default_port, timeout=settings.timeout)
     with contextlib.closing(connection):
@@ -111,7 +106,7 @@ def frames(settings: CameraSettings, counts: Counter[str], on_connect: Callable[
 
 
 def _request(connection: http.client.HTTPConnection, source: str) -> http.client.HTTPResponse:
-    name, url = public_name(source), urlsplit(source)
+    name, url = public_url(source), urlsplit(source)
     headers = {}
     if url.username is not None:
         secret = unquote_to_bytes(url.username) + b":" + unquote_to_bytes(url.password or "")
@@ -160,13 +155,15 @@ def _newest(
                 waiting = (time_s, image)
         if now_s - framed_s > settings.timeout:
             raise TimeoutError
-        # A few unread bytes are only this frame's trailer; more are a backlog, with a newer frame in it.
-        if waiting is not None and (now_s - waiting_since_s > BACKLOG_S or _unread_bytes(link) <= HEADER_BYTES):
+        if waiting is not None and (now_s - waiting_since_s > BACKLOG_S or not _has_backlog(link)):
             if pacer.take(waiting[0]):
                 yield waiting
             waiting = None
 
 
-def _unread_bytes(link: socket.socket) -> int:
-    closed = link.fileno() < 0
-    return 0 if closed else int.from_bytes(fcntl.ioctl(link, termios.FIONREAD, bytes(4)), sys.byteorder)
+def _has_backlog(link: socket.socket) -> bool:
+    """A few unread bytes are only this frame's trailer; more are a backlog, with a newer frame in it."""
+    if link.fileno() < 0 or not select.select([link], [], [], 0)[0]:
+        return False
+    # A TLS socket refuses to peek, so the plain socket under it is asked.
+    return len(socket.socket.recv(link, HEADER_BYTES + 1, socket.MSG_PEEK)) > HEADER_BYTES

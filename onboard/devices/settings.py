@@ -18,11 +18,10 @@ class SerialSettings(Table, frozen=True):
     protocol: Literal["lines", "ros_arduino_bridge"] = "lines"
     poll_rate: Annotated[float, msgspec.Meta(ge=2, le=100)] = 20.0
     timeout: Timeout = 1.5
-    # Keys added since the release are None unless set, so that a released host can read a recording's config.
     columns: tuple[str, ...] | None = None
-    dtr: bool | None = None
-    rts: bool | None = None
-    pose_rate: Annotated[float, msgspec.Meta(ge=0, le=50)] | None = None
+    dtr: bool = True
+    rts: bool = True
+    pose_rate: Annotated[float, msgspec.Meta(ge=0, le=50)] = 0.0
     next_sample_channel: str | None = None
 
     def __post_init__(self) -> None:

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         action="append",
         metavar="FILE",
-        help="the config that `fieldslap run` was given (default: the installed service, else your own with no [state] dir)",
+        help="the config that `fieldslap run` was given (default: the installed service, else your own)",
     )
     where.add_argument("--state", type=Path, metavar="DIR", help="the service's [state] dir, instead of its config")
 
