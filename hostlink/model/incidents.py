@@ -8,6 +8,7 @@ _INCIDENTS = (
     "remembered samples replaced",
     "stored views replaced",
     "frames in which the wheels spun",
+    "frames left out while the robot stood still",
     "hypotheses restarted",
     "times the robot was lost",
     "long loops closed",

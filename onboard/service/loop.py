@@ -26,6 +26,7 @@ from onboard.service.inbox import Inbox
 from onboard.service.notify import Notifier
 from onboard.service.origin import KeptOrigin
 from onboard.service.robot_config import with_state
+from onboard.service.still_frames import StillFrames
 from onboard.service.timing import Durations
 from onboard.service.worker import Worker
 
@@ -80,7 +81,9 @@ class LiveLoop:
         self.standing_warnings: list[str] = []
         self.counts: Counter[str] = Counter()
         self.notifier = notifier or Notifier()
-        self._counting: list[Counting] = [self, engine, engine.maps.shelf, inbox, link, store, *also_counting]
+        self._still_frames = StillFrames(config)
+        self._counting: list[Counting] = [self, engine, engine.maps.shelf, inbox, link, store, self._still_frames]
+        self._counting += also_counting
         self._summariser = Worker("map summary")
         self._calls: queue.Queue[tuple[Callable[[], Any], Future[Any]]] = queue.Queue(MAX_CALLS)
         self._stopping = False
@@ -158,7 +161,10 @@ class LiveLoop:
         self.notifier.feed_watchdog(now_s)
 
     def handle(self, event: Event) -> None:
+        if isinstance(event, Frame) and not self._still_frames.keeps(event):
+            return
         began_s = time.perf_counter()
+        self._still_frames.observe(event)
         self.link.record(event)
         estimate = self.engine.step(event)
         self._event_time_s = max(self._event_time_s, event.time_s)
