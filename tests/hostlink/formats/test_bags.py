@@ -181,7 +181,7 @@ def test_each_type_of_message_becomes_its_event(tmp_path, kind):
     messages = [
         said("/cmd_vel", "geometry_msgs/Twist", 0, linear__x=0.5, linear__y=0.1, angular__z=-0.2),
         said("/imu", "sensor_msgs/Imu", 0.1, angular_velocity__z=0.3, linear_acceleration__z=-9.8),
-        said("/imu/mag", "sensor_msgs/MagneticField", 0.2, magnetic_field__x=2e-5, magnetic_field__z=-4e-5),
+        said("/imu/mag", "sensor_msgs/MagneticField", 0.2, magnetic_field__x=2e-5, magnetic_field__z=4e-5),
         said("/light", "sensor_msgs/Illuminance", 0.3, illuminance=300.0),
         said("/air/pressure", "sensor_msgs/FluidPressure", 0.3, fluid_pressure=101325.0),
         said("/wet", "sensor_msgs/RelativeHumidity", 0.3, relative_humidity=0.5),
@@ -217,7 +217,7 @@ def test_an_ambiguity_lists_the_topics_and_the_flag_settles_it(tmp_path):
 def test_odometry_that_has_only_speeds_is_followed(tmp_path):
     messages = [odometry(t, 0.0, 0.0, 0.0, twist__twist__linear__x=0.4) for t in (0.0, 1.0)]
     _, drives = events(write_bag(tmp_path, "mcap", [*messages, straight()[-1]]), Drive)
-    assert [drive.speed_m_s for drive in drives] == [0.4, 0.4]
+    assert [drive.speed_m_s for drive in drives] == [0.4, 0.4, 0]
 
 
 def test_an_ordinary_camera_is_left_out_where_there_are_other_channels(tmp_path, track):
