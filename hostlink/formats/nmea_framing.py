@@ -6,7 +6,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-_SENTENCE = re.compile(r"[$!](([A-Z][A-Z0-9]{3,7}),([^$!*\\\r\n]*))(?:\*(\w*))?", re.IGNORECASE | re.ASCII)
+_SENTENCE = re.compile(r"[$!](([A-Z][A-Z0-9]{3,7}),([^$!*\\\r\n]*))(?:\*([0-9A-F]*))?", re.IGNORECASE | re.ASCII)
 # A sentence may follow a logger's time stamp, a tag block such as \s:GP01*2E\, or a second dollar sign.
 _START = re.compile(r"\s*(?:[\[\d][\d\-:./TZ+ ]*[\],;]?\s*)?(?:\\[^\\]*\\)*[$!]+[A-Z][A-Z0-9]{3,7},")
 # A sentence with no checksum needs this many fields, so that a comma shows each number that is read to be whole.
@@ -45,7 +45,7 @@ class Framer:
             if checksum is None:
                 whole = talker not in self._summing_talkers and len(address) == 5
                 whole = whole and len(values) >= _LEAST_FIELDS.get(kind, 2)
-            elif whole := checksum[:2].upper() == f"{functools.reduce(operator.xor, body.encode()):02X}":
+            elif whole := checksum.upper() == f"{functools.reduce(operator.xor, body.encode()):02X}":
                 self._summing_talkers.add(talker)
             yield Fields(address, kind, values + _PADDING) if whole else None
 

@@ -1,5 +1,6 @@
 """A log of NMEA 0183 sentences as the lines of a table: each sounding, at the position that came last before it."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
@@ -14,6 +15,7 @@ from hostlink.model.errors import InputError
 DAMAGED = "sentences that are cut or fail their checksum"
 
 _SIGMA_TITLE = "position error (m)"
+_READING = re.compile("|".join(READING_KINDS), re.IGNORECASE)
 _READINGS_A_FIX = 50  # after so many with no position between them, the receiver has gone silent
 
 
@@ -49,6 +51,8 @@ class NmeaLines(ConvertedLines):
         """A reader that has seen the whole log, and so knows its channels and which sentences feed them."""
         reader, kinds = NmeaReader(Counter()), set[str]()
         for _, line in self._lines():
+            if reader.epoch and reader.accuracy.is_stated and reader.sounder.channels and not _READING.search(line):
+                continue  # it can add nothing
             for _ in reader.read_each(line):
                 if not (reader.epoch and reader.sounder.channels):
                     kinds |= kinds_in(line)
