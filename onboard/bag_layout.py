@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from hostlink.formats.bags.bag import Bag, Located
+from hostlink.formats.bags.bag import Bag
+from hostlink.formats.bags.messages import Located
 from hostlink.formats.earth import MAX_DISTANCE_M, TangentPlane
 from hostlink.formats.odometry import Pose
 from hostlink.model.estimates import Floats

@@ -1,7 +1,9 @@
 """A ROS bag as the engine's events, with the config that it leaves to be worked out."""
 
+import itertools
 import logging
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from hostlink.formats.runs import find_config
 from hostlink.formats.settings import read_toml
 from hostlink.model.errors import InputError
-from hostlink.model.events import Event
+from hostlink.model.events import Event, Sample
 from onboard.config import load_config
 from onboard.field.settings import MAX_CHANNELS
 from onboard.source_base import Choices, Source, opened
@@ -17,6 +19,7 @@ from onboard.source_base import Choices, Source, opened
 log = logging.getLogger(__name__)
 
 _FRAMES_JUDGED = 20  # a camera's first may be blank
+_LEAST_POSE_INTERVAL_S = 0.09  # so that a 10 Hz stream gives a pose for every message
 
 
 class BagSource(Source):
@@ -35,8 +38,8 @@ class BagSource(Source):
         tables = layout_tables(bag, start | origin)
         if first:
             tables["area"] |= {"spacing": first.spacing} | origin
-        if bag.vector:
-            tables["vectors"] = {bag.vector[0].removesuffix("_x"): bag.vector[:2]}
+        if bag.magnetometer and bag.magnetometer.horizontal:
+            tables["vectors"] = {bag.magnetometer.name: bag.magnetometer.horizontal}
         if choices.saved_map:
             del tables["area"]["spacing"]
         # Fixes say where on a saved map the robot starts, but only if that map's place on the Earth is known.
@@ -46,8 +49,6 @@ class BagSource(Source):
         self.config = choices.on_map(load_config(files, tables, str(path)), None if placed else files)
         self.channels, self.counts = bag.channels, bag.counts
         self.has_frames = self._check_frames()
-        if not (self.channels or self.has_frames):
-            raise InputError(f"{path}: no topic to map; it has {', '.join(sorted(bag.kinds))[:2000]}")
         if len(self.channels) > MAX_CHANNELS - self.has_frames * len(self.config.features.channels):
             names = ", ".join(bag.topics.of("channel"))[:2000]
             raise InputError(
@@ -60,13 +61,17 @@ class BagSource(Source):
         from hostlink.formats.earth import TangentPlane
 
         origin = self.config.area and self.config.area.origin
-        return opened(self.config, self._bag.events(TangentPlane(*origin) if origin else None))
+        events = self._bag.events(TangentPlane(*origin) if origin else None)
+        return opened(self.config, events if self.channels or self.has_frames else _with_poses(events))
 
     def progress(self) -> float:
         return self._bag.progress()
 
     def warnings(self) -> list[str]:
-        return self._bag.warnings()
+        if self.channels or self.has_frames:
+            return self._bag.warnings()
+        topics = ", ".join(sorted(self._bag.kinds))[:2000]
+        return [*self._bag.warnings(), f"{self.name}: no topic to map, so there is only a track; it has {topics}"]
 
     def _check_frames(self) -> bool:
         """An ordinary camera's features change with the heading, and would mislead where there are other channels."""
@@ -76,6 +81,17 @@ class BagSource(Source):
             if doubtful and not any(_shows_all_round(frame.image) for frame in bag.first_frames(_FRAMES_JUDGED)[::-4]):
                 bag.leave_out(topic, f"it shows no mirror or panorama; --topic frames={topic} maps it anyway")
         return bool(bag.topics.of("frames"))
+
+
+def _with_poses(events: Iterable[Event]) -> Iterator[Event]:
+    """A pose is given for each reading, so a bag that has none asks for poses with empty ones, up to its end."""
+    asked_s = time_s = -math.inf
+    for time_s, at_once in itertools.groupby(events, key=lambda event: event.time_s):
+        yield from at_once
+        if time_s - asked_s >= _LEAST_POSE_INTERVAL_S:
+            yield Sample(asked_s := time_s, {})
+    if time_s > asked_s:
+        yield Sample(time_s, {})
 
 
 def _shows_all_round(image: bytes) -> bool:

@@ -1,4 +1,4 @@
-"""Odometry poses as the steady motions that lead from each to the next."""
+"""Odometry poses, and streams of speeds, as steady motions that each hold until the next."""
 
 import math
 from collections import Counter
@@ -9,6 +9,10 @@ from hostlink.model.events import Drive
 
 JUMPS = "odometry poses that jumped"
 MAX_SPEED_M_S = 50.0
+COMMAND_TIMEOUT_S = 0.5  # a ROS base stops when it has had no command for this long, by default (cmd_vel_timeout)
+_SLOWEST_COMMANDS_S = 2.0  # commands that usually come less often are no steady stream
+_MEASURED_TIMEOUT_S = 2.0  # a shorter gap in measured speeds is taken for lost messages
+_HELD_INTERVALS = 1.5
 _LEAST_RESET_M = 0.5
 
 
@@ -58,3 +62,31 @@ class PoseSteps:
         if self.waiting_s is not None:
             yield Drive(self.waiting_s, 0.0)
             self.waiting_s = until_s
+
+
+def speeds_hold_s(usual_interval_s: float, commanded: bool) -> float:
+    """How long a stream's speeds hold if no more come. A base that is driven by a slow stream must wait for it."""
+    if commanded and usual_interval_s > _SLOWEST_COMMANDS_S:
+        return COMMAND_TIMEOUT_S
+    return max(COMMAND_TIMEOUT_S if commanded else _MEASURED_TIMEOUT_S, _HELD_INTERVALS * usual_interval_s)
+
+
+class HeldSpeeds:
+    """Stops the robot when a stream of speeds ceases, since a Drive would otherwise hold for ever."""
+
+    def __init__(self, hold_s: float) -> None:
+        self.timeouts = 0
+        self._hold_s, self._stop_s = hold_s, math.inf
+
+    def take(self, drive: Drive) -> Iterator[Drive]:
+        yield from self.expire(drive.time_s)
+        moves = drive.speed_m_s or drive.turn_rate_rad_s or drive.sideways_m_s
+        self._stop_s = drive.time_s + self._hold_s if moves else math.inf
+        yield drive
+
+    def expire(self, time_s: float) -> Iterator[Drive]:
+        """The stop, if it is due, given that no more speeds come before this time."""
+        if self._stop_s < time_s:
+            stop, self._stop_s = Drive(self._stop_s, 0.0), math.inf
+            self.timeouts += 1
+            yield stop

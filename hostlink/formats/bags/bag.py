@@ -1,38 +1,28 @@
 """A bag's messages as events in time order, in bounded memory."""
 
-import heapq
 import itertools
 import math
+import statistics
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from hostlink.formats.bags import mounting
 from hostlink.formats.bags.images import encode_image
-from hostlink.formats.bags.storage import BadMessage, Storage
-from hostlink.formats.bags.topics import COMPRESSED_IMAGE, ODOMETRY, SCALARS, channel_name, choose_topics
+from hostlink.formats.bags.magnetometer import Magnetometer
+from hostlink.formats.bags.messages import Located, finite, located, pose_of, scalar_of, speeds_of
+from hostlink.formats.bags.ordering import LONGEST_DELAY_S, in_order
+from hostlink.formats.bags.storage import TRANSFORMS, BadMessage, Storage
+from hostlink.formats.bags.topics import COMMANDS, COMPRESSED_IMAGE, IMU, ODOMETRY, channel_name, choose_topics
 from hostlink.formats.earth import MAX_DISTANCE_M, TangentPlane
-from hostlink.formats.odometry import Pose, PoseSteps, yaw_rad
-from hostlink.formats.runs import merge_order
+from hostlink.formats.odometry import HeldSpeeds, Pose, PoseSteps, speeds_hold_s
 from hostlink.model.events import Drive, Event, Fix, Frame, Gyro, Sample
 
-UNSTATED_SIGMA_M = 3.0
-LONGEST_DELAY_S = 2.0  # from a message's stamp to its logging; a stamp farther off is on another clock
-
-_MOST_WAITING, _MOST_WAITING_BYTES = 100_000, 128 << 20
-_LONGEST_ODOMETRY_GAP_S = 30.0
-_MESSAGES_SAMPLED = 200
-_MICROTESLAS = 1e6
-_LEAST_GRAVITY_M_S2 = 7.0
-
-
-class Located(NamedTuple):
-    time_s: float
-    longitude_deg: float
-    latitude_deg: float
-    sigma_m: float
+_MESSAGES_SAMPLED = 500
+_MOST_POSES_UNCHANGED = 10_000  # of a moving robot, before its poses are taken to be unfilled
 
 
 class Bag:
@@ -46,18 +36,20 @@ class Bag:
         self._notes: list[str] = []
         self._read = self._total = 0
         self._offset_ns: int | None = None  # from the motion's stamps to its logging, if their clocks differ
+        self._odometry_frame = ""
         self._by_poses = self._has_poses()
         self._offset_ns = self._offset_ns or 0
-        self._gyro_axis, self._gyro_sign = self._upward_axis()
-
-    @property
-    def vector(self) -> tuple[str, ...]:
-        """The magnetic field's channels: forward, left and up."""
-        return tuple(f"{channel_name(topic)}_{axis}" for topic in self.topics.of("magnetic") for axis in "xyz")
+        self._hold_s = math.inf if self._by_poses else self._speeds_hold_s()
+        self._timeouts = 0  # of the speeds, in the last reading of the events
+        self.magnetometer: Magnetometer | None = None
+        self._gyro_to_robot = mounting.ALIGNED.to_robot
+        self._mount_sensors()
+        self._leave_out_empty_channels()
 
     @property
     def channels(self) -> tuple[str, ...]:
-        return *map(channel_name, self.topics.of("channel")), *self.vector
+        magnetic = self.magnetometer.channels.values() if self.magnetometer else ()
+        return *map(channel_name, self.topics.of("channel")), *magnetic
 
     def leave_out(self, topic: str, why: str) -> None:
         del self.topics.roles[topic]
@@ -65,14 +57,21 @@ class Bag:
 
     def warnings(self) -> list[str]:
         cut = ["the bag is cut short, damaged or was never closed; what it holds up to there was used"]
-        return [f"{self.path.name}: {note}" for note in cut * self._storage.damaged + self._notes]
+        notes = cut * self._storage.damaged + self._notes
+        if self._timeouts:
+            times = "once" if self._timeouts == 1 else f"{self._timeouts:,} times"
+            notes.append(
+                f"{self.topics.of('motion')[0]} fell silent {times} while the robot moved; it is taken to have stopped"
+                f" {self._hold_s:.2g} s later"
+            )
+        return [f"{self.path.name}: {note}" for note in notes]
 
     def progress(self) -> float:
         return self._read / max(self._total, 1)
 
     def first_pose(self) -> Pose | None:
         messages = self._decoded(self.topics.of("motion") if self._by_poses else [], Counter())
-        return next(filter(None, (_pose(message) for _, _, message in messages)), None)
+        return next(filter(None, (pose_of(message) for _, _, message in messages)), None)
 
     def first_frames(self, count: int) -> list[Frame]:
         events = self._events(self.topics.of("frames"), None, Counter(), PoseSteps(Counter()))
@@ -80,19 +79,19 @@ class Bag:
 
     def motion_and_fixes(self) -> Iterator[Drive | Located]:
         """In the order of the bag, with the fixes still in degrees."""
-        steps = PoseSteps(Counter())
+        steps, held = PoseSteps(Counter()), HeldSpeeds(self._hold_s)
         for topic, time_s, message in self._decoded([*self.topics.of("motion"), *self.topics.of("fixes")], Counter()):
             if self.topics.roles[topic] == "motion":
-                yield from self._motion(time_s, message, steps, Counter())
-            elif located := _located(time_s, message):
-                yield located
+                yield from self._motion(time_s, message, steps, held, Counter())
+            elif place := located(time_s, message):
+                yield place
         yield from steps.stop()
 
     def events(self, plane: TangentPlane | None) -> Iterator[Event]:
         """Fixes are put on `plane`. Readings of one moment become one sample, as on a row of samples.csv."""
         self.counts.clear()
         steps = PoseSteps(self.counts)
-        ordered = _in_order(self._events(list(self.topics.roles), plane, self.counts, steps), steps, self.counts)
+        ordered = in_order(self._events(list(self.topics.roles), plane, self.counts, steps), steps, self.counts)
         sample: Sample | None = None
         for event in ordered:
             if (
@@ -137,33 +136,36 @@ class Bag:
     def _events(
         self, topics: Sequence[str], plane: TangentPlane | None, counts: Counter[str], steps: PoseSteps
     ) -> Iterator[Event]:
+        held, newest_s = HeldSpeeds(self._hold_s), -math.inf
         for topic, time_s, message in self._decoded(topics, counts):
-            role = self.topics.roles[topic]
+            role, newest_s = self.topics.roles[topic], max(newest_s, time_s)
+            yield from held.expire(time_s - LONGEST_DELAY_S)  # later speeds may be yet to be logged
             try:
                 if role == "motion":
-                    yield from self._motion(time_s, message, steps, counts)
+                    yield from self._motion(time_s, message, steps, held, counts)
                 elif role == "gyro":
-                    (rate,) = _finite(getattr(message.angular_velocity, self._gyro_axis))
-                    yield Gyro(time_s, self._gyro_sign * rate)
+                    yield Gyro(time_s, self._turn_rate_rad_s(message))
                 elif role == "fixes":
-                    yield _fix(_located(time_s, message), plane)
+                    yield _fix(located(time_s, message), plane)
                 elif role == "frames":
                     image = message.data.tobytes() if self.kinds[topic] == COMPRESSED_IMAGE else encode_image(message)
                     yield Frame(time_s, image, f"{self.path}: {topic} at {time_s:.3f} s")
-                elif role == "magnetic":
-                    parts = _finite(*(_MICROTESLAS * getattr(message.magnetic_field, axis) for axis in "xyz"))
-                    yield Sample(time_s, dict(zip(self.vector, parts, strict=True)))
+                elif role == "magnetic" and self.magnetometer:
+                    yield Sample(time_s, self.magnetometer.read(message))
                 else:
-                    (value,) = _finite(getattr(message, SCALARS[self.kinds[topic]]))
-                    yield Sample(time_s, {channel_name(topic): value})
+                    yield Sample(time_s, {channel_name(topic): scalar_of(message, self.kinds[topic])})
             except ValueError as cause:
                 counts[f"{topic}: {cause}"] += 1
+        yield from held.expire(newest_s)
+        self._timeouts = held.timeouts
 
-    def _motion(self, time_s: float, message: Any, steps: PoseSteps, counts: Counter[str]) -> Iterator[Drive]:
-        if self._by_poses and (pose := _pose(message)):
+    def _motion(
+        self, time_s: float, message: Any, steps: PoseSteps, held: HeldSpeeds, counts: Counter[str]
+    ) -> Iterator[Drive]:
+        if self._by_poses and (pose := pose_of(message)):
             yield from steps.to(time_s, pose)
-        elif not self._by_poses and all(map(math.isfinite, speeds := _speeds(message))):
-            yield Drive(time_s, speeds[0], speeds[1], None, speeds[2])
+        elif not self._by_poses and all(map(math.isfinite, speeds := speeds_of(message))):
+            yield from held.take(Drive(time_s, speeds[0], speeds[1], None, speeds[2]))
         else:
             counts["motion messages that are not finite"] += 1
 
@@ -174,108 +176,77 @@ class Bag:
         for _, _, message in self._decoded(topics, Counter()):  # which also settles the clock
             if self.kinds[topics[0]] != ODOMETRY:
                 return False
-            first = first or _pose(message)
-            if _pose(message) not in (first, None):
+            first, self._odometry_frame = first or pose_of(message), message.child_frame_id
+            if pose_of(message) not in (first, None):
                 return True
-            if (moved := moved + any(_speeds(message))) > 50 * _MESSAGES_SAMPLED:
+            if (moved := moved + any(speeds_of(message))) > _MOST_POSES_UNCHANGED:
                 break
         return not moved
 
-    def _upward_axis(self) -> tuple[str, float]:
-        """The sensor's axis that points up, by gravity. A board is often mounted on its side or upside down."""
-        for topic in self.topics.of("gyro"):
-            messages = [each for _, _, each in itertools.islice(self._decoded([topic], Counter()), _MESSAGES_SAMPLED)]
-            if all(message.angular_velocity_covariance[0] == -1 for message in messages):
-                self.leave_out(topic, "it says that it has no turn rates")
-            elif not any(
-                any(getattr(each.angular_velocity, axis) for axis in "xyz")
-                for _, _, each in self._decoded([topic], Counter())
-            ):
-                self.leave_out(topic, "its turn rates are all 0")
+    def _speeds_hold_s(self) -> float:
+        topics = self.topics.of("motion")
+        times_s = [time_s for _, time_s, _ in itertools.islice(self._decoded(topics, Counter()), _MESSAGES_SAMPLED)]
+        interval_s = statistics.median(np.diff(times_s).tolist() or [0.0])
+        return speeds_hold_s(interval_s, commanded=self.kinds[topics[0]] in COMMANDS)
+
+    def _mount_sensors(self) -> None:
+        """Any Imu topic may show how the magnetometer is mounted, even one whose gyro is not used."""
+        gyro, magnetic = (next(iter(self.topics.of(role)), None) for role in ("gyro", "magnetic"))
+        if not (gyro or magnetic):
+            return
+        wanted = [topic for topic, kind in self.kinds.items() if kind in (IMU, *TRANSFORMS) or topic == magnetic]
+        sampled = self._storage.sample(wanted, _MESSAGES_SAMPLED)
+        imus = {topic: each for topic, each in sampled.items() if self.kinds[topic] == IMU}
+        transforms = {topic: each for topic, each in sampled.items() if self.kinds[topic] in TRANSFORMS}
+        frames, notes = mounting.FixedFrames(transforms, self._odometry_frame), []
+        if gyro and (why := self._why_no_gyro(gyro, imus.get(gyro, []))):
+            self.leave_out(gyro, why)
+        elif gyro:
+            to_robot, note = mounting.imu_mounting(gyro, imus[gyro], frames)
+            self._gyro_to_robot = to_robot
+            notes.append(note)
+        if magnetic:
+            messages = sampled.get(magnetic, [])
+            frame = mounting.frame_of(messages[0]) if messages else ""
+            to_robot, note = mounting.magnetometer_mounting(magnetic, frame, imus, frames, gyro)
+            if (magnetometer := Magnetometer(magnetic, messages, to_robot)).channels:
+                self.magnetometer = magnetometer
+                notes += [note, magnetometer.note]
             else:
-                up = np.median(
-                    [[getattr(each.linear_acceleration, axis) for axis in "xyz"] for each in messages], axis=0
-                )
-                index = int(np.argmax(np.abs(up)))
-                if abs(up[index]) > _LEAST_GRAVITY_M_S2 and (index != 2 or up[index] < 0):
-                    axis = f"{'-' if up[index] < 0 else ''}{'xyz'[index]}"
-                    self._notes.append(
-                        f"gravity says that the {axis} axis of {topic} is up, so turns are read about it"
-                    )
-                    return "xyz"[index], math.copysign(1.0, up[index])
-        return "z", 1.0
+                self.leave_out(magnetic, "it holds no readings along the robot's axes")
+        self._notes += filter(None, dict.fromkeys(notes))
 
+    def _leave_out_empty_channels(self) -> None:
+        causes = dict.fromkeys(self.topics.of("channel"), "messages that do not decode")
+        for topic, _, message in self._decoded(list(causes), Counter()):
+            try:
+                if topic in causes:
+                    scalar_of(message, self.kinds[topic])
+                    del causes[topic]
+            except ValueError as cause:
+                causes[topic] = str(cause)
+            if not causes:
+                return
+        for topic, why in causes.items():
+            self.leave_out(topic, f"it has only {why}")
 
-def _finite(*values: float) -> tuple[float, ...]:
-    if not all(map(math.isfinite, values)):
-        raise ValueError("readings that are not finite")
-    return tuple(map(float, values))
-
-
-def _pose(odometry: Any) -> Pose | None:
-    place, turn = odometry.pose.pose.position, odometry.pose.pose.orientation
-    pose = Pose(place.x, place.y, yaw_rad(turn.x, turn.y, turn.z, turn.w))
-    return pose if all(map(math.isfinite, pose)) else None
-
-
-def _speeds(message: Any) -> tuple[float, float, float]:
-    """Forward, turning and sideways."""
-    while hasattr(message, "twist"):
-        message = message.twist
-    return message.linear.x, message.angular.z, message.linear.y
-
-
-def _located(time_s: float, fix: Any) -> Located | None:
-    if (
-        fix.status.status < 0
-        or not (abs(fix.longitude) <= 360 and abs(fix.latitude) <= 90)
-        or fix.longitude == fix.latitude == 0
-    ):
+    def _why_no_gyro(self, topic: str, sampled: Sequence[Any]) -> str | None:
+        if all(message.angular_velocity_covariance[0] == mounting.UNREPORTED for message in sampled):
+            return "it says that it has no turn rates" if sampled else "its messages do not decode"
+        if not any(mounting.xyz(each.angular_velocity).any() for _, _, each in self._decoded([topic], Counter())):
+            return "its turn rates are all 0"
         return None
-    variance_m2 = float(fix.position_covariance[0] + fix.position_covariance[4]) / 2
-    return Located(
-        time_s, fix.longitude, fix.latitude, math.sqrt(variance_m2) if 0 < variance_m2 < 1e12 else UNSTATED_SIGMA_M
-    )
+
+    def _turn_rate_rad_s(self, imu: Any) -> float:
+        if imu.angular_velocity_covariance[0] == mounting.UNREPORTED:
+            raise ValueError("messages with no turn rate")
+        return finite(mounting.in_robot_axes(self._gyro_to_robot, mounting.xyz(imu.angular_velocity))[2])
 
 
-def _fix(located: Located | None, plane: TangentPlane | None) -> Fix:
-    if located is None or plane is None:
+def _fix(place: Located | None, plane: TangentPlane | None) -> Fix:
+    if place is None or plane is None:
         raise ValueError("messages with no fix")
-    x_m, y_m = plane.to_metres(np.array([located[1:3]]))[0].tolist()
+    x_m, y_m = plane.to_metres(np.array([place[1:3]]))[0].tolist()
     if not math.hypot(x_m, y_m) <= MAX_DISTANCE_M:
         raise ValueError("fixes too far from the origin")
-    return Fix(located.time_s, x_m, y_m, located.sigma_m)
-
-
-def _in_order(events: Iterable[Event], steps: PoseSteps, counts: Counter[str]) -> Iterator[Event]:
-    """Events wait for any that were stamped earlier and logged later, and for the odometry's next pose."""
-    waiting: list[tuple[tuple[float, int], bool, int, Event]] = []
-    numbers, held_bytes, newest_s, given_s = itertools.count(), 0, -math.inf, -math.inf
-
-    def hold(event: Event) -> None:
-        heapq.heappush(waiting, (merge_order(event), isinstance(event, Frame | Gyro), next(numbers), event))
-
-    for event in events:
-        if event.time_s < given_s and not isinstance(event, Drive):
-            counts["messages too far out of time order"] += 1
-            continue
-        hold(event)
-        held_bytes += len(event.image) if isinstance(event, Frame) else 0
-        newest_s = max(newest_s, event.time_s)
-        while waiting:
-            time_s = waiting[0][0][0]
-            full = len(waiting) > _MOST_WAITING or held_bytes > _MOST_WAITING_BYTES
-            if not full and time_s > newest_s - 2 * LONGEST_DELAY_S:
-                break
-            if steps.waiting_s is not None and time_s >= steps.waiting_s:
-                if not full and newest_s < steps.waiting_s + _LONGEST_ODOMETRY_GAP_S:
-                    break
-                for stop in steps.stop(newest_s):  # the odometry is silent; its next step will be taken from now
-                    hold(stop)
-            oldest = heapq.heappop(waiting)[-1]
-            held_bytes -= len(oldest.image) if isinstance(oldest, Frame) else 0
-            given_s = max(given_s, oldest.time_s)
-            yield oldest
-    for stop in steps.stop():
-        hold(stop)
-    yield from (entry[-1] for entry in sorted(waiting))
+    return Fix(place.time_s, x_m, y_m, place.sigma_m)

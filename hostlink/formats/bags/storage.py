@@ -1,20 +1,30 @@
 """A bag's topics and messages, through rosbags while its index holds and from the start of its files otherwise."""
 
+import contextlib
 import functools
 import os
+import random
 from collections import Counter
 from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
 from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from hostlink.formats.bags import detect
 from hostlink.formats.bags.unindexed import Cut, Message, read_unindexed, uncompressed
 from hostlink.model.errors import InputError
 
-_typestore = functools.cache(get_typestore)
+TRANSFORMS = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
+
+
+@functools.cache
+def _typestore(store: Stores) -> Any:
+    types = get_typestore(store)
+    for kind in set(TRANSFORMS) - types.types.keys():  # rosbags knows neither for ROS 1
+        types.register(get_types_from_msg("geometry_msgs/TransformStamped[] transforms", kind))
+    return types
 
 
 class BadMessage(ValueError):
@@ -60,6 +70,17 @@ class Storage:
                         yield Message(connection.topic, connection.msgtype, logged_ns, data)
             except Exception:
                 self.damaged = True
+
+    def sample(self, topics: Collection[str], count: int) -> dict[str, list[Any]]:
+        """About `count` decoded messages of each topic, from all over the bag, and the same ones every time."""
+        sampled: dict[str, list[Any]] = {}
+        chance = random.Random(0)  # every nth message could miss one of several publishers that take turns
+        for message in self.messages(topics):
+            if chance.random() * self.totals[message.topic] < count:
+                with contextlib.suppress(BadMessage):
+                    decoded = self.decode(message)
+                    sampled.setdefault(message.topic, []).append(decoded)
+        return sampled
 
     def decode(self, message: Message) -> Any:
         """By ROS's standard definitions, so a bag need hold none. A few changed after Humble."""

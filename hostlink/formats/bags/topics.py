@@ -10,21 +10,23 @@ from hostlink.formats.settings import suggestion
 from hostlink.model.errors import InputError
 
 NONE = "none"
+IMU, RANGE = "sensor_msgs/msg/Imu", "sensor_msgs/msg/Range"
+COMMANDS = ("geometry_msgs/msg/Twist", "geometry_msgs/msg/TwistStamped")  # other speeds are measured ones
 # The field that holds each scalar type's reading.
 SCALARS = {
     "sensor_msgs/msg/Temperature": "temperature",
     "sensor_msgs/msg/RelativeHumidity": "relative_humidity",
     "sensor_msgs/msg/FluidPressure": "fluid_pressure",
     "sensor_msgs/msg/Illuminance": "illuminance",
-    "sensor_msgs/msg/Range": "range",
+    RANGE: "range",
     **{f"std_msgs/msg/Float{bits}": "data" for bits in (32, 64)},
     **{f"std_msgs/msg/{sign}Int{bits}": "data" for sign in ("", "U") for bits in (8, 16, 32, 64)},
 }
 ODOMETRY, COMPRESSED_IMAGE = "nav_msgs/msg/Odometry", "sensor_msgs/msg/CompressedImage"
 # Each role's types. Those of an earlier row are taken before those of a later one.
 _TYPES: dict[str, list[set[str]]] = {
-    "motion": [{ODOMETRY}, {f"geometry_msgs/msg/Twist{end}" for end in ("", "Stamped", "WithCovarianceStamped")}],
-    "gyro": [{"sensor_msgs/msg/Imu"}],
+    "motion": [{ODOMETRY}, {*COMMANDS, "geometry_msgs/msg/TwistWithCovarianceStamped"}],
+    "gyro": [{IMU}],
     "fixes": [{"sensor_msgs/msg/NavSatFix"}],
     "frames": [{"sensor_msgs/msg/Image", COMPRESSED_IMAGE}],
     "magnetic": [{"sensor_msgs/msg/MagneticField"}],

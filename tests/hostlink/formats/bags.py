@@ -57,13 +57,22 @@ def write_bag(folder, kind, messages, compression="none"):
             for path, value in fields.items():
                 *parents, last = path.split(".")
                 value = np.frombuffer(value, np.uint8) if isinstance(value, bytes) else value
-                setattr(
-                    functools.reduce(getattr, parents, message),
-                    last,
-                    np.array(value) if isinstance(value, list) else value,
-                )
+                value = list(map(_transform, value)) if path == "transforms" else _array_if_list(value)
+                setattr(functools.reduce(getattr, parents, message), last, value)
             writer.write(connections[topic], logged_ns, types.serialize_cdr(message, name))
     return folder / kind
+
+
+def _array_if_list(value):
+    return np.array(value) if isinstance(value, list) else value
+
+
+def _transform(link):
+    """From the parent's name, the child's and a quaternion."""
+    stamped = _blank("geometry_msgs/msg/TransformStamped")
+    turn = stamped.transform.rotation
+    stamped.header.frame_id, stamped.child_frame_id, (turn.x, turn.y, turn.z, turn.w) = link
+    return stamped
 
 
 @functools.cache
@@ -77,6 +86,8 @@ def _blank(name):
             return _blank(details)
         if kind == Nodetype.BASE:
             return "" if details[0] == "string" else 0
+        if kind == Nodetype.SEQUENCE and details[0][0] == Nodetype.NAME:
+            return []
         return np.zeros(details[1], details[0][1][0])
 
     return _types().types[name](*(zero(*field) for _, field in _types().fielddefs[name][1]))
