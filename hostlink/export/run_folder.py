@@ -89,7 +89,9 @@ def _stretches(events: Iterable[Event], counts: Counter[str]) -> Iterator[tuple[
             if isinstance(event, Session):
                 before = session
                 session = {name: table for name, table in event.config.items() if name not in _ROBOT_TABLES}
-                if event.time_s == latest_s and _only_adds_origin(before, session):
+                if event.time_s == latest_s and session == before:
+                    pass  # only the robot's own tables changed, as when its camera locks its exposure
+                elif event.time_s == latest_s and _only_adds_origin(before, session):
                     config["area"] = session["area"]  # in place, so that the stretch under way has it too
                 else:
                     config, number, placed = dict(session), number + 1, number == 0

@@ -192,6 +192,15 @@ def test_motor_commands_a_gyro_a_compass_and_a_late_origin_are_exported(tmp_path
     assert (last["/pwm"]["right"], last["/gyro"]["omega"], last["/compass"]["bearing"]) == (-80, 0.25, 1.5)
 
 
+def test_a_camera_that_locks_its_exposure_does_not_split_the_run(tmp_path):
+    locked = CONFIG | {"camera": {"source": "picamera2", "exposure": 0.01}}
+    with closing(started_link(tmp_path / "robot")) as link:
+        for event in (Session(0, CONFIG), Ticks(0, 0, 0), Ticks(1, 5, 5), Session(1, locked), Ticks(2, 9, 9)):
+            link.record(event)
+    assert export(tmp_path / "robot", "--out", tmp_path / "out", "--format", "run") == 0
+    assert len(list(open_run(tmp_path / "out/run").events())) == 3 and not (tmp_path / "out/run-2").exists()
+
+
 def test_a_capture_of_several_robots_gets_a_folder_each(recording, tmp_path):
     for name in ("a", "b"):
         shutil.copytree(recording, tmp_path / "capture" / name)
