@@ -26,7 +26,6 @@ CUT_FRAMES = "camera cut frames"
 STALE_FRAMES = "camera stale frames"
 URL_FIX = "Check [camera] source: it must be the stream's own URL, such as http://HOST:81/stream on an ESP32-CAM"
 
-public_name = public_url
 
 _START = b"\xff\xd8\xff"
 _START_OR_END = re.compile(rb"\xff[\xd8\xd9]")

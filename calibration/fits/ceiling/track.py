@@ -19,6 +19,7 @@ from calibration.fits.ceiling.homography import to_floor
 from calibration.fits.ceiling.marker import Marker, MarkerTracker
 from calibration.fits.ceiling.pictures import Picture, is_live, live_pictures, saved_pictures
 from calibration.progress import progress
+from hostlink.formats.credentials import public_url
 from hostlink.formats.output_kinds import starts_with, written_with
 from hostlink.formats.outputs import Output
 from hostlink.formats.tables import TableWriter
@@ -28,7 +29,6 @@ from hostlink.model.errors import InputError, RunError, printable
 from hostlink.model.estimates import Floats
 from onboard.config import add_config_argument, load_config
 from onboard.devices.frames import Pacer
-from onboard.devices.mjpeg import public_name
 from onboard.vision.settings import CeilingSettings
 
 log = logging.getLogger(__name__)
@@ -58,7 +58,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     live, ceiling = is_live(args.source), load_config(args.config).ceiling
     _check(args, live, ceiling)
-    name = public_name(args.source) if "://" in args.source else args.source
+    name = public_url(args.source)
     counts: Counter[str] = Counter()
     with contextlib.ExitStack() as stack:
         sender = stack.enter_context(FixSender(args.robot)) if args.robot else None
@@ -101,6 +101,8 @@ def main(args: argparse.Namespace) -> int:
 def _check(args: argparse.Namespace, live: bool, ceiling: CeilingSettings | None) -> None:
     if not (args.out or args.robot):
         raise InputError("give --out FILE.csv, --robot HOST:PORT or both")
+    if not live and "://" in args.source:
+        raise InputError(f"{public_url(args.source)}: not an MJPEG stream, whose address begins with http://")
     if args.out and (args.out.suffix.lower() != ".csv" or args.out.name.lower() == "frames.csv"):
         raise InputError(f"--out {args.out}: name a file that ends in .csv, such as track.csv or fixes.csv")
     if args.robot and not live:

@@ -136,6 +136,7 @@ def test_refusals_name_the_cause_and_keep_an_earlier_table(command, video, ceili
     for words, cause in [
         ((tmp_path / "absent.mp4",), "no such file"),
         ((text,), "not a video"),
+        (("rtsp://admin:secret@camera.invalid/live",), "track: rtsp://camera.invalid/live: not an MJPEG stream"),
         ((still,), "found no robot moving"),
         ((video, "--at", 5000, 10), "outside the picture"),
         ((video, "--at", 30, 30), "no small patch"),
