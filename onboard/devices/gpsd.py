@@ -131,7 +131,7 @@ class ReportReader:
 
     def _device(self, name: str) -> _Device:
         """The one that has been silent for longest is forgotten, since a receiver may come back under a new name."""
-        self._devices[name] = self._devices.pop(name, None) or _Device()
+        self._devices[name] = self._devices.pop(name) if name in self._devices else _Device()
         if len(self._devices) > MAX_DEVICES:
             del self._devices[next(iter(self._devices))]
         return self._devices[name]

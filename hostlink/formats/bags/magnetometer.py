@@ -27,8 +27,8 @@ class Magnetometer:
         self._to_robot, self._to_microteslas = to_robot, _UNITS[0][1]
         self.name, self.note = channel_name(topic), ""
         fields = [field for message in messages if (field := _reported(message)) is not None]
-        reported = np.isfinite([in_robot_axes(to_robot, field) for field in fields]).reshape(-1, 3).any(axis=0)
-        self.channels = {index: f"{self.name}_{axis}" for index, axis in enumerate("xyz") if reported[index]}
+        reported = np.isfinite([in_robot_axes(to_robot, field) for field in fields]).reshape(-1, 3)
+        self.channels = {index: f"{self.name}_{axis}" for index, axis in enumerate("xyz") if reported[:, index].any()}
         if fields:
             self._recognise_unit(topic, float(np.median([math.hypot(*field[np.isfinite(field)]) for field in fields])))
 
