@@ -11,6 +11,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from hostlink.formats.heard_labels import HeardLabels
+from hostlink.formats.line_angles import AngleScreen
 from hostlink.formats.line_motion import MotionSelector
 from hostlink.formats.line_roles import BAD_MOTION, COUNTER_WRAP, OWN_NAME_ROLES, BoardLine, Plan, Roles
 from hostlink.formats.line_settings import LineSettings
@@ -32,10 +33,9 @@ from hostlink.formats.line_shapes import (
 from hostlink.formats.nmea_sentences import BAD_SENTENCE, NmeaReader, is_sentence
 from hostlink.model.events import Compass, Drive, Event, Gyro, Pwm, Sample, Ticks
 
-MAX_LABELS = 64
+MAX_LABELS = 1024  # far more than a map holds, so that the most useful can be chosen afterwards
 CONFIRM_LINES = 3  # without a checksum, a label is a channel once it has been on this many lines...
 CONFIRM_WITHIN_LINES = 5000  # ...each within this many lines of the one before
-FASTEST_GYRO_RAD_S = 100.0  # past any gyro's range
 
 BOOT_JUNK = "board boot junk lines"
 STRAY = "board lines with a stray time or count"
@@ -60,6 +60,8 @@ RESETS = "board resets"
 UNCONFIRMED = "board readings under a new label"
 NOT_FINITE = "board readings that are not finite"
 NOT_NUMBERS = "board values that are not numbers"
+
+_USUAL_ROLES = ("ms", "v", "omega", "left", "right", "heading")  # a line may begin inside one before it is heard
 
 
 def format_line(labels: Mapping[str, float], checksum: bool = False) -> bytes:
@@ -114,10 +116,11 @@ class LineDecoder:
     def __init__(self, counts: Counter[str], settings: LineSettings | None = None, kinds: Sequence[str] = ()) -> None:
         self.counts = counts
         self.settings = settings = settings or LineSettings()
-        self.channels: list[str] = []
+        self.channels: dict[str, None] = {}  # in the order of their confirmation
         self.used_lines = 0
         self.roles = Roles(settings.labels)
         self.motion = MotionSelector(counts, self.roles, kinds or settings.motion_kinds)
+        self.angles = AngleScreen(counts, settings, self.roles)
         self._shapes = ShapeReader(settings.serial.columns, self.roles.has_role)
         self.nmea = NmeaReader(counts) if settings.has_nmea else None
         self._candidates: dict[str, tuple[int, int]] = {}  # label: sightings, and the line of the last
@@ -143,6 +146,8 @@ class LineDecoder:
         self._checked_run = 0
         self.heard = HeardLabels()
         self.motion.reset()
+        self.angles.restart()
+        self._line_s: float | None = None  # of the last line that had a time
 
     def give_up_waiting(self) -> None:
         """No line will come to confirm the one that waits."""
@@ -150,18 +155,18 @@ class LineDecoder:
             self.counts[STRAY] += 1
             self._held = None
 
-    def feed(self, raw: bytes | str, arrival_s: float = 0.0) -> list[Reading]:
+    def feed(self, raw: bytes | str, arrival_s: float = 0.0, after_stamp: bool = False) -> list[Reading]:
         """The readings that this line settles: none, one or two."""
         if not raw.strip():
             return []
         try:
-            return self.accept(self.parse(raw, arrival_s), arrival_s)
+            return self.accept(self.parse(raw, arrival_s, after_stamp), arrival_s)
         except BadLine as cause:
             self.counts[str(cause)] += 1
             return []
 
-    def parse(self, raw: bytes | str, arrival_s: float = 0.0) -> BoardLine:
-        """Raises BadLine, for a well-formed half of a line too."""
+    def parse(self, raw: bytes | str, arrival_s: float = 0.0, after_stamp: bool = False) -> BoardLine:
+        """Raises BadLine, for a well-formed half of a line too. `after_stamp` is as for `ShapeReader.read`."""
         first_line, self._first_line = self._first_line, False
         text = line_text(raw)
         if ("!" in text or "$" in text) and is_sentence(text):
@@ -169,7 +174,7 @@ class LineDecoder:
                 raise BadLine(NO_GPS)
             sentence = self.nmea.read(text, arrival_s)
             return BoardLine(values=sentence.values or {}, checked=True, sentence=sentence)
-        layout, numbers = self._shapes.read(text)
+        layout, numbers = self._shapes.read(text, after_stamp)
         return self.interpret(layout, numbers, arrival_s, first_line)
 
     def interpret(self, layout: Layout, numbers: list[float], arrival_s: float, first_line: bool = False) -> BoardLine:
@@ -186,8 +191,6 @@ class LineDecoder:
             raise BadLine(CUT)
         if layout.unread:
             self.counts[NOT_NUMBERS] += len(layout.unread)
-        if line.gyro_rad_s is not None and abs(line.gyro_rad_s) > FASTEST_GYRO_RAD_S:
-            line.gyro_rad_s, line.missing = None, line.missing + 1
         if line.missing:
             self.counts[NOT_FINITE] += line.missing
         self.heard.note(plan, numbers, arrival_s)
@@ -195,6 +198,10 @@ class LineDecoder:
 
     def accept(self, line: BoardLine, arrival_s: float) -> list[Reading]:
         """As `feed`, for a line that is already parsed."""
+        if line.ms is not None:
+            self._line_s = line.ms / 1000
+        if line.heading_rad is not None or line.compass_rad is not None:
+            self.angles.screen(line, arrival_s if self._line_s is None else self._line_s)
         self.motion.settle(line, arrival_s)
         readings = []
         if self._held is not None and _comparable(held := self._held[0], line):
@@ -215,7 +222,8 @@ class LineDecoder:
             return False
         if len(name) == 1 and (len(line.values) == 1 or self._ms is None):
             return False  # likelier a sensor called t than the end of "left"
-        labels = (*OWN_NAME_ROLES, *CHECKSUM_LABELS, *self.channels, *(each for each, _ in self.roles.named.values()))
+        roles = (role for role in OWN_NAME_ROLES if role in self.roles.heard or role in _USUAL_ROLES)
+        labels = (*roles, *CHECKSUM_LABELS, *self.channels, *(each for each, _ in self.roles.named.values()))
         return any(label.endswith(name) and not label.endswith(f" {name}") for label in labels)
 
     def _ms_step(self, before: float | None, after: float | None) -> float:
@@ -240,6 +248,8 @@ class LineDecoder:
         self.used_lines += 1
         clock_restarted = line.ms is not None and self._advance_clock(line.ms)
         ticks_restarted = line.ticks is not None and self._advance_ticks(line)
+        if not self.roles.heard.isdisjoint(("heading", "compass")):
+            self.angles.follow(line, arrival_s if self._line_s is None else self._line_s, ticks_restarted)
         if line.values:
             line.values = self._confirmed(line.values, 1 if line.checked else CONFIRM_LINES)
         board_s = None if line.ms is None else self._board_ms / 1000
@@ -263,7 +273,10 @@ class LineDecoder:
         """Replace the line's counts by ones that never wrap, and say whether they began again."""
         assert line.ticks is not None
         restarted, self._ticks_restarted = self._ticks_restarted, False
-        if self._ticks is not None and not restarted:
+        if self.roles.ticks_per_row:
+            self._ticks_step = max(map(abs, line.ticks))
+            self._ticks_total = (self._ticks_total[0] + line.ticks[0], self._ticks_total[1] + line.ticks[1])
+        elif self._ticks is not None and not restarted:
             left, right = map(_tick_step, self._ticks, line.ticks)
             largest = max(abs(left), abs(right))
             if self._ticks_leap(line) and max(map(abs, line.ticks)) < largest / 4:  # zeroed, with no clock to say so
@@ -292,7 +305,7 @@ class LineDecoder:
         sightings, last_line = self._candidates.pop(label, (0, self.used_lines))
         sightings = sightings + 1 if self.used_lines - last_line <= CONFIRM_WITHIN_LINES else 1
         if sightings >= needed_lines and len(self.channels) < MAX_LABELS:
-            self.channels.append(label)
+            self.channels[label] = None
             return True
         self._candidates[label] = (sightings, self.used_lines)
         if len(self._candidates) > 4 * MAX_LABELS:
@@ -301,8 +314,8 @@ class LineDecoder:
 
 
 def _tick_step(before: float, after: float) -> float:
-    """The change of a counter, which may have overflowed an Arduino's int or long, or an unsigned long."""
-    for span, low in ((1 << 16, -(1 << 15)), (1 << 32, -(1 << 31)), (1 << 32, 0)):
+    """The change of a counter, which may have overflowed an Arduino's int or long, signed or not."""
+    for span, low in ((1 << 16, -(1 << 15)), (1 << 16, 0), (1 << 32, -(1 << 31)), (1 << 32, 0)):
         inside = low <= before < low + span and low <= after < low + span
         if inside and abs(after - before) > span - (1 << 13):
             return after - before - math.copysign(span, after - before)

@@ -6,20 +6,25 @@ import logging
 import re
 from collections import Counter, deque
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, Literal
 
+import msgspec
+
 from hostlink.formats.board_lines import LineDecoder, Reading
+from hostlink.formats.channel_choice import channel_names
 from hostlink.formats.label_guesses import guess_labels, toml_lines
 from hostlink.formats.line_advice import SKIP_FIXES, Advice, skip_advice, value_advice
 from hostlink.formats.line_roles import PAIRS
 from hostlink.formats.line_settings import LineSettings
 from hostlink.formats.line_shapes import CUT, TEXT, BadLine
+from hostlink.formats.log_stamps import Stamped, split_stamp
 from hostlink.formats.tables.reader import MAX_STREAMED_LINES
 from hostlink.formats.tables.text import TextLines
+from hostlink.formats.units import split_unit
 from hostlink.model.errors import InputError
-from hostlink.model.events import Event, Sample
+from hostlink.model.events import Event
 
 log = logging.getLogger(__name__)
 
@@ -29,29 +34,31 @@ NO_TIME = "board lines before the first ms"
 _DAY_S = 86_400
 _MOST_AT_ONE_TIME = 256
 _ADVISE_AFTER_SKIPS = 10  # fewer are a banner, or the odd damaged line
-# What a terminal puts before each line: "12:00:01.250 -> " in the Arduino IDE, "[2024-01-31 12:00:01]" in minicom.
-_TERMINAL_STAMP = re.compile(r"\d\d:\d\d:\d\d\.\d+ -?> |\[[\d\-:. T]{8,}\] ?")
-_TIME_OF_DAY = re.compile(r"(\d\d):(\d\d):(\d\d(?:\.\d+)?)")
+_SET_BACK_S = 2.0  # smaller steps back are a terminal's rounding
+_SAVE_WITH_STAMPS = "Print ms, name their time in [labels], or begin each with a stamp like 2024-01-31T14:05:09.25"
 _DIGITS = re.compile(r"[-+]?\d+(\.\d*)?")
 
 Clock = Literal["board", "terminal", "gps"]
 
 
+class ClockSetBack(InputError):
+    """The log's stamps jump backwards. The message names the line, but not the file."""
+
+
 class LogReader:
-    """Reads a log once. Its times are the board's; with no `ms`, a terminal's stamps, or else the NMEA's."""
+    """Reads a log once. Its times are the board's; with no `ms`, the lines' stamps, or else the NMEA's."""
 
     def __init__(self, lines: Iterable[bytes | str], counts: Counter[str], settings: LineSettings) -> None:
         self._counts, self._settings = counts, settings
         self._examples: dict[str, bytes | str] = {}
-        self.decoder = LineDecoder(Counter(), settings)
         self.clock: Clock | None = None
         self._time_s: float | None = None
-        rest = map(_unstamped, lines)
+        rest = enumerate(map(split_stamp, lines), 1)
         head = list(itertools.islice(rest, LOOK_AHEAD_LINES))
-        self.is_long = len(head) == LOOK_AHEAD_LINES
         self.origin = settings.origin()
         self._lines = itertools.chain(head, rest)
-        self._look_ahead(head)
+        self._stamp_fault = next((f"On line {number}, {each.fault}" for number, each in head if each.fault), None)
+        self.decoder = self._look_ahead([each for _, each in head])
 
     def events(self) -> Iterator[Event]:
         for time_s, group in self._by_time():
@@ -68,27 +75,46 @@ class LogReader:
         often = [cause for cause in self._examples if self._counts[cause] >= least and cause in SKIP_FIXES]
         return [*value_advice(self.decoder, ended=True), *(skip_advice(each, self._examples[each]) for each in often)]
 
-    def _look_ahead(self, head: list[tuple[float | None, bytes | str]]) -> None:
-        ahead = self.decoder
-        readings = [(number, each) for number, (_, raw) in enumerate(head) for each in ahead.feed(raw)]
+    def why_untimed(self) -> Advice | None:
+        """Why lines that were read cannot be replayed, if nothing gives their times."""
+        if self.clock or not self.decoder.used_lines:
+            return None
+        if self._stamp_fault:
+            return Advice("the lines' time stamps cannot be read", self._stamp_fault, fatal=True)
+        labels = _clock_guess(self.decoder)
+        fix = f"Try [labels] {next(iter(toml_lines(labels)))}" if labels else _SAVE_WITH_STAMPS
+        return Advice("the lines have no ms label or time stamp, so their times are unknown", fix, labels)
+
+    def _look_ahead(self, head: list[Stamped]) -> LineDecoder:
+        """Find the log's clock, and make a decoder that knows from its first line what the head has shown."""
+        ahead, readings = _decoded(head, self._settings)
+        has_time = any(each.board_s is not None or head[number].time_s is not None for number, each in readings)
+        if not has_time and (label := _clock_in_seconds(ahead)):
+            labels = msgspec.structs.replace(self._settings.labels, t=label)
+            self._settings = msgspec.structs.replace(self._settings, labels=labels)
+            ahead, readings = _decoded(head, self._settings)
         timed = [(number, each.board_s) for number, each in readings if each.board_s is not None]
         if timed:
             self.clock = "board"
-        elif any(head[number][0] is not None for number, _ in readings):
+        elif any(head[number].time_s is not None for number, _ in readings):
             self.clock = "terminal"
         elif any(each.line.sentence and each.line.sentence.utc_s is not None for _, each in readings):
             self.clock = "gps"
         # Motion that lacks its table is given out if there is no other, so that the error can name the table.
         kinds = self._settings.motion_kinds
         kinds += () if ahead.motion.kind else tuple(kind for kind in PAIRS if kind not in kinds)
-        self.decoder = LineDecoder(self._counts, self._settings, kinds)
-        self.decoder.channels = ahead.channels
-        self.decoder.roles.heard_exactly |= ahead.roles.heard_exactly
-        if len(timed) > 2 and timed[0][0] == 0 and _DIGITS.match(str(head[0][1])):
+        decoder = LineDecoder(self._counts, self._settings, kinds)
+        decoder.channels = ahead.channels
+        decoder.roles.heard_exactly |= ahead.roles.heard_exactly
+        decoder.roles.heard |= ahead.roles.heard
+        if self.clock:  # with no times, every turn has looked too fast
+            decoder.angles.begin_as(ahead.angles)
+        if len(timed) > 2 and timed[0][0] == 0 and _DIGITS.match(str(head[0].line)):
             first_s, second_s, third_s = (time_s for _, time_s in timed[:3])
             if second_s - first_s > 4 * (third_s - second_s) + 0.5:  # the log began inside a row's time
                 next(self._lines)
                 self._counts[CUT] += 1
+        return decoder
 
     def _by_time(self) -> Iterator[tuple[float, list[Reading]]]:
         group: list[Reading] = []
@@ -106,26 +132,33 @@ class LogReader:
 
     def _timed(self) -> Iterator[tuple[Reading, float | None]]:
         """A line with no time takes that of the one before."""
-        time_s, day = None, _DayClock()
+        time_s, gps_clock = None, _StampClock()
         for stamp_s, reading in self._readings():
             if self.clock == "gps":
-                stamp_s = reading.line.sentence.utc_s if reading.line.sentence else None
-            if self.clock in ("board", None):
-                time_s = time_s if reading.board_s is None else reading.board_s
-            elif stamp_s is not None:
-                time_s = day.seconds(stamp_s)
+                utc_s = reading.line.sentence.utc_s if reading.line.sentence else None
+                stamp_s = None if utc_s is None else gps_clock.seconds(utc_s)
+            elif self.clock != "terminal":
+                stamp_s = reading.board_s
+            time_s = time_s if stamp_s is None else stamp_s
             yield reading, time_s
 
     def _readings(self) -> Iterator[tuple[float | None, Reading]]:
         """In the order of their lines, so those with no time wait behind one that is held for confirmation."""
-        decoder = self.decoder
+        decoder, clock = self.decoder, _StampClock()
         behind: list[tuple[float | None, Reading]] = []
-        for stamp_s, raw in self._lines:
+        for number, (raw, stamp_s, dated, is_cell, _) in self._lines:
             if not raw.strip():
                 continue
+            if self.clock == "terminal" and stamp_s is not None:
+                stamp_s = clock.seconds(stamp_s, dated)
+                if clock.behind_s > _SET_BACK_S:
+                    raise ClockSetBack(
+                        f"line {number}: time runs backwards, by {clock.behind_s:.6g} s: the clock was set back, or the"
+                        " lines are out of order; split the log there"
+                    )
             arrival_s = (stamp_s if self.clock == "terminal" else None) or self._time_s or 0.0
             try:
-                readings = decoder.accept(decoder.parse(raw, arrival_s), arrival_s)
+                readings = decoder.accept(decoder.parse(raw, arrival_s, is_cell), arrival_s)
             except BadLine as cause:
                 self._counts[str(cause)] += 1
                 self._examples.setdefault(str(cause), raw)
@@ -144,23 +177,45 @@ class LogReader:
         yield from behind
 
 
-class _DayClock:
-    """Times of day as seconds that run on past midnight, and never backwards."""
+class _StampClock:
+    """Stamps as seconds that never run backwards. Times of day run on past midnight."""
 
     def __init__(self) -> None:
+        self.behind_s = 0.0  # how far the last stamp was before the latest
         self._latest_s: float | None = None
 
-    def seconds(self, of_day_s: float) -> float:
-        latest_s = of_day_s if self._latest_s is None else self._latest_s
-        self._latest_s = max(latest_s, of_day_s + _DAY_S * round((latest_s - of_day_s) / _DAY_S))
+    def seconds(self, stamp_s: float, dated: bool = False) -> float:
+        latest_s = stamp_s if self._latest_s is None else self._latest_s
+        if not dated:
+            stamp_s += _DAY_S * round((latest_s - stamp_s) / _DAY_S)
+        self._latest_s, self.behind_s = max(latest_s, stamp_s), latest_s - stamp_s
         return self._latest_s
 
 
-def _unstamped(raw: bytes | str) -> tuple[float | None, bytes | str]:
-    if not isinstance(raw, str) or not (stamp := _TERMINAL_STAMP.match(raw)):
-        return None, raw
-    clock = _TIME_OF_DAY.search(stamp[0])
-    return (3600 * int(clock[1]) + 60 * int(clock[2]) + float(clock[3]) if clock else None), raw[stamp.end() :]
+def _decoded(head: list[Stamped], settings: LineSettings) -> tuple[LineDecoder, list[tuple[int, Reading]]]:
+    """A decoder that has read these lines, and each reading with the index of the line that settled it."""
+    decoder, clock, time_s = LineDecoder(Counter(), settings), _StampClock(), 0.0
+    readings: list[tuple[int, Reading]] = []
+    for number, each in enumerate(head):
+        time_s = time_s if each.time_s is None else clock.seconds(each.time_s, each.dated)
+        for reading in decoder.feed(each.line, time_s, each.is_cell):
+            readings.append((number, reading))
+            if each.time_s is None and reading.line.sentence and reading.line.sentence.utc_s is not None:
+                time_s = clock.seconds(reading.line.sentence.utc_s)
+    return decoder, readings
+
+
+def _clock_guess(decoder: LineDecoder) -> dict[str, str]:
+    guesses = guess_labels(decoder.heard.labels())
+    return {role: guesses[role] for role in guesses.keys() & {"ms", "t"}}
+
+
+def _clock_in_seconds(decoder: LineDecoder) -> str | None:
+    """A label such as `t` or `time` that rises by fractions. Whole numbers may be of any unit."""
+    if (entry := _clock_guess(decoder).get("t")) is None or decoder.roles.named.keys() & {"ms", "t"}:
+        return None
+    heard = next(each for each in decoder.heard.labels() if split_unit(each.meaning.label)[0] == split_unit(entry)[0])
+    return entry if heard.first % 1 or heard.last % 1 or heard.travel < heard.changes else None
 
 
 def _merged(group: list[Reading]) -> Reading:
@@ -180,24 +235,30 @@ def _merged(group: list[Reading]) -> Reading:
 def saved_log_events(
     lines: TextLines, counts: Counter[str], prefer_ticks: bool, tables: Mapping[str, Any]
 ) -> Iterator[Event]:
-    """`tables` is the run's config. Advice that the start of the log did not give is logged at its end."""
-    tables = {**tables, "wheels": {} if prefer_ticks else None}
-    reader = LogReader(whole_lines(lines, counts), counts, _settings(lines.path, tables))
-    yield from reader.events()
+    """`tables` is the run's config."""
+    tables = {**tables, "wheels": (tables.get("wheels") or {}) if prefer_ticks else None}
+    return LogReader(whole_lines(lines, counts), counts, _settings(lines.path, tables)).events()
+
+
+def survey_log(path: Path, tables: Mapping[str, Any]) -> tuple[tuple[str, ...], list[Advice]]:
+    """A whole log's channels, and the advice on it. InputError if it would give no track, or a wrong one."""
+    counts: Counter[str] = Counter()
+    with closing(TextLines(path, MAX_STREAMED_LINES)) as lines:
+        reader = LogReader(whole_lines(lines, counts), counts, _settings(path, tables))
+        try:
+            channels = channel_names(reader.events())
+        except ClockSetBack as error:
+            raise InputError(f"{path}: {error}") from None
+    advice = reader.advice()
+    if refusal := reader.why_untimed() or next((each for each in advice if each.misleads), None):
+        raise InputError(f"{path}: {refusal}")
+    if not reader.decoder.used_lines:
+        causes = [each for each in advice if each.fix not in (SKIP_FIXES[TEXT], SKIP_FIXES[CUT])]
+        expected = "not a run folder, nor a log of lines like ms:12345,v:0.10,omega:-0.50"
+        raise InputError(f"{path}: {'; '.join([expected, *map(str, causes[:1])])}")
     if reader.origin.degrees != reader.decoder.settings.area.origin:
-        log.info("%s: the first good fix set [area] origin = %s", lines.path, list(reader.origin.degrees or ()))
-    if reader.is_long and (advice := reader.advice()):
-        early = {each.problem for each in _read_start(lines.path, tables)[0].advice()}
-        _warn(lines.path, (each for each in advice if each.problem not in early))
-
-
-def log_channels(path: Path, tables: Mapping[str, Any]) -> tuple[str, ...]:
-    """Those at the start of the log. What looks wrong there is logged."""
-    reader, events = _read_start(path, tables)
-    if not events:
-        raise InputError(f"{path}: {_why_no_events(reader)}")
-    _warn(path, reader.advice())
-    return tuple({name: None for event in events if isinstance(event, Sample) for name in event.values})
+        log.info("%s: the first good fix set [area] origin = %s", path, list(reader.origin.degrees or ()))
+    return channels, advice
 
 
 def is_log(path: Path, tables: Mapping[str, Any]) -> bool:
@@ -209,9 +270,10 @@ def is_log(path: Path, tables: Mapping[str, Any]) -> bool:
     except InputError:
         return False
     reader = LogReader(head, Counter(), settings)
-    deque(reader.events(), maxlen=0)
+    with suppress(ClockSetBack):  # reading it names that
+        deque(reader.events(), maxlen=0)
     decoder = reader.decoder
-    return "ms" in decoder.roles.heard_exactly or bool(reader.clock and (decoder.motion.kind or decoder.channels))
+    return "ms" in decoder.roles.heard or bool(reader.clock and (decoder.motion.kind or decoder.channels))
 
 
 def whole_lines(lines: TextLines, counts: Counter[str]) -> Iterator[str]:
@@ -233,31 +295,9 @@ def _is_cut(last: str, recent: Iterable[str]) -> bool:
 
 def _shape(line: str) -> tuple[str, tuple[int, int]]:
     """A line's first label; how many numbers it has, and decimals in the last. A sketch keeps to both."""
-    start, *rest = _DIGITS.split(str(_unstamped(line)[1]))
+    start, *rest = _DIGITS.split(str(split_stamp(line).line))
     return start, (len(rest), len(rest[-2] or "") if rest else 0)
 
 
 def _settings(path: Path, tables: Mapping[str, Any]) -> LineSettings:
     return LineSettings.from_tables(tables, f"the config of {path}")
-
-
-def _read_start(path: Path, tables: Mapping[str, Any]) -> tuple[LogReader, list[Event]]:
-    settings = _settings(path, tables)
-    with closing(TextLines(path, MAX_STREAMED_LINES)) as lines:
-        reader = LogReader(itertools.islice(whole_lines(lines, Counter()), LOOK_AHEAD_LINES), Counter(), settings)
-        return reader, list(reader.events())
-
-
-def _why_no_events(reader: LogReader) -> str:
-    if reader.decoder.used_lines and reader.clock is None:
-        guesses = guess_labels(reader.decoder.heard.labels())
-        named = next(iter(toml_lines({role: guesses[role] for role in guesses.keys() & {"ms", "t"}})), None)
-        fix = f"try [labels] {named}" if named else "name their time in [labels], or save them with time stamps"
-        return f"the board's lines have no ms label, so their times are unknown; {fix}"
-    advice = [each for each in reader.advice() if each.fix not in (SKIP_FIXES[TEXT], SKIP_FIXES[CUT])]
-    return "; ".join(["not a run folder, nor a log of lines like ms:12345,v:0.10,omega:-0.50", *map(str, advice[:1])])
-
-
-def _warn(path: Path, advice: Iterable[Advice]) -> None:
-    for each in advice:
-        log.warning("warning: %s: %s", path, each)

@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
-from hostlink.model.events import Sample
+from hostlink.model.events import Event, Sample
 
 MAX_CANDIDATES = 20_000  # names past this many are never chosen
 
@@ -40,20 +40,20 @@ class _Candidate:
         return max(share - 2 * (1 - share) / math.sqrt(self.count), _LEAST_SIGNAL)
 
 
-def channel_names(samples: Iterable[Sample]) -> tuple[str, ...]:
+def channel_names(events: Iterable[Event]) -> tuple[str, ...]:
     """The channels that hold a reading, in the order of their first."""
     names: dict[str, None] = {}
-    for sample in samples:
-        if len(names) < MAX_CANDIDATES:
-            names |= dict.fromkeys(sample.values)
+    for event in events:
+        if isinstance(event, Sample) and len(names) < MAX_CANDIDATES:
+            names |= dict.fromkeys(event.values)
     return tuple(names)
 
 
 def most_useful(samples: Iterable[Sample], names: Sequence[str], count: int, first: Collection[str] = ()) -> list[str]:
     """`count` of the names, in their order. Those in `first` are chosen before any other.
 
-    A channel is useful where it is read, by the share of its variation that is not noise. Each choice is worth less
-    where earlier ones are read too, so that the whole drive is covered.
+    A channel gives information where it is read, by the share of its variation that is not noise. Each choice is the
+    one that most lowers the variance that is left, summed along the drive, so that all of it is covered.
     """
     candidates = _survey(samples, set(names))
     worth = np.zeros((len(names), _STRETCHES))
@@ -62,9 +62,9 @@ def most_useful(samples: Iterable[Sample], names: Sequence[str], count: int, fir
             worth[row] = candidate.stretches * candidate.signal_share
     chosen = [row for row, name in enumerate(names) if name in first][: max(count, 0)]
     while len(chosen) < min(count, len(names)):
-        totals = np.log1p(worth[chosen].sum(axis=0) + worth).sum(axis=1)
-        totals[chosen] = -np.inf
-        chosen.append(int(np.argmax(totals.round(9))))  # rounded, so that every processor breaks a tie alike
+        variances = (1 / (1 + worth[chosen].sum(axis=0) + worth)).sum(axis=1)
+        variances[chosen] = np.inf
+        chosen.append(int(np.argmin(variances.round(9))))  # rounded, so that every processor breaks a tie alike
     return [names[row] for row in sorted(chosen)]
 
 

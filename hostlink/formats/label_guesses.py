@@ -5,15 +5,15 @@ import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
+from hostlink.formats.angle_evidence import FASTEST_RAD_S, WIDEST_RAD
 from hostlink.formats.heard_labels import Heard
 from hostlink.formats.labels import QUANTITIES
 from hostlink.formats.line_roles import PAIRS, TIME_NAMES
 from hostlink.formats.units import split_unit, unit_factor
 
-# Past these, a value is likelier to be in another unit.
-FASTEST_M_S = 5.0
-FASTEST_RAD_S = 7.0
-WIDEST_RAD = math.tau + 0.3
+FASTEST_M_S = 5.0  # past this, a value is likelier to be in another unit
+# No wheeled robot holds these for three rows, so the unit is surely another.
+IMPOSSIBLE = {"v": 60.0, "omega": 3 * math.pi}
 
 _MOTOR = "(?:pwm|motor|mot|power|pwr|duty|throttle|cmd|m)+(?:speed|spd)?"
 _ENCODER = "(?:enc|encoder|ticks?|counts?|cnt|pulses?|odo|odom|steps?|wheel|pos)+"
@@ -30,13 +30,17 @@ _NAMES = {
 }
 
 
+def likely_role(label: str) -> str | None:
+    """From the name alone."""
+    return next((role for role, names in _NAMES.items() if re.fullmatch(names, _plain(label))), None)
+
+
 def guess_labels(heard: Sequence[Heard], timed_by_arrival: bool = False) -> dict[str, str]:
     """`[labels]` entries for channels that look like a role which nothing has yet."""
     taken = {each.meaning.role for each in heard}
     guesses: dict[str, str] = {}
     for each in heard:
-        plain = re.sub(r"[\W_]", "", split_unit(each.meaning.label)[0].lower())
-        role = next((role for role, names in _NAMES.items() if re.fullmatch(names, plain)), None)
+        plain, role = _plain(each.meaning.label), likely_role(each.meaning.label)
         if each.meaning.role:
             continue
         if role and role not in taken and (entry := entry_for(each, role)):
@@ -71,6 +75,10 @@ def entry_for(heard: Heard, role: str) -> str | None:
 
 def toml_lines(labels: Mapping[str, str]) -> Iterable[str]:
     return (f"{role} = {json.dumps(entry, ensure_ascii=False)}" for role, entry in labels.items())
+
+
+def _plain(label: str) -> str:
+    return re.sub(r"[\W_]", "", split_unit(label)[0].lower())
 
 
 def _is_clock(heard: Heard, plain: str) -> bool:

@@ -38,6 +38,7 @@ class LabelReport:
     advice: Sequence[Advice] = ()
     sentences: int = 0  # of NMEA
     positions: int = 0
+    channels: int = 0
 
     def lines(self) -> list[str]:
         rows = [("label", "lines", "values", "taken for"), *self.rows]
@@ -55,14 +56,21 @@ def label_report(decoder: LineDecoder, advice: Sequence[Advice], timed_by_arriva
     for each in advice:
         labels |= each.labels
     nmea = (decoder.nmea.sentences, decoder.nmea.fixes) if decoder.nmea else (0, 0)
-    return LabelReport([_row(each) for each in heard], _config(decoder, heard, labels), advice, *nmea)
+    rows = [_row(each, decoder) for each in heard]
+    return LabelReport(rows, _config(decoder, heard, labels), advice, *nmea, channels=len(decoder.channels))
 
 
-def _row(heard: Heard) -> tuple[str, str, str, str]:
+def _row(heard: Heard, decoder: LineDecoder) -> tuple[str, str, str, str]:
     meaning = heard.meaning
     values = f"{heard.low:.9g} to {heard.high:.9g}" if heard.low < heard.high else f"{heard.last:.9g}"
     taken = "a channel of the map" if meaning.role is None else f"{meaning.role}: {_ROLES[meaning.role]}"
-    if meaning.role in QUANTITIES and not meaning.unit_known:
+    if meaning.role == "heading" and (decoder.angles.heading.doubted or decoder.angles.heading.reversed):
+        taken = "nothing, until [labels] says what it is"
+    elif meaning.role == "compass" and decoder.angles.compass.in_degrees:
+        taken += ", in deg"
+    elif meaning.role in PAIRS["ticks"] and decoder.roles.ticks_per_row:
+        taken += ", since the last line"
+    elif meaning.role in QUANTITIES and not meaning.unit_known:
         taken += f", in {'ms' if meaning.role == 'ms' else _USUAL_UNITS[QUANTITIES[meaning.role][0]]}"
     return meaning.name, f"{heard.lines:,}", values, taken
 
@@ -77,7 +85,11 @@ def _config(decoder: LineDecoder, heard: Sequence[Heard], labels: dict[str, str]
     lines = ["[labels]"] if labels else []
     for role, line in zip(entries, toml_lines(entries), strict=True) if labels else ():
         lines.append(f"{line}  # {'frees the name to be a channel' if entries[role] == NO_LABEL else _ROLES[role]}")
-    if "pwm_left" in roles and settings.motors is None:
+    if (
+        "pwm_left" in roles
+        and settings.motors is None
+        and ("pwm_left" in entries or decoder.motion.kind in (None, "pwm"))
+    ):
         lines += _MOTORS
     elif {"left", "right"} <= roles and settings.wheels is None and "v" not in roles:
         lines += _WHEELS

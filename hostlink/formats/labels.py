@@ -1,5 +1,6 @@
 """The `[labels]` table: which of a board's labels, or a run's columns, plays each role, and in what unit."""
 
+import re
 from typing import NamedTuple
 
 from hostlink.formats.settings import Table
@@ -16,6 +17,22 @@ QUANTITIES: dict[str, tuple[Quantity, float]] = {
     "compass": ("angle", 1.0),
 }
 NO_LABEL = "none"  # a role that is given this has no label, which frees its own name
+TABLE_ROLES = ("channel", "value")  # of a samples.csv with a row for each reading; a board has no such labels
+
+_PER_ROW = re.compile(r"per ?(row|line)|delta|increments?|relative", re.IGNORECASE)
+_COUNTS = re.compile(r"cumulative|total|ticks?|counts?|pulses?|steps?", re.IGNORECASE)
+
+
+def is_per_row(unit: str | None) -> bool:
+    """Whether ticks with this in brackets are each row's own, and not cumulative."""
+    return _PER_ROW.fullmatch(unit or "") is not None
+
+
+def fits_role(unit: str, role: str) -> bool:
+    """Whether a label with this in brackets can play the role, as `v(cm/s)` can and `v[0]` cannot."""
+    if role in QUANTITIES:
+        return unit_factor(unit, QUANTITIES[role][0]) is not None
+    return role in ("left", "right") and (is_per_row(unit) or _COUNTS.fullmatch(unit) is not None)
 
 
 class Label(NamedTuple):
@@ -35,18 +52,20 @@ class LabelSettings(Table, frozen=True):
     compass: str | None = None
     pwm_left: str | None = None
     pwm_right: str | None = None
+    channel: str | None = None
+    value: str | None = None
 
     def __post_init__(self) -> None:
         roles: dict[str, str] = {}
         for role, label in self.given().items():
             if (other := roles.setdefault(label.name, role)) != role and label.name != NO_LABEL:
                 raise ValueError(f"{label.name} is given to both {other} and {role}")
-        if (self.pwm_left is None) != (self.pwm_right is None):
+        if (self.pwm_left is None) != (self.pwm_right is None) and NO_LABEL not in (self.pwm_left, self.pwm_right):
             raise ValueError("give both pwm_left and pwm_right")
 
     def given(self) -> dict[str, Label]:
-        """By role, for the roles that the table names."""
-        texts = {role: getattr(self, role) for role in self.__struct_fields__}
+        """By role, for those of a board's roles that the table names."""
+        texts = {role: getattr(self, role) for role in self.__struct_fields__ if role not in TABLE_ROLES}
         return {role: _label(role, text) for role, text in texts.items() if text is not None}
 
 

@@ -3,28 +3,28 @@
 Each text stays the same for as long as its cause does, so that it is logged and sent once.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 from hostlink.formats import board_lines, line_roles, line_shapes, nmea_sentences
+from hostlink.formats.angle_evidence import FASTEST_RAD_S
 from hostlink.formats.board_lines import LineDecoder
 from hostlink.formats.heard_labels import USUAL_LINES, Heard
-from hostlink.formats.label_guesses import (
-    FASTEST_M_S,
-    FASTEST_RAD_S,
-    WIDEST_RAD,
-    entry_for,
-    guess_labels,
-    toml_lines,
-)
+from hostlink.formats.label_guesses import FASTEST_M_S, IMPOSSIBLE, entry_for, guess_labels, toml_lines
 from hostlink.formats.labels import NO_LABEL
+from hostlink.formats.line_angles import UNSURE_HEADING
 from hostlink.formats.line_roles import KIND_OF, PAIRS
+from hostlink.formats.line_settings import MotorSizes
+from hostlink.formats.pwm_scale import ADD_MOTORS, pwm_mismatch
 from hostlink.formats.settings import suggestion
+from hostlink.formats.units import split_unit
 from hostlink.model.errors import printable
 
 PATIENCE_S, PATIENCE_LINES = 3.0, 200  # before saying that something never happens
 LARGEST_PWM = 1023
 
+_TURN_SENSORS = {"gyro", "compass"}
 _CHECK_CABLE = "Check the cable and the baud rate, and that nothing else reads the port"
 _COLUMNS = '[serial] columns = ["ms", "v", "omega", "temp"]'
 SKIP_FIXES = {
@@ -44,12 +44,16 @@ SKIP_FIXES = {
 
 @dataclass(frozen=True)
 class Advice:
-    """`labels` are the `[labels]` entries that mend it, if there are any. If it is `fatal`, the pose cannot move."""
+    """`labels` are the `[labels]` entries that mend it, if there are any. If it is `fatal`, the pose cannot follow.
+
+    If it `misleads`, the pose would be wrong with no other error, so a saved log is refused.
+    """
 
     problem: str
     fix: str
     labels: Mapping[str, str] = field(default_factory=dict)
     fatal: bool = False
+    misleads: bool = False
 
     def __str__(self) -> str:
         return printable(f"{self.problem}. {self.fix}")
@@ -94,10 +98,10 @@ class _Review:
         yield from self._no_partner()
         yield from self._wrong_units()
         yield from self._wrong_clock()
-        if self._decoder.motion.kind == "ticks" and "ticks" in self._kinds:
+        if self._decoder.motion.kind == "ticks" and "ticks" in self._kinds and not self._decoder.roles.ticks_per_row:
             yield from self._not_ticks(self._role["left"], self._role["right"])
-        if "pwm" in self._kinds and self._settings.motors:
-            yield from self._pwm_scale(self._settings.motors.full_pwm)
+        if self._decoder.motion.kind == "pwm" and "pwm" in self._kinds and self._settings.motors:
+            yield from self._pwm_scale(self._settings.motors)
         if any(map(self._long, self._heard)):
             yield from self._never_heard()
 
@@ -111,10 +115,11 @@ class _Review:
 
     def _unusable_motion(self) -> Iterator[Advice]:
         motion = self._decoder.motion
-        if "pwm" in self._kinds and self._settings.motors is None and self._settings.wheels is None:
+        wanted = motion.kind in (None, "pwm") or ("pwm_left" in self._named and self._settings.wheels is None)
+        if "pwm" in self._kinds and self._settings.motors is None and wanted:
             yield Advice(
                 f"{self._label('pwm_left')} and {self._label('pwm_right')} are PWM commands, with no [motors] table",
-                "Add [motors] with track and top_speed. A guess will do: `fieldslap calibrate wheels` corrects it",
+                ADD_MOTORS,
                 fatal=motion.kind in (None, "pwm"),
             )
         if "ticks" not in self._kinds or (motion.kind == "ticks" and self._settings.wheels):
@@ -155,47 +160,50 @@ class _Review:
                     labels, if_so = {partner: guess}, f"If {guess} is that"
                 elif role == "omega":
                     labels, if_so = {"gyro": entry_for(heard, "gyro") or ""}, "If it is a gyro"
-                elif role in ("pwm_left", "pwm_right"):
+                elif partner in PAIRS["pwm"] and partner in self._named:
                     continue  # its partner is in [labels] and never heard, which is said
                 else:
                     labels, if_so = {role: NO_LABEL}, f"Name the {partner} in [labels]; or to map it as a sensor"
                 yield Advice(problem, f"{if_so}, set {_set(labels)}", labels)
 
     def _wrong_units(self) -> Iterator[Advice]:
-        limits = {"v": FASTEST_M_S, "omega": FASTEST_RAD_S, "gyro": FASTEST_RAD_S, "compass": WIDEST_RAD}
-        looks = {"v": "m/s, but looks like cm/s, mm/s or a PWM command", "compass": "radians, but looks like degrees"}
-        for role, limit in limits.items():
+        problems = {
+            "v": (FASTEST_M_S, "is taken for m/s, but looks like cm/s, mm/s or a PWM command"),
+            "omega": (FASTEST_RAD_S, "is taken for rad/s, but looks like degrees a second"),
+            "gyro": (FASTEST_RAD_S, "has no unit, and looks like degrees a second"),
+        }
+        for role, (limit, problem) in problems.items():
             heard = self._role.get(role)
             unpaired = role in KIND_OF and "command" not in self._kinds
             if heard and not heard.meaning.unit_known and heard.peak > limit and not unpaired:
                 labels = {role: entry_for(heard, role) or ""}
-                problem = (
-                    f"{heard.meaning.label} is taken for {looks.get(role, 'rad/s, but looks like degrees a second')}"
-                )
-                yield Advice(problem, f"Give its unit, as in {_set(labels)}", labels)
-        if (heading := self._role.get("heading")) and heading.lines >= USUAL_LINES:
-            yield from self._wrong_heading(heading)
+                wrong = self._decoder.motion.kind == "command" and heard.peak > IMPOSSIBLE.get(role, math.inf)
+                fix = f"Give its unit, as in {_set(labels)}"
+                yield Advice(f"{heard.meaning.label} {problem}", fix, labels, fatal=wrong, misleads=wrong)
+        if heading := self._role.get("heading"):
+            yield from self._unused_heading(heading)
+        if (compass := self._role.get("compass")) and self._decoder.angles.compass.unknown:
+            problem = f"{compass.meaning.label} is in neither radians nor degrees, so it is not used"
+            yield Advice(problem, f"Print it in degrees; or to map it as a sensor, set {_set({'compass': NO_LABEL})}")
 
-    def _wrong_heading(self, heard: Heard) -> Iterator[Advice]:
-        label, motion = heard.meaning.label, self._decoder.motion
+    def _unused_heading(self, heard: Heard) -> Iterator[Advice]:
+        angles, label = self._decoder.angles, heard.meaning.label
         entry = entry_for(heard, "compass") or label
+        if angles.heading.reversed:
+            problem = f"{label} turns against the wheels, so it is not used"
+        elif angles.heading.doubted and not heard.meaning.unit_known:
+            problem, entry = f"{label} looks like degrees, so it is not used until its unit is known", f"{label} (deg)"
+        elif self._long(heard) and self._decoder.counts[UNSURE_HEADING] >= heard.lines:
+            problem = f"{label} is not used until it has turned with the wheels, since it may be a compass"
+        else:
+            return
         labels = {"compass": entry}
         fix = f"For a compass, which runs clockwise, set {_set(labels)}; "
         fix += f"for an exact heading, anticlockwise from x, {_set({'heading': entry})}"
-        if not heard.meaning.unit_known and heard.peak > WIDEST_RAD and not self._adds_up_radians(heard):
-            yield Advice(f"{label} is taken for radians, but looks like degrees", fix, labels)
-        elif motion.kind and not (heard.beside or motion.split or "heading" in self._named):
-            yield Advice(f"{label} is skipped, since it is not on the line with the motion", fix, labels)
-
-    def _adds_up_radians(self, heading: Heard) -> bool:
-        """A heading in radians passes a full turn if the sketch never wraps it."""
-        turn = self._role.get("omega")
-        if turn and turn.peak * turn.meaning.to_si <= FASTEST_RAD_S:
-            turned_rad = turn.total * turn.meaning.to_si / turn.lines * turn.duration_s
-            if turned_rad > 1:
-                return turned_rad / 2 < heading.travel < 10 * turned_rad
-        step_s = heading.duration_s / heading.lines
-        return abs(heading.first) <= WIDEST_RAD and heading.peak_step < FASTEST_RAD_S * step_s
+        no_turns = self._decoder.motion.kind is not None and not (
+            angles.wheels_turn or self._role.keys() & _TURN_SENSORS
+        )
+        yield Advice(problem, fix, labels, fatal=no_turns, misleads=no_turns)
 
     def _wrong_clock(self) -> Iterator[Advice]:
         clock = self._role.get("ms") or self._role.get("t")
@@ -222,16 +230,20 @@ class _Review:
                 yield Advice(problem, f"{as_pwm}. If they are ticks and it has driven, check the encoders", pwm)
             else:
                 yield Advice(problem, "If the robot has driven, check the encoders' power, pins and interrupts")
-        elif largest <= LARGEST_PWM and (_is_level(left, largest) or _is_level(right, largest)):
+        elif (
+            self._decoder.roles.ticks_unit != "cumulative"
+            and largest <= LARGEST_PWM
+            and (_is_level(left, largest) or _is_level(right, largest))
+        ):
             problem = f"{names} do not add up as encoder ticks do"
-            yield Advice(problem, f"{as_pwm}. If they are ticks since the last line, print their running totals", pwm)
+            per_row = {role: f"{split_unit(self._label(role))[0]} (per row)" for role in PAIRS["ticks"]}
+            yield Advice(problem, f"{as_pwm}. If they are ticks since the last line, set {_set(per_row)}", pwm)
 
-    def _pwm_scale(self, full_pwm: float) -> Iterator[Advice]:
+    def _pwm_scale(self, motors: MotorSizes) -> Iterator[Advice]:
         sides = self._role["pwm_left"], self._role["pwm_right"]
         peak = max(each.peak for each in sides)
-        if peak > 1.05 * full_pwm or (0 < peak <= 1 < full_pwm / 10 and self._long(sides[0])):
-            problem = f"the PWM commands {'pass' if peak > 1 else 'stay far below'} [motors] full_pwm, {full_pwm:g}"
-            yield Advice(problem, "Set [motors] full_pwm to the command for full power")
+        if (mismatch := pwm_mismatch(peak, motors)) and (peak > motors.full_pwm or self._long(sides[0])):
+            yield Advice(mismatch.problem, mismatch.fix, fatal=mismatch.fatal, misleads=mismatch.fatal)
 
     def _never_heard(self) -> Iterator[Advice]:
         printed = [each.meaning.label for each in self._heard]

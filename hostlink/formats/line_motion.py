@@ -10,7 +10,7 @@ NO_PARTNER = "board motion values with no partner"
 NO_WHEELS = "board ticks with no [wheels]"
 NO_MOTORS = "board PWM commands with no [motors]"
 SET_ASIDE = "board motion set aside for another kind"
-LONE_HEADING = "board headings on a line with no motion"
+LONE_HEADING = "board headings before any motion"
 
 PREFERRED_FOR_LINES = 100  # a kind of motion that has been missing for longer gives way to the next
 
@@ -33,7 +33,7 @@ class MotionSelector:
         self._rank = 2 * len(PAIRS)
         self._lines_since = 0
         self._heading_rad: float | None = None
-        self._turn_is_measured = bool(self._roles.named.keys() & {"gyro", "compass"})  # so v needs no omega
+        self._heading_is_apart = False  # it gives all turning, from a line of its own
 
     def settle(self, line: BoardLine, arrival_s: float) -> None:
         self._lines_since += 1
@@ -69,7 +69,7 @@ class MotionSelector:
         latest[role] = value
         if kind == "ticks":
             self._half_s = time_s
-        alone = role == "v" and line.exact and self._turn_is_measured and (self.split or self.kind is None)
+        alone = role == "v" and line.exact and self._turn_is_measured() and (self.split or self.kind is None)
         if first in latest and (second in latest or alone):
             setattr(line, kind, (latest[first], latest.get(second, 0.0)))
             if self._unpaired:
@@ -80,6 +80,10 @@ class MotionSelector:
                 del latest[first], latest[second]
         else:
             self._unpaired.add(role)
+
+    def _turn_is_measured(self) -> bool:
+        """Whether v needs no omega."""
+        return self._heading_is_apart or not self._roles.heard.isdisjoint(("gyro", "compass"))
 
     def _forget(self, kind: str) -> None:
         for role in PAIRS[kind]:
@@ -108,13 +112,13 @@ class MotionSelector:
             self._heading_rad = None
 
     def _lone_heading(self, line: BoardLine) -> None:
-        """Beside whole lines of motion, it has always been ignored and is often a compass, so it needs [labels]."""
+        """A heading on a line with no motion joins the motion in force."""
         if self.kind is None and "v" in self._latest and "v" in self._roles.heard_exactly:
-            self._turn_is_measured = self.split = True
+            self._heading_is_apart = self.split = True
             line.command = (self._latest["v"], 0.0)
             self._unpaired.discard("v")
             self._choose(line)
-        elif self.kind is None or not (self.split or "heading" in self._roles.named):
+        elif self.kind is None:
             self._counts[LONE_HEADING] += 1
             line.heading_rad = None
         elif self.kind == "ticks":  # to repeat the counts would say that the wheels had stopped

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from hostlink.formats.labels import QUANTITIES, LabelSettings
+from hostlink.formats.labels import QUANTITIES, LabelSettings, fits_role, is_per_row
 from hostlink.formats.line_shapes import CUT, BadLine, Layout, is_unit
 from hostlink.formats.nmea_sentences import Sentence
 from hostlink.formats.units import split_unit, unit_factor
@@ -12,10 +12,14 @@ from hostlink.formats.units import split_unit, unit_factor
 LARGEST_VALUE = 1e12
 LARGEST_TIME = 1e19  # nanoseconds since 1970
 COUNTER_WRAP = 1 << 32
-OWN_NAME_ROLES = ("ms", "v", "omega", "left", "right", "heading")  # these need no [labels]
+FASTEST_GYRO_RAD_S = 100.0  # past any gyro's range
+FASTEST_GYRO_DEG_S = math.degrees(FASTEST_GYRO_RAD_S)  # with no unit, the estimator tells which it is
+# These need no [labels]. `t` does, or else a unit of time, since it is often a temperature.
+OWN_NAME_ROLES = ("ms", "v", "omega", "left", "right", "heading", "gyro", "compass", "pwm_left", "pwm_right")
 PAIRS = {"command": ("v", "omega"), "ticks": ("left", "right"), "pwm": ("pwm_left", "pwm_right")}
 KIND_OF = {role: kind for kind, roles in PAIRS.items() for role in roles}
 TIME_NAMES = ("t", "time", "timestamp", "millis", "micros", "uptime")
+ARDUINO_CLOCKS = {"millis": "ms", "micros": "us"}
 
 BAD_MOTION = "board lines with incomplete motion"
 
@@ -39,6 +43,7 @@ class BoardLine:
     halves: dict[str, float] | None = None  # by role: motion whose partner is not on this line
     missing: int = 0  # roles whose values are not finite
     sentence: Sentence | None = None
+    angle_meanings: tuple["Meaning | None", "Meaning | None"] = (None, None)  # of its heading and its compass
 
 
 class Meaning(NamedTuple):
@@ -69,6 +74,11 @@ class Plan:
         self._others = [(role, index, to_si) for role, (index, to_si) in by_role.items()]
         self._exact = all(each.exact for each in meanings.values() if each.role in KIND_OF)
         self.first_channel = next((name for name, index in self._channels if index == 0), "")  # if it begins the line
+        of_role = {each.role: each for each in meanings.values()}
+        self._angle_meanings = of_role.get("heading"), of_role.get("compass")
+        self._gyro_limit = (
+            FASTEST_GYRO_RAD_S if "gyro" in of_role and of_role["gyro"].unit_known else FASTEST_GYRO_DEG_S
+        )
         self._checked = layout.checksum is not None
         self._half = self._others[0] if len(self._others) == 1 and self._others[0][0] in KIND_OF else None
         self._pairs = [(kind, *roles) for kind, roles in PAIRS.items() if by_role.keys() & set(roles)]
@@ -106,7 +116,9 @@ class Plan:
         for role, index, to_si in self._others:
             if abs(numbers[index]) <= LARGEST_VALUE:
                 finite[role] = numbers[index] * to_si
-        line.heading_rad = finite.get("heading")
+        if abs(finite.get("gyro", 0.0)) > self._gyro_limit:
+            del finite["gyro"]
+        line.heading_rad, line.angle_meanings = finite.get("heading"), self._angle_meanings
         line.gyro_rad_s, line.compass_rad = finite.get("gyro"), finite.get("compass")
         for kind, first, second in self._pairs:
             if first in finite and (second in finite or (first == "v" and "heading" in finite)):
@@ -124,8 +136,14 @@ class Roles:
 
     def __init__(self, labels: LabelSettings) -> None:
         self.named = {role: split_unit(getattr(labels, role)) for role in labels.given()}
-        self.heard_exactly: set[str] = set()  # roles
+        self.heard: set[str] = set()  # roles
+        self.heard_exactly: set[str] = set()
+        self.ticks_unit: str | None = None  # what is said of the ticks in brackets, such as "per row"
         self._plans: dict[Layout, Plan] = {}
+
+    @property
+    def ticks_per_row(self) -> bool:
+        return is_per_row(self.ticks_unit)
 
     def has_role(self, label: str) -> bool:
         return self._role(label) is not None
@@ -148,6 +166,10 @@ class Roles:
                 meanings[index] = Meaning(meaning.label, meaning.unit)
             elif meaning.role:
                 taken.add(meaning.role)
+                if meaning.role in PAIRS["ticks"] and not self.ticks_per_row:
+                    stated = self.named.get(meaning.role, ("", None))[1]
+                    self.ticks_unit = stated or meaning.unit or split_unit(meaning.label)[1] or self.ticks_unit
+        self.heard |= taken
         return Plan(layout, meanings, damaged)
 
     def _role(self, label: str) -> str | None:
@@ -159,19 +181,29 @@ class Roles:
             # One letter in the other case is another quantity: v and V, t and T.
             if len(name) > 1 and role not in self.heard_exactly and name.lower() in map(str.lower, spellings):
                 return role
-        return label.lower() if label.lower() in OWN_NAME_ROLES and label.lower() not in self.named else None
+        return self._own_role(label)
+
+    def _own_role(self, label: str) -> str | None:
+        name, unit = split_unit(label)
+        role = name.lower()
+        if role in ARDUINO_CLOCKS and "ms" not in self.heard_exactly and not self.named.keys() & {"ms", "t"}:
+            role = "ms"
+        freed = role in self.named or (role in PAIRS["pwm"] and not self.named.keys().isdisjoint(PAIRS["pwm"]))
+        return role if role in OWN_NAME_ROLES and not freed and (unit is None or fits_role(unit, role)) else None
 
     def _meaning(self, label: str, unit: str) -> Meaning:
         role = self._role(label)
+        bare, bracketed_unit = split_unit(label)
         timeless = not self.named.keys() & {"ms", "t"}
-        if role is None and timeless and label.lower() in TIME_NAMES and unit_factor(unit, "time"):
+        if role is None and timeless and bare.lower() in TIME_NAMES and fits_role(unit or bracketed_unit or "", "t"):
             role = "t"
         if role is None:
             return Meaning(label, unit)
         name, configured_unit = self.named.get(role, (role, None))
-        bare, bracketed_unit = split_unit(label)
         quantity, usual = QUANTITIES.get(role, (None, 1.0))
         stated = configured_unit or unit or bracketed_unit
+        if role == "ms" and role not in self.named:
+            stated = stated or ARDUINO_CLOCKS.get(bare.lower())
         factor = unit_factor(stated, quantity) if stated and quantity else None
         if factor is None and role not in self.named and is_unit(unit):  # "Left: 31 cm", "V: 7.4 V"
             return Meaning(label, unit)

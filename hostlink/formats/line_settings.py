@@ -8,7 +8,7 @@ import msgspec
 from hostlink.formats.gps_fixes import Degrees, GpsSettings, MapOrigin
 from hostlink.formats.labels import LabelSettings
 from hostlink.formats.line_shapes import column_layout
-from hostlink.formats.settings import Finite, Positive, Table, parse
+from hostlink.formats.settings import Finite, NonNegative, Positive, Table, parse
 
 
 class _Serial(Table, frozen=True):
@@ -19,8 +19,13 @@ class _Serial(Table, frozen=True):
         check_columns(self.columns)
 
 
-class _Motors(Table, frozen=True):
+class MotorSizes(Table, frozen=True):
+    """The robot's config requires the first two. Their defaults serve only to judge the board's values."""
+
+    track: Positive = 0.2
+    top_speed: Positive = 0.5
     full_pwm: Positive = 255.0
+    deadband: NonNegative = 0.0
 
 
 class _Area(Table, frozen=True):
@@ -33,10 +38,14 @@ class _Start(Table, frozen=True):
 
 
 class _Wheels(Table, frozen=True):
-    """Only whether it is there matters."""
+    """The robot's config requires these. Their defaults serve only to judge the board's values."""
+
+    track: Positive = 0.2
+    diameters: tuple[Positive, Positive] = (0.065, 0.065)
+    ticks_per_turn: Positive = 1320.0
 
 
-_IN_PART = {"serial": _Serial, "motors": _Motors, "area": _Area, "start": _Start, "wheels": _Wheels}
+_IN_PART = {"serial": _Serial, "motors": MotorSizes, "area": _Area, "start": _Start, "wheels": _Wheels}
 
 
 class LineSettings(Table, frozen=True):
@@ -44,7 +53,7 @@ class LineSettings(Table, frozen=True):
     gps: GpsSettings | None = None
     serial: _Serial = msgspec.field(default_factory=_Serial)
     wheels: _Wheels | None = None
-    motors: _Motors | None = None
+    motors: MotorSizes | None = None
     area: _Area = _Area()
     start: _Start = _Start()
 

@@ -42,6 +42,7 @@ _OPENING = re.compile(r"\s*(?:\[[^\]]*\]\s*)*[<{(>#|*]*\s*")
 _TELEPLOT_END = re.compile(r"(?:§([^|]{1,16}))?(?:\|(?!.*xy)[a-z,]*)?\s*")
 _CONTROL = re.compile(r"[\x00-\x08\x0a-\x1f\x7f-\x9f]")
 _LONE_LATIN_1 = re.compile(rb"(?<![\x80-\xff])[\xb0\xb5]")  # a degree or micro sign, printed as one byte
+_STAMP_NAME = re.compile(r"|t|ts|utc|clock|when|.*(time|stamp|date).*", re.IGNORECASE)
 _AXES = ("x", "y", "z")
 # Needed only where spaces alone part a unit from the next label, as in "Temp: 21.4 C Soil moisture: 500".
 _KNOWN_UNIT = re.compile(
@@ -104,13 +105,13 @@ class ShapeReader:
         self._has_role = has_role
         self._headers: dict[int, tuple[int, Layout]] = {}  # by width: how sure it is to be a header, and its names
 
-    def read(self, text: str) -> Numbers:
-        """Raises BadLine."""
+    def read(self, text: str, after_stamp: bool = False) -> Numbers:
+        """Raises BadLine. `after_stamp` says that a first cell with the date or time has been taken off the line."""
         if "{" in text and (numbers := _json_object(text)):
             return numbers
         parts = _VALUE.split(text)
         if len(parts) == 1:
-            return self._row(text)
+            return self._row(text, after_stamp)
         parsed = _pairs(*parts[::2])
         if isinstance(parsed, str):
             raise BadLine(parsed)
@@ -123,7 +124,7 @@ class ShapeReader:
             raise BadLine(BAD_CHECKSUM)
         return layout, values + further if further else values
 
-    def _row(self, text: str) -> Numbers:
+    def _row(self, text: str, after_stamp: bool) -> Numbers:
         ending = text[len(text.rstrip("\t ,;")) :]
         text = text.strip("#>\t ,;|")
         if text[:1] + text[-1:] in ("[]", "()", "<>"):
@@ -136,6 +137,8 @@ class ShapeReader:
             values = self._untidy_row(text, cells, delimiter)
         if not values:
             raise BadLine(TEXT)
+        stamp_width = after_stamp and self._stamp_width(len(values), len(values) + ending.count(delimiter or ","))
+        values = [math.nan] * stamp_width + values
         padded = len(values) + ending.count(delimiter or ",")  # its last values may be left empty
         if padded == len(self._columns.names) if self._columns else padded in self._headers:
             values += [math.nan] * (padded - len(values))
@@ -148,7 +151,16 @@ class ShapeReader:
             raise BadLine(MISFIT if any(sureness for sureness, _ in self._headers.values()) else UNNAMED)
         if len(values) != len(layout.names):
             raise BadLine(MISFIT)
-        return layout, values
+        return _without_first(layout, stamp_width) if stamp_width else layout, values
+
+    def _stamp_width(self, *widths: int) -> int:
+        """How many of the columns' names are the stamp's, for a row that has one of these widths without it."""
+        for layout in [self._columns] if self._columns else [layout for _, layout in self._headers.values()]:
+            for count in (1, 2):  # a date and a time may be two cells
+                named_so = all(_STAMP_NAME.fullmatch(label) for label, _ in layout.names[:count])
+                if named_so and len(layout.names) - count in widths:
+                    return count
+        return 0
 
     def _untidy_row(self, text: str, cells: list[str], delimiter: str | None) -> list[float]:
         """One with gaps, words, units or decimal commas; or a header, or plain text."""
@@ -171,6 +183,11 @@ class ShapeReader:
         if (delimiter or sureness) and sureness >= self._headers.get(len(names), (0, None))[0]:
             self._headers[len(names)] = sureness, layout
         raise BadLine(HEADER if sureness else TEXT)
+
+
+@functools.lru_cache(_CACHED_LAYOUTS)
+def _without_first(layout: Layout, count: int) -> Layout:
+    return _layout((("", ""),) * count + layout.names[count:], whole=True)
 
 
 def _decode(raw: bytes) -> str:
@@ -233,7 +250,7 @@ def _json_layout(keys: tuple[str, ...], unread: tuple[str, ...]) -> Layout | Non
 
 
 def _named(label: str) -> tuple[str, str]:
-    """A unit in brackets needs a space before it: `temp(C)` has always been a plain label."""
+    """Brackets with no space before them stay in the label, as in `x[0]`."""
     name, unit = split_unit(label)
     return (name, unit) if unit and label[len(name)] == " " else (label.strip(), "")
 

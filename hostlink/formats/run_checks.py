@@ -11,9 +11,15 @@ from typing import Any
 
 import numpy as np
 
-from hostlink.formats.run_columns import is_per_row
+from hostlink.formats.angle_evidence import FASTEST_RAD_S, WIDEST_RAD, AngleEvidence, compass_unit
+from hostlink.formats.label_guesses import FASTEST_M_S, IMPOSSIBLE
+from hostlink.formats.line_settings import LineSettings
+from hostlink.formats.pwm_scale import peak_pwm, pwm_mismatch
+from hostlink.formats.run_columns import RunColumns, counts_per_row
 from hostlink.formats.tables import TableReader
 from hostlink.formats.tables.cells import is_number, parse_number
+from hostlink.formats.units import split_unit
+from hostlink.formats.wheel_turn import WheelTurn
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 
@@ -23,24 +29,40 @@ _ROWS = 400  # that are judged
 _ROWS_SEARCHED = 50_000  # for those in which something changes
 _LEAST_ROWS = 10
 _COARSE_STEP = 5.0  # whole numbers this far apart are more often milliseconds than seconds
-_FASTEST_TURN_RAD_S = 2 * math.pi
-_USUAL_TURN_RAD_S = 1.5  # few robots turn faster than this most of the time
-_PAST_A_TURN_RAD = 2 * math.pi + 0.1
+# Past a limit, a rate looks like this, and is likeliest in this unit.
+_RATES = {
+    "v": (FASTEST_M_S, "cm/s, mm/s or a PWM command", "cm/s"),
+    "omega": (FASTEST_RAD_S, "degrees a second", "deg/s"),
+    "gyro": (FASTEST_RAD_S, "degrees a second", "deg/s"),
+}
 _UNITS = {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
-def check_run(names: Sequence[str], peek: Peek, tables: Mapping[str, Any]) -> list[str]:
-    """The warnings about these files of a run. InputError where a unit is plainly wrong."""
+def check_run(names: Sequence[str], peek: Peek, columns: RunColumns, tables: Mapping[str, Any]) -> list[str]:
+    """The warnings about these files of a run. InputError where a unit is plainly wrong.
+
+    `columns` is told what the values show of a heading and a compass.
+    """
     steps = {}
     for name in names:
         with peek(name) as table:
             _check_epoch(table)
             steps[name] = _coarse_step(table)
     warnings = list(_time_warnings(steps, peek, tables))
+    for name in names:
+        with peek(name) as table:
+            warnings += _judge_compass(name, table, columns)
     if "commands.csv" in names:
-        for check in (_heading_warnings, _turn_rate_warnings, _tick_warnings):
-            with peek("commands.csv") as table:
-                warnings += check(table)
+        settings = LineSettings.from_tables({name: tables[name] for name in ("wheels", "motors") if name in tables})
+        with peek("commands.csv") as table:
+            by_ticks = settings.wheels is not None and table.known.keys() >= {"left", "right"}
+            warnings += _rate_warnings(table, drives="v" in table.required and not by_ticks)
+        with peek("commands.csv") as table:
+            warnings += _judge_heading(table, columns, settings)
+        with peek("commands.csv") as table:
+            warnings += _tick_warnings(table)
+        with peek("commands.csv") as table:
+            warnings += () if by_ticks else _pwm_warnings(table, settings)
     return warnings
 
 
@@ -116,58 +138,93 @@ def _area_size_m(tables: Mapping[str, Any]) -> float:
         return math.inf
 
 
-def _changes(table: TableReader, role: str, least: float = 0.0) -> tuple[Floats, Floats, Floats]:
-    """The first changes of a column, to or from `least` or more: its value, the change, and the seconds taken."""
-    rows = (row for row in itertools.islice(table, _ROWS_SEARCHED) if role in row)
-    changes = (
-        (row[role], row[role] - before[role], row["t"] - before["t"])
-        for before, row in itertools.pairwise(rows)
-        if row[role] != before[role] and max(abs(row[role]), abs(before[role])) >= least
-    )
-    values, steps, durations_s = np.array(list(itertools.islice(changes, _ROWS))).reshape(-1, 3).T
-    return values, steps, durations_s
+def _changes(table: TableReader, role: str) -> tuple[Floats, Floats]:
+    """The first changes of a column: its value, and the change."""
+    values = (row[role] for row in _rows(table) if role in row)
+    changes = ((after, after - before) for before, after in itertools.pairwise(values) if after != before)
+    reached, steps = np.array(list(itertools.islice(changes, _ROWS))).reshape(-1, 2).T
+    return reached, steps
 
 
-def _heading_warnings(table: TableReader) -> Iterator[str]:
-    """Radians may be left unwrapped, so a large heading proves nothing. Its changes do."""
-    if "heading" not in table.known or table.known["heading"].unit:
+def _rows(table: TableReader) -> Iterator[dict[str, Any]]:
+    return itertools.islice(table, _ROWS_SEARCHED)
+
+
+def _judge_heading(table: TableReader, columns: RunColumns, settings: LineSettings) -> Iterator[str]:
+    """A heading is taken as exact. One in degrees, or a compass's, is left out, or refused if the motion needs it."""
+    match = table.known.get("heading")
+    if match is None or match.by_user or ("heading" in table.required and match.unit):
         return
-    first = list(map(abs, _first_numbers(table, "heading")))
-    headings, turns, durations_s = _changes(table, "heading", _PAST_A_TURN_RAD)
-    largest = max([*first, *np.abs(headings)], default=0.0)
-    if largest <= _PAST_A_TURN_RAD:
-        return
-    message = (
-        f"{table.path}: heading reaches {largest:.4g}, so it looks like degrees; {_advice(table, 'heading', 'deg')}"
-    )
-    rates = np.abs(turns) / np.maximum(durations_s, 0.05)
-    wraps = np.any(np.abs(np.abs(turns) - 355) <= 5) and largest <= 360
-    if wraps or (len(rates) >= _LEAST_ROWS and np.median(rates) > _FASTEST_TURN_RAD_S):
-        raise InputError(f"{message}; '(rad)' says that it is in radians")
-    brisk = len(rates) and (np.median(rates) > _USUAL_TURN_RAD_S or np.percentile(rates, 90) > math.pi)
-    if brisk or any(value > _PAST_A_TURN_RAD for value in first[:1]):
-        yield message
+    evidence, wheels, largest = AngleEvidence(), WheelTurn(settings), 0.0
+    for row in _rows(table):
+        if "left" in table.required and not counts_per_row(table):
+            wheels.ticks(row["left"], row["right"])
+        wheels_rad = wheels.until(row["t"])
+        if "heading" in row:
+            evidence.add(row["t"], row["heading"], wheels_rad)
+            largest = max(largest, abs(row["heading"]))
+        if "pwm_left" in table.required:
+            wheels.pwm(row["pwm_left"], row["pwm_right"])
+        elif "omega" in table.required:
+            wheels.command(row["omega"])
+    title = table.titles[match.index]
+    as_compass = f"for a compass, which runs clockwise, give --column 'compass={split_unit(title)[0]} ({{}})'"
+    if evidence.reversed:
+        columns.assume("commands.csv", "heading", None)
+        advice = as_compass.format(match.unit or "rad")
+        yield f"{table.path}: {title} turns against the wheels, so it is not used; {advice}"
+    elif not match.unit and not evidence.in_radians and largest > WIDEST_RAD:
+        message = f"{table.path}: heading reaches {largest:.4g}, so it looks like degrees"
+        advice = _advice(table, "heading", "deg")
+        if "heading" in table.required:
+            raise InputError(f"{message}; {advice}; '(rad)' says that it is in radians")
+        columns.assume("commands.csv", "heading", None)
+        yield f"{message}, and is not used until its unit is known; {advice}; {as_compass.format('deg')}"
 
 
-def _turn_rate_warnings(table: TableReader) -> Iterator[str]:
-    roles = [role for role in ("omega", "gyro") if role in table.known and not table.known[role].unit]
-    turning = (row for row in itertools.islice(table, _ROWS_SEARCHED if roles else 0) if any(map(row.get, roles)))
-    rows = list(itertools.islice(turning, _ROWS))
-    for role in roles:
-        rates = [abs(row[role]) for row in rows if row.get(role)]
-        if len(rates) >= _LEAST_ROWS and (fast := np.percentile(rates, 75)) > 1.5 * _FASTEST_TURN_RAD_S:
-            yield (
-                f"{table.path}: {role} is often {fast:.3g} or more, so it looks like degrees a second;"
-                f" {_advice(table, role, 'deg/s')}"
-            )
+def _judge_compass(name: str, table: TableReader, columns: RunColumns) -> Iterator[str]:
+    if "compass" in table.known and not table.known["compass"].unit:
+        unit = compass_unit((row["t"], row["compass"]) for row in _rows(table) if "compass" in row)
+        columns.assume(name, "compass", unit)
+        if unit is None:
+            title = table.titles[table.known["compass"].index]
+            yield f"{table.path}: {title} is in neither radians nor degrees, so it is not used as a compass"
+
+
+def _rate_warnings(table: TableReader, drives: bool) -> Iterator[str]:
+    """`drives` says that `v` and `omega` give the motion, so that a wrong unit would give a wrong track."""
+    roles = [role for role in _RATES if role in table.known and not table.known[role].unit]
+    rates: dict[str, list[float]] = {role: [] for role in roles if role == "gyro" or drives}
+    for row in _rows(table) if rates else ():
+        for role, sizes in rates.items():
+            sizes += [abs(row[role])] if row.get(role) and len(sizes) < _ROWS else []
+        if all(len(sizes) == _ROWS for sizes in rates.values()):
+            break
+    for role, sizes in rates.items():
+        limit, looks, unit = _RATES[role]
+        if len(sizes) >= _LEAST_ROWS and (fast := np.percentile(sizes, 75)) > limit:
+            message = f"{table.path}: {role} is often {fast:.3g} or more, so it looks like {looks}"
+            message += f"; {_advice(table, role, unit)}"
+            if fast > IMPOSSIBLE.get(role, math.inf):
+                raise InputError(message)
+            yield message
+
+
+def _pwm_warnings(table: TableReader, settings: LineSettings) -> Iterator[str]:
+    if "pwm_left" in table.required and settings.motors:
+        mismatch = pwm_mismatch(peak_pwm(table), settings.motors)
+        if mismatch and mismatch.fatal:
+            raise InputError(f"{table.path}: {mismatch.problem}. {mismatch.fix}")
+        if mismatch:
+            yield f"{table.path}: {mismatch.problem}. {mismatch.fix}"
 
 
 def _tick_warnings(table: TableReader) -> Iterator[str]:
     """A cumulative count goes on the way that it went. Each row's own count goes up and down about its level."""
-    if "left" not in table.required or is_per_row(table) or table.known["left"].unit == "cumulative":
+    if "left" not in table.required or counts_per_row(table) or table.known["left"].unit == "cumulative":
         return
     level = _usual(_first_numbers(table, "left"))
-    counts, steps, _ = _changes(table, "left")
+    counts, steps = _changes(table, "left")
     titles = [table.titles[table.known[side].index] for side in ("left", "right")]
     message = (
         f"{table.path}: left and right look like each row's own ticks, not cumulative counts; if so, title them"

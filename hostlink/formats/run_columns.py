@@ -1,19 +1,20 @@
 """The columns of a run folder's tables, under `[labels]`, `--column` and the names that ROS gives them."""
 
 import logging
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hostlink.formats.labels import LabelSettings
+from hostlink.formats.labels import NO_LABEL, LabelSettings, fits_role, is_per_row
 from hostlink.formats.settings import suggestion
 from hostlink.formats.tables import TableReader
-from hostlink.formats.tables.cells import is_number
+from hostlink.formats.tables.header import MissingColumn
 from hostlink.formats.tables.reader import MAX_STREAMED_LINES
-from hostlink.formats.tables.roles import QUANTITIES, Naming, find_named, words
+from hostlink.formats.tables.roles import QUANTITIES, Naming, find_named
 from hostlink.formats.units import split_unit
 from hostlink.model.errors import InputError
 
@@ -22,9 +23,12 @@ log = logging.getLogger(__name__)
 POSE_FORMS = (("x", "y", "heading"), ("x", "y", "qz", "qw"))
 RUN_ROLES_HELP = "t, v, omega, heading, left, right, gyro, compass, x, y and more; samples.t is for one file"
 
-_MOTION_FORMS = (("v", "omega"), ("v", "heading"), ("left", "right"), *POSE_FORMS, ("pwm_left", "pwm_right"))
+Form = tuple[str, ...]
+
+_LAST_RESORTS = (("pwm_left", "pwm_right"), ("v", "gyro"), ("v", "compass"))  # any other motion is better
+_MOTION_FORMS = (("v", "omega"), ("v", "heading"), ("left", "right"), *POSE_FORMS, *_LAST_RESORTS)
 # Each file's forms, then its optional columns.
-_SHAPES: dict[str, tuple[tuple[tuple[str, ...], ...], tuple[str, ...]]] = {
+_SHAPES: dict[str, tuple[tuple[Form, ...], Form]] = {
     "commands": (_MOTION_FORMS, ("qx", "qy", "gyro", "compass")),
     "samples": (((),), ("gyro", "compass", "channel")),
     "frames": ((("image",),), ()),
@@ -33,7 +37,9 @@ _SHAPES: dict[str, tuple[tuple[tuple[str, ...], ...], tuple[str, ...]]] = {
     "track": ((("u", "v"),), ()),
 }
 _ROLES = {role for forms, more in _SHAPES.values() for form in (*forms, more) for role in form} | {"t", "ms", "value"}
-_OPT_IN = ("gyro", "compass", "channel")  # a column of such a name is otherwise a channel, or ignored
+_TURN_SENSORS = ("gyro", "compass")
+_TEXT_ROLES = ("image", "channel")
+_OTHER_MOTION = ", as does [labels]. Motor commands are pwm_left and pwm_right, with a [motors] table"
 _ALIASES = {
     "t": (
         "t",
@@ -48,8 +54,6 @@ _ALIASES = {
     **{axis: (rf"{axis}|.*\bposition {axis}",) for axis in "xy"},
     **{f"q{axis}": (rf"q {axis}|.*\b(orientation|rotation|quaternion|quat) {axis}",) for axis in "xyzw"},
 }
-_PER_ROW = re.compile(r"per ?row|delta|increments?|relative", re.IGNORECASE)
-_CHANNEL_TITLES = r"((sensor|channel) )?(id|name)|sensor|channel|variable|parameter|quantity|key|topic|label|type"
 
 
 class RunColumns:
@@ -61,11 +65,17 @@ class RunColumns:
             file, _, role = key.rpartition(".")
             if role not in _ROLES or (file and file not in _SHAPES):
                 raise InputError(f"--column: {key} is no role in a run; {suggestion(role, _ROLES)}")
+        self._has_motors = "motors" in tables
+        self._assumed: dict[tuple[str, str], str | None] = {}  # by file and role
         labels = tables.get("labels")
         self.labels = (
             {role: text for role, text in labels.items() if isinstance(text, str)} if isinstance(labels, dict) else {}
         )
         self.labels |= {role: name for role, name in self._columns.items() if role in LabelSettings.__struct_fields__}
+
+    def assume(self, name: str, role: str, unit: str | None) -> None:
+        """Read a file's column in the unit that its values have shown. With None, the column does not play the role."""
+        self._assumed[name.removesuffix(".csv"), role] = unit
 
     def open(
         self,
@@ -77,33 +87,61 @@ class RunColumns:
     ) -> TableReader:
         """`long` is the title of the column that names each row's channel, in a samples.csv that has one."""
         file = path.stem.lower()
-        forms, optional = _SHAPES[file]
         given = self._given(file)
-        # A form that the user has named columns for comes before one that the file happens to have too.
-        forms = tuple(sorted(forms, key=lambda form: not all(role in given for role in form)))
-        forms = tuple(form for form in forms if "pwm_left" not in form or given.keys() & set(form))
-        optional = tuple(role for role in optional if role in given or role not in _OPT_IN)
+        assumed = {role: unit for (name, role), unit in self._assumed.items() if name == file}
+        free = {role for role, text in given.items() if text == NO_LABEL} | {r for r in assumed if not assumed[r]}
+        free -= {"t"}  # every table needs one
+        shapes, optional = self._shape(file, given, free)
         if long:
-            forms, optional, given = (("channel",),), ("value",), given | {"channel": long}
-        naming = Naming(given, _ALIASES, {"t": "time"} if file == "track" else QUANTITIES)
-        table = TableReader(
+            shapes, optional, given = [[("channel",)]], ("value",), given | {"channel": long}
+        reader = partial(
+            TableReader,
             path,
             ("t",),
             optional,
-            one_of=forms,
-            text=("image", "channel"),
+            text=_TEXT_ROLES,
             others=file == "samples" and not long,
             counts=counts,
             max_lines=max_lines,
             quiet=quiet,
-            naming=naming,
+            naming=Naming(given, _ALIASES, {"t": "time"} if file == "track" else QUANTITIES),
+            choose=False,
         )
-        _complete(table)
+        faults: list[MissingColumn] = []
+        for forms in shapes:
+            try:
+                table = reader(one_of=forms)
+                break
+            except MissingColumn as fault:
+                faults.append(fault)
+        else:
+            raise InputError(f"{faults[0]}{_OTHER_MOTION * (file == 'commands')}")
+        with ExitStack() as stack:
+            stack.callback(table.close)
+            if misfits := [role for role in _TURN_SENSORS if role not in given and _is_other_sensor(table, role)]:
+                self._assumed |= {(file, role): None for role in misfits}
+                return self.open(path, counts, quiet, long, max_lines)
+            _choose(table, assumed)
+            stack.pop_all()
         return table
 
-    def check_used(self, files: Iterable[str], peek: Callable[[str], TableReader]) -> None:
-        """Refuse a `--column` that no file answers to, since a slip of typing would otherwise change nothing."""
-        unused = dict(self._columns)
+    def _shape(self, file: str, given: Mapping[str, str], free: set[str]) -> tuple[list[list[Form]], Form]:
+        """The lists of forms to try in turn, and the optional columns.
+
+        A form that the user has named, or written [motors] for, comes before one that the file happens to have too.
+        """
+        every, optional = _SHAPES[file]
+        forms = [form for form in every if free.isdisjoint(form)] or list(every)
+        chosen = [form for form in forms if given.keys() >= set(form)]
+        chosen += [form for form in forms if "pwm_left" in form and self._has_motors]
+        likely = list(dict.fromkeys([*chosen, *(form for form in forms if form not in _LAST_RESORTS)]))
+        wanted = tuple(role for role in optional if role not in free and (role != "channel" or role in given))
+        return [likely, forms] if 0 < len(likely) < len(forms) else [likely or forms], wanted
+
+    def check_used(self, files: Iterable[str], peek: Callable[[str], TableReader], ids: Iterable[str] = ()) -> None:
+        """Refuse a `--column` that no column or id answers to, since a slip of typing would change nothing."""
+        known = {NO_LABEL, *(split_unit(name)[0].casefold() for name in ids)}
+        unused = {key: text for key, text in self._columns.items() if split_unit(text)[0].casefold() not in known}
         for name in files:
             if unused and (file := name.removesuffix(".csv")) in _SHAPES:
                 with peek(name) as table:
@@ -119,7 +157,7 @@ class RunColumns:
         if file in ("truth", "track"):  # these are from another instrument, which has no part in the robot's labels
             given = {role: name for role, name in given.items() if role in ("t", "ms", "u", "x", "y")}
         given |= {key.partition(".")[2]: name for key, name in self._columns.items() if key.startswith(f"{file}.")}
-        if "ms" in given and "t" not in given:
+        if given.get("ms", NO_LABEL) != NO_LABEL and "t" not in given:
             given["t"] = given["ms"] if split_unit(given["ms"])[1] else f"{given['ms']} (ms)"
         return given
 
@@ -132,42 +170,33 @@ def report_aliases(table: TableReader) -> None:
             log.info("%s: column %s is taken for %s", table.path, title, role)
 
 
-def is_per_row(table: TableReader) -> bool:
+def counts_per_row(table: TableReader) -> bool:
     """Whether `left` and `right` count each row's ticks alone, as `left (per row)` says."""
-    return any(_PER_ROW.fullmatch(table.known[side].unit or "") for side in ("left", "right"))
+    return any(is_per_row(table.known[side].unit) for side in ("left", "right"))
 
 
-def channel_column(table: TableReader, warnings: list[str]) -> str | None:
-    """The title of the column that names each row's channel, if samples.csv has rows like `time,id,value`."""
-    value = find_named(table.titles, table.naming.given.get("value", "value"))
-    if "channel" in table.known:
-        if not value:
-            raise InputError(f"{table.path}: missing column value; name the readings' column with --column value=NAME")
-        return table.titles[table.known["channel"].index]
-    for index, title in enumerate(table.titles if value and len(table.others) <= 2 else ()):
-        names = table.filled(index)
-        if re.fullmatch(_CHANNEL_TITLES, words(title)) and 1 < len(set(names)) <= len(names) / 2:
-            if words(table.titles[table.known["t"].index]) != "t" or not all(map(is_number, names)):
-                return title
-            # Under a plain `t`, a column of numbers has always been a channel.
-            warnings.append(f"{table.path}: if column {title} tells sensors apart, give --column channel={title}")
-    return None
+def _is_other_sensor(table: TableReader, role: str) -> bool:
+    """Whether a column of the role's name is something else, as `compass (uT)` is, or one of N, NE and E."""
+    if (match := table.known.get(role)) is None:
+        return False
+    suffix = table.suffix(match.index)
+    unit = suffix or match.unit or table.units[match.index]
+    return not fits_role(unit, role) if unit and unit != "-" else not table.holds_numbers(match.index)
 
 
-def _complete(table: TableReader) -> None:
-    """What ROS's tables leave unsaid: the rest of a quaternion, and that `%time` is in nanoseconds.
+def _choose(table: TableReader, assumed: Mapping[str, str | None]) -> None:
+    """Adds the `assumed` units, and what ROS leaves unsaid: a quaternion's rest, and that `%time` is in ns.
 
     The columns of a pose are left unread where another form gives the motion.
     """
-    known = dict(table.known)
+    known = {role: replace(each, unit=each.unit or assumed.get(role)) for role, each in table.known.items()}
     for role in ("x", "y", "qx", "qy", "qz", "qw"):
-        if "qw" not in table.required and role not in table.required:
+        if "qw" not in table.form and role not in table.form:
             known.pop(role, None)
         elif role not in known and (fits := table.naming.candidates(table.titles, role)):
             known[role] = fits[0]
     if table.titles[0] == "time" and any(title.startswith("field") for title in table.titles[1:2]):
         first = table.filled(0)[:1]
-        if known["t"].index == 0 and not known["t"].unit and all(cell.isdigit() for cell in first):
+        if known["t"].index == 0 and not (known["t"].unit or table.units[0]) and all(cell.isdigit() for cell in first):
             known["t"] = replace(known["t"], unit="ns")
-    if known != table.known:
-        table.choose(known, table.required, ("image", "channel"))
+    table.choose(known, table.form, _TEXT_ROLES)

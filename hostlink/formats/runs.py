@@ -1,7 +1,6 @@
 """Run folders and saved logs of the board's lines, streamed as events in time order."""
 
 import heapq
-import itertools
 import logging
 import os
 import stat
@@ -15,14 +14,17 @@ from typing import Any
 import numpy as np
 
 from hostlink.formats import run_checks
-from hostlink.formats.board_log import is_log, log_channels, saved_log_events
+from hostlink.formats.board_log import is_log, saved_log_events, survey_log
 from hostlink.formats.channel_choice import channel_names, most_useful
+from hostlink.formats.label_guesses import likely_role
+from hostlink.formats.long_samples import Turning, id_column, long_samples, turning_ids
 from hostlink.formats.odometry import Pose, PoseSteps, yaw_rad
-from hostlink.formats.run_columns import POSE_FORMS, RunColumns, channel_column, is_per_row, report_aliases
+from hostlink.formats.pwm_scale import ADD_MOTORS, peak_pwm
+from hostlink.formats.run_columns import POSE_FORMS, RunColumns, counts_per_row, report_aliases
 from hostlink.formats.settings import read_toml
 from hostlink.formats.tables import Columns, TableReader
-from hostlink.formats.tables.header import MAX_COLUMNS
 from hostlink.formats.tables.reader import MAX_LOADED_LINES, MAX_STREAMED_LINES, load
+from hostlink.formats.tables.roles import find_named
 from hostlink.formats.tables.text import TextLines
 from hostlink.formats.units import split_unit
 from hostlink.model.errors import InputError
@@ -69,14 +71,19 @@ class Run:
             raise InputError(f"{path}: not a run folder: it has no commands.csv, samples.csv, frames.csv or board log")
         self._reading: list[TableReader | TextLines] = []
         timed = [name for name in ("commands.csv", "samples.csv", "frames.csv") if name in self._files]
-        self.warnings = run_checks.check_run(timed, self._peek, self.tables)
-        if not self._log:
-            self._columns.check_used(self._files, self._peek)
+        self.warnings = run_checks.check_run(timed, self._peek, self._columns, self.tables)
+        self._unfollowable: list[str] = []  # why the estimator could not follow its motion
+        self._long, self._turning_ids = self._find_ids()
+        if self._log:
+            self.channels, advice = survey_log(self._log, self.tables)
+            self.warnings += [f"{self._log}: {each}" for each in advice if not each.fatal]
+            self._unfollowable = [f"{self._log}: {each}" for each in advice if each.fatal]
+        else:
+            self._columns.check_used(self._files, self._peek, self._turning_ids)
+            self.channels = self._sample_channels()
         for name in timed:
             with self._peek(name) as table:
                 report_aliases(table)
-        self._long = self._channel_column()
-        self.channels = log_channels(self._log, self.tables) if self._log else self._sample_channels()
         self._kept: Collection[str] | None = None
         self._check_clocks(timed)
 
@@ -86,6 +93,8 @@ class Run:
             raise InputError(f"{self.path}: no commands.csv or fixes.csv, so the robot's motion is unknown")
         if not (self.has_samples or self.has_frames):
             raise InputError(f"{self.path}: no samples.csv or frames.csv, so there is nothing to map")
+        if cause := self._missing_motors() or next(iter(self._unfollowable), None):
+            raise InputError(cause)
 
     def keep_channels(self, names: Collection[str]) -> None:
         """Readings of any other channel are then counted and left out."""
@@ -130,7 +139,7 @@ class Run:
             if fixes and self.has_fixes:
                 streams.append(_fixes(table("fixes.csv")))
             if "samples.csv" in self._files:
-                streams.append((_long_samples if self._long else _samples)(table("samples.csv")))
+                streams.append(self._sample_events(table("samples.csv")))
             if frames and self.has_frames:
                 streams.append(_frames(table("frames.csv"), self._folder))
             events = heapq.merge(*streams, key=merge_order)
@@ -144,8 +153,7 @@ class Run:
                 yield from (event for event in logged if isinstance(event, Sample))
         if "samples.csv" in self._files:
             with self._columns.open(self._files["samples.csv"], Counter(), quiet=True, long=self._long) as table:
-                events = (_long_samples if self._long else _samples)(table)
-                yield from (event for event in events if isinstance(event, Sample))
+                yield from (event for event in self._sample_events(table) if isinstance(event, Sample))
 
     def progress(self) -> float:
         """How much of the current `events` has been read, from 0 to 1."""
@@ -178,11 +186,39 @@ class Run:
         """For a look before the events are read, which counts and reports nothing."""
         return self._columns.open(self._files[name], Counter(), quiet=True)
 
-    def _channel_column(self) -> str | None:
+    def _find_ids(self) -> tuple[str | None, Turning]:
+        """If samples.csv has a row for each reading: the title of its ids, and those of a gyro and a compass."""
         if "samples.csv" not in self._files:
-            return None
+            return None, {}
+
+        def rows_under(title: str) -> Iterator[dict[str, Any]]:
+            with self._columns.open(self._files["samples.csv"], Counter(), quiet=True, long=title) as long:
+                yield from long
+
         with self._peek("samples.csv") as table:
-            return channel_column(table, self.warnings)
+            if (title := id_column(table, rows_under)) is None:
+                return None, {}
+        value = find_named(table.titles, table.naming.given.get("value", "value"))
+        used = {name.casefold() for name in (title, table.titles[value.index] if value else "")}
+        for name in (name for name in table.others if name.casefold() not in used):
+            self.warnings.append(f"{table.path}: column {name} is ignored, since {title} names each row's channel")
+        names = channel_names(long_samples(rows_under(title), {}))
+        return title, turning_ids(names, table.naming.given, lambda: rows_under(title))
+
+    def _sample_events(self, table: TableReader) -> Iterator[Event]:
+        return long_samples(_in_order(table), self._turning_ids) if self._long else _samples(table)
+
+    def _missing_motors(self) -> str | None:
+        """The config that PWM commands need, if it is not there."""
+        if "commands.csv" not in self._files or "motors" in self.tables:
+            return None
+        with self._peek("commands.csv") as table:
+            if "pwm_left" not in table.required or ("wheels" in self.tables and "left" in table.known):
+                return None
+            peak = peak_pwm(table)
+        message = f"{table.path}: it holds PWM commands, up to {peak:g}, and the config has no [motors]. {ADD_MOTORS}"
+        gyro = next((name for name in self.channels if likely_role(name) == "gyro"), None)
+        return message + (f". If {gyro} is a gyro, name it in [labels] too, with its unit" if gyro else "")
 
     def _find_log(self) -> Path | None:
         if not self.path.is_dir():
@@ -222,11 +258,18 @@ class Run:
                 continue
             first = first or (table.path, row["t"], table.clock)
             dated = {first[2], table.clock} - {"seconds"}
-            if len(dated) > 1 or abs(row["t"] - first[1]) > _CLOCK_GAP_S:
+            if len(dated) > 1 or not self._share_a_clock(*sorted([(first[1], first[0]), (row["t"], table.path)])):
                 raise InputError(
                     f"{table.path}: its times ({table.clock}, from {row['t']:.15g} s) are not on the clock of "
                     f"{first[0].name} ({first[2]}, from {first[1]:.15g} s); write both the same way"
                 )
+
+    def _share_a_clock(self, earlier: tuple[float, Path], later: tuple[float, Path]) -> bool:
+        """Each is a file's first time, and the file. The clock may have been set before the later one's first row."""
+        if later[0] - earlier[0] <= _CLOCK_GAP_S:
+            return True
+        with self._peek(earlier[1].name.lower()) as table:
+            return any(abs(later[0] - row["t"]) <= _CLOCK_GAP_S for row in table)
 
     def _has_other_readings(self, name: str) -> bool:
         other = "frames.csv" if name == "samples.csv" else "samples.csv"
@@ -296,7 +339,10 @@ def _only(events: Iterable[Event], channels: Collection[str], counts: Counter[st
 
 
 def _backwards(before_s: float, after_s: float) -> str:
-    return f"time runs backwards: t is {after_s:.15g} after {before_s:.15g}; sort the rows, or split the run there"
+    return (
+        f"time runs backwards: t is {after_s:.15g} after {before_s:.15g}; the clock was set back or began again, or the"
+        " rows are out of order; sort the rows, or split the run there"
+    )
 
 
 def _in_order(table: TableReader) -> Iterator[dict[str, Any]]:
@@ -323,7 +369,7 @@ def _motion(table: TableReader, prefer_ticks: bool, counts: Counter[str]) -> Ite
 
 
 def _ticks(table: TableReader) -> Iterator[Event]:
-    per_row, left, right = is_per_row(table), 0.0, 0.0
+    per_row, left, right = counts_per_row(table), 0.0, 0.0
     for row in _in_order(table):
         if "left" in row and "right" in row:
             left, right = (left + row["left"], right + row["right"]) if per_row else (row["left"], row["right"])
@@ -355,19 +401,6 @@ def _samples(table: TableReader) -> Iterator[Event]:
         yield from turning
         if len(row) > 1 or not turning:
             yield Sample(row.pop("t"), row)
-
-
-def _long_samples(table: TableReader) -> Iterator[Event]:
-    """Rows of one time become one sample, as they would be in a table with a column a channel."""
-    for time_s, rows in itertools.groupby(_in_order(table), key=lambda row: row["t"]):
-        values: dict[str, float] = {}
-        for row in rows:
-            if row["channel"] in values or len(values) >= MAX_COLUMNS:
-                yield Sample(time_s, values)
-                values = {}
-            if "value" in row:
-                values[row["channel"]] = row["value"]
-        yield Sample(time_s, values)
 
 
 def _fixes(table: TableReader) -> Iterator[Event]:

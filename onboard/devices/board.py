@@ -31,6 +31,7 @@ READ_WAIT_S = 0.1
 CHECK_INTERVAL_S = 0.5
 SKIPS_TO_WARN = 3  # of one cause, each within SKIPS_WARN_S of the one before
 SKIPS_WARN_S = 30.0
+LISTED_CHANNELS = 32  # in the status
 STOLEN_READS = "board reads taken by another reader"
 
 _BRIDGE_REPLY = re.compile(rb" *(-?\d{1,10}) +(-?\d{1,10}) *")
@@ -207,7 +208,9 @@ class Board(Device):
         return Fault(Cause.SILENT, f"{path} is silent", fix)
 
     def _healthy(self, connection: SerialLines) -> DeviceStatus:
-        channels = f", channels {', '.join(self._decoder.channels)}" if self._decoder.channels else ""
+        names = list(self._decoder.channels)
+        channels = f", channels {', '.join(names[:LISTED_CHANNELS])}" if names else ""
+        channels += " and more" if len(names) > LISTED_CHANNELS else ""
         stolen = "; another reader is taking some of its lines" if connection.stolen_lately() else ""
         return DeviceStatus(True, printable(f"reading {connection.path} at {self._baud} baud{channels}{stolen}"))
 

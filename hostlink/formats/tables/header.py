@@ -23,6 +23,10 @@ _COMMENT_MARK = re.compile(r"^(?:[#%]+|//)(?:\s*(?:columns|fields|format)\s*:)?"
 _SPACED_TITLE = re.compile(r"[^\s(\[]+(?:\s*[(\[][^()\[\]]*[)\]])?")
 
 
+class MissingColumn(InputError):
+    """The table has a header, but it lacks a column that is needed."""
+
+
 @dataclass(frozen=True, slots=True)
 class Header:
     position: int  # among the lines given to `find_header`; the rows begin after it
@@ -167,7 +171,7 @@ def _no_header(path: Path, nearest: Header | None, forms: Sequence[Sequence[str]
     spare = [cell for index, cell in enumerate(nearest.cells) if index not in taken_by(nearest.known)]
     close = difflib.get_close_matches(missing[0], [cell.lower() for cell in spare], n=1, cutoff=0.65)
     titles = ", ".join(naming.given.get(role, role) for role in missing)
-    return InputError(
+    return MissingColumn(
         f"{path}: missing column {titles}{f' (is {close[0]} a misspelling?)' if close else ''}; expected {expected},"
         f" found {','.join(nearest.cells)[:400]}; --column {missing[0]}=NAME names another"
     )

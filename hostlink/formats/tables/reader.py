@@ -109,9 +109,9 @@ class TableReader(Closable):
         self.size = self._source.size
         self._lines = (entry for entry in self._source if entry[1].strip() and not entry[1].startswith("```"))
         try:
-            form = self._read_head(forms, wanted, text, others)
+            self.form = self._read_head(forms, wanted, text, others)
             if choose:
-                self.choose(self.known, form, text)
+                self.choose(self.known, self.form, text)
         except BaseException:
             self.close()
             raise

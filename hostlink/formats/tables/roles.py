@@ -42,12 +42,13 @@ class Naming:
     quantities: Mapping[str, Quantity] = field(default_factory=lambda: QUANTITIES)
 
     def match(self, cells: Sequence[str], forms: Sequence[Sequence[str]], wanted: Sequence[str]) -> dict[str, Match]:
-        """Aliases serve only to complete a form, so a table that has one means what it always did."""
+        """Aliases are guesses, so they serve only to complete a form."""
         named = {role: found for role in wanted if (found := find_named(cells, self.given.get(role), role))}
         known = _own_names(cells, [role for role in wanted if role not in self.given], named)
         if not any(set(form) <= known.keys() for form in forms):
+            in_forms = {role for form in forms for role in form}
             # One label serves all of a run's files, and some may call the column by the role's own name.
-            known = _own_names(cells, [role for role in wanted if role not in known], known)
+            known = _own_names(cells, [role for role in wanted if role not in known and role in in_forms], known)
         if self.aliases and not any(set(form) <= known.keys() for form in forms):
             trials = [self._with_aliases(cells, form, known) for form in forms]
             whole = (trial for form, trial in zip(forms, trials, strict=True) if set(form) <= trial.keys())

@@ -4,11 +4,13 @@ import re
 from collections import Counter, deque
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 from hostlink.formats.board_lines import SKIPPED
-from hostlink.formats.board_log import LogReader, whole_lines
+from hostlink.formats.board_log import ClockSetBack, LogReader, whole_lines
 from hostlink.formats.label_report import LabelReport, label_report
+from hostlink.formats.line_advice import Advice
 from hostlink.formats.line_settings import LineSettings
 from hostlink.formats.settings import to_tables
 from hostlink.formats.tables.reader import MAX_STREAMED_LINES
@@ -18,6 +20,7 @@ from onboard.devices import ports
 from onboard.devices.device import Cause
 from onboard.devices.gps import SKY_FIX
 from onboard.devices.probe import Probe, probe_board, probe_camera, probe_gps
+from onboard.field.settings import MAX_CHANNELS
 from onboard.service.robot_config import other_ports
 from onboard.service.setup.checks.results import CheckResult, Machine, failure, ok, skipped, warning
 from onboard.service_settings import SYSTEM_CALIBRATIONS
@@ -51,15 +54,22 @@ def board(config: Config) -> tuple[CheckResult, LabelReport]:
     if config.serial.port == "none":
         return skipped("none is configured"), LabelReport()
     probe = probe_board(config.serial, lines=LineSettings.from_tables(to_tables(config)), avoid=other_ports(config))
-    return _from_probe(probe), probe.labels
+    return _from_probe(probe), _with_channel_limit(probe.labels, config)
 
 
 def saved_lines(path: Path, config: Config) -> tuple[CheckResult, LabelReport]:
     counts: Counter[str] = Counter()
     with closing(TextLines(path, MAX_STREAMED_LINES)) as lines:
         reader = LogReader(whole_lines(lines, counts), counts, LineSettings.from_tables(to_tables(config)))
-        deque(reader.events(), maxlen=0)
-    report = label_report(reader.decoder, reader.advice(), timed_by_arrival=reader.clock == "terminal")
+        try:
+            deque(reader.events(), maxlen=0)
+        except ClockSetBack as error:
+            return failure(f"{path}: {error}", "Check each part"), label_report(reader.decoder, reader.advice())
+    advice = reader.advice()
+    if untimed := reader.why_untimed():
+        # The service times such lines by their arrival, so only a stamp that was meant to be read is a failure.
+        advice.append(replace(untimed, problem=f"{untimed.problem}; `run` can use them, but `replay` cannot"))
+    report = _with_channel_limit(label_report(reader.decoder, advice, reader.clock == "terminal"), config)
     skips = "".join(
         f", {counts[cause]:,} skipped as {cause.removeprefix('board ')}" for cause in SKIPPED if counts[cause]
     )
@@ -67,6 +77,17 @@ def saved_lines(path: Path, config: Config) -> tuple[CheckResult, LabelReport]:
     if not reader.decoder.used_lines:
         return failure(detail, "Print lines such as ms:12345,v:0.10,omega:-0.50, or see below"), report
     return ok(detail), report
+
+
+def _with_channel_limit(report: LabelReport, config: Config) -> LabelReport:
+    room = MAX_CHANNELS - (len(config.features.channels) if config.camera.source != "none" else 0)
+    if report.channels <= room:
+        return report
+    advice = Advice(
+        f"the board prints {report.channels} channels, and the map has room for {room}",
+        "`run` maps the first that it hears, so print the most useful. `replay` of a saved log chooses those itself",
+    )
+    return replace(report, advice=[*report.advice, advice])
 
 
 def board_lines(report: LabelReport) -> Iterator[CheckResult]:
