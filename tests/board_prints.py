@@ -47,7 +47,7 @@ def _units_after_values(row):
 
 
 SHAPES = {
-    "released": Shape("ms:{ms},v:{v:.3f},omega:{omega:.3f},temp:{temp:.2f}"),
+    "pairs": Shape("ms:{ms},v:{v:.3f},omega:{omega:.3f},temp:{temp:.2f}"),
     "equals": Shape("ms={ms}; v={v:.3f}; omega={omega:.3f}; temp={temp:.2f}"),
     "table": Shape("| ms = {ms} | v = {v:.3f} | omega = {omega:.3f} | mode = auto | temp = {temp:.2f} |"),
     "units after values": Shape(_units_after_values, channel="Air temp (*C)"),
@@ -69,6 +69,9 @@ SHAPES = {
         lambda row: f"{row.ms / 1000:.3f} {row.v * 100:.1f} {row.omega} {row.temp}",
         header="# time (s) v (cm/s) omega temp (C)",
         channel="temp (C)",
+    ),
+    "Arduino's names, and units with no space": Shape(
+        lambda row: f"millis:{row.ms},v(cm/s):{row.v * 100:.1f},omega[rad/s]:{row.omega},temp:{row.temp}"
     ),
     "other units": Shape(_other_units, {"labels": {"ms": "micros (us)", "v": "speed (cm/s)", "omega": "turn (deg/s)"}}),
 }

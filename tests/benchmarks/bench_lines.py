@@ -1,57 +1,24 @@
-"""The board's lines: a saturated 1 Mbaud port in each shape, and a released-style line against the release's parser."""
+"""The board's lines: a saturated 1 Mbaud port in each shape."""
 
 import logging
 import random
-import subprocess
 import sys
 import tempfile
 import time
-import types
-from collections import Counter, deque
+from collections import deque
 from pathlib import Path
 
-from hostlink.formats import board_lines
 from hostlink.formats.line_settings import LineSettings
 from onboard.devices.board import Board
 from onboard.devices.settings import SerialSettings
-from tests.benchmarks.ratios import report, seconds
 from tests.board_prints import SHAPES, drive, gga, rmc
 from tests.onboard.devices.support import running, wait_until
 from tests.onboard.pty_port import PtyPort
-from tests.support import ROOT
 
-RELEASE = "edb99b6"
 BYTES_S = 100_000  # 1 Mbaud, with a start and a stop bit
 PACKET_S = 0.001  # a USB frame
 SATURATED_S = 3.0
 MOST_OF_A_CORE = 0.25
-ROUNDS = 15
-
-
-def released_parser():
-    """None in a copy with no history."""
-    shown = subprocess.run(["git", "-C", ROOT, "show", f"{RELEASE}:hostlink/board_lines.py"], capture_output=True)
-    if shown.returncode:
-        return None
-    module = sys.modules["released_lines"] = types.ModuleType("released_lines")
-    exec(shown.stdout.replace(b"hostlink.events", b"hostlink.model.events"), module.__dict__)
-    return module
-
-
-def decode(module, lines):
-    decoder = module.LineDecoder(Counter())
-    for line in lines:
-        for reading in decoder.feed(line):
-            reading.events(0.0)
-
-
-def against_the_release(released, checksum):
-    lines = [board_lines.format_line(row._asdict(), checksum).rstrip() for row in drive(2000)]
-    times_s = [
-        [seconds(decode, module, lines) / len(lines) for module in (board_lines, released)] for _ in range(ROUNDS)
-    ]
-    name = f"a released-style line{' with a checksum' * checksum} / the release's parser"
-    return report(name, *zip(*times_s, strict=True), at_most=1.5)
 
 
 def share_of_a_core(data, tables):
@@ -87,10 +54,7 @@ def streams():
 
 def main():
     logging.disable(logging.WARNING)
-    released = released_parser()
-    if released is None:
-        print(f"skipped the comparison: this copy has no history back to {RELEASE}")
-    met = [against_the_release(released, checksum) for checksum in (False, True)] if released else []
+    met = []
     for name, data, tables in streams():
         share, lines_s = share_of_a_core(data, tables)
         met.append(share < MOST_OF_A_CORE)

@@ -28,14 +28,14 @@ def track(folder, name):
 
 
 @pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    return track(tmp_path_factory.mktemp("released"), "released")
+def pairs(tmp_path_factory):
+    return track(tmp_path_factory.mktemp("pairs"), "pairs")
 
 
-@pytest.mark.parametrize("name", [name for name in SHAPES if name != "released"])
-def test_the_same_drive_in_any_shape_and_units_replays_to_the_same_track(name, released, tmp_path):
-    assert len(released) == len(ROWS) and np.ptp(released[:, 1]) > 1
-    assert track(tmp_path, name) == pytest.approx(released, abs=1e-6)
+@pytest.mark.parametrize("name", [name for name in SHAPES if name != "pairs"])
+def test_the_same_drive_in_any_shape_and_units_replays_to_the_same_track(name, pairs, tmp_path):
+    assert len(pairs) == len(ROWS) and np.ptp(pairs[:, 1]) > 1
+    assert track(tmp_path, name) == pytest.approx(pairs, abs=1e-6)
 
 
 def test_a_channel_keeps_its_unit_in_the_result(tmp_path, monkeypatch):

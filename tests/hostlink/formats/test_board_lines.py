@@ -117,7 +117,7 @@ def test_the_tail_of_a_label_is_not_a_channel():
 
 
 def test_endless_new_labels_stop_at_the_limit():
-    events, _ = decode(f"ms:{n},label{n // 3}:1" for n in range(3000))
+    events, _ = decode(f"ms:{n},label{n // 3}:1" for n in range(3300))
     assert len({label for sample in events for label in sample.values}) == board_lines.MAX_LABELS
 
 
@@ -163,7 +163,7 @@ def test_a_real_pause_and_a_slow_board_lose_no_line():
     assert [drive.time_s * 1000 for drive in only(Drive, events)] == stamps and not counts
 
 
-@pytest.mark.parametrize(("bits", "low"), [(16, -(2**15)), (32, -(2**31)), (32, 0)])
+@pytest.mark.parametrize(("bits", "low"), [(16, -(2**15)), (16, 0), (32, -(2**31)), (32, 0)])
 def test_ticks_run_on_through_an_overflow(bits, low):
     counts = [low + (-75 + 50 * n) % 2**bits for n in range(4)]
     events, _ = decode(f"ms:{60 * n},left:{count},right:0" for n, count in enumerate(counts))

@@ -35,8 +35,8 @@ MISTAKES = {
     "degrees": (lambda n: "MS,v:0.2,omega:0,Heading:90.4", {}, 'compass = "Heading (deg)"'),
     "degrees from 0": (lambda n: f"MS,v:0.2,omega:0.1,heading:{0.344 * n}", {}, "looks like degrees"),
     "degrees with no omega": (lambda n: f"MS,v:0.2,heading:{n}", {}, "looks like degrees"),
-    "compass on its own line": (lambda n: "MS,v:0.2,omega:0\nheading:1.571", {}, 'compass = "heading (rad)"'),
-    "compass with no unit": (lambda n: "MS,v:0,omega:0,c:270", {"labels": {"compass": "c"}}, '"c (deg)"'),
+    "compass on its own line": (lambda n: "MS,v:0.2,omega:0\nHeading:1.571", {}, 'compass = "Heading (rad)"'),
+    "clockwise": (lambda n: f"MS,v:0.2,omega:0.5,heading:{-0.03 * n % math.tau:.3f}", {}, "against the wheels"),
     "degrees a second": (lambda n: "MS,v:0.2,omega:28.6", {}, 'omega = "omega (deg/s)"'),
     "a gyro in degrees": (lambda n: "MS,v:0,omega:0,gz:-40", {"labels": {"gyro": "gz"}}, 'gyro = "gz (deg/s)"'),
     "millimetres": (lambda n: "MS,v:180,omega:0", {}, 'v = "v (mm/s)"'),
@@ -78,6 +78,9 @@ def test_a_mistake_is_named_with_the_config_that_mends_it(name):
         (lambda n: f"MS,v:0.2,heading:{0.06 * n:.3f}", {}),
         (lambda n: f"MS,v:0.2,omega:1,heading:{math.remainder(0.06 * n, math.tau):.3f}", {}),
         (lambda n: f"MS,v:{2000 if n % 50 == 0 else 0.2},omega:0", {}),
+        (lambda n: "MS,v:0.2,omega:0\nheading:1.571", {}),
+        (lambda n: "MS,v:0,omega:0,c:270", {"labels": {"compass": "c"}}),
+        (lambda n: "MS,v:0.2,omega:0,pwm_left:90,pwm_right:90", {}),
         (lambda n: "MS,v:0,omega:0,left:0,right:0", WHEELS),
         (lambda n: "MS,v:0.1,omega:0,left:0,right:0", {}),
         (lambda n: f"MS,left:{n // 3},right:{n // 4}", WHEELS),
@@ -107,15 +110,15 @@ def test_notes_beside_a_log_are_not_a_second_log(tmp_path):
     assert open_run(tmp_path).channels == ("temp",)
 
 
-def test_a_saved_log_warns_once_whether_the_mistake_shows_early_or_late(tmp_path, caplog):
-    lines = (f"ms:{60 * n},v:180,omega:{0 if n < 2100 else 45},temp:20\n" for n in range(2200))
+def test_a_saved_log_warns_once_whether_the_mistake_shows_early_or_late(tmp_path):
+    lines = (f"ms:{60 * n},v:18,omega:{0 if n < 2100 else 8},temp:20\n" for n in range(2200))
     (tmp_path / "serial.log").write_text("".join(lines))
-    list(open_run(tmp_path).events())
-    assert (caplog.text.count('v = "v (mm/s)"'), caplog.text.count('omega = "omega (deg/s)"')) == (1, 1)
+    speed, turn_rate = open_run(tmp_path).warnings
+    assert 'v = "v (cm/s)"' in speed and 'omega = "omega (deg/s)"' in turn_rate
 
 
 @pytest.mark.parametrize(
-    ("line", "words"), [("millis:{0},v:0,omega:0", r'try \[labels\] ms = "millis \(ms\)"'), ("{0},0,0", "columns =")]
+    ("line", "words"), [("time:{0},v:0,omega:0", r'Try \[labels\] ms = "time \(ms\)"'), ("{0},0,0", "columns =")]
 )
 def test_a_log_that_cannot_be_timed_says_what_to_add(tmp_path, line, words):
     (tmp_path / "serial.log").write_text("".join(line.format(60 * n) + "\n" for n in range(9)))

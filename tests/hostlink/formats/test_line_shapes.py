@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hostlink.formats import board_lines, line_motion, line_shapes
+from hostlink.formats import board_lines, line_angles, line_motion, line_shapes
 from hostlink.formats.board_lines import SKIPPED, BadLine, LineDecoder, parse_line
 from hostlink.formats.line_settings import LineSettings
 from hostlink.model.errors import InputError
@@ -87,8 +87,8 @@ def test_what_cannot_be_read_has_its_own_cause(raw, cause):
         parse_line(raw)
 
 
-def test_the_released_grammar_means_the_same():
-    """Its labels, numbers and separators, at random; some labels look like units, axes or numbers."""
+def test_pairs_are_read_whatever_their_labels_numbers_and_separators():
+    """Some labels look like units, axes or numbers."""
     pick = random.Random(0).choice
     numbers = ["0", "-12", "+3.", ".5", "21.40", "1e5", "-2.5E-3"]
     ends = ["", "", "", "C", "x", "Y", "5", "_2", ".5", "%", "°C", "/s", "(m)", "[0]", "-1"]
@@ -113,17 +113,12 @@ def test_every_shape_and_unit_gives_the_drives_events(name):
     assert counts.keys() <= {line_shapes.TEXT, line_shapes.HEADER, board_lines.NOT_NUMBERS}
 
 
-def test_labels_give_roles_and_units_and_free_the_released_names():
+def test_labels_give_roles_and_units_and_free_the_roles_own_names():
     labels = {"pwm_left": "left", "pwm_right": "Right", "gyro": "Rotation Z", "compass": "heading (deg)", "v": "none"}
     lines = ["ms:60,left:180,right:-90,v:7.4,Heading:90,Rotation X: 0, Y: 0, Z: 45 deg/s"] * 3
     events, _ = decode(lines, labels=labels, motors={})
     assert events[:3] == [Pwm(0.06, 180, -90), Gyro(0.06, math.pi / 4), Compass(0.06, math.pi / 2)]
     assert events[3].values.keys() == {"v", "Rotation X (deg/s)", "Rotation Y (deg/s)"}
-
-
-def test_names_that_were_channels_stay_channels():
-    values = {"t": 1, "gyro": 2, "compass": 3, "pwm_left": 4, "pwm_right": 5, "heading(deg)": 6, "time": 7}
-    assert parse_line(M + "".join(f",{label}:{value}" for label, value in values.items())).values == values
 
 
 @pytest.mark.parametrize(
@@ -160,7 +155,7 @@ def test_a_command_printed_only_when_it_changes_holds_its_partner():
 def test_a_lone_value_beside_whole_lines_is_counted_and_never_driven_by():
     events, counts = live([M, "V:7.4,I:0.5", "omega:0.3", M, "ms:1260,v:0.10", "Heading:90.4", M])
     assert {(e.speed_m_s, e.turn_rate_rad_s, e.heading_rad) for e in only(Drive, events)} == {(0.2, 0, None)}
-    assert (counts[line_motion.NO_PARTNER], counts[line_motion.LONE_HEADING]) == (3, 1)
+    assert (counts[line_motion.NO_PARTNER], counts[line_angles.UNSURE_HEADING]) == (3, 1)
 
 
 @pytest.mark.parametrize("order", [("left", "right"), ("right", "left")])
@@ -183,8 +178,8 @@ def test_a_battery_and_a_compass_are_no_motion(tables):
     assert not only(Drive, live(["V:7.4,I:0.5", "Heading:90.4"] * 3, **tables)[0])
 
 
-def test_a_heading_on_its_own_line_is_used_when_it_is_named_or_all_are_so():
-    assert only(Drive, live([M, "heading:1.5"], labels={"heading": "heading"})[0])[-1] == Drive(1, 0.2, 0, 1.5)
+def test_a_heading_on_its_own_line_is_used():
+    assert only(Drive, live([M, "heading:1.5"])[0])[-1] == Drive(1, 0.2, 0, 1.5)
     events, _ = decode(line for n in range(3) for line in (f"ms:{n}", f"v:{n}", f"heading:{n / 2}"))
     assert only(Drive, events) == [Drive(n / 1000, n, 0, n / 2) for n in range(3)]
     lines = (line for n in range(3) for line in (f"ms:{n}", f"left:{n}", f"right:{n}", f"heading:{n / 2}"))

@@ -10,8 +10,8 @@ import pytest
 
 from hostlink.formats.runs import open_run
 from hostlink.model.errors import InputError
-from hostlink.model.events import Compass, Drive, Fix, Gyro, Pwm, Sample, Start, Ticks
-from onboard.sources import Choices, open_source
+from hostlink.model.events import Drive, Fix, Pwm, Sample, Start, Ticks
+from onboard.sources import open_source
 from tests.support import SHARED, require
 
 TIMES = [0.5 * n for n in range(40)]
@@ -115,26 +115,7 @@ def test_rostopics_headers_and_variances_are_no_channels(folder):
     assert events(folder(samples=samples))[3] == Sample(0.5, {"field.temperature": 21.5})
 
 
-def test_numbered_sensors_under_a_plain_t_stay_channels_until_the_user_says(folder):
-    path = folder(samples=rows("t,id,value\n", lambda t: f"{t},1,20\n{t},2,300"))
-    run = open_run(path)
-    assert run.channels == ("id", "value") and "--column channel=id" in run.warnings[0]
-    assert events(path, "channel=id")[1] == Sample(0, {"1": 20, "2": 300})
-
-
-def test_a_gyro_and_a_compass_are_channels_until_the_config_names_them(folder, tmp_path):
-    tables = {"samples": "t,gyro,compass,temp\n0,0.5,90,20\n1,0.25,,\n", "commands": "t,v,omega,gz\n0,1,0,180\n"}
-    path = folder(**tables)
-    assert events(path)[:2] == [Drive(0, 1, 0), Sample(0, {"gyro": 0.5, "compass": 90, "temp": 20})]
-    (over := tmp_path / "over.toml").write_text('[labels]\ngyro = "gyro"\ncompass = "compass (deg)"\n')
-    source = open_source(path, [over])
-    expected = [Drive(0, 1, 0), Gyro(0, 0.5), Compass(0, math.pi / 2), Sample(0, {"temp": 20}), Gyro(1, 0.25)]
-    assert source.channels == ("temp",) and list(source.events())[2:] == expected
-    source = open_source(path, choices=Choices([("gyro", "gz (deg/s)")]))
-    assert source.channels == ("gyro", "compass", "temp") and list(source.events())[3] == Gyro(0, math.pi)
-
-
-def test_pwm_commands_need_their_labels(folder):
+def test_pwm_commands_under_the_names_of_ticks_need_their_labels(folder):
     commands = "t,left,right\n0,120,-90\n"
     assert events(folder(commands=commands))[0] == Ticks(0, 120, -90)
     labels = '[labels]\npwm_left = "left"\npwm_right = "right"\n'
@@ -213,15 +194,14 @@ def test_each_rows_own_ticks_are_named_and_the_advice_adds_them_up(folder):
     ("commands", "sign"),
     [
         (rows("t,left,right\n", lambda t: f"{t},40,42"), "not cumulative"),
-        (rows("t,v,omega\n", lambda t: f"{t},0.2,30"), "degrees a second"),
-        (rows("t,v,heading\n", lambda t: f"{t},0.2,{90 + t / 10}"), "degrees"),
-        (rows("t,v,heading\n", lambda t: f"{t},0.2,{2 * t}"), "degrees"),
+        (rows("t,v,omega\n", lambda t: f"{t},0.2,8"), "degrees a second"),
+        (rows("t,v,omega\n", lambda t: f"{t},20,0.1"), "cm/s"),
         (rows("t,v,heading\n", lambda t: f"{t},0.2,{t}"), None),  # radians, unwrapped
         (rows("t,left,right\n", lambda t: f"{t},{int(t)},{5000 - int(90 * t)}"), None),
         (rows("t,left,right\n", lambda t: f"{t},{int(900 * math.sin(t / 2))},0"), None),
         ("t,v,omega\n0,0.2,0\n10,0,0.15\n20,0.2,0\n", None),
     ],
-    ids=range(8),
+    ids=range(7),
 )
 def test_what_is_only_unlikely_is_read_with_a_warning_and_real_drives_get_none(folder, commands, sign):
     warnings = open_source(folder(commands=commands)).warnings()

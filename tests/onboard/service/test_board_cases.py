@@ -122,10 +122,11 @@ def test_ticks_with_no_wheels_are_named_everywhere_and_the_service_runs_on(robot
     [
         (f"{M} / Left: 31 Front: 80 Right: 45", r'Left and Right .* left = "none"'),
         (f"{M} / V:7.4,I:0.5", r'v and V are both taken for v. To make V a channel, set \[labels\] v = "v"'),
-        (f"{M} / heading:1.571", r'heading is skipped.* heading = "heading \(rad\)"'),
+        (f"{M} / Heading:1.571", r'Heading is not used until.* heading = "Heading \(rad\)"'),
+        (f"{M},Heading:90.4", r'looks like degrees.* compass = "Heading \(deg\)"'),
         (f"{M} / {gga(0, *HOME)}", r'add \[gps\] source = "board"'),
     ],
-    ids=["sonar", "battery", "heading", "nmea"],
+    ids=["sonar", "battery", "heading", "degrees", "nmea"],
 )
 def test_other_lines_are_explained_and_the_motion_is_followed(robot, text, warning):
     with robot.printing(text):
@@ -145,13 +146,12 @@ def test_the_tail_of_a_line_as_the_port_opens_is_skipped(robot):
 @pytest.mark.parametrize(
     ("text", "warning"),
     [
-        (f"{M},Heading:90.4", r'looks like degrees.* compass = "Heading \(deg\)"'),
         ("ms:{ms},v:0.000,omega:28.6", r'degrees a second.* omega = "omega \(deg/s\)"'),
         ("ms:{ms},v:180,omega:0.000", r'v = "v \(mm/s\)"'),
         ("AccelX:0.1,AccelY:0.0,GyroZ:0.01", "nothing reports motion"),
         ("1200,0.200,0.000,21.4", r"numbers with no names.* \[serial\] columns"),
     ],
-    ids=["degrees", "degrees a second", "v:180", "no motion", "bare columns"],
+    ids=["degrees a second", "v:180", "no motion", "bare columns"],
 )
 def test_values_that_give_a_mistake_away_are_named(robot, text, warning):
     with robot.printing(text):
@@ -176,6 +176,14 @@ def test_each_shape_is_read(robot, text, first, values):
         robot.drives_straight()
         assert robot.events(Sample)[-1].values == values
         robot.says(f"channels .*{re.escape(*values)}")
+
+
+def test_obvious_labels_play_their_roles(robot):
+    with robot.printing("millis:{ms},v(cm/s):20,omega:0,gyro:0.01,compass:90,temp:21.4"):
+        robot.drives_straight()
+        assert {event.turn_rate_rad_s for event in robot.events(Gyro)} == {0.01}
+        assert {event.bearing_rad for event in robot.events(Compass)} == {math.pi / 2}
+        assert robot.events(Sample)[-1].values == {"temp": 21.4}
 
 
 def test_four_lines_together_every_2_s_lose_no_distance(robot):
