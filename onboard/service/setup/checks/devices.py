@@ -1,4 +1,7 @@
-"""Checks of the board, the GPS, the camera and the mirror."""
+"""Checks of the board, the GPS, the camera and the mirror.
+
+Each imports its own device's code, which needs Unix, so that `doctor --lines` runs on any host.
+"""
 
 import re
 from collections import Counter, deque
@@ -6,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from hostlink.formats.board_lines import SKIPPED
 from hostlink.formats.board_log import ClockSetBack, LogReader, whole_lines
@@ -16,10 +20,7 @@ from hostlink.formats.settings import to_tables
 from hostlink.formats.tables.reader import MAX_STREAMED_LINES
 from hostlink.formats.tables.text import TextLines
 from onboard.config import Config
-from onboard.devices import ports
 from onboard.devices.device import Cause
-from onboard.devices.gps import SKY_FIX
-from onboard.devices.probe import Probe, probe_board, probe_camera, probe_gps
 from onboard.field.settings import MAX_CHANNELS
 from onboard.service.robot_config import other_ports
 from onboard.service.setup.checks.results import CheckResult, Machine, failure, ok, skipped, warning
@@ -27,12 +28,17 @@ from onboard.service_settings import SYSTEM_CALIBRATIONS
 from onboard.vision.decode import open_image
 from onboard.vision.features import BadFrame, FeatureExtractor
 
+if TYPE_CHECKING:
+    from onboard.devices.probe import Probe
+
 CALIBRATE_MIRROR = f"Run `fieldslap calibrate mirror` on a short drive, and copy its file to {SYSTEM_CALIBRATIONS}"
 RING_SLACK = 0.05  # of the outer radius: a ring that the frame only grazes is still whole enough
 
 
 def device_files(machine: Machine, config: Config) -> list[Path]:
     """The device files that this config needs, whether or not they are there."""
+    from onboard.devices import ports
+
     serial, camera = config.serial.port, config.camera.source
     files = ports.find_ports(machine.path("/dev"), other_ports(config)) if serial == "auto" else []
     files += [machine.path(name) for name in (serial, camera, *other_ports(config)) if name and name.startswith("/")]
@@ -51,6 +57,8 @@ def from_service_status(status: str) -> CheckResult:
 
 
 def board(config: Config) -> tuple[CheckResult, LabelReport]:
+    from onboard.devices.probe import probe_board
+
     if config.serial.port == "none":
         return skipped("none is configured"), LabelReport()
     probe = probe_board(config.serial, lines=LineSettings.from_tables(to_tables(config)), avoid=other_ports(config))
@@ -97,6 +105,9 @@ def board_lines(report: LabelReport) -> Iterator[CheckResult]:
 
 def gps(config: Config, report: LabelReport) -> CheckResult:
     """`report` is of the board, which may carry the sentences."""
+    from onboard.devices.gps import SKY_FIX
+    from onboard.devices.probe import probe_gps
+
     assert config.gps is not None
     if config.gps.source != "board":
         return _from_probe(probe_gps(config.gps, LineSettings.from_tables(to_tables(config)).origin()))
@@ -119,7 +130,7 @@ def header_pins(machine: Machine, ports: Sequence[str]) -> CheckResult | None:
     )
 
 
-def _from_probe(probe: Probe) -> CheckResult:
+def _from_probe(probe: "Probe") -> CheckResult:
     status = probe.status
     return (
         ok(status.detail)
@@ -129,6 +140,7 @@ def _from_probe(probe: Probe) -> CheckResult:
 
 
 def console_port(machine: Machine, port: str) -> CheckResult:
+
     if machine.path(port).exists():
         return ok(f"{port} is there")
     return failure(f"{port} is not there", "Turn the UART on with `sudo raspi-config`, or correct [console] port")
@@ -136,6 +148,8 @@ def console_port(machine: Machine, port: str) -> CheckResult:
 
 def camera(config: Config) -> tuple[CheckResult, bytes | None]:
     """The result, and a frame if one came."""
+    from onboard.devices.probe import probe_camera
+
     if config.camera.source == "none":
         return skipped("none is configured"), None
     probe = probe_camera(config.camera)
