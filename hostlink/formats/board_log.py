@@ -105,6 +105,8 @@ class LogReader:
         kinds += () if ahead.motion.kind else tuple(kind for kind in PAIRS if kind not in kinds)
         decoder = LineDecoder(self._counts, self._settings, kinds)
         decoder.channels = ahead.channels
+        if decoder.nmea and ahead.nmea:
+            decoder.nmea.sounder.keep_to(ahead.nmea.sounder)
         decoder.roles.heard_exactly |= ahead.roles.heard_exactly
         decoder.roles.heard |= ahead.roles.heard
         if self.clock:  # with no times, every turn has looked too fast
