@@ -16,6 +16,8 @@ from onboard.localisation.sample_store import SampleStore
 from onboard.localisation.vector_compass import hard_iron_rows
 from onboard.maths.se2 import as_points
 
+_EXACT_VARIANCE = 1e-9  # of a standard normal; the inverse of a smaller one is mostly rounding error
+
 
 @cache
 def _axis(count: int) -> Floats:
@@ -66,10 +68,16 @@ class AlignmentUpdate:
         return self.cross, self.mean, (self.directions * (1.0 - self.variances)) @ self.directions.T
 
     def undo(self, pose: PoseFilter) -> None:
+        """Keep what later measurements have told. It stands if a state that it reads has since been set exactly."""
         precision = (self.directions / self.variances) @ self.directions.T
         cross = pose.covariance @ self.jacobian.T
-        mean, inverse = self.jacobian @ pose.mean - self.origin, np.linalg.inv(self.jacobian @ cross)
-        without = np.linalg.inv(inverse - precision + np.eye(len(mean)))
+        variances, axes = np.linalg.eigh(self.jacobian @ cross)
+        if variances[0] < _EXACT_VARIANCE:
+            return
+        mean, inverse = self.jacobian @ pose.mean - self.origin, (axes / variances) @ axes.T
+        # Later measurements only add information. Noise that was added since must not make it negative.
+        gained, axes = np.linalg.eigh(inverse - precision)
+        without = (axes / (1.0 + np.maximum(gained, 0.0))) @ axes.T
         weighted_innovation = inverse @ (without @ (inverse @ mean - precision @ self.mean) - mean)
         pose.correct(cross, weighted_innovation, inverse - inverse @ without @ inverse)
 

@@ -81,7 +81,7 @@ class CompassFusion:
     def _is_disturbed(self, innovation_rad: float, noise_rad2: float, driven_m: float) -> bool:
         """A disturbance passes. What outlasts one is the heading's own error, and so is put down to a slip."""
         bank = self._bank
-        sigma_rad = math.sqrt(noise_rad2 + bank.leader.covariance[HEADING, HEADING])
+        sigma_rad = math.sqrt(noise_rad2 + max(bank.leader.covariance[HEADING, HEADING], 0.0))
         beyond_rad = abs(innovation_rad) - tuning.OUTLIER_SIGMAS * sigma_rad
         self._disagreed_m = self._disagreed_m + min(driven_m, 1.0) if beyond_rad > tuning.COMPASS_SLIP_RAD else 0.0
         turned = self._alone and innovation_rad**2 > tuning.OUTLIER_SIGMAS**2 * noise_rad2

@@ -18,6 +18,7 @@ from onboard.localisation.motion import HEADING
 from onboard.maths.se2 import Points, as_points
 
 _EYE = np.eye(2)
+_RESOLUTION = 1e-5  # of a reading, hard iron included: about that of a 16-bit converter
 
 
 def hard_iron_rows(vector: int) -> slice:
@@ -64,13 +65,15 @@ class VectorCompass:
         length_m, sigma, noise = field or first
         # A sensor off the robot's axis is moved by a turn too.
         kept = math.exp(-(step_m + tuning.SENSOR_ARM_M * turn_rad) / (tuning.VECTOR_LENGTHS * length_m))
+        # The prior is as wide as the reading, so a finer noise would also leave the covariance no correct digits.
+        variance = max(sigma * math.hypot(noise, tuning.VECTOR_NOISE), _RESOLUTION * abs(reading)) ** 2
         for pose in bank.filters:
             if not pose.covariance[self._iron[0], self._iron[0]]:
                 self._begin(pose, reading)
             drift = np.hstack([kept * _EYE, (1 - kept) * _EYE])
             sources = self._here + self._mean
             pose.redefine(self._here, drift @ pose.mean[sources], sources, drift, sigma**2 * (1 - kept**2) * _EYE)
-            self._update(pose, reading, (sigma * math.hypot(noise, tuning.VECTOR_NOISE)) ** 2, field is not None)
+            self._update(pose, reading, variance, field is not None)
         self._travelled_m, self._heading_rad = bank.travelled_m, bank.leader.heading_rad
 
     def _begin(self, pose: PoseFilter, reading: complex) -> None:
@@ -94,7 +97,7 @@ class VectorCompass:
         precision = np.linalg.inv(covariance) * min((tuning.FREEDOM + 2) / (tuning.FREEDOM + squares), 1.0)
         before = pose.mean[self._here + self._mean]
         own = slice(self._iron[0], self._mean[1] + 1)
-        iron_sigma = math.sqrt(pose.covariance[self._iron, self._iron].sum())
+        iron_sigma = math.sqrt(max(pose.covariance[self._iron, self._iron].sum(), 0.0))
         # While the hard iron is not known, nor is the size of what turns with the heading.
         if self._steers and ready and iron_sigma < tuning.KNOWN_IRON_SHARE * abs(seen):
             pose.correct(cross, precision @ innovation, precision)
