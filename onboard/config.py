@@ -17,6 +17,7 @@ from onboard.localisation.motors import MotorSettings
 from onboard.localisation.settings import (
     MAX_VECTORS,
     NOISE_KEYS,
+    START_KEYS,
     UNCALIBRATED,
     MotionSettings,
     StartSettings,
@@ -27,12 +28,17 @@ from onboard.vision.settings import CeilingSettings, FeatureSettings, MirrorSett
 
 CONFIG_VERSION = 1
 ESTIMATORS = ("slap", "paper", "odometry")
+# For each table: the key that lists what nobody has stated, and for each thing on that list the keys that state it.
+_UNSTATED: dict[str, tuple[str, Mapping[Any, set[str]]]] = {
+    "motion": ("learn", {key: {key} for key in NOISE_KEYS}),
+    "start": ("unknown", START_KEYS),
+}
 
 
 class Config(Table, frozen=True):
     version: int = CONFIG_VERSION
     area: AreaSettings | None = None
-    start: StartSettings = StartSettings()
+    start: StartSettings = StartSettings(unknown=tuple(START_KEYS))
     motion: MotionSettings = UNCALIBRATED
     wheels: WheelSettings | None = None
     motors: MotorSettings | None = None
@@ -72,16 +78,15 @@ def add_config_argument(parser: argparse.ArgumentParser, help_text: str) -> None
 
 def load_config(paths: Iterable[Path], base: Mapping[str, Any] | None = None, base_source: str = "") -> Config:
     """Lay each file's keys over those of `base` and of the files before it."""
-    tables = dict(base or {})
+    check_keys(base or {}, Config, base_source or "config")
+    tables = _with_layer({}, base or {})
     sources = [base_source] if base_source else []
     for path in paths:
         layer = read_toml(path)
         if isinstance(version := layer.get("version"), int) and version > CONFIG_VERSION:
             raise InputError(f"{path}: version {version} was written by a newer fieldslap; this reads {CONFIG_VERSION}")
         check_keys(layer, Config, str(path))
-        if isinstance(motion := layer.get("motion"), dict) and motion.keys() & NOISE_KEYS:
-            layer["motion"] = {"learn": False} | motion  # noise that is stated replaces noise that was to be learnt
-        tables = _overlay(tables, layer)
+        tables = _with_layer(tables, layer)
         sources.append(str(path))
     return parse(tables, Config, " + ".join(sources) or "config")
 
@@ -89,6 +94,18 @@ def load_config(paths: Iterable[Path], base: Mapping[str, Any] | None = None, ba
 def configured_start(config: Config, time_s: float) -> Start:
     start = config.start
     return Start(time_s, start.x, start.y, start.heading, start.sigma, start.heading_sigma)
+
+
+def _with_layer(tables: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:
+    """`_overlay`, keeping count of what nobody has stated: a key that is left out must not pass for an exact 0."""
+    merged = _overlay(tables, layer)
+    for name, (list_key, parts) in _UNSTATED.items():
+        if isinstance(own := layer.get(name), dict) and list_key not in own:
+            before = below.get(list_key, True) if isinstance(below := tables.get(name), dict) else True
+            unstated = before if isinstance(before, list | tuple) else list(parts) * (before is True)
+            stated = [part for part, keys in parts.items() if own.keys() & keys]
+            merged[name] = merged[name] | {list_key: [part for part in unstated if part not in stated]}
+    return merged
 
 
 def _overlay(lower: Mapping[str, Any], upper: Mapping[str, Any]) -> dict[str, Any]:

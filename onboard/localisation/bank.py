@@ -1,4 +1,4 @@
-"""A bank of pose filters, one for each hypothesis of how good the wheels are. A stated `[motion]` needs only one.
+"""A bank of pose filters, one for each hypothesis of how good the wheels are. Stated noise is the same in them all.
 
 Every filter takes every measurement, and gains evidence by how well it foretold it. The likeliest is the *leader*:
 its pose is reported and mapped. One that falls far behind is begun again from the leader, so that it can come back.
@@ -69,7 +69,8 @@ class FilterBank:
 
     def set_motion(self, motion: MotionSettings) -> None:
         """What has been learnt of the wheels' noise stays, so long as it is still to be learnt."""
-        learning = motion.learn and self.clones > 0
+        motions = [motion.with_learnt(hypothesis) for hypothesis in tuning.WHEEL_HYPOTHESES]
+        learning = self.clones > 0 and len(set(motions)) > 1
         if learning != self.learning:
             leader = self.leader
             self.filters = [PoseFilter(self.clones, number) for number in range(MOST_FILTERS if learning else 1)]
@@ -80,9 +81,8 @@ class FilterBank:
             for pose in self.filters:
                 self._copy(leader, pose)
             self.leader = self.filters[int(self.evidence.argmax())]
-        noises = tuning.WHEEL_HYPOTHESES if learning else [UNCALIBRATED if motion.learn else motion]
-        for pose, noise in zip(self.filters, noises, strict=True):
-            pose.motion = motion.with_noise_of(noise)
+        for pose, own in zip(self.filters, motions, strict=False):
+            pose.motion = own if self.clones else motion.with_learnt(UNCALIBRATED)
 
     def restart(self, start: Start) -> None:
         self.carried = False
@@ -150,7 +150,7 @@ class FilterBank:
         return tuning.LEARNT_WIDENING * covariance
 
     def learnt_motion(self) -> MotionSettings:
-        """A table that states the hypotheses' geometric mean over the drive, with sigmas that hold the biases found."""
+        """Each learnt key is the hypotheses' geometric mean over the drive, with sigmas that hold the biases found."""
         noises = np.array([[getattr(pose.motion, key) for key in NOISE_KEYS] for pose in self.filters])
         means = dict(
             zip(NOISE_KEYS, np.exp(self._weight_sums @ np.log(noises + 1e-300) / self._weight_sums.sum()), strict=True)
@@ -158,7 +158,7 @@ class FilterBank:
         for key, state in (("turn_bias_sigma", TURN_BIAS), ("turn_scale_sigma", TURN_SCALE), ("veer_sigma", VEER)):
             means[key] = math.hypot(means[key], self.leader.mean[state])
         rounded = {key: float(f"{mean:.2g}") * bool(mean > 1e-9) for key, mean in means.items()}
-        return msgspec.structs.replace(self.leader.motion, **rounded, learn=False)
+        return self.leader.motion.with_learnt(msgspec.structs.replace(self.leader.motion, **rounded))
 
     def arrays(self) -> dict[str, NDArray]:
         """Only the leader is saved. The others begin again from it."""

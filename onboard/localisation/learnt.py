@@ -11,10 +11,10 @@ from onboard.maths.se2 import wrap
 
 
 def motion_table(motion: MotionSettings, noise_scale: float = 1.0) -> dict[str, Any]:
-    """A `[motion]` table that states this, with the keys that are at their defaults left out."""
+    """A `[motion]` table that leaves nothing to be learnt. `noise_scale` multiplies the keys that were learnt."""
     table, defaults = to_tables(motion), to_tables(MotionSettings())
-    table |= {key: float(f"{table[key] * noise_scale:.2g}") for key in NOISE_KEYS}
-    return {key: value for key, value in table.items() if value != defaults[key]}
+    table |= {key: float(f"{table[key] * noise_scale:.2g}") for key in motion.learnt_keys} | {"learn": False}
+    return {key: value for key, value in table.items() if key in NOISE_KEYS or value != defaults[key]}
 
 
 def learnt_tables(localiser: Localiser, vectors: Iterable[str]) -> dict[str, Any]:

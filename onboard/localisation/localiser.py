@@ -247,7 +247,7 @@ class Localiser:
 
     def warnings(self) -> list[str]:
         spinning = ["the wheels turn and the view stands still: the robot is stuck, or the camera has frozen"]
-        perfect = ["[motion] states no noise, so the wheels are taken to be perfect; add learn = true to it"]
+        perfect = ["[motion] says that the odometry has no error at all; to learn it, write learn = true"]
         return (
             perfect * self.pose.motion.claims_perfection
             + spinning * self.camera.spin.spinning

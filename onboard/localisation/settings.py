@@ -1,6 +1,6 @@
 """The `[start]`, `[motion]` and `[wheels]` tables."""
 
-from typing import Annotated
+from typing import Annotated, Literal, get_args
 
 import msgspec
 
@@ -9,6 +9,22 @@ from hostlink.formats.settings import Finite, NonNegative, Positive, Table
 MAX_LAG_S = 5.0
 MAX_VECTORS = 4  # each takes six of the pose filter's states
 
+StartPart = Literal["position", "heading"]
+START_KEYS: dict[StartPart, set[str]] = {"position": {"x", "y", "sigma"}, "heading": {"heading", "heading_sigma"}}
+NoiseKey = Literal[
+    "position_noise",
+    "heading_noise",
+    "speed_scale_sigma",
+    "turn_bias_sigma",
+    "drift_sigma",
+    "distance_noise",
+    "veer_noise",
+    "turn_noise",
+    "turn_scale_sigma",
+    "veer_sigma",
+]
+NOISE_KEYS: tuple[NoiseKey, ...] = get_args(NoiseKey)
+
 
 class StartSettings(Table, frozen=True):
     x: Finite = 0.0
@@ -16,6 +32,7 @@ class StartSettings(Table, frozen=True):
     heading: Finite = 0.0
     sigma: NonNegative = 0.01
     heading_sigma: NonNegative = 0.01
+    unknown: tuple[StartPart, ...] = ()  # these are only a guess; `load_config` lists those that no file states
 
 
 class MotionSettings(Table, frozen=True):
@@ -32,19 +49,23 @@ class MotionSettings(Table, frozen=True):
     turn_noise: NonNegative = 0.0  # radians for the root of each radian turned
     turn_scale_sigma: NonNegative = 0.0
     veer_sigma: NonNegative = 0.0  # of a steady turn for each metre driven, as unequal wheels give
-    learn: bool = False  # whether the noises and sigmas are learnt from the drive, in place of those above
+    # Which noises and sigmas are learnt, in place of their values above. `load_config` lists those that no file states.
+    learn: bool | tuple[NoiseKey, ...] = False
 
-    def with_noise_of(self, other: "MotionSettings") -> "MotionSettings":
-        return msgspec.structs.replace(self, **{key: getattr(other, key) for key in NOISE_KEYS})
+    @property
+    def learnt_keys(self) -> tuple[NoiseKey, ...]:
+        return NOISE_KEYS * self.learn if isinstance(self.learn, bool) else self.learn
+
+    def with_learnt(self, other: "MotionSettings") -> "MotionSettings":
+        """With the other's values for the keys that are learnt."""
+        return msgspec.structs.replace(self, **{key: getattr(other, key) for key in self.learnt_keys})
 
     @property
     def claims_perfection(self) -> bool:
         return not (self.learn or any(getattr(self, key) for key in NOISE_KEYS))
 
 
-NOISE_KEYS = tuple(key for key in MotionSettings.__struct_fields__ if key.endswith(("_noise", "_sigma")))
-
-# With no [motion] table at all, the noise is learnt. What cannot learn assumes a small uncalibrated robot.
+# An estimator that cannot learn takes these in place of what is to be learnt: a small uncalibrated robot's.
 UNCALIBRATED = MotionSettings(
     position_noise=0.01, heading_noise=0.02, speed_scale_sigma=0.05, turn_bias_sigma=0.005, learn=True
 )

@@ -6,7 +6,6 @@ error of heading. The motion is that of `onboard.localisation.prediction`, for a
 afresh for each state.
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -55,7 +54,7 @@ class Chain:
     def __init__(self, drive: Drive) -> None:
         self._drive, legs = drive, drive.legs
         self._reckoned: tuple[Floats, _Reckoning] | None = None
-        self.noise_scale = 1.0  # on the deviations of all the wheels' errors
+        self.noise_scale = 1.0  # on the deviations of the odometry's errors that were not stated
         moments = np.arange(len(legs))
         self._turning_s = legs["duration_s"] * (
             (legs["distance_m"] != 0) | (legs["turn_rad"] != 0) | (legs["sideways_m"] != 0)
@@ -76,12 +75,23 @@ class Chain:
         self._elapsed_s = self._since(legs["duration_s"], self._base)
         whole_s = self._elapsed_s[self.nodes][self._next]
         self._share = np.divide(self._elapsed_s, whole_s, out=np.ones(len(legs)), where=whole_s > 0)
-        self._wander_m2 = np.abs(self._since(legs["position_m2"], self._base)[self.nodes])
+        self._wanders_m2 = self._at_nodes(("position_m2", "stated_m2"), self._base)
+        self._wanders_rad2 = self._at_nodes(("heading_rad2", "stated_rad2"), self._known)
+        self._learnt = np.concatenate([beginning.learnt for beginning in drive.beginnings])
         self._moved_m2, self._moved_rad2 = np.zeros((2, len(self.nodes)))
         for move in drive.moves:
             first, last = self._next[move.after] + 1, self._next[move.until] + 1
             self._moved_m2[first:last] = (2 * move.distance_m) ** 2 / (last - first)
             self._moved_rad2[first:last] = np.pi**2 / (last - first)
+
+    @property
+    def _wander_m2(self) -> Floats:
+        """The variance that each coordinate gains from the node before."""
+        return np.asarray(self._wanders_m2 @ (self.noise_scale**2, 1.0))
+
+    @property
+    def _calibration_scales(self) -> Floats:
+        return np.where(self._learnt, self.noise_scale, 1.0)
 
     def node_of(self, moments: Indices) -> Indices:
         return self._next[moments]
@@ -113,11 +123,11 @@ class Chain:
 
     def turn_biases(self, state: Floats, deviations: float) -> Residuals:
         """Rows that hold every steady turn at this many of its prior deviations: by time, and by distance."""
-        rows = sparse.identity(self.size, format="csr")[3 * len(self.nodes) : self.first_sensor]
+        rows = self._calibration_priors()
         jacobian = _HELD * sparse.vstack(
             [rows[::_CALIBRATIONS], -rows[VEER - TURN_BIAS :: _CALIBRATIONS]], format="csr"
         )
-        return Residuals(jacobian, jacobian @ state - _HELD * deviations * self.noise_scale, 0.0)
+        return Residuals(jacobian, jacobian @ state - _HELD * deviations, 0.0)
 
     def calibrations(self, state: Floats) -> Floats:
         """Each beginning's states from TURN_BIAS on, as the online filter has them."""
@@ -139,9 +149,7 @@ class Chain:
     def covariances(self, at_nodes: Floats, moments: Indices) -> Floats:
         """Poses' covariances (moment, 3, 3) from those of the nodes either side, and the wander in between."""
         later, share = self._next[moments], self._share[moments][:, None, None]
-        wander_m2 = (
-            share * (1 - share) * self.noise_scale**2 * self._wander_m2[later, None, None] * np.diag([1.0, 1.0, 0.0])
-        )
+        wander_m2 = share * (1 - share) * self._wander_m2[later, None, None] * np.diag([1.0, 1.0, 0.0])
         return np.asarray(share * at_nodes[later] + (1 - share) * at_nodes[np.maximum(later - 1, 0)] + wander_m2)
 
     def difference(self, state: Floats, other: Floats) -> Floats:
@@ -180,9 +188,9 @@ class Chain:
         calibration = 3 * count + _CALIBRATIONS * self._run[self.nodes, None] + np.arange(_CALIBRATIONS)
         columns = np.hstack([np.roll(own, 1, axis=0), calibration, own]).repeat(3, axis=0)
         steps = self.matrix((whiten @ slopes).reshape(3 * count, -1), columns)
-        priors = sparse.eye(self.first_sensor - 3 * count, self.size, 3 * count) / self.noise_scale
+        priors = self._calibration_priors()
         residuals = np.concatenate([(whiten @ residuals[:, :, None]).ravel(), priors @ state])
-        log_sigmas = priors.shape[0] * math.log(self.noise_scale) - np.log(whiten.diagonal(axis1=1, axis2=2)).sum()
+        log_sigmas = np.log(self._calibration_scales).sum() - np.log(whiten.diagonal(axis1=1, axis2=2)).sum()
         return Residuals(
             sparse.vstack([steps, priors], format="csr"), residuals, float(residuals @ residuals) / 2, float(log_sigmas)
         )
@@ -194,7 +202,7 @@ class Chain:
         later = self._next[np.ceil(moments).astype(np.int64)]
         earlier = np.maximum(later - 1, 0)
         share = np.clip(np.interp(moments, every, self._next - 1 + self._share) - earlier, 0.0, 1.0)
-        wander_m2 = share * (1 - share) * self.noise_scale**2 * self._wander_m2[later]
+        wander_m2 = share * (1 - share) * self._wander_m2[later]
         weights = 1 / np.sqrt(np.maximum(sigmas_m, _LEAST_FIX_SIGMA_M) ** 2 + wander_m2)
         residuals_m = np.interp(moments, every, track_m) - seen_m
         squares = np.abs(weights * residuals_m) ** 2
@@ -229,6 +237,16 @@ class Chain:
         totals = np.cumsum(amounts, axis=0)
         return np.asarray(totals - totals[moments])
 
+    def _at_nodes(self, columns: tuple[str, ...], moments: Indices) -> Floats:
+        """`_since` for each node, of some of the legs' variances."""
+        variances = np.column_stack([self._drive.legs[column] for column in columns])
+        return np.abs(self._since(variances, moments)[self.nodes])
+
+    def _calibration_priors(self) -> sparse.csr_matrix:
+        """Rows that read each calibration in units of its prior deviation."""
+        scales = self._calibration_scales
+        return sparse.csr_matrix(sparse.diags(1 / scales, 3 * len(self.nodes), (len(scales), self.size)))
+
     def _reckon(self, state: Floats) -> _Reckoning:
         """One step asks for this several times over."""
         if self._reckoned is None or not np.array_equal(state, self._reckoned[0]):
@@ -261,9 +279,8 @@ class Chain:
 
     def _noise(self, ahead: _Reckoning, gains: Floats) -> Floats:
         """The covariance of each node given the one before. A heading that wanders also swings the step sideways."""
-        legs = self._drive.legs
-        position_m2 = (self.noise_scale**2 * self._wander_m2 + self._moved_m2) * gains**2
-        heading_rad2 = self.noise_scale**2 * np.abs(self._since(legs["heading_rad2"], self._known)[self.nodes])
+        position_m2 = (self._wander_m2 + self._moved_m2) * gains**2
+        heading_rad2 = self._wanders_rad2 @ (self.noise_scale**2, 1.0)
         swing_m = as_pairs(ahead.step_by_heading) * ahead.follows[:, None]
         noise = np.ones((len(self.nodes), 3, 3))
         noise[:, :2, :2] = swing_m[:, :, None] * swing_m[:, None] / 3

@@ -26,9 +26,10 @@ def _columns(floats: str, **others: str) -> np.dtype:
     return np.dtype([*((name, "f8") for name in floats.split()), *others.items()])
 
 
-# The measured heading is nan if there is none. The last three are what the online estimator made of the leg.
+# The measured heading is nan if there is none. The variances that the user stated are apart from the others, whose
+# scale is learnt. The last three are what the online estimator made of the leg.
 LEG = _columns(
-    "duration_s distance_m turn_rad sideways_m measured_rad position_m2 heading_rad2 online_rad",
+    "duration_s distance_m turn_rad sideways_m measured_rad position_m2 heading_rad2 stated_m2 stated_rad2 online_rad",
     online_m="c16",
     lost="?",
 )
@@ -51,6 +52,7 @@ class Beginning:
     moment: int
     start: Start
     calibration_sigmas: Floats
+    learnt: Flags  # which of those were not stated
 
 
 @dataclass(frozen=True)
@@ -95,7 +97,7 @@ class Drive:
     beginnings: list[Beginning]
     moves: list[Move]
     epoch: int  # of the samples that belong in the final map
-    learnt: MotionSettings | None  # the wheels' noise, if it was not stated
+    learnt: MotionSettings | None  # the wheels' noise, if any of it was learnt
     saved: Ground | None = None  # a map that the drive began on, which stays where it is
 
     @property

@@ -19,7 +19,7 @@ from onboard.frontend.vectors import VectorChannels
 from onboard.localisation.channel_model import PassCovariance
 from onboard.localisation.ground import Ground
 from onboard.localisation.motion import HEADING, Leg, calibration_sigmas, leg_variances
-from onboard.localisation.settings import UNCALIBRATED, MotionSettings
+from onboard.localisation.settings import MotionSettings
 from onboard.localisation.tuning import CLOSE, PASS_MODELS
 from onboard.maths.se2 import Points, wrap
 from onboard.vision.features import BadFrame
@@ -113,7 +113,7 @@ class FirstPass:
             model.total_evidence_nats,
         )
         learnt = self._bank.learnt_motion() if self._bank.learning else None
-        legs, beginnings = self._with_wheels_noise(learnt or UNCALIBRATED)
+        legs, beginnings = self._with_wheels_noise(learnt or MotionSettings())
         headings = self._headings.finish(localiser.camera.mount)
         rows, saved = (
             (legs, self._fixes.rows, self._samples.rows),
@@ -139,17 +139,20 @@ class FirstPass:
     def _with_wheels_noise(self, learnt: MotionSettings) -> tuple[Rows, list[Beginning]]:
         """The legs and beginnings, with the noise that was stated, or else that the whole drive has shown."""
         legs = self._legs.rows.copy()
-        firsts, motions = (
-            [first for first, _ in self._motions],
-            [learnt if motion.learn else motion for _, motion in self._motions],
-        )
-        for motion, part in zip(motions, np.split(legs, firsts[1:]), strict=True):
-            claims = (Leg(row[0], row[1], row[2], None, row[3]) for row in part.tolist())
-            variances = np.array([leg_variances(motion, claim) for claim in claims]).reshape(-1, 2)
-            part["position_m2"] += variances[:, 0]
-            part["heading_rad2"] += variances[:, 1]
-        sigmas = [calibration_sigmas(motions[bisect_right(firsts, moment) - 1]) for moment, _ in self._beginnings]
-        return legs, [Beginning(*begun, own) for begun, own in zip(self._beginnings, sigmas, strict=True)]
+        firsts = [first for first, _ in self._motions]
+        # For each session: all its noise, and the part of it that was stated.
+        motions = [(motion.with_learnt(learnt), motion.with_learnt(MotionSettings())) for _, motion in self._motions]
+        for pair, part in zip(motions, np.split(legs, firsts[1:]), strict=True):
+            claims = [Leg(row[0], row[1], row[2], None, row[3]) for row in part.tolist()]
+            whole, stated = (np.reshape([leg_variances(motion, leg) for leg in claims], (-1, 2)).T for motion in pair)
+            part["stated_m2"], part["stated_rad2"] = stated
+            part["position_m2"] += whole[0] - stated[0]
+            part["heading_rad2"] += whole[1] - stated[1]
+        beginnings = []
+        for moment, start in self._beginnings:
+            whole, stated = map(calibration_sigmas, motions[bisect_right(firsts, moment) - 1])
+            beginnings.append(Beginning(moment, start, whole, whole > stated))
+        return legs, beginnings
 
     def _note_start(self) -> None:
         self._note(Leg(0.0, 0.0, 0.0))
@@ -209,8 +212,9 @@ class FirstPass:
     def _note(self, leg: Leg) -> None:
         x_m, y_m, heading_rad = self._bank.leader.mean[:3].tolist()
         measured_rad = math.nan if leg.heading_rad is None else leg.heading_rad
+        variances = *self._bank.carried_variances(leg.duration_s), 0.0, 0.0
         online = heading_rad, complex(x_m, y_m), self._lost
-        self._legs.add(*leg[:3], leg.sideways_m, measured_rad, *self._bank.carried_variances(leg.duration_s), *online)
+        self._legs.add(*leg[:3], leg.sideways_m, measured_rad, *variances, *online)
 
     def _moment_ago(self, age_s: float) -> float | None:
         """None if the robot has been put somewhere else since."""
