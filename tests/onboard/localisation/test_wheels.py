@@ -11,7 +11,7 @@ from hostlink.model.events import Drive, Fix, Sample, Start
 from onboard.config import load_config
 from onboard.engine import Engine
 from onboard.frontend.outliers import JUMPED
-from onboard.localisation.settings import UNCALIBRATED, MotionSettings
+from onboard.localisation.settings import NOISE_KEYS, UNCALIBRATED, MotionSettings
 from onboard.pose_gaps import with_gap_poses
 from onboard.sim.room import FIELDS
 from onboard.sim.simulation import SLIPPING, Scenario, Simulation
@@ -129,19 +129,19 @@ def test_late_fixes_that_overrule_a_wrong_heading_leave_the_pose_inside_its_elli
     assert engine.counts["poses overruled by a run of fixes"] == 1
 
 
-def test_a_table_with_no_noise_is_obeyed_with_a_warning():
-    mapper = Mapper(AREA | {"motion": {"lag": 0.1}})
+def test_a_table_that_rules_out_all_noise_is_obeyed_with_a_warning():
+    mapper = Mapper(AREA | {"motion": {"lag": 0.1, "learn": False}})
     mapper.drive(0.0, 0.3)
     assert mapper.sample(10.0).var_x_m2 == pytest.approx(0.01**2, rel=0.02)
     assert any("learn = true" in warning for warning in mapper.warnings)
     assert not Mapper(AREA | {"motion": {"lag": 0.1, "learn": True}}).warnings
 
 
-def test_stated_noise_replaces_a_recordings_learning(tmp_path):
+def test_a_stated_noise_replaces_only_its_own_part_of_a_recordings_learning(tmp_path):
     recorded = {"motion": {"learn": True, "heading_noise": UNCALIBRATED.heading_noise}}
-    for text, learns in (("lag = 0.1", True), ("heading_noise = 0.001", False)):
+    for text, stated in (("lag = 0.1", set()), ("heading_noise = 0.001", {"heading_noise"})):
         (tmp_path / "over.toml").write_text(f"[motion]\n{text}")
-        assert load_config([tmp_path / "over.toml"], recorded).motion.learn is learns
+        assert set(load_config([tmp_path / "over.toml"], recorded).motion.learnt_keys) == set(NOISE_KEYS) - stated
 
 
 def test_a_sensor_that_never_changes_is_named():
