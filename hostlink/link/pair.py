@@ -12,7 +12,7 @@ from hostlink.link.host.connection import Connection
 from hostlink.link.protocol import keys
 from hostlink.link.protocol.keys import Pairing, RobotKeys
 from hostlink.link.protocol.settings import Address
-from hostlink.model.errors import InputError, printable
+from hostlink.model.errors import InputError, RunError, printable
 
 CHECK_S = 3.0
 _MAX_CODE_CHARS = 4096
@@ -46,7 +46,11 @@ def main(args: argparse.Namespace) -> int:
 
 
 def _add(args: argparse.Namespace) -> None:
-    print(RobotKeys(_state_dir(args.config)).add_host(args.name), flush=True)
+    robot_keys = RobotKeys(_state_dir(args.config))
+    replaces = args.name in robot_keys.hosts().values()
+    print(robot_keys.add_host(args.name), flush=True)
+    if replaces:
+        print(f"The earlier code for {args.name} no longer works.", file=sys.stderr)
     if sys.stdout.isatty():
         print("On the host, run `fieldslap pair join HOST:PORT` and paste this code. Keep it secret.", file=sys.stderr)
 
@@ -69,6 +73,11 @@ def _join(args: argparse.Namespace) -> None:
     connection.close()
     if connection.refusal:  # an earlier pairing that works stays
         raise InputError(f"{address}: {connection.refusal}")
+    if not answered and keys.load_pairing(address) not in (None, pairing):  # the stored code has no other copy
+        raise RunError(
+            f"{address}: could not try the new code ({problem}), so the earlier one stays;"
+            f" try again, or first run `fieldslap pair forget {address}`"
+        )
     keys.save_pairing(address, pairing)
     print(f"Paired with {address}." if answered else f"Kept the code for {address}, but could not try it: {problem}.")
 
@@ -104,6 +113,8 @@ def _decode(data: bytes) -> str:
 def _state_dir(config: Path | None) -> Path:
     if config is None and not SYSTEM_CONFIG.exists():
         raise InputError(f"no service is installed here ({SYSTEM_CONFIG}); run this on the robot, or give --config")
+    if config is None and not os.access(SYSTEM_CONFIG, os.R_OK):
+        raise InputError(f"{SYSTEM_CONFIG}: Permission denied; the service's keys need sudo")
     state = read_toml(config or SYSTEM_CONFIG).get("state", {})
     named = state.get("dir") if isinstance(state, dict) else None
     if named is None and (config is None or config.resolve() == SYSTEM_CONFIG):

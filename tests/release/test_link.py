@@ -4,6 +4,7 @@ import base64
 import contextlib
 import io
 import json
+import shutil
 import subprocess
 import sys
 import threading
@@ -189,6 +190,16 @@ def test_todays_capture_takes_the_released_robots_messages(stack, tmp_path):
     released = {request[0]: request for request in map(msgpack.unpackb, frames("host"))}
     assert robot.requests[0][:2] == ["subscribe", 1]
     assert [each for each in robot.requests if each[0] in released and not has_shape(each, released[each[0]])] == []
+
+
+@pytest.mark.parametrize("released", [CAPTURE, V2 / "capture"], ids=["v1", "v2"])
+def test_a_released_capture_is_resumed(released, robot, tmp_path):
+    out = shutil.copytree(released, tmp_path / "out", copy_function=shutil.copy)
+    assert command("pair", "join", robot.address, "--was", RELEASED_ADDRESS) == 0
+    assert command("capture", robot.address, "--out", out, "--seconds", 0) == 0
+    for stream in ("poses", "inputs"):
+        assert begins_with(records(out, stream), records(released, stream)), stream
+    assert len(columns(out / "poses.csv")["t"]) > len(columns(released / "poses.csv")["t"])
 
 
 def test_todays_capture_understands_a_refusal(stack, tmp_path):

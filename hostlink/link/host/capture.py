@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from hostlink.cleanup import on_stop_signals
+from hostlink.formats.output_kinds import result_output
+from hostlink.formats.result_files import RESULT_FILES
 from hostlink.link.host.connection import Connection
 from hostlink.link.host.download import Download
 from hostlink.link.host.status import StatusLine
@@ -43,7 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=float,
         default=DEFAULT_WAIT_S,
         metavar="N",
-        help="at the end, the seconds allowed for raw inputs, or for a robot out of reach (default %(default)g)",
+        help="at the end, give up after this long with nothing arriving (default %(default)g)",
     )
 
 
@@ -54,6 +56,7 @@ def main(args: argparse.Namespace) -> int:
     with contextlib.ExitStack() as stack:
         downloads = []
         for connection, out_dir in _plan(args.robots, args.out):
+            result_output(out_dir).check(RESULT_FILES)  # now, and not after an hour's recording
             downloads.append(Download(connection, out_dir, not args.no_inputs, args.wait))
             stack.callback(downloads[-1].release)
         with on_stop_signals(_stop_handler(downloads)):
@@ -77,7 +80,7 @@ def write_results(download: Download, title: str | None = None, truth: Truth | N
         robot_counts, warnings = _counts_and_warnings(last_health.health if last_health else {})
         warnings += [str(gap) for gap in recording.gaps[:_MAX_SHOWN_GAPS]]
         if not download.complete:
-            warnings.append("the robot may hold more; to fetch it, capture again into this folder, or raise --wait")
+            warnings.append("the robot may hold more; to fetch it, capture again into this folder")
         if last_map and not last_map.exact:
             warnings.append("the map is the link's quantised copy, since the robot did not send the exact one")
         link = {
@@ -153,6 +156,9 @@ def _finish(download: Download) -> Exception | None:
         return RunError(f"{connection.address}: {connection.problem}")
     if download.is_empty:
         return RunError(f"{connection.address}: the robot has recorded nothing yet")
+    if not download.complete:
+        cause = "stopped early" if download.stop_now else connection.problem or "nothing more arrived within --wait"
+        return RunError(f"{connection.address}: the capture is unfinished: {cause}; run it again to fetch the rest")
     return None
 
 

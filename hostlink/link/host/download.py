@@ -130,10 +130,10 @@ class Download:
                     stream.flush(sync=flushes % FLUSHES_A_SYNC == 0)
 
     def _give_up_s(self, stopped_s: float) -> float:
-        """Poses and the map are awaited while they keep coming. Inputs are not, since frames can take hours."""
+        """The rest is awaited for as long as it keeps coming, even as parts of one long message."""
         if self.connection.heard_s is None:
             return stopped_s + min(self._wait_s, FIRST_ANSWER_S)
-        return max(stopped_s, self._progress_s) + self._wait_s
+        return max(stopped_s, self._progress_s, self.connection.partial_received_s) + self._wait_s
 
     def _handle(self, message: messages.Reply) -> None:
         match message:
@@ -259,8 +259,7 @@ class Download:
             sync.config = records.config_json(record)
         origin = Origin(self._origin.log_id, position.session, self._origin.generation, sync.config)
         self._streams[name].append(origin, kind_in(data), Record(position.sequence, record.time_s, data))
-        if name == "poses":
-            self._progress_s = time.monotonic()
+        self._progress_s = time.monotonic()
 
     def _lost(self, name: str, first: int, last: int) -> None:
         address, count = self.connection.address, last - first + 1

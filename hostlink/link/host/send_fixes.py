@@ -62,6 +62,8 @@ def main(args: argparse.Namespace) -> int:
     tally = "; ".join(f"{count} {fate}" for fate, count in counts.items())
     if not counts[TAKEN]:
         raise RunError(f"no fix was taken: {tally}") if sender.counts else InputError(first_fault or "no fixes given")
+    if lost := sender.counts.total() - counts[TAKEN]:
+        raise RunError(f"{lost} of {sender.counts.total()} fixes are not known to have reached the robot: {tally}")
     print(tally)
     return 0
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hostlink.formats.atomic import staged_file
+from hostlink.formats.output_kinds import staged_map
 from onboard.service.saved_maps.host_options import Progress, add_robot_arguments, wait_s
 
 
@@ -17,7 +17,7 @@ def main(args: argparse.Namespace) -> int:
     from onboard.map_file import MAP_NAME
 
     path = args.out / MAP_NAME if args.out.is_dir() else args.out
-    with staged_file(path) as partial:
+    with staged_map(path) as partial:
         size = partial.write_bytes(fetch_map(args.robot, wait_s(args), Progress()))
     print(f"wrote {path} ({size / 1e6:.1f} MB)")
     return 0

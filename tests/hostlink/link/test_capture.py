@@ -187,6 +187,44 @@ def test_live_poses_pass_a_backlog(tmp_path):
     assert not thread.is_alive() and not download.complete
 
 
+def test_a_capture_waits_for_as_long_as_inputs_arrive(tmp_path):
+    with Robot(tmp_path / "state", bulk_budget=20_000) as robot:
+        for _ in range(24):  # 6 s of them
+            robot.record(Frame(100.0, os.urandom(5000)))
+        robot.drive(1)
+        assert capture(tmp_path / "out", robot.address, "--wait", "3") == 0
+    assert list(Recording(tmp_path / "out").events()) == robot.events
+
+
+def test_an_unfinished_capture_exits_1_with_its_results_and_can_be_resumed(tmp_path, capsys):
+    out = tmp_path / "out"
+    with Robot(tmp_path / "state") as robot, Relay(robot.address, bytes_s=200_000) as relay:
+        robot.drive(3)
+        for _ in range(30):
+            robot.record(Frame(200.0, os.urandom(20_000)))
+        robot.drive(1)
+
+        def lose_the_link():
+            wait_for(lambda: relay.to_host > 100_000)
+            relay.target = None
+
+        threading.Thread(target=lose_the_link, daemon=True).start()
+        assert capture(out, relay.address) == 1 and "the capture is unfinished" in capsys.readouterr().err
+        assert len(read_csv(out / "poses.csv")) == 4
+        assert capture(out, robot.address) == 0
+    assert list(Recording(out).events()) == robot.events
+
+
+def test_a_users_file_in_the_way_stops_a_capture_before_it_begins(tmp_path, capsys):
+    (out := tmp_path / "out").mkdir()
+    (out / "poses.csv").write_text("mine")
+    with Robot(tmp_path / "state") as robot:
+        robot.drive(3)
+        assert capture(out, robot.address) == 2 and "poses.csv: is in the way" in capsys.readouterr().err
+        assert main(["fetch-map", robot.address, "--out", str(out / "poses.csv")]) == 2
+    assert {path.name: path.read_text() for path in out.iterdir()} == {"poses.csv": "mine"}
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells how much of a message has come")
 def test_a_frame_that_takes_longer_than_the_silence_allowed_still_arrives(tmp_path, monkeypatch):
     monkeypatch.setattr(connection, "SILENCE_S", 2.5)

@@ -118,6 +118,12 @@ def test_bad_lines_are_skipped_counted_and_named(robot, monkeypatch, capsys, cap
     assert "line 1: no sigma" in capsys.readouterr().err.splitlines()[-1]
 
 
+def test_fixes_that_did_not_reach_the_robot_fail_the_command(robot, monkeypatch, capsys):
+    monkeypatch.setattr(server, "MAX_QUEUED_FIXES", 1)
+    assert send_fixes(monkeypatch, robot, b"1 2 0.5\n3 4 0.5\n") == (1, [(1.0, 2.0, 0.5)])
+    assert "1 of 2 fixes" in capsys.readouterr().err
+
+
 def test_a_lines_time_is_its_own_or_its_arrival_less_the_latency():
     before_s = time.time()
     assert before_s <= FixLines(None, 0.5).parse("1 2 3")[3] + 0.5 <= time.time()

@@ -154,6 +154,16 @@ def test_a_cut_or_wrong_code_is_refused_and_the_working_pairing_stays(robot, run
     assert load_pairing(Address.parse(robot.address)) == before
 
 
+def test_a_code_that_could_not_be_tried_is_kept_but_replaces_no_other(robot, run_pair, tmp_path):
+    codes = [RobotKeys(tmp_path / name).add_host("laptop").encode() for name in ("state", "other")]
+    with Relay(None) as off:
+        assert run_pair("join", off.address, typed=codes[0])[0] == 0
+        before = load_pairing(Address.parse(off.address))
+        code, text = run_pair("join", off.address, typed=codes[1])
+    assert code == 1 and "the earlier one stays" in text and load_pairing(Address.parse(off.address)) == before
+    assert "The earlier code for laptop no longer works" in run_pair("add", "laptop")[1]
+
+
 def test_a_name_cannot_leave_the_key_folder_and_a_damaged_key_is_not_shown(robot, run_pair, tmp_path):
     assert run_pair("add", "../robot")[0] == run_pair("revoke", "../robot")[0] == run_pair("revoke", "nobody")[0] == 2
     (tmp_path / "state/keys/robot.key").write_text('{"version": 1, "secret": "half-a-secret"}')
