@@ -1,10 +1,12 @@
 """`fieldslap install`: the service's user, unit, udev rule and config."""
 
 import argparse
+import contextlib
 import os
 import re
 import shlex
 import shutil
+import stat
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -14,7 +16,7 @@ from pathlib import Path
 from hostlink.formats.atomic import write_atomically
 from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
 from hostlink.model.errors import InputError, RunError, printable
-from onboard.service_settings import SERVICE_USER
+from onboard.service_settings import SERVICE_USER, SYSTEM_CALIBRATIONS
 
 FILES = Path(__file__).parent / "files"
 UNIT_NAME = "fieldslap.service"
@@ -22,9 +24,15 @@ UNIT = Path("/etc/systemd/system") / UNIT_NAME
 ENABLED = Path("/etc/systemd/system/multi-user.target.wants") / UNIT_NAME
 UDEV_RULE = Path("/etc/udev/rules.d/70-fieldslap.rules")
 SYSUSERS = Path("/etc/sysusers.d/fieldslap.conf")
+TMPFILES = Path("/etc/tmpfiles.d/fieldslap.conf")
 COMMAND = Path("/usr/local/bin/fieldslap")
 SYSTEMD_RUNNING = Path("/run/systemd/system")
 SYSUSERS_LINE = f'u {SERVICE_USER} - "fieldslap service" {SYSTEM_STATE_DIR}\n'
+CONFIG_MODE = 0o640  # a camera's URL may hold a password
+# At each boot, since on a freshly written card the service's group is only made then.
+TMPFILES_LINES = "".join(
+    f"z {path} {CONFIG_MODE:04o} - {SERVICE_USER}\n" for path in (SYSTEM_CONFIG, SYSTEM_CALIBRATIONS / "*.toml")
+)
 HIDDEN_FROM_SERVICE = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by ProtectHome= and PrivateTmp=
 
 
@@ -55,6 +63,8 @@ def main(args: argparse.Namespace) -> int:
     if args.python and not args.python.is_absolute():
         raise InputError(f"--python {args.python}: give the full path, as the robot will see it")
     installer = Installer(args.root.resolve(), args.python)
+    if installer.live and os.path.exists(SYSTEM_CONFIG) and not os.access(SYSTEM_CONFIG, os.R_OK):
+        raise RunError(f"needs root, to read {SYSTEM_CONFIG}: run it with sudo")
     if installer.live and not args.dry_run:
         if os.geteuid() != 0:
             raise RunError(f"needs root: run it as `sudo {shlex.quote(sys.executable)} -m fieldslap install`")
@@ -97,7 +107,9 @@ class Installer:
         if os.path.lexists(config):
             yield Step(f"keep {config}")
         else:
-            yield self._write(SYSTEM_CONFIG, (FILES / SYSTEM_CONFIG.name).read_text())
+            yield self._write(SYSTEM_CONFIG, (FILES / SYSTEM_CONFIG.name).read_text(), CONFIG_MODE)
+        yield self._write(TMPFILES, TMPFILES_LINES)
+        yield Step(f"let only the group {SERVICE_USER} read the configs in {config.parent}", self._restrict_configs)
         yield self._link(ENABLED, UNIT)
         script = self._python.with_name(COMMAND.name)
         if script != COMMAND and (script.exists() or self.under_root(script).exists()):
@@ -106,15 +118,18 @@ class Installer:
             return
         if state_dir is not None and not state_dir.exists():
             yield _run("install", "-d", "-m", "750", "-o", SERVICE_USER, "-g", SERVICE_USER, str(state_dir))
-        yield _run("udevadm", "control", "--reload", needed=False)
-        yield _run("udevadm", "trigger", "--subsystem-match=tty", "--subsystem-match=dma_heap", needed=False)
+        if (owner := os.environ.get("SUDO_USER", "root")) != "root":
+            yield _run("usermod", "-aG", SERVICE_USER, "--", owner, or_else=f"{owner} needs sudo to use the service")
+        later = "the udev rule applies from the next boot"
+        yield _run("udevadm", "control", "--reload", or_else=later)
+        yield _run("udevadm", "trigger", "--subsystem-match=tty", "--subsystem-match=dma_heap", or_else=later)
         yield _run("systemctl", "daemon-reload")
         yield _run("systemctl", "restart", "--no-block", UNIT_NAME)
 
     def uninstall(self) -> Iterator[Step]:
         if self.live and UNIT.exists():
             yield _run("systemctl", "stop", UNIT_NAME)
-        ours = [ENABLED, UNIT, UDEV_RULE, SYSUSERS]
+        ours = [ENABLED, UNIT, UDEV_RULE, SYSUSERS, TMPFILES]
         command, config = self.under_root(COMMAND), self.under_root(SYSTEM_CONFIG)
         if command.is_symlink() and command.readlink() == self._python.with_name(COMMAND.name):
             ours.append(COMMAND)
@@ -154,13 +169,31 @@ class Installer:
             raise InputError(f"{config}: state.dir: the service needs a full path, not {named}")
         return Path(named)
 
-    def _write(self, path: Path, text: str) -> Step:
+    def _restrict_configs(self) -> None:
+        """Copies and editors' backups too. Those gain no permission, since the service does not read them."""
+        config, calibrations = self.under_root(SYSTEM_CONFIG), self.under_root(SYSTEM_CALIBRATIONS)
+        in_use, group_id = {config, *calibrations.glob("*.toml")}, self._service_group_id()
+        for path in sorted({*config.parent.rglob("*.toml*"), *config.parent.rglob(f"*{config.stem}*")}):
+            # A link on a mounted card may point at a file of this machine.
+            if not (path.is_file() and path.resolve().is_relative_to(self._root)):
+                continue
+            if path in in_use and group_id is not None:
+                with contextlib.suppress(PermissionError):  # without root, which `--root` allows; a boot mends it
+                    os.chown(path, -1, group_id)
+            path.chmod(CONFIG_MODE if path in in_use else stat.S_IMODE(path.stat().st_mode) & CONFIG_MODE)
+
+    def _service_group_id(self) -> int | None:
+        groups = self.under_root(Path("/etc/group"))
+        found = groups.exists() and re.search(rf"^{SERVICE_USER}:[^:]*:(\d+):", groups.read_text(), re.MULTILINE)
+        return int(found[1]) if found else None
+
+    def _write(self, path: Path, text: str, mode: int = 0o644) -> Step:
         target = self.under_root(path)
 
         def write() -> None:
             _make_parents(target)
             write_atomically(target, [text.encode()])
-            target.chmod(0o644)
+            target.chmod(mode)
 
         if target.is_file() and target.read_bytes() == text.encode():
             return Step(f"keep {target}")
@@ -197,16 +230,18 @@ def _unit_word(path: Path) -> str:
     return f'"{path}"' if " " in str(path) else str(path)
 
 
-def _run(*command: str, needed: bool = True) -> Step:
+def _run(*command: str, or_else: str | None = None) -> Step:
+    """A command that may fail has `or_else`, which says what follows from that."""
+
     def run() -> None:
         try:
             done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)
             fault = " ".join(done.stderr.split()) or f"exit {done.returncode}" if done.returncode else None
         except (OSError, subprocess.TimeoutExpired) as error:
             fault = str(error)
-        if fault and needed:
+        if fault and or_else is None:
             raise RunError(f"`{shlex.join(command)}` failed: {fault}")
         if fault:
-            print(printable(f"  that failed ({fault}), so the udev rule applies from the next boot"))
+            print(printable(f"  that failed ({fault}), so {or_else}"))
 
     return Step(f"run {shlex.join(command)}", run)

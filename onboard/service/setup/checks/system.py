@@ -80,7 +80,8 @@ def numpy_clash(machine: Machine, wants_picamera2: bool) -> CheckResult:
     """Debian's picamera2 is built against Debian's numpy, and pip may have put another major version over it."""
     ours = importlib.metadata.version("numpy")
     debian = next(iter(importlib.metadata.distributions(name="numpy", path=[str(machine.path(DEBIAN_PACKAGES))])), None)
-    pip = f"sudo {shlex.quote(sys.executable)} -m pip install"
+    # Trixie keeps /tmp in memory, and on a Zero 2 W that is too small for pip.
+    pip = f"sudo env TMPDIR=/var/tmp {shlex.quote(sys.executable)} -m pip install"
     if debian is not None and debian.version.startswith("1.") and not ours.startswith("1."):
         detail = f"numpy {ours} hides Debian's {debian.version}, which picamera2's parts are built against"
         if wants_picamera2:

@@ -1,7 +1,9 @@
 """Only ever under a root prefix or as a dry run. tests/rigs/rig_systemd.py installs for real, in a guest."""
 
+import os
 import re
 import shutil
+import stat
 import subprocess
 import sys
 from pathlib import Path
@@ -11,6 +13,7 @@ import pytest
 from fieldslap.cli import main
 from onboard.service import robot_config
 from onboard.service.robot_config import config_files, load_robot_config
+from onboard.service.setup.install import Installer
 from tests.support import ROOT, require
 
 UNIT = "etc/systemd/system/fieldslap.service"
@@ -32,6 +35,46 @@ def test_it_installs_a_unit_that_runs_this_python_and_a_second_run_changes_nothi
     assert (tmp_path / "etc/systemd/system/multi-user.target.wants/fieldslap.service").readlink() == Path("/", UNIT)
     assert f"ExecStart={sys.executable} -m fieldslap run --config /{CONFIG}\n" in (tmp_path / UNIT).read_text()
     assert install(tmp_path) == 0 and files(tmp_path) == before
+
+
+def modes(folder):
+    return {path.name: stat.S_IMODE(path.stat().st_mode) for path in folder.rglob("*") if path.is_file()}
+
+
+def test_a_new_config_and_an_earlier_releases_with_its_copies_are_not_for_everyone(tmp_path):
+    root, folder = tmp_path / "card", (tmp_path / "card" / CONFIG).parent
+    assert install(root) == 0 and modes(folder) == {"config.toml": 0o640}
+    (folder / "calibration").mkdir()
+    secret = ["config.toml", "config.toml~", ".config.toml.swp", "config.bak", "old.toml", "calibration/mirror.toml"]
+    for path in [*(folder / name for name in (*secret, "site.fsmap", "config.toml.save")), tmp_path / "elsewhere"]:
+        path.write_text('[camera]\nsource = "http://admin:secret@camera.invalid/"\n')
+        path.chmod(0o600 if path.suffix == ".save" else 0o644)
+    (folder / "link.toml").symlink_to(tmp_path / "elsewhere")
+    assert install(root) == 0 and "secret" in (root / CONFIG).read_text()
+    unchanged = {"site.fsmap": 0o644, "config.toml.save": 0o600, "link.toml": 0o644}
+    assert modes(folder) == {Path(name).name: 0o640 for name in secret} | unchanged
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file to another group")
+@pytest.mark.parametrize("group_is_made", ["by install", "at boot"])
+def test_the_service_can_read_its_config(tmp_path, group_is_made):
+    require(shutil.which("systemd-tmpfiles"), "needs systemd-tmpfiles, from the systemd package")
+    (tmp_path / "etc").mkdir()
+    if group_is_made == "by install":
+        (tmp_path / "etc/passwd").touch()
+    assert install(tmp_path) == 0
+    if group_is_made == "at boot":
+        for program in (["systemd-sysusers"], ["systemd-tmpfiles", "--create"]):
+            subprocess.run([*program, f"--root={tmp_path}"], capture_output=True, check=True)
+    group_id = int(re.search(r"^fieldslap:x:(\d+)", (tmp_path / "etc/group").read_text(), re.MULTILINE)[1])
+    info = (tmp_path / CONFIG).stat()
+    assert (info.st_uid, info.st_gid, stat.S_IMODE(info.st_mode)) == (0, group_id, 0o640)
+
+
+def test_whoever_installs_it_with_sudo_joins_its_group(monkeypatch):
+    monkeypatch.setenv("SUDO_USER", "pi")
+    planned = [step.text for step in Installer(Path("/"), None).install()]  # no step is taken
+    assert "run usermod -aG fieldslap -- pi" in planned
 
 
 def test_the_packaged_config_is_valid_with_its_examples_switched_on_too(tmp_path):
