@@ -14,6 +14,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 import numpy as np
 
+from hostlink.dashboard.accounts import is_another_account
 from hostlink.dashboard.feeds import Feed
 from hostlink.dashboard.map_view import Window, map_view
 from hostlink.formats.images import image_format
@@ -57,7 +58,14 @@ class _Handler(BaseHTTPRequestHandler):
     timeout = 60
     disable_nagle_algorithm = True
 
+    def setup(self) -> None:
+        super().setup()
+        self._is_another_account = is_another_account(self.connection)
+
     def do_GET(self) -> None:
+        if self._is_another_account:
+            self.send_error(HTTPStatus.FORBIDDEN, "Another account runs this `fieldslap watch`")
+            return
         try:
             # Another site's page can reach loopback by pointing its own name there, but it cannot forge this header.
             if urlsplit("//" + self.headers.get("Host", "")).hostname not in _OWN_NAMES:

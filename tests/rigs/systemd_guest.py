@@ -115,6 +115,12 @@ def first_boot():
     assert list(STATE.glob("checkpoints/map-*.ckpt")) and "mapping" in show("StatusText")
     print(f"ok: it found a board plugged in later, and maps. Status: {show('StatusText')}")
     print(sh("/usr/local/bin/fieldslap", "doctor"))
+    fetch = ["/usr/local/bin/fieldslap", "fetch-map", re.search(r"listening on (\S+)", journal())[1], "--out", "/tmp"]
+    nobody = {"user": "nobody", "group": "nogroup", "env": {"HOME": "/tmp"}}
+    assert not sh(*fetch, check=False, extra_groups=[], **nobody)
+    assert "wrote" in sh(*fetch, extra_groups=["fieldslap"], **nobody)
+    assert (CONFIG.group(), CONFIG.stat().st_mode & 0o777) == ("fieldslap", 0o640)
+    print("ok: only its group can use the link or read the config")
 
     for number, name in ((signal.SIGSTOP, "frozen"), (signal.SIGKILL, "killed")):
         pid, began_s = show("MainPID"), time.monotonic()

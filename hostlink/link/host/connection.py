@@ -10,6 +10,7 @@ import zmq
 from zmq.utils.monitor import recv_monitor_message
 
 from hostlink.link.protocol import messages
+from hostlink.link.protocol.group_key import load_group_key, service_runs_here
 from hostlink.link.protocol.keys import Pairing, how_to_pair, load_pairing, paired_robots
 from hostlink.link.protocol.messages import PROTOCOL_VERSION, Hello, Refused, Reply, Request, Subscribe
 from hostlink.link.protocol.settings import Address
@@ -23,6 +24,7 @@ CONNECT_TIMEOUT_S = 3.5
 RETRY_S, REFUSED_RETRY_S = 0.25, 2.0
 FAILURES_IN_A_ROW = 3
 _MESSAGES_A_CALL = 64
+_REFUSALS = (zmq.EVENT_HANDSHAKE_FAILED_AUTH, zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL)
 _EVENTS = (
     zmq.EVENT_CONNECTED
     | zmq.EVENT_CONNECT_RETRIED
@@ -46,10 +48,12 @@ class Connection:
         self.received_bytes = 0
         self.counts: Counter[str] = Counter()
         self._live = live
+        self._is_trying_a_code = pairing is not None
         self._pairing = pairing or load_pairing(self.address)
         if self._pairing is None and not self.address.is_loopback:
             others = f" (it is paired with {', '.join(known)})" if (known := paired_robots()) else ""
             raise InputError(f"{self.address}: this host is not paired with it{others}; {how_to_pair(self.address)}")
+        self._group_key: Pairing | None = None  # the one that this attempt uses
         self._sockets: tuple[zmq.Socket[bytes], zmq.Socket[bytes]] | None = None
         self._retry_at_s = self._active_s = 0.0
         self._handshake_done = False
@@ -115,15 +119,20 @@ class Connection:
         dealer.connect_timeout = int(CONNECT_TIMEOUT_S * 1000)
         dealer.reconnect_ivl = int(RETRY_S * 1000)
         dealer.ipv6 = ":" in self.address.host
-        if self._pairing:
-            dealer.curve_serverkey = self._pairing.robot_public
-            dealer.curve_publickey = self._pairing.host_public
-            dealer.curve_secretkey = self._pairing.host_secret
+        # The group's key is read each time, since the service makes a new one at each start.
+        self._group_key = self._current_group_key()
+        if pairing := self._group_key or self._pairing:
+            dealer.curve_serverkey = pairing.robot_public
+            dealer.curve_publickey = pairing.host_public
+            dealer.curve_secretkey = pairing.host_secret
         self._sockets = (dealer, dealer.get_monitor_socket(_EVENTS))
         self._active_s, self._handshake_done = time.monotonic(), False
         dealer.connect(f"tcp://{self.address}")
         with contextlib.suppress(zmq.Again):  # the handshake has failed already, and the monitor will say why
             dealer.send(messages.encode(Subscribe(PROTOCOL_VERSION, self._live, sparse=True)), zmq.NOBLOCK)
+
+    def _current_group_key(self) -> Pairing | None:
+        return None if self._is_trying_a_code else load_group_key(self.address)
 
     def _check_partial_message(self) -> None:
         """On a bad link one camera frame can outlast SILENCE_S, and reconnecting would only begin it again."""
@@ -185,6 +194,8 @@ class Connection:
                         retry_promptly(connection)
             elif event == zmq.EVENT_HANDSHAKE_SUCCEEDED:
                 self._handshake_done = True
+            elif event in _REFUSALS and self._group_key != self._current_group_key():
+                self.reconnect("the robot has just started")
             elif event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
                 self._refuse(
                     f"the robot does not know this host, or has revoked its pairing; {how_to_pair(self.address)}"
@@ -209,6 +220,8 @@ class Connection:
             self.reconnect("the robot hung up")
 
     def _mismatch(self) -> str:
+        if self._pairing is None and self.address.is_loopback and service_runs_here():
+            return f"this account may not use it; use sudo, join the group fieldslap, or {how_to_pair(self.address)}"
         if self._pairing is None:
             return f"it needs pairing, or is not a fieldslap robot; {how_to_pair(self.address)}"
         unpaired = f", or `fieldslap pair forget {self.address}` if it needs none" if self.address.is_loopback else ""

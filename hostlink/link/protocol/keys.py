@@ -110,13 +110,21 @@ def paired_robots() -> list[str]:
 
 
 def save_pairing(address: Address, pairing: Pairing) -> None:
-    keys = {"robot_public": pairing.robot_public, "public": pairing.host_public, "secret": pairing.host_secret}
-    _write_keys(pairing_path(address), keys)
+    write_pairing(pairing_path(address), pairing)
 
 
 def load_pairing(address: Address) -> Pairing | None:
     path = pairing_path(address)
-    return Pairing(*_read_keys(path, "robot_public", "secret")) if path.exists() else None
+    return read_pairing(path) if os.path.exists(path) else None
+
+
+def write_pairing(path: Path, pairing: Pairing, mode: int = 0o600) -> None:
+    keys = {"robot_public": pairing.robot_public, "public": pairing.host_public, "secret": pairing.host_secret}
+    _write_keys(path, keys, mode=mode)
+
+
+def read_pairing(path: Path) -> Pairing:
+    return Pairing(*_read_keys(path, "robot_public", "secret"))
 
 
 def how_to_pair(address: Address) -> str:
@@ -143,13 +151,14 @@ def _read_keys(path: Path, *names: str) -> list[bytes]:
     return keys
 
 
-def _write_keys(path: Path, keys: dict[str, bytes], replace: bool = True) -> None:
+def _write_keys(path: Path, keys: dict[str, bytes], replace: bool = True, mode: int = 0o600) -> None:
     _make_private_folder(path.parent)
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")  # readable by its owner alone
     text = json.dumps({"version": KEY_VERSION, **{name: key.decode() for name, key in keys.items()}})
     with replacing(path, Path(temporary), overwrite=replace):
         write_and_close(os.fdopen(descriptor, "wb"), [text.encode()])
         _give_to_folder_owner(Path(temporary))
+        os.chmod(temporary, mode)
     sync_folder(path.parent)
 
 

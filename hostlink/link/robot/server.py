@@ -1,5 +1,6 @@
 """The robot's socket and the thread that serves it. No host can make it wait, or keep more than a short queue."""
 
+import contextlib
 import errno
 import logging
 import socket
@@ -12,6 +13,7 @@ import zmq
 from zmq.utils import z85
 
 from hostlink.link.protocol import messages
+from hostlink.link.protocol.group_key import publish_group_key, service_runtime_dir
 from hostlink.link.protocol.keys import RobotKeys
 from hostlink.link.protocol.map_messages import GetMapFile, PutMap, PutMapPart
 from hostlink.link.protocol.messages import Done, Fetch, GetMap, GetPanorama, Ping, Request, SendFix, Subscribe, encode
@@ -59,9 +61,12 @@ class Server:
         self._keys_checked_s = 0.0
         self._closing_at_s: float | None = None
         self._stopping = threading.Event()
-        secret = self._secret() if settings.needs_pairing else None
+        runtime_dir = service_runtime_dir()
+        self._needs_keys = settings.needs_pairing or runtime_dir is not None
+        secret = self._secret() if self._needs_keys else None
         listener = _listen(Address.parse(settings.listen))
         self.address = Address(*listener.getsockname()[:2])
+        self._group_key = publish_group_key(runtime_dir, self.address.port, secret) if runtime_dir and secret else None
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._context.linger = 0
         self._authenticator = self._context.socket(zmq.REP)
@@ -84,7 +89,9 @@ class Server:
         try:
             return self._keys.secret()
         except OSError as error:
-            raise RunError(f"cannot make the link's key: {error}") from error
+            if self._settings.needs_pairing:
+                raise RunError(f"cannot make the link's key: {error}") from error
+        return zmq.curve_keypair()[1]  # no host is paired yet, and a full or read-only disk must not stop the robot
 
     def _open_socket(self, listener: socket.socket, secret: bytes | None) -> zmq.Socket[bytes]:
         router = self._context.socket(zmq.ROUTER)
@@ -138,17 +145,17 @@ class Server:
             peer.push_poses(self._published)
         peer.send(encode(messages.Closing()))
 
-    def _paired_hosts(self) -> dict[bytes, str]:
-        try:
-            return self._keys.hosts()
-        except OSError:
-            return {}
+    def _allowed_keys(self) -> set[bytes]:
+        keys = {self._group_key} if self._group_key else set()
+        with contextlib.suppress(OSError):
+            keys.update(self._keys.hosts())
+        return keys
 
     def _answer_handshake(self) -> None:
         """ZeroMQ asks whether to let a key in, by its authentication protocol (RFC 27)."""
         version, request_id, _, source, _, mechanism, *credentials = self._authenticator.recv_multipart()
         key = z85.encode(credentials[0]) if mechanism == b"CURVE" else b""
-        paired = key in self._paired_hosts()
+        paired = key in self._allowed_keys()
         self._authenticator.send_multipart(
             [version, request_id, b"200" if paired else b"400", b"", key if paired else b"", b""]
         )
@@ -175,7 +182,7 @@ class Server:
                 self._counts["malformed requests"] += 1
                 continue
             if isinstance(request, Subscribe):
-                key = str(frame.get("User-Id")).encode() if self._settings.needs_pairing else b""  # type: ignore[arg-type]
+                key = str(frame.get("User-Id")).encode() if self._needs_keys else b""  # type: ignore[arg-type]
                 self._admit(route.bytes, descriptor, key, request)
             elif peer := self._peers.get(route.bytes):
                 self._handle(peer, request)
@@ -185,7 +192,7 @@ class Server:
     def _admit(self, route: bytes, descriptor: int, key: bytes, request: Subscribe) -> None:
         if route in self._peers:
             self._counts["malformed requests"] += 1
-        elif self._settings.needs_pairing and key not in self._paired_hosts():
+        elif self._needs_keys and key not in self._allowed_keys():
             self._send(route, encode(messages.Refused("revoked")))
         elif len(self._peers) >= MAX_HOSTS:
             self._counts["connections refused: too many hosts"] += 1
@@ -232,8 +239,8 @@ class Server:
     def _serve_peers(self) -> None:
         now_s = time.monotonic()
         self.maps.expire(now_s)
-        if self._peers and self._settings.needs_pairing and now_s - self._keys_checked_s > 1:
-            self._keys_checked_s, hosts = now_s, self._paired_hosts()
+        if self._peers and self._needs_keys and now_s - self._keys_checked_s > 1:
+            self._keys_checked_s, hosts = now_s, self._allowed_keys()
             for route in [route for route, peer in self._peers.items() if peer.key not in hosts]:
                 self._peers.pop(route).send(encode(messages.Refused("revoked")))
         for route, peer in list(self._peers.items()):
