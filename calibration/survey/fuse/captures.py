@@ -102,7 +102,7 @@ def read_capture(path: Path, name: str, configs: Sequence[Path], channels: Chann
         causes = "; ".join(f"{count:,} {cause}" for cause, count in (+counts).items())
         raise InputError(f"{path}: holds no sample that can be mapped ({causes or 'the robot read no field'})")
     times_s, positions_m, covariances_m2, headings_rad2, durations_s, values = map(np.array, zip(*samples, strict=True))
-    motion = UNCALIBRATED if session.config.motion.learn else session.config.motion
+    motion = session.config.motion.with_learnt(UNCALIBRATED)
     track = Track(times_s, positions_m, covariances_m2, headings_rad2, durations_s, values, motion)
     return Capture(name, session.config, track, +counts)
 
