@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
@@ -51,9 +51,3 @@ def sync_folder(folder: Path) -> None:
     """As `sync`, for callers that also run on a host, whose system may be unable to sync a folder."""
     with suppress(OSError):
         sync(folder)
-
-
-def staged_file(path: Path) -> AbstractContextManager[Path]:
-    from hostlink.formats.output_kinds import staged_map
-
-    return staged_map(path)
