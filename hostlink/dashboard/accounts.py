@@ -13,7 +13,7 @@ _SOCKET_TABLES = (Path("/proc/net/tcp"), Path("/proc/net/tcp6"))
 
 def is_another_account(connection: socket.socket) -> bool:
     """False for this account, root, whoever ran `sudo` and the robot's group, and where the system does not say."""
-    uid = _peer_uid(connection)
+    uid = _peer_uid(connection) if hasattr(os, "getuid") else None
     if uid is None or uid in (0, os.getuid()) or str(uid) == os.environ.get("SUDO_UID"):
         return False
     import grp

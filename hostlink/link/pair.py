@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
+from hostlink.formats.user_folders import user_state_dir
 from hostlink.link.host.connection import Connection
 from hostlink.link.protocol import keys
 from hostlink.link.protocol.keys import Pairing, RobotKeys
@@ -117,8 +118,8 @@ def _state_dir(config: Path | None) -> Path:
         raise InputError(f"{SYSTEM_CONFIG}: Permission denied; the service's keys need sudo")
     state = read_toml(config or SYSTEM_CONFIG).get("state", {})
     named = state.get("dir") if isinstance(state, dict) else None
-    if named is None and (config is None or config.resolve() == SYSTEM_CONFIG):
-        return SYSTEM_STATE_DIR
+    if named is None:
+        return SYSTEM_STATE_DIR if config is None or config.resolve() == SYSTEM_CONFIG else user_state_dir()
     if not isinstance(named, str) or not named or "\0" in named:
         raise InputError(f"{config or SYSTEM_CONFIG}: state.dir must name a folder, which is where the keys are kept")
     return Path(os.path.expanduser(named))

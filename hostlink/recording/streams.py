@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from hostlink.formats.atomic import replacing, sync_folder
-from hostlink.recording.folder_lock import FolderLock
 from hostlink.recording.openings import Recent, opening
 from hostlink.recording.records import Malformed, decode_event, encode_no_frame, kind_in
 from hostlink.recording.segments import (
@@ -65,10 +64,6 @@ def open_segments(paths: list[Path], counts: Counter[str]) -> list[Segment]:
         except (Malformed, OSError):
             counts[UNREADABLE_FILES] += 1
     return segments
-
-
-def lock_folder(folder: Path) -> FolderLock:
-    return FolderLock(folder)
 
 
 class Stream:

@@ -15,10 +15,11 @@ from hostlink.link.protocol import messages
 from hostlink.model.errors import InputError
 from hostlink.model.events import Session
 from hostlink.recording import records
+from hostlink.recording.folder_lock import FolderLock
 from hostlink.recording.reader import MALFORMED_RECORDS, STREAMS
-from hostlink.recording.records import Malformed, MapRecord
+from hostlink.recording.records import Malformed, MapRecord, kind_in
 from hostlink.recording.segments import Origin, Record
-from hostlink.recording.streams import FOLDER_NAME, Position, Stream, kind_in, lock_folder
+from hostlink.recording.streams import FOLDER_NAME, Position, Stream
 
 INPUTS_POLL_S = 3.0
 FLUSH_INTERVAL_S, FLUSHES_A_SYNC = 1.0, 5
@@ -54,7 +55,7 @@ class Download:
         self._folder = out_dir / FOLDER_NAME
         self._made = [path for path in (self._folder, *self._folder.parents) if not path.exists()]
         try:
-            self._lock_file = lock_folder(self._folder)
+            self._lock = FolderLock(self._folder)
         except OSError as error:
             raise InputError(f"{out_dir}: cannot be the output folder: {error.strerror}") from error
         self._streams = {name: Stream(self._folder, name) for name in STREAMS}
@@ -101,10 +102,10 @@ class Download:
 
     def release(self) -> None:
         """Unlock the folder, and leave nothing behind if nothing was recorded."""
-        self._lock_file.close()
+        self._lock.close()
         with contextlib.suppress(OSError):
             if self.is_empty and self._made:
-                Path(self._lock_file.name).unlink()
+                Path(self._lock.name).unlink(missing_ok=True)
                 for folder in self._made:
                     folder.rmdir()
 

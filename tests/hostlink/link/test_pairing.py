@@ -171,5 +171,11 @@ def test_a_name_cannot_leave_the_key_folder_and_a_damaged_key_is_not_shown(robot
     assert code == 2 and "robot.key: the key file is damaged" in text and "half-a-secret" not in text
 
 
+def test_a_config_with_no_state_folder_keeps_its_keys_in_the_users(run_pair, tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
+    (tmp_path / "robot.toml").touch()
+    assert run_pair("add", "laptop")[0] == 0 and list(RobotKeys(tmp_path / "fieldslap").hosts().values()) == ["laptop"]
+
+
 def test_pair_looks_where_the_service_is_installed():
     assert (pair_module.SYSTEM_CONFIG, pair_module.SYSTEM_STATE_DIR) == (SYSTEM_CONFIG, SYSTEM_STATE_DIR)
