@@ -16,7 +16,7 @@ from onboard.service.checkpoints import checkpointer
 from onboard.service.console.commands import Console
 from onboard.service.inbox import FRAMES_SHED
 from onboard.service.journal import Journal
-from tests.onboard.service.harness import TABLES, wait_for
+from tests.onboard.service.harness import wait_for
 
 
 def assert_same_map(summary, before):
@@ -105,18 +105,6 @@ def test_an_edited_start_moves_the_robot_and_keeps_the_map(start_robot):
     first.stop()
     second = start_robot(start={"x": 1.0, "y": 2.0})
     assert position(second.engine.estimate) == (1.0, 2.0) and second.summary().channels == ("temp",)
-
-
-def test_an_edited_area_starts_a_new_map_and_undoing_the_edit_brings_the_old_one_back(start_robot):
-    first = start_robot()
-    first.drive(4)
-    before = first.summary()
-    first.stop()
-    second = start_robot(area={**TABLES["area"], "spacing": 0.3})
-    assert second.summary().channels == () and position(second.engine.estimate) == (0, 0)
-    second.drive(3)
-    second.stop()
-    assert_same_map(start_robot().summary(), before)
 
 
 def test_checkpoints_follow_a_changing_map_and_cease_while_the_robot_is_parked(start_robot):

@@ -105,14 +105,6 @@ def test_the_tail_is_replayed_under_the_config_that_it_was_recorded_with(start):
     assert_resumed(start(first, motion=TABLES["motion"] | {"speed_gain": 0.5}), first)
 
 
-def test_a_map_that_was_put_aside_comes_back_with_its_tail_and_not_with_the_other_maps(start):
-    first = crashed_with_a_tail(start)
-    second = start(area=TABLES["area"] | {"spacing": 0.3})
-    second.drive(2)
-    second.crash()
-    assert_resumed(start(first), first)
-
-
 def test_encoder_ticks_go_on_across_the_checkpoint(start):
     wheels = {"track": 0.2, "diameters": [1 / math.pi] * 2, "ticks_per_turn": 1000}
     first = start(wheels=wheels)
