@@ -5,9 +5,11 @@ file: magic (8 bytes) | version (u32) | the arrays, as `named_arrays.pack` write
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
 import struct
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,37 +19,40 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from hostlink.formats.result_files import MAP_NAME
+from hostlink.formats.result_files import MAP_MAGIC, MAP_NAME
 from hostlink.formats.settings import parse, to_tables
 from hostlink.model.errors import InputError
 from hostlink.model.events import Start
 from onboard.config import Config
+from onboard.devices.settings import ExposureSettings
 from onboard.field.settings import MAX_CHANNELS, AreaSettings, FieldSettings
 from onboard.named_arrays import pack, prefixed, section, unpack
 from onboard.vision.settings import FeatureSettings
 
 if TYPE_CHECKING:
-    from onboard.localisation.ground import Ground
+    from onboard.localisation.ground import Ground, Samples
 
 __all__ = ["MAP_NAME", "MAX_MAP_BYTES", "SavedMap", "decode_map", "encode_map", "read_map"]
 
-MAGIC = b"FSLAPSIT"
 VERSION = 1
 MAX_MAP_BYTES = 256 << 20  # of the file, and of its arrays unpacked
 TABLES = ("area", "field", "trend", "vectors", "features", "mirror")  # those of the config that a map depends on
 
 _PREAMBLE = struct.Struct("<8sI")
+_MOST_ABOUT_BYTES = 1 << 20
+_MOST_GROUND_BYTES = MAX_MAP_BYTES // 2  # of all but the lattices; checking it takes as much again
 _MOST_LATTICE_BYTES = MAX_MAP_BYTES * 3 // 4  # larger lattices are left out, and made again from the samples
 
 
 class _About(msgspec.Struct):
     tables: dict[str, Any]
     groups: list[tuple[str, ...]]
+    exposure: ExposureSettings = ExposureSettings()
 
 
 @dataclass(frozen=True)
 class SavedMap:
-    config: Config  # only its TABLES mean anything
+    config: Config  # only its TABLES, and its camera's exposure, mean anything
     groups: Sequence[tuple[str, ...]]
     ground: Ground
     learnt: Mapping[str, NDArray]  # of the channels and the camera; what is missing is learnt again
@@ -57,6 +62,22 @@ class SavedMap:
     @property
     def channels(self) -> list[str]:
         return [name for group in self.groups for name in group]
+
+    def reading_counts(self) -> dict[str, int]:
+        return dict(zip(self.channels, np.isfinite(self.ground.samples.values).sum(axis=0).tolist(), strict=True))
+
+    def sample_keys(self) -> NDArray[np.complex128]:
+        return self.keys_of(self.ground.samples)
+
+    @staticmethod
+    def keys_of(samples: Samples) -> NDArray[np.complex128]:
+        """When and how far along its track each was taken. That names it in every map that goes on from this one."""
+        return np.asarray(samples.clocks_s + 1j * samples.along_m)
+
+    def shares_samples(self, other: SavedMap) -> bool:
+        """Whether one went on from the other. Two drives may begin alike, so half of the smaller must be shared."""
+        own, others = self.sample_keys(), other.sample_keys()
+        return 2 * len(np.intersect1d(own, others)) >= min(len(own), len(others))
 
     def applied_to(self, config: Config, localise_only: bool = False) -> Config:
         """The config with the map's tables where it has none of its own. InputError if the two cannot go together.
@@ -103,32 +124,39 @@ class SavedMap:
 
 def encode_map(saved: SavedMap) -> bytes:
     tables = {name: table for name, table in to_tables(saved.config).items() if name in TABLES}
-    about = json.dumps({"tables": tables, "groups": saved.groups}).encode()
+    exposure = to_tables(saved.config.camera.exposure_settings)
+    about = json.dumps(
+        {"tables": tables, "groups": saved.groups} | ({"exposure": exposure} if exposure else {})
+    ).encode()
     arrays = {"about": np.frombuffer(about, np.uint8)} | prefixed("ground", saved.ground.arrays())
     arrays |= prefixed("learnt", saved.learnt)
     if sum(array.nbytes for array in saved.lattices.values()) <= _MOST_LATTICE_BYTES:
         arrays |= prefixed("lattices", saved.lattices)
-    return _PREAMBLE.pack(MAGIC, VERSION) + pack(arrays)
+    return _PREAMBLE.pack(MAP_MAGIC, VERSION) + pack(arrays)
 
 
 def decode_map(data: bytes, name: str) -> SavedMap:
     """InputError, with the cause, unless this is a whole map."""
-    from onboard.localisation.ground import Ground  # loads numba, which `--help` and a bad path need not wait for
-
     _check_preamble(data[: _PREAMBLE.size], len(data), name)
     try:
-        arrays = unpack(data[_PREAMBLE.size :], MAX_MAP_BYTES)
+        packed = memoryview(data)[_PREAMBLE.size :]
+        _check_sizes(unpack(packed, MAX_MAP_BYTES, wanted=lambda _: False))
+        arrays = unpack(packed, MAX_MAP_BYTES, lambda array: not array.startswith("lattices/"))
         about = msgspec.json.decode(arrays["about"].tobytes(), type=_About)
         config = parse({key: about.tables[key] for key in TABLES if key in about.tables}, Config, "its config")
+        config = msgspec.structs.replace(config, camera=config.camera.with_exposure(about.exposure))
         channels = [channel for group in about.groups for channel in group]
         if not all(about.groups) or not len(set(channels)) == len(channels) <= MAX_CHANNELS:
             raise ValueError("its list of channels is wrong")
+        from onboard.localisation.ground import Ground  # loads numba, which `--help` and a bad file need not wait for
+
         ground = Ground.from_arrays(section(arrays, "ground"), len(channels), len(config.vector_channels))
+        lattices = section(unpack(packed, MAX_MAP_BYTES, lambda array: array.startswith("lattices/")), "lattices")
     except KeyError as error:
         raise InputError(f"{name} is damaged: it lacks {error.args[0]}") from error
-    except (ValueError, TypeError, InputError) as error:
+    except (ValueError, TypeError, InputError, RecursionError) as error:
         raise InputError(f"{name} is damaged: {error}") from error
-    return SavedMap(config, about.groups, ground, section(arrays, "learnt"), section(arrays, "lattices"), name)
+    return SavedMap(config, about.groups, ground, section(arrays, "learnt"), lattices, name)
 
 
 def read_map(path: Path) -> SavedMap:
@@ -147,10 +175,33 @@ def read_map(path: Path) -> SavedMap:
         raise InputError(f"{path}: {error.strerror}") from error
 
 
+def sha256_of(path: Path) -> str:
+    try:
+        with path.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}") from error
+
+
+def taken_label(sha256: str) -> str:
+    """For `[state] map_taken`, of a file that is taken now."""
+    return f"{sha256[:16]}@{int(time.time())}"
+
+
 def _check_preamble(preamble: bytes, size: int, name: str) -> None:
-    if len(preamble) < _PREAMBLE.size or not preamble.startswith(MAGIC):
+    if len(preamble) < _PREAMBLE.size or not preamble.startswith(MAP_MAGIC):
         raise InputError(f"{name} is not a map file; those are called {MAP_NAME}")
     if (version := _PREAMBLE.unpack(preamble)[1]) > VERSION:
         raise InputError(f"{name}: version {version} was written by a newer fieldslap; this reads {VERSION}")
     if size > MAX_MAP_BYTES:
         raise InputError(f"{name} has {size:,} bytes, past a map's limit of {MAX_MAP_BYTES:,}")
+
+
+def _check_sizes(hollow: Mapping[str, NDArray]) -> None:
+    """Before any array takes memory. The lattices, which may be large, are only unpacked once the rest is sound."""
+    if hollow["about"].nbytes > _MOST_ABOUT_BYTES:
+        raise ValueError("its description is too long")
+    if (
+        size := sum(array.nbytes for name, array in hollow.items() if not name.startswith("lattices/"))
+    ) > _MOST_GROUND_BYTES:
+        raise ValueError(f"its samples and views have {size:,} bytes, and the limit is {_MOST_GROUND_BYTES:,}")

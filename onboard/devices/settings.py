@@ -10,6 +10,8 @@ from hostlink.formats.settings import Positive, Table
 
 Pixels = Annotated[int, msgspec.Meta(ge=64, le=4096)]
 Timeout = Annotated[float, msgspec.Meta(ge=0.1, le=3600)]
+ExposureS = Annotated[float, msgspec.Meta(gt=0, le=1)]
+FocusM = Annotated[float, msgspec.Meta(ge=0.01, le=1000)]
 
 
 class SerialSettings(Table, frozen=True):
@@ -32,6 +34,15 @@ class SerialSettings(Table, frozen=True):
             raise ValueError("pose_rate: ros_arduino_bridge would take a pose's letters for commands")
 
 
+class ExposureSettings(Table, frozen=True):
+    """The keys of `[camera]` that decide how a Pi camera sees a place. A map is saved with them."""
+
+    exposure: ExposureS | None = None
+    gain: Positive | None = None
+    colour_gains: tuple[Positive, Positive] | None = None
+    focus: FocusM | None = None
+
+
 class CameraSettings(Table, frozen=True):
     source: str = "none"
     rate: Annotated[float, msgspec.Meta(ge=0.01, le=60)] = 5.0
@@ -40,10 +51,10 @@ class CameraSettings(Table, frozen=True):
     delay: Annotated[float, msgspec.Meta(ge=0, le=2)] = 0.0
     settle: Annotated[float, msgspec.Meta(ge=0, le=30)] = 1.0
     timeout: Timeout = 2.0
-    exposure: Annotated[float, msgspec.Meta(gt=0, le=1)] | None = None
+    exposure: ExposureS | None = None
     gain: Positive | None = None
     colour_gains: tuple[Positive, Positive] | None = None
-    focus: Annotated[float, msgspec.Meta(ge=0.01, le=1000)] | None = None  # in metres
+    focus: FocusM | None = None
 
     def __post_init__(self) -> None:
         known = self.source in ("none", "picamera2") or self.source.startswith("/") or self.is_url
@@ -57,6 +68,17 @@ class CameraSettings(Table, frozen=True):
                 usable = False
             if not usable or " " in self.source:
                 raise ValueError("source must be a URL such as http://camera.local:81/stream")
+
+    @property
+    def exposure_settings(self) -> ExposureSettings:
+        return ExposureSettings(self.exposure, self.gain, self.colour_gains, self.focus)
+
+    def with_exposure(self, saved: ExposureSettings) -> "CameraSettings":
+        """With the saved keys where it has none. A gain only suits its own exposure time, so those two go together."""
+        if self.exposure not in (None, saved.exposure) or self.gain not in (None, saved.gain):
+            saved = msgspec.structs.replace(saved, exposure=None, gain=None)
+        keys = {key: getattr(self, key) or getattr(saved, key) for key in saved.__struct_fields__}
+        return msgspec.structs.replace(self, **keys)
 
     @property
     def frame_timeout_s(self) -> float:

@@ -16,12 +16,16 @@ import zstandard
 from numpy.typing import NDArray
 
 from hostlink.recording.segments import Mark
+from onboard.devices.settings import ExposureSettings
 
 MAGIC = b"FSLAPMAP"
 VERSION = 2  # version 1's notes have no bookmark
 PREAMBLE = struct.Struct("<8sI")
 LENGTH = struct.Struct("<I")
 DIGEST_BYTES = 32
+MAX_AXES = 8
+MAX_BYTES = 2 << 30  # of a checkpoint's arrays; a map that large needs over ten times as much memory
+FREE_BYTES, MAX_EXPANSION = 128 << 20, 1000  # a file may unpack to this, and this many times its size; zeros are free
 BLOCK_BYTES = 256
 BATCH_BLOCKS = 1024  # a multiple of 8, so that each batch's bits are whole bytes
 
@@ -65,6 +69,9 @@ class PoseNote(msgspec.Struct, frozen=True):
     bookmark: Bookmark | None = None
     same_map_as: Mark | None = None  # in a note of its own: the checkpoint since which the map has not changed
     map_taken: str | None = None  # as in `[state]`
+    earlier_maps: tuple[str, ...] = ()  # files in `kept/` with readings of this map that its config has no use for
+    origin: tuple[float, float] | None = None  # as in `[area]`
+    exposure: ExposureSettings = ExposureSettings()
 
 
 class Checkpoint(NamedTuple):
@@ -119,12 +126,13 @@ def decode(data: bytes) -> Checkpoint:
     """The file's last intact checkpoint."""
     pieces, rest = _verify(memoryview(data))
     held: dict[str, Blocks] = {}
+    most_bytes = FREE_BYTES + MAX_EXPANSION * len(data)
     while True:
         try:
             header = msgspec.json.decode(pieces[0], type=_Header)
-            held = _apply(header, b"".join(pieces[1:]), held)
+            held = _apply(header, b"".join(pieces[1:]), held, most_bytes)
             arrays = {name: np.ndarray(shape, dtype, held[name]) for name, dtype, shape in header.arrays}
-        except (msgspec.DecodeError, zstandard.ZstdError, IndexError, TypeError, ValueError) as error:
+        except (msgspec.DecodeError, zstandard.ZstdError, IndexError, TypeError, ValueError, MemoryError) as error:
             raise Damaged(str(error)) from error
         try:
             pieces, rest = _verify(rest)
@@ -152,17 +160,36 @@ def _verify(data: memoryview) -> tuple[list[memoryview], memoryview]:
     return pieces, data[end + DIGEST_BYTES :]
 
 
-def _apply(header: _Header, compressed: bytes, earlier: dict[str, Blocks]) -> dict[str, Blocks]:
+def _apply(header: _Header, compressed: bytes, earlier: dict[str, Blocks], most_bytes: int) -> dict[str, Blocks]:
+    """Zeros are never written to new blocks, which then take no memory."""
+    sizes = [_size_of(dtype, shape) for _, dtype, shape in header.arrays]
+    if sum(sizes) > MAX_BYTES:
+        raise ValueError(f"it claims to hold more than the limit of {MAX_BYTES:,} bytes")
     stream, held = zstandard.ZstdDecompressor().stream_reader(compressed), {}
-    for name, dtype, shape in header.arrays:
-        count = math.ceil(math.prod(shape) * np.dtype(dtype).itemsize / BLOCK_BYTES)
-        blocks = earlier.get(name, np.zeros((0, BLOCK_BYTES), np.uint8))[:count]
-        held[name] = blocks = np.pad(blocks, ((0, count - len(blocks)), (0, 0))) if len(blocks) < count else blocks
-        marked = np.flatnonzero(np.unpackbits(np.frombuffer(stream.read(math.ceil(count / 8)), np.uint8)))
-        for first in range(0, len(marked), BATCH_BLOCKS):
-            rows = marked[first : first + BATCH_BLOCKS]
-            blocks[rows] = np.frombuffer(stream.read(len(rows) * BLOCK_BYTES), np.uint8).reshape(len(rows), BLOCK_BYTES)
+    for (name, _, _), size in zip(header.arrays, sizes, strict=True):
+        count = math.ceil(size / BLOCK_BYTES)
+        blocks = before = earlier.get(name, np.zeros((0, BLOCK_BYTES), np.uint8))[:count]
+        if len(before) < count:
+            blocks = np.zeros((count, BLOCK_BYTES), np.uint8)
+            for first in range(0, len(before), BATCH_BLOCKS):
+                if (batch := before[first : first + BATCH_BLOCKS]).any():
+                    blocks[first : first + len(batch)] = batch
+        marks = np.unpackbits(np.frombuffer(stream.read(math.ceil(count / 8)), np.uint8))
+        for first in range(0, count, BATCH_BLOCKS):
+            rows = first + np.flatnonzero(marks[first : first + BATCH_BLOCKS])
+            batch = np.frombuffer(stream.read(len(rows) * BLOCK_BYTES), np.uint8).reshape(len(rows), BLOCK_BYTES)
+            if batch.any() or blocks[rows].any():
+                if (most_bytes := most_bytes - batch.nbytes) < 0:
+                    raise ValueError("it unpacks to far more than a checkpoint of its size can")
+                blocks[rows] = batch
+        held[name] = blocks
     return held
+
+
+def _size_of(dtype: str, shape: list[int]) -> int:
+    if np.dtype(dtype).hasobject or len(shape) > MAX_AXES or min(shape, default=0) < 0:
+        raise ValueError("an array's type or shape is impossible")
+    return math.prod(shape) * np.dtype(dtype).itemsize
 
 
 def _batches(raw: NDArray[np.uint8]) -> Iterator[tuple[int, Blocks]]:
