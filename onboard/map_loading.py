@@ -50,7 +50,7 @@ def load_map(
     if saved.config.mirror != config.mirror or not mount:
         counts[OTHER_CAMERA] += len(ground.views.poses)
         ground = replace(ground, views=no_views())
-    elif len(ground.views.poses):
+    elif len(ground.views.poses) or saved.reading_counts().get(saved.config.features.channels[0]):
         localiser.camera.mount.restore(mount)
         if not extractor.mask_views:  # the features depend on the mask, which it would otherwise have to learn
             extractor.restore(section(saved.learnt, "vision"))

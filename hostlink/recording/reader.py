@@ -78,6 +78,11 @@ class Recording:
     def has_inputs(self) -> bool:
         return bool(self._segments["inputs"])
 
+    def last_config(self) -> dict[str, Any]:
+        """The tables that the robot last ran with. Empty if there are no inputs."""
+        configs = (config_tables(segment.header.origin.config) for segment in reversed(self._segments["inputs"]))
+        return next(filter(None, configs), {})
+
     def origin_degrees(self) -> Degrees | None:
         """The `[area] origin` that the robot last had. Each file of inputs states its config, so none is read."""
         for segment in reversed(self._segments["inputs"]):

@@ -5,6 +5,8 @@ import io
 import json
 import math
 import socket
+import threading
+from functools import partial
 
 from PIL import Image
 
@@ -25,7 +27,9 @@ class Camera(Device):
     def __init__(self, settings: CameraSettings, emit: Emit):
         retry_s = STREAM_RETRY_S if settings.is_url else DRIVER_RETRY_S
         super().__init__("camera", emit, enabled=settings.source != "none", retry_s=retry_s)
-        self._settings = settings
+        self.settings = settings  # with the exposure, once that is locked
+        self._changes = 0
+        self._changing = threading.Lock()
         self._time_s = -math.inf
         self._link: socket.socket | None = None
 
@@ -34,14 +38,24 @@ class Camera(Device):
         self._hang_up()
         super().close()
 
+    def change(self, settings: CameraSettings) -> None:
+        """From any thread: open the camera again with these settings. No later frame has the old ones."""
+        with self._changing:
+            if settings != self.settings:
+                self.settings, self._changes = settings, self._changes + 1
+
     def serve(self) -> None:
-        settings = self._settings
+        with self._changing:
+            settings, changes = self.settings, self._changes
         if settings.is_url:
             name, frames = public_url(settings.source), mjpeg.frames(settings, self.tally, self._keep_link)
         else:
-            name, frames = settings.source, driver_process.frames(settings, self.stopping, self._keep_exposure)
+            on_lock = partial(self._keep_exposure, changes)
+            name, frames = settings.source, driver_process.frames(settings, self.stopping, on_lock)
         with contextlib.closing(frames):
             for time_s, image in frames:
+                if changes != self._changes:
+                    return
                 self._time_s = max(self._time_s, time_s - settings.delay)
                 self.emit(Frame(self._time_s, image))
                 if not self.status().ok:
@@ -57,9 +71,12 @@ class Camera(Device):
             with contextlib.suppress(OSError):
                 self._link.shutdown(socket.SHUT_RDWR)
 
-    def _keep_exposure(self, locked: CameraSettings) -> None:
+    def _keep_exposure(self, changes: int, locked: CameraSettings) -> None:
         """Reuse it after a fault, so that the room looks as it did when it was mapped."""
-        self._settings = locked
+        with self._changing:
+            if changes != self._changes:
+                return
+            self.settings = locked
         keys = {"exposure": locked.exposure, "gain": locked.gain, "colour_gains": locked.colour_gains}
         log.info(
             "camera: locked at %s", ", ".join(f"{key} = {json.dumps(value)}" for key, value in keys.items() if value)

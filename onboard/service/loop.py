@@ -16,11 +16,12 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from hostlink.formats.pose_line import format_pose
 from hostlink.formats.settings import to_tables
 from hostlink.model.estimates import MapSummary, summary_channel
-from hostlink.model.events import Event, Fix, Frame, Sample, Session
+from hostlink.model.events import Event, Fix, Frame, Sample, Session, Start
 from hostlink.next_sample import best_next_sample
 from onboard.config import Config
 from onboard.service.checkpoints.checkpointer import Checkpointer
 from onboard.service.checkpoints.store import CheckpointStore
+from onboard.service.exposure import KeptExposure
 from onboard.service.health import Counting, Device, Health
 from onboard.service.inbox import Inbox
 from onboard.service.notify import Notifier
@@ -66,15 +67,17 @@ class LiveLoop:
         notifier: Notifier | None = None,
         also_counting: Sequence[Counting] = (),
         origin: KeptOrigin | None = None,
+        exposure: KeptExposure | None = None,
     ) -> None:
         self.config = config
         self.engine = engine
         self.link = link
         self.inbox = inbox
         self.origin = origin or KeptOrigin(config, None)
+        self.exposure = exposure or KeptExposure(config.camera, store.state_dir, "")
         self.board: Board | None = None
         self.devices: dict[str, Device] = {}
-        self.checkpointer = Checkpointer(engine, config, store, link)
+        self.checkpointer = Checkpointer(engine, config, store, link, self.exposure)
         self.health = Health()
         self.summary: MapSummary | None = None
         self.steps = Durations()
@@ -106,16 +109,25 @@ class LiveLoop:
 
     def begin(self, time_s: float) -> None:
         """Resume from a checkpoint if there is one, and open the session, no later than the first event."""
-        placing = self.checkpointer.resume(time_s, self.notifier.extend_start)
-        self.config = with_state(self.config, map_taken=self.checkpointer.resumed_label)
-        for event in (Session(time_s, to_tables(self.config)), *placing):
+        resumed = self.checkpointer.resume(time_s, self.notifier.extend_start, self.notifier.slow_start)
+        placing = resumed.placing(self.config, self.checkpointer.tracker.boot_id, time_s)
+        self.standing_warnings += resumed.restorer.warnings
+        if resumed.origin and self.config.gps and not self.origin.degrees:
+            self.origin.adopt(resumed.origin)
+        if self.checkpointer.has_map and (resumed.was_chosen or not self.exposure.is_saved):
+            self.exposure.adopt(resumed.exposure)
+        self.config = with_state(self._current_config(), map_taken=resumed.map_taken)
+        self.handle(Session(time_s, to_tables(self.config)))
+        if not (placing and isinstance(placing[0], Start)) and (pose := resumed.unrecorded_pose(time_s)):
+            self.link.record(pose)  # the engine has it already, and a replay would otherwise begin at [start]
+        for event in placing:
             self.handle(event)
         self._report_health(time.monotonic())
 
     def begin_on_new_map(self, label: str, placing: Callable[[float], Sequence[Event]]) -> None:
         """The engine has just taken a saved map, which no input accounts for. So a new session names it."""
-        config, events = self.origin.applied_to(self.config), placing(self._event_time_s)
-        if config is not self.config:
+        config, events = self._current_config(), placing(self._event_time_s)
+        if config.map_area.origin != self.config.map_area.origin:
             self._origin_moved_s = time.monotonic()
         self.checkpointer.forget_tail()
         self._open_session(with_state(config, map_taken=label), events)
@@ -144,8 +156,8 @@ class LiveLoop:
         if isinstance(event, Fix) and event.time_s < self._origin_moved_s:
             self.counts["fixes from before a map's origin was taken"] += 1
         elif event is not None:
-            if isinstance(event, Fix):
-                self._record_origin()
+            if isinstance(event, Fix | Frame):
+                self._record_config()
             self.handle(event)
         now_s = time.monotonic()
         for fix in self.link.take_fixes():
@@ -200,15 +212,19 @@ class LiveLoop:
         """From another thread: apply an operator's event at the engine's own time, and publish the pose after it."""
 
         def apply() -> None:
+            self._record_config()
             self.handle(make_event(self._event_time_s))
             self.handle(Sample(self._event_time_s, {}))
             self.checkpointer.save_soon()
 
         self.call(apply)
 
-    def _record_origin(self) -> None:
-        """When a fix has set it, a new session puts it in the recording."""
-        if (config := self.origin.applied_to(self.config)) is not self.config:
+    def _current_config(self) -> Config:
+        return self.exposure.applied_to(self.origin.applied_to(self.config))
+
+    def _record_config(self) -> None:
+        """When a fix has set the origin, or the camera has locked its exposure, a new session records that."""
+        if (config := self._current_config()) is not self.config:
             self._open_session(config)
 
     def _open_session(self, config: Config, placing: Sequence[Event] = ()) -> None:
@@ -273,7 +289,11 @@ class LiveLoop:
             counts.update(dict(part.counts))  # copied in one go, since another thread may be adding a key
         checkpointer = self.checkpointer
         warnings = [*self._input_warnings(), *self.engine.warnings(), *checkpointer.warnings()]
-        warnings += [*self.engine.maps.shelf.warnings(), *self.link.warnings()]
+        warnings += [
+            *self.engine.maps.shelf.warnings(),
+            *self.link.warnings(),
+            *checkpointer.store.kept_usage.warnings(),
+        ]
         self.health = Health(
             time_s=now_s,
             uptime_s=now_s - self._began_s,

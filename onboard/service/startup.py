@@ -24,10 +24,12 @@ from onboard.devices.camera import Camera
 from onboard.devices.gps import Gps
 from onboard.field.shelf import TileShelf
 from onboard.service import kernel_cache
+from onboard.service.checkpoints.checkpointer import boot_id
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.console.commands import Console
 from onboard.service.console.ports import SerialConsole, SocketConsole
 from onboard.service.console.unix_socket import SOCKET_NAME
+from onboard.service.exposure import KeptExposure
 from onboard.service.inbox import Inbox
 from onboard.service.journal import Journal
 from onboard.service.loop import LiveLoop
@@ -110,14 +112,15 @@ def _assemble(
 ) -> tuple[LiveLoop, float]:
     """The loop, and the time from which its devices have been read."""
     origin = KeptOrigin(config, state_dir)
-    config = origin.applied_to(config)
+    exposure = KeptExposure(config.camera, state_dir, boot_id())
+    config = exposure.applied_to(origin.applied_to(config))
     inbox = Inbox()
     try:
         engine = kernel_cache.with_rebuild(lambda: _make_engine(config, state_dir))
         gps = Gps(config.gps, inbox.put, origin) if config.gps else None
         lines = LineSettings.from_tables(to_tables(config))
         board = Board(config.serial, inbox.put, lines, other_ports(config), on_sentence=gps.take if gps else None)
-        camera = Camera(config.camera, inbox.put)
+        camera = exposure.camera = Camera(config.camera, inbox.put)
         link = RobotLink(link_settings(config), state_dir)
         link.start()
     except InputError as error:
@@ -136,7 +139,7 @@ def _assemble(
     kernel_cache.with_rebuild(engine.warm_up)
     kernel_cache.record_checksums()
 
-    loop = LiveLoop(config, engine, link, CheckpointStore(state_dir), inbox, notifier, [journal], origin)
+    loop = LiveLoop(config, engine, link, CheckpointStore(state_dir), inbox, notifier, [journal], origin, exposure)
     loop.add_board(board)
     loop.add_device("camera", camera)
     if gps:

@@ -12,15 +12,16 @@ from typing import TYPE_CHECKING
 
 import msgspec
 
-from hostlink.model.events import Event
 from hostlink.recording.recorder import FLUSH_INTERVAL_S
 from hostlink.recording.segments import Mark
 from onboard.config import Config
 from onboard.service.checkpoints.file import PoseNote
 from onboard.service.checkpoints.pacing import Pacer
 from onboard.service.checkpoints.pose_notes import PoseTracker, differs
+from onboard.service.checkpoints.restoring import Slow
 from onboard.service.checkpoints.resume import Resumption
 from onboard.service.checkpoints.store import CheckpointStore
+from onboard.service.exposure import KeptExposure
 from onboard.service.worker import Worker
 
 if TYPE_CHECKING:
@@ -47,14 +48,16 @@ def boot_id() -> str:
 class Checkpointer:
     """Called on the loop's thread, which only ever takes a snapshot; a worker does the writing."""
 
-    def __init__(self, engine: Engine, config: Config, store: CheckpointStore, link: RobotLink) -> None:
-        self.store = store
+    def __init__(
+        self, engine: Engine, config: Config, store: CheckpointStore, link: RobotLink, exposure: KeptExposure
+    ) -> None:
+        self.store, self._exposure = store, exposure
         self.worker = Worker("checkpoint")
         self.tracker = PoseTracker(engine, boot_id())
         self.saved_s: float | None = None
         self.resumed_map = False
-        self.resumed_label: str | None = None  # of the saved map that the resumed one began on
-        self._engine, self._config, self._link = engine, config, link
+        self.resumed_file = False  # whether that came from the map file, for lack of a checkpoint
+        self._engine, self._link = engine, link
         self._interval_s = config.state.checkpoint_interval
         self._pacer = Pacer()
         self._saved_revision: int | None = engine.maps.revision
@@ -71,25 +74,32 @@ class Checkpointer:
         """All that counts against the budget."""
         return self.store.bytes_written + self._engine.maps.shelf.bytes_written
 
-    def resume(self, time_s: float, alive: Callable[[], None] = lambda: None) -> list[Event]:
-        """Bring the engine to where it was. Returns the events that set its pose, which follow the new Session."""
-        resumed = Resumption(self._engine, self.store, self._link.tail, alive)
-        self.resumed_map, self.resumed_label = resumed.found, resumed.map_taken
+    @property
+    def has_map(self) -> bool:
+        """Whether there is more than a few samples, here or set aside by a config edit."""
+        return self._engine.localiser.relocaliser.has_map or bool(self.tracker.earlier_maps)
+
+    def resume(self, time_s: float, alive: Callable[[], None], slow: Slow) -> Resumption:
+        """Bring the engine to where it was. The result's `placing` must follow the new Session."""
+        resumed = Resumption(self._engine, self.store, self._link.tail, alive, slow)
+        self.resumed_map, self.resumed_file = resumed.found, resumed.restorer.map_file is not None
+        self.tracker.earlier_maps = resumed.restorer.earlier_maps
         self.store.reserve_room_for_pose()
         self._link.begin_run(resumed.follows, self.tracker.boot_id)
         self._saved_revision, self._checkpoint = resumed.revision, resumed.checkpoint
         if resumed.follows:
             self._tail_from = self._link.tally()._replace(size_bytes=-resumed.tail_bytes)
-        elif resumed.checkpoint:
+        elif resumed.checkpoint or resumed.restorer.remade:
             self._saved_revision = None  # so that the next start does not meet the same fault
         self._pacer.saved(time_s - resumed.tail_s)
         self._bookmark_due_s = time_s - resumed.tail_s + BOOKMARK_EVERY_S
-        return resumed.placing(self._config, self.tracker.boot_id, time_s)
+        return resumed
 
     def forget_tail(self) -> None:
         """While the worker is idle: the engine has another map, so what is recorded next is not for the old one."""
         self._link.begin_run(None, self.tracker.boot_id)
         self._saved_revision = self._checkpoint = self._tail_from = None
+        self.tracker.earlier_maps = ()
 
     def save_if_due(self, now_s: float) -> None:
         if not self.worker.idle:
@@ -102,6 +112,7 @@ class Checkpointer:
         changed, recorded = self._engine.maps.revision != self._saved_revision, self._is_recorded()
         # A checkpoint does not hold the search of a robot that is lost, so a replay might not find it again.
         self._urgent |= changed and self.tracker.times_found > self._times_found
+        self._urgent |= self._has_new_exposure()
         can_wait = recorded and self._interval_s > FLUSH_INTERVAL_S and not (self._urgent or self._disk_fault)
         if can_wait and (self.tracker.between_ticks or (changed and not affordable)):
             return
@@ -135,13 +146,16 @@ class Checkpointer:
     def warnings(self) -> list[str]:
         return [text for text in (self._disk_fault, self.worker.failure) if text]
 
+    def _has_new_exposure(self) -> bool:
+        return self._exposure.follow(self.has_map)
+
     def _is_recorded(self) -> bool:
         """Whether a start could get from what is saved to the present."""
         return self._tail_from is not None and self._link.holds_inputs_since(self._tail_from)
 
     def _begin_save(self, stale_bookmark: bool = False) -> bool:
         revision, changed = self._engine.maps.revision, self._engine.maps.revision != self._saved_revision
-        if not (changed or stale_bookmark):
+        if not (self._has_new_exposure() or changed or stale_bookmark):
             self._saved_note = self._saved_note or self.tracker.note()
             if not differs(self.tracker.note(), self._saved_note):
                 return False
@@ -158,6 +172,7 @@ class Checkpointer:
             else:
                 self.store.save(snapshot.arrays(), note)
                 self._checkpoint = note.bookmark.mark
+            self._exposure.save()
         except OSError as error:
             self._note_fault(error)
             with contextlib.suppress(OSError):

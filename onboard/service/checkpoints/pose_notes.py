@@ -9,7 +9,7 @@ from collections import deque
 from typing import TYPE_CHECKING
 
 from hostlink.model.estimates import Estimate, PoseState, widest_sd_m
-from hostlink.model.events import Drive, Event, Pwm, Session, Start, Ticks
+from hostlink.model.events import Drive, Event, Pwm, ResetMap, Session, Start, Ticks
 from hostlink.recording.records import encode_event
 from hostlink.recording.segments import Mark
 from onboard.maths.se2 import wrap
@@ -34,6 +34,7 @@ class PoseTracker:
         self.time_s = 0.0  # the engine's
         self.between_ticks = False  # the pose then holds a guess at the motion, which a restored engine counts again
         self.times_found = 0  # after being lost
+        self.earlier_maps = earlier.earlier_maps if earlier else ()
         self._lost = False
         self._engine = engine
         self._motion: deque[Drive | Pwm | Ticks] = deque(maxlen=NOTED_COMMANDS)
@@ -51,6 +52,8 @@ class PoseTracker:
             self._earlier = None
         if isinstance(event, Session):
             self._motion.clear()
+        elif isinstance(event, ResetMap):
+            self.earlier_maps = ()
         elif isinstance(event, Drive | Pwm | Ticks):
             self._motion.append(event)
         motion = self.latest_motion
@@ -84,6 +87,9 @@ class PoseTracker:
             bool(estimate and estimate.state == PoseState.LOST),
             bookmark=Bookmark(mark, float(self.time_s), self._motion_in_force()) if mark else None,
             map_taken=self._engine.config.state.map_taken,
+            earlier_maps=self.earlier_maps,
+            origin=self._engine.config.map_area.origin,
+            exposure=self._engine.config.camera.exposure_settings,
         )
 
     def _motion_in_force(self) -> list[bytes]:

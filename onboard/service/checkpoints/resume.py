@@ -5,21 +5,28 @@ from __future__ import annotations
 import itertools
 import json
 import logging
+import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import msgspec
+import numpy as np
 
+from hostlink.formats.gps_fixes import FARTHEST_M, local_metres
 from hostlink.formats.settings import to_tables
-from hostlink.model.events import Carried, Event, Sample, Session
+from hostlink.model.estimates import PoseState
+from hostlink.model.events import Carried, Event, Sample, Session, Start
+from hostlink.recording.openings import unknown_start
 from hostlink.recording.records import decode_event
 from hostlink.recording.segments import Mark
 from hostlink.recording.tail import Tail
-from onboard.config import Config, configured_start
-from onboard.service.checkpoints.file import Arrays, PoseNote
+from onboard.config import Config, configured_start, load_config
+from onboard.map_file import TABLES
+from onboard.service.checkpoints.file import PoseNote
 from onboard.service.checkpoints.pose_notes import PoseTracker, differs, is_moving, moved_since
 from onboard.service.checkpoints.replay_guard import ReplayGuard
-from onboard.service.checkpoints.store import CheckpointStore, ConfigMismatch
+from onboard.service.checkpoints.restoring import Restorer, Slow
+from onboard.service.checkpoints.store import RESTORE_NAME, CheckpointStore
 
 if TYPE_CHECKING:
     from onboard.engine import Engine
@@ -35,47 +42,94 @@ class Resumption:
     """Making one brings the engine to where it last was. Nothing is recorded or published on the way."""
 
     def __init__(
-        self, engine: Engine, store: CheckpointStore, tail_after: Callable[[Mark], Tail], alive: Callable[[], None]
+        self,
+        engine: Engine,
+        store: CheckpointStore,
+        tail_after: Callable[[Mark], Tail],
+        alive: Callable[[], None],
+        slow: Slow,
     ) -> None:
         self.follows: Mark | None = None  # the end of the tail, if another start could get this far in the same way
         self.tail_bytes, self.tail_s = 0, 0.0
-        self._engine, self._store, self._alive = engine, store, alive
-        self._cut = False
-        found = store.load(self._restore)
-        self.found, self.revision = found is not None, engine.maps.revision
+        self.restorer = restorer = Restorer(engine, store, slow)
+        self._engine, self._store, self._alive, self._config = engine, store, alive, engine.config
+        self._cut = self._start_edited = False
+        self._is_recorded = False  # whether the recording reaches back to the checkpoint
+        found = restorer.load()
+        self.found, self.revision = bool(found or restorer.map_file), engine.maps.revision
         self._saved, self._later = found[1] if found else None, store.load_pose()
         if found:
             log.info("resumed the map from %s", found[0].name)
         self.checkpoint = found[1].bookmark.mark if found and found[1].bookmark else None
-        self.map_taken = found[1].map_taken if found else None
-        other_map = not found or found[0].parent == store.kept_folder
-        if other_map and self._later and self._later.same_map_as not in (None, self.checkpoint):
-            self._later = None  # a pose on the map that has just been put aside
+        self.map_taken = found[1].map_taken if found else restorer.map_file_label
+        self.was_chosen = bool(found and found[0].name == RESTORE_NAME)
+        self._was_put_aside = bool(found and found[0].parent == store.kept_folder)
+        if self._was_put_aside and self._later and self._later.same_map_as not in (None, self.checkpoint):
+            self._later = None  # a pose on another map
         self._drop_stale_note()
         if self._saved and self.checkpoint:
             self._catch_up(self._saved, tail_after)
             self._drop_stale_note()
+        made_with = restorer.map_file.config if restorer.map_file else Config()
+        # These two are the map's, as it was saved.
+        self.origin = self._saved.origin if self._saved else made_with.map_area.origin
+        self.exposure = self._saved.exposure if self._saved else made_with.camera.exposure_settings
+        if self._saved and self._config.gps:
+            self._follow_origin(self._saved)
+        if restorer.remade:
+            self.follows = None
 
     def placing(self, config: Config, boot_id: str, time_s: float) -> list[Event]:
         """The events that set the pose at the start of the new session."""
         start, configured = config.start, configured_start(config, time_s)
-        later, note = self._later, self._later or self._saved
+        later, note, map_file = self._later, self._later or self._saved, self.restorer.map_file
         if note is None:
-            return [configured]
-        if note.start != (start.x, start.y, start.heading):
+            return [map_file.unknown_start(time_s) if map_file else configured]
+        if self._start_edited or note.start != (start.x, start.y, start.heading):
             log.info("[start] has changed, so the robot begins there")
             return [configured]
+        needs_pose = later is not None or self.restorer.remade
         if not boot_id or note.boot_id != boot_id:
             if config.state.after_reboot == "start" or not self.found:  # relocalisation needs a map
                 log.info("the computer has rebooted, and the robot begins at [start]")
                 return [configured]
             log.info("the computer has rebooted, so the pose is widened: the robot may have been carried")
-            return [*([moved_since(later, later.monotonic_s, time_s)] if later else []), Carried(time_s)]
+            return self._lost_near(moved_since(note, note.monotonic_s, time_s), needs_pose)
         log.info("resumed the pose at x %.2f m, y %.2f m", note.x_m, note.y_m)
         drove_on = self._cut and (later is None or later.same_map_as is not None)  # past the last that is known
-        if not later and not is_moving(note):
-            return [Carried(time_s)] if drove_on else []
-        return [moved_since(note, time_s, time_s), *([Carried(time_s)] if note.lost or drove_on else [])]
+        is_old = self._was_put_aside or self.was_chosen or map_file is not None  # it may have driven on another map
+        pose, needs_pose = moved_since(note, time_s, time_s), needs_pose or is_moving(note)
+        knows_it_is_lost = self._engine.localiser.state == PoseState.LOST and not needs_pose
+        if drove_on or is_old or (note.lost and not knows_it_is_lost):
+            return self._lost_near(pose, needs_pose)
+        return [pose] if needs_pose else []
+
+    def unrecorded_pose(self, time_s: float) -> Start | None:
+        """Where the engine has the robot, if no input of the recording accounts for that."""
+        return (
+            None if self._is_recorded or not self._saved else moved_since(self._saved, self._saved.monotonic_s, time_s)
+        )
+
+    def _lost_near(self, pose: Start, needs_pose: bool) -> list[Event]:
+        if self.restorer.remade and not self._engine.localiser.relocaliser.has_map:
+            return [unknown_start(pose.time_s, pose)]  # with nothing to search, Carried would put it at [start]
+        return [*[pose] * needs_pose, Carried(pose.time_s)]
+
+    def _follow_origin(self, saved: PoseNote) -> None:
+        """A robot with a GPS is where its fixes say, so its map keeps its place on the Earth."""
+        if (origin := self._config.map_area.origin) is None or saved.origin in (None, origin):
+            return
+        assert saved.origin
+        east_m, north_m, up_m = local_metres(saved.origin, origin)
+        if math.hypot(east_m, north_m, up_m) > FARTHEST_M:  # a mistyped origin is being corrected
+            return
+        self.restorer.move_origin((east_m, north_m), saved)
+        self._saved, self._later = (
+            msgspec.structs.replace(note, x_m=note.x_m + east_m, y_m=note.y_m + north_m)
+            if note and note.origin == saved.origin
+            else note
+            for note in (saved, self._later)
+        )
 
     def _drop_stale_note(self) -> None:
         later, saved = self._later, self._saved
@@ -90,11 +144,11 @@ class Resumption:
                 self._saved, self._later = later, None
         assert note.bookmark
         guard = ReplayGuard(self._store.folder / GUARD_NAME, note.bookmark.mark)
-        while not self._replay(tail := tail_after(note.bookmark.mark), note, moved, guard):
-            self._store.load(self._restore)  # the failed step may have left the engine half changed
+        while not self._replay(tail := tail_after(note.bookmark.mark), note, moved or self.restorer.remade, guard):
+            self.restorer.load()  # the failed step may have left the engine half changed
             self.revision = self._engine.maps.revision
         self._engine.estimate = None  # it is on the last run's clock
-        self._cut = tail.cut or guard.limit is not None
+        self._cut, self._is_recorded = tail.cut or guard.limit is not None, not tail.absent
         if guard.skipped:
             self._store.counts[SKIPPED] += len(guard.skipped)
             log.warning("%d recorded inputs are skipped, since the estimator failed on them", len(guard.skipped))
@@ -111,6 +165,7 @@ class Resumption:
     def _replay(self, tail: Tail, note: PoseNote, moved: bool, guard: ReplayGuard) -> bool:
         """False if the engine raised. The guard then knows on which input."""
         tracker, self.tail_s, stepped = PoseTracker(self._engine, note.boot_id, note), 0.0, False
+        tracker.earlier_maps = self.restorer.earlier_maps
         with guard.watching():
             for index, (event, config, boot_id) in enumerate(itertools.islice(tail, guard.limit)):
                 if index in guard.skipped:
@@ -120,7 +175,7 @@ class Resumption:
                 try:
                     for each in (event,) if stepped else (*self._lead_in(note, moved, config), event):
                         self.tail_s += 0.0 if isinstance(each, Session) else max(each.time_s - tracker.time_s, 0.0)
-                        tracker.observe(each, self._engine.step(each))
+                        tracker.observe(each, self._engine.step(self._on_own_map(each)))
                 except Exception:  # whatever ended the last run must not end this one too
                     log.exception("the estimator failed on a recorded %s", type(event).__name__)
                     guard.skip(index)
@@ -129,6 +184,7 @@ class Resumption:
             if stepped:
                 self._engine.step(Sample(tracker.time_s, {}))
                 self._saved = msgspec.structs.replace(tracker.note(), monotonic_s=tracker.time_s)
+                self.restorer.earlier_maps = tracker.earlier_maps
                 self._later = None if self._later is note else self._later
         return True
 
@@ -143,10 +199,14 @@ class Resumption:
                 yield Carried(bookmark.time_s)
         yield from map(decode_event, bookmark.motion)
 
-    def _restore(self, arrays: Arrays) -> None:
-        from onboard.engine_state import StateMismatch  # numba loads with the engine, and `--help` must not pay for it
-
-        try:
-            self._engine.restore(arrays)
-        except StateMismatch as error:
-            raise ConfigMismatch(str(error)) from error
+    def _on_own_map(self, event: Event) -> Event:
+        """A recorded Session gets this start's tables for the map, which are those that the engine was made with."""
+        if not isinstance(event, Session):
+            return event
+        own, recorded = self._config, load_config((), event.config, "the recording")
+        area = msgspec.structs.replace(own.map_area, origin=recorded.map_area.origin)
+        config = msgspec.structs.replace(recorded, **{name: getattr(own, name) for name in TABLES} | {"area": area})
+        start = configured_start(recorded, event.time_s)
+        if not self._engine.maps.covers(np.array([start.x_m, start.y_m])):
+            config, self._start_edited = msgspec.structs.replace(config, start=own.start), True
+        return Session(event.time_s, to_tables(config))

@@ -15,6 +15,7 @@ import numpy as np
 
 from hostlink.formats.atomic import PARTIAL_SUFFIX, sync, write_and_close, write_atomically
 from onboard.service.checkpoints.file import VERSION, Arrays, Damaged, Encoder, PoseNote, TooNew, decode
+from onboard.service.checkpoints.kept import KeptUsage, kept_folder_in
 
 log = logging.getLogger(__name__)
 
@@ -22,7 +23,7 @@ GENERATIONS = 3
 LEAST_APPENDED_BYTES = 16 << 20  # before a new file begins with a whole checkpoint again
 CURRENT_NAME = re.compile(r"map-(\d{10})\.ckpt")
 RESTORE_NAME = "restore.ckpt"
-SPARE_BYTES = 1024
+SPARE_BYTES = 2048
 
 
 class ConfigMismatch(Exception):
@@ -47,19 +48,27 @@ class CheckpointStore:
     def __init__(self, state_dir: Path) -> None:
         self.state_dir = state_dir
         self.folder = state_dir / "checkpoints"
-        self.kept_folder = self.folder / "kept"
+        self.kept_folder = kept_folder_in(state_dir)
+        self.kept_usage = KeptUsage.of(self.kept_folder)
+        self.refused = False  # whether `load` met a checkpoint that it could not use
         self.counts: Counter[str] = Counter()
         self.bytes_written = 0
         self._pose_path = self.folder / "pose.json"
         self._spare_path = self.folder / "pose.spare"
         self._to_keep: dict[Path, str] = {}  # files that a read-only disk has not yet let us move, and why
+        self._converted: list[Path] = []  # likewise, but these are in use until a new checkpoint is whole
         self._open: _OpenFile | None = None
         self._lock = threading.Lock()  # the saving thread and a console may both write
 
-    def load(self, restore: Callable[[Arrays], None]) -> tuple[Path, PoseNote] | None:
-        """Hand `restore` the newest checkpoint that it takes; it refuses one by raising `ConfigMismatch`.
+    def load(
+        self,
+        restore: Callable[[Arrays], None],
+        remake: Callable[[Path, Arrays, PoseNote, ConfigMismatch], None] | None = None,
+        instead: Callable[[], bool] = lambda: False,
+    ) -> tuple[Path, PoseNote] | None:
+        """Hand the newest checkpoint to `restore`, and if that raises `ConfigMismatch`, to `remake`, which may too.
 
-        Maps put aside under another config are tried last, so undoing an edit to the config brings its map back.
+        If none is taken, `instead` may find a map elsewhere. Those that an earlier start put aside are tried last.
         """
         for partial in self._list(self.folder, f"*{PARTIAL_SUFFIX}"):
             with contextlib.suppress(OSError):
@@ -68,10 +77,19 @@ class CheckpointStore:
         current = self.current()
         put_aside = sorted(self._list(self.kept_folder, "*-unmatched-*.ckpt"), reverse=True)
         found = None
-        for path in chosen + current + put_aside:
+        for path in [*chosen, *current, None, *put_aside]:
+            if path is None:
+                if instead():
+                    break
+                continue
             try:
                 arrays, note, ignored_bytes = decode(path.read_bytes())
-                restore(arrays)
+                try:
+                    restore(arrays)
+                except ConfigMismatch as cause:
+                    if remake is None:
+                        raise
+                    remake(path, arrays, note, cause)
             except (Damaged, OSError, TooNew, ConfigMismatch) as error:
                 if path not in put_aside:
                     self._refuse(path, error)
@@ -81,8 +99,8 @@ class CheckpointStore:
                 log.warning("a checkpoint in %s is cut short or damaged, so the one before it is used", path.name)
             with contextlib.suppress(OSError):  # a kill may have come between its write and its sync
                 sync(path)
-            # Whoever chose a checkpoint wants it as it was, without what was recorded afterwards.
-            found = path, msgspec.structs.replace(note, bookmark=None) if path in chosen else note
+            # Whoever chose a checkpoint wants its map as it was, without what was recorded since. Its pose is old.
+            found = path, msgspec.structs.replace(note, bookmark=None, lost=True) if path in chosen else note
             break
         if found and found[0] in chosen:
             self._to_keep.update(dict.fromkeys(current[:1], "replaced"))
@@ -93,6 +111,7 @@ class CheckpointStore:
             self._move_aside()
             if found and found[0] not in current and found[0].exists():
                 found[0].rename(self._next_path())
+        self._measure_kept()
         return found
 
     def load_pose(self) -> PoseNote | None:
@@ -116,6 +135,7 @@ class CheckpointStore:
             self.bytes_written += written
             with contextlib.suppress(FileNotFoundError):
                 self._pose_path.replace(self._spare_path)
+            self._measure_kept()
             return file.path
 
     def save_pose(self, note: PoseNote) -> None:
@@ -123,6 +143,7 @@ class CheckpointStore:
         with self._lock:
             self.folder.mkdir(parents=True, exist_ok=True)
             self.bytes_written += write_atomically(self._pose_path, [msgspec.json.encode(note)])
+            self._measure_kept()
 
     def reserve_room_for_pose(self) -> None:
         with self._lock, contextlib.suppress(OSError):
@@ -138,12 +159,20 @@ class CheckpointStore:
             self.bytes_written += write_and_close(path.open("r+b"), [text])
             path.replace(self._pose_path)
 
-    def save_beside(self, path: Path, data: bytes) -> None:
-        """Another file whose bytes count against the checkpoints' budget. One that is up to date is left alone."""
+    def save_beside(self, path: Path, data: bytes, may_replace: Callable[[], bool]) -> None:
+        """Another file whose bytes count against the checkpoints' budget. One that is up to date is left alone.
+
+        An earlier file goes to `kept/` first, unless the caller says that it `may_replace` it.
+        """
         with self._lock:
             with contextlib.suppress(OSError):
                 if path.stat().st_size == len(data) and path.read_bytes() == data:
                     return
+            if path.exists() and not may_replace():
+                copy = self._kept_path("replaced").with_suffix(path.suffix)
+                self.bytes_written += write_atomically(copy, [path.read_bytes()])
+                log.warning("the earlier %s holds what the new one lacks, so it is kept as %s", path.name, copy)
+                self._measure_kept()
             self.bytes_written += write_atomically(path, [data])
 
     def keep(self, arrays: Mapping[str, np.ndarray], note: PoseNote, reason: str) -> Path:
@@ -151,7 +180,16 @@ class CheckpointStore:
         with self._lock:
             path = self._kept_path(reason)
             self.bytes_written += write_atomically(path, Encoder().encode(arrays, note))
+            self._measure_kept()
             return path
+
+    def keep_converted(self, path: Path, arrays: Mapping[str, np.ndarray], note: PoseNote) -> Path | None:
+        """As `keep`, for the checkpoint in `path`. If the disk fails, that file is moved there once it can be."""
+        try:
+            return self.keep(arrays, note, "converted")
+        except OSError:
+            self._converted.append(path)
+            return None
 
     def current(self) -> list[Path]:
         """Newest first, by number: a Pi's wall clock can run backwards over a reboot."""
@@ -163,8 +201,11 @@ class CheckpointStore:
         path, encoder = self._next_path(), Encoder()
         # Dropping the oldest first lets a disk that other files have filled still take the new one.
         for old in self.current()[GENERATIONS - 1 :]:
-            old.unlink()
+            if old not in self._converted:
+                old.unlink()
         size = write_atomically(path, encoder.encode(arrays, note))
+        self._to_keep.update(dict.fromkeys(self._converted, "converted"))
+        self._converted.clear()
         return _OpenFile(path, encoder, size, size + max(size, LEAST_APPENDED_BYTES))
 
     def _refuse(self, path: Path, error: Exception) -> None:
@@ -174,7 +215,7 @@ class CheckpointStore:
             reason, fault = "unmatched", "is too new"
         else:
             reason, fault = "damaged", "is damaged"
-        self._to_keep[path] = reason
+        self._to_keep[path], self.refused = reason, True
         self.counts[f"checkpoints {reason}"] += 1
         log.warning("checkpoint %s %s (%s); it is kept in %s", path.name, fault, error, self.kept_folder)
 
@@ -183,6 +224,9 @@ class CheckpointStore:
             with contextlib.suppress(FileNotFoundError):
                 path.rename(self._kept_path(self._to_keep[path]))
             del self._to_keep[path]
+
+    def _measure_kept(self) -> None:
+        self.kept_usage = KeptUsage.of(self.kept_folder)
 
     def _next_path(self) -> Path:
         newest = [int(path.stem.removeprefix("map-")) for path in self.current()[:1]]

@@ -11,6 +11,8 @@ from hostlink.model.errors import InputError, RunError, printable
 from hostlink.model.estimates import summary_channel
 from hostlink.model.events import ResetMap, Start
 from onboard.devices.device import DeviceStatus
+from onboard.devices.settings import ExposureSettings
+from onboard.service.checkpoints.kept import KeptUsage
 from onboard.service.console import text_map
 from onboard.service.journal import Journal
 from onboard.service.loop import HEALTH_EVERY_S, LiveLoop
@@ -98,7 +100,7 @@ class Console:
         age_s, written = health.checkpoints["age_s"], health.checkpoints["bytes_written"]
         saved = "none written since the start" if age_s is None else f"saved {age_s:.0f} s ago"
         channels = self._loop.summary.channels if self._loop.summary else ()
-        origin = self._loop.origin.degrees
+        origin, kept = self._loop.origin.degrees, KeptUsage.of(self._loop.checkpointer.store.kept_folder)
         rows = [
             ("loop", f"{doing}, up {minutes // 60}:{minutes % 60:02d}:{seconds:02d}"),
             ("pose", self._pose([])[0]),
@@ -107,6 +109,7 @@ class Console:
             *([("origin", "longitude {:.9f}, latitude {:.9f}".format(*origin))] if origin else []),
             ("link", f"listening on {self._loop.link.endpoint}; hosts connected: {self._loop.link.host_count}"),
             ("checkpoint", f"{saved}; {written / 1e6:.1f} MB written"),
+            *([("kept", str(kept))] if kept.files else []),
             *(("warning", warning) for warning in health.warnings),
         ]
         return [f"{name:<11}{text}" for name, text in rows]
@@ -194,6 +197,7 @@ class Console:
         snapshot, note = loop.call(lambda: (loop.engine.snapshot(), loop.checkpointer.tracker.note()))
         copy = loop.checkpointer.store.keep(snapshot.arrays(), note, "reset")
         moved = loop.origin.forget_if_elsewhere(copy)
+        loop.call(lambda: loop.exposure.adopt(ExposureSettings()))
         loop.command(ResetMap)
         log.info("the console erased the map; the old one is %s", copy)
         new_site = ["the fixes are outside the area, so the next good one sets a new origin"] if moved else []

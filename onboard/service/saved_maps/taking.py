@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import logging
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,7 +13,8 @@ import msgspec
 from hostlink.model.errors import InputError, RunError
 from hostlink.model.events import Carried, Event
 from onboard.config import configured_start
-from onboard.map_file import SavedMap
+from onboard.devices.settings import ExposureSettings
+from onboard.map_file import SavedMap, taken_label
 from onboard.service.checkpoints.pose_notes import moved_since
 from onboard.service.loop import LiveLoop
 from onboard.service.saved_maps.files import MapFile, is_empty, note_begun_on, was_begun_on
@@ -31,7 +31,10 @@ Placing = Callable[[float], Sequence[Event]]  # from the engine's time, the even
 def begin_on(loop: LiveLoop, file: MapFile, start_is_known: bool) -> None:
     """Before the loop runs: take the configured map, unless what was resumed began on it. InputError if refused."""
     state_dir = loop.checkpointer.store.state_dir
-    if loop.checkpointer.resumed_map and was_begun_on(state_dir, file.sha256):
+    goes_on = loop.checkpointer.resumed_map and was_begun_on(state_dir, file.sha256)
+    if goes_on and loop.checkpointer.resumed_file:  # which may be from before this map was taken
+        goes_on = loop.engine.snapshot().saved_map().shares_samples(file.saved)
+    if goes_on:
         log.info("%s is unchanged, so the work that began on it goes on", file.saved.name)
         return
 
@@ -68,13 +71,13 @@ def _take(loop: LiveLoop, file: MapFile, placing: Placing, on_loop: OnLoop, any_
     if cause := saved.mismatch(snapshot.config) or _unusable(saved, [] if any_channels else channels):
         raise InputError(f"{saved.name} does not fit: {cause}")
     copy = None
-    if checkpointer.resumed_map or len(snapshot.maps.places_m):
+    if checkpointer.resumed_map or not is_empty(snapshot.saved_map()):
         try:
             copy = checkpointer.store.keep(snapshot.arrays(), note, "replaced")
         except OSError as error:
             raise RunError(f"cannot keep the old map in {checkpointer.store.kept_folder}: {error.strerror}") from error
     del snapshot
-    label = f"{file.sha256[:16]}@{int(time.time())}"
+    label = taken_label(file.sha256)
     try:
         while (refusal := on_loop(lambda: _replace(loop, saved, origin, label, placing))) is None:
             if not checkpointer.worker.wait(DISK_WAIT_S):
@@ -105,6 +108,8 @@ def _replace(
         return str(error)
     if origin:
         loop.origin.adopt(origin)
+    if (exposure := saved.config.camera.exposure_settings) != ExposureSettings():
+        loop.exposure.adopt(exposure)
     loop.begin_on_new_map(label, placing)
     return ""
 

@@ -9,6 +9,7 @@ from pathlib import Path
 from hostlink.formats.settings import SYSTEM_CONFIG
 from hostlink.model.errors import InputError, RunError, printable
 from onboard.config import Config, add_config_argument, load_config
+from onboard.service.checkpoints.kept import KeptUsage, kept_folder_in
 from onboard.service.console.unix_socket import ConsoleClient, socket_paths
 from onboard.service.robot_config import CONFIG_HELP, config_files, load_robot_config, other_ports
 from onboard.service.setup.checks import system
@@ -98,13 +99,15 @@ def examine(
     yield "mirror", devices.mirror(config, image)
     yield "numpy", system.numpy_clash(machine, config.camera.source == "picamera2")
     yield "disk", system.disk(machine, state_dir, as_service)
+    if (kept := KeptUsage.of(kept_folder_in(state_dir))).files:
+        yield "kept maps", system.kept_maps(kept)
     yield "memory", system.memory(machine, running=bool(live))
     if has_config and not live:
         yield "map size", _map_size(config)
     yield "throttling", system.throttling(machine)
     yield "wi-fi", system.wifi_power_save(machine)
     for name, text in live:
-        if name == "warning":
+        if name == "warning" and str(kept.folder) + " holds" not in text:
             yield "service", warning(text, "")
 
 

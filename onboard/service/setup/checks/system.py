@@ -11,6 +11,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from onboard.service.checkpoints.kept import KeptUsage
 from onboard.service.setup.checks.results import CheckResult, Machine, failure, ok, skipped, warning
 from onboard.service_settings import SERVICE_USER
 
@@ -113,6 +114,12 @@ def disk(machine: Machine, state_dir: Path, as_service: bool) -> CheckResult:
     if free < LEAST_FREE_BYTES:
         return failure(detail, fix)
     return warning(detail, fix) if free < COMFORTABLE_FREE_BYTES else ok(detail)
+
+
+def kept_maps(kept: KeptUsage) -> CheckResult:
+    if kept.is_large:
+        return warning(str(kept), "Delete those that you no longer need, or move them to another disk")
+    return ok(str(kept))
 
 
 def memory(machine: Machine, running: bool) -> CheckResult:

@@ -185,3 +185,12 @@ def test_its_config_for_a_file_of_lines_mends_them(tmp_path, capsys):
     assert "left: the left wheel's ticks" in report and "motion" not in report and "No change" in report
     (tmp_path / "lines.txt").write_text("1200,0.2,0\n")
     assert main(command) == 1 and "[serial] columns" in capsys.readouterr().out
+
+
+def test_the_kept_maps_are_named_and_warned_of_before_they_fill_the_disk(tmp_path, capsys):
+    (folder := tmp_path / "state/checkpoints/kept").mkdir(parents=True)
+    with (folder / "0001-reset.ckpt").open("wb") as file:
+        file.truncate(2_000_000_000)  # sparse, so it takes no room
+    (tmp_path / "robot.toml").write_text(f'[serial]\nport = "none"\n[state]\ndir = "{tmp_path / "state"}"\n')
+    main(["doctor", "--config", str(tmp_path / "robot.toml")])
+    assert f"WARN kept maps      {folder} holds 2000.0 MB of old maps in 1 file" in capsys.readouterr().out
