@@ -155,18 +155,18 @@ class LineDecoder:
             self.counts[STRAY] += 1
             self._held = None
 
-    def feed(self, raw: bytes | str, arrival_s: float = 0.0, after_stamp: bool = False) -> list[Reading]:
+    def feed(self, raw: bytes | str, arrival_s: float = 0.0, stamp_cell: int | None = None) -> list[Reading]:
         """The readings that this line settles: none, one or two."""
         if not raw.strip():
             return []
         try:
-            return self.accept(self.parse(raw, arrival_s, after_stamp), arrival_s)
+            return self.accept(self.parse(raw, arrival_s, stamp_cell), arrival_s)
         except BadLine as cause:
             self.counts[str(cause)] += 1
             return []
 
-    def parse(self, raw: bytes | str, arrival_s: float = 0.0, after_stamp: bool = False) -> BoardLine:
-        """Raises BadLine, for a well-formed half of a line too. `after_stamp` is as for `ShapeReader.read`."""
+    def parse(self, raw: bytes | str, arrival_s: float = 0.0, stamp_cell: int | None = None) -> BoardLine:
+        """Raises BadLine, for a well-formed half of a line too. `stamp_cell` is as for `ShapeReader.read`."""
         first_line, self._first_line = self._first_line, False
         text = line_text(raw)
         if ("!" in text or "$" in text) and is_sentence(text):
@@ -174,7 +174,7 @@ class LineDecoder:
                 raise BadLine(NO_GPS)
             sentence = self.nmea.read(text, arrival_s)
             return BoardLine(values=sentence.values or {}, checked=True, sentence=sentence)
-        layout, numbers = self._shapes.read(text, after_stamp)
+        layout, numbers = self._shapes.read(text, stamp_cell)
         return self.interpret(layout, numbers, arrival_s, first_line)
 
     def interpret(self, layout: Layout, numbers: list[float], arrival_s: float, first_line: bool = False) -> BoardLine:

@@ -57,7 +57,6 @@ class LogReader:
         head = list(itertools.islice(rest, LOOK_AHEAD_LINES))
         self.origin = settings.origin()
         self._lines = itertools.chain(head, rest)
-        self._stamp_fault = next((f"On line {number}, {each.fault}" for number, each in head if each.fault), None)
         self.decoder = self._look_ahead([each for _, each in head])
 
     def events(self) -> Iterator[Event]:
@@ -79,8 +78,6 @@ class LogReader:
         """Why lines that were read cannot be replayed, if nothing gives their times."""
         if self.clock or not self.decoder.used_lines:
             return None
-        if self._stamp_fault:
-            return Advice("the lines' time stamps cannot be read", self._stamp_fault, fatal=True)
         labels = _clock_guess(self.decoder)
         fix = f"Try [labels] {next(iter(toml_lines(labels)))}" if labels else _SAVE_WITH_STAMPS
         return Advice("the lines have no ms label or time stamp, so their times are unknown", fix, labels)
@@ -148,7 +145,7 @@ class LogReader:
         """In the order of their lines, so those with no time wait behind one that is held for confirmation."""
         decoder, clock = self.decoder, _StampClock()
         behind: list[tuple[float | None, Reading]] = []
-        for number, (raw, stamp_s, dated, is_cell, _) in self._lines:
+        for number, (raw, stamp_s, dated, cell) in self._lines:
             if not raw.strip():
                 continue
             if self.clock == "terminal" and stamp_s is not None:
@@ -160,7 +157,7 @@ class LogReader:
                     )
             arrival_s = (stamp_s if self.clock == "terminal" else None) or self._time_s or 0.0
             try:
-                readings = decoder.accept(decoder.parse(raw, arrival_s, is_cell), arrival_s)
+                readings = decoder.accept(decoder.parse(raw, arrival_s, cell), arrival_s)
             except BadLine as cause:
                 self._counts[str(cause)] += 1
                 self._examples.setdefault(str(cause), raw)
@@ -200,7 +197,7 @@ def _decoded(head: list[Stamped], settings: LineSettings) -> tuple[LineDecoder, 
     readings: list[tuple[int, Reading]] = []
     for number, each in enumerate(head):
         time_s = time_s if each.time_s is None else clock.seconds(each.time_s, each.dated)
-        for reading in decoder.feed(each.line, time_s, each.is_cell):
+        for reading in decoder.feed(each.line, time_s, each.cell):
             readings.append((number, reading))
             if each.time_s is None and reading.line.sentence and reading.line.sentence.utc_s is not None:
                 time_s = clock.seconds(reading.line.sentence.utc_s)

@@ -4,6 +4,7 @@ A sketch prints the same text around its numbers every time, so that text is par
 """
 
 import binascii
+import csv
 import functools
 import json
 import math
@@ -34,6 +35,7 @@ _VALUE = re.compile(rf"[:=][ \t]*({_NUMBER})")
 _NUMBER_AND_UNIT = re.compile(rf"({_NUMBER}) ?((?:[^\W\d]|[%°*])\S{{0,11}})?")
 _DECIMAL_COMMA = re.compile(r"\d,\d")
 _THOUSANDS = re.compile(r"(?<=\d)[.\s](?=\d{3}(?!\d))")  # beside decimal commas
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?")
 _LABEL = re.compile(r"[^\W\d][\w.%°/()\[\]^*#' -]{0,47}")
 _UNIT = re.compile(r"(?:[^\W\d]|[%°*])[\w%°/^*·. ]{0,15}")
 _DELIMITER = re.compile(r"\s*(?:[,;|&\t]|\s\s|\s[/-]\s)[,;|&\s]*")
@@ -103,15 +105,16 @@ class ShapeReader:
     def __init__(self, columns: Sequence[str] | None, has_role: Callable[[str], bool]) -> None:
         self._columns = column_layout(columns) if columns else None
         self._has_role = has_role
+        self._stamped: Layout | None = None  # the columns that name a stamp, which each of their rows must have
         self._headers: dict[int, tuple[int, Layout]] = {}  # by width: how sure it is to be a header, and its names
 
-    def read(self, text: str, after_stamp: bool = False) -> Numbers:
-        """Raises BadLine. `after_stamp` says that a first cell with the date or time has been taken off the line."""
+    def read(self, text: str, stamp_cell: int | None = None) -> Numbers:
+        """Raises BadLine. `stamp_cell` is where a cell with the date or time has been taken out of the line."""
         if "{" in text and (numbers := _json_object(text)):
             return numbers
         parts = _VALUE.split(text)
         if len(parts) == 1:
-            return self._row(text, after_stamp)
+            return self._row(text, stamp_cell)
         parsed = _pairs(*parts[::2])
         if isinstance(parsed, str):
             raise BadLine(parsed)
@@ -124,21 +127,23 @@ class ShapeReader:
             raise BadLine(BAD_CHECKSUM)
         return layout, values + further if further else values
 
-    def _row(self, text: str, after_stamp: bool) -> Numbers:
+    def _row(self, text: str, stamp_cell: int | None) -> Numbers:
         ending = text[len(text.rstrip("\t ,;")) :]
         text = text.strip("#>\t ,;|")
         if text[:1] + text[-1:] in ("[]", "()", "<>"):
             text = text[1:-1]
         delimiter = ";" if ";" in text else "," if "," in text else "\t" if "\t" in text else None
         cells = text.split("|" if delimiter is None and "|" in text else delimiter)
+        if delimiter == "," and '"' in text:  # a spreadsheet quotes a number that holds a comma
+            cells = list(map(_unquoted, next(csv.reader([text], skipinitialspace=True))))
         try:
             values = list(map(float, cells))
         except ValueError:
             values = self._untidy_row(text, cells, delimiter)
         if not values:
             raise BadLine(TEXT)
-        stamp_width = after_stamp and self._stamp_width(len(values), len(values) + ending.count(delimiter or ","))
-        values = [math.nan] * stamp_width + values
+        stamp = self._stamp_cells(stamp_cell, len(values), len(values) + ending.count(delimiter or ","))
+        values[stamp.start : stamp.start] = [math.nan] * len(stamp)
         padded = len(values) + ending.count(delimiter or ",")  # its last values may be left empty
         if padded == len(self._columns.names) if self._columns else padded in self._headers:
             values += [math.nan] * (padded - len(values))
@@ -149,18 +154,19 @@ class ShapeReader:
             self._headers[len(values)] = max(sureness, 1), layout  # in use, so mere text no longer replaces it
         else:
             raise BadLine(MISFIT if any(sureness for sureness, _ in self._headers.values()) else UNNAMED)
-        if len(values) != len(layout.names):
+        if len(values) != len(layout.names) or (layout is self._stamped and not stamp):
             raise BadLine(MISFIT)
-        return _without_first(layout, stamp_width) if stamp_width else layout, values
+        self._stamped = layout if stamp else self._stamped
+        return _without(layout, stamp) if stamp else layout, values
 
-    def _stamp_width(self, *widths: int) -> int:
-        """How many of the columns' names are the stamp's, for a row that has one of these widths without it."""
+    def _stamp_cells(self, first: int | None, *widths: int) -> range:
+        """The columns that name a stamp which began at cell `first`, for a row of one of these widths without it."""
         for layout in [self._columns] if self._columns else [layout for _, layout in self._headers.values()]:
-            for count in (1, 2):  # a date and a time may be two cells
-                named_so = all(_STAMP_NAME.fullmatch(label) for label, _ in layout.names[:count])
-                if named_so and len(layout.names) - count in widths:
-                    return count
-        return 0
+            for cells in () if first is None else (range(first, first + 1), range(first, first + 2)):  # date, time
+                names = layout.names[cells.start : cells.stop]
+                if len(layout.names) - len(cells) in widths and all(_STAMP_NAME.fullmatch(name) for name, _ in names):
+                    return cells
+        return range(0)
 
     def _untidy_row(self, text: str, cells: list[str], delimiter: str | None) -> list[float]:
         """One with gaps, words, units or decimal commas; or a header, or plain text."""
@@ -186,8 +192,15 @@ class ShapeReader:
 
 
 @functools.lru_cache(_CACHED_LAYOUTS)
-def _without_first(layout: Layout, count: int) -> Layout:
-    return _layout((("", ""),) * count + layout.names[count:], whole=True)
+def _without(layout: Layout, cells: range) -> Layout:
+    return _layout(tuple(("", "") if index in cells else name for index, name in enumerate(layout.names)), whole=True)
+
+
+def _unquoted(cell: str) -> str:
+    """A number without its commas. One such as 1,234 may be read two ways, and so is left."""
+    if _GROUPED.fullmatch(cell):
+        return cell.replace(",", "") if "." in cell or cell.count(",") > 1 else cell
+    return cell.replace(",", ".")
 
 
 def _decode(raw: bytes) -> str:

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from fieldslap.cli import main
+from hostlink.formats.line_shapes import MISFIT
 from hostlink.formats.runs import open_run
 from hostlink.model.errors import InputError
 from hostlink.model.events import Drive, Fix, Sample
@@ -25,15 +26,26 @@ COLUMNS = {"serial": {"columns": ["t", "v", "omega", "temp"]}}
         ("v,omega,temp", "%Y-%m-%d %H:%M:%S.%f\t0.2,0,21", {}),
         ("", "%Y-%m-%d %H:%M:%S,%f - v:0.2,omega:0,temp:21", {}),
         ("", "time=%Y-%m-%dT%H:%M:%S.%f+00:00 v=0.2 omega=0 temp=21", {}),
+        ("v,when,omega,temp", "0.2,%Y-%m-%d %H:%M:%S.%f,0,21", {}),
+        ("v,omega,temp,time", "0.2,0,21,%Y-%m-%d %H:%M:%S.%f", {}),
+        ("time,v,omega,temp", '%d/%m/%Y %I:%M:%S.%f %p,"0,2",0,21', {}),
+        ("", "%b %d %H:%M:%S.%f v:0.2,omega:0,temp:21", {}),
         ("t,v,omega,temp", "%s.%f,0.2,0,21", {}),
     ],
 )
 def test_a_stamp_times_its_line(header, form, tables):
     lines = [moment.strftime(form.replace("%s", str(int(moment.timestamp())))) for moment in MOMENTS]
     events, _ = decode([header, *lines], **tables)
-    first_s = FIRST.timestamp() % (86_400 if form.startswith("%H") else 1e99)
+    first_s = 86_399 if form.startswith(("%H", "%d", "%b")) else FIRST.timestamp()
     times_s = [first_s + n / 4 for n in range(8)]
     assert events == [event for each in times_s for event in (Drive(each, 0.2, 0), Sample(each, {"temp": 21}))]
+
+
+def test_a_spreadsheets_thousands_and_totals_are_not_misread():
+    events, counts = decode(
+        ["time,v,omega,hPa", *['10:15:00,0.2,0,"1,021.4"'] * 3, "10:15:01,0.2,0,1,021.4", "Sum,0.4,0,2042.8"]
+    )
+    assert events == [Drive(36_900, 0.2, 0), Sample(36_900, {"hPa": 1021.4})] * 3 and counts[MISFIT] == 2
 
 
 def test_a_forward_jump_is_passed_on():
@@ -44,11 +56,11 @@ def test_a_forward_jump_is_passed_on():
 @pytest.mark.parametrize(
     ("stamp", "words", "exit_code"),
     [
-        (lambda n: f"02/01/2030 10:15:0{n},", "line 1, the date in '02/01/2030 10:15:00' is not ISO 8601", 1),
+        (lambda n: f"[10h15m0{n}s] ", "a stamp like 2024-01-31T14:05:09.25", 0),
         (lambda n: f"{10 - n // 5:02}:15:0{n}.000 -> ", "line 6: time runs backwards, by 3599 s: the clock was set", 1),
         (lambda n: "", "no ms label or time stamp", 0),
     ],
-    ids=["ambiguous date", "set back", "none"],
+    ids=["another format", "set back", "none"],
 )
 def test_doctor_names_what_replay_refuses(tmp_path, capsys, stamp, words, exit_code):
     (path := tmp_path / "serial.log").write_text("".join(f"{stamp(n)}v:0.2,omega:0,temp:21\n" for n in range(9)))

@@ -75,7 +75,7 @@ def saved_lines(path: Path, config: Config) -> tuple[CheckResult, LabelReport]:
             return failure(f"{path}: {error}", "Check each part"), label_report(reader.decoder, reader.advice())
     advice = reader.advice()
     if untimed := reader.why_untimed():
-        # The service times such lines by their arrival, so only a stamp that was meant to be read is a failure.
+        # This is only a warning, since the service times such lines by their arrival.
         advice.append(replace(untimed, problem=f"{untimed.problem}; `run` can use them, but `replay` cannot"))
     report = _with_channel_limit(label_report(reader.decoder, advice, reader.clock == "terminal"), config)
     skips = "".join(
