@@ -30,7 +30,7 @@ def _peer_uid(connection: socket.socket) -> int | None:
     """The owner of the socket whose two ends mirror ours. An IPv6 socket lists an IPv4 address as its last word."""
     theirs, ours = (_as_listed(*end) for end in (connection.getpeername(), connection.getsockname()))
     for table in _SOCKET_TABLES:
-        with contextlib.suppress(OSError), table.open() as rows:
+        with contextlib.suppress(OSError), table.open(encoding="ascii") as rows:
             for row in map(str.split, rows):
                 # A closed connection stays listed for a while, with no inode and no owner.
                 if row[1].endswith(theirs) and row[2].endswith(ours) and row[9] != "0":
