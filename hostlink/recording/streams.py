@@ -30,6 +30,7 @@ UNREADABLE_FILES = "unreadable recording files"
 MAX_SEGMENT_BYTES = 8 << 20
 MAX_SEGMENT_FLUSHES = 3600  # bounds the writer's index, and the search for a record
 MAX_RING_SEGMENTS = 1000  # a service that restarts in a loop makes many small ones
+SMALL_SEGMENT_BYTES = 8 << 10
 SEGMENTS_IN_A_RING = 16
 FRAMES_SHARE = 0.5  # of a ring stays open to frames, or weeks of readings would leave a new drive none
 _BOOKMARKS = 64
@@ -213,17 +214,23 @@ class Stream:
         if self.capacity_bytes is None:
             return
         room_bytes = self.capacity_bytes - 2 * self._segment_bytes  # a segment ends a little past its size
-        while self._sizes and (sum(self._sizes.values()) > room_bytes or len(self._sizes) >= MAX_RING_SEGMENTS):
+        while self._sizes and sum(self._sizes.values()) > room_bytes:
             oldest = next(iter(self._sizes))
             framed = [path for path in self._sizes if path in self._with_frames]
             frames_go = oldest in framed or sum(map(self._sizes.__getitem__, framed)) > FRAMES_SHARE * room_bytes
-            if frames_go and len(self._sizes) < MAX_RING_SEGMENTS and self._take_frames_out(framed[0]):
-                continue
-            with self._lock:
-                self._segments = [segment for segment in self._segments if segment.path != oldest]
-            del self._sizes[oldest]
-            self._with_frames.discard(oldest)
-            oldest.unlink(missing_ok=True)
+            if not (frames_go and self._take_frames_out(framed[0])):
+                self._delete(oldest)
+        while len(self._sizes) >= MAX_RING_SEGMENTS:  # the files of starts that came to nothing go before a drive's
+            small_bytes = min(SMALL_SEGMENT_BYTES, self._segment_bytes // 4)
+            older = list(self._sizes)[: MAX_RING_SEGMENTS * 9 // 10]  # the newest may hold a checkpoint's tail
+            self._delete(min(older, key=lambda path: self._sizes[path] > small_bytes))
+
+    def _delete(self, path: Path) -> None:
+        with self._lock:
+            self._segments = [segment for segment in self._segments if segment.path != path]
+        del self._sizes[path]
+        self._with_frames.discard(path)
+        path.unlink(missing_ok=True)
 
     def _take_frames_out(self, path: Path) -> bool:
         """False if the disk does not allow it, as when it is full. Only deleting can then make room."""

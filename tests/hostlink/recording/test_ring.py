@@ -162,3 +162,11 @@ def test_one_missing_record_does_not_move_the_robot(tmp_path):
         drive(robot, 5)
     recording = Recording(tmp_path)
     assert list(recording.events()) == robot.events and len(recording.gaps) == 1
+
+
+def test_a_service_that_restarts_in_a_loop_does_not_push_the_drive_out(tmp_path, monkeypatch):
+    monkeypatch.setattr(streams, "MAX_RING_SEGMENTS", 12)
+    fill(tmp_path, events := [Session(0.0, CONFIG), *with_frames(range(20))])
+    for start in range(2, 30):
+        fill(tmp_path, [Session(100.0 * start, CONFIG)], Origin("log", start))
+    assert len(list(tmp_path.iterdir())) <= 12 and list(Recording(tmp_path).events())[: len(events)] == events
