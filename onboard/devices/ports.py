@@ -43,13 +43,11 @@ def choose_port(setting: str, dev: Path = DEV, avoid: Sequence[str | None] = ())
     return ports[0]
 
 
-def open_port(
-    path: Path, baud: int, dtr: bool | None = None, rts: bool | None = None, key: str = "[serial] port"
-) -> serial.Serial:
+def open_port(path: Path, baud: int, dtr: bool = True, rts: bool = True, key: str = "[serial] port") -> serial.Serial:
     """Open and lock the port, or raise a Fault that names `key`. DTR and RTS are asserted unless they are False."""
     try:
         port = serial.Serial(None, baud, timeout=0, write_timeout=WRITE_WAIT_S, exclusive=True)
-        port.port, port.dtr, port.rts = str(path), dtr is not False, rts is not False
+        port.port, port.dtr, port.rts = str(path), dtr, rts
         port.open()
         return port
     except (OSError, ValueError) as error:
