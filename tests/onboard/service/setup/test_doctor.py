@@ -164,9 +164,7 @@ def test_it_listens_to_a_board_and_a_receiver_and_suggests_the_labels(tmp_path, 
     assert port.read() == b""
     port.unplug()
     report = capsys.readouterr().out
-    assert (
-        "WARN board lines    Heading looks like degrees" in report and "ok   gps            reading fixes" in report
-    )
+    assert "WARN board lines    Heading looks like degrees" in report and "ok   gps            reading fixes" in report
     assert "Gas (ppm)" in report and "a channel of the map" in report
     assert suggested(report)["labels"] == {"pwm_left": "pwmL", "pwm_right": "pwmR", "compass": "Heading (deg)"}
 
