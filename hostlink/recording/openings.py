@@ -57,9 +57,8 @@ def opening(recent: Recent, time_s: float) -> tuple[bytes, ...]:
 
 
 def start_at(pose: Estimate) -> Start:
-    sigmas = widest_sd_m(pose), math.sqrt(max(pose.var_heading_rad2, 0.0))
-    start = Start(pose.time_s, pose.x_m, pose.y_m, pose.heading_rad, *sigmas)
-    return start if all(map(math.isfinite, dataclasses.astuple(start))) else unknown_start(pose.time_s)
+    numbers = pose.x_m, pose.y_m, pose.heading_rad, widest_sd_m(pose), math.sqrt(max(pose.var_heading_rad2, 0.0))
+    return Start(pose.time_s, *numbers) if all(map(math.isfinite, numbers)) else unknown_start(pose.time_s)
 
 
 def unknown_start(time_s: float, near: Start | None = None) -> Start:

@@ -13,14 +13,14 @@ import msgspec
 import numpy as np
 
 from hostlink.formats.gps_fixes import FARTHEST_M, local_metres
-from hostlink.formats.settings import to_tables
+from hostlink.formats.settings import parse, to_tables
 from hostlink.model.estimates import PoseState
 from hostlink.model.events import Carried, Event, Sample, Session, Start
 from hostlink.recording.openings import unknown_start
 from hostlink.recording.records import decode_event
 from hostlink.recording.segments import Mark
 from hostlink.recording.tail import Tail
-from onboard.config import Config, configured_start, load_config
+from onboard.config import Config, configured_start
 from onboard.map_file import TABLES
 from onboard.service.checkpoints.file import PoseNote
 from onboard.service.checkpoints.pose_notes import PoseTracker, differs, is_moving, moved_since
@@ -203,10 +203,10 @@ class Resumption:
         """A recorded Session gets this start's tables for the map, which are those that the engine was made with."""
         if not isinstance(event, Session):
             return event
-        own, recorded = self._config, load_config((), event.config, "the recording")
+        own, recorded = self._config, parse(event.config, Config, "the recording")
         area = msgspec.structs.replace(own.map_area, origin=recorded.map_area.origin)
         config = msgspec.structs.replace(recorded, **{name: getattr(own, name) for name in TABLES} | {"area": area})
-        start = configured_start(recorded, event.time_s)
-        if not self._engine.maps.covers(np.array([start.x_m, start.y_m])):
+        was_m, is_m = ((each.start.x, each.start.y) for each in (recorded, own))
+        if was_m != is_m and not self._engine.maps.covers(np.array(was_m)):  # the engine would refuse it
             config, self._start_edited = msgspec.structs.replace(config, start=own.start), True
         return Session(event.time_s, to_tables(config))
