@@ -31,6 +31,7 @@ from hostlink.formats.line_shapes import (
     line_text,
 )
 from hostlink.formats.nmea_sentences import BAD_SENTENCE, NmeaReader, is_sentence
+from hostlink.formats.tick_counts import TickTotals
 from hostlink.model.events import Compass, Drive, Event, Gyro, Pwm, Sample, Ticks
 
 MAX_LABELS = 1024  # far more than a map holds, so that the most useful can be chosen afterwards
@@ -127,8 +128,7 @@ class LineDecoder:
         self._wrap_ms: float = COUNTER_WRAP
         self._board_ms: float = 0
         self._interval_ms: float = 0
-        self._ticks_total = (0.0, 0.0)
-        self._ticks_step = 0.0
+        self._ticks = TickTotals()
         self._held: tuple[BoardLine, float] | None = None
         self.reopened()
 
@@ -138,15 +138,16 @@ class LineDecoder:
         return self._held is not None
 
     def reopened(self) -> None:
-        """The port was opened again. That resets most boards, so their counts cannot be trusted to carry on."""
+        """The port was opened again. The board may have been reset, or been given another sketch."""
         self.give_up_waiting()
         self._ms: float | None = None
-        self._ticks: tuple[float, float] | None = None
+        self._ticks.forget_last()
         self._ticks_restarted = self._first_line = True
         self._checked_run = 0
         self.heard = HeardLabels()
+        self.roles.forget_heard()
         self.motion.reset()
-        self.angles.restart()
+        self.angles.forget_doubts()
         self._line_s: float | None = None  # of the last line that had a time
 
     def give_up_waiting(self) -> None:
@@ -237,12 +238,7 @@ class LineDecoder:
         step_ms = self._ms_step(self._ms, line.ms)
         if step_ms < 0 or (step_ms > 1000 and step_ms > 4 * self._interval_ms):
             return True
-        return line.ticks is not None and self._ticks_leap(line)
-
-    def _ticks_leap(self, line: BoardLine) -> bool:
-        if line.ticks is None or self._ticks is None:
-            return False
-        return max(map(abs, map(_tick_step, self._ticks, line.ticks))) > 200 + 5 * self._ticks_step
+        return line.ticks is not None and self._ticks.leaps(line.ticks)
 
     def _commit(self, line: BoardLine, arrival_s: float) -> Reading:
         self.used_lines += 1
@@ -274,20 +270,12 @@ class LineDecoder:
         assert line.ticks is not None
         restarted, self._ticks_restarted = self._ticks_restarted, False
         if self.roles.ticks_per_row:
-            self._ticks_step = max(map(abs, line.ticks))
-            self._ticks_total = (self._ticks_total[0] + line.ticks[0], self._ticks_total[1] + line.ticks[1])
-        elif self._ticks is not None and not restarted:
-            left, right = map(_tick_step, self._ticks, line.ticks)
-            largest = max(abs(left), abs(right))
-            if self._ticks_leap(line) and max(map(abs, line.ticks)) < largest / 4:  # zeroed, with no clock to say so
-                self.counts[RESETS] += 1
-                restarted = True
-            else:
-                self._ticks_step = largest
-                self._ticks_total = (self._ticks_total[0] + left, self._ticks_total[1] + right)
-        if restarted:
-            self._ticks_total = line.ticks
-        self._ticks, line.ticks = line.ticks, self._ticks_total
+            line.ticks = self._ticks.add(line.ticks)
+            return restarted
+        if not restarted and self._ticks.were_zeroed(line.ticks):  # with no clock to say so
+            self.counts[RESETS] += 1
+            restarted = True
+        line.ticks = self._ticks.take(line.ticks, restarted)
         return restarted
 
     def _confirmed(self, values: dict[str, float], needed_lines: int) -> dict[str, float]:
@@ -311,15 +299,6 @@ class LineDecoder:
         if len(self._candidates) > 4 * MAX_LABELS:
             del self._candidates[next(iter(self._candidates))]
         return False
-
-
-def _tick_step(before: float, after: float) -> float:
-    """The change of a counter, which may have overflowed an Arduino's int or long, signed or not."""
-    for span, low in ((1 << 16, -(1 << 15)), (1 << 16, 0), (1 << 32, -(1 << 31)), (1 << 32, 0)):
-        inside = low <= before < low + span and low <= after < low + span
-        if inside and abs(after - before) > span - (1 << 13):
-            return after - before - math.copysign(span, after - before)
-    return after - before
 
 
 def _comparable(held: BoardLine, line: BoardLine) -> bool:

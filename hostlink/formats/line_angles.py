@@ -30,11 +30,13 @@ class AngleScreen:
         self.heading, self.compass = ahead.heading, ahead.compass
         self.heading.doubted = not self.heading.in_radians
         self._compass_was_read_ahead = "compass" in self._roles.heard
-        self.restart()
-
-    def restart(self) -> None:
         self.heading.restart()
         self.compass.restart()
+
+    def forget_doubts(self) -> None:
+        """The sketch may have been mended. A heading that the wheels have borne out is still believed."""
+        self.heading, self.compass = self.heading if self.heading.agrees else AngleEvidence(), CompassUnit()
+        self.heading.restart()
 
     def follow(self, line: BoardLine, time_s: float, ticks_restarted: bool) -> None:
         """Take the motion of a line that was accepted."""

@@ -136,6 +136,9 @@ class Roles:
 
     def __init__(self, labels: LabelSettings) -> None:
         self.named = {role: split_unit(getattr(labels, role)) for role in labels.given()}
+        self.forget_heard()
+
+    def forget_heard(self) -> None:
         self.heard: set[str] = set()  # roles
         self.heard_exactly: set[str] = set()
         self.ticks_unit: str | None = None  # what is said of the ticks in brackets, such as "per row"

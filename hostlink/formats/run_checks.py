@@ -18,6 +18,7 @@ from hostlink.formats.pwm_scale import peak_pwm, pwm_mismatch
 from hostlink.formats.run_columns import RunColumns, counts_per_row
 from hostlink.formats.tables import TableReader
 from hostlink.formats.tables.cells import is_number, parse_number
+from hostlink.formats.tick_counts import TickTotals, tick_step
 from hostlink.formats.units import split_unit
 from hostlink.formats.wheel_turn import WheelTurn
 from hostlink.model.errors import InputError
@@ -139,9 +140,9 @@ def _area_size_m(tables: Mapping[str, Any]) -> float:
 
 
 def _changes(table: TableReader, role: str) -> tuple[Floats, Floats]:
-    """The first changes of a column: its value, and the change."""
+    """The first changes of a counter: its value, and the change."""
     values = (row[role] for row in _rows(table) if role in row)
-    changes = ((after, after - before) for before, after in itertools.pairwise(values) if after != before)
+    changes = ((after, tick_step(before, after)) for before, after in itertools.pairwise(values) if after != before)
     reached, steps = np.array(list(itertools.islice(changes, _ROWS))).reshape(-1, 2).T
     return reached, steps
 
@@ -155,10 +156,10 @@ def _judge_heading(table: TableReader, columns: RunColumns, settings: LineSettin
     match = table.known.get("heading")
     if match is None or match.by_user or ("heading" in table.required and match.unit):
         return
-    evidence, wheels, largest = AngleEvidence(), WheelTurn(settings), 0.0
+    evidence, wheels, totals, largest = AngleEvidence(), WheelTurn(settings), TickTotals(), 0.0
     for row in _rows(table):
         if "left" in table.required and not counts_per_row(table):
-            wheels.ticks(row["left"], row["right"])
+            wheels.ticks(*totals.take((row["left"], row["right"])))
         wheels_rad = wheels.until(row["t"])
         if "heading" in row:
             evidence.add(row["t"], row["heading"], wheels_rad)

@@ -14,7 +14,9 @@ from typing import Any
 import numpy as np
 
 from hostlink.formats import run_checks
+from hostlink.formats.board_lines import RESETS
 from hostlink.formats.board_log import is_log, saved_log_events, survey_log
+from hostlink.formats.ceased_commands import with_stops
 from hostlink.formats.channel_choice import channel_names, most_useful
 from hostlink.formats.label_guesses import likely_role
 from hostlink.formats.long_samples import Turning, id_column, long_samples, turning_ids
@@ -26,6 +28,7 @@ from hostlink.formats.tables import Columns, TableReader
 from hostlink.formats.tables.reader import MAX_LOADED_LINES, MAX_STREAMED_LINES, load
 from hostlink.formats.tables.roles import find_named
 from hostlink.formats.tables.text import TextLines
+from hostlink.formats.tick_counts import TickTotals
 from hostlink.formats.units import split_unit
 from hostlink.model.errors import InputError
 from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Pwm, Sample, Ticks
@@ -39,6 +42,7 @@ MISSING_IMAGES_TO_REFUSE = 20  # in a row at the start: the paths are wrong, rat
 _RUN_FILES = {"run.toml", "commands.csv", "samples.csv", "frames.csv", "fixes.csv", "truth.csv", "track.csv"}
 _FIX_COLUMNS = ("t", "x", "y", "sigma")
 _CLOCK_GAP_S = 1e8  # files that start this far apart mix epoch times with times from zero
+_BRIEF_S = 0.5  # in longer than this, the wheels may really have rolled back to zero
 _LOG_SUFFIXES = (".log", ".txt")
 _RANKS: dict[type, int] = {**dict.fromkeys((Drive, Pwm, Ticks, Gyro, Compass), 0), Fix: 1}
 
@@ -142,7 +146,9 @@ class Run:
                 streams.append(self._sample_events(table("samples.csv")))
             if frames and self.has_frames:
                 streams.append(_frames(table("frames.csv"), self._folder))
-            events = heapq.merge(*streams, key=merge_order)
+            events: Iterable[Event] = heapq.merge(*streams, key=merge_order)
+            if self.first_pose() is None:  # the motion between two poses is known, however far apart they are
+                events = with_stops(events, self.counts)
             yield from events if self._kept is None else _only(events, self._kept, self.counts)
 
     def samples(self) -> Iterator[Sample]:
@@ -356,7 +362,7 @@ def _in_order(table: TableReader) -> Iterator[dict[str, Any]]:
 
 def _motion(table: TableReader, prefer_ticks: bool, counts: Counter[str]) -> Iterator[Event]:
     if {"left", "right"} <= set(table.columns) and (prefer_ticks or "left" in table.required):
-        yield from _ticks(table)
+        yield from _ticks(table, counts)
     elif _holds_poses(table):
         steps = PoseSteps(counts)
         for row in _in_order(table):
@@ -368,14 +374,17 @@ def _motion(table: TableReader, prefer_ticks: bool, counts: Counter[str]) -> Ite
         yield from (Drive(row["t"], row["v"], row.get("omega", 0.0), row.get("heading")) for row in _in_order(table))
 
 
-def _ticks(table: TableReader) -> Iterator[Event]:
-    per_row, left, right = counts_per_row(table), 0.0, 0.0
+def _ticks(table: TableReader, counts: Counter[str]) -> Iterator[Event]:
+    per_row, totals, last_s = counts_per_row(table), TickTotals(), -np.inf
     for row in _in_order(table):
-        if "left" in row and "right" in row:
-            left, right = (left + row["left"], right + row["right"]) if per_row else (row["left"], row["right"])
-            yield Ticks(row["t"], left, right, row.get("heading"))
-        else:
+        if "left" not in row or "right" not in row:
             table.skip("bad row", "column left or right is empty")
+            continue
+        ticks = row["left"], row["right"]
+        if zeroed := not per_row and row["t"] - last_s < _BRIEF_S and totals.were_zeroed(ticks):
+            counts[RESETS] += 1
+        last_s = row["t"]
+        yield Ticks(last_s, *(totals.add(ticks) if per_row else totals.take(ticks, zeroed)), row.get("heading"), zeroed)
 
 
 def _holds_poses(table: TableReader) -> bool:
