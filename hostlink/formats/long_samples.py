@@ -21,6 +21,7 @@ Turning = Mapping[str, tuple[type[Gyro] | type[Compass], float]]  # by id: its e
 _ID_TITLES = r"((sensor|channel|beacon|ap) )?(id|name)|sensor|channel|variable|parameter|quantity|key|topic|label|type"
 _ID_TITLES += "|b?ssid|mac|beacon"
 _WHOLE = re.compile(r"[0-9]{1,20}(\.0*)?")
+_TURN_SENSORS: dict[str, type[Gyro] | type[Compass]] = {"gyro": Gyro, "compass": Compass}
 _MOST_OTHER_COLUMNS = 2  # of numbers, counting the value: with more, each column is a channel
 
 
@@ -64,7 +65,7 @@ def _are_ids(rows: Iterable[Row]) -> bool:
 def turning_ids(names: Iterable[str], given: Mapping[str, str], rows: Callable[[], Iterable[Row]]) -> Turning:
     """The ids that are a gyro's or a compass's, by `[labels]` or by their own names."""
     found: dict[str, tuple[type[Gyro] | type[Compass], float]] = {}
-    for name, (role, kind) in itertools.product(names, (("gyro", Gyro), ("compass", Compass))):
+    for name, (role, kind) in itertools.product(names, _TURN_SENSORS.items()):
         (bare, own_unit), (label, unit) = split_unit(name), split_unit(given.get(role, role))
         unit = unit or own_unit
         if label != NO_LABEL and bare.casefold() == label.casefold() and (not unit or fits_role(unit, role)):

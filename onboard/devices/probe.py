@@ -43,7 +43,7 @@ def probe_board(
 ) -> Probe:
     """Listen to the board briefly, and send it no pose. A port that the service holds is left alone, as IN_USE."""
     events: deque[Event] = deque(maxlen=ENOUGH_BOARD_EVENTS)
-    board = Board(msgspec.structs.replace(settings, pose_rate=None), events.append, lines, avoid)
+    board = Board(msgspec.structs.replace(settings, pose_rate=0.0), events.append, lines, avoid)
     probe = _probe(board, events, seconds, _MAY_PASS, LISTEN_S)
     return dataclasses.replace(probe, labels=board.report_of_labels)
 
