@@ -124,10 +124,10 @@ class SavedMap:
 
 def encode_map(saved: SavedMap) -> bytes:
     tables = {name: table for name, table in to_tables(saved.config).items() if name in TABLES}
-    exposure = to_tables(saved.config.camera.exposure_settings)
-    about = json.dumps(
-        {"tables": tables, "groups": saved.groups} | ({"exposure": exposure} if exposure else {})
-    ).encode()
+    described: dict[str, Any] = {"tables": tables, "groups": saved.groups}
+    if exposure := to_tables(saved.config.camera.exposure_settings):
+        described["exposure"] = exposure
+    about = json.dumps(described).encode()
     arrays = {"about": np.frombuffer(about, np.uint8)} | prefixed("ground", saved.ground.arrays())
     arrays |= prefixed("learnt", saved.learnt)
     if sum(array.nbytes for array in saved.lattices.values()) <= _MOST_LATTICE_BYTES:
@@ -201,7 +201,6 @@ def _check_sizes(hollow: Mapping[str, NDArray]) -> None:
     """Before any array takes memory. The lattices, which may be large, are only unpacked once the rest is sound."""
     if hollow["about"].nbytes > _MOST_ABOUT_BYTES:
         raise ValueError("its description is too long")
-    if (
-        size := sum(array.nbytes for name, array in hollow.items() if not name.startswith("lattices/"))
-    ) > _MOST_GROUND_BYTES:
+    size = sum(array.nbytes for name, array in hollow.items() if not name.startswith("lattices/"))
+    if size > _MOST_GROUND_BYTES:
         raise ValueError(f"its samples and views have {size:,} bytes, and the limit is {_MOST_GROUND_BYTES:,}")

@@ -15,6 +15,7 @@ from onboard.engine import Engine
 from onboard.field.shelf import TileShelf
 from onboard.service.checkpoints.checkpointer import Checkpointer
 from onboard.service.checkpoints.store import CheckpointStore
+from onboard.service.exposure import KeptExposure
 from onboard.sim.room import FIELDS
 from onboard.sim.simulation import Scenario, Simulation
 
@@ -46,8 +47,10 @@ def drive(simulation, bounded, folder):
     engine, store, link = Engine(config, shelf=shelf), CheckpointStore(folder), RobotLink(config.link, folder)
     link.start()
     with contextlib.closing(link):
-        checkpointer, saved_s, longest_s = Checkpointer(engine, config, store, link), 0.0, 0.0
-        for events in ([Session(0.0, tables), *checkpointer.resume(0.0)], simulation.events()):
+        exposure = KeptExposure(config.camera, store.state_dir, "")
+        checkpointer, saved_s, longest_s = Checkpointer(engine, config, store, link, exposure), 0.0, 0.0
+        placing = checkpointer.resume(0.0).placing(config, "", 0.0)
+        for events in ([Session(0.0, tables), *placing], simulation.events()):
             for event in events:
                 link.record(event)
                 checkpointer.tracker.observe(event, engine.step(event))

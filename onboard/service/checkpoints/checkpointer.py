@@ -79,7 +79,9 @@ class Checkpointer:
         """Whether there is more than a few samples, here or set aside by a config edit."""
         return self._engine.localiser.relocaliser.has_map or bool(self.tracker.earlier_maps)
 
-    def resume(self, time_s: float, alive: Callable[[], None], slow: Slow) -> Resumption:
+    def resume(
+        self, time_s: float, alive: Callable[[], None] = lambda: None, slow: Slow = contextlib.nullcontext
+    ) -> Resumption:
         """Bring the engine to where it was. The result's `placing` must follow the new Session."""
         resumed = Resumption(self._engine, self.store, self._link.tail, alive, slow)
         self.resumed_map, self.resumed_file = resumed.found, resumed.restorer.map_file is not None

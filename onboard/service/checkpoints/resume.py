@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import itertools
 import json
 import logging
@@ -47,7 +48,7 @@ class Resumption:
         store: CheckpointStore,
         tail_after: Callable[[Mark], Tail],
         alive: Callable[[], None],
-        slow: Slow,
+        slow: Slow = contextlib.nullcontext,
     ) -> None:
         self.follows: Mark | None = None  # the end of the tail, if another start could get this far in the same way
         self.tail_bytes, self.tail_s = 0, 0.0
