@@ -75,7 +75,8 @@ def _survey(samples: Iterable[Sample], names: Collection[str]) -> dict[str, _Can
         if number == samples_a_stretch * _STRETCHES:
             samples_a_stretch *= 2
             for each in candidates.values():
-                each.stretches = np.pad(each.stretches.reshape(-1, 2).any(axis=1), (0, _STRETCHES // 2))
+                each.stretches[: _STRETCHES // 2] = each.stretches[::2] | each.stretches[1::2]
+                each.stretches[_STRETCHES // 2 :] = False
         for name, value in sample.values.items():
             if name in names:
                 if name not in candidates:

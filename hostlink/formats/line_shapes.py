@@ -142,8 +142,10 @@ class ShapeReader:
             values = self._untidy_row(text, cells, delimiter)
         if not values:
             raise BadLine(TEXT)
-        stamp = self._stamp_cells(stamp_cell, len(values), len(values) + ending.count(delimiter or ","))
-        values[stamp.start : stamp.start] = [math.nan] * len(stamp)
+        stamp = None
+        if stamp_cell is not None:
+            stamp = self._stamp_cells(stamp_cell, len(values), len(values) + ending.count(delimiter or ","))
+            values[stamp.start : stamp.start] = [math.nan] * len(stamp)
         padded = len(values) + ending.count(delimiter or ",")  # its last values may be left empty
         if padded == len(self._columns.names) if self._columns else padded in self._headers:
             values += [math.nan] * (padded - len(values))
@@ -159,10 +161,10 @@ class ShapeReader:
         self._stamped = layout if stamp else self._stamped
         return _without(layout, stamp) if stamp else layout, values
 
-    def _stamp_cells(self, first: int | None, *widths: int) -> range:
+    def _stamp_cells(self, first: int, *widths: int) -> range:
         """The columns that name a stamp which began at cell `first`, for a row of one of these widths without it."""
         for layout in [self._columns] if self._columns else [layout for _, layout in self._headers.values()]:
-            for cells in () if first is None else (range(first, first + 1), range(first, first + 2)):  # date, time
+            for cells in (range(first, first + 1), range(first, first + 2)):  # date, time
                 names = layout.names[cells.start : cells.stop]
                 if len(layout.names) - len(cells) in widths and all(_STAMP_NAME.fullmatch(name) for name, _ in names):
                     return cells

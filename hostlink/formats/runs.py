@@ -3,8 +3,6 @@
 import heapq
 import logging
 import os
-import stat
-import unicodedata
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing
@@ -14,35 +12,40 @@ from typing import Any
 import numpy as np
 
 from hostlink.formats import run_checks
-from hostlink.formats.board_lines import RESETS
 from hostlink.formats.board_log import is_log, saved_log_events, survey_log
 from hostlink.formats.ceased_commands import with_stops
 from hostlink.formats.channel_choice import channel_names, most_useful
 from hostlink.formats.label_guesses import likely_role
 from hostlink.formats.long_samples import Turning, id_column, long_samples, turning_ids
-from hostlink.formats.odometry import Pose, PoseSteps, yaw_rad
+from hostlink.formats.odometry import Pose
 from hostlink.formats.pwm_scale import ADD_MOTORS, peak_pwm
-from hostlink.formats.run_columns import POSE_FORMS, RunColumns, counts_per_row, report_aliases
+from hostlink.formats.run_columns import RunColumns, report_aliases
+from hostlink.formats.run_events import (
+    fix_events,
+    frame_events,
+    holds_poses,
+    in_order,
+    motion_events,
+    row_pose,
+    sample_events,
+    time_backwards,
+    turning_events,
+)
 from hostlink.formats.settings import read_toml
 from hostlink.formats.tables import Columns, TableReader
 from hostlink.formats.tables.reader import MAX_LOADED_LINES, MAX_STREAMED_LINES, load
 from hostlink.formats.tables.roles import find_named
 from hostlink.formats.tables.text import TextLines
-from hostlink.formats.tick_counts import TickTotals
 from hostlink.formats.units import split_unit
 from hostlink.model.errors import InputError
-from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Pwm, Sample, Ticks
+from hostlink.model.events import Compass, Drive, Event, Fix, Gyro, Pwm, Sample, Ticks
 
 log = logging.getLogger(__name__)
 
 LEFT_OUT = "readings of channels past the limit"
-MAX_IMAGE_BYTES = 32 << 20
-MISSING_IMAGES_TO_REFUSE = 20  # in a row at the start: the paths are wrong, rather than a frame lost
 
 _RUN_FILES = {"run.toml", "commands.csv", "samples.csv", "frames.csv", "fixes.csv", "truth.csv", "track.csv"}
-_FIX_COLUMNS = ("t", "x", "y", "sigma")
 _CLOCK_GAP_S = 1e8  # files that start this far apart mix epoch times with times from zero
-_BRIEF_S = 0.5  # in longer than this, the wheels may really have rolled back to zero
 _LOG_SUFFIXES = (".log", ".txt")
 _RANKS: dict[type, int] = {**dict.fromkeys((Drive, Pwm, Ticks, Gyro, Compass), 0), Fix: 1}
 
@@ -110,7 +113,7 @@ class Run:
         if "commands.csv" not in self._files:
             return None
         with self._peek("commands.csv") as table:
-            return next(map(_pose, table), None) if _holds_poses(table) else None
+            return next(map(row_pose, table), None) if holds_poses(table) else None
 
     def events(self, fixes: bool = True, frames: bool = True, prefer_ticks: bool | None = None) -> Iterator[Event]:
         """Every event in time order; at equal times motion, then fixes, samples and frames.
@@ -136,16 +139,16 @@ class Run:
                 logged = saved_log_events(lines, self.counts, prefer_ticks, self.tables)
                 streams.append(event for event in logged if fixes or not isinstance(event, Fix))
             elif self.has_commands:
-                streams.append(_motion(commands := table("commands.csv"), prefer_ticks, self.counts))
+                streams.append(motion_events(commands := table("commands.csv"), prefer_ticks, self.counts))
                 if {"gyro", "compass"} & commands.known.keys():  # read apart, since a pose's Drive waits for the next
                     rows = stack.enter_context(self._peek("commands.csv"))
-                    streams.append(event for row in rows for event in _turning(row, rows))
+                    streams.append(event for row in rows for event in turning_events(row, rows))
             if fixes and self.has_fixes:
-                streams.append(_fixes(table("fixes.csv")))
+                streams.append(fix_events(table("fixes.csv")))
             if "samples.csv" in self._files:
                 streams.append(self._sample_events(table("samples.csv")))
             if frames and self.has_frames:
-                streams.append(_frames(table("frames.csv"), self._folder))
+                streams.append(frame_events(table("frames.csv"), self._folder))
             events: Iterable[Event] = heapq.merge(*streams, key=merge_order)
             if self.first_pose() is None:  # the motion between two poses is known, however far apart they are
                 events = with_stops(events, self.counts)
@@ -182,7 +185,7 @@ class Run:
         times = columns["t"]
         if len(steps_back := np.flatnonzero(np.diff(times) < 0)):
             row = int(steps_back[0]) + 1
-            raise columns.error(row, _backwards(times[row - 1], times[row]))
+            raise columns.error(row, time_backwards(times[row - 1], times[row]))
         return columns
 
     def _open(self, name: str, counts: Counter[str]) -> TableReader:
@@ -212,7 +215,7 @@ class Run:
         return title, turning_ids(names, table.naming.given, lambda: rows_under(title))
 
     def _sample_events(self, table: TableReader) -> Iterator[Event]:
-        return long_samples(_in_order(table), self._turning_ids) if self._long else _samples(table)
+        return long_samples(in_order(table), self._turning_ids) if self._long else sample_events(table)
 
     def _missing_motors(self) -> str | None:
         """The config that PWM commands need, if it is not there."""
@@ -342,115 +345,3 @@ def _only(events: Iterable[Event], channels: Collection[str], counts: Counter[st
                 counts[LEFT_OUT] += left_out
             event = Sample(event.time_s, kept)
         yield event
-
-
-def _backwards(before_s: float, after_s: float) -> str:
-    return (
-        f"time runs backwards: t is {after_s:.15g} after {before_s:.15g}; the clock was set back or began again, or the"
-        " rows are out of order; sort the rows, or split the run there"
-    )
-
-
-def _in_order(table: TableReader) -> Iterator[dict[str, Any]]:
-    latest_s = -np.inf
-    for row in table:
-        if row["t"] < latest_s:
-            raise table.error(_backwards(latest_s, row["t"]))
-        latest_s = row["t"]
-        yield row
-
-
-def _motion(table: TableReader, prefer_ticks: bool, counts: Counter[str]) -> Iterator[Event]:
-    if {"left", "right"} <= set(table.columns) and (prefer_ticks or "left" in table.required):
-        yield from _ticks(table, counts)
-    elif _holds_poses(table):
-        steps = PoseSteps(counts)
-        for row in _in_order(table):
-            yield from steps.to(row["t"], _pose(row))
-        yield from steps.stop()
-    elif "pwm_left" in table.required:
-        yield from (Pwm(row["t"], row["pwm_left"], row["pwm_right"], row.get("heading")) for row in _in_order(table))
-    else:
-        yield from (Drive(row["t"], row["v"], row.get("omega", 0.0), row.get("heading")) for row in _in_order(table))
-
-
-def _ticks(table: TableReader, counts: Counter[str]) -> Iterator[Event]:
-    per_row, totals, last_s = counts_per_row(table), TickTotals(), -np.inf
-    for row in _in_order(table):
-        if "left" not in row or "right" not in row:
-            table.skip("bad row", "column left or right is empty")
-            continue
-        ticks = row["left"], row["right"]
-        if zeroed := not per_row and row["t"] - last_s < _BRIEF_S and totals.were_zeroed(ticks):
-            counts[RESETS] += 1
-        last_s = row["t"]
-        yield Ticks(last_s, *(totals.add(ticks) if per_row else totals.take(ticks, zeroed)), row.get("heading"), zeroed)
-
-
-def _holds_poses(table: TableReader) -> bool:
-    return set(table.required) - {"t"} in map(set, POSE_FORMS)
-
-
-def _pose(row: Mapping[str, float]) -> Pose:
-    if "heading" in row:
-        return Pose(row["x"], row["y"], row["heading"])
-    return Pose(row["x"], row["y"], yaw_rad(row.get("qx", 0.0), row.get("qy", 0.0), row["qz"], row["qw"]))
-
-
-def _turning(row: dict[str, Any], table: TableReader) -> Iterator[Event]:
-    """Takes a gyro's and a compass's readings out of the row."""
-    for role, kind in (("gyro", Gyro), ("compass", Compass)):
-        if role in table.known and role in row:
-            yield kind(row["t"], row.pop(role))
-
-
-def _samples(table: TableReader) -> Iterator[Event]:
-    for row in _in_order(table):
-        turning = list(_turning(row, table))
-        yield from turning
-        if len(row) > 1 or not turning:
-            yield Sample(row.pop("t"), row)
-
-
-def _fixes(table: TableReader) -> Iterator[Event]:
-    for row in _in_order(table):
-        if row["sigma"] < 0:
-            table.skip("bad row", f"sigma is negative ({row['sigma']:g})")
-        else:
-            yield Fix(*(row[name] for name in _FIX_COLUMNS))
-
-
-def _frames(table: TableReader, folder: Path) -> Iterator[Event]:
-    found = missing = 0
-    first_fault = None
-    for row in _in_order(table):
-        try:
-            image = _read_image(folder, row["image"])
-        except (OSError, ValueError) as error:
-            if found and not table.line_ended:
-                table.skip_cut_line()
-                return
-            cause = f"{row['image']}: {getattr(error, 'strerror', None) or error}"
-            missing, first_fault = missing + 1, first_fault or table.error(cause)
-            if not found and missing >= MISSING_IMAGES_TO_REFUSE:
-                break
-            table.skip("unreadable image", cause, quiet=not found and missing > 1)
-            yield Sample(row["t"], {})
-        else:
-            found += 1
-            yield Frame(row["t"], image, f"{table.path}: line {table.line}: {row['image']}")
-    if first_fault and not found:
-        raise InputError(f"{first_fault}; none of the first {missing} images can be read from {folder}")
-
-
-def _read_image(folder: Path, name: str) -> bytes:
-    """The file that a cell names, even if it was written on Windows or macOS."""
-    slashed = name.replace("\\", "/")
-    spellings = (name, slashed, unicodedata.normalize("NFC", slashed), unicodedata.normalize("NFD", slashed))
-    path = next((folder / spelling for spelling in spellings if (folder / spelling).exists()), folder / name)
-    status = path.stat()
-    if not stat.S_ISREG(status.st_mode):
-        raise ValueError("not a file")
-    if status.st_size > MAX_IMAGE_BYTES:
-        raise ValueError(f"larger than the limit of {MAX_IMAGE_BYTES >> 20} MB for an image")
-    return path.read_bytes()
