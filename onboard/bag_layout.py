@@ -12,13 +12,14 @@ from hostlink.formats.earth import MAX_DISTANCE_M, TangentPlane
 from hostlink.formats.odometry import Pose
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Drive
+from onboard.localisation.settings import START_KEYS
 from onboard.maths import se2
+from onboard.start_guess import start_among_fixes
 
 USUAL_SPACING_M = 0.25
 _MOST_SITES = 8000  # of the rectangle round the track
 _LEAST_MARGIN_M, _MARGIN = 1.0, 0.15  # of the track's extent, for the corrections that the map will make
 _MOST_ROWS = 4000
-_ALIGNING_SIGMAS = 15.0  # how far the robot must go for its fixes to show which way it set out
 _FASTEST_M_S = 100.0
 
 
@@ -41,7 +42,7 @@ def layout_tables(bag: Bag, given: Mapping[str, Any]) -> dict[str, Any]:
     """`[start]` and a boundless `[area]`, to lie under the user's own, whose keys are in `given` and are kept to."""
     times_s, track, fixes = _read(bag)
     first = bag.first_pose() or Pose(0.0, 0.0, 0.0)
-    start: dict[str, float] = {"x": first.x_m, "y": first.y_m, "heading": first.heading_rad}
+    start: dict[str, Any] = {"x": first.x_m, "y": first.y_m, "heading": first.heading_rad, "unknown": list(START_KEYS)}
     area: dict[str, Any] = {}
     placed = np.empty(0, complex)
     if len(fixes):
@@ -51,7 +52,7 @@ def layout_tables(bag: Bag, given: Mapping[str, Any]) -> dict[str, Any]:
     if len(fixes):
         placed = se2.as_points(plane.to_metres(fixes[:, 1:3]))
         reckoned = np.interp(fixes[:, 0], times_s, track)
-        start = _start_among_fixes(reckoned, placed, float(np.median(fixes[:, 3])), given.get("heading"))
+        start = start_among_fixes(reckoned, placed, float(np.median(fixes[:, 3])), given.get("heading"))
         if "origin" not in given:  # the map's (0, 0) is then put so that the start is at 0, or where [start] says
             shift = complex(start["x"] - given.get("x", 0.0), start["y"] - given.get("y", 0.0))
             area["origin"] = np.round(plane.to_degrees(np.array([[shift.real, shift.imag]]))[0], 9).tolist()
@@ -94,26 +95,6 @@ def _read(bag: Bag) -> tuple[Floats, se2.Points, Floats]:
 
 def _plausible(drive: Drive) -> bool:
     return max(abs(drive.speed_m_s), abs(drive.sideways_m_s), abs(drive.turn_rate_rad_s)) <= _FASTEST_M_S
-
-
-def _start_among_fixes(
-    reckoned: se2.Points, fixes: se2.Points, sigma_m: float, heading_rad: float | None
-) -> dict[str, float]:
-    """The pose that lays the first stretch of odometry on the fixes, since its own frame knows nothing of north."""
-    far = np.flatnonzero(np.abs(reckoned - reckoned[0]) > max(_ALIGNING_SIGMAS * sigma_m, 1.0))
-    count = far[0] + 1 if len(far) else len(fixes) if np.ptp(reckoned.real) else 1
-    reckoned, fixes = reckoned[:count], fixes[:count]
-    heading_rad = se2.best_turn_rad(reckoned, fixes) if heading_rad is None else heading_rad
-    place = np.mean(fixes - reckoned * np.exp(1j * heading_rad))
-    lever_m = float(np.std(reckoned))
-    heading_sigma = min(max(sigma_m / lever_m, 0.1), math.pi) if lever_m else math.pi
-    return {
-        "x": float(place.real),
-        "y": float(place.imag),
-        "heading": heading_rad,
-        "sigma": sigma_m,
-        "heading_sigma": heading_sigma,
-    }
 
 
 def _spacing_for(points_m: Floats) -> float:

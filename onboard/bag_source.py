@@ -14,6 +14,7 @@ from hostlink.model.errors import InputError
 from hostlink.model.events import Event, Sample
 from onboard.config import load_config
 from onboard.field.settings import MAX_CHANNELS
+from onboard.localisation.settings import START_KEYS
 from onboard.source_base import Choices, Source, opened
 
 log = logging.getLogger(__name__)
@@ -42,12 +43,13 @@ class BagSource(Source):
             tables["vectors"] = {bag.magnetometer.name: bag.magnetometer.horizontal}
         if choices.saved_map:
             del tables["area"]["spacing"]
-        # Fixes say where on a saved map the robot starts, but only if that map's place on the Earth is known.
-        placed = bool(start or (origin and "sigma" in tables["start"]))
-        if choices.saved_map and not placed:
+        if choices.saved_map and not (start or origin):
             tables["area"].pop("origin", None)
-        self.config = choices.on_map(load_config(files, tables, str(path)), None if placed else files)
-        self.channels, self.counts = bag.channels, bag.counts
+        # Fixes say where on a map the robot starts, but only if that map's place on the Earth is known.
+        if not (origin or choices.begins_the_map):
+            tables["start"]["unknown"] = list(START_KEYS)
+        self.config = choices.on_map(load_config(files, tables, str(path)))
+        self.channels, self.counts, self.has_fixes = bag.channels, bag.counts, bool(bag.topics.of("fixes"))
         self.has_frames = self._check_frames()
         if len(self.channels) > MAX_CHANNELS - self.has_frames * len(self.config.features.channels):
             names = ", ".join(bag.topics.of("channel"))[:2000]

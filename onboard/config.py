@@ -93,7 +93,9 @@ def load_config(paths: Iterable[Path], base: Mapping[str, Any] | None = None, ba
 
 def configured_start(config: Config, time_s: float) -> Start:
     start = config.start
-    return Start(time_s, start.x, start.y, start.heading, start.sigma, start.heading_sigma)
+    # To say that the robot boots at [start] is to state it, unless a receiver sets the frame.
+    unknown = () if config.state.after_reboot == "start" and config.gps is None else start.unknown
+    return Start(time_s, start.x, start.y, start.heading, start.sigma, start.heading_sigma, unknown)
 
 
 def _with_layer(tables: Mapping[str, Any], layer: Mapping[str, Any]) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hostlink.formats.settings import parse
 from hostlink.model.errors import InputError
-from hostlink.model.estimates import Estimate, PoseState
+from hostlink.model.estimates import Estimate, PoseState, widest_sd_m
 from hostlink.model.events import (
     Carried,
     Compass,
@@ -28,6 +28,7 @@ from hostlink.model.events import (
     Start,
     Ticks,
 )
+from onboard.clock_jumps import JUMPS, ClockWatch, unseen_s
 from onboard.config import ESTIMATORS, Config, configured_start
 from onboard.engine_state import Snapshot, StateMismatch, describe, saved_ground, saved_groups, up_to_date
 from onboard.field.map import warm_up as warm_up_field
@@ -36,6 +37,7 @@ from onboard.field.shelf import TileShelf
 from onboard.frontend.front_end import FrontEnd, Screened
 from onboard.frontend.sampler import Reading
 from onboard.localisation import kernels, prediction
+from onboard.localisation.frame_alignment import FrameMove
 from onboard.localisation.learnt import learnt_tables
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.map_writer import OUTSIDE
@@ -46,7 +48,10 @@ from onboard.map_file import SavedMap
 from onboard.map_loading import load_map
 from onboard.maths.se2 import wrap
 from onboard.named_arrays import prefixed, section
+from onboard.saved_attributes import SavedAttributes, restore_running_state
 from onboard.vision.features import FeatureExtractor
+
+_SAME_POSE = 0.5, 0.1  # metres and radians between two readings of one odometer, across the seam of a split log
 
 
 class Engine:
@@ -54,6 +59,8 @@ class Engine:
 
     With `localise_only`, the map that `load_map` or `restore` gives it never changes.
     """
+
+    SAVED = SavedAttributes(_saved_channels=int)
 
     def __init__(
         self,
@@ -77,6 +84,8 @@ class Engine:
         self.estimate: Estimate | None = None
         self.screened = Screened()  # what the front end made of the last reading
         self.after_leg: Callable[[Leg], None] | None = None  # told of all motion
+        self.after_frame_move: Callable[[FrameMove], None] | None = None
+        self.clock = ClockWatch()
         self._has_wheels = False  # whether anything has reported motion in this run
         self.input_counts = counts = Counter[str]()  # those of `counts` that are not the map's
 
@@ -104,6 +113,7 @@ class Engine:
             self._open_session(event)
             return None
         localiser, now_s = self.localiser, self.predict(event.time_s)
+        self.clock.note(event, now_s)
         localiser.records.clear()
         if not isinstance(event, Sample | Frame):
             self._obey(event, now_s)
@@ -132,11 +142,14 @@ class Engine:
         """Move the pose on by odometry. Returns the engine's time, which never runs backwards."""
         from_s = time_s if self._time_s is None else self._time_s
         self._time_s = max(from_s, time_s)
-        for leg in self._odometer.legs(from_s, self._time_s):
+        skipped_s = self.clock.skipped_s(from_s, self._time_s)
+        for leg in self._odometer.legs(from_s, self._time_s - skipped_s):
             self._advance(leg)
             self._reckoner.advance(leg)
             if leg.still and leg.duration_s:
                 self.localiser.update_map(spare=True)
+        if skipped_s:
+            self._cross_jump(skipped_s)
         return self._time_s
 
     @property
@@ -156,14 +169,15 @@ class Engine:
         elif self.localise_only:
             warnings += ["only localising, and there is no map"] * (not self.localiser.relocaliser.has_map)
         elif not self.maps.covers(self.localiser.pose.position_m):
-            warnings.append("outside the [area], so not mapping")
+            unplaced = "position" in self.localiser.frame.unknown and not self.localiser.frame.has_fixes
+            warnings.append("outside the [area], so not mapping" + "; give a [start] inside it, or fixes" * unplaced)
         elif self.input_counts[OUTSIDE]:
             warnings.append("the robot left the [area] for a while, and was not mapping there")
         if self._saved_channels and min(self.front_end.outliers.read_channels(), default=0) >= self._saved_channels:
             names = ", ".join(list(self.maps.numbers)[: self._saved_channels])
             warnings.append(f"none of the saved map's channels has been read; they are {names}")
         warnings += [f"{name} is stuck at one value, so not mapped" for name in self.front_end.stuck_channels()]
-        warnings += self.front_end.warnings()
+        warnings += self.clock.warnings() + self.front_end.warnings()
         return warnings + self.localiser.warnings() + self.maps.warnings()
 
     def flush(self, most_work: float = math.inf) -> None:
@@ -198,6 +212,7 @@ class Engine:
     def snapshot(self) -> Snapshot:
         reckoned = np.array([self._reckoner.x_m, self._reckoner.y_m, self._reckoner.heading_rad])
         state = {"about": describe(self.config, self._kind, self.maps.groups), "reckoned": reckoned}
+        state["running"] = self.SAVED.of(self)
         state |= prefixed("estimator", self.localiser.arrays())
         state |= prefixed("vision", self.front_end.channels.extractor.arrays())
         if self.localiser.fixed:
@@ -222,15 +237,17 @@ class Engine:
         self._reckoner = Reckoner(*arrays["reckoned"].tolist())
         self._odometer = Odometer(self.config.motion, self.config.wheels, self.input_counts)
         self._time_s, self.estimate = None, None
+        self.clock.restart()
         self.localiser.restore(section(arrays, "estimator"))
+        restore_running_state({"running": self}, arrays)
         if ground:
             self.localiser.take_ground(ground, self.localise_only)
 
     def load_map(self, saved: SavedMap) -> None:
         """Begin on a saved map, in place of the present one. On StateMismatch, nothing has changed.
 
-        A `Start` on that map must follow: `saved.unknown_start` if the place is not known. A map that was saved with
-        other bounds or another `[field]` is made again from its samples, which takes a while.
+        A `Start` on that map must follow. A map that was saved with other bounds or another `[field]` is made again
+        from its samples, which takes a while.
         """
         load_map(saved, self.config, self.maps, self.front_end, self.localiser, self.localise_only, self.input_counts)
         self._saved_channels = len(saved.channels)
@@ -260,6 +277,15 @@ class Engine:
             if self.screened.sample:
                 self.screened.sample.values[list(features)] = np.nan
 
+    def _cross_jump(self, skipped_s: float) -> None:
+        """The logging may have stopped while the robot went on, so the pose is less sure, and is checked."""
+        self.input_counts[JUMPS] += 1
+        leg = self._odometer.skip(skipped_s, unseen_s(skipped_s))
+        if self.localiser.bank.carried:  # only fixes can say where it is now, so the next one must be believed
+            leg = leg._replace(unseen=(self.localiser.bank.carried_reach_m(skipped_s) ** 2, 0.0))
+        self._advance(leg)
+        self.localiser.doubt()
+
     def _advance(self, leg: Leg) -> None:
         self.localiser.advance(leg)
         if self.after_leg:
@@ -279,7 +305,8 @@ class Engine:
             if not localiser.relocaliser.lost:
                 localiser.compass.take(event.bearing_rad)
         elif isinstance(event, Fix):
-            localiser.fix(event, now_s - event.time_s)
+            if move := localiser.fix(event, now_s - event.time_s, self._has_wheels):
+                self._follow_frame(move)
             localiser.bank.set_carried(not self._has_wheels)
         elif isinstance(event, Start):
             self.place(event)
@@ -300,8 +327,29 @@ class Engine:
 
     def place(self, start: Start) -> None:
         """As a `Start` event does, without setting the time."""
-        self.localiser.start(start, self.config.motion)
-        self.start, self._reckoner = start, Reckoner(start.x_m, start.y_m, start.heading_rad)
+        if start.unknown and self.estimate and self._continues_odometry(start):
+            sigmas = widest_sd_m(self.estimate), math.sqrt(self.estimate.var_heading_rad2)
+            self.start = self.localiser.start(
+                Start(start.time_s, *self.localiser.pose.mean[:3].tolist(), *sigmas), self.config.motion
+            )
+            return
+        self.start = start = self.localiser.start(start, self.config.motion)
+        self._reckoner = Reckoner(start.x_m, start.y_m, start.heading_rad)
+
+    def _continues_odometry(self, start: Start) -> bool:
+        """Whether a run's first odometry pose is the last run's last, as when one log is split into several."""
+        reckoner = self._reckoner
+        return (
+            bool(start.x_m or start.y_m)
+            and math.hypot(start.x_m - reckoner.x_m, start.y_m - reckoner.y_m) < _SAME_POSE[0]
+            and abs(wrap(start.heading_rad - reckoner.heading_rad)) < _SAME_POSE[1]
+        )
+
+    def _follow_frame(self, move: FrameMove) -> None:
+        reckoned_m = move.of(complex(self._reckoner.x_m, self._reckoner.y_m))
+        self._reckoner = Reckoner(reckoned_m.real, reckoned_m.imag, self._reckoner.heading_rad + move.turn_rad)
+        if self.after_frame_move:
+            self.after_frame_move(move)
 
     def _open_session(self, session: Session) -> None:
         """The maps keep the first session's [field] and [trend]; the robot's own settings may change."""
@@ -314,12 +362,13 @@ class Engine:
             raise InputError(
                 "[vectors] differs from the first run's, and one map cannot hold both; give one with --config"
             )
-        self._check_start(config)
+        self.check_start(config)
         if (config.mirror, config.features) != (earlier.mirror, earlier.features):
             self.front_end.channels.extractor = FeatureExtractor(config.mirror, config.features)
         if config.mirror != earlier.mirror:
             self.localiser.camera.remount()
         self.config, self._time_s, self._has_wheels = config, session.time_s, False
+        self.clock.restart()
         self.localiser.bank.set_motion(config.motion)
         self._odometer = Odometer(config.motion, config.wheels, self.input_counts)
 
@@ -328,14 +377,15 @@ class Engine:
         if frames:
             groups.append(self.front_end.channels.of_camera)
         self.maps.check_fits(groups or [("",)])
-        self._check_start(self.config)
+        self.check_start(self.config)
         if groups:  # a new map runs kernels, and compiling them in this process would cost it memory for good
             warm_up_field(self.config.trend is not None, self.maps.singly)
         for group in groups:
             self.front_end.channels.add(group)
 
-    def _check_start(self, config: Config) -> None:
+    def check_start(self, config: Config, may_be_found: bool = True) -> None:
+        """InputError if the robot begins outside the area. A start that nobody stated `may_be_found` inside it."""
         start = config.start
-        if not self.maps.covers(np.array([start.x, start.y])):
+        if not (may_be_found and "position" in start.unknown) and not self.maps.covers(np.array([start.x, start.y])):
             x_m, y_m = map(list, config.map_area.ranges_m)
             raise InputError(f"start: ({start.x:g}, {start.y:g}) is outside the [area], x = {x_m} and y = {y_m}")

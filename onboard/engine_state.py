@@ -20,7 +20,7 @@ from onboard.localisation.ground import Ground
 from onboard.map_file import SavedMap
 from onboard.named_arrays import prefixed, section
 
-STATE_VERSION = 3
+STATE_VERSION = 4  # version 3 has no running state, and needs no migration
 
 
 class StateMismatch(ValueError):
@@ -93,6 +93,7 @@ def saved_groups(saved: Mapping[str, NDArray], own: Mapping[str, NDArray]) -> li
     for key in ("estimator", "[area]", "[vectors]", *(("[features]", "[mirror]") if saw_frames else ())):
         if (about.get(key) or None) != (own_about[key] or None):
             raise ValueError(f"it was saved with another {key}")
-    if missing := sorted(name for name in own.keys() - saved.keys() if not name.startswith("fixed/")):
+    optional = ("fixed/", "estimator/running/screen/", *(("running", "estimator/running/") * (about["version"] < 4)))
+    if missing := sorted(name for name in own.keys() - saved.keys() if not name.startswith(optional)):
         raise KeyError(missing[0])
     return groups

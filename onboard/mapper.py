@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from hostlink.formats.output_kinds import staged_map
-from hostlink.formats.settings import read_toml
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Sample, Start, Ticks
@@ -37,8 +36,7 @@ class Mapper:
     ) -> None:
         if localise_only and saved_map is None:
             raise InputError("localise_only needs a saved_map to localise on")
-        tables = _plain(config) if isinstance(config, Mapping) else read_toml(Path(config))
-        settings = load_config((), tables) if isinstance(config, Mapping) else load_config([Path(config)])
+        settings = load_config((), _plain(config)) if isinstance(config, Mapping) else load_config([Path(config)])
         saved = None if saved_map is None else read_map(Path(saved_map))
         settings = saved.applied_to(settings, localise_only) if saved else settings
         shelf = TileShelf(Path(tempfile.gettempdir()))
@@ -48,7 +46,7 @@ class Mapper:
                 self._engine.load_map(saved)
             except StateMismatch as error:
                 raise InputError(f"{saved.name} does not fit: {error}") from error
-            self._engine.place(configured_start(settings, 0.0) if "start" in tables else saved.unknown_start(0.0))
+            self._engine.place(configured_start(settings, 0.0))
         self._time_s = -math.inf
 
     @property

@@ -172,6 +172,7 @@ def make_engine(sources: Sequence[Source], estimator: str, choices: Choices | No
         _check_channels(saved, [*channels, *(first.config.features.channels if frames else ())])
     try:
         engine = Engine(first.config, estimator, channels, frames, shelf, bool(choices and choices.localise_only))
+        engine.check_start(first.config, may_be_found=bool(saved) or first.has_fixes)
     except InputError as error:
         raise InputError(f"{first.config_name}: {error}") from error
     if saved:

@@ -5,17 +5,13 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
-from pathlib import Path
 from typing import Any
 
-import msgspec
-
-from hostlink.formats.settings import read_toml, to_tables
+from hostlink.formats.settings import to_tables
 from hostlink.formats.tables import Columns
 from hostlink.model.events import Event, Session
 from onboard.config import Config, configured_start
 from onboard.field.settings import AreaSettings
-from onboard.localisation.settings import StartSettings
 from onboard.map_file import SavedMap
 
 
@@ -27,6 +23,7 @@ class Source(ABC):
     channels: tuple[str, ...] = ()  # those known before the events are read
     lists_channels = True  # whether those are all
     has_frames = False
+    has_fixes = True  # false only if it is known to have none
     truth: Columns | None = None  # for scoring only
     later_origin: tuple[float, float] | None = None  # a robot's receiver may give it only in a later session
 
@@ -57,15 +54,13 @@ class Choices:
     localise_only: bool = False
     first_area: AreaSettings | None = None  # of the run that this one follows; a bag takes its spacing and origin
 
-    def on_map(self, config: Config, files: Sequence[Path] | None = None) -> Config:
-        """With any saved map's tables. If no one of the config's `files` has a `[start]`, the robot may be anywhere."""
-        if self.saved_map is None:
-            return config
-        if files is not None and not any("start" in read_toml(file) for file in files):
-            start = self.saved_map.unknown_start(0.0)
-            anywhere = StartSettings(start.x_m, start.y_m, start.heading_rad, start.sigma_m, start.heading_sigma_rad)
-            config = msgspec.structs.replace(config, start=anywhere)
-        return self.saved_map.applied_to(config, self.localise_only)
+    @property
+    def begins_the_map(self) -> bool:
+        return self.saved_map is None and self.first_area is None
+
+    def on_map(self, config: Config) -> Config:
+        """With any saved map's tables."""
+        return self.saved_map.applied_to(config, self.localise_only) if self.saved_map else config
 
 
 def opened(config: Config, events: Iterator[Event]) -> Iterator[Event]:

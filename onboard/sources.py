@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain, islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,10 +20,12 @@ from hostlink.recording.reader import Recording, is_recording
 from onboard.bag_source import BagSource
 from onboard.config import configured_start, load_config
 from onboard.field.settings import MAX_CHANNELS
+from onboard.localisation.settings import START_KEYS
 from onboard.source_base import Choices, Source, opened
+from onboard.start_guess import guessed_start
 
 _NEAR_START_M = 0.2
-_BRISK_M_S = 1.0  # allowed for the time before a truth begins
+_BRISK_M_S = 1.0  # allowed for the time between the start and the nearest row of a truth
 
 
 class _RunFolder(Source):
@@ -34,9 +37,17 @@ class _RunFolder(Source):
         if not (self.run.has_commands or fixes):
             raise InputError(f"{path}: no commands.csv, so with --no-fixes the robot's motion is unknown")
         self.name, self.config_name = self.run.name, " + ".join(map(str, files)) or f"{path}: no run.toml or --config"
-        if first := self.run.first_pose():  # the track is then in the odometry's frame, unless [start] says otherwise
-            config = load_config(files, {"start": {"x": first.x_m, "y": first.y_m, "heading": first.heading_rad}})
-        self.config, self.counts = choices.on_map(config, files), self.run.counts
+        guess: dict[str, Any] = {}
+        self.has_fixes = fixes and self.run.has_fixes
+        if self.has_fixes and "position" in config.start.unknown:
+            ahead = open_run(path, to_tables(config), choices.columns)
+            guess = guessed_start(config, ahead.events(frames=False, prefer_ticks=config.wheels is not None))
+        if not guess and (first := self.run.first_pose()):  # if nothing else defines the frame, it is the odometry's
+            guess = {"x": first.x_m, "y": first.y_m, "heading": first.heading_rad}
+        if guess:
+            config = choices.on_map(load_config(files, {"start": guess | {"unknown": list(START_KEYS)}}))
+        self.config, self.counts = config, self.run.counts
+        self._starts_as_configured = choices.begins_the_map or "position" not in config.start.unknown
         self.channels, self.has_frames = self.run.channels, self.run.has_frames
         self._warnings = self.run.warnings
         self._far_start: list[str] = []
@@ -49,7 +60,7 @@ class _RunFolder(Source):
         events = self.run.events(fixes=self._fixes, prefer_ticks=self.config.wheels is not None)
         events = opened(self.config, events)
         opening = list(islice(events, 2))
-        if opening and isinstance(opening[1], Start):
+        if opening and isinstance(opening[1], Start) and self._starts_as_configured:
             self._far_start = _far_start(self.name, opening[1], self.truth)
         return chain(opening, events)
 
@@ -110,8 +121,9 @@ def _far_start(name: str, start: Start, truth: Columns | None) -> list[str]:
     """A warning if the truth does not begin where the robot is said to, since every error then holds the offset."""
     if truth is None or start.time_s > truth["t"][-1]:
         return []
-    x_m, y_m = (float(np.interp(start.time_s, truth["t"], truth[axis])) for axis in "xy")
-    unseen_m = _BRISK_M_S * max(truth["t"][0] - start.time_s, 0.0)
+    row = int(np.argmin(np.abs(truth["t"] - start.time_s)))
+    x_m, y_m = float(truth["x"][row]), float(truth["y"][row])
+    unseen_m = _BRISK_M_S * abs(truth["t"][row] - start.time_s)
     if (gap_m := math.hypot(x_m - start.x_m, y_m - start.y_m)) <= _NEAR_START_M + 4 * start.sigma_m + unseen_m:
         return []
     return [

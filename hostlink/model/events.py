@@ -14,7 +14,11 @@ class Session:
 
 @dataclass(frozen=True, slots=True)
 class Start:
-    """The robot is put at a pose: a run's `[start]`, or the console's `set pose`."""
+    """The robot is put at a pose: a run's `[start]`, or the console's `set pose`.
+
+    `unknown` lists those of "position" and "heading" that nobody stated. Fixes or the map find them; with neither,
+    the values here define the frame.
+    """
 
     time_s: float
     x_m: float
@@ -22,6 +26,7 @@ class Start:
     heading_rad: float
     sigma_m: float = 0.01
     heading_sigma_rad: float = 0.01
+    unknown: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)

@@ -2,13 +2,14 @@
 
 import math
 from collections import Counter, defaultdict
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hostlink.model.estimates import Floats
 from onboard.frontend import tuning
 from onboard.frontend.sampler import Reading
+from onboard.saved_attributes import SavedAttributes
 
 JUMPED = "readings withheld after a sudden jump"
 STUCK = "readings withheld from a stuck sensor"
@@ -39,6 +40,13 @@ class Retraction(NamedTuple):
 
 class _Monitor:
     """One channel. A jump is a reading far off the line through the two before it, against the usual change."""
+
+    SAVED = SavedAttributes(
+        **dict.fromkeys(("_value", "_slope", "_before_jump", "_jump", "_travelled_m", "_heading_rad"), float),
+        repeats=int,
+        held_since_s=float | None,
+        _first=list[tuple[float, float, float]],
+    )
 
     def __init__(self) -> None:
         self.repeats, self.read = 0, False
@@ -174,6 +182,10 @@ class OutlierFilter:
         self._monitors.clear()
         for channel, numbers in enumerate(statistics.tolist()):
             self._monitors[channel].statistics = numbers
+
+    def parts(self, channels: int) -> dict[str, Any]:
+        """For `running_state`."""
+        return {str(channel): self._monitors[channel] for channel in range(channels)}
 
     def stuck_channels(self) -> list[int]:
         return [channel for channel, monitor in self._monitors.items() if monitor.plainly_stuck]

@@ -13,6 +13,7 @@ from onboard.field.multichannel import MAX_CHANNELS
 from onboard.frontend.tuning import READINGS_A_SAMPLE, SAMPLE_CELLS
 from onboard.frontend.vectors import VectorChannels
 from onboard.maths.se2 import Points
+from onboard.saved_attributes import SavedAttributes
 
 Reading = dict[int, float]  # by channel number
 
@@ -28,6 +29,14 @@ class Sampler:
 
     Vectors are averaged instead, which leaves them linear in a hard iron that may not be known yet.
     """
+
+    SAVED = SavedAttributes(
+        _offered_m=tuple[float, float],
+        _held=dict[int, list[tuple[float, float]]],
+        _places_m=list[tuple[float, float]],
+        _last_m=dict[int, tuple[float, float]],
+        _sampled_m=tuple[float, float] | None,
+    )
 
     def __init__(self, spacing_m: float, vectors: VectorChannels) -> None:
         self._stride_m, self._vectors = SAMPLE_CELLS * spacing_m, vectors

@@ -28,8 +28,10 @@ from onboard.localisation.motion import (
 )
 from onboard.localisation.settings import NOISE_KEYS, UNCALIBRATED, MotionSettings
 from onboard.maths.se2 import wrap
+from onboard.saved_attributes import SavedAttributes
 
 MOST_FILTERS = len(tuning.WHEEL_HYPOTHESES)
+_SAVED_WEIGHT = 1e-3  # the probability that a filter needs to be kept in a checkpoint
 
 
 def student_score(squares: float, log_determinant: float, dimensions: int) -> float:
@@ -39,6 +41,8 @@ def student_score(squares: float, log_determinant: float, dimensions: int) -> fl
 
 class FilterBank:
     """With no clones there are no loop closures to learn from, and the wheels are taken to be `UNCALIBRATED`."""
+
+    SAVED = SavedAttributes(turned_rad=float, shifted_m=float, driven_m=np.ndarray, weighed=int)
 
     def __init__(self, clones: int) -> None:
         self.clones = clones
@@ -116,6 +120,11 @@ class FilterBank:
         turn_noise = tuning.CARRIED_TURN_NOISE * (speed_m2_s2 > tuning.OUTLIER_SIGMAS**2 * unsure_m2_s2)
         return (speed_m2_s2 + unsure_m2_s2) * tuning.CARRIED_STRAIGHT_S * duration_s, turn_noise**2 * duration_s
 
+    def carried_reach_m(self, duration_s: float) -> float:
+        """With no wheels: how far the sensor may have gone unseen."""
+        speed_m_s = math.hypot(*self.leader.mean[[DRIFT_X, DRIFT_Y]], tuning.CARRIED_SPEED_M_S)
+        return speed_m_s * min(duration_s, tuning.LONGEST_CARRIED_S)
+
     def weigh(self, log_likelihoods: Sequence[float] | Floats, most_nats: float = tuning.MOST_NATS_AT_ONCE) -> None:
         """Take in how well each filter foretold one measurement. No single one counts for much, as it may be wrong."""
         if self.learning:
@@ -161,13 +170,44 @@ class FilterBank:
         return self.leader.motion.with_learnt(msgspec.structs.replace(self.leader.motion, **rounded))
 
     def arrays(self) -> dict[str, NDArray]:
-        """Only the leader is saved. The others begin again from it."""
+        """The leader's. Without `rival_arrays`, the others begin again from it."""
         evidence = self.evidence if self.learning else np.zeros(0)
         progress = np.array([self.clock_s, self.travelled_m, self.leader.heading_is_measured])
         return self.leader.arrays() | {"progress": progress, "evidence": evidence.copy()}
 
+    def rival_arrays(self, sizes: Sequence[int]) -> dict[str, NDArray]:
+        """Of the other filters that have a chance, given how many rows of each of the `offsets` are in use.
+
+        Each is as large as the leader, and one with no chance would soon be begun again from it anyway.
+        """
+        leader = self.leader
+        numbers = [
+            pose.number for pose in self.filters if pose is not leader and self.weights[pose.number] > _SAVED_WEIGHT
+        ]
+        rivals = [self.filters[number].arrays() for number in numbers]
+        arrays = {name: np.array([rival[name] for rival in rivals]) for name in ("mean", "covariance")}
+        for table, (offsets, size) in enumerate(zip(self.offsets, sizes, strict=True)):
+            arrays[f"offsets/{table}"] = (offsets[numbers, :size] - offsets[leader.number, :size]).astype(np.float32)
+        own = {"numbers": [leader.number, *numbers], "weight_sums": self._weight_sums, "carried": self.carried}
+        return arrays | {name: np.array(value) for name, value in own.items()}
+
+    def restore_rivals(self, arrays: Mapping[str, NDArray]) -> None:
+        """Call after `restore`, and after the leader's `offsets` are restored into all their rows."""
+        if len(arrays["weight_sums"]) != len(self.filters):
+            return
+        (leading, *numbers), self._weight_sums = arrays["numbers"].tolist(), arrays["weight_sums"].copy()
+        self._copy(self.leader, self.filters[leading])
+        self.leader, self.carried = self.filters[leading], bool(arrays["carried"])
+        for pose, noise in zip(self.filters, tuning.CARRIED_ACCELERATIONS, strict=False):
+            pose.acceleration_noise = noise * self.carried
+            self._follow_leader(pose)
+        for rival, number in enumerate(numbers):
+            self.filters[number].restore({name: arrays[name][rival] for name in ("mean", "covariance")})
+            for table, offsets in enumerate(self.offsets):
+                differences = arrays[f"offsets/{table}"][rival]
+                offsets[number, : len(differences)] += differences
+
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
-        """Call after the `offsets` are restored, into all their rows."""
         if len(arrays["evidence"]) == len(self.filters):
             self.evidence[:] = arrays["evidence"]
             self._weight_sums = self.weights

@@ -16,6 +16,7 @@ from onboard.localisation import tuning
 from onboard.localisation.hyperparameters import Field, Hyperparameters
 from onboard.localisation.kernels import LEAST_NOISE
 from onboard.localisation.sample_store import SampleStore
+from onboard.saved_attributes import SavedAttributes
 
 
 class PassCovariance(NamedTuple):
@@ -37,6 +38,8 @@ def evidence_weights(groups: Sequence[Group]) -> Floats:
 
 class ChannelModel:
     """Everything here is learnt from the samples; the config's `[field]` guesses play no part."""
+
+    SAVED = SavedAttributes(peak_repeatability=np.ndarray, total_evidence_nats=float)
 
     def __init__(self, maps: MultiChannelMap, trend: TrendSettings | None) -> None:
         self._maps, self.spacing_m, self._trend = maps, maps.spacing_m, trend
@@ -63,26 +66,28 @@ class ChannelModel:
     def weights(self) -> Floats:
         return evidence_weights(self._maps.groups)
 
-    def learn_afresh(self, store: SampleStore) -> None:
-        """From samples that came with no model."""
-        self.clear()
+    def learn_afresh(self, store: SampleStore, only: int | None = None) -> None:
+        """From samples that came with no model; or `only` one channel, which was learnt from wild readings."""
+        if only is None:
+            self.clear()
+        else:
+            self.hyperparameters[only] = Hyperparameters(self.spacing_m)
         rows = np.argsort(store.along_m[: store.size])[-tuning.RELEARNT_SAMPLES :]
         for trail in np.split(rows, 1 + np.flatnonzero(np.diff(store.along_m[rows]) > 100 * self.spacing_m)):
             for end in range(len(trail)):
-                self.learn(store, trail[: end + 1].tolist())
+                self.learn(store, trail[: end + 1].tolist(), only)
 
-    def learn(self, store: SampleStore, trail: list[int]) -> None:
+    def learn(self, store: SampleStore, trail: list[int], only: int | None = None) -> None:
         """Take in the last of some samples in a row."""
         recent = trail[-tuning.NEIGHBOUR_SAMPLES :]
         places_m, values = store.positions_m(recent), store.room_values(recent)
         distances_m = np.sqrt(((places_m[:, None] - places_m) ** 2).sum(axis=2))
         for channel in np.flatnonzero(np.isfinite(values[-1])).tolist():
+            if only not in (None, channel):
+                continue
             read = np.isfinite(values[:, channel])
             apart_m = distances_m if read.all() else np.ascontiguousarray(distances_m[read][:, read])
             self.hyperparameters[channel].learn(apart_m, values[read, channel])
-
-    def forget(self, channel: int) -> None:
-        self.hyperparameters[channel] = Hyperparameters(self.spacing_m)
 
     def recount(self, channel: int, values: Floats) -> None:
         """The channel's values so far were wrong, and these are the right ones."""

@@ -71,6 +71,11 @@ class ClonePool:
         self._tables.append(Anchors(self._bank, capacity))
         return self._tables[-1]
 
+    @property
+    def sizes(self) -> list[int]:
+        """How many rows of each table are in use, in the order of the bank's `offsets`."""
+        return [table.size for table in self._tables]
+
     def hold(self, holder: object, clones: Iterable[int]) -> None:
         """Keep these clones from being merged or reused, in place of those that this holder named before."""
         self._held[holder] = list(clones)

@@ -3,6 +3,7 @@
 import cmath
 import math
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
@@ -12,10 +13,20 @@ from onboard.localisation.filter import COMPASS_COS, COMPASS_OFFSET, COMPASS_SIN
 from onboard.localisation.headings import Bearing, ReadingNoise, Record, Slip, TurnCheck, measure
 from onboard.localisation.motion import HEADING
 from onboard.maths.se2 import wrap
+from onboard.saved_attributes import SavedAttributes
 
 
 class CompassFusion:
     """Readings are averaged over a short while, each carried forward by the wheels' turn since."""
+
+    SAVED = SavedAttributes(
+        _last=tuple[float, float, float] | None,
+        _began_s=float,
+        _sum=complex,
+        _count=int,
+        _measured_at=tuple[float, float],
+        _disagreed_m=float,
+    )
 
     def __init__(self, bank: FilterBank, records: list[Record], counts: Counter[str]) -> None:
         self._bank, self._records, self._counts = bank, records, counts
@@ -28,6 +39,10 @@ class CompassFusion:
         self._began_s, self._sum, self._count = self._bank.clock_s, 0j, 0
         self._measured_at = -math.inf, 0.0  # the distance driven and the heading read
         self._disagreed_m = 0.0
+
+    def parts(self) -> dict[str, Any]:
+        """For `running_state`."""
+        return {"sums": self, "check": self.check, "noise": self._noise}
 
     @property
     def _alone(self) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
+from onboard.field.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.motion import (
     DRIFT_X,
@@ -123,6 +124,8 @@ class PoseFilter:
             parts, part = leg.parts()
             for _ in range(parts):
                 self._predict(part)
+        if any(leg.unseen):
+            self.widen(*np.sqrt(leg.unseen).tolist())
         if leg.heading_rad is not None:
             self.heading_is_measured = True
             self.mean[HEADING] += wrap(leg.heading_rad - self.mean[HEADING])
@@ -217,6 +220,30 @@ class PoseFilter:
         rows, jacobian = [x_row, x_row + 1], np.array([[1.0, 0.0, -shift[1]], [0.0, 1.0, shift[0]]])
         self.redefine(rows, self.mean[rows], [*rows, HEADING], jacobian, np.zeros((2, 2)))
 
+    def move_frame(self, turn_rad: float, shift_m: complex) -> None:
+        """Turn the room's frame about its origin, and then shift it."""
+        position_xs, vector_xs, turning = self._frame_rows()
+        xs, (cos, sin) = np.r_[position_xs, vector_xs], (math.cos(turn_rad), math.sin(turn_rad))
+        for rows in (self.mean, self.covariance, self.covariance.T):
+            rows[xs], rows[xs + 1] = cos * rows[xs] - sin * rows[xs + 1], sin * rows[xs] + cos * rows[xs + 1]
+        self.covariance[:] = _symmetric(self.covariance)
+        self.mean += turn_rad * turning
+        self.mean[position_xs] += shift_m.real
+        self.mean[position_xs + 1] += shift_m.imag
+
+    def anchor(self, covariance: Floats) -> None:
+        """The robot's x, y and perhaps heading have this covariance in a new frame. All else is relative to it."""
+        (position_xs, vector_xs, turning), count = self._frame_rows(), len(covariance)
+        slopes = np.zeros((len(self.mean), 3))  # of every state, in a rigid motion about the robot
+        slopes[position_xs, 0] = slopes[position_xs + 1, 1] = 1.0
+        slopes[:, HEADING] = turning
+        for xs, (x_m, y_m) in ((position_xs, self.position_m), (vector_xs, (0.0, 0.0))):
+            slopes[xs, HEADING], slopes[xs + 1, HEADING] = y_m - self.mean[xs + 1], self.mean[xs] - x_m
+        slopes = slopes[:, :count]
+        relative = self.covariance - slopes @ self.covariance[:count]
+        relative -= relative[:, :count] @ slopes.T
+        self.covariance[:] = _symmetric(relative + slopes @ covariance @ slopes.T)
+
     def set_position(self, mean_m: Floats, covariance_m2: Floats) -> None:
         """Give the position new moments; every other state follows by its regression on the position."""
         inverse = np.linalg.inv(self.position_covariance_m2)
@@ -243,6 +270,15 @@ class PoseFilter:
         self.mean[:], self.covariance[:] = 0.0, 0.0
         self.mean[:kept], block[upper], block.T[upper] = arrays["mean"], arrays["covariance"], arrays["covariance"]
         self.widen(0.0, 0.0)
+
+    def _frame_rows(self) -> tuple[Indices, Indices, Floats]:
+        """The x of each position and of each other vector in the room's frame; and each state's slope in its turn."""
+        position_xs, in_use = np.r_[0, FIRST_CLONE : len(self.mean) : 3], self.covariance.diagonal() > 0.0
+        vectors = FIRST_VECTOR + VECTOR_STATES * np.arange(MAX_VECTORS)  # each begins with its hard iron
+        turning = np.zeros(len(self.mean))
+        turning[position_xs + HEADING] = 1.0
+        turning[GYRO_HEADING], turning[COMPASS_OFFSET] = in_use[GYRO_BIAS], -1.0 * in_use[COMPASS_OFFSET]
+        return position_xs, np.r_[DRIFT_X, vectors + 2, vectors + 4], turning
 
     def _predict(self, leg: Leg) -> None:
         predict(self.mean, self.covariance, leg.numbers, leg_variances(self.motion, leg))

@@ -14,8 +14,10 @@ from onboard.localisation.bank import MOST_FILTERS, FilterBank, student_score
 from onboard.localisation.filter import PoseFilter
 from onboard.localisation.motion import HEADING
 from onboard.maths.se2 import as_pairs, best_turn_rad
+from onboard.saved_attributes import SavedAttributes
 
 GATED, OVERRULED = "fixes gated as jumps", "poses overruled by a run of fixes"
+TOO_LATE = "fixes too late to use"
 
 _LEAST_SIGMA_M = 1e-4  # a fix that claims to be exact would leave no covariance
 
@@ -29,6 +31,8 @@ class _Refused(NamedTuple):
 
 class FixGate:
     """Gives each fix to every filter of the bank, and answers for the leader."""
+
+    SAVED = SavedAttributes(_accepted_s=float, _travelled_at_fix_m=float)
 
     def __init__(self, bank: FilterBank, counts: Counter[str]) -> None:
         self._bank, self._counts = bank, counts
@@ -44,11 +48,15 @@ class FixGate:
         self._runs = [_RefusedRun() for _ in self._runs]
         self._accepted_s = -math.inf
 
+    def note_use(self) -> None:
+        """A fix has placed the robot some other way."""
+        self._accepted_s = self._bank.clock_s
+
     def apply(self, fix: Fix, age_s: float) -> bool:
         """Use a fix taken `age_s` ago. True if it overruled the pose, which must then have been wrong."""
         bank, leader = self._bank, self._bank.leader
         if (jacobian := leader.position_jacobian(age_s)) is None:
-            self._counts["fixes too late to use"] += 1
+            self._counts[TOO_LATE] += 1
             return False
         before_m = leader.position_m.copy()
         outcomes, scores = zip(

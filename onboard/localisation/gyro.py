@@ -2,15 +2,19 @@
 
 import math
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from onboard.localisation import tuning
 from onboard.localisation.bank import FilterBank
 from onboard.localisation.filter import GYRO_BIAS, GYRO_HEADING, GYRO_SCALE
-from onboard.localisation.headings import GyroTurn, ReadingNoise, Record, Slip, TurnCheck, measure
+from onboard.localisation.gyro_unit import DEGREE_RAD, GyroUnit
+from onboard.localisation.headings import GyroRetracted, GyroTurn, ReadingNoise, Record, Slip, measure
 from onboard.localisation.motion import HEADING
+from onboard.saved_attributes import SavedAttributes
 
+NOT_USED = "gyro readings not used"
 FASTEST_RAD_S = 35.0  # the range of the usual chips, so a faster reading is a garbled one
 SPIKE_RAD_S = 5.0  # a larger change is believed only when the next reading bears it out
 
@@ -18,9 +22,18 @@ SPIKE_RAD_S = 5.0  # a larger change is believed only when the next reading bear
 class GyroFusion:
     """Readings are summed over a short while, and compared with the turn since the heading at its start."""
 
+    SAVED = SavedAttributes(
+        **dict.fromkeys(("_read_s", "_rate_rad_s", "_began_s", "_began_m", "_wheels_rad"), float),
+        **dict.fromkeys(("_turn_rad", "_variance_rad2", "_last_turn_rad"), float),
+        _wheels_at_reading=tuple[float, float],
+        _skipped=bool,
+        _unchecked_rad=float | None,
+    )
+
     def __init__(self, bank: FilterBank, records: list[Record], counts: Counter[str]) -> None:
         self._bank, self._records, self._counts = bank, records, counts
-        self.check, self._noise = TurnCheck("gyro"), ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S)
+        self.unit, self._noise = GyroUnit(), ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S)
+        self._unchecked_rad: float | None = None  # how far it has turned the heading, if it did so before any check
         self._read_s, self._rate_rad_s = -math.inf, 0.0
         self._wheels_at_reading = 0.0, 0.0
         self._began_s = self._began_m = self._wheels_rad = 0.0  # the clock and the wheels, when the sum began
@@ -30,13 +43,30 @@ class GyroFusion:
     def restart(self) -> None:
         """The heading has been set, which is no turn."""
         self._read_s = -math.inf
+        self.unit.restart()
+
+    def parts(self) -> dict[str, Any]:
+        """For `running_state`."""
+        return {"sums": self, "noise": self._noise} | self.unit.parts()
 
     @property
     def _knows_bias(self) -> bool:
         return bool(self._bank.leader.covariance[GYRO_BIAS, GYRO_BIAS] < tuning.FIRST_GYRO_NOISE_RAD_S**2)
 
-    def take(self, rate_rad_s: float) -> None:
-        bank = self._bank
+    def take(self, reading: float) -> None:
+        """`reading` is meant to be in rad/s."""
+        bank, unit = self._bank, self.unit
+        if abs(reading) * DEGREE_RAD <= FASTEST_RAD_S:
+            unit.take(reading, float(bank.leader.mean[GYRO_BIAS]), bank.clock_s, bank.turned_rad)
+        if self._unchecked_rad is not None and unit.check.has_compared:
+            if not unit.check.passes or unit.scale != 1.0:
+                self._retract(self._unchecked_rad)
+            self._unchecked_rad = None
+        if not unit.is_usable or bank.leader.heading_is_measured:
+            self._counts[NOT_USED] += unit.check.has_compared or bank.leader.heading_is_measured
+            self._read_s = -math.inf
+            return
+        rate_rad_s = reading * unit.scale
         self._skipped = abs(rate_rad_s - self._rate_rad_s) > SPIKE_RAD_S and not self._skipped
         if self._skipped or not abs(rate_rad_s) <= FASTEST_RAD_S:
             self._counts["gyro readings with an impossible rate"] += 1
@@ -61,12 +91,9 @@ class GyroFusion:
         turns_rad = bank.turned_rad - self._wheels_rad, turn_rad - bank.leader.mean[GYRO_BIAS] * duration_s
         # The gain acts on the turn before, which sums to the same. This one holds the very error that is measured.
         gained_rad, self._last_turn_rad = self._last_turn_rad, turns_rad[1]
-        self.check.add(*turns_rad, duration_s)
-        if self.check.doubts(*turns_rad, duration_s):
+        if self.unit.check.doubts(*turns_rad, duration_s):
             return
-        if not self.check.passes or bank.leader.heading_is_measured:
-            self._counts["gyro turns not used"] += 1
-            return
+        before_rad = bank.leader.heading_rad
         for pose in bank.filters:
             pose.add_noise([GYRO_BIAS], tuning.GYRO_BIAS_WALK**2 * duration_s)
         if not bank.turned_rad and bank.travelled_m > self._began_m and self._knows_bias:
@@ -78,6 +105,16 @@ class GyroFusion:
         if slip_rad2 := measure(bank, terms, turn_rad, variance_rad2, ([HEADING], 0.0)):
             self._records.append(Slip(duration_s, slip_rad2))
         self._records.append(GyroTurn(duration_s, turn_rad, gained_rad, variance_rad2))
+        if not self.unit.check.has_compared:
+            self._unchecked_rad = (self._unchecked_rad or 0.0) + bank.leader.heading_rad - before_rad
+
+    def _retract(self, turned_rad: float) -> None:
+        """The first check shows that what the gyro has said so far was wrong."""
+        self._noise, self._read_s = ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S), -math.inf
+        for pose in self._bank.filters:
+            pose.reset([GYRO_BIAS, GYRO_SCALE, GYRO_HEADING], [0.0] * 3)
+            pose.shake([HEADING], turned_rad**2)
+        self._records.append(GyroRetracted())
 
     def _begin(self) -> None:
         bank = self._bank

@@ -10,6 +10,7 @@ from hostlink.model.estimates import Floats
 from onboard.localisation import tuning
 from onboard.localisation.bank import MOST_FILTERS, FilterBank, student_score
 from onboard.maths.se2 import wrap
+from onboard.saved_attributes import SavedAttributes
 
 
 class GyroTurn(NamedTuple):
@@ -51,7 +52,11 @@ class Slip(NamedTuple):
     variance_rad2: float
 
 
-Record = GyroTurn | Bearing | ViewTaken | ViewTurn | Slip
+class GyroRetracted(NamedTuple):
+    """The gyro's turns so far were in the wrong unit, or of the wrong sign."""
+
+
+Record = GyroTurn | GyroRetracted | Bearing | ViewTaken | ViewTurn | Slip
 
 
 def measure(
@@ -86,31 +91,41 @@ def measure(
     return slip_rad2
 
 
-def _is_plausible(gain: float) -> bool:
+def is_plausible(gain: float) -> bool:
     return 1 / tuning.MOST_TURN_GAIN < gain < tuning.MOST_TURN_GAIN
 
 
 class TurnCheck:
     """Whether a sensor's turns are of the wheels' sign and size. One that is dead, or upside down, must not steer."""
 
+    SAVED = SavedAttributes(unit=float, _wheels_rad=float, _sensor_rad=float, _squares_rad2=float, _products_rad2=float)
+
     def __init__(self, name: str) -> None:
         self._name = name
+        self.unit = 1.0  # radians in each unit of the turns that `add` is given
         self._wheels_rad = self._sensor_rad = 0.0  # since the last comparison
         self._squares_rad2 = self._products_rad2 = 0.0
 
     @property
     def gain(self) -> float:
         """The sensor's turn over the wheels'; 1 until they have turned enough to tell."""
-        return self._products_rad2 / self._squares_rad2 if self._squares_rad2 else 1.0
+        return self.unit * self._products_rad2 / self._squares_rad2 if self.has_compared else 1.0
+
+    @property
+    def has_compared(self) -> bool:
+        return self._squares_rad2 > 0.0
 
     @property
     def passes(self) -> bool:
-        return _is_plausible(self.gain)
+        return is_plausible(self.gain)
 
     def doubts(self, wheels_rad: float, sensor_rad: float, duration_s: float) -> bool:
         """Whether this turn disagrees with the wheels', while it is too soon to tell which is at fault."""
-        turning = abs(wheels_rad) > tuning.CHECKED_TURN_RAD / tuning.CHECKED_TURN_S * duration_s
-        return turning and not self._squares_rad2 and not _is_plausible(sensor_rad / wheels_rad)
+        if self.has_compared or not wheels_rad or is_plausible(gain := sensor_rad / wheels_rad):
+            return False
+        # On a gentle bend only a sensor in degrees turns briskly.
+        turn_rad = sensor_rad if is_plausible(math.radians(gain)) else wheels_rad
+        return abs(turn_rad) > tuning.CHECKED_TURN_RAD / tuning.CHECKED_TURN_S * duration_s
 
     def add(self, wheels_rad: float, sensor_rad: float, duration_s: float) -> None:
         fade = math.exp(-duration_s / tuning.CHECKED_TURN_S)  # so that a slow drift of either is never compared
@@ -132,14 +147,16 @@ class TurnCheck:
 class ReadingNoise:
     """The variance of a sensor's white noise, from second differences, which a steady change does not reach."""
 
+    SAVED = SavedAttributes(variance=float, count=int, _changes=list[float])
+
     def __init__(self, sigma: float) -> None:
-        self.variance, self._count = sigma**2, 0
+        self.variance, self.count = sigma**2, 0
         self._changes = [math.nan, math.nan]
 
     def add(self, change: float) -> None:
         """Take in the difference between two readings in a row."""
         before, self._changes = self._changes[1], [self._changes[1], change]
         if not math.isnan(before):
-            self._count += 1
+            self.count += 1
             square = min((change - before) ** 2 / 6, 9 * self.variance + 1e-12)  # a sudden turn is not noise
-            self.variance += (square - self.variance) / min(self._count + 2, tuning.NOISE_READINGS)
+            self.variance += (square - self.variance) / min(self.count + 2, tuning.NOISE_READINGS)

@@ -3,6 +3,8 @@
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +22,10 @@ from onboard.localisation.channel_model import ChannelModel
 from onboard.localisation.clones import ClonePool
 from onboard.localisation.compass import CompassFusion
 from onboard.localisation.filter import PoseFilter
+from onboard.localisation.fix_jumps import UNREACHABLE, FixJumps, Verdict
 from onboard.localisation.fixes import FixGate
+from onboard.localisation.frame_alignment import FrameMove
+from onboard.localisation.frame_finder import FrameFinder
 from onboard.localisation.ground import Ground, no_views
 from onboard.localisation.gyro import GyroFusion
 from onboard.localisation.headings import Record, ViewTurn
@@ -34,11 +39,16 @@ from onboard.localisation.settings import MotionSettings
 from onboard.localisation.vector_sensors import VectorSensors
 from onboard.localisation.visual_heading import VisualHeading
 from onboard.named_arrays import prefixed, section
+from onboard.saved_attributes import SavedAttributes, restore_running_state, running_state
 from onboard.vision.alignment import as_view
+
+UNPLACED = "fixes not used while lost on a map that fixes have not placed"
 
 
 class Localiser:
     """`kind` is `slap`, `odometry`, for which the field never moves the pose, or `paper`, which keeps no samples."""
+
+    SAVED = SavedAttributes(_aided_s=float, _sure_views=int, _on_saved_map=bool)
 
     def __init__(
         self, kind: str, maps: MultiChannelMap, front_end: FrontEnd, trend: TrendSettings | None, counts: Counter[str]
@@ -55,7 +65,10 @@ class Localiser:
         self.gyro, self.compass = GyroFusion(bank, self.records, counts), CompassFusion(bank, self.records, counts)
         self.camera = VisualHeading(bank, pool, spacing_m, self.records, counts)
         self.vectors = VectorSensors(bank, store, self.model, self.writer, steers=self._uses_field)
-        self._gate = FixGate(bank, counts)
+        self._gate, self._jumps = FixGate(bank, counts), FixJumps()
+        self._frame_finder = FrameFinder(bank, pool, self._gate, counts)
+        self.frame = self._frame_finder.alignment
+        self._on_saved_map = False  # whose frame must then stay as it is
         self._loop_closure = LoopClosure(bank, pool, store, self.model)
         self._long_loops = LongLoops(bank, pool, store, self.model, counts)
         self.relocaliser = Relocaliser(bank, self._gate, store, self.model, maps, counts)
@@ -122,8 +135,9 @@ class Localiser:
         """Act on what the outlier filter found, and on the vectors that it passed."""
         for retraction in screened.retractions:
             if self.writer.retract(retraction):
-                self.model.forget(retraction.channel)
                 self.vectors.forget(retraction.channel)
+                self.model.learn_afresh(self.store, retraction.channel)
+                self.relocaliser.resume(self.relocaliser.lost, self.relocaliser.unmoved)
         if screened.stepped:
             self.relocaliser.suspect()
         if not (self.relocaliser.lost or self.relocaliser.holds_samples):
@@ -176,7 +190,15 @@ class Localiser:
         pose.set_position(*paper.correct(pose.position_m, pose.position_covariance_m2, readings))
         self._aided_s = self.bank.clock_s
 
-    def fix(self, fix: Fix, age_s: float) -> None:
+    def fix(self, fix: Fix, age_s: float, has_odometry: bool) -> FrameMove | None:
+        """Returns how the whole track and map have moved, if this fix has helped to find their frame."""
+        if (verdict := self._jumps.judge(fix, self.bank.clock_s)) is Verdict.REFUSED:
+            self._counts[UNREACHABLE] += 1
+            return None
+        if verdict is Verdict.NEW_FRAME and self.keeps_samples and not (self._on_saved_map or self.relocaliser.lost):
+            self.frame.begin(Start(0.0, 0.0, 0.0, 0.0, unknown=("position", "heading")))
+        if self._frame_finder.wants(fix, has_odometry):
+            return self._align_frame(fix, age_s, has_odometry)
         self.relocaliser.take_fix(fix, age_s)
         if self._gate.apply(fix, age_s):
             self._drop_waiting("samples dropped when fixes overruled the pose")
@@ -184,11 +206,21 @@ class Localiser:
         if self.relocaliser.lost:
             self.relocaliser.follow_correction()
             self._conclude()
+        return None
 
-    def start(self, start: Start, motion: MotionSettings) -> None:
+    def start(self, start: Start, motion: MotionSettings) -> Start:
+        """Returns the start as it was taken: on a map, what is unknown of it may be anything there."""
         self._leave()
         self.bank.set_motion(motion)
-        self.bank.restart(start)
+        if not start.unknown:
+            self._jumps.restart(start, self.bank.clock_s)
+        if not self.relocaliser.has_map:
+            self.frame.begin(start if self.keeps_samples else replace(start, unknown=()))
+        elif start.unknown:
+            start = self._somewhere_on_map(start)
+            if not self._uses_field:  # it cannot search the map, so fixes must place the robot, and not the map
+                self.frame.cancel()
+        self.bank.restart(self.frame.within(start))
         self._reckoned_m[:] = self.pose.position_m
         wide_m = tuning.FOUND_CELLS * self._maps.spacing_m
         if self._uses_field and (start.sigma_m > wide_m or start.heading_sigma_rad > tuning.WIDE_START_RAD):
@@ -196,6 +228,12 @@ class Localiser:
             grid = self._maps.grid()
             anywhere = start.sigma_m >= tuning.ANYWHERE_SHARE * grid.spacing_m * math.hypot(grid.nx, grid.ny)
             self.relocaliser.lose(unmoved=0.0 if anywhere and start.heading_sigma_rad >= math.pi else 1.0)
+        return start
+
+    def doubt(self) -> None:
+        """The robot may have gone anywhere, though it probably has not."""
+        self._jumps.restart()
+        self.relocaliser.suspect()
 
     def carried(self) -> None:
         self._leave()
@@ -210,6 +248,7 @@ class Localiser:
         self._break_trail()
         self.relocaliser.cancel()
         self.store.clear()
+        self._on_saved_map = False
         self.writer.begin_on_saved()
         self.camera.forget()
         self.model.clear()
@@ -221,7 +260,9 @@ class Localiser:
         self._break_trail()
         lost = self.relocaliser.lost
         self.relocaliser.cancel()
-        self.fixed = ground if fixed else None
+        self.fixed, self._on_saved_map = ground if fixed else None, len(ground.samples.poses) > 0
+        if self._on_saved_map:
+            self.frame.cancel()
         ground = ground.with_clones(1 if fixed else tuning.CLONES)
         for pose in self.bank.filters:
             pose.replace_clones(ground.clone_poses, ground.covariance * (not fixed))
@@ -240,6 +281,7 @@ class Localiser:
     def covariance(self) -> Floats:
         """Of x, y and heading. A fixed map is taken as exact, so the error that it has there is added."""
         covariance = self.relocaliser.covariance()
+        covariance = covariance + self.frame.covariance(complex(*self.pose.position_m), self.pose.covariance)
         if self.fixed and len(self.fixed.clone_poses) and not self._gate.fresh:
             clone = int(((self.fixed.clone_poses[:, :2] - self.pose.position_m) ** 2).sum(axis=1).argmin())
             covariance = covariance + self.fixed.covariance[3 * clone :, 3 * clone :][:3, :3]
@@ -248,10 +290,13 @@ class Localiser:
     def warnings(self) -> list[str]:
         spinning = ["the wheels turn and the view stands still: the robot is stuck, or the camera has frozen"]
         perfect = ["[motion] says that the odometry has no error at all; to learn it, write learn = true"]
+        unturned = ["the fixes do not show the robot's heading yet, so the map may be turned: drive further"]
         return (
             perfect * self.pose.motion.claims_perfection
+            + unturned * (self.frame.has_fixes and self.relocaliser.has_map)
+            + self._jumps.warnings()
             + spinning * self.camera.spin.spinning
-            + self.gyro.check.warnings()
+            + self.gyro.unit.warnings()
             + self.compass.check.warnings()
         )
 
@@ -268,19 +313,21 @@ class Localiser:
             arrays |= prefixed("character", self.model.arrays(channels))
             arrays |= prefixed("views", self.camera.views.arrays()) | prefixed("mount", self.camera.mount.arrays())
             arrays["lost"] = np.array(int(self.relocaliser.lost))
-        return arrays
+        running = running_state(self._parts()) | prefixed("rivals", self.bank.rival_arrays(self._pool.sizes))
+        return arrays | prefixed("running", running | {"unmoved": np.array(self.relocaliser.unmoved)})
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        """A state of version 3 or before has no running part, and goes on as after a break in the track."""
         self._loop_closure.withdraw()
         self.bank.restore(section(arrays, "pose"))
         self._gate.forget()
-        self.relocaliser.cancel()
-        self._reckoned_m[:] = self.pose.position_m
+        self._jumps.restart()
+        self.frame.cancel()
         if self.keeps_samples:
             self.store.restore(section(arrays, "ledger"))
             self.store.waiting = deque(arrays["waiting"].tolist())
             self.store.track_m = float(arrays["progress"][0])
-            self.writer.restart()
+            self.writer.begin_on_saved()
             self.vectors.restore(section(arrays, "vectors"))
             self._break_trail()
             self._front_end.outliers.restore(arrays["screen"])
@@ -289,10 +336,48 @@ class Localiser:
             self.camera.views.restore(section(arrays, "views"))
             self.camera.mount.restore(section(arrays, "mount"))
             self._sure_views = self.camera.views.added
-            if arrays["lost"]:
-                self._break_trail()
-                self.relocaliser.lose(tuning.LOST_BELOW)
         self._restart_sensors()
+        if running := section(arrays, "running"):
+            self.bank.restore_rivals(section(running, "rivals"))
+            restore_running_state(self._parts(), running)
+            self.store.hold_clones()
+            self._loop_closure.hold_clones()
+        self._reckoned_m[:] = self.pose.position_m
+        lost = bool(arrays.get("lost", False))
+        self.relocaliser.resume(lost, float(running.get("unmoved", not lost)))
+
+    def _parts(self) -> dict[str, Any]:
+        """All that has a running state. The camera has none: it takes a new keyframe, which costs one turn."""
+        parts = {"localiser": self, "bank": self.bank, "gate": self._gate, "jumps": self._jumps, "frame": self.frame}
+        parts |= {"store": self.store, "writer": self.writer, "model": self.model, "match": self._loop_closure}
+        parts["sampler"], channels = self._front_end.sampler, len(self._maps.numbers)
+        groups = {"gyro": self.gyro.parts(), "compass": self.compass.parts(), "vectors": self.vectors.parts()}
+        groups["screen"] = self._front_end.outliers.parts(channels)
+        return parts | {f"{group}/{name}": part for group, own in groups.items() for name, part in own.items()}
+
+    def _align_frame(self, fix: Fix, age_s: float, has_odometry: bool) -> FrameMove | None:
+        if self.relocaliser.lost:
+            self._counts[UNPLACED] += 1
+            return None
+        if move := self._frame_finder.take(fix, age_s, has_odometry):
+            self._loop_closure.restart()
+            self.relocaliser.cancel()
+            if move.turn_rad:
+                self._front_end.sampler.restart()
+                self.vectors.remap_all()
+            self.writer.revise()
+            self._maps.touch()
+        return move
+
+    def _somewhere_on_map(self, start: Start) -> Start:
+        places_m = self.store.positions_m(slice(self.store.size))
+        if "position" in start.unknown:
+            x_m, y_m = ((places_m.min(axis=0) + places_m.max(axis=0)) / 2).tolist()
+            sigma_m = math.hypot(*np.ptp(places_m, axis=0)) / 2 + 4 * self._maps.spacing_m
+            start = replace(start, x_m=x_m, y_m=y_m, sigma_m=sigma_m)
+        return replace(
+            start, heading_sigma_rad=math.pi if "heading" in start.unknown else start.heading_sigma_rad, unknown=()
+        )
 
     def _conclude(self) -> None:
         """While lost: end the search, if it has an answer."""
@@ -309,6 +394,7 @@ class Localiser:
         self._break_trail()
         self._front_end.restart()
         self._gate.forget()
+        self._jumps.restart()
         if self.relocaliser.lost:
             self.camera.views.forget_since(self._sure_views)
         self.relocaliser.cancel()

@@ -11,6 +11,7 @@ from onboard.localisation.filter import PoseFilter
 from onboard.localisation.match import Match, match_trail
 from onboard.localisation.motion import HEADING
 from onboard.localisation.sample_store import SampleStore
+from onboard.saved_attributes import SavedAttributes
 
 
 class LoopClosure:
@@ -19,6 +20,8 @@ class LoopClosure:
     So each sample counts once, and a guess made on two samples does not bind the match of eight. The other filters
     match only whole blocks.
     """
+
+    SAVED = SavedAttributes(_block=int, _match=Match | None, _applied=AlignmentUpdate | None)
 
     def __init__(self, bank: FilterBank, pool: ClonePool, store: SampleStore, model: ChannelModel) -> None:
         self._bank, self._pool, self._store, self._model = bank, pool, store, model
@@ -36,6 +39,10 @@ class LoopClosure:
     def next_sample(self) -> int:
         """Which of its block the next sample will be, from 1."""
         return self._block + 1
+
+    def hold_clones(self) -> None:
+        """Those that the open match reads must keep their meaning."""
+        self._pool.hold(self, self._applied.clones if self._applied else ())
 
     def pass_over(self) -> None:
         """In place of `withdraw` and `match`: the last match stands for one more sample."""
@@ -60,8 +67,7 @@ class LoopClosure:
         self._block += 1
         self._match, self._applied = self._match_one(bank.leader)
         corrected, self.mismatched = self.open, self._is_mismatch(self._match)
-        if self._applied:
-            self._pool.hold(self, self._applied.clones)
+        self.hold_clones()
         if self._block == tuning.BLOCK_SAMPLES:
             matches = [self._match if pose is bank.leader else self._match_one(pose)[0] for pose in bank.filters]
             self._match = _pooled(matches, bank, model)
@@ -93,7 +99,7 @@ class LoopClosure:
 
     def _let_go(self) -> None:
         self._match = self._applied = None
-        self._pool.hold(self, ())
+        self.hold_clones()
 
 
 def _pooled(matches: list[Match | None], bank: FilterBank, model: ChannelModel) -> Match | None:

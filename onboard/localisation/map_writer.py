@@ -15,28 +15,29 @@ from onboard.localisation import tuning
 from onboard.localisation.bank import FilterBank
 from onboard.localisation.sample_store import SampleStore
 from onboard.localisation.shared_error import clone_covariances, unshared
+from onboard.saved_attributes import SavedAttributes
 
 OUTSIDE = "samples outside the area, not mapped"
 
 
 class MapWriter:
+    SAVED = SavedAttributes(_inherited=int)
+
     def __init__(self, bank: FilterBank, store: SampleStore, maps: MultiChannelMap, counts: Counter[str]) -> None:
         self._bank, self._store, self._maps, self._counts = bank, store, maps, counts
-        self._first_own = 0  # the rows before it are a saved map's, which this robot's first readings cannot judge
+        self._inherited = (
+            0  # samples up to this number came before this robot's first readings, which cannot judge them
+        )
         self.restart()
 
     def begin_on_saved(self) -> None:
-        self._first_own = self._store.size
+        self._inherited = self._store.added
         self.restart()
 
     def restart(self) -> None:
         """The store or the maps have been replaced."""
         self._revised_s, self._revised_number = -math.inf, ABSENT
         self._shares = np.zeros(0)
-
-    @property
-    def rebuilding(self) -> bool:
-        return self._maps.rebuilding
 
     def add(self, sample: FieldSample) -> None:
         """Store a sample, to be written later."""
@@ -79,8 +80,10 @@ class MapWriter:
     def retract(self, retraction: Retraction) -> bool:
         """Take outliers out of the store, and build their map again without them. True if it changed the map."""
         store = self._store
-        if not (outliers := retraction.apply(store.values[self._first_own : store.size])):
+        own = np.flatnonzero(store.numbers[: store.size] > self._inherited)
+        if not (outliers := retraction.apply(values := store.values[own])):
             return False
+        store.values[own] = values
         self._counts[JUMPED] += outliers
         if store.fixed is None:
             self.rebuild([retraction.channel], from_nothing=True)

@@ -3,6 +3,7 @@
 import math
 from collections import Counter, deque
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,7 @@ class Leg(NamedTuple):
     turn_rad: float
     heading_rad: float | None = None
     sideways_m: float = 0.0
+    unseen: tuple[float, float] = (0.0, 0.0)  # the variances, in m² and rad², of motion that nothing reported
 
     @property
     def still(self) -> bool:
@@ -125,6 +127,16 @@ class Odometer:
             yield self._count(command, duration_s) if isinstance(command, Ticks) else self._obey(command, duration_s)
         if to_s > from_s:
             yield self._coast(to_s - from_s)
+
+    def skip(self, skipped_s: float, unseen_s: float) -> Leg:
+        """The clock has jumped forward. Returns a leg for the motion that `unseen_s` more of the command would give."""
+        self._waiting = deque(replace(command, time_s=command.time_s + skipped_s) for command in self._waiting)
+        moving_s = min(unseen_s, self._coast_left_s)
+        distance_m, turn_rad = (
+            math.hypot(self._speed_m_s, self._sideways_m_s) * moving_s,
+            self._turn_rate_rad_s * moving_s,
+        )
+        return Leg(0.0, 0.0, 0.0, unseen=(distance_m**2, min(turn_rad**2, math.pi**2 / 3)))
 
     def turns_ahead_rad(self, now_s: float, ahead_s: Floats) -> Floats:
         """How far the robot will have turned at these later times, by the commands that the lag still holds back."""

@@ -51,6 +51,19 @@ class Relocaliser:
         """Whether the pose is too uncertain for samples to enter the map."""
         return self._particles is not None and self._particles.unmoved < tuning.HOLD_BELOW
 
+    @property
+    def unmoved(self) -> float:
+        """The probability that the pose filter is right. It is 1 if nothing has put that in doubt."""
+        return self._particles.unmoved if self._particles else 1.0
+
+    def resume(self, lost: bool, unmoved: float) -> None:
+        """Take up a search that was under way. Its particles are drawn anew, from the map as it is now."""
+        self.cancel()
+        if lost or unmoved < 1.0:
+            least_repeatability = tuning.SUSPECTING_REPEATABILITY * lost
+            self._begin(min(max(unmoved, tuning.LOST_BELOW), tuning.CLEARED_ABOVE), least_repeatability)
+            self.lost = lost and self.searching
+
     def covariance(self) -> Floats:
         """Of x, y and heading. While lost, it is the particles'; a little of the filter's keeps it regular."""
         covariance = self._bank.covariance()

@@ -21,6 +21,7 @@ from onboard.localisation.filter import PoseFilter
 from onboard.localisation.ground import Samples
 from onboard.localisation.motion import HEADING
 from onboard.localisation.vector_compass import hard_irons
+from onboard.saved_attributes import SavedAttributes
 
 BREAK_CELLS = 1e4  # the gap along the track between samples that no odometry joins: beyond any correlation
 _TRAIL_SAMPLES = tuning.BLOCK_SAMPLES + tuning.CONTEXT_SAMPLES
@@ -34,6 +35,8 @@ def sample_capacity(area: AreaSettings) -> int:
 
 class SampleStore:
     """Fixed room for samples, of which the first `size` are in use. Vectors are kept as they were read."""
+
+    SAVED = SavedAttributes(trail=list[int], track_m=float)
 
     def __init__(
         self, bank: FilterBank, pool: ClonePool, table: SampleTable, vectors: VectorChannels, counts: Counter[str]
@@ -71,6 +74,10 @@ class SampleStore:
         self.trail = [*self.trail, index][-_TRAIL_SAMPLES:]
         if self.fixed is None:
             self.waiting.append(index)
+        self.hold_clones()
+
+    def hold_clones(self) -> None:
+        """Those of the newest samples are not merged, since matches are about to move them."""
         self._pool.hold(self, self.anchors.clones[[*self.trail, *self.waiting]].tolist())
 
     def break_trail(self) -> None:

@@ -54,6 +54,7 @@ BEGUN_AGAIN_NATS = 5.0  # this many behind it, and one more for each hypothesis 
 CARRIED_ACCELERATIONS = (0.01, 0.03, 0.1, 0.3, 1.0)  # m/s for the root of each second, one for each filter
 CARRIED_SPEED_M_S = 1.5  # the speed's deviation at first: a walk
 CARRIED_MEMORY_S = 30.0  # seconds over which a velocity is forgotten, so that the pose stops when the fixes do
+LONGEST_CARRIED_S = 600.0  # seconds of a gap in the log for which it is taken to have gone on
 CARRIED_STRAIGHT_S = 3.0  # seconds for which a course is held, as a smoother takes it
 CARRIED_TURN_NOISE = 0.3  # radians for the root of each second
 

@@ -16,6 +16,7 @@ from onboard.localisation.filter import FIRST_VECTOR, VECTOR_STATES, PoseFilter
 from onboard.localisation.hyperparameters import Field
 from onboard.localisation.motion import HEADING
 from onboard.maths.se2 import Points, as_points
+from onboard.saved_attributes import SavedAttributes
 
 _EYE = np.eye(2)
 _RESOLUTION = 1e-5  # of a reading, hard iron included: about that of a 16-bit converter
@@ -33,6 +34,8 @@ def hard_irons(pose: PoseFilter, count: int) -> Points:
 
 class VectorCompass:
     """One vector. Its states are the hard iron, the room's vector at the robot, and the site's mean."""
+
+    SAVED = SavedAttributes(_travelled_m=float, _heading_rad=float)
 
     def __init__(self, bank: FilterBank, vector: int, spacing_m: float, steers: bool) -> None:
         self._bank, self._spacing_m, self._steers = bank, spacing_m, steers

@@ -1,6 +1,7 @@
 """All of a robot's vector sensors, and keeping their maps true while their hard irons are learnt."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -49,16 +50,29 @@ class VectorSensors:
                 continue
             field = model.field(parts) if all(model.hyperparameters[part].ready for part in parts) else None
             self._compasses[vector].take(readings[vector], field)
-            if field and not self._writer.rebuilding and store.fixed is None:
-                iron = self.hard_irons[vector]
-                if abs(iron - self._mapped_irons[vector]) > tuning.REMAPPED_SIGMAS * field.sigma:
-                    self._mapped_irons[vector] = iron
-                    self._writer.rebuild(parts)
-                    for part, values in zip(parts, store.room_values(slice(store.size))[:, parts].T, strict=True):
-                        model.recount(part, values)
+            if not field or store.fixed is not None:
+                continue
+            if abs(self.hard_irons[vector] - self._mapped_irons[vector]) > tuning.REMAPPED_SIGMAS * field.sigma:
+                self._remap(vector, parts)
+
+    def remap_all(self) -> None:
+        """The room's axes have turned, so every vector has other parts along them."""
+        for vector, *parts in self._store.vectors.pairs():
+            self._remap(vector, parts)
+
+    def parts(self) -> dict[str, Any]:
+        """For `running_state`."""
+        return {str(vector): compass for vector, compass in enumerate(self._compasses)}
 
     def arrays(self) -> dict[str, NDArray]:
         return {"mapped_irons": self._mapped_irons.copy().view(np.float64)}
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         self._mapped_irons.view(np.float64)[:] = arrays["mapped_irons"]
+
+    def _remap(self, vector: int, parts: list[int]) -> None:
+        store = self._store
+        self._mapped_irons[vector] = self.hard_irons[vector]
+        self._writer.rebuild(parts)
+        for part, values in zip(parts, store.room_values(slice(store.size))[:, parts].T, strict=True):
+            self._model.recount(part, values)

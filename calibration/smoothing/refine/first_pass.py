@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from contextlib import suppress
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -17,6 +18,7 @@ from onboard.field.lattice import Indices
 from onboard.field.multichannel import MAX_CHANNELS
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation.channel_model import PassCovariance
+from onboard.localisation.frame_alignment import FrameMove
 from onboard.localisation.ground import Ground
 from onboard.localisation.motion import HEADING, Leg, calibration_sigmas, leg_variances
 from onboard.localisation.settings import MotionSettings
@@ -26,6 +28,7 @@ from onboard.vision.features import BadFrame
 
 _LEAP_SIGMAS, _LEAP_RAD = 4.0, 0.3  # a correction beyond these is a move, not slipping wheels
 _CLOSE = 3.0 * np.array([passes is CLOSE for passes in PASS_MODELS])  # a drifting track makes any channel seem loose
+_UNKNOWN_M = 1000.0  # the deviation of a start that only the fixes place
 _NOTICED_WITHIN_SAMPLES = 16  # the relocaliser finds a move out this soon, as a rule
 
 
@@ -35,7 +38,7 @@ class FirstPass:
     def __init__(self, engine: Engine, saved: Ground | None = None) -> None:
         self._saved = saved if saved and len(saved.samples.poses) else None  # what the engine has been given
         self.engine, self._bank, self._store = engine, engine.localiser.bank, engine.localiser.store
-        engine.after_leg = self._note_leg
+        engine.after_leg, engine.after_frame_move = self._note_leg, self._follow_frame
         self.run = 0  # the number of the run that is being read
         self.estimates = Notes(ESTIMATE, MAX_LEGS, "readings")
         self._legs = Notes(LEG, MAX_LEGS, "steps of motion")
@@ -132,6 +135,7 @@ class FirstPass:
         front_end = self.engine.front_end
         return (
             [f"{name} stuck at one value" for name in front_end.stuck_channels()]
+            + self.engine.clock.warnings()
             + front_end.warnings()
             + self.engine.localiser.warnings()
         )
@@ -165,7 +169,18 @@ class FirstPass:
         parts, part = leg.parts()
         for _ in range(parts - 1):
             self._note(part)
-        self._note(part._replace(heading_rad=leg.heading_rad))
+        self._note(part._replace(heading_rad=leg.heading_rad, unseen=leg.unseen))
+
+    def _follow_frame(self, move: FrameMove) -> None:
+        """Fixes are finding the frame. All that was noted moves into it, and the starts become mere guesses."""
+        legs, samples, estimates = self._legs.rows, self._samples.rows, self.estimates.rows
+        for positions_m in (legs["online_m"], samples["online_m"], estimates["online_m"], estimates["reckoned_m"]):
+            positions_m[:] = move.rotation * positions_m + move.shift_m
+        legs["online_rad"] += move.turn_rad
+        samples["online_rad"] += move.turn_rad
+        samples["offset_m"] *= move.rotation
+        self._beginnings = [(moment, _in_frame(start, move)) for moment, start in self._beginnings]
+        self._refused = None
 
     def _note_reading(self, estimate: Estimate, was_lost: bool, before: Floats) -> None:
         sample, retractions = self.engine.screened[:2]
@@ -212,7 +227,7 @@ class FirstPass:
     def _note(self, leg: Leg) -> None:
         x_m, y_m, heading_rad = self._bank.leader.mean[:3].tolist()
         measured_rad = math.nan if leg.heading_rad is None else leg.heading_rad
-        variances = *self._bank.carried_variances(leg.duration_s), 0.0, 0.0
+        variances = *np.add(self._bank.carried_variances(leg.duration_s), leg.unseen), 0.0, 0.0
         online = heading_rad, complex(x_m, y_m), self._lost
         self._legs.add(*leg[:3], leg.sideways_m, measured_rad, *variances, *online)
 
@@ -273,3 +288,12 @@ class FirstPass:
         own = [row for row, number in enumerate(store.numbers[: store.size].tolist()) if number in self._in_store]
         numbers = [self._in_store[number] for number in store.numbers[own].tolist()]
         samples["online_m"][numbers] = store.positions_m(own) @ (1, 1j) - samples["offset_m"][numbers]
+
+
+def _in_frame(start: Start, move: FrameMove) -> Start:
+    """A position that the user stated stays, if only the heading is being found."""
+    position_m = move.of(complex(start.x_m, start.y_m))
+    if move.finds_position or start.unknown != ("heading",):
+        start = replace(start, x_m=position_m.real, y_m=position_m.imag, sigma_m=_UNKNOWN_M)
+    heading_sigma_rad = math.pi if "heading" in start.unknown or move.turn_rad else start.heading_sigma_rad
+    return replace(start, heading_rad=start.heading_rad + move.turn_rad, heading_sigma_rad=heading_sigma_rad)

@@ -20,7 +20,8 @@ from calibration.smoothing.refine.smoother import Smoother
 from hostlink.model.errors import printable
 from hostlink.model.events import Frame
 from onboard.engine_state import learnt_arrays
-from onboard.localisation.fixes import GATED, OVERRULED
+from onboard.localisation.fix_jumps import UNREACHABLE
+from onboard.localisation.fixes import GATED, OVERRULED, TOO_LATE
 from onboard.localisation.learnt import motion_table
 from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.relocaliser import WHILE_LOST
@@ -36,7 +37,8 @@ _ONLINE_ONLY = (
     OUTSIDE,
     WHILE_LOST,
     GATED,
-    "fixes too late to use",
+    TOO_LATE,
+    UNREACHABLE,
     OVERRULED,
     "samples dropped when fixes overruled the pose",
     "remembered samples replaced for lack of room",

@@ -9,7 +9,7 @@ from calibration.smoothing.refine.drive import BEARING, GYRO_TURN, VIEW, VIEW_TU
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from onboard.localisation.camera_mount import CameraMount
-from onboard.localisation.headings import Bearing, GyroTurn, Record, Slip, ViewTaken
+from onboard.localisation.headings import Bearing, GyroRetracted, GyroTurn, Record, Slip, ViewTaken
 
 MAX_LEGS = 4_000_000
 MAX_SAMPLES = 100_000
@@ -51,6 +51,8 @@ class HeadingNotes:
         if isinstance(record, GyroTurn):
             if (then := moment_ago(record.duration_s)) is not None:
                 self._gyro_turns.add(*record, round(then), now)
+        elif isinstance(record, GyroRetracted):
+            self._gyro_turns.size = 0
         elif isinstance(record, Slip):
             first = min(math.floor(moment_ago(record.duration_s) or now) + 1, now)
             legs["heading_rad2"][first:] += record.variance_rad2 / (now + 1 - first)

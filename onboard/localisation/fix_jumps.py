@@ -1,0 +1,91 @@
+"""Refusing fixes that no robot could have reached, such as a receiver's glitch or a spoofed position."""
+
+import math
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from hostlink.model.events import Fix, Start
+from onboard.localisation.motion import MAX_SPEED_M_S
+from onboard.localisation.tuning import FIX_GATE, FIXES_TO_OVERRULE
+from onboard.saved_attributes import SavedAttributes
+
+UNREACHABLE = "fixes refused as too far away to have been reached"
+
+_NEAR_M = 50.0  # a smaller jump may be a robot that was picked up, so the filter's own gate judges it
+_NEAR_START_M = 1000.0  # likewise from a stated start, which a user may have placed roughly
+_GLITCH_S = 60.0  # a jump that lasts longer is no glitch; a stated start counts as this long a run of fixes
+
+
+class Verdict(Enum):
+    REACHABLE = auto()
+    REFUSED = auto()
+    NEW_FRAME = auto()  # the jump has lasted, so the earlier fixes were wrong, or were in another frame
+
+
+@dataclass
+class _Run:
+    """Fixes in a row, each within reach of the one before."""
+
+    position_m: complex  # of the last
+    slack_m: float
+    clock_s: float
+    lasted_s: float = 0.0
+    fixes: int = 1
+
+    def distance_m(self, fix: Fix) -> float:
+        return abs(complex(fix.x_m, fix.y_m) - self.position_m)
+
+    def reaches(self, fix: Fix, clock_s: float) -> bool:
+        return self.distance_m(fix) <= self.slack_m + _slack_m(fix) + MAX_SPEED_M_S * (clock_s - self.clock_s)
+
+    def extend(self, fix: Fix, clock_s: float) -> None:
+        self.lasted_s, self.fixes = self.lasted_s + clock_s - self.clock_s, self.fixes + 1
+        self.position_m, self.slack_m, self.clock_s = complex(fix.x_m, fix.y_m), _slack_m(fix), clock_s
+
+
+class FixJumps:
+    """It compares fixes only with one another, so it works however unsure of its pose the robot is."""
+
+    SAVED = SavedAttributes(_trusted=_Run | None, _rival=_Run | None)
+
+    def __init__(self) -> None:
+        self.restart()
+
+    def restart(self, start: Start | None = None, clock_s: float = 0.0) -> None:
+        """The robot is at a stated start, or may be anywhere."""
+        self._trusted: _Run | None = None
+        self._rival: _Run | None = None
+        if start:
+            slack_m = _NEAR_START_M + math.sqrt(FIX_GATE) * start.sigma_m
+            self._trusted = _Run(complex(start.x_m, start.y_m), slack_m, clock_s, _GLITCH_S)
+
+    def judge(self, fix: Fix, clock_s: float) -> Verdict:
+        trusted, rival, alone = self._trusted, self._rival, _Run(complex(fix.x_m, fix.y_m), _slack_m(fix), clock_s)
+        if trusted is None:
+            self._trusted = alone
+        elif rival and rival.reaches(fix, clock_s) and rival.distance_m(fix) < trusted.distance_m(fix):
+            rival.extend(fix, clock_s)
+            # It must outlast the trusted run, or outlast both a glitch and the journey there.
+            needed_s = min(trusted.lasted_s, max(_GLITCH_S, trusted.distance_m(fix) / MAX_SPEED_M_S))
+            if rival.fixes < FIXES_TO_OVERRULE or rival.lasted_s <= needed_s:
+                return Verdict.REFUSED
+            self._trusted, self._rival = rival, None
+            return Verdict.NEW_FRAME
+        elif trusted.reaches(fix, clock_s):
+            trusted.extend(fix, clock_s)
+            self._rival = None
+        else:
+            self._rival = alone
+            return Verdict.REFUSED
+        return Verdict.REACHABLE
+
+    def warnings(self) -> list[str]:
+        if not (self._trusted and self._rival):
+            return []
+        jump_m = abs(self._rival.position_m - self._trusted.position_m)
+        return [f"the fixes have jumped by {jump_m:,.0f} m, which no robot does, so they are not used"]
+
+
+def _slack_m(fix: Fix) -> float:
+    """Half of the least jump that is judged here, and the fix's own error."""
+    return _NEAR_M / 2 + math.sqrt(FIX_GATE) * fix.sigma_m
