@@ -45,7 +45,8 @@ class AwkwardDrive:
 
     @property
     def config(self):
-        start = {"x": self.offset_m, "y": self.offset_m, "heading": 0.0}
+        found_by_fixes = self.fix_sigma_m is not None and self.seed % 2
+        start = {} if found_by_fixes else {"x": self.offset_m, "y": self.offset_m, "heading": 0.0}
         tables = {"area": {"spacing": 0.25 * self.size}, "start": start, "vectors": {"mag": ["mx", "my"]}}
         return tables | ({"motion": self.motion} if self.motion else {})
 
