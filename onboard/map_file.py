@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import hashlib
 import json
-import math
 import struct
 import time
 from collections.abc import Mapping, Sequence
@@ -22,7 +21,6 @@ from numpy.typing import NDArray
 from hostlink.formats.result_files import MAP_MAGIC, MAP_NAME
 from hostlink.formats.settings import parse, to_tables
 from hostlink.model.errors import InputError
-from hostlink.model.events import Start
 from onboard.config import Config
 from onboard.devices.settings import ExposureSettings
 from onboard.field.settings import MAX_CHANNELS, AreaSettings, FieldSettings
@@ -113,13 +111,6 @@ class SavedMap:
         if tuple(own.features.channels) in self.groups and config.features != own.features:
             return "its camera's channels were made with other [features]"
         return None
-
-    def unknown_start(self, time_s: float) -> Start:
-        """For a robot that is somewhere on the map. It is lost until it finds itself."""
-        places_m = self.ground.samples.poses[:, :2] if len(self.ground.samples.poses) else np.zeros((1, 2))
-        middle_m = (places_m.min(axis=0) + places_m.max(axis=0)) / 2
-        sigma_m = math.hypot(*np.ptp(places_m, axis=0)) / 2 + 4 * self.config.map_area.spacing
-        return Start(time_s, float(middle_m[0]), float(middle_m[1]), 0.0, sigma_m, math.pi)
 
 
 def encode_map(saved: SavedMap) -> bytes:

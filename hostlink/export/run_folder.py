@@ -97,7 +97,8 @@ def _stretches(events: Iterable[Event], counts: Counter[str]) -> Iterator[tuple[
                     config, number, placed = dict(session), number + 1, number == 0
             elif isinstance(event, Start):
                 start = {"x": event.x_m, "y": event.y_m, "heading": event.heading_rad}
-                config = config | {"start": start | {"sigma": event.sigma_m, "heading_sigma": event.heading_sigma_rad}}
+                sigmas = {"sigma": event.sigma_m, "heading_sigma": event.heading_sigma_rad}
+                config = config | {"start": start | sigmas | ({"unknown": event.unknown} if event.unknown else {})}
                 number, placed = number + 1, True
             elif isinstance(event, ResetMap):
                 counts["resets of the map"] += 1

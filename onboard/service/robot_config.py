@@ -7,7 +7,7 @@ from typing import Any
 
 import msgspec
 
-from hostlink.formats.settings import SYSTEM_CONFIG, read_toml
+from hostlink.formats.settings import SYSTEM_CONFIG
 from hostlink.link.protocol.settings import LinkSettings
 from hostlink.model.errors import InputError
 from onboard.config import Config, load_config
@@ -41,11 +41,6 @@ def link_settings(config: Config) -> LinkSettings:
 def with_state(config: Config, **keys: Any) -> Config:
     """With these keys of `[state]` replaced."""
     return msgspec.structs.replace(config, state=msgspec.structs.replace(config.state, **keys))
-
-
-def knows_its_start(config: Config, paths: Sequence[Path]) -> bool:
-    """Whether `[start]` is a statement about a saved map, and not just the default."""
-    return config.state.after_reboot == "start" or any("start" in read_toml(path) for path in paths)
 
 
 def load_robot_config(paths: Sequence[Path]) -> Config:

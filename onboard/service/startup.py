@@ -35,7 +35,7 @@ from onboard.service.journal import Journal
 from onboard.service.loop import LiveLoop
 from onboard.service.notify import Notifier
 from onboard.service.origin import KeptOrigin
-from onboard.service.robot_config import knows_its_start, link_settings, load_robot_config, other_ports, with_state
+from onboard.service.robot_config import link_settings, load_robot_config, other_ports, with_state
 from onboard.service.saved_maps.files import configured_map, write_own_map
 from onboard.service.saved_maps.hosts import HostMaps
 from onboard.service.saved_maps.taking import begin_on
@@ -89,7 +89,7 @@ def _start(
     loop.begin(began_s)
     if map_file:
         with notifier.slow_start(f"taking {map_file.saved.name}"):
-            begin_on(loop, map_file, knows_its_start(config, paths))
+            begin_on(loop, map_file)
     return loop
 
 

@@ -72,6 +72,7 @@ class PoseNote(msgspec.Struct, frozen=True):
     earlier_maps: tuple[str, ...] = ()  # files in `kept/` with readings of this map that its config has no use for
     origin: tuple[float, float] | None = None  # as in `[area]`
     exposure: ExposureSettings = ExposureSettings()
+    unknown: tuple[str, ...] = ()  # as in a Start. Once there is a map, the engine's own state holds it
 
 
 class Checkpoint(NamedTuple):

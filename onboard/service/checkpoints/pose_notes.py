@@ -67,7 +67,7 @@ class PoseTracker:
 
     def note(self, mark: Mark | None = None) -> PoseNote:
         """With a mark, the inputs from there on may be replayed onto the state that the note goes with."""
-        start = self._engine.config.start
+        start, localiser = self._engine.config.start, self._engine.localiser
         pose = (start.x, start.y, start.heading, start.sigma, start.heading_sigma)
         if (estimate := self._engine.estimate) is not None:
             sigmas = widest_sd_m(estimate), math.sqrt(max(estimate.var_heading_rad2, 0.0))
@@ -90,6 +90,7 @@ class PoseTracker:
             earlier_maps=self.earlier_maps,
             origin=self._engine.config.map_area.origin,
             exposure=self._engine.config.camera.exposure_settings,
+            unknown=() if localiser.relocaliser.has_map else localiser.frame.unknown,
         )
 
     def _motion_in_force(self) -> list[bytes]:
@@ -121,7 +122,7 @@ def moved_since(note: PoseNote, until_s: float, time_s: float) -> Start:
     untracked_s = min(max(until_s - note.monotonic_s, 0.0), LONGEST_UNTRACKED_S) if is_moving(note) else 0.0
     sigma_m = math.hypot(note.sigma_m, note.speed_m_s * untracked_s)
     heading_sigma_rad = min(math.pi, math.hypot(note.heading_sigma_rad, note.turn_rate_rad_s * untracked_s))
-    return Start(time_s, note.x_m, note.y_m, note.heading_rad, sigma_m, heading_sigma_rad)
+    return Start(time_s, note.x_m, note.y_m, note.heading_rad, sigma_m, heading_sigma_rad, note.unknown)
 
 
 def differs(note: PoseNote, saved: PoseNote) -> bool:

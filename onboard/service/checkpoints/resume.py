@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import itertools
 import json
 import logging
@@ -22,6 +23,7 @@ from hostlink.recording.records import decode_event
 from hostlink.recording.segments import Mark
 from hostlink.recording.tail import Tail
 from onboard.config import Config, configured_start
+from onboard.localisation.settings import START_KEYS
 from onboard.map_file import TABLES
 from onboard.service.checkpoints.file import PoseNote
 from onboard.service.checkpoints.pose_notes import PoseTracker, differs, is_moving, moved_since
@@ -85,7 +87,7 @@ class Resumption:
         start, configured = config.start, configured_start(config, time_s)
         later, note, map_file = self._later, self._later or self._saved, self.restorer.map_file
         if note is None:
-            return [map_file.unknown_start(time_s) if map_file else configured]
+            return [dataclasses.replace(configured, unknown=tuple(START_KEYS)) if map_file else configured]
         if self._start_edited or note.start != (start.x, start.y, start.heading):
             log.info("[start] has changed, so the robot begins there")
             return [configured]

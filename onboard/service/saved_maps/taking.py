@@ -28,7 +28,7 @@ OnLoop = Callable[[Callable[[], Any]], Any]  # runs a function on the loop's thr
 Placing = Callable[[float], Sequence[Event]]  # from the engine's time, the events that put the robot on the new map
 
 
-def begin_on(loop: LiveLoop, file: MapFile, start_is_known: bool) -> None:
+def begin_on(loop: LiveLoop, file: MapFile) -> None:
     """Before the loop runs: take the configured map, unless what was resumed began on it. InputError if refused."""
     state_dir = loop.checkpointer.store.state_dir
     goes_on = loop.checkpointer.resumed_map and was_begun_on(state_dir, file.sha256)
@@ -39,7 +39,7 @@ def begin_on(loop: LiveLoop, file: MapFile, start_is_known: bool) -> None:
         return
 
     def placing(time_s: float) -> list[Event]:
-        return [configured_start(loop.config, time_s) if start_is_known else file.saved.unknown_start(time_s)]
+        return [configured_start(loop.config, time_s)]
 
     try:
         is_saved = _take(loop, file, placing, lambda function: function(), any_channels=True)

@@ -39,7 +39,7 @@ class Robot:
         self.time_s = time.monotonic() + 1e4 if time_s is None else time_s
         self.loop.begin(self.time_s)
         if map_file:
-            begin_on(self.loop, map_file, "start" in tables)
+            begin_on(self.loop, map_file)
         self._host_maps = HostMaps(self.loop)
         self.heading_rad = 0.0
         self._thread = threading.Thread(target=self.loop.run)
