@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from hostlink.formats.output_kinds import staged_map
+from hostlink.formats.settings import LARGEST
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Sample, Start, Ticks
@@ -89,9 +90,8 @@ class Mapper:
 
     def fix(self, time_s: float, x_m: float, y_m: float, sigma_m: float) -> None:
         """A measured position. It may be up to 2 s older than the newest input."""
-        _check_finite(x_m=x_m, y_m=y_m)
-        _check_sigmas(sigma_m=sigma_m)
-        self._step(Fix(time_s, x_m, y_m, sigma_m))
+        _check_position(x_m=x_m, y_m=y_m)
+        self._step(Fix(time_s, x_m, y_m, _sigma("sigma_m", sigma_m)))
 
     def place(
         self,
@@ -103,9 +103,10 @@ class Mapper:
         heading_sigma_rad: float = 0.01,
     ) -> None:
         """Put the robot somewhere, and keep the map. With wide sigmas it is lost until it recognises the ground."""
-        _check_finite(x_m=x_m, y_m=y_m, heading_rad=heading_rad)
-        _check_sigmas(sigma_m=sigma_m, heading_sigma_rad=heading_sigma_rad)
-        self._step(Start(time_s, x_m, y_m, heading_rad, sigma_m, heading_sigma_rad))
+        _check_position(x_m=x_m, y_m=y_m)
+        _check_finite(heading_rad=heading_rad)
+        sigmas = _sigma("sigma_m", sigma_m), _sigma("heading_sigma_rad", heading_sigma_rad)
+        self._step(Start(time_s, x_m, y_m, heading_rad, *sigmas))
 
     def sample(self, time_s: float, values: Mapping[str, float] | None = None) -> Estimate:
         """Readings by channel, where NaN is a missing one. Returns the pose at that time."""
@@ -153,10 +154,18 @@ def _check_finite(**numbers: float) -> None:
             raise InputError(f"{name} must be finite, not {number}")
 
 
-def _check_sigmas(**sigmas: float) -> None:
-    for name, sigma in sigmas.items():
-        if not 0 <= sigma < math.inf:
-            raise InputError(f"{name} must be finite and not negative, not {sigma}")
+def _check_position(**coordinates_m: float) -> None:
+    _check_finite(**coordinates_m)
+    for name, coordinate_m in coordinates_m.items():
+        if abs(coordinate_m) > LARGEST:
+            raise InputError(f"{name} must be within {LARGEST:g} of 0, not {coordinate_m:g}")
+
+
+def _sigma(name: str, sigma: float) -> float:
+    """A huge one says that nothing is known, and its square must not overflow."""
+    if not 0 <= sigma < math.inf:
+        raise InputError(f"{name} must be finite and not negative, not {sigma}")
+    return min(sigma, LARGEST)
 
 
 def _plain(value: Any) -> Any:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hostlink.formats.tick_counts import tick_step
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Drive, Ticks
@@ -191,8 +192,8 @@ class Odometer:
         rolled_m_per_tick = [
             math.pi * diameter_m / self._wheels.ticks_per_turn for diameter_m in self._wheels.diameters
         ]
-        left_m = (ticks.left - before.left) * rolled_m_per_tick[0]
-        right_m = (ticks.right - before.right) * rolled_m_per_tick[1]
+        left_m = tick_step(before.left, ticks.left) * rolled_m_per_tick[0]
+        right_m = tick_step(before.right, ticks.right) * rolled_m_per_tick[1]
         distance_m, turn_rad = (left_m + right_m) / 2, (right_m - left_m) / self._wheels.track  # eq. 26
         between_s = ticks.time_s - before.time_s
         allowed_s = max(between_s, 0.05)  # time stamps are coarse, and lines arrive in bursts

@@ -61,6 +61,8 @@ def test_one_reading_makes_a_map_and_nan_is_a_missing_one():
         (lambda mapper: mapper.sample(1.5, {"temp": "warm"}), "temp must be a number"),
         (lambda mapper: mapper.frame(1.5, np.zeros((4, 4))), "bytes of a JPEG or PNG"),
         (lambda mapper: mapper.fix(1.5, 0.0, 0.0, -1.0), "sigma_m must be finite and not negative"),
+        (lambda mapper: mapper.fix(1.5, 1e300, 0.0, 1.0), "x_m must be within"),
+        (lambda mapper: mapper.place(1.5, 0.0, -1e300, 0.0), "y_m must be within"),
         (lambda mapper: mapper.ticks(1.5, 0, 0), r"need a \[wheels\] table"),
     ],
 )
@@ -70,6 +72,22 @@ def test_bad_input_names_its_cause_and_changes_nothing(call, cause):
     with pytest.raises(InputError, match=cause):
         call(mapper)
     assert mapper.sample(1.2).x_m == pytest.approx(0.1)
+
+
+def test_a_fix_with_a_huge_sigma_moves_nothing():
+    mapper = Mapper({"start": {"x": 0.0, "heading": 0.0}})
+    mapper.drive(1.0, 0.5)
+    mapper.fix(1.1, 3.0, 3.0, 1e300)
+    assert mapper.sample(1.2).x_m == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize(("lowest", "span"), [(0, 1 << 16), (-(1 << 15), 1 << 16), (0, 1 << 32)])
+def test_ticks_that_wrap_count_on(lowest, span):
+    mapper = Mapper({"wheels": {"track": 0.2, "diameters": [0.1 / math.pi] * 2, "ticks_per_turn": 1000}})
+    for step in range(21):
+        count = lowest + (span - 5000 + 500 * step) % span
+        mapper.ticks(step / 10, count, count)
+    assert mapper.sample(2.0).x_m == pytest.approx(1.0)
 
 
 def test_a_misspelt_key_gets_a_suggestion():
