@@ -25,7 +25,6 @@ class Source(ABC):
     has_frames = False
     has_fixes = True  # false only if it is known to have none
     truth: Columns | None = None  # for scoring only
-    later_origin: tuple[float, float] | None = None  # a robot's receiver may give it only in a later session
 
     @abstractmethod
     def events(self) -> Iterator[Event]:
@@ -40,7 +39,7 @@ class Source(ABC):
 
     def place(self) -> dict[str, Any]:
         """For a result's summary: where on the Earth the map's (0, 0) is, if that is known."""
-        origin = self.later_origin or (self.config.area and self.config.area.origin)
+        origin = self.config.map_area.origin
         return {"origin": {"lon": origin[0], "lat": origin[1]}} if origin else {}
 
 

@@ -24,6 +24,7 @@ from onboard.localisation.settings import START_KEYS
 from onboard.source_base import Choices, Source, opened
 from onboard.start_guess import guessed_start
 
+_REMADE_TABLES = ("area", "field", "trend", "vectors")
 _NEAR_START_M = 0.2
 _BRISK_M_S = 1.0  # allowed for the time between the start and the nearest row of a truth
 
@@ -80,6 +81,7 @@ class _Recorded(Source):
         self.counts = Counter()
         self._maps_taken: set[str | None] = set()
         self._recording = Recording(path, self.counts)
+        self._last_config = self._recording.last_config()
         first = next(self._sessions_overlaid(Recording(path)), None)
         if not isinstance(first, Session):
             raise InputError(f"{path}: the recording holds no inputs that can be read")
@@ -108,13 +110,17 @@ class _Recorded(Source):
     def _sessions_overlaid(self, recording: Recording) -> Iterator[Event]:
         for event in recording.events():
             if isinstance(event, Session):
-                config = self._choices.on_map(load_config(self._configs, event.config, str(self._path)))
+                config = self._choices.on_map(load_config(self._configs, self._on_last_map(event), str(self._path)))
                 if len(self._maps_taken) < 2:
                     self._maps_taken.add(config.state.map_taken)
-                self.later_origin = (config.area and config.area.origin) or self.later_origin
                 yield Session(event.time_s, to_tables(config))
             elif self._fixes or not isinstance(event, Fix):
                 yield event
+
+    def _on_last_map(self, session: Session) -> dict[str, Any]:
+        """The robot makes its map again after a config edit, so every session has the map's tables as they ended."""
+        tables = {name: table for name, table in session.config.items() if name not in _REMADE_TABLES}
+        return tables | {name: table for name, table in self._last_config.items() if name in _REMADE_TABLES}
 
 
 def _far_start(name: str, start: Start, truth: Columns | None) -> list[str]:

@@ -10,10 +10,12 @@ import shutil
 import numpy as np
 import pytest
 
+from fieldslap.cli import main
 from hostlink.formats.gps_fixes import local_metres
 from hostlink.model.estimates import PoseState
-from hostlink.model.events import Drive, Sample, Start
+from hostlink.model.events import Drive, Fix, Sample, Start
 from hostlink.recording.reader import Recording
+from onboard.config import load_config
 from onboard.map_file import MAP_NAME, read_map
 from onboard.service.checkpoints import checkpointer, kept, pacing
 from onboard.service.checkpoints.store import CheckpointStore
@@ -88,6 +90,41 @@ def test_an_edit_and_its_undoing_keep_every_sample_and_the_pose(start, edit):
     assert_maps_the_arc(third, 4.5)
     third.stop()
     assert len(list(start(third).store.kept_folder.iterdir())) == 2  # a copy for each edit, and none for a restart
+
+
+@pytest.mark.parametrize("edit", EDITS)
+def test_a_recording_that_spans_an_edit_replays_to_the_robots_map(start, edit, tmp_path):
+    first = start()
+    first.drive(2.5)
+    first.stop()
+    second = start(first, **EDITS[edit])
+    second.drive(2)
+    own = saved_map(second)
+    second.stop()
+    assert main(["replay", str(tmp_path / "recording"), "--out", str(tmp_path / "out")]) == 0
+    replayed = read_map(tmp_path / "out")
+    assert (replayed.config.area, replayed.config.field) == (own.config.area, own.config.field)
+    assert replayed.ground.samples.poses[-1] == pytest.approx(own.ground.samples.poses[-1], abs=0.25)
+    assert replayed.ground.samples.poses[0, :2] == pytest.approx((0, 0), abs=0.25)
+
+
+def test_a_start_that_fixes_are_yet_to_find_outlasts_a_restart_and_an_export(start, tmp_path):
+    first = start(area={"spacing": 0.25})
+    first.send(*first.drive_events(0.2))
+    first.time_s += 1.0
+    first.send(Sample(first.time_s, {}))
+    first.stop()
+    second = start(first, area={"spacing": 0.25})
+    events = [Drive(second.time_s, 0.5)]
+    for step in range(1, 60):  # it drives north, and not east
+        events += [Fix(second.time_s + step / 5, 30.0, 40.0 + step / 10, 0.1), Sample(second.time_s + step / 5, {})]
+    second.send(*events)
+    live = second.engine.estimate
+    assert (live.x_m, live.y_m, live.heading_rad) == pytest.approx((30.0, 45.9, math.pi / 2), abs=0.1)
+    assert not second.engine.counts
+    second.stop()
+    assert main(["export", str(tmp_path / "recording"), "--out", str(tmp_path / "out"), "--format", "run"]) == 0
+    assert load_config([tmp_path / "out/run-2/run.toml"]).start.unknown == ("position", "heading")
 
 
 def test_an_edit_after_a_crash_keeps_the_tail_too(start, monkeypatch):
