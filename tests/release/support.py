@@ -151,8 +151,13 @@ class Host:
         self.session = self.ask(["subscribe", 1, False, True], "hello")[2]
 
     def inputs(self):
-        """Those of this session that have reached the robot's disk, or the first 256 KiB of them."""
-        return unpacked(self.ask(["fetch", "inputs", self.session, 0, 1 << 18], "records")[5])
+        """Those of this session that have reached the robot's disk."""
+        inputs, sequence, more = [], 0, True
+        while more:
+            _, _, first, more, _, deflated = self.ask(["fetch", "inputs", self.session, sequence, 1 << 18], "records")
+            inputs += (batch := unpacked(deflated))
+            sequence = first + len(batch)
+        return inputs
 
     def map(self):
         """The exact map, or None if the robot has not yet solved one."""

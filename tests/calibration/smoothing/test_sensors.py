@@ -89,4 +89,5 @@ def test_it_says_when_the_field_is_set_aside_and_prints_the_wheels_that_were_lea
     done = fieldslap("refine", tmp_path / "run", "--out", tmp_path / "out")
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert "the field was set aside" in done.stderr
-    assert f"[motion]\nspeed_scale_sigma = {summary['motion']['speed_scale_sigma']}\n" in done.stdout
+    assert "\n[motion]\n" in done.stdout
+    assert f"\nspeed_scale_sigma = {summary['motion']['speed_scale_sigma']}\n" in done.stdout

@@ -153,7 +153,7 @@ def test_a_bag_takes_a_saved_maps_spacing_and_origin_and_is_placed_on_it_by_its_
     config = open_source(bag, choices=choices).config
     assert (config.area.spacing, config.area.origin) == (0.5, tuple(summary["origin"].values()))
     assert (config.start.x, config.start.y, config.start.sigma) == pytest.approx((3, 0, 0.05), abs=0.01)
-    assert open_source(bag, fixes=False, choices=choices).config.start.sigma > 2.5
+    assert open_source(bag, fixes=False, choices=choices).config.start.unknown == ("position", "heading")
 
 
 def test_a_later_bag_takes_the_firsts_spacing_and_origin(tmp_path):

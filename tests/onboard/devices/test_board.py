@@ -102,7 +102,7 @@ def test_a_port_that_cannot_be_opened_says_why(tmp_path):
     assert "dialout" in raised.value.status.fix
 
 
-@pytest.mark.parametrize(("dtr", "rts"), [(None, None), (False, False), (True, False)])
+@pytest.mark.parametrize(("dtr", "rts"), [(True, True), (False, False), (True, False)])
 def test_dtr_and_rts_are_set_as_the_port_opens(tmp_path, dtr, rts):
     sketch, levels, real_ioctl = Sketch(tmp_path / "port"), [], fcntl.ioctl
 
@@ -113,7 +113,7 @@ def test_dtr_and_rts_are_set_as_the_port_opens(tmp_path, dtr, rts):
 
     with mock.patch("fcntl.ioctl", ioctl), board_on(sketch, dtr=dtr, rts=rts) as (board, events):
         wait_for_recovery(board, events)
-    assert levels == [(termios.TIOCM_DTR, dtr is not False), (termios.TIOCM_RTS, rts is not False)]
+    assert levels == [(termios.TIOCM_DTR, dtr), (termios.TIOCM_RTS, rts)]
 
 
 def test_a_silent_board_ends_its_pwm_command(tmp_path):

@@ -186,6 +186,7 @@ def test_the_sketch_drives_fieldslap_run_through_a_pty(programs, usb, tmp_path):
 def test_the_sketch_reads_back_the_pose_that_the_service_sends(programs, usb, tmp_path):
     tables = robot_tables(tmp_path, wheels=WHEELS, start={"x": -1.25, "y": 0.5, "heading": 2.0})
     tables["serial"]["pose_rate"] = 10
+    tables["motion"] = tables["motion"] | {"learn": False}  # learning widens the deviation that is sent
     with Service(tmp_path, tables) as service, contextlib.closing(Mega(programs, usb)) as mega:
         service.wait_ready()
         said = wait_until(lambda: (words := mega.where())[0] == "at" and words, lambda: mega.said)
