@@ -244,7 +244,8 @@ def test_labels_columns_motors_and_gps_reach_the_engine_and_the_recording_replay
     replayed = [(pose.time_s, pose.x_m, pose.y_m, pose.heading_rad) for pose in map(engine.step, events) if pose]
     recorded = Recording(robot.service.state_dir).estimates()
     assert replayed == [(pose.time_s, pose.x_m, pose.y_m, pose.heading_rad) for pose in recorded]
-    origins = [event.config["area"].get("origin") for event in events if isinstance(event, Session)]
+    sessions = (event for event in Recording(robot.service.state_dir).events() if isinstance(event, Session))
+    origins = [session.config["area"].get("origin") for session in sessions]
     assert origins == [None, pytest.approx(HOME, abs=1e-8)]
 
 
