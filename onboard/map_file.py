@@ -18,6 +18,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from hostlink.formats.output_kinds import map_output
 from hostlink.formats.result_files import MAP_MAGIC, MAP_NAME
 from hostlink.formats.settings import parse, to_tables
 from hostlink.model.errors import InputError
@@ -30,13 +31,14 @@ from onboard.vision.settings import FeatureSettings
 if TYPE_CHECKING:
     from onboard.localisation.ground import Ground, Samples
 
-__all__ = ["MAP_NAME", "MAX_MAP_BYTES", "SavedMap", "decode_map", "encode_map", "read_map"]
+__all__ = ["MAP_NAME", "MAX_MAP_BYTES", "SavedMap", "decode_map", "encode_map", "read_map", "write_map"]
 
 VERSION = 1
 MAX_MAP_BYTES = 256 << 20  # of the file, and of its arrays unpacked
 TABLES = ("area", "field", "trend", "vectors", "features", "mirror")  # those of the config that a map depends on
 
 _PREAMBLE = struct.Struct("<8sI")
+_FULL_STORE_SHARE = 0.9
 _MOST_ABOUT_BYTES = 1 << 20
 _MOST_GROUND_BYTES = MAX_MAP_BYTES // 2  # of all but the lattices; checking it takes as much again
 _MOST_LATTICE_BYTES = MAX_MAP_BYTES * 3 // 4  # larger lattices are left out, and made again from the samples
@@ -76,6 +78,21 @@ class SavedMap:
         """Whether one went on from the other. Two drives may begin alike, so half of the smaller must be shared."""
         own, others = self.sample_keys(), other.sample_keys()
         return 2 * len(np.intersect1d(own, others)) >= min(len(own), len(others))
+
+    def supersedes(self, path: Path) -> bool:
+        """Whether it went on from the map in this file, and has at least as much of each of that one's channels."""
+        try:
+            earlier = read_map(path)
+        except InputError:
+            return False
+        counts = self.reading_counts()
+        if (self.config.mirror, self.config.features) != (earlier.config.mirror, earlier.config.features):
+            counts |= dict.fromkeys(earlier.config.features.channels, 0)
+        # A store that is full drops an old sample for each new one, so a channel's count wanders.
+        own, others = self.ground.samples.numbers, earlier.ground.samples.numbers
+        share = _FULL_STORE_SHARE if len(own) == len(others) and own.max(initial=0) > others.max(initial=0) else 1.0
+        enough = all(counts.get(name, 0) >= share * count for name, count in earlier.reading_counts().items())
+        return enough and self.shares_samples(earlier)
 
     def applied_to(self, config: Config, localise_only: bool = False) -> Config:
         """The config with the map's tables where it has none of its own. InputError if the two cannot go together.
@@ -164,6 +181,12 @@ def read_map(path: Path) -> SavedMap:
             return decode_map(preamble + file.read(MAX_MAP_BYTES), str(path))
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
+
+
+def write_map(path: Path, data: bytes) -> None:
+    """It replaces only what was last written here, or a map that it went on from. InputError for anything else."""
+    with map_output(path, lambda: decode_map(data, "the new map").supersedes(path)).staged() as stage:
+        (stage / path.name).write_bytes(data)
 
 
 def sha256_of(path: Path) -> str:

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from hostlink.formats.output_kinds import staged_map
 from hostlink.formats.settings import LARGEST
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary
@@ -18,7 +17,7 @@ from onboard.config import configured_start, load_config
 from onboard.engine import Engine
 from onboard.engine_state import StateMismatch
 from onboard.field.shelf import TileShelf
-from onboard.map_file import encode_map, read_map
+from onboard.map_file import encode_map, read_map, write_map
 
 
 class Mapper:
@@ -124,9 +123,8 @@ class Mapper:
         return self._engine.flushed_snapshot().summary()
 
     def save_map(self, path: str | os.PathLike[str]) -> None:
-        """Write the portable map file, with all the samples so far. It replaces only a map file."""
-        with staged_map(Path(path)) as partial:
-            partial.write_bytes(encode_map(self._engine.flushed_snapshot().saved_map()))
+        """Write the portable map file, with all the samples so far. It replaces no map from elsewhere."""
+        write_map(Path(path), encode_map(self._engine.flushed_snapshot().saved_map()))
 
     def _pose(self, event: Sample | Frame) -> Estimate:
         estimate = self._step(event)

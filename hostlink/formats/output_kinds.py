@@ -1,13 +1,12 @@
 """Result folders and map files as outputs, and how to recognise one that is on no list."""
 
-import os
 import re
-from collections.abc import Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager
 from functools import partial
 from pathlib import Path
 
-from hostlink.formats.outputs import Output, scratch_folder
+from hostlink.formats.outputs import Output
 from hostlink.formats.result_files import MAP_MAGIC, MAP_NAME, RASTER, read_summary
 from hostlink.model.errors import InputError
 
@@ -42,20 +41,15 @@ def staged_result(
     return result_output(folder, inputs).staged(names)
 
 
-@contextmanager
-def staged_map(path: Path) -> Iterator[Path]:
-    """A scratch path that becomes `path` if the block succeeds. A map file replaces only a map file.
+def map_output(path: Path, is_superseded: Callable[[], bool] = lambda: True) -> Output:
+    """A map file by itself. One that is on no list is replaced only if the new map has all that it has."""
 
-    It needs no list, since a map file says what it is and nobody edits one.
-    """
-    output = Output(path.parent, path.name, (), lambda: [path.name] if starts_with(path, _STARTS[MAP_NAME]) else [])
-    output.check([path.name])
-    with scratch_folder(path.parent) as stage:
-        yield stage / path.name
-        with (stage / path.name).open("ab") as file:
-            os.fsync(file.fileno())
-        output.check([path.name])
-        os.replace(stage / path.name, path)
+    def recognise() -> list[str]:
+        is_map = starts_with(path, _STARTS[MAP_NAME])
+        return [path.name] if is_map and not output.is_listed(path.name) and is_superseded() else []
+
+    output = Output(path.parent, path.name, (), recognise)
+    return output
 
 
 def unlisted_result(folder: Path) -> list[str]:

@@ -71,6 +71,10 @@ class Output:
             )
             raise InputError(f"{path}: is in the way, and {cause}; move it, or name a new file or folder")
 
+    def is_listed(self, name: str) -> bool:
+        """By any result in the folder."""
+        return any(name in files for files in self._read_list().values())
+
     @contextmanager
     def staged(self, names: Iterable[str] = (), keep: Callable[[str], bool] = lambda _: False) -> Iterator[Path]:
         """A scratch folder whose files move into place if the block succeeds. Otherwise nothing changes.

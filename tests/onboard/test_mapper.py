@@ -8,7 +8,9 @@ import pytest
 import tomli_w
 
 from fieldslap import InputError, Mapper, PoseState
+from hostlink.formats.output_kinds import staged_result
 from hostlink.model.events import Fix, Frame, Sample, Ticks
+from onboard.map_file import read_map
 from onboard.sim.simulation import Scenario, Simulation
 from tests.onboard.support import Outcome
 from tests.support import ROOT
@@ -88,6 +90,30 @@ def test_ticks_that_wrap_count_on(lowest, span):
         count = lowest + (span - 5000 + 500 * step) % span
         mapper.ticks(step / 10, count, count)
     assert mapper.sample(2.0).x_m == pytest.approx(1.0)
+
+
+def mapped(metres, saved_map=None):
+    mapper = Mapper({"start": {"x": 0.0, "heading": 0.0}}, saved_map=saved_map)
+    mapper.drive(0.0, metres / 10)
+    for step in range(100):
+        mapper.sample(step / 10, {"a": math.sin(metres * step / 100)})
+    return mapper
+
+
+def test_a_saved_map_replaces_only_its_own_earlier_file_or_the_map_that_it_went_on_from(tmp_path):
+    mapped(5).save_map(own := tmp_path / "own.fsmap")
+    mapped(7).save_map(own)
+    (copied := tmp_path / "copied.fsmap").write_bytes(own.read_bytes())
+    (config := tmp_path / "robot.toml").write_text("mine")
+    with staged_result(tmp_path / "result", ["map.fsmap"]) as stage:
+        (stage / "map.fsmap").write_bytes(own.read_bytes())
+    for path in (copied, config, tmp_path / "result/map.fsmap"):
+        before = path.read_bytes()
+        with pytest.raises(InputError, match="is in the way"):
+            mapped(9).save_map(path)
+        assert path.read_bytes() == before
+    mapped(3, saved_map=copied).save_map(copied)
+    assert read_map(copied).reading_counts()["a"] > read_map(own).reading_counts()["a"]
 
 
 def test_a_misspelt_key_gets_a_suggestion():

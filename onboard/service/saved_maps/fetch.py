@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hostlink.formats.output_kinds import staged_map
+from hostlink.formats.output_kinds import map_output
 from onboard.service.saved_maps.host_options import Progress, add_robot_arguments, wait_s
 
 
@@ -14,10 +14,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from hostlink.link.host.map_transfer import fetch_map
-    from onboard.map_file import MAP_NAME
+    from onboard.map_file import MAP_NAME, write_map
 
     path = args.out / MAP_NAME if args.out.is_dir() else args.out
-    with staged_map(path) as partial:
-        size = partial.write_bytes(fetch_map(args.robot, wait_s(args), Progress()))
-    print(f"wrote {path} ({size / 1e6:.1f} MB)")
+    map_output(path).check([path.name])  # the transfer may take minutes
+    write_map(path, data := fetch_map(args.robot, wait_s(args), Progress()))
+    print(f"wrote {path} ({len(data) / 1e6:.1f} MB)")
     return 0

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import msgspec
 
 from hostlink.formats.atomic import write_atomically
-from hostlink.model.errors import InputError, RunError
+from hostlink.model.errors import RunError
 from onboard.config import Config
 from onboard.map_file import MAP_NAME, SavedMap, encode_map, read_map, sha256_of
 from onboard.service.checkpoints.store import CheckpointStore
@@ -23,7 +23,6 @@ log = logging.getLogger(__name__)
 
 BEGUN_NAME = "begun-on.json"
 VERSION = 1
-FULL_STORE_SHARE = 0.9
 
 
 class MapFile(NamedTuple):
@@ -78,30 +77,10 @@ def write_own_map(snapshot: Snapshot, store: CheckpointStore) -> Path:
     is_configured = configured is not None and configured.resolve() == path.resolve()
     if is_configured and snapshot.config.state.localise_only:
         raise RunError(f"the robot is only localising on {path}, and leaves it as it is")
-    store.save_beside(path, data, lambda: _holds_all_of(snapshot.saved_map(), path))
+    store.save_beside(path, data, lambda: snapshot.saved_map().supersedes(path))
     if is_configured:
         note_begun_on(store.state_dir, hashlib.sha256(data).hexdigest())  # the robot's own change is no new map
     return path
-
-
-def _holds_all_of(saved: SavedMap, path: Path) -> bool:
-    """Whether the map went on from the one in this file, and has at least as much of each of its channels."""
-    try:
-        earlier = read_map(path)
-    except InputError:
-        return False
-    counts, same_camera = saved.reading_counts(), _camera_tables(saved) == _camera_tables(earlier)
-    if not same_camera:
-        counts |= dict.fromkeys(earlier.config.features.channels, 0)
-    # A store that is full drops an old sample for each new one, so a channel's count wanders.
-    own, others = saved.ground.samples.numbers, earlier.ground.samples.numbers
-    share = FULL_STORE_SHARE if len(own) == len(others) and own.max(initial=0) > others.max(initial=0) else 1.0
-    enough = all(counts.get(name, 0) >= share * count for name, count in earlier.reading_counts().items())
-    return enough and saved.shares_samples(earlier)
-
-
-def _camera_tables(saved: SavedMap) -> object:
-    return saved.config.mirror, saved.config.features
 
 
 def _configured_path(config: Config) -> Path | None:

@@ -6,9 +6,7 @@ import os
 
 import pytest
 
-from hostlink.formats.output_kinds import staged_map
 from hostlink.formats.outputs import LIST_NAME, Output
-from hostlink.formats.result_files import MAP_MAGIC
 from hostlink.model.errors import InputError
 
 
@@ -135,14 +133,3 @@ def test_a_file_that_windows_holds_open_leaves_the_earlier_result_whole(tmp_path
     with pytest.raises(InputError, match=r"b: .*close any program"):
         write(tmp_path, a="2", b="2")
     assert held(tmp_path) == {"a": "1", "b": "1"}
-
-
-def test_a_map_file_replaces_only_a_map_file(tmp_path):
-    for body in (b"1", b"2"):
-        with staged_map(tmp_path / "site.fsmap") as staged:
-            staged.write_bytes(MAP_MAGIC + body)
-    (tmp_path / "robot.toml").write_text("mine")
-    with pytest.raises(InputError, match=r"robot\.toml: is in the way"), staged_map(tmp_path / "robot.toml"):
-        pytest.fail("the work began")
-    assert sorted(os.listdir(tmp_path)) == ["robot.toml", "site.fsmap"]
-    assert held(tmp_path) == {"robot.toml": "mine", "site.fsmap": "FSLAPSIT2"}
