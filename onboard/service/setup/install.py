@@ -31,7 +31,7 @@ SYSUSERS_LINE = f'u {SERVICE_USER} - "fieldslap service" {SYSTEM_STATE_DIR}\n'
 CONFIG_MODE = 0o640  # a camera's URL may hold a password
 # At each boot, since on a freshly written card the service's group is only made then.
 TMPFILES_LINES = "".join(
-    f"z {path} {CONFIG_MODE:04o} - {SERVICE_USER}\n" for path in (SYSTEM_CONFIG, SYSTEM_CALIBRATIONS / "*.toml")
+    f"z {folder}/*.toml {CONFIG_MODE:04o} - {SERVICE_USER}\n" for folder in (SYSTEM_CONFIG.parent, SYSTEM_CALIBRATIONS)
 )
 HIDDEN_FROM_SERVICE = ("/home", "/root", "/run/user", "/tmp", "/var/tmp")  # by ProtectHome= and PrivateTmp=
 
@@ -170,17 +170,19 @@ class Installer:
         return Path(named)
 
     def _restrict_configs(self) -> None:
-        """Copies and editors' backups too. Those gain no permission, since the service does not read them."""
+        """Copies and editors' backups too. The service keeps what it could read, since a drop-in may name any."""
         config, calibrations = self.under_root(SYSTEM_CONFIG), self.under_root(SYSTEM_CALIBRATIONS)
         in_use, group_id = {config, *calibrations.glob("*.toml")}, self._service_group_id()
         for path in sorted({*config.parent.rglob("*.toml*"), *config.parent.rglob(f"*{config.stem}*")}):
             # A link on a mounted card may point at a file of this machine.
-            if not (path.is_file() and path.resolve().is_relative_to(self._root)):
+            if path.suffix == ".fsmap" or not (path.is_file() and path.resolve().is_relative_to(self._root)):
                 continue
-            if path in in_use and group_id is not None:
+            mode = stat.S_IMODE(path.stat().st_mode)
+            readable = path in in_use or bool(mode & stat.S_IROTH)
+            if readable and group_id is not None:
                 with contextlib.suppress(PermissionError):  # without root, which `--root` allows; a boot mends it
                     os.chown(path, -1, group_id)
-            path.chmod(CONFIG_MODE if path in in_use else stat.S_IMODE(path.stat().st_mode) & CONFIG_MODE)
+            path.chmod(CONFIG_MODE if readable else mode & CONFIG_MODE)
 
     def _service_group_id(self) -> int | None:
         groups = self.under_root(Path("/etc/group"))

@@ -62,13 +62,15 @@ def test_the_service_can_read_its_config(tmp_path, group_is_made):
     (tmp_path / "etc").mkdir()
     if group_is_made == "by install":
         (tmp_path / "etc/passwd").touch()
+    (second := (tmp_path / CONFIG).with_name("wheels.toml")).parent.mkdir()
+    second.touch(0o644)
     assert install(tmp_path) == 0
     if group_is_made == "at boot":
         for program in (["systemd-sysusers"], ["systemd-tmpfiles", "--create"]):
             subprocess.run([*program, f"--root={tmp_path}"], capture_output=True, check=True)
     group_id = int(re.search(r"^fieldslap:x:(\d+)", (tmp_path / "etc/group").read_text(), re.MULTILINE)[1])
-    info = (tmp_path / CONFIG).stat()
-    assert (info.st_uid, info.st_gid, stat.S_IMODE(info.st_mode)) == (0, group_id, 0o640)
+    for info in ((tmp_path / CONFIG).stat(), second.stat()):
+        assert (info.st_uid, info.st_gid, stat.S_IMODE(info.st_mode)) == (0, group_id, 0o640)
 
 
 def test_whoever_installs_it_with_sudo_joins_its_group(monkeypatch):
