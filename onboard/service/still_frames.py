@@ -12,12 +12,13 @@ from PIL import Image
 
 from hostlink.model.events import Carried, Drive, Event, Frame, Pwm, ResetMap, Start, Ticks
 from onboard.config import Config
+from onboard.localisation.motors import pwm_to_drive
 from onboard.vision.decode import BadFrame, decode_rgb, open_image, shrink_for
 
 STILL_FRAMES = "frames left out while the robot stood still"
 SETTLING_S = 2.0  # after the wheels stop, the robot may still roll or rock
-LEAST_SPEED_M_S = 0.005  # below these, a measured speed is noise
-LEAST_TURN_RATE_RAD_S = 0.01
+LEAST_SPEED_M_S = 0.02  # below these, a reported speed may be noise, so the view decides
+LEAST_TURN_RATE_RAD_S = 0.04
 LEAST_TICKS = 2  # an encoder that rests on an edge flickers by one
 THUMBNAIL_PX = (64, 48)
 LEAST_CHANGE_SHARE = 0.05  # of the picture's contrast
@@ -33,9 +34,10 @@ class StillFrames:
 
     def __init__(self, config: Config) -> None:
         self.counts: Counter[str] = Counter()
+        self._motors = config.motors
         self._settling_s = SETTLING_S + config.motion.lag
         self._most_spare = self._spare = max(MOVED_BY_HAND_S * config.camera.rate, 1.0)
-        self._has_wheels = self._driving = False
+        self._has_wheels = self._driving = self._creeping = False
         self._ticks: Ticks | None = None
         self._moved_s: float | None = None  # None until the next frame, which then counts as a move
         self._frame_s = -math.inf
@@ -45,7 +47,9 @@ class StillFrames:
         if isinstance(event, Start | Carried | ResetMap):
             self._moved_s = None
         elif isinstance(event, Drive | Pwm | Ticks):
+            event = pwm_to_drive(event, self._motors) if isinstance(event, Pwm) and self._motors else event
             turning = self._wheels_turn(event)
+            self._creeping = isinstance(event, Drive) and any((event.speed_m_s, event.turn_rate_rad_s))
             if turning or self._driving:
                 self._moved_s = event.time_s
             self._has_wheels, self._driving = True, turning and not isinstance(event, Ticks)
@@ -58,7 +62,7 @@ class StillFrames:
         if self._driving or frame.time_s - self._moved_s <= self._settling_s:
             self._spare, self._kept = self._most_spare, None
             return True
-        if self._spare >= 1 or not self._has_wheels:
+        if self._spare >= 1 or self._creeping or not self._has_wheels:
             view = _thumbnail(frame.image)
             if view is None or self._kept is None or _differs(view, self._kept):
                 self._spare, self._kept = max(self._spare - 1, 0.0), view

@@ -51,6 +51,7 @@ def kept_times_s(images, wheels=None):
     [
         None,
         lambda time_s, number: Drive(time_s, 0.002 * (-1) ** number, 0.004),
+        lambda time_s, number: Drive(time_s, 0.0, np.random.default_rng(number).normal(0.0, 0.008)),
         lambda time_s, _: Pwm(time_s, 0, 0),
         lambda time_s, number: Ticks(time_s, 700 + number % 2, 300),
     ],
@@ -70,6 +71,10 @@ def test_a_standing_robot_keeps_only_its_first_frames(views, wheels):
 )
 def test_wheels_that_turn_keep_every_frame_even_of_a_view_that_stands(views, wheels):
     assert len(kept_times_s([views[0]] * 100, wheels)) == 100
+
+
+def test_a_robot_that_creeps_keeps_every_frame_whose_view_has_changed(views):
+    assert len(kept_times_s([views[10], views[30]] * 100, lambda time_s, _: Drive(time_s, 0.01))) == 200
 
 
 def test_a_robot_that_is_turned_by_hand_keeps_those_frames(views):
