@@ -6,12 +6,13 @@ from typing import Any
 HIDDEN_HOST = "hidden.invalid"
 
 _URL = re.compile(r"(?P<scheme>[^:/]*://)(?P<authority>[^/?#]*)(?P<path>[^?#]*)(?P<rest>.*)", re.DOTALL)
+_BARE_LOGIN = re.compile(r"^[^/\\:]+:(?![/\\]).*@", re.DOTALL)  # of an address that was typed with no scheme
 
 
 def public_url(source: str) -> str:
-    """The URL without its login, query or parameters, where cameras take passwords. Other text is left as it is."""
+    """The URL without its login, query or parameters, where cameras take passwords. A path is left as it is."""
     if not (url := _URL.fullmatch(source)):
-        return source
+        return _BARE_LOGIN.sub("", source)
     if ":" in url["authority"] and "@" in url["path"] + url["rest"]:
         # A password with an unescaped / or ? looks like a port and a path.
         return f"{url['scheme']}{HIDDEN_HOST}"

@@ -33,6 +33,11 @@ def test_a_public_url_has_no_login_and_is_still_a_valid_source(source, public):
     assert CameraSettings(public_url(source)).source == public
 
 
+def test_an_address_with_no_scheme_loses_its_login_too():
+    assert public_url("admin:hunter2@cam:81/stream") == "cam:81/stream"
+    assert public_url("C:\\video\\a@b.mp4") == "C:\\video\\a@b.mp4"
+
+
 def holds_secret(folder):
     """In any file, or in any record that the mcap library unpacks."""
     found = False
