@@ -6,12 +6,11 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from hostlink.formats.settings import SYSTEM_STATE_DIR, Table
+from hostlink.formats.settings import SERVICE_GROUP, SYSTEM_STATE_DIR, Table
 from hostlink.formats.user_folders import user_state_dir
 
-SERVICE_USER = "fieldslap"
+SERVICE_USER = SERVICE_GROUP
 SYSTEM_CALIBRATIONS = Path("/etc/fieldslap/calibration")
-SYSTEM_RUNTIME_DIR = Path("/run/fieldslap")
 
 PathText = Annotated[str, msgspec.Meta(pattern=r"^[^\x00]+$")]
 
@@ -29,8 +28,8 @@ class StateSettings(Table, frozen=True):
     localise_only: bool = False
     map_taken: str | None = None  # set by the service, in what it records: which saved map the estimator began on
 
-    def folder(self, installed: bool = False) -> Path:
+    def folder(self, first_config: Path, installed: bool = False) -> Path:
         """The configured folder, else systemd's, else the user's. `installed` asks for the installed service's."""
         if named := self.dir or os.environ.get("STATE_DIRECTORY"):
             return Path(os.path.expanduser(named))
-        return SYSTEM_STATE_DIR if installed else user_state_dir()
+        return SYSTEM_STATE_DIR if installed else user_state_dir(first_config)

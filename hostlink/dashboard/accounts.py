@@ -6,7 +6,7 @@ import socket
 import sys
 from pathlib import Path
 
-from hostlink.link.protocol.group_key import SERVICE_GROUP
+from hostlink.formats.settings import SERVICE_GROUP
 
 _SOCKET_TABLES = (Path("/proc/net/tcp"), Path("/proc/net/tcp6"))
 

@@ -16,6 +16,8 @@ from hostlink.model.errors import InputError
 # Where `fieldslap install` puts them.
 SYSTEM_CONFIG = Path("/etc/fieldslap/config.toml")
 SYSTEM_STATE_DIR = Path("/var/lib/fieldslap")
+SYSTEM_RUNTIME_DIR = Path("/run/fieldslap")
+SERVICE_GROUP = "fieldslap"
 
 MAX_TOML_BYTES = 4 << 20
 LARGEST = 1e12  # a bound on numbers, which also shuts out inf

@@ -119,7 +119,7 @@ def _state_dir(config: Path | None) -> Path:
     state = read_toml(config or SYSTEM_CONFIG).get("state", {})
     named = state.get("dir") if isinstance(state, dict) else None
     if named is None:
-        return SYSTEM_STATE_DIR if config is None or config.resolve() == SYSTEM_CONFIG else user_state_dir()
+        return SYSTEM_STATE_DIR if config is None or config.resolve() == SYSTEM_CONFIG else user_state_dir(config)
     if not isinstance(named, str) or not named or "\0" in named:
         raise InputError(f"{config or SYSTEM_CONFIG}: state.dir must name a folder, which is where the keys are kept")
     return Path(os.path.expanduser(named))

@@ -61,6 +61,6 @@ def load_robot_config(paths: Sequence[Path]) -> Config:
         for port, owner in ((config.serial.port, 'board\'s, so write "board"'), (config.console.port, "console's")):
             if port and os.path.realpath(port) == os.path.realpath(config.gps.port):
                 raise InputError(f"{source}: gps.source: the port {config.gps.port} is the {owner}")
-    if os.path.exists(folder := config.state.folder()) and not os.path.isdir(folder):
+    if os.path.exists(folder := config.state.folder(paths[0])) and not os.path.isdir(folder):
         raise InputError(f"{source}: state.dir: {folder} is not a folder")
     return config

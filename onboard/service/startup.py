@@ -80,8 +80,8 @@ def _start(
 ) -> LiveLoop:
     with notifier.slow_start("loading the kernels; a first start has to compile them"):
         config = with_state(load_robot_config(paths), **state_keys)
-        state_dir = config.state.folder()
-        _lock_state_dir(state_dir, stack)
+        state_dir = config.state.folder(paths[0])
+        _lock_state_dir(state_dir, state_dir == user_state_dir(paths[0]), stack)
         stack.enter_context(kernel_cache.prepared())
         config, map_file = kernel_cache.with_rebuild(lambda: configured_map(config))
         loop, began_s = _assemble(config, paths, state_dir, stack, notifier, journal)
@@ -166,11 +166,11 @@ def _open_consoles(loop: LiveLoop, journal: Journal, stack: contextlib.ExitStack
         log.warning("`fieldslap console` will not work: %s: %s", socket_dir / SOCKET_NAME, error.strerror)
 
 
-def _lock_state_dir(state_dir: Path, stack: contextlib.ExitStack) -> None:
+def _lock_state_dir(state_dir: Path, private: bool, stack: contextlib.ExitStack) -> None:
     """Lock the folder itself, which works on a read-only disk too: two services would overwrite each other's map."""
     try:
         with contextlib.suppress(FileExistsError):
-            state_dir.mkdir(0o700 if state_dir == user_state_dir() else 0o777, parents=True)
+            state_dir.mkdir(0o700 if private else 0o777, parents=True)
         descriptor = os.open(state_dir, os.O_RDONLY | os.O_DIRECTORY)
         stack.callback(os.close, descriptor)
         fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -11,12 +11,10 @@ from pathlib import Path
 
 import zmq
 
+from hostlink.formats.settings import SYSTEM_RUNTIME_DIR
 from hostlink.link.protocol.keys import Pairing, read_pairing, write_pairing
 from hostlink.link.protocol.settings import Address
 from hostlink.model.errors import InputError
-
-SERVICE_GROUP = "fieldslap"
-SYSTEM_RUNTIME_DIR = Path("/run/fieldslap")
 
 logger = logging.getLogger(__name__)
 
@@ -39,9 +37,9 @@ def publish_group_key(runtime_dir: Path, port: int, robot_secret: bytes) -> byte
 
 def load_group_key(address: Address) -> Pairing | None:
     """None unless the installed service listens on that port of this machine, and this account may read its key."""
-    if address.is_loopback:
+    for runtime_dir in filter(None, (service_runtime_dir(), SYSTEM_RUNTIME_DIR) if address.is_loopback else ()):
         with contextlib.suppress(InputError):
-            return read_pairing(_path(SYSTEM_RUNTIME_DIR, address.port))
+            return read_pairing(_path(runtime_dir, address.port))
     return None
 
 

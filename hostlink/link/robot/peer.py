@@ -16,7 +16,7 @@ MAP_INTERVAL_S = 1.5
 HEALTH_SHARE, HYPOTHESES_SHARE = 0.12, 0.1
 BUDGET_MARGIN = 0.92  # for the handshake, the host's requests and the last message's overshoot
 AUTO_BYTES_S_A_CELL, AUTO_BYTES_S = 0.55, (550.0, 32_000.0)
-NEEDS_SPARSE = "this host is too old for a map with no bounds, so it gets none: upgrade it, or subscribe with `sparse`"
+NEEDS_SPARSE = "this host gets no map, since the map has unmapped sites: subscribe with `sparse`"
 
 
 class TokenBucket:

@@ -23,7 +23,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         action="append",
         metavar="FILE",
-        help="the config that `fieldslap run` was given (default: the installed service, else your own)",
+        help="the config that `fieldslap run` was given (default: the installed service)",
     )
     where.add_argument("--state", type=Path, metavar="DIR", help="the service's [state] dir, instead of its config")
 
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def main(args: argparse.Namespace) -> int:
     state_dir = args.state
     if args.config:
-        state_dir = load_config(args.config).state.folder(installed=SYSTEM_CONFIG in args.config)
+        state_dir = load_config(args.config).state.folder(args.config[0], installed=SYSTEM_CONFIG in args.config)
     with contextlib.closing(ConsoleClient(socket_paths(state_dir))) as client:
         usual_prompt = client.prompt
         if args.words:

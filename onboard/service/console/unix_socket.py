@@ -6,11 +6,10 @@ import socket
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
-from hostlink.formats.user_folders import user_state_dir
+from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_RUNTIME_DIR, SYSTEM_STATE_DIR, read_toml
 from hostlink.model.errors import InputError, RunError, printable
 from onboard.service.console.terminal import MAX_LINE
-from onboard.service_settings import SERVICE_USER, SYSTEM_RUNTIME_DIR
+from onboard.service_settings import SERVICE_USER
 
 SOCKET_NAME = "console.sock"
 MAX_ADDRESS_BYTES = 100
@@ -69,7 +68,7 @@ def socket_paths(state_dir: Path | None) -> list[Path]:
     """A service started by hand has its socket in its state folder; systemd's has it under /run."""
     system = SYSTEM_RUNTIME_DIR / SOCKET_NAME
     if state_dir is None:
-        return [system, user_state_dir() / SOCKET_NAME]
+        return [system]
     return [state_dir / SOCKET_NAME, *([system] if state_dir == system_state_dir() else [])]
 
 

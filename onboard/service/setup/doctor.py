@@ -70,7 +70,7 @@ def examine(
         yield "config", ok(" + ".join(map(str, paths)))
     if as_service:
         yield "service", system.service(machine)
-    state_dir = config.state.folder(installed=as_service)
+    state_dir = config.state.folder(paths[0], installed=as_service)
     live = [(name, text.strip()) for name, _, text in (row.partition(" ") for row in _ask_service(state_dir, "status"))]
     seen = dict(live)
     if live:

@@ -54,7 +54,7 @@ def test_a_repair_that_moves_the_whole_map_arrives_within_the_budget():
 def test_a_host_that_did_not_ask_for_sparse_maps_gets_poses_and_a_warning_in_place_of_one():
     drive = Drive(lambda _: building(20), seconds=8, sparse=False)
     assert drive.poses and drive.host.map is None and not drive.bytes[Tiles]
-    assert ["too old" in warning for warning in drive.host.health["warnings"]] == [True]
+    assert ["`sparse`" in warning for warning in drive.host.health["warnings"]] == [True]
     bounded = Drive(lambda _: smooth_map(), seconds=8, sparse=False)
     assert_same_sites(bounded.host.map, smooth_map(), 0.2)
     assert "warnings" not in bounded.host.health

@@ -19,6 +19,7 @@ from hostlink.link.protocol.keys import RobotKeys, load_pairing
 from hostlink.link.protocol.messages import FRAMING_BYTES
 from hostlink.link.protocol.settings import Address, LinkSettings
 from hostlink.link.robot.connection_limiter import NOT_PAIRED
+from onboard.service_settings import StateSettings
 from tests.hostlink.link.support import Relay, Robot, pair, smooth_map, wait_for
 
 
@@ -174,7 +175,8 @@ def test_a_name_cannot_leave_the_key_folder_and_a_damaged_key_is_not_shown(robot
 def test_a_config_with_no_state_folder_keeps_its_keys_in_the_users(run_pair, tmp_path, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path))
     (tmp_path / "robot.toml").touch()
-    assert run_pair("add", "laptop")[0] == 0 and list(RobotKeys(tmp_path / "fieldslap").hosts().values()) == ["laptop"]
+    assert run_pair("add", "laptop")[0] == 0
+    assert list(RobotKeys(StateSettings().folder(tmp_path / "robot.toml")).hosts().values()) == ["laptop"]
 
 
 def test_pair_looks_where_the_service_is_installed():

@@ -62,7 +62,8 @@ def test_it_maps_and_saves_under_the_units_system_call_filter(tmp_path):
 def test_with_no_state_folder_the_map_and_recording_are_kept_in_the_users(tmp_path, state_home, capsys):
     tables = {**TABLES, "serial": {"port": str(tmp_path / "board")}}
     with Service(tmp_path, tables) as service, contextlib.closing(CirclingBoard(tmp_path / "board")) as board:
-        service.wait_ready().state_dir = folder = state_home / "fieldslap"
+        service.wait_ready()
+        service.state_dir = folder = next((state_home / "fieldslap").iterdir())
         board.speed_m_s = 1.0
         wait_for(lambda: (pose := pose_in(service.ask("pose"))) and pose[1] > 0.5, "a drive")
         assert main(["console", "--config", str(service.config), "pose"]) == 0 and "heading" in capsys.readouterr().out
@@ -78,7 +79,10 @@ def test_the_users_state_folder_is_under_the_home_folder_by_default(tmp_path, mo
     monkeypatch.delenv("XDG_STATE_HOME")
     if variable is not None:
         monkeypatch.setenv("XDG_STATE_HOME", variable)
-    assert StateSettings().folder() == tmp_path / ".local/state/fieldslap"
+    folders = {
+        StateSettings().folder(tmp_path / name) for name in ("a/robot.toml", "b/robot.toml", "b/../a/robot.toml")
+    }
+    assert len(folders) == 2 and {folder.parent for folder in folders} == {tmp_path / ".local/state/fieldslap"}
 
 
 def test_a_state_folder_that_cannot_be_made_only_gives_warnings(tmp_path):
