@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from hostlink.formats.bags.detect import is_bag
+from hostlink.formats.gps_fixes import origin_shift_m
 from hostlink.formats.runs import find_config, limit_channels, open_run
 from hostlink.formats.settings import to_tables
 from hostlink.formats.tables import Columns
@@ -48,7 +49,9 @@ class _RunFolder(Source):
         if guess:
             config = choices.on_map(load_config(files, {"start": guess | {"unknown": list(START_KEYS)}}))
         self.config, self.counts = config, self.run.counts
-        self._starts_as_configured = choices.begins_the_map or "position" not in config.start.unknown
+        self._starts_as_configured = "position" not in config.start.unknown or (
+            choices.begins_the_map and not self.has_fixes
+        )
         self.channels, self.has_frames = self.run.channels, self.run.has_frames
         self._warnings = self.run.warnings
         self._far_start: list[str] = []
@@ -81,7 +84,7 @@ class _Recorded(Source):
         self.counts = Counter()
         self._maps_taken: set[str | None] = set()
         self._recording = Recording(path, self.counts)
-        self._last_config = self._recording.last_config()
+        self._last_config, self._last_origin = self._recording.last_config(), self._recording.origin_degrees()
         first = next(self._sessions_overlaid(Recording(path)), None)
         if not isinstance(first, Session):
             raise InputError(f"{path}: the recording holds no inputs that can be read")
@@ -108,14 +111,21 @@ class _Recorded(Source):
         return [f"{self.name}: {warning}" for warning in warnings]
 
     def _sessions_overlaid(self, recording: Recording) -> Iterator[Event]:
+        # A session has no origin until its first fix, which then sets one to suit its frame.
+        origin, (east_m, north_m) = next(iter(recording.origins()), None), (0.0, 0.0)
         for event in recording.events():
             if isinstance(event, Session):
+                own = load_config((), event.config, str(self._path))
+                origin = own.map_area.origin or origin
+                east_m, north_m = origin_shift_m(origin, self._last_origin) if own.gps else (0.0, 0.0)
                 config = self._choices.on_map(load_config(self._configs, self._on_last_map(event), str(self._path)))
                 if len(self._maps_taken) < 2:
                     self._maps_taken.add(config.state.map_taken)
                 yield Session(event.time_s, to_tables(config))
-            elif self._fixes or not isinstance(event, Fix):
+            elif not isinstance(event, Fix | Start):
                 yield event
+            elif self._fixes or isinstance(event, Start):
+                yield replace(event, x_m=event.x_m + east_m, y_m=event.y_m + north_m)
 
     def _on_last_map(self, session: Session) -> dict[str, Any]:
         """The robot makes its map again after a config edit, so every session has the map's tables as they ended."""

@@ -167,3 +167,11 @@ def _origin_for(point: Degrees, at_m: tuple[float, float]) -> Degrees:
         longitude_deg += math.degrees((east_m - at_m[0]) / max(_meridian_m(latitude_deg)[0], 1.0))
         latitude_deg = min(max(latitude_deg + math.degrees((north_m - at_m[1]) / EQUATOR_RADIUS_M), -90.0), 90.0)
     return round(math.remainder(longitude_deg, 360), 9), round(latitude_deg, 9)
+
+
+def origin_shift_m(before: Degrees | None, after: Degrees | None) -> tuple[float, float]:
+    """What an edit to `[area] origin` adds to the x and y of every place. One that mends a gross mistake adds none."""
+    if before is None or after is None or before == after:
+        return 0.0, 0.0
+    east_m, north_m, up_m = local_metres(before, after)
+    return (east_m, north_m) if math.hypot(east_m, north_m, up_m) <= FARTHEST_M else (0.0, 0.0)

@@ -84,13 +84,16 @@ class Recording:
         return next(filter(None, configs), {})
 
     def origin_degrees(self) -> Degrees | None:
-        """The `[area] origin` that the robot last had. Each file of inputs states its config, so none is read."""
-        for segment in reversed(self._segments["inputs"]):
+        """The `[area] origin` that the robot last had."""
+        return next(reversed(self.origins()), None)
+
+    def origins(self) -> list[Degrees]:
+        """That of each file of inputs that has one. Each states its config, so none is read."""
+        origins = []
+        for segment in self._segments["inputs"]:
             with suppress(KeyError, TypeError, msgspec.ValidationError):
-                area = config_tables(segment.header.origin.config)["area"]
-                degrees: Degrees = msgspec.convert(area["origin"], Degrees)
-                return degrees
-        return None
+                origins.append(msgspec.convert(config_tables(segment.header.origin.config)["area"]["origin"], Degrees))
+        return origins
 
     def progress(self) -> float:
         """How far the stream that is being read has come, from 0 to 1."""

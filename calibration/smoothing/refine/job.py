@@ -9,6 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
 
 from calibration.smoothing.refine import report
@@ -64,6 +65,7 @@ def refine(
             print(printable(f"reading {source.name}"), flush=True)
             play(source, first_pass.step)
         drive, asked, warnings = first_pass.drive(), first_pass.estimates.rows, first_pass.warnings()
+        config = msgspec.structs.replace(config, camera=first_pass.engine.config.camera)  # with the exposure as locked
         online_counts = first_pass.engine.input_counts
         counts = Counter({cause: count for cause, count in online_counts.items() if cause not in _ONLINE_ONLY})
         learnt, views, online = first_pass.engine.learnt(), first_pass.views(), first_pass.engine.snapshot()

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from hostlink.model.errors import InputError
 from onboard.map_file import MAP_NAME, SavedMap, read_map, sha256_of, taken_label
 from onboard.service.checkpoints.file import Arrays, Damaged, PoseNote, TooNew, decode
-from onboard.service.checkpoints.store import CheckpointStore, ConfigMismatch
+from onboard.service.checkpoints.store import RESTORE_NAME, CheckpointStore, ConfigMismatch
 
 if TYPE_CHECKING:
     from onboard.engine import Engine
@@ -81,6 +81,8 @@ class Restorer:
         lacked = [name for name, source in sources.items() if not conversion.is_lossless(source, result)]
         self.remade, self.earlier_maps = True, tuple(lacked[:MAX_EARLIER_MAPS])
         log.info("the map is made again from its %d samples, since %s", len(result.ground.samples.poses), cause)
+        if others := [other for other in self._store.put_aside() if other != path]:
+            self._warn(f"{others[0]} holds a map of an earlier config; to resume it, copy it to ../{RESTORE_NAME}")
         if lost := conversion.lost_channels(saved, self._config):
             self._warn(
                 f"{', '.join(lost)}: mapped with another [mirror] or [features], so set aside until that is undone"

@@ -7,14 +7,13 @@ import dataclasses
 import itertools
 import json
 import logging
-import math
 from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING
 
 import msgspec
 import numpy as np
 
-from hostlink.formats.gps_fixes import FARTHEST_M, local_metres
+from hostlink.formats.gps_fixes import origin_shift_m
 from hostlink.formats.settings import parse, to_tables
 from hostlink.model.estimates import PoseState
 from hostlink.model.events import Carried, Event, Sample, Session, Start
@@ -120,11 +119,8 @@ class Resumption:
 
     def _follow_origin(self, saved: PoseNote) -> None:
         """A robot with a GPS is where its fixes say, so its map keeps its place on the Earth."""
-        if (origin := self._config.map_area.origin) is None or saved.origin in (None, origin):
-            return
-        assert saved.origin
-        east_m, north_m, up_m = local_metres(saved.origin, origin)
-        if math.hypot(east_m, north_m, up_m) > FARTHEST_M:  # a mistyped origin is being corrected
+        east_m, north_m = origin_shift_m(saved.origin, self._config.map_area.origin)
+        if not (east_m or north_m):
             return
         self.restorer.move_origin((east_m, north_m), saved)
         self._saved, self._later = (

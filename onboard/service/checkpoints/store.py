@@ -63,8 +63,8 @@ class CheckpointStore:
     def load(
         self,
         restore: Callable[[Arrays], None],
-        remake: Callable[[Path, Arrays, PoseNote, ConfigMismatch], None] | None = None,
-        instead: Callable[[], bool] = lambda: False,
+        remake: Callable[[Path, Arrays, PoseNote, ConfigMismatch], None],
+        instead: Callable[[], bool],
     ) -> tuple[Path, PoseNote] | None:
         """Hand the newest checkpoint to `restore`, and if that raises `ConfigMismatch`, to `remake`, which may too.
 
@@ -75,7 +75,7 @@ class CheckpointStore:
                 partial.unlink()
         chosen = self._list(self.folder, RESTORE_NAME)
         current = self.current()
-        put_aside = sorted(self._list(self.kept_folder, "*-unmatched-*.ckpt"), reverse=True)
+        put_aside = self.put_aside()
         found = None
         for path in [*chosen, *current, None, *put_aside]:
             if path is None:
@@ -87,8 +87,6 @@ class CheckpointStore:
                 try:
                     restore(arrays)
                 except ConfigMismatch as cause:
-                    if remake is None:
-                        raise
                     remake(path, arrays, note, cause)
             except (Damaged, OSError, TooNew, ConfigMismatch) as error:
                 if path not in put_aside:
@@ -190,6 +188,10 @@ class CheckpointStore:
         except OSError:
             self._converted.append(path)
             return None
+
+    def put_aside(self) -> list[Path]:
+        """Checkpoints that a start could neither take nor convert, newest first."""
+        return sorted(self._list(self.kept_folder, "*-unmatched-*.ckpt"), reverse=True)
 
     def current(self) -> list[Path]:
         """Newest first, by number: a Pi's wall clock can run backwards over a reboot."""

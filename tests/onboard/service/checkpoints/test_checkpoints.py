@@ -27,7 +27,10 @@ def load(folder, spacing=1):
             raise ConfigMismatch("another spacing")
         restored.append(int(arrays["number"]))
 
-    store.load(restore)
+    def remake(path, arrays, note, cause):
+        raise cause
+
+    store.load(restore, remake, lambda: False)
     return (restored or [None])[0], store
 
 

@@ -193,6 +193,31 @@ def test_channels_that_become_a_vector_are_turned_into_the_room_and_back(start):
     np.testing.assert_allclose(saved_map(start(second)).ground.samples.values, raw, atol=1e-6)
 
 
+@pytest.mark.parametrize("command", ["replay", "refine"])
+def test_a_recording_that_spans_a_new_origin_gives_one_map_with_the_cameras_exposure(start, command, tmp_path):
+    tables = {"gps": {"source": "gpsd"}}
+    first = start(area={"origin": [11.0, 48.0]}, **tables)
+    first.drive(2)
+    first.stop()
+    second = start(first, area={"origin": [11.0001, 47.9999]}, camera={"exposure": 0.01}, **tables)
+    second.drive(2)
+    own = saved_map(second)
+    second.stop()
+    assert main([command, str(tmp_path / "recording"), "--out", str(tmp_path / "out")]) == 0
+    made = read_map(tmp_path / "out")
+    assert made.config.area.origin == (11.0001, 47.9999) and made.config.camera.exposure == 0.01
+    assert made.ground.samples.poses[[0, -1], :2] == pytest.approx(own.ground.samples.poses[[0, -1], :2], abs=0.25)
+
+
+def test_a_map_that_an_earlier_release_put_aside_is_named_after_an_edit(start):
+    first = start()
+    first.drive(1)
+    first.stop()
+    first.store.kept_folder.mkdir()
+    shutil.copy(first.store.current()[0], first.store.kept_folder / "0001-unmatched-map.ckpt")
+    assert "0001-unmatched-map.ckpt holds a map" in start(first, **EDITS["spacing"]).loop.standing_warnings[0]
+
+
 def test_a_new_origin_moves_the_map_and_the_pose_of_a_robot_with_a_gps(start):
     old, new, tables = [11.0, 48.0], [11.0001, 47.9999], {"gps": {"source": "gpsd"}}
     first = start(area={"origin": old}, **tables)
