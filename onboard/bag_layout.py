@@ -52,7 +52,7 @@ def layout_tables(bag: Bag, given: Mapping[str, Any]) -> dict[str, Any]:
     if len(fixes):
         placed = se2.as_points(plane.to_metres(fixes[:, 1:3]))
         reckoned = np.interp(fixes[:, 0], times_s, track)
-        start = start_among_fixes(reckoned, placed, float(np.median(fixes[:, 3])), given.get("heading"))
+        start = start_among_fixes(fixes[:, 0], reckoned, placed, float(np.median(fixes[:, 3])), given.get("heading"))
         if "origin" not in given:  # the map's (0, 0) is then put so that the start is at 0, or where [start] says
             shift = complex(start["x"] - given.get("x", 0.0), start["y"] - given.get("y", 0.0))
             area["origin"] = np.round(plane.to_degrees(np.array([[shift.real, shift.imag]]))[0], 9).tolist()

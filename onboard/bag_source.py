@@ -47,7 +47,8 @@ class BagSource(Source):
             tables["area"].pop("origin", None)
         # Fixes say where on a map the robot starts, but only if that map's place on the Earth is known.
         if not (origin or choices.begins_the_map):
-            tables["start"]["unknown"] = list(START_KEYS)
+            pose = {key: tables["start"][key] for key in ("x", "y", "heading")}
+            tables["start"] = pose | {"unknown": list(START_KEYS)}
         self.config = choices.on_map(load_config(files, tables, str(path)))
         self.channels, self.counts, self.has_fixes = bag.channels, bag.counts, bool(bag.topics.of("fixes"))
         self.has_frames = self._check_frames()

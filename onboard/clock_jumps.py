@@ -5,26 +5,38 @@ A command holds until the next, so a clock that is set forward by an hour would 
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 from hostlink.model.events import Drive, Event, Frame, Pwm, Sample, Ticks
 
 JUMPS = "jumps of the clock, across which no motion was assumed"
 
-_LEAST_JUMP_S = 10.0  # through a shorter silence the last command is the best guess
-_INTERVALS = 20  # a jump is this many times a stream's longest interval, of as many recent ones
-_LEAST_INTERVALS = 5  # that one stream must have shown
+_LEAST_SILENCE_S = 10.0  # a shorter one is an ordinary gap
+_LEAST_JUMP_S = 20.0  # through a shorter silence the last command is the best guess
+_LONG_S = 600.0  # no robot that was reading its sensors drives on one command for this long, unheard
+_DAY_S = 86400.0  # nor does any robot at all for this long
+_INTERVALS = 20  # a silence is this many times a stream's longest interval, of as many recent ones
+_LEAST_INTERVALS = 5  # that one stream must have shown, before a silence that is not long
 _DROPOUT_S = 30.0  # the usual length of a silence in which the robot drove on, and only the logging stopped
 _JUMPS_NAMED = 3
 
 
+class Silence(NamedTuple):
+    skipped_s: float = 0.0  # taken not to have passed
+    unseen_s: float = 0.0  # the root mean square time for which the robot drove otherwise than is assumed
+
+
 class _Stream:
     def __init__(self) -> None:
-        self.last_s: float | None = None
+        self.last_s = -math.inf
         self.intervals_s: deque[float] = deque(maxlen=_INTERVALS)
+
+    def longest_s(self, now_s: float) -> float:
+        return max([now_s - self.last_s, *self.intervals_s])
 
 
 class ClockWatch:
-    """A jump is a silence of every input, far longer than any between commands or between readings."""
+    """It looks for a silence of every input, far longer than any between commands or between readings."""
 
     def __init__(self) -> None:
         self._named: list[str] = []
@@ -32,40 +44,42 @@ class ClockWatch:
 
     def restart(self) -> None:
         """The inputs are on another clock from now on."""
-        self._motion, self._readings = _Stream(), _Stream()
+        self._streams: dict[bool, _Stream] = {}  # of the readings, and of the motion
 
     def note(self, event: Event, time_s: float) -> None:
         if isinstance(event, Drive | Pwm | Ticks | Sample | Frame):
-            stream = self._readings if isinstance(event, Sample | Frame) else self._motion
-            if stream.last_s is not None and time_s > stream.last_s:
+            if (is_reading := isinstance(event, Sample | Frame)) not in self._streams:
+                self._streams[is_reading] = _Stream()
+            elif time_s > (stream := self._streams[is_reading]).last_s:
                 stream.intervals_s.append(time_s - stream.last_s)
-            stream.last_s = time_s
+            self._streams[is_reading].last_s = time_s
 
-    def skipped_s(self, from_s: float, to_s: float) -> float:
-        """How much of this silence did not really pass: all but one usual interval of a jump, and otherwise none."""
-        if to_s - from_s < _LEAST_JUMP_S:
-            return 0.0
-        streams = [stream for stream in (self._motion, self._readings) if stream.last_s is not None]
-        regular = [stream for stream in streams if len(stream.intervals_s) >= _LEAST_INTERVALS]
-        longest_s = max((max([from_s - (one.last_s or 0.0), *one.intervals_s]) for one in streams), default=math.inf)
-        if not regular or to_s - from_s < _INTERVALS * longest_s:
-            return 0.0
+    def judge(self, from_s: float, to_s: float) -> Silence:
+        """Of the time between two inputs. All but one usual interval of a jump is skipped."""
+        if to_s - from_s < _LEAST_SILENCE_S or not self._is_silence(from_s, to_s - from_s):
+            return Silence()
+        streams = self._streams.values()
         # The stream that is due first would have ended the silence.
-        due_s = min((one.last_s or 0.0) + sum(one.intervals_s) / len(one.intervals_s) for one in regular)
-        skipped_s = to_s - max(due_s, from_s)
+        due_s = [one.last_s + sum(one.intervals_s) / len(one.intervals_s) for one in streams if one.intervals_s]
+        silent_s = max(to_s - max(min(due_s, default=from_s), from_s), 0.0)
+        unseen_s = silent_s * math.exp(-silent_s / _DROPOUT_S / 2)  # a long silence is seldom a dropout
+        skipped_s = silent_s if silent_s >= _LEAST_JUMP_S else 0.0
         for stream in streams:
-            stream.last_s = (stream.last_s or 0.0) + skipped_s
-        if len(self._named) < _JUMPS_NAMED:
+            stream.last_s += silent_s
+        if skipped_s and len(self._named) < _JUMPS_NAMED:
             self._named.append(
                 f"the clock jumps forward by {skipped_s:,.0f} s at t = {from_s:.1f} s, or the logging stopped for that"
-                " long; the robot is taken not to have moved meanwhile"
+                " long; only motion that the odometry measured is counted meanwhile"
             )
-        return skipped_s
+        return Silence(skipped_s, unseen_s)
 
     def warnings(self) -> list[str]:
         return list(self._named)
 
-
-def unseen_s(skipped_s: float) -> float:
-    """The root mean square time for which the robot drove on during a jump. A long one is seldom a dropout."""
-    return skipped_s * math.exp(-skipped_s / _DROPOUT_S / 2)
+    def _is_silence(self, from_s: float, gap_s: float) -> bool:
+        streams = self._streams.values()
+        overdue = [one for one in streams if one.intervals_s and gap_s >= _INTERVALS * one.longest_s(from_s)]
+        if gap_s >= _LONG_S:
+            return bool(overdue) or (gap_s >= _DAY_S and not any(one.intervals_s for one in streams))
+        # Commands that are logged only when they change may well hold while the readings pause.
+        return len(overdue) == len(streams) and any(len(one.intervals_s) >= _LEAST_INTERVALS for one in overdue)

@@ -28,7 +28,7 @@ from hostlink.model.events import (
     Start,
     Ticks,
 )
-from onboard.clock_jumps import JUMPS, ClockWatch, unseen_s
+from onboard.clock_jumps import JUMPS, ClockWatch, Silence
 from onboard.config import ESTIMATORS, Config, configured_start
 from onboard.engine_state import Snapshot, StateMismatch, describe, saved_ground, saved_groups, up_to_date
 from onboard.field.map import warm_up as warm_up_field
@@ -37,13 +37,14 @@ from onboard.field.shelf import TileShelf
 from onboard.frontend.front_end import FrontEnd, Screened
 from onboard.frontend.sampler import Reading
 from onboard.localisation import kernels, prediction
-from onboard.localisation.frame_alignment import FrameMove
+from onboard.localisation.frame_alignment import FrameMove, is_from_fixes
 from onboard.localisation.learnt import learnt_tables
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.map_writer import OUTSIDE
 from onboard.localisation.motion import Leg, Odometer, Reckoner
 from onboard.localisation.motors import pwm_to_drive
 from onboard.localisation.sample_store import sample_capacity
+from onboard.localisation.settings import START_KEYS
 from onboard.map_file import SavedMap
 from onboard.map_loading import load_map
 from onboard.maths.se2 import wrap
@@ -52,6 +53,7 @@ from onboard.saved_attributes import SavedAttributes, restore_running_state
 from onboard.vision.features import FeatureExtractor
 
 _SAME_POSE = 0.5, 0.1  # metres and radians between two readings of one odometer, across the seam of a split log
+_SAME_BOOT_S = 3600.0  # after a longer break the odometry has probably begun again somewhere else
 
 
 class Engine:
@@ -142,14 +144,11 @@ class Engine:
         """Move the pose on by odometry. Returns the engine's time, which never runs backwards."""
         from_s = time_s if self._time_s is None else self._time_s
         self._time_s = max(from_s, time_s)
-        skipped_s = self.clock.skipped_s(from_s, self._time_s)
-        for leg in self._odometer.legs(from_s, self._time_s - skipped_s):
+        for leg in self._odometer.legs(from_s, self._time_s, self._judge_silence):
             self._advance(leg)
             self._reckoner.advance(leg)
             if leg.still and leg.duration_s:
                 self.localiser.update_map(spare=True)
-        if skipped_s:
-            self._cross_jump(skipped_s)
         return self._time_s
 
     @property
@@ -277,14 +276,16 @@ class Engine:
             if self.screened.sample:
                 self.screened.sample.values[list(features)] = np.nan
 
-    def _cross_jump(self, skipped_s: float) -> None:
-        """The logging may have stopped while the robot went on, so the pose is less sure, and is checked."""
-        self.input_counts[JUMPS] += 1
-        leg = self._odometer.skip(skipped_s, unseen_s(skipped_s))
-        if self.localiser.bank.carried:  # only fixes can say where it is now, so the next one must be believed
-            leg = leg._replace(unseen=(self.localiser.bank.carried_reach_m(skipped_s) ** 2, 0.0))
-        self._advance(leg)
-        self.localiser.doubt()
+    def _judge_silence(self, from_s: float, to_s: float) -> Silence:
+        """The logging may have stopped while the robot went on, so the map and the next fix check the pose."""
+        silence = self.clock.judge(from_s, to_s)
+        if silence.skipped_s:
+            self.input_counts[JUMPS] += 1
+            if self.localiser.bank.carried:  # it has no commands by which to judge how far it may have gone
+                reach_m = self.localiser.bank.carried_reach_m(silence.skipped_s)
+                self._advance(Leg(0.0, 0.0, 0.0, unseen=(reach_m**2, 0.0)))
+            self.localiser.doubt()
+        return silence
 
     def _advance(self, leg: Leg) -> None:
         self.localiser.advance(leg)
@@ -300,11 +301,13 @@ class Engine:
             self._has_wheels = True
             localiser.bank.set_carried(False)
         elif isinstance(event, Gyro):
-            localiser.gyro.take(event.turn_rate_rad_s)
+            localiser.gyro.take(event)
         elif isinstance(event, Compass):
             if not localiser.relocaliser.lost:
                 localiser.compass.take(event.bearing_rad)
         elif isinstance(event, Fix):
+            if leg := localiser.unseen_motion(event):
+                self._advance(leg)
             if move := localiser.fix(event, now_s - event.time_s, self._has_wheels):
                 self._follow_frame(move)
             localiser.bank.set_carried(not self._has_wheels)
@@ -328,13 +331,27 @@ class Engine:
     def place(self, start: Start) -> None:
         """As a `Start` event does, without setting the time."""
         if start.unknown and self.estimate and self._continues_odometry(start):
+            x_m, y_m, heading_rad = self.localiser.pose.mean[:3].tolist()
             sigmas = widest_sd_m(self.estimate), math.sqrt(self.estimate.var_heading_rad2)
-            self.start = self.localiser.start(
-                Start(start.time_s, *self.localiser.pose.mean[:3].tolist(), *sigmas), self.config.motion
-            )
+            self.start = self.localiser.start(Start(start.time_s, x_m, y_m, heading_rad, *sigmas), self.config.motion)
             return
-        self.start = start = self.localiser.start(start, self.config.motion)
+        likely = self._shares_odometry_frame(start)
+        self.start = start = self.localiser.start(replace(start, unknown=()) if likely else start, self.config.motion)
         self._reckoner = Reckoner(start.x_m, start.y_m, start.heading_rad)
+        if likely and self.estimate and start.time_s - self.estimate.time_s < _SAME_BOOT_S:
+            self.localiser.doubt()
+        elif likely:
+            self.localiser.carried()
+
+    def _shares_odometry_frame(self, start: Start) -> bool:
+        """Whether the map is in the odometry's frame, and this run's odometry was not reset, and so may be too."""
+        frame = self.localiser.frame
+        return (
+            len(start.unknown) == len(frame.unknown) == len(START_KEYS)
+            and self.localiser.relocaliser.has_map
+            and not (frame.has_fixes or is_from_fixes(start))
+            and math.hypot(start.x_m, start.y_m) > _SAME_POSE[0]
+        )
 
     def _continues_odometry(self, start: Start) -> bool:
         """Whether a run's first odometry pose is the last run's last, as when one log is split into several."""

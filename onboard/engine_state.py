@@ -21,6 +21,7 @@ from onboard.map_file import SavedMap
 from onboard.named_arrays import prefixed, section
 
 STATE_VERSION = 4  # version 3 has no running state, and needs no migration
+_SCREENS = "estimator/running/screen/"  # one for each channel
 
 
 class StateMismatch(ValueError):
@@ -93,7 +94,9 @@ def saved_groups(saved: Mapping[str, NDArray], own: Mapping[str, NDArray]) -> li
     for key in ("estimator", "[area]", "[vectors]", *(("[features]", "[mirror]") if saw_frames else ())):
         if (about.get(key) or None) != (own_about[key] or None):
             raise ValueError(f"it was saved with another {key}")
-    optional = ("fixed/", "estimator/running/screen/", *(("running", "estimator/running/") * (about["version"] < 4)))
-    if missing := sorted(name for name in own.keys() - saved.keys() if not name.startswith(optional)):
+    screens = {f"{_SCREENS}{channel}" for channel in range(sum(map(len, groups)))}
+    needed = {name for name in own if not name.startswith(("fixed/", _SCREENS))} | screens
+    absent = ("running", "estimator/running/") * (about["version"] < 4)
+    if missing := sorted(name for name in needed - saved.keys() if not name.startswith(absent)):
         raise KeyError(missing[0])
     return groups

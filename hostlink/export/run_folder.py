@@ -53,6 +53,7 @@ class _Plan:
     has_fixes: bool = False
     channels: dict[str, None] = field(default_factory=dict)
     sensors: dict[str, None] = field(default_factory=dict)  # roles
+    knows_gyro_unit: bool = False
 
     def sensor_columns(self) -> dict[str, str]:
         """By role. A channel may have the role's name."""
@@ -60,6 +61,8 @@ class _Plan:
 
     def tables(self) -> dict[str, Any]:
         labels = self.sensor_columns() | {role: role for role in _MOTION_COLUMNS[Pwm] if self.motion is Pwm}
+        if self.knows_gyro_unit:
+            labels["gyro"] += " (rad/s)"
         return self.config | ({"labels": labels} if labels else {})
 
 
@@ -130,6 +133,7 @@ def _plan(config: dict[str, Any], events: Iterable[Event]) -> _Plan:
         plan.has_fixes |= isinstance(event, Fix)
         if isinstance(event, Gyro | Compass):
             plan.sensors[_SENSOR_ROLES[type(event)]] = None
+            plan.knows_gyro_unit |= isinstance(event, Gyro) and not event.unit_assumed
         elif isinstance(event, Drive | Pwm | Ticks):
             plan.motion = plan.motion or type(event)
             plan.has_heading |= event.heading_rad is not None

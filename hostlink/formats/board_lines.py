@@ -99,7 +99,7 @@ class Reading:
         elif line.command is not None:
             events.append(Drive(time_s, line.command[0], line.command[1], line.heading_rad))
         if line.gyro_rad_s is not None:
-            events.append(Gyro(time_s, line.gyro_rad_s))
+            events.append(Gyro(time_s, line.gyro_rad_s, unit_assumed=not line.gyro_unit_known))
         if line.compass_rad is not None:
             events.append(Compass(time_s, line.compass_rad))
         if line.values or not (line.sentence or (line.halves and not events)):

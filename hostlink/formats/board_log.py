@@ -223,6 +223,7 @@ def _merged(group: list[Reading]) -> Reading:
     for reading in group:
         merged.line.values |= reading.line.values
         merged.ticks_restarted |= reading.ticks_restarted
+        merged.line.gyro_unit_known |= reading.line.gyro_unit_known
         for name in (*PAIRS, "heading_rad", "gyro_rad_s", "compass_rad"):
             if (value := getattr(reading.line, name)) is not None:
                 setattr(merged.line, name, value)

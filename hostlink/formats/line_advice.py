@@ -200,6 +200,7 @@ class _Review:
         labels = {"compass": entry}
         fix = f"For a compass, which runs clockwise, set {_set(labels)}; "
         fix += f"for an exact heading, anticlockwise from x, {_set({'heading': entry})}"
+        fix += f"; if it is in radians after all, {_set({'heading': f'{label} (rad)'})}" * entry.endswith("(deg)")
         no_turns = self._decoder.motion.kind is not None and not (
             angles.wheels_turn or self._role.keys() & _TURN_SENSORS
         )

@@ -39,6 +39,7 @@ class BoardLine:
     exact: bool = True  # its motion is spelt as its roles or [labels] are, in the same letter case
     pwm: tuple[float, float] | None = None
     gyro_rad_s: float | None = None
+    gyro_unit_known: bool = False
     compass_rad: float | None = None
     halves: dict[str, float] | None = None  # by role: motion whose partner is not on this line
     missing: int = 0  # roles whose values are not finite
@@ -76,9 +77,7 @@ class Plan:
         self.first_channel = next((name for name, index in self._channels if index == 0), "")  # if it begins the line
         of_role = {each.role: each for each in meanings.values()}
         self._angle_meanings = of_role.get("heading"), of_role.get("compass")
-        self._gyro_limit = (
-            FASTEST_GYRO_RAD_S if "gyro" in of_role and of_role["gyro"].unit_known else FASTEST_GYRO_DEG_S
-        )
+        self._gyro_unit_known = "gyro" in of_role and of_role["gyro"].unit_known
         self._checked = layout.checksum is not None
         self._half = self._others[0] if len(self._others) == 1 and self._others[0][0] in KIND_OF else None
         self._pairs = [(kind, *roles) for kind, roles in PAIRS.items() if by_role.keys() & set(roles)]
@@ -116,10 +115,11 @@ class Plan:
         for role, index, to_si in self._others:
             if abs(numbers[index]) <= LARGEST_VALUE:
                 finite[role] = numbers[index] * to_si
-        if abs(finite.get("gyro", 0.0)) > self._gyro_limit:
+        if abs(finite.get("gyro", 0.0)) > (FASTEST_GYRO_RAD_S if self._gyro_unit_known else FASTEST_GYRO_DEG_S):
             del finite["gyro"]
         line.heading_rad, line.angle_meanings = finite.get("heading"), self._angle_meanings
         line.gyro_rad_s, line.compass_rad = finite.get("gyro"), finite.get("compass")
+        line.gyro_unit_known = self._gyro_unit_known
         for kind, first, second in self._pairs:
             if first in finite and (second in finite or (first == "v" and "heading" in finite)):
                 setattr(line, kind, (finite[first], finite.get(second, 0.0)))

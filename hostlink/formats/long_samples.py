@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import partial
 from typing import Any
 
 from hostlink.formats.angle_evidence import compass_unit
@@ -16,7 +17,7 @@ from hostlink.model.errors import InputError
 from hostlink.model.events import Compass, Event, Gyro, Sample
 
 Row = Mapping[str, Any]
-Turning = Mapping[str, tuple[type[Gyro] | type[Compass], float]]  # by id: its event, and the factor to radians
+Turning = Mapping[str, tuple[Callable[[float, float], Event], float]]  # by id: its event, and the factor to radians
 
 _ID_TITLES = r"((sensor|channel|beacon|ap) )?(id|name)|sensor|channel|variable|parameter|quantity|key|topic|label|type"
 _ID_TITLES += "|b?ssid|mac|beacon"
@@ -64,7 +65,7 @@ def _are_ids(rows: Iterable[Row]) -> bool:
 
 def turning_ids(names: Iterable[str], given: Mapping[str, str], rows: Callable[[], Iterable[Row]]) -> Turning:
     """The ids that are a gyro's or a compass's, by `[labels]` or by their own names."""
-    found: dict[str, tuple[type[Gyro] | type[Compass], float]] = {}
+    found: dict[str, tuple[Callable[[float, float], Event], float]] = {}
     for name, (role, kind) in itertools.product(names, _TURN_SENSORS.items()):
         (bare, own_unit), (label, unit) = split_unit(name), split_unit(given.get(role, role))
         unit = unit or own_unit
@@ -73,7 +74,8 @@ def turning_ids(names: Iterable[str], given: Mapping[str, str], rows: Callable[[
                 own = ((row["t"], row["value"]) for row in rows() if row["channel"] == name and "value" in row)
                 if not (unit := compass_unit(own)):
                     continue
-            found[name] = kind, (unit and unit_factor(unit, QUANTITIES[role][0])) or 1.0
+            factor = unit and unit_factor(unit, QUANTITIES[role][0])
+            found[name] = (kind, factor) if factor else (partial(Gyro, unit_assumed=True), 1.0)
     return found
 
 

@@ -55,7 +55,7 @@ class PoseSteps:
         rate = (half_rad / math.sin(half_rad) if half_rad else 1.0) / duration_s
         cos, sin = math.cos(before.heading_rad + half_rad), math.sin(before.heading_rad + half_rad)
         forward_m, left_m = cos * east_m + sin * north_m, cos * north_m - sin * east_m
-        yield Drive(since_s, rate * forward_m, 2 * half_rad / duration_s, None, rate * left_m)
+        yield Drive(since_s, rate * forward_m, 2 * half_rad / duration_s, None, rate * left_m, measured=True)
 
     def stop(self, until_s: float | None = None) -> Iterator[Drive]:
         """Stand still from the last pose. If more poses come, the motion to the next begins at `until_s`."""

@@ -78,9 +78,10 @@ def row_pose(row: Mapping[str, float]) -> Pose:
 
 def turning_events(row: dict[str, Any], table: TableReader) -> Iterator[Event]:
     """Takes a gyro's and a compass's readings out of the row."""
-    for role, kind in (("gyro", Gyro), ("compass", Compass)):
-        if role in table.known and role in row:
-            yield kind(row["t"], row.pop(role))
+    if "gyro" in table.known and "gyro" in row:
+        yield Gyro(row["t"], row.pop("gyro"), unit_assumed=not table.known["gyro"].unit)
+    if "compass" in table.known and "compass" in row:
+        yield Compass(row["t"], row.pop("compass"))
 
 
 def sample_events(table: TableReader) -> Iterator[Event]:

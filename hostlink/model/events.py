@@ -45,6 +45,7 @@ class Drive:
     turn_rate_rad_s: float = 0.0
     heading_rad: float | None = None
     sideways_m_s: float = 0.0  # to the left, which only some robots can drive
+    measured: bool = False  # these are the odometry's mean speeds until the next Drive, and no command
 
 
 @dataclass(frozen=True, slots=True)
@@ -74,6 +75,7 @@ class Gyro:
 
     time_s: float
     turn_rate_rad_s: float
+    unit_assumed: bool = False  # nothing said that the reading is in rad/s
 
 
 @dataclass(frozen=True, slots=True)

@@ -12,7 +12,7 @@ from hostlink.model.events import Fix
 from onboard.localisation import tuning
 from onboard.localisation.bank import MOST_FILTERS, FilterBank, student_score
 from onboard.localisation.filter import PoseFilter
-from onboard.localisation.motion import HEADING
+from onboard.localisation.motion import DRIFT_X, DRIFT_Y, HEADING, MAX_SPEED_M_S
 from onboard.maths.se2 import as_pairs, best_turn_rad
 from onboard.saved_attributes import SavedAttributes
 
@@ -20,6 +20,7 @@ GATED, OVERRULED = "fixes gated as jumps", "poses overruled by a run of fixes"
 TOO_LATE = "fixes too late to use"
 
 _LEAST_SIGMA_M = 1e-4  # a fix that claims to be exact would leave no covariance
+_ROUNDING = 1e-12
 
 
 class _Refused(NamedTuple):
@@ -27,6 +28,7 @@ class _Refused(NamedTuple):
     innovation_m: Floats
     variance_m2: float
     travelled_m: float
+    clock_s: float
 
 
 class FixGate:
@@ -93,8 +95,15 @@ class FixGate:
             pose.correct(cross, precision @ innovation_m, precision)
             run.clear()
             return "", score
-        if not run.agrees(_Refused(believed_m, innovation_m, variance_m2, self._bank.travelled_m)):
+        bank = self._bank
+        if not run.agrees(
+            _Refused(believed_m, innovation_m, variance_m2, bank.travelled_m, bank.clock_s), bank.carried
+        ):
             return GATED, score
+        if bank.carried:  # it may be a vehicle, far faster than the filter allowed for
+            velocity_m_s = run.velocity_m_s()
+            pose.reset([DRIFT_X, DRIFT_Y], [math.hypot(*velocity_m_s, tuning.CARRIED_SPEED_M_S)] * 2)
+            pose.mean[[DRIFT_X, DRIFT_Y]] = velocity_m_s
         turn_rad, turn_sigma_rad = (0.0, 0.0) if pose.heading_is_measured else run.turn_rad()
         # A late fix tells where the robot was, and the way that it has come since turns with the heading.
         since_m = complex(*(pose.position_m - believed_m)) * cmath.rect(1.0, turn_rad)
@@ -118,16 +127,22 @@ class _RefusedRun:
     def clear(self) -> None:
         self._refused.clear()
 
-    def agrees(self, new: _Refused) -> bool:
+    def agrees(self, new: _Refused, carried: bool) -> bool:
         if self._refused:
             last = self._refused[-1]
             # With a wrong heading, honest fixes are off by up to twice the distance driven between them.
             noise_m = math.sqrt(tuning.FIX_GATE * (new.variance_m2 + last.variance_m2))
             slack_m = 2.0 * (new.travelled_m - last.travelled_m) + noise_m
+            slack_m += carried * MAX_SPEED_M_S * (new.clock_s - last.clock_s)  # no odometry says how far it went
             if np.linalg.norm(new.innovation_m - last.innovation_m) > slack_m:
                 self._refused.clear()
         self._refused.append(new)
         return len(self._refused) == tuning.FIXES_TO_OVERRULE
+
+    def velocity_m_s(self) -> Floats:
+        first, last = self._refused[0], self._refused[-1]
+        moved_m = last.believed_m + last.innovation_m - first.believed_m - first.innovation_m
+        return moved_m / max(last.clock_s - first.clock_s, np.linalg.norm(moved_m) / MAX_SPEED_M_S, 1e-3)
 
     def turn_rad(self) -> tuple[float, float]:
         """The turn that lays the believed track on these fixes, and its deviation. Fixes close together give none."""
@@ -141,5 +156,6 @@ class _RefusedRun:
 
 
 def _precision(believed_m2: Floats, fix_variance_m2: float) -> Floats:
-    """The precision of a fix's innovation."""
-    return np.asarray(np.linalg.inv(believed_m2 + fix_variance_m2 * np.eye(2)), np.float64)
+    """The precision of a fix's innovation. A very long ellipse has no correct digits across it, so it gets some."""
+    variance_m2 = max(fix_variance_m2, _ROUNDING * float(np.trace(believed_m2)))
+    return np.asarray(np.linalg.inv(believed_m2 + variance_m2 * np.eye(2)), np.float64)

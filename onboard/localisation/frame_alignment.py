@@ -43,6 +43,11 @@ class FrameMove(NamedTuple):
         return self.rotation * position_m + self.shift_m
 
 
+def is_from_fixes(start: Start) -> bool:
+    """Whether an unknown start has an error bar, as it does when fixes were read ahead to guess it."""
+    return start.sigma_m > _OWN_SIGMA
+
+
 class FrameAlignment:
     """Each pair is a position that the filter believed, and the fix of that moment."""
 
@@ -76,9 +81,12 @@ class FrameAlignment:
 
     def within(self, start: Start) -> Start:
         """The start as the filter takes it: exact in the robot's own frame, whose error is kept here."""
-        sigmas = {"position": "sigma_m", "heading": "heading_sigma_rad"}
-        unknown = [part for part in start.unknown if part in self.unknown]
-        return replace(start, **{sigmas[part]: min(getattr(start, sigmas[part]), _OWN_SIGMA) for part in unknown})
+        most = {part: _OWN_SIGMA for part in start.unknown if part in self.unknown}
+        return replace(
+            start,
+            sigma_m=min(start.sigma_m, most.get("position", math.inf)),
+            heading_sigma_rad=min(start.heading_sigma_rad, most.get("heading", math.inf)),
+        )
 
     def know(self, known: str) -> None:
         self.unknown = tuple(part for part in self.unknown if part != known)
@@ -121,7 +129,7 @@ class FrameAlignment:
             turn_rad = 0.0
         squares = abs(fixed_m - believed_m) ** 2 / centre_m2 + (turn_rad**2 / turn_rad2 if turn_rad else 0.0)
         # A guess with an error bar was made from later fixes too, so it stands while these bear it out.
-        if not exactly and squares < (FIX_GATE if self._guess.sigma_m > _OWN_SIGMA else _APPLIED_SIGMAS**2):
+        if not exactly and squares < (FIX_GATE if is_from_fixes(self._guess) else _APPLIED_SIGMAS**2):
             return None
         move = FrameMove(turn_rad, fixed_m - cmath.rect(1.0, turn_rad) * believed_m, "position" in self.unknown)
         self._pairs[:2] = as_pairs(move.rotation * self._believed_m + move.shift_m).T
@@ -134,7 +142,8 @@ class FrameAlignment:
         guess = self._guess
         centre_m, centre_m2, turn_rad2 = complex(guess.x_m, guess.y_m), 0.0, 0.0
         if self._fixes:
-            centre_m, _, centre_m2 = self._centres()
+            centre_m, fixed_m, centre_m2 = self._centres()
+            centre_m2 += abs(fixed_m - centre_m) ** 2 / 2  # a correction that waits is still an error
             turn_rad2 = self._fit()[1] + self._drift_rad2(own) if "heading" in self.unknown else 0.0
         else:
             centre_m2 = max(guess.sigma_m**2 - _OWN_SIGMA**2, 0.0) * ("position" in self.unknown)

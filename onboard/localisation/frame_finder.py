@@ -48,14 +48,23 @@ class FrameFinder:
             pose.move_frame(move.turn_rad, move.shift_m)
             self._pool.turn_offsets(pose, np.full(pose.clones, move.turn_rad))
         if found or not has_odometry:
-            states = 3 if found and "heading" in alignment.unknown else 2
-            covariance = alignment.covariance(complex(*leader.position_m), leader.covariance)[:states, :states]
-            for pose in self._bank.filters:
-                pose.anchor(covariance)
-            alignment.cancel()
+            self._anchor(3 if found and "heading" in alignment.unknown else 2)
             if not found:
                 self._await_heading(fix)
         return move
+
+    def settle(self) -> None:
+        """The track is about to break, so no later fix can be fitted to it. The frame is taken as it stands."""
+        if self.alignment.has_fixes:
+            self._anchor(3 if "heading" in self.alignment.unknown else 2)
+        self.alignment.cancel()
+
+    def _anchor(self, states: int) -> None:
+        leader = self._bank.leader
+        covariance = self.alignment.covariance(complex(*leader.position_m), leader.covariance)[:states, :states]
+        for pose in self._bank.filters:
+            pose.anchor(covariance)
+        self.alignment.cancel()
 
     def _await_heading(self, fix: Fix) -> None:
         x_m, y_m = self._bank.leader.position_m.tolist()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from hostlink.model.events import Gyro
 from onboard.localisation import tuning
 from onboard.localisation.bank import FilterBank
 from onboard.localisation.filter import GYRO_BIAS, GYRO_HEADING, GYRO_SCALE
@@ -53,9 +54,9 @@ class GyroFusion:
     def _knows_bias(self) -> bool:
         return bool(self._bank.leader.covariance[GYRO_BIAS, GYRO_BIAS] < tuning.FIRST_GYRO_NOISE_RAD_S**2)
 
-    def take(self, reading: float) -> None:
-        """`reading` is meant to be in rad/s."""
-        bank, unit = self._bank, self.unit
+    def take(self, gyro: Gyro) -> None:
+        bank, unit, reading = self._bank, self.unit, gyro.turn_rate_rad_s
+        unit.is_stated = not gyro.unit_assumed
         if abs(reading) * DEGREE_RAD <= FASTEST_RAD_S:
             unit.take(reading, float(bank.leader.mean[GYRO_BIAS]), bank.clock_s, bank.turned_rad)
         if self._unchecked_rad is not None and unit.check.has_compared:

@@ -15,13 +15,13 @@ _LEAST_READINGS = 6  # to judge the noise by
 
 
 class GyroUnit:
-    """The first turn that the odometry reports settles it. Until then only a gyro too quiet for deg/s is used."""
+    """The first turn that the odometry reports settles it. Until then it needs a stated unit, or to be quiet."""
 
     SAVED = SavedAttributes(_quiet=bool, _readings=list[float], _last=tuple[float, float])
 
     def __init__(self) -> None:
         self.check, self._noise = TurnCheck("gyro"), ReadingNoise(_QUIET)
-        self._quiet = False
+        self.is_stated = self._quiet = False
         self.restart()
 
     def restart(self) -> None:
@@ -35,7 +35,7 @@ class GyroUnit:
 
     @property
     def is_usable(self) -> bool:
-        return self.check.passes if self.check.has_compared else self._quiet
+        return self.check.passes if self.check.has_compared else self.is_stated or self._quiet
 
     def take(self, reading: float, bias_rad_s: float, clock_s: float, turned_rad: float) -> None:
         (before_s, before_rad), self._last = self._last, (clock_s, turned_rad)
@@ -55,6 +55,7 @@ class GyroUnit:
         if not (self.is_usable or self.check.has_compared) and self._noise.count >= tuning.NOISE_READINGS:
             return [
                 "the gyro is too noisy to tell rad/s from deg/s, so it is not used until the odometry reports a turn"
+                '; state its unit, as in gyro = "gyro (rad/s)" under [labels]'
             ]
         return self.check.warnings()
 

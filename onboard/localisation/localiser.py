@@ -24,7 +24,7 @@ from onboard.localisation.compass import CompassFusion
 from onboard.localisation.filter import PoseFilter
 from onboard.localisation.fix_jumps import UNREACHABLE, FixJumps, Verdict
 from onboard.localisation.fixes import FixGate
-from onboard.localisation.frame_alignment import FrameMove
+from onboard.localisation.frame_alignment import FrameMove, is_from_fixes
 from onboard.localisation.frame_finder import FrameFinder
 from onboard.localisation.ground import Ground, no_views
 from onboard.localisation.gyro import GyroFusion
@@ -42,13 +42,11 @@ from onboard.named_arrays import prefixed, section
 from onboard.saved_attributes import SavedAttributes, restore_running_state, running_state
 from onboard.vision.alignment import as_view
 
-UNPLACED = "fixes not used while lost on a map that fixes have not placed"
-
 
 class Localiser:
     """`kind` is `slap`, `odometry`, for which the field never moves the pose, or `paper`, which keeps no samples."""
 
-    SAVED = SavedAttributes(_aided_s=float, _sure_views=int, _on_saved_map=bool)
+    SAVED = SavedAttributes(_aided_s=float, _sure_views=int, _on_saved_map=bool, _awaits_fix=bool)
 
     def __init__(
         self, kind: str, maps: MultiChannelMap, front_end: FrontEnd, trend: TrendSettings | None, counts: Counter[str]
@@ -69,6 +67,7 @@ class Localiser:
         self._frame_finder = FrameFinder(bank, pool, self._gate, counts)
         self.frame = self._frame_finder.alignment
         self._on_saved_map = False  # whose frame must then stay as it is
+        self._awaits_fix = False  # to say whether the robot moved during a jump of the clock
         self._loop_closure = LoopClosure(bank, pool, store, self.model)
         self._long_loops = LongLoops(bank, pool, store, self.model, counts)
         self.relocaliser = Relocaliser(bank, self._gate, store, self.model, maps, counts)
@@ -190,6 +189,17 @@ class Localiser:
         pose.set_position(*paper.correct(pose.position_m, pose.position_covariance_m2, readings))
         self._aided_s = self.bank.clock_s
 
+    def unseen_motion(self, fix: Fix) -> Leg | None:
+        """If the first fix after a jump of the clock disagrees, the robot drove on: a leg that allows for that."""
+        awaited, self._awaits_fix = self._awaits_fix, False
+        if not awaited or self.frame.unknown or self.relocaliser.lost:
+            return None
+        moved_m2 = math.dist((fix.x_m, fix.y_m), self.pose.position_m) ** 2
+        least_m2 = float(np.linalg.eigvalsh(self.pose.position_covariance_m2)[0])
+        if moved_m2 <= tuning.FIX_GATE * (least_m2 + fix.sigma_m**2):
+            return None
+        return Leg(0.0, 0.0, 0.0, unseen=(moved_m2, math.pi**2 / 3))
+
     def fix(self, fix: Fix, age_s: float, has_odometry: bool) -> FrameMove | None:
         """Returns how the whole track and map have moved, if this fix has helped to find their frame."""
         if (verdict := self._jumps.judge(fix, self.bank.clock_s)) is Verdict.REFUSED:
@@ -197,6 +207,8 @@ class Localiser:
             return None
         if verdict is Verdict.NEW_FRAME and self.keeps_samples and not (self._on_saved_map or self.relocaliser.lost):
             self.frame.begin(Start(0.0, 0.0, 0.0, 0.0, unknown=("position", "heading")))
+        if self.relocaliser.lost:
+            self.frame.cancel()  # the robot is not on the track that fixes would be fitted to
         if self._frame_finder.wants(fix, has_odometry):
             return self._align_frame(fix, age_s, has_odometry)
         self.relocaliser.take_fix(fix, age_s)
@@ -212,14 +224,16 @@ class Localiser:
         """Returns the start as it was taken: on a map, what is unknown of it may be anything there."""
         self._leave()
         self.bank.set_motion(motion)
-        if not start.unknown:
-            self._jumps.restart(start, self.bank.clock_s)
+        if "position" not in start.unknown:
+            self._jumps.trust_stated(start, self.bank.clock_s)
+        elif is_from_fixes(start):
+            self._jumps.trust_guess(start, self.bank.clock_s)
         if not self.relocaliser.has_map:
             self.frame.begin(start if self.keeps_samples else replace(start, unknown=()))
         elif start.unknown:
-            start = self._somewhere_on_map(start)
-            if not self._uses_field:  # it cannot search the map, so fixes must place the robot, and not the map
-                self.frame.cancel()
+            if self.frame.has_fixes or is_from_fixes(start) or not self._uses_field:
+                self._frame_finder.settle()  # fixes must now place the robot, and not the map
+            start = replace(start, unknown=()) if is_from_fixes(start) else self._somewhere_on_map(start)
         self.bank.restart(self.frame.within(start))
         self._reckoned_m[:] = self.pose.position_m
         wide_m = tuning.FOUND_CELLS * self._maps.spacing_m
@@ -233,10 +247,13 @@ class Localiser:
     def doubt(self) -> None:
         """The robot may have gone anywhere, though it probably has not."""
         self._jumps.restart()
+        self._awaits_fix = True
         self.relocaliser.suspect()
 
     def carried(self) -> None:
         self._leave()
+        if self.frame.has_fixes:
+            self._frame_finder.settle()
         if self._uses_field:
             self.relocaliser.lose(tuning.UNMOVED_AFTER_CARRYING)
             return
@@ -280,7 +297,7 @@ class Localiser:
 
     def covariance(self) -> Floats:
         """Of x, y and heading. A fixed map is taken as exact, so the error that it has there is added."""
-        covariance = self.relocaliser.covariance()
+        covariance = self.relocaliser.covariance() + self._jumps.covariance()
         covariance = covariance + self.frame.covariance(complex(*self.pose.position_m), self.pose.covariance)
         if self.fixed and len(self.fixed.clone_poses) and not self._gate.fresh:
             clone = int(((self.fixed.clone_poses[:, :2] - self.pose.position_m) ** 2).sum(axis=1).argmin())
@@ -356,9 +373,6 @@ class Localiser:
         return parts | {f"{group}/{name}": part for group, own in groups.items() for name, part in own.items()}
 
     def _align_frame(self, fix: Fix, age_s: float, has_odometry: bool) -> FrameMove | None:
-        if self.relocaliser.lost:
-            self._counts[UNPLACED] += 1
-            return None
         if move := self._frame_finder.take(fix, age_s, has_odometry):
             self._loop_closure.restart()
             self.relocaliser.cancel()

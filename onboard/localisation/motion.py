@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -23,8 +23,10 @@ MAX_WAITING_COMMANDS = 8192  # the longest lag, at over 1 kHz
 MAX_SPEED_M_S = 100.0  # no ground robot is faster, so this is a garbled number
 MAX_TURN_RATE_RAD_S = 100.0  # likewise
 _MAX_PARTS = 64  # of one leg: a gap of days must not take long
+_CREEP_M_S = 0.01  # no robot drives more slowly, so a step that took longer spans a jump of the clock
 _COAST_S = 0.5  # how long the last wheel speeds are trusted while waiting for the next ticks
 
+JudgeSilence = Callable[[float, float], tuple[float, float]]
 LegNumbers = tuple[float, float, float, float, float]
 
 
@@ -108,6 +110,7 @@ class Odometer:
         self._waiting: deque[Drive | Ticks] = deque()
         self._speed_m_s = self._turn_rate_rad_s = self._sideways_m_s = 0.0
         self._ticks: Ticks | None = None
+        self._measured: Drive | None = None  # the newest Drive, if it is a step between two odometry poses
         self._coast_left_s = math.inf
         self._coasted_m = self._coasted_rad = 0.0
 
@@ -118,9 +121,21 @@ class Odometer:
             self._waiting.popleft()
             self._counts["commands past the rate limit"] += 1
         self._waiting.append(command)
+        self._measured = command if isinstance(command, Drive) and command.measured else None
 
-    def legs(self, from_s: float, to_s: float) -> Iterator[Leg]:
-        """The motion between two times. Each call must begin where the last one ended."""
+    def legs(self, from_s: float, to_s: float, judge: JudgeSilence | None = None) -> Iterator[Leg]:
+        """The motion between two times. Each call must begin where the last one ended.
+
+        `judge` gives the seconds of that time which did not really pass, and those for which the motion is in doubt.
+        """
+        step = self._measured
+        drove_on = step is not None and math.hypot(step.speed_m_s, step.sideways_m_s) >= _CREEP_M_S
+        skipped_s, unseen_s = judge(from_s, to_s) if judge and not drove_on else (0.0, 0.0)
+        yield from self._legs(from_s, to_s - skipped_s)
+        if skipped_s or unseen_s:
+            yield self._across_silence(skipped_s, unseen_s)
+
+    def _legs(self, from_s: float, to_s: float) -> Iterator[Leg]:
         while self._waiting and (due_s := self._waiting[0].time_s + self._motion.lag) <= to_s:
             command = self._waiting.popleft()
             duration_s = max(due_s - from_s, 0.0)
@@ -129,9 +144,11 @@ class Odometer:
         if to_s > from_s:
             yield self._coast(to_s - from_s)
 
-    def skip(self, skipped_s: float, unseen_s: float) -> Leg:
-        """The clock has jumped forward. Returns a leg for the motion that `unseen_s` more of the command would give."""
+    def _across_silence(self, skipped_s: float, unseen_s: float) -> Leg:
+        """A leg that takes no time. It holds what was measured, or else the doubt of `unseen_s` more of the command."""
         self._waiting = deque(replace(command, time_s=command.time_s + skipped_s) for command in self._waiting)
+        if self._measured:
+            return self._coast(skipped_s)._replace(duration_s=0.0)
         moving_s = min(unseen_s, self._coast_left_s)
         distance_m, turn_rad = (
             math.hypot(self._speed_m_s, self._sideways_m_s) * moving_s,

@@ -131,8 +131,8 @@ class Simulation:
             for time_s, speed, heading in zip(times_s, robot.commands[:, 0].tolist(), headings_rad, strict=True):
                 yield Drive(time_s, speed, heading_rad=wrap(heading))
         else:
-            for time_s, command in zip(times_s, robot.commands.tolist(), strict=True):
-                yield Drive(time_s, *command)
+            for time_s, (speed_m_s, turn_rate_rad_s) in zip(times_s, robot.commands.tolist(), strict=True):
+                yield Drive(time_s, speed_m_s, turn_rate_rad_s)
 
     def gyro(self) -> Iterator[Gyro]:
         rng, half_s = self._rng(4), self.robot.period_s / 2

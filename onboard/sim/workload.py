@@ -68,7 +68,7 @@ def simulate(
     events: list[Event] = []
     for time_s, command in zip(robot.times_s[:steps].tolist(), robot.commands.tolist(), strict=False):
         x_m, y_m, heading_rad = robot.pose_at(time_s).tolist()
-        events.append(Drive(time_s, *command))
+        events.append(Drive(time_s, command[0], command[1]))
         if fields:
             values = {
                 each.name: float(room.field(each.name, (x_m, y_m)) + rng.normal(0, each.noise)) for each in fields

@@ -184,7 +184,7 @@ def test_motor_commands_a_gyro_a_compass_and_a_late_origin_are_exported(tmp_path
     assert (run / "commands.csv").read_text().split() == ["t,pwm_left,pwm_right", "0,90,-80"]
     assert (run / "samples.csv").read_text().split() == ["t,gyro,gyro_role,compass", "0,7,0.5,1.5", "1,,0.25,"]
     tables = tomllib.loads((run / "run.toml").read_text())
-    roles = {"pwm_left": "pwm_left", "pwm_right": "pwm_right", "gyro": "gyro_role", "compass": "compass"}
+    roles = {"pwm_left": "pwm_left", "pwm_right": "pwm_right", "gyro": "gyro_role (rad/s)", "compass": "compass"}
     assert (tables["labels"], tables["area"]["origin"]) == (roles, [11.5, 48.1]) and "gps" not in tables
     assert not (tmp_path / "out/run-2").exists()
     with (tmp_path / "out/foxglove.mcap").open("rb") as file:

@@ -113,7 +113,7 @@ def test_none_frees_a_boards_label():
 def test_a_gyro_and_a_compass_among_the_samples_and_none_frees_them(tmp_path, time):
     samples = f"{time},gyro,compass (deg),temp\n0,0.5,90,20\n1,0.25,,\n"
     events = list(run_of(tmp_path, commands=STILL, samples=samples).events())
-    assert events[1:] == [Gyro(0, 0.5), Compass(0, math.pi / 2), Sample(0, {"temp": 20}), Gyro(1, 0.25)]
+    assert events[1:] == [Gyro(0, 0.5, True), Compass(0, math.pi / 2), Sample(0, {"temp": 20}), Gyro(1, 0.25, True)]
     freed = run_of(tmp_path, {"labels": {"gyro": "none"}}, [("compass", "none")])
     assert freed.channels == ("gyro", "compass (deg)", "temp")
 

@@ -146,7 +146,7 @@ def test_odometry_poses_give_the_motion_that_made_them(folder, quaternion):
 
     path = folder(commands=rows("t,x,y,qx,qy,qz,qw\n" if quaternion else "t,x,y,heading\n", pose))
     _, start, *rest = open_source(path).events()
-    drives = [Drive(t, 0.3, 0.7, None, 0.1) for t in TIMES[:-1]]
+    drives = [Drive(t, 0.3, 0.7, None, 0.1, measured=True) for t in TIMES[:-1]]
     expected = [Start(0, 1, 2, first, unknown=("position", "heading")), *drives, Drive(TIMES[-1], 0)]
     assert_same([start, *(event for event in rest if isinstance(event, Drive))], expected)
 

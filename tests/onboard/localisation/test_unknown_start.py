@@ -16,6 +16,7 @@ from onboard.config import load_config
 from onboard.engine import Engine
 from onboard.localisation.filter import COMPASS_OFFSET, FIRST_CLONE, FIRST_VECTOR, GYRO_BIAS, GYRO_HEADING, PoseFilter
 from onboard.localisation.motion import DRIFT_X
+from onboard.map_file import read_map
 from onboard.replay import replay
 from onboard.sim.room import FIELDS, MAGNETOMETER
 from onboard.sim.simulation import HeadingSensor, Scenario, Simulation
@@ -131,6 +132,20 @@ def test_a_second_day_that_starts_elsewhere_is_lost_until_it_knows_the_place(tmp
     assert poses["state"][0] == "lost"
     assert poses["state"][-1] != "lost"
     assert errors_m[poses["state"] != "lost"].max() < 0.4
+
+
+@pytest.mark.parametrize("first_has_fixes", [True, False])
+def test_a_second_day_on_other_ground_is_placed_by_its_fixes_and_leaves_the_first_days_map(tmp_path, first_has_fixes):
+    write_simulation(Unstated(0, duration_s=20.0, fix_sigma_m=2.5 if first_has_fixes else None), tmp_path / "day1")
+    write_simulation(Unstated(1, duration_s=20.0), day2 := tmp_path / "day2")
+    for name in ("fixes.csv", "truth.csv"):
+        header, *rows = (line.split(",") for line in (day2 / name).read_text().splitlines())
+        rows = [[t, repr(float(x) + 70.0), *rest] for t, x, *rest in rows]
+        (day2 / name).write_text("\n".join(map(",".join, [header, *rows])))
+    summary = replay([tmp_path / "day1", day2], tmp_path / "out", [], True, "slap")
+    assert summary["errors"]["runs"][1]["max_m"] < 0.4
+    east_m = read_map(tmp_path / "out").ground.samples.poses[:, 0]
+    assert np.abs(east_m[:20]).max() < 10 and np.abs(east_m[-20:] - 71).max() < 2
 
 
 def test_a_log_that_was_split_goes_on_from_where_its_odometry_was():
