@@ -25,6 +25,7 @@ from onboard.localisation.motion import (
     VEER,
     Leg,
     calibration_sigmas,
+    leg_variances,
 )
 from onboard.localisation.settings import NOISE_KEYS, UNCALIBRATED, MotionSettings
 from onboard.maths.se2 import wrap
@@ -37,6 +38,23 @@ _SAVED_WEIGHT = 1e-3  # the probability that a filter needs to be kept in a chec
 def student_score(squares: float, log_determinant: float, dimensions: int) -> float:
     """An innovation's log likelihood with heavy tails, up to a constant, from its squared sigmas and its covariance."""
     return -(log_determinant + (tuning.FREEDOM + dimensions) * math.log1p(squares / tuning.FREEDOM)) / 2
+
+
+def prior_weights(motion: MotionSettings, hypotheses: Sequence[MotionSettings]) -> Floats:
+    """Several keys describe one error, by time or by distance. A user who states one has said about how large it is.
+
+    So a hypothesis whose learnt keys make that error r times as large is r squared times less likely.
+    """
+    stated = _error_variances(motion.with_learnt(MotionSettings()))
+    shares = [stated[stated > 0] / _error_variances(each)[stated > 0] for each in hypotheses]
+    return np.asarray(tuning.WHEEL_PRIORS * np.prod(shares, axis=1))
+
+
+def _error_variances(motion: MotionSettings) -> Floats:
+    """Over a usual second of driving: of the position's noise, the heading's noise, and a steady turn."""
+    leg = Leg(1.0, *tuning.USUAL_SPEEDS)
+    steady_rad2 = motion.turn_bias_sigma**2 + (motion.veer_sigma * leg.distance_m) ** 2
+    return np.array([*leg_variances(motion, leg), steady_rad2])
 
 
 class FilterBank:
@@ -78,9 +96,8 @@ class FilterBank:
         if learning != self.learning:
             leader = self.leader
             self.filters = [PoseFilter(self.clones, number) for number in range(MOST_FILTERS if learning else 1)]
-            self.evidence = (
-                np.log(tuning.WHEEL_PRIORS) - math.log(max(tuning.WHEEL_PRIORS)) if learning else np.zeros(1)
-            )
+            logs = np.log(prior_weights(motion, motions)) if learning else np.zeros(1)
+            self.evidence = logs - logs.max()
             self._weight_sums = self.weights
             for pose in self.filters:
                 self._copy(leader, pose)

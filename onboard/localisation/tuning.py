@@ -44,6 +44,7 @@ WHEEL_HYPOTHESES = (
     _wheels(0.04, 0.1, 0.07, 0.08, 0.12, 0.08, 0.02),
 )  # from encoders with a gyro, to motor commands on a loose floor
 WHEEL_PRIORS = (0.2, 0.25, 0.25, 0.2, 0.1)  # their probabilities at first
+USUAL_SPEEDS = (0.3, 0.2)  # m/s and rad/s of a small robot, to compare a noise by time with one by distance
 MOST_NATS_AT_ONCE = 6.0  # nats that one measurement may cost a hypothesis, since it may be an outlier
 LEARNT_WIDENING = 1.5  # on the variances reported: wheels slip more often than a normal distribution has it
 LEADER_NATS = (0.5, 5.5)  # nats by which better wheels, and worse, must be likelier to lead: worse ones move the pose

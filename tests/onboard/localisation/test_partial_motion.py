@@ -31,6 +31,19 @@ def test_one_stated_noise_does_not_make_the_others_zero():
     assert learnt["veer_noise"] > 0
 
 
+def test_a_stated_noise_says_how_large_that_error_is_until_the_drive_shows_otherwise():
+    stated = {"position_noise": 0.012, "heading_noise": 0.015, "turn_bias_sigma": 0.004}
+    variances = []
+    for motion in (stated | {"learn": False}, stated, {}):
+        mapper = Mapper({"motion": motion})
+        mapper.drive(0.0, 0.3)
+        variances.append(mapper.sample(30.0).var_heading_rad2)
+    assert variances[0] < variances[1] < 3 * variances[0] < variances[2]
+    too_sure = {"motion": {"position_noise": 0.001, "heading_noise": 0.001}}
+    wrong, plain = ([Outcome(simulate(seed), tables=own) for seed in range(5)] for own in (too_sure, {}))
+    assert np.mean([each.rmse_m() for each in wrong]) < 1.5 * np.mean([each.rmse_m() for each in plain])
+
+
 def test_a_zero_says_that_there_is_none():
     exact_heading = {key: 0 for key in NOISE_KEYS if key not in ("distance_noise", "speed_scale_sigma")}
     mapper = Mapper({"motion": exact_heading, "start": {"x": 0, "heading_sigma": 0}})
