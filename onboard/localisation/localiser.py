@@ -367,6 +367,7 @@ class Localiser:
         """All that has a running state. The camera has none: it takes a new keyframe, which costs one turn."""
         parts = {"localiser": self, "bank": self.bank, "gate": self._gate, "jumps": self._jumps, "frame": self.frame}
         parts |= {"store": self.store, "writer": self.writer, "model": self.model, "match": self._loop_closure}
+        parts["long_loops"] = self._long_loops
         parts["sampler"], channels = self._front_end.sampler, len(self._maps.numbers)
         groups = {"gyro": self.gyro.parts(), "compass": self.compass.parts(), "vectors": self.vectors.parts()}
         groups["screen"] = self._front_end.outliers.parts(channels)

@@ -25,6 +25,7 @@ from onboard.localisation.vector_compass import hard_irons
 from onboard.maths import matern
 from onboard.maths.quadrature import HERMITE_NODES_1D, HERMITE_WEIGHTS_1D, moments
 from onboard.maths.se2 import as_pairs, as_points
+from onboard.saved_attributes import SavedAttributes
 
 CLOSED = "long loops closed"
 
@@ -41,14 +42,20 @@ class _Places(NamedTuple):
 
 
 class LongLoops:
+    """The search is repeated every few samples, so a look-alike has many chances. A close win must hold twice."""
+
+    SAVED = SavedAttributes(_proposed_m=complex | None)
+
     def __init__(
         self, bank: FilterBank, pool: ClonePool, store: SampleStore, model: ChannelModel, counts: Counter[str]
     ) -> None:
         self._bank, self._pool, self._store, self._model, self._counts = bank, pool, store, model, counts
+        self._proposed_m: complex | None = None  # the correction that the last search found, and did not apply
 
     def close(self) -> bool:
         """Call after a new sample is stored, with no match open. True if the pose was corrected."""
         store, spacing_m = self._store, self._model.spacing_m
+        proposed_m, self._proposed_m = self._proposed_m, None
         if len(store.trail) < tuning.BLOCK_SAMPLES:
             return False
         if not (channels := self._model.usable(np.isfinite(store.values[store.trail[-1]]))):
@@ -65,7 +72,8 @@ class LongLoops:
             lattice, survey, channels, self._model, len(places.log_priors), tuning.SUSPECTING_REPEATABILITY
         )
         trail = trail[np.argsort(-along_m[trail])][:: math.ceil(len(trail) / tuning.LONG_TRAIL_SAMPLES)][::-1]
-        return self._conclude(places, places.log_priors + tuning.TEMPERING * self._scores(likelihood, places, trail))
+        logs = places.log_priors + tuning.TEMPERING * self._scores(likelihood, places, trail)
+        return self._conclude(places, logs, proposed_m)
 
     @property
     def _trail_m(self) -> float:
@@ -153,14 +161,19 @@ class LongLoops:
             scores += likelihood.scores(there_m, values, own, float(steps_m[number]), float(turns_rad[number]))
         return scores
 
-    def _conclude(self, places: _Places, logs: Floats) -> bool:
+    def _conclude(self, places: _Places, logs: Floats, proposed_m: complex | None) -> bool:
         """The rival of all the places is new ground, whose log likelihood is 0."""
         spacing_m, best = self._model.spacing_m, int(logs.argmax())
-        near = np.hypot(*(places.positions_m - places.positions_m[best]).T) < 3 * tuning.FOUND_CELLS * spacing_m
+        near_m = 3 * tuning.FOUND_CELLS * spacing_m
+        near = np.hypot(*(places.positions_m - places.positions_m[best]).T) < near_m
         found_nats = float(np.logaddexp.reduce(logs[near]))
         if found_nats < tuning.FOUND_NATS or found_nats - np.logaddexp.reduce(logs) < math.log(tuning.FOUND_SHARE):
             return False
         position_m, spread_m2 = moments(places.positions_m[near], np.exp(logs[near] - found_nats))
+        shift_m = complex(*(position_m - self._bank.leader.position_m))
+        if found_nats < 2 * tuning.FOUND_NATS and (proposed_m is None or abs(shift_m - proposed_m) > near_m):
+            self._proposed_m = shift_m
+            return False
         beside = [int(places.beside[best])]
         self._correct(beside, position_m - self._store.positions_m(beside)[0], 2 * spread_m2 + spacing_m**2 * np.eye(2))
         self._counts[CLOSED] += 1

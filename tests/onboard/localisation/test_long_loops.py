@@ -9,8 +9,10 @@ from onboard.config import load_config
 from onboard.engine import Engine
 from onboard.localisation.long_loops import CLOSED
 from onboard.localisation.settings import MotionSettings
+from onboard.sources import open_source
 from tests.building import Laps
 from tests.onboard.support import Outcome
+from tests.support import SHARED, require
 
 SIZE_M = 40.0, 20.0
 OPTIONS = {
@@ -54,6 +56,16 @@ def test_looking_at_the_map_changes_no_estimate():
     engine.flush()
     assert poses == outcome.poses
     np.testing.assert_array_equal(engine.snapshot().summary().mean, outcome.map.mean)
+
+
+def test_a_real_floors_look_alike_lane_closes_no_loop():
+    """Its beams make a lane look like the one 1.3 m away, for a moment."""
+    require((SHARED / "data/floor-a1").exists(), "needs the floor recordings in ../shared/data")
+    for name in (f"{kind}-{draw}1" for kind in ("floor", "compass") for draw in "abc"):
+        source = open_source(SHARED / "data" / name, fixes=False)
+        engine = Engine(source.config)
+        poses = list(filter(None, map(engine.step, source.events())))
+        assert len(poses) > 500 and not engine.counts[CLOSED]
 
 
 def test_ground_that_only_lies_where_the_loop_would_close_does_not_close_it():
