@@ -5,6 +5,7 @@ file: magic (8 bytes) | version (u32) | the arrays, as `named_arrays.pack` write
 
 from __future__ import annotations
 
+import functools
 import hashlib
 import json
 import struct
@@ -183,9 +184,10 @@ def read_map(path: Path) -> SavedMap:
         raise InputError(f"{path}: {error.strerror}") from error
 
 
-def write_map(path: Path, data: bytes) -> None:
+def write_map(path: Path, data: bytes, began_on_it: bool = False) -> None:
     """It replaces only what was last written here, or a map that it went on from. InputError for anything else."""
-    with map_output(path, lambda: decode_map(data, "the new map").supersedes(path)).staged() as stage:
+    is_superseded = functools.cache(lambda: decode_map(data, "the new map").supersedes(path))
+    with map_output(path, is_superseded, began_on_it).staged() as stage:
         (stage / path.name).write_bytes(data)
 
 

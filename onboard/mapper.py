@@ -47,7 +47,7 @@ class Mapper:
             except StateMismatch as error:
                 raise InputError(f"{saved.name} does not fit: {error}") from error
             self._engine.place(configured_start(settings, 0.0))
-        self._time_s = -math.inf
+        self._time_s, self._began_on = -math.inf, saved and Path(saved.name).resolve()
 
     @property
     def counts(self) -> dict[str, int]:
@@ -124,7 +124,8 @@ class Mapper:
 
     def save_map(self, path: str | os.PathLike[str]) -> None:
         """Write the portable map file, with all the samples so far. It replaces no map from elsewhere."""
-        write_map(Path(path), encode_map(self._engine.flushed_snapshot().saved_map()))
+        data = encode_map(self._engine.flushed_snapshot().saved_map())
+        write_map(Path(path), data, began_on_it=Path(path).resolve() == self._began_on)
 
     def _pose(self, event: Sample | Frame) -> Estimate:
         estimate = self._step(event)

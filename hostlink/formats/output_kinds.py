@@ -41,14 +41,14 @@ def staged_result(
     return result_output(folder, inputs).staged(names)
 
 
-def map_output(path: Path, is_superseded: Callable[[], bool] = lambda: True) -> Output:
-    """A map file by itself. One that is on no list is replaced only if the new map has all that it has."""
+def map_output(path: Path, is_superseded: Callable[[], bool] = lambda: True, began_on_it: bool = False) -> Output:
+    """A map file by itself. It also replaces a map of which it has all, but another result's only if it began on it."""
 
     def recognise() -> list[str]:
-        is_map = starts_with(path, _STARTS[MAP_NAME])
-        return [path.name] if is_map and not output.is_listed(path.name) and is_superseded() else []
+        is_free = starts_with(path, _STARTS[MAP_NAME]) and (began_on_it or not output.is_listed_by_another(path.name))
+        return [path.name] if is_free and is_superseded() else []
 
-    output = Output(path.parent, path.name, (), recognise)
+    output = Output(path.parent, path.name, (), recognise, overrides_list=True)
     return output
 
 

@@ -33,7 +33,8 @@ class Output:
     """The files of one result in `folder`. File names are relative to it, with forward slashes.
 
     `result` is its name on the list. `inputs` are the files and folders that the command reads. `recognise` names the
-    files of an earlier such result that is on no list, as in a folder from an earlier release.
+    files of an earlier such result that is on no list, as in a folder from an earlier release. With
+    `overrides_list`, what it names may be replaced whatever the list says.
     """
 
     def __init__(
@@ -42,9 +43,10 @@ class Output:
         result: str,
         inputs: Iterable[Path | None] = (),
         recognise: Callable[[], Iterable[str]] = tuple,
+        overrides_list: bool = False,
     ) -> None:
         self.folder = folder
-        self._result, self._recognise = result, recognise
+        self._result, self._recognise, self._overrides_list = result, recognise, overrides_list
         self._inputs = [path for path in inputs if path is not None]
 
     def check(self, names: Iterable[str], stage: Path | None = None) -> None:
@@ -71,9 +73,8 @@ class Output:
             )
             raise InputError(f"{path}: is in the way, and {cause}; move it, or name a new file or folder")
 
-    def is_listed(self, name: str) -> bool:
-        """By any result in the folder."""
-        return any(name in files for files in self._read_list().values())
+    def is_listed_by_another(self, name: str) -> bool:
+        return any(name in files for result, files in self._read_list().items() if result != self._result)
 
     @contextmanager
     def staged(self, names: Iterable[str] = (), keep: Callable[[str], bool] = lambda _: False) -> Iterator[Path]:
@@ -118,7 +119,9 @@ class Output:
         """The earlier result's files. A list may come from anywhere, so names that lead out of the folder are void."""
         results = self._read_list()
         own = results.get(self._result)
-        if own is None:
+        if self._overrides_list:
+            own = (own or {}) | {name: [_digest(self.folder / name)] for name in self._recognise()}
+        elif own is None:
             listed = {name: digests for files in results.values() for name, digests in files.items()}
             own = {name: listed.get(name) or [_digest(self.folder / name)] for name in self._recognise()}
         folder = Path(os.path.realpath(self.folder))

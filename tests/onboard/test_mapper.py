@@ -112,8 +112,12 @@ def test_a_saved_map_replaces_only_its_own_earlier_file_or_the_map_that_it_went_
         with pytest.raises(InputError, match="is in the way"):
             mapped(9).save_map(path)
         assert path.read_bytes() == before
+    count = read_map(own).reading_counts()["a"]
     mapped(3, saved_map=copied).save_map(copied)
-    assert read_map(copied).reading_counts()["a"] > read_map(own).reading_counts()["a"]
+    own.write_bytes(copied.read_bytes())
+    for path in (own, tmp_path / "result/map.fsmap"):
+        mapped(3, saved_map=path).save_map(path)
+        assert read_map(path).reading_counts()["a"] > count
 
 
 def test_a_misspelt_key_gets_a_suggestion():
