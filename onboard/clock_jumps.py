@@ -18,6 +18,7 @@ _DAY_S = 86400.0  # nor does any robot at all for this long
 _INTERVALS = 20  # a silence is this many times a stream's longest interval, of as many recent ones
 _LEAST_INTERVALS = 5  # that one stream must have shown, before a silence that is not long
 _DROPOUT_S = 30.0  # the usual length of a silence in which the robot drove on, and only the logging stopped
+_SAME_LENGTH = 0.1  # no clock jumps twice by so nearly the same amount
 _JUMPS_NAMED = 3
 
 
@@ -45,6 +46,7 @@ class ClockWatch:
     def restart(self) -> None:
         """The inputs are on another clock from now on."""
         self._streams: dict[bool, _Stream] = {}  # of the readings, and of the motion
+        self._silence_s = 0.0  # the last one's length
 
     def note(self, event: Event, time_s: float) -> None:
         if isinstance(event, Drive | Pwm | Ticks | Sample | Frame):
@@ -58,7 +60,7 @@ class ClockWatch:
         """Of the time between two inputs. All but one usual interval of a jump is skipped."""
         if to_s - from_s < _LEAST_SILENCE_S or not self._is_silence(from_s, to_s - from_s):
             return Silence()
-        streams = self._streams.values()
+        streams, self._silence_s = self._streams.values(), to_s - from_s
         # The stream that is due first would have ended the silence.
         due_s = [one.last_s + sum(one.intervals_s) / len(one.intervals_s) for one in streams if one.intervals_s]
         silent_s = max(to_s - max(min(due_s, default=from_s), from_s), 0.0)
@@ -77,9 +79,13 @@ class ClockWatch:
         return list(self._named)
 
     def _is_silence(self, from_s: float, gap_s: float) -> bool:
-        streams = self._streams.values()
+        if math.isclose(gap_s, self._silence_s, rel_tol=_SAME_LENGTH):  # a logger that works in bursts
+            return False
+        streams, readings = self._streams.values(), self._streams.get(True, _Stream())
         overdue = [one for one in streams if one.intervals_s and gap_s >= _INTERVALS * one.longest_s(from_s)]
-        if gap_s >= _LONG_S:
-            return bool(overdue) or (gap_s >= _DAY_S and not any(one.intervals_s for one in streams))
+        if gap_s >= _DAY_S and len(overdue) == sum(bool(one.intervals_s) for one in streams):
+            return True
+        if gap_s >= _LONG_S and readings in overdue and len(readings.intervals_s) > 1:
+            return True
         # Commands that are logged only when they change may well hold while the readings pause.
         return len(overdue) == len(streams) and any(len(one.intervals_s) >= _LEAST_INTERVALS for one in overdue)

@@ -37,7 +37,7 @@ from onboard.field.shelf import TileShelf
 from onboard.frontend.front_end import FrontEnd, Screened
 from onboard.frontend.sampler import Reading
 from onboard.localisation import kernels, prediction
-from onboard.localisation.frame_alignment import FrameMove, is_from_fixes
+from onboard.localisation.frame_alignment import FrameMove
 from onboard.localisation.learnt import learnt_tables
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.map_writer import OUTSIDE
@@ -349,7 +349,7 @@ class Engine:
         return (
             len(start.unknown) == len(frame.unknown) == len(START_KEYS)
             and self.localiser.relocaliser.has_map
-            and not (frame.has_fixes or is_from_fixes(start))
+            and not (frame.has_fixes or start.from_fixes)
             and math.hypot(start.x_m, start.y_m) > _SAME_POSE[0]
         )
 

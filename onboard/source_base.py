@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from typing import Any
 
@@ -62,8 +62,9 @@ class Choices:
         return self.saved_map.applied_to(config, self.localise_only) if self.saved_map else config
 
 
-def opened(config: Config, events: Iterator[Event]) -> Iterator[Event]:
+def opened(config: Config, events: Iterator[Event], from_fixes: bool = False) -> Iterator[Event]:
     """The events, after the Session and the Start that every run begins with."""
     if (first := next(events, None)) is None:
         return events
-    return chain((Session(first.time_s, to_tables(config)), configured_start(config, first.time_s), first), events)
+    start = replace(configured_start(config, first.time_s), from_fixes=from_fixes)
+    return chain((Session(first.time_s, to_tables(config)), start, first), events)

@@ -44,6 +44,7 @@ class _RunFolder(Source):
         if self.has_fixes and "position" in config.start.unknown:
             ahead = open_run(path, to_tables(config), choices.columns)
             guess = guessed_start(config, ahead.events(frames=False, prefer_ticks=config.wheels is not None))
+        self._start_is_from_fixes = bool(guess)
         if not guess and (first := self.run.first_pose()):  # if nothing else defines the frame, it is the odometry's
             guess = {"x": first.x_m, "y": first.y_m, "heading": first.heading_rad}
         if guess:
@@ -62,7 +63,7 @@ class _RunFolder(Source):
 
     def events(self) -> Iterator[Event]:
         events = self.run.events(fixes=self._fixes, prefer_ticks=self.config.wheels is not None)
-        events = opened(self.config, events)
+        events = opened(self.config, events, self._start_is_from_fixes)
         opening = list(islice(events, 2))
         if opening and isinstance(opening[1], Start) and self._starts_as_configured:
             self._far_start = _far_start(self.name, opening[1], self.truth)

@@ -27,6 +27,7 @@ class Start:
     sigma_m: float = 0.01
     heading_sigma_rad: float = 0.01
     unknown: tuple[str, ...] = ()
+    from_fixes: bool = False  # what is unknown was guessed by reading the fixes ahead, and has an honest error bar
 
 
 @dataclass(frozen=True, slots=True)

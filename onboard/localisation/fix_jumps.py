@@ -51,7 +51,7 @@ class _Run:
 class FixJumps:
     """It compares fixes only with one another, so it works however unsure of its pose the robot is."""
 
-    SAVED = SavedAttributes(_trusted=_Run | None, _rival=_Run | None)
+    SAVED = SavedAttributes(_trusted=_Run | None, _rival=_Run | None, _replaced=_Run | None)
 
     def __init__(self) -> None:
         self._followed_m = 0.0  # the last jump that lasted
@@ -61,6 +61,7 @@ class FixJumps:
         """The robot may be anywhere."""
         self._trusted: _Run | None = None
         self._rival: _Run | None = None
+        self._replaced: _Run | None = None  # the run that was trusted before
 
     def trust_stated(self, start: Start, clock_s: float) -> None:
         slack_m = _NEAR_START_M + _slack_m(start.sigma_m)
@@ -81,13 +82,16 @@ class FixJumps:
             needed_s = min(_ODDS * trusted.lasted_s, max(_GLITCH_S, trusted.distance_m(fix) / MAX_SPEED_M_S))
             if rival.fixes < FIXES_TO_OVERRULE or rival.lasted_s <= needed_s:
                 return Verdict.REFUSED
-            self._trusted, self._rival, self._followed_m = rival, None, trusted.distance_m(fix)
+            self._trusted, self._rival, self._replaced = rival, None, trusted
+            self._followed_m = trusted.distance_m(fix)
             return Verdict.NEW_FRAME
         elif trusted.reaches(fix, clock_s):
             trusted.extend(fix, clock_s)
             self._rival = None
         else:
-            self._rival = alone
+            self._rival, replaced = alone, self._replaced
+            if replaced and trusted.lasted_s < _GLITCH_S and 2 * replaced.distance_m(fix) < trusted.distance_m(fix):
+                alone.lasted_s = _ODDS * trusted.lasted_s  # the fixes are back, so what replaced them was a glitch
             return Verdict.REFUSED
         return Verdict.REACHABLE
 
@@ -102,7 +106,7 @@ class FixJumps:
         if self._trusted and self._rival:
             jump_m = abs(self._rival.position_m - self._trusted.position_m)
             return [f"the fixes have jumped by {jump_m:,.0f} m, which no robot does, so they are not used"]
-        followed = f"the fixes jumped by {self._followed_m:,.0f} m and stayed there, so the poses before were wrong"
+        followed = f"the fixes jumped by {self._followed_m:,.0f} m and stayed there, so some poses are that far off"
         return [followed] * bool(self._followed_m)
 
 

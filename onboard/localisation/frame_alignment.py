@@ -43,11 +43,6 @@ class FrameMove(NamedTuple):
         return self.rotation * position_m + self.shift_m
 
 
-def is_from_fixes(start: Start) -> bool:
-    """Whether an unknown start has an error bar, as it does when fixes were read ahead to guess it."""
-    return start.sigma_m > _OWN_SIGMA
-
-
 class FrameAlignment:
     """Each pair is a position that the filter believed, and the fix of that moment."""
 
@@ -128,8 +123,8 @@ class FrameAlignment:
         if self._fixes < _LEAST_FIXES or turn_rad2 > _USEFUL_RAD**2:
             turn_rad = 0.0
         squares = abs(fixed_m - believed_m) ** 2 / centre_m2 + (turn_rad**2 / turn_rad2 if turn_rad else 0.0)
-        # A guess with an error bar was made from later fixes too, so it stands while these bear it out.
-        if not exactly and squares < (FIX_GATE if is_from_fixes(self._guess) else _APPLIED_SIGMAS**2):
+        # A guess that was made from later fixes too stands while these bear it out.
+        if not exactly and squares < (FIX_GATE if self._guess.from_fixes else _APPLIED_SIGMAS**2):
             return None
         move = FrameMove(turn_rad, fixed_m - cmath.rect(1.0, turn_rad) * believed_m, "position" in self.unknown)
         self._pairs[:2] = as_pairs(move.rotation * self._believed_m + move.shift_m).T

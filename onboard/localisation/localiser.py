@@ -24,7 +24,7 @@ from onboard.localisation.compass import CompassFusion
 from onboard.localisation.filter import PoseFilter
 from onboard.localisation.fix_jumps import UNREACHABLE, FixJumps, Verdict
 from onboard.localisation.fixes import FixGate
-from onboard.localisation.frame_alignment import FrameMove, is_from_fixes
+from onboard.localisation.frame_alignment import FrameMove
 from onboard.localisation.frame_finder import FrameFinder
 from onboard.localisation.ground import Ground, no_views
 from onboard.localisation.gyro import GyroFusion
@@ -226,14 +226,14 @@ class Localiser:
         self.bank.set_motion(motion)
         if "position" not in start.unknown:
             self._jumps.trust_stated(start, self.bank.clock_s)
-        elif is_from_fixes(start):
+        elif start.from_fixes:
             self._jumps.trust_guess(start, self.bank.clock_s)
         if not self.relocaliser.has_map:
             self.frame.begin(start if self.keeps_samples else replace(start, unknown=()))
         elif start.unknown:
-            if self.frame.has_fixes or is_from_fixes(start) or not self._uses_field:
+            if self.frame.has_fixes or start.from_fixes or not self._uses_field:
                 self._frame_finder.settle()  # fixes must now place the robot, and not the map
-            start = replace(start, unknown=()) if is_from_fixes(start) else self._somewhere_on_map(start)
+            start = replace(start, unknown=()) if start.from_fixes else self._somewhere_on_map(start)
         self.bank.restart(self.frame.within(start))
         self._reckoned_m[:] = self.pose.position_m
         wide_m = tuning.FOUND_CELLS * self._maps.spacing_m

@@ -69,6 +69,15 @@ class TestClockJumps:
             mapper.fix(second, 0.5 * second, 0.0, 0.5)
         assert mapper.sample(630).x_m == pytest.approx(315.0, abs=0.5)
 
+    @pytest.mark.parametrize(("burst", "gaps_lost"), [(1, 0), (4, 1)])
+    def test_a_slow_loggers_commands_hold(self, burst, gaps_lost):
+        mapper = Mapper({"area": {"spacing": 50.0}})
+        for step in range(6):
+            poses = [mapper.sample(900.0 * step + number) for number in range(burst)]
+            mapper.drive(900.0 * step + burst, 0.5)
+            mapper.drive(900.0 * step + burst + 10, 0.5)
+        assert poses[-1].x_m == pytest.approx(450.0 * (5 - gaps_lost), abs=10)
+
     def test_a_jump_is_seen_in_the_readings_where_commands_come_only_when_they_change(self):
         mapper = Mapper({})
         mapper.drive(0.0, 0.2)
@@ -149,6 +158,10 @@ class TestFarFixes:
         assert outcome.engine.counts[UNREACHABLE] in (11, 12)
         assert outcome.errors_m.max() < 0.4
         assert np.isfinite(outcome.map.mean).sum() == pytest.approx(np.isfinite(clean.map.mean).sum(), rel=0.05)
+
+    def test_a_glitch_that_outlasted_a_stated_start_is_left_as_soon_as_it_ends(self):
+        outcome = self.outcome(1e5, 0.0, 20.0)
+        assert outcome.nees[outcome.during(20)].mean() < 4 and outcome.rmse_m(35) < 0.15
 
     def test_if_the_first_fixes_were_the_wrong_ones_the_map_follows_the_rest_in_one_piece(self):
         outcome = self.outcome(1e5, 0.0, 10.0, start={})

@@ -148,6 +148,13 @@ def test_a_second_day_on_other_ground_is_placed_by_its_fixes_and_leaves_the_firs
     assert np.abs(east_m[:20]).max() < 10 and np.abs(east_m[-20:] - 71).max() < 2
 
 
+@pytest.mark.parametrize("start", [{"x": 1.0, "y": 1.0, "sigma": 0.05}, {"heading": 1.0, "heading_sigma": 0.05}])
+def test_a_sigma_does_not_make_the_rest_of_a_start_known(tmp_path, start):
+    write_simulation(Unstated(0, fix_sigma_m=None, duration_s=20.0), tmp_path / "run")
+    replay([tmp_path / "run"], tmp_path / "site", [], True, "slap")
+    assert Mapper({"start": start}, saved_map=tmp_path / "site").sample(0.0).state == PoseState.LOST
+
+
 def test_a_log_that_was_split_goes_on_from_where_its_odometry_was():
     simulation = Unstated(0, fix_sigma_m=None, duration_s=20.0)
     engine = Engine(load_config([], simulation.tables()))
