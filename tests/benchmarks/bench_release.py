@@ -34,7 +34,8 @@ def main():
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        rounds = [[replay_s(code, runs, folder / "out") for code in (ROOT, folder)] for _ in range(1 + ROUNDS)]
+        outs = {ROOT: folder / "today", folder: folder / "release"}  # `replay` keeps files that another program changed
+        rounds = [[replay_s(code, runs, out) for code, out in outs.items()] for _ in range(1 + ROUNDS)]
     return not report("today against the release", *zip(*rounds[1:], strict=True), at_most=0.6)  # the first compiles
 
 
