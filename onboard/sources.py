@@ -42,8 +42,7 @@ class _RunFolder(Source):
         guess: dict[str, Any] = {}
         self.has_fixes = fixes and self.run.has_fixes
         if self.has_fixes and "position" in config.start.unknown:
-            ahead = open_run(path, to_tables(config), choices.columns)
-            guess = guessed_start(config, ahead.events(frames=False, prefer_ticks=config.wheels is not None))
+            guess = guessed_start(config, self.run.events(frames=False, prefer_ticks=config.wheels is not None))
         self._start_is_from_fixes = bool(guess)
         if not guess and (first := self.run.first_pose()):  # if nothing else defines the frame, it is the odometry's
             guess = {"x": first.x_m, "y": first.y_m, "heading": first.heading_rad}
