@@ -15,7 +15,7 @@ from onboard.field.settings import TrendSettings
 from onboard.localisation import tuning
 from onboard.localisation.hyperparameters import Field, Hyperparameters
 from onboard.localisation.kernels import LEAST_NOISE
-from onboard.localisation.sample_store import SampleStore
+from onboard.localisation.sample_store import UNBROKEN_CELLS, SampleStore
 from onboard.saved_attributes import SavedAttributes
 
 
@@ -73,7 +73,8 @@ class ChannelModel:
         else:
             self.hyperparameters[only] = Hyperparameters(self.spacing_m)
         rows = np.argsort(store.along_m[: store.size])[-tuning.RELEARNT_SAMPLES :]
-        for trail in np.split(rows, 1 + np.flatnonzero(np.diff(store.along_m[rows]) > 100 * self.spacing_m)):
+        breaks = np.diff(store.along_m[rows]) > UNBROKEN_CELLS * self.spacing_m
+        for trail in np.split(rows, 1 + np.flatnonzero(breaks)):
             for end in range(len(trail)):
                 self.learn(store, trail[: end + 1].tolist(), only)
 

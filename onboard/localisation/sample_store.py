@@ -24,6 +24,7 @@ from onboard.localisation.vector_compass import hard_irons
 from onboard.saved_attributes import SavedAttributes
 
 BREAK_CELLS = 1e4  # the gap along the track between samples that no odometry joins: beyond any correlation
+UNBROKEN_CELLS = 100  # samples that are further apart along the track have a break between them
 _TRAIL_SAMPLES = tuning.BLOCK_SAMPLES + tuning.CONTEXT_SAMPLES
 
 

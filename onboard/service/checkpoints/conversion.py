@@ -17,12 +17,11 @@ from onboard.field.multichannel import MAX_CHANNELS, Group
 from onboard.frontend.vectors import fit_hard_iron
 from onboard.localisation import tuning
 from onboard.localisation.ground import Ground, Samples, no_views
-from onboard.localisation.sample_store import sample_capacity
+from onboard.localisation.sample_store import UNBROKEN_CELLS, sample_capacity
 from onboard.map_file import SavedMap
 from onboard.maths.se2 import as_points, wrap_all
 
 _DESCRIBED_TABLES = ("area", "features", "mirror", "vectors")
-_UNBROKEN_CELLS = 100  # samples that are further apart along the track have a break between them
 
 
 def map_of_checkpoint(arrays: Mapping[str, NDArray]) -> SavedMap:
@@ -140,7 +139,7 @@ def _ground_for(saved: SavedMap, config: Config, channels: list[str]) -> Ground:
 def _lags_rad(samples: Samples, spacing_m: float) -> Floats:
     """Half of the turn in each sample's stride: a plain channel's value is of its middle, and a vector of its end."""
     order, lags_rad = np.argsort(samples.along_m), np.zeros(len(samples.along_m))
-    joined = np.diff(samples.along_m[order]) < _UNBROKEN_CELLS * spacing_m
+    joined = np.diff(samples.along_m[order]) < UNBROKEN_CELLS * spacing_m
     lags_rad[order[1:]] = wrap_all(np.diff(samples.poses[order, 2])) / 2 * joined
     return lags_rad
 
