@@ -25,16 +25,10 @@ POISON = Sample(0.0, {"temp": 666.0})
 
 
 @pytest.fixture
-def start(start_robot, monkeypatch):
-    """At the default interval, with no checkpoint due but the first. `after` goes on where that robot stopped."""
+def start(start, monkeypatch):
+    """At the default interval, with no checkpoint due but the first."""
     monkeypatch.setattr(pacing, "SHORTEST_S", math.inf)
     monkeypatch.setattr(pacing, "LONGEST_S", math.inf)
-
-    def start(after=None, **tables):
-        robot = start_robot(**({"state": {}, "time_s": after and after.time_s} | tables))
-        robot.heading_rad = after.heading_rad if after else 0.0
-        return robot
-
     return start
 
 
