@@ -84,7 +84,7 @@ class Output:
         are then deleted, except for inputs, those that have changed, and those for which `keep` is true.
         """
         self.check(names)
-        with scratch_folder(self.folder) as stage:
+        with _scratch_folder(self.folder) as stage:
             yield stage
             self._move_in(stage, keep)
 
@@ -160,7 +160,7 @@ class Output:
 
 
 @contextmanager
-def scratch_folder(folder: Path) -> Iterator[Path]:
+def _scratch_folder(folder: Path) -> Iterator[Path]:
     """A hidden folder within `folder`, for the length of the block. Folders made for it go too, if they are empty."""
     made = [each for each in (folder, *folder.parents) if not each.exists()]
     try:

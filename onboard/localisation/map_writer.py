@@ -25,9 +25,7 @@ class MapWriter:
 
     def __init__(self, bank: FilterBank, store: SampleStore, maps: MultiChannelMap, counts: Counter[str]) -> None:
         self._bank, self._store, self._maps, self._counts = bank, store, maps, counts
-        self._inherited = (
-            0  # samples up to this number came before this robot's first readings, which cannot judge them
-        )
+        self._inherited = 0  # samples up to this number came before this robot's readings, which cannot judge them
         self.restart()
 
     def begin_on_saved(self) -> None:
