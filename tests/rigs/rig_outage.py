@@ -59,6 +59,7 @@ def test_the_host_gets_every_pose_once_and_the_robot_sheds_no_frame(tmp_path, mo
         returned_s, made = time.monotonic(), held_poses(state)
         wait_for(lambda: held_poses(out) >= made, PATIENCE_S, every_s=1.0)
         catching_up_s = time.monotonic() - returned_s
+        network.lose(0)  # `capture` waits for every frame, and at this loss they are minutes behind
         capture.send_signal(signal.SIGINT)
         assert capture.wait(PATIENCE_S) == 0
     times_s = [float(row["t"]) for row in read_csv(out / "poses.csv")]
