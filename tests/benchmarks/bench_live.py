@@ -121,7 +121,8 @@ def report_growth(profiles):
 def long_run(folder, count, rate):
     start, lines = board_lines(count)
     area = {"x": [0, (SIDE - 1) * SPACING_M], "y": [0, (SIDE - 1) * SPACING_M], "spacing": SPACING_M}
-    tables = robot_tables(folder, area=area, start=start, wheels=WHEELS, field={})
+    labels = {"heading": "heading (rad)"}  # it turns faster than any robot, so with no unit it would look like degrees
+    tables = robot_tables(folder, area=area, start=start, wheels=WHEELS, field={}, labels=labels)
     program = ["-m", __spec__.name, "--serve", str(folder / "steps")]
     port, resident_mb, profiles = PtyPort(folder / "board"), [], []
     with contextlib.ExitStack() as stack:
