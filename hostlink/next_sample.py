@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.ndimage import correlate1d
 
-from hostlink.formats.result_files import grid_spacing
+from hostlink.formats.results.files import grid_spacing
 from hostlink.model.estimates import MapSummary
 
 # The prior's squared correlation falls to a half at 0.52 lengths, as a Gaussian of this width does.

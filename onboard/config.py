@@ -5,15 +5,14 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
-from hostlink.formats.gps_fixes import GpsSettings
-from hostlink.formats.labels import LabelSettings
-from hostlink.formats.settings import Table, check_keys, parse, read_toml
+from hostlink.formats.common.labels import LabelSettings
+from hostlink.formats.common.settings import Table, check_keys, parse, read_toml
+from hostlink.formats.gps.fixes import GpsSettings
 from hostlink.link.protocol.settings import LinkSettings
 from hostlink.model.errors import InputError
 from hostlink.model.events import Start
 from onboard.devices.settings import CameraSettings, SerialSettings
 from onboard.field.settings import AreaSettings, FieldSettings, TrendSettings
-from onboard.localisation.motors import MotorSettings
 from onboard.localisation.settings import (
     MAX_VECTORS,
     NOISE_KEYS,
@@ -23,7 +22,8 @@ from onboard.localisation.settings import (
     StartSettings,
     WheelSettings,
 )
-from onboard.service_settings import ConsoleSettings, StateSettings
+from onboard.localisation.state.motors import MotorSettings
+from onboard.runtime.service_settings import ConsoleSettings, StateSettings
 from onboard.vision.settings import CeilingSettings, FeatureSettings, MirrorSettings
 
 CONFIG_VERSION = 1

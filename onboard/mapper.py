@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from hostlink.formats.settings import LARGEST
+from hostlink.formats.common.settings import LARGEST
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Sample, Start, Ticks
 from onboard.config import configured_start, load_config
-from onboard.engine import Engine
-from onboard.engine_state import StateMismatch
-from onboard.field.shelf import TileShelf
-from onboard.map_file import encode_map, read_map, write_map
+from onboard.engine.state import StateMismatch
+from onboard.engine.step import Engine
+from onboard.field.tiles.shelf import TileShelf
+from onboard.saved_map.file import encode_map, read_map, write_map
 
 
 class Mapper:

@@ -25,21 +25,16 @@ LAYERS = {
         "link.pair export dashboard",
     ],
     "onboard": [
-        "clock_jumps compiling heap named_arrays pose_gaps saved_attributes service_settings",
+        "runtime",
         "maths",
         "field devices",
         "vision",
         "frontend",
         "localisation",
-        "config state_version_1 state_version_2",
-        "map_file start_guess",
-        "bag_layout engine_state",
-        "map_loading",
-        "source_base",
-        "bag_source",
-        "engine sources",
+        "config",
+        "saved_map",
+        "engine",
         "mapper replay service sim",
-        "bench",
     ],
     "onboard.service": [
         "exposure health inbox journal kernel_cache notify origin robot_config still_frames timing",
@@ -51,7 +46,7 @@ LAYERS = {
         "setup startup",
         "run",
     ],
-    "calibration": ["progress", "smoothing", "fits survey", "papers"],
+    "calibration": ["progress", "gp refine", "fits survey", "papers"],
 }
 HOST_ONLY_LIBRARIES = {"matplotlib", "tomli_w", "tqdm", "pyproj", "tifffile", "python_calamine", "rosbags"}
 HOST_ONLY_PARTS = {"hostlink.link.host", "hostlink.report", "hostlink.export", "hostlink.dashboard", "onboard.sim"}
@@ -161,7 +156,7 @@ for words in [[], *([name] for name in {list(COMMANDS)})]:
 
 
 def test_the_robots_loop_loads_nothing_of_the_hosts():
-    loaded = loaded_by("import onboard.service.startup, onboard.engine")
+    loaded = loaded_by("import onboard.service.startup, onboard.engine.step")
     assert not loaded & {"matplotlib", "calibration", "picamera2"}
     assert not loaded & (HOST_ONLY_LIBRARIES | HOST_ONLY_PARTS)
 

@@ -10,7 +10,7 @@ import pytest
 
 from fieldslap import InputError, Mapper
 from fieldslap.cli import main
-from hostlink.formats.outputs import LIST_NAME
+from hostlink.formats.results.outputs import LIST_NAME
 from tests.simulated_runs import write_run_folder
 from tests.support import ROOT
 
@@ -66,8 +66,8 @@ def test_map_into_its_own_folder_keeps_its_input_and_the_user_s_files(run, tmp_p
         (REGRESS, "positions.csv", "calibration.survey.regress.regressor.UncertainPositionRegressor.fit"),
         (FUSE, "candidates.csv", "calibration.survey.fuse.kriged.suits"),
         ("fuse day1 --out out", "field.csv", "calibration.survey.fuse.capture_job.read_capture"),
-        (REPLAY, "poses.csv", "onboard.replay.make_engine"),
-        ("refine run --out out", "map.fsmap", "calibration.smoothing.refine.job.make_engine"),
+        (REPLAY, "poses.csv", "onboard.replay.command.make_engine"),
+        ("refine run --out out", "map.fsmap", "calibration.refine.job.make_engine"),
         ("export day1 --out out", "poses.csv", "hostlink.export.foxglove.Writer"),
         ("calibrate field run --out out/robot.toml", "robot.toml", "calibration.fits.command.fit"),
         (CALIBRATE, "ceiling.html", "calibration.fits.command.fit"),

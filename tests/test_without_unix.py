@@ -13,7 +13,7 @@ from contextlib import closing
 import pytest
 
 from fieldslap.cli import COMMANDS, ROBOT_COMMANDS
-from onboard.map_file import read_map
+from onboard.saved_map.file import read_map
 from onboard.sim.rig import MjpegServer
 from tests.calibration.fits.ceiling_scene import Scene, jpeg, pixels_of, robot, write_video
 from tests.hostlink.support import drive, started_link
@@ -87,7 +87,7 @@ def test_drives_are_replayed_refined_fused_exported_and_calibrated(run, tmp_path
 def test_tiles_go_to_the_disk_and_come_back(windows):
     script = """
 import pathlib
-from onboard.field.shelf import TileShelf
+from onboard.field.tiles.shelf import TileShelf
 shelf, data = TileShelf(pathlib.Path(), memory_bytes=0), bytes(range(251)) * 200
 assert shelf.put(data).read() == data and shelf.bytes_written == len(data)
 """

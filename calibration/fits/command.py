@@ -5,8 +5,8 @@ import importlib
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hostlink.formats.run_columns import RUN_ROLES_HELP
-from hostlink.formats.settings import to_tables
+from hostlink.formats.common.settings import to_tables
+from hostlink.formats.runs.columns import RUN_ROLES_HELP
 from hostlink.formats.tables.roles import add_column_argument
 from hostlink.model.errors import printable
 from onboard.config import add_config_argument

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from calibration.fits.ceiling.homography import to_floor
-from hostlink.formats.run_columns import RunColumns
-from hostlink.formats.runs import Run, find_config, open_run
-from hostlink.formats.settings import to_tables
+from hostlink.formats.common.settings import to_tables
+from hostlink.formats.runs.columns import RunColumns
+from hostlink.formats.runs.reader import Run, find_config, open_run
 from hostlink.formats.tables import Columns
 from hostlink.formats.tables.reader import load
 from hostlink.model.errors import InputError

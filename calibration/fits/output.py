@@ -7,8 +7,8 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from hostlink.formats.output_kinds import PAGE_START, starts_with, written_with
-from hostlink.formats.outputs import Output
+from hostlink.formats.results.output_kinds import PAGE_START, starts_with, written_with
+from hostlink.formats.results.outputs import Output
 from hostlink.model.errors import InputError
 
 _TABLES = {

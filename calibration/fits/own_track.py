@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 from hostlink.model.estimates import Floats, PoseState
 from hostlink.model.events import Carried, Event, Session, Start
 from onboard.config import Config
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.maths.se2 import Points, align_locally, as_points
 
 WINDOWS_S = (16.0, 8.0, 4.0, 2.0, 1.0)

@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from calibration.papers.report import write_results
-    from hostlink.formats.output_kinds import staged_result
-    from hostlink.formats.settings import suggestion
+    from hostlink.formats.common.settings import suggestion
+    from hostlink.formats.results.output_kinds import staged_result
     from hostlink.model.errors import InputError
 
     for name in args.studies:

@@ -5,8 +5,8 @@ import warnings
 
 import numpy as np
 
+from calibration.gp.regression import Kernel
 from calibration.papers.results import Row, StudyResult, among, below, map_row, over_seeds, rms, strip_chart
-from calibration.survey.regress.model import Kernel
 from calibration.survey.regress.regressor import ApproximationWarning, UncertainPositionRegressor
 from calibration.survey.results import Z_95
 from hostlink.model.estimates import Floats

@@ -12,7 +12,7 @@ from calibration.papers.results import rms
 from calibration.survey.fuse.algorithm import Fused, fuse_steps
 from calibration.survey.fuse.model import Model, Reading, Step
 from hostlink.model.estimates import Floats
-from onboard.field.prior import Hypothesis, alpha_and_kappa, laplacian, trend_basis
+from onboard.field.model.prior import Hypothesis, alpha_and_kappa, laplacian, trend_basis
 
 TRUE, NOISY, UNCERTAIN, DISCARDED = "Case 1: true", "Case 2: noisy", "Case 3: uncertain", "Case 4: discarded"
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from calibration.papers.results import NEAR, StudyResult
-from hostlink.formats.result_files import write_summary
+from hostlink.formats.results.files import write_summary
 from hostlink.report.page import Page
 
 

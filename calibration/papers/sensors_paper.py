@@ -9,8 +9,8 @@ from calibration.papers.networks import DISCARDED, NOISY, TRUE, UNCERTAIN, Netwo
 from calibration.papers.results import NEAR, Row, StudyResult, below, map_row, mostly, over_seeds, strip_chart
 from calibration.survey.fuse.model import Model
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Lattice
-from onboard.field.prior import from_kappa_alpha
+from onboard.field.model.lattice import Lattice
+from onboard.field.model.prior import from_kappa_alpha
 from onboard.field.settings import TrendSettings
 
 NOISE = 0.01

@@ -19,8 +19,8 @@ from calibration.papers.results import (
 )
 from calibration.survey.fuse.model import Model
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Lattice
-from onboard.field.prior import from_kappa_alpha
+from onboard.field.model.lattice import Lattice
+from onboard.field.model.prior import from_kappa_alpha
 from onboard.field.settings import TrendSettings
 
 CASES = (TRUE, NOISY, UNCERTAIN)

@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+from hostlink.formats.common.units import split_unit, unit_factor
 from hostlink.formats.tables import TableReader
 from hostlink.formats.tables.roles import Match, Naming, find_named, taken_by, words
-from hostlink.formats.units import split_unit, unit_factor
 from hostlink.model.errors import InputError
 
 DEGREES, METRES = ("lon", "lat"), ("x", "y")

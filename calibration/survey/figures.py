@@ -7,7 +7,7 @@ from matplotlib.collections import LineCollection
 from numpy.typing import NDArray
 
 from calibration.survey.results import Z_95, Positions, Probes
-from hostlink.formats.earth import Place
+from hostlink.formats.gps.earth import Place
 from hostlink.model.estimates import Floats
 from hostlink.report import plots
 from hostlink.report.page import Page

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from hostlink.formats.settings import suggestion
+from hostlink.formats.common.settings import suggestion
 from hostlink.formats.tables.roles import add_column_argument, pair
 from hostlink.model.errors import InputError
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from calibration.survey.columns import DEGREES, METRES, Recogniser
 from calibration.survey.readings import NO_DATA_CODES
-from hostlink.formats.earth import MAX_DISTANCE_M, Place, TangentPlane
+from hostlink.formats.gps.earth import MAX_DISTANCE_M, Place, TangentPlane
 from hostlink.formats.tables import Columns
 from hostlink.formats.tables.roles import DEGREES_AND_MINUTES
 from hostlink.model.errors import InputError

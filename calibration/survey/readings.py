@@ -12,9 +12,9 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from calibration.survey.columns import QUANTITY_TITLES, is_label
+from hostlink.formats.common.units import split_unit
 from hostlink.formats.tables import Columns
 from hostlink.formats.tables.roles import words
-from hostlink.formats.units import split_unit
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from calibration.survey.readings import Scale
 from calibration.survey.table import Survey
-from hostlink.formats.earth import Place
+from hostlink.formats.gps.earth import Place
 from hostlink.formats.tables import write_table
 from hostlink.model.errors import printable
 from hostlink.model.estimates import Floats

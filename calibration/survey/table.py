@@ -13,11 +13,11 @@ from calibration.survey import places, readings
 from calibration.survey.columns import DEGREES, METRES, SIGMAS, Recogniser, survey_naming
 from calibration.survey.options import TableOptions
 from calibration.survey.readings import Scale
-from hostlink.formats.earth import Place, TangentPlane, in_wgs_84, parse_crs
-from hostlink.formats.gps_fixes import UNDILUTED_SIGMAS_M
+from hostlink.formats.common.units import split_unit, unit_factor
+from hostlink.formats.gps.earth import Place, TangentPlane, in_wgs_84, parse_crs
+from hostlink.formats.gps.fixes import UNDILUTED_SIGMAS_M
 from hostlink.formats.tables import Columns, TableReader
 from hostlink.formats.tables.reader import MAX_LOADED_LINES, load
-from hostlink.formats.units import split_unit, unit_factor
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 

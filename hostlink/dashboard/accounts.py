@@ -6,7 +6,7 @@ import socket
 import sys
 from pathlib import Path
 
-from hostlink.formats.settings import SERVICE_GROUP
+from hostlink.formats.common.settings import SERVICE_GROUP
 
 _SOCKET_TABLES = (Path("/proc/net/tcp"), Path("/proc/net/tcp6"))
 

@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from hostlink.cleanup import Closable
-from hostlink.formats.result_files import grid_spacing, plain
+from hostlink.formats.results.files import grid_spacing, plain
 from hostlink.link.host.client import RobotClient
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import STATES, Estimate, MapSummary

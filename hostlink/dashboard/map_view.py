@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hostlink.formats.result_files import grid_spacing
+from hostlink.formats.results.files import grid_spacing
 from hostlink.model.estimates import Floats, MapSummary
 from hostlink.model.sparse_maps import cut, thinned
 from hostlink.next_sample import best_next_sample

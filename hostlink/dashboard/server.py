@@ -17,8 +17,8 @@ import numpy as np
 from hostlink.dashboard.accounts import is_another_account
 from hostlink.dashboard.feeds import Feed
 from hostlink.dashboard.map_view import Window, map_view
-from hostlink.formats.images import image_format
-from hostlink.formats.result_files import plain
+from hostlink.formats.common.images import image_format
+from hostlink.formats.results.files import plain
 from hostlink.model.estimates import STATES
 
 _SCRIPTS = ("watch", "floor", "viewport", "gestures", "panels", "format")

@@ -11,10 +11,10 @@ from pyproj import CRS, Transformer
 from pyproj.exceptions import ProjError
 from scipy.ndimage import map_coordinates
 
-from hostlink.formats.earth import Place, TangentPlane, place_in
-from hostlink.formats.file_names import file_names
-from hostlink.formats.geotiff import write_rasters
-from hostlink.formats.result_files import POSE_COLUMNS, grid_spacing, pose_row, read_summary, tum_line, write_field_csv
+from hostlink.formats.common.file_names import file_names
+from hostlink.formats.gps.earth import Place, TangentPlane, place_in
+from hostlink.formats.results.files import POSE_COLUMNS, grid_spacing, pose_row, read_summary, tum_line, write_field_csv
+from hostlink.formats.results.geotiff import write_rasters
 from hostlink.formats.tables import write_table
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats, MapSummary

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from mcap.writer import Writer
 
-from hostlink.formats.file_names import file_names
-from hostlink.formats.images import image_format
-from hostlink.formats.result_files import POSE_COLUMNS, grid_spacing, plain, pose_row
+from hostlink.formats.common.file_names import file_names
+from hostlink.formats.common.images import image_format
+from hostlink.formats.results.files import POSE_COLUMNS, grid_spacing, plain, pose_row
 from hostlink.model.estimates import MapSummary
 from hostlink.model.events import Compass, Drive, Fix, Frame, Gyro, Pwm, Sample, Ticks
 from hostlink.recording.saved import Saved

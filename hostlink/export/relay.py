@@ -10,7 +10,7 @@ from typing import Any
 
 import msgpack
 
-from hostlink.formats.result_files import POSE_COLUMNS, pose_row
+from hostlink.formats.results.files import POSE_COLUMNS, pose_row
 from hostlink.link.host.client import RobotClient
 from hostlink.link.protocol.settings import Address
 from hostlink.model.errors import InputError

@@ -13,7 +13,7 @@ from typing import Any
 
 import tomli_w
 
-from hostlink.formats.images import image_format
+from hostlink.formats.common.images import image_format
 from hostlink.formats.tables import TableWriter
 from hostlink.model.errors import InputError
 from hostlink.model.events import (

@@ -7,8 +7,8 @@ import sys
 import time
 from pathlib import Path
 
-from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
-from hostlink.formats.user_folders import user_state_dir
+from hostlink.formats.common.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
+from hostlink.formats.common.user_folders import user_state_dir
 from hostlink.link.host.connection import Connection
 from hostlink.link.protocol import keys
 from hostlink.link.protocol.keys import Pairing, RobotKeys

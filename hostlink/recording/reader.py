@@ -17,7 +17,7 @@ from typing import Any, TypeVar, get_args
 
 import msgspec
 
-from hostlink.formats.gps_fixes import Degrees
+from hostlink.formats.gps.fixes import Degrees
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Carried, Event, Frame, Sample, Session, Start

@@ -12,8 +12,8 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from hostlink.formats.credentials import without_credentials
-from hostlink.formats.settings import Finite
+from hostlink.formats.common.credentials import without_credentials
+from hostlink.formats.common.settings import Finite
 from hostlink.model.estimates import STATES, Estimate, Floats, MapSummary, WeightedHypothesis
 from hostlink.model.events import (
     Carried,

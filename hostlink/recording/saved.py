@@ -10,9 +10,9 @@ from typing import Any
 
 import msgspec
 
-from hostlink.formats.credentials import without_credentials
-from hostlink.formats.result_files import read_field_csv, read_poses, read_summary
-from hostlink.formats.runs import open_run
+from hostlink.formats.common.credentials import without_credentials
+from hostlink.formats.results.files import read_field_csv, read_poses, read_summary
+from hostlink.formats.runs.reader import open_run
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary, WeightedHypothesis
 from hostlink.model.events import Event, Session

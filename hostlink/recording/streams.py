@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from hostlink.formats.atomic import replacing, sync_folder
+from hostlink.formats.common.atomic import replacing, sync_folder
 from hostlink.recording.openings import Recent, opening
 from hostlink.recording.records import Malformed, decode_event, encode_no_frame, kind_in
 from hostlink.recording.segments import (

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from hostlink.formats.atomic import sync
+from hostlink.formats.common.atomic import sync
 from hostlink.model.errors import InputError
 from hostlink.model.events import Event
 from hostlink.recording.records import Malformed, decode_event

@@ -19,7 +19,7 @@ from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 from PIL import Image
 
-from hostlink.formats.result_files import grid_spacing
+from hostlink.formats.results.files import grid_spacing
 from hostlink.model.errors import printable
 from hostlink.model.estimates import Floats, PoseState
 

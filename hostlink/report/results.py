@@ -6,8 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from hostlink.cleanup import Closable
-from hostlink.formats.output_kinds import staged_result
-from hostlink.formats.result_files import POSE_COLUMNS, RESULT_FILES, pose_row, tum_line, write_field_csv, write_summary
+from hostlink.formats.results.files import (
+    POSE_COLUMNS,
+    RESULT_FILES,
+    pose_row,
+    tum_line,
+    write_field_csv,
+    write_summary,
+)
+from hostlink.formats.results.output_kinds import staged_result
 from hostlink.formats.tables import TableWriter
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.incidents import drops_and_incidents
@@ -98,7 +105,7 @@ class ResultWriter(Closable):
 
 
 def _write_rasters(folder: Path, field: MapSummary, summary: Mapping[str, Any]) -> list[str]:
-    from hostlink.formats.earth import place_in  # only a map on the Earth needs these libraries
-    from hostlink.formats.geotiff import write_rasters
+    from hostlink.formats.gps.earth import place_in  # only a map on the Earth needs these libraries
+    from hostlink.formats.results.geotiff import write_rasters
 
     return write_rasters(folder, field, place_in(summary))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from hostlink.formats.result_files import grid_spacing
+from hostlink.formats.results.files import grid_spacing
 from hostlink.model.estimates import MapSummary
 from hostlink.model.sparse_maps import mapped_sites
 from hostlink.report import run_figures

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 
 import msgspec
 
-from hostlink.formats.gps_fixes import GpsSettings, MapOrigin
-from hostlink.formats.label_report import LabelReport
-from hostlink.formats.line_advice import PATIENCE_S
-from hostlink.formats.line_settings import LineSettings
+from hostlink.formats.board.label_report import LabelReport
+from hostlink.formats.board.line_advice import PATIENCE_S
+from hostlink.formats.board.line_settings import LineSettings
+from hostlink.formats.gps.fixes import GpsSettings, MapOrigin
 from hostlink.model.events import Event, Frame
-from onboard.devices.board import CHECK_INTERVAL_S, Board
-from onboard.devices.camera import Camera
+from onboard.devices.board.reader import CHECK_INTERVAL_S, Board
+from onboard.devices.cameras.camera import Camera
 from onboard.devices.device import Cause, Device, DeviceStatus
-from onboard.devices.gps import Gps
+from onboard.devices.gps.receiver import Gps
 from onboard.devices.settings import CameraSettings, SerialSettings
 
 ENOUGH_BOARD_EVENTS = 12  # six lines, by when its channels are known

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import serial
 
-from hostlink.formats.line_shapes import MAX_LINE_BYTES
+from hostlink.formats.board.line_shapes import MAX_LINE_BYTES
 from onboard.devices.device import Cause, Fault
 
 READ_BYTES = 4096

@@ -5,8 +5,8 @@ from urllib.parse import urlsplit
 
 import msgspec
 
-from hostlink.formats.line_settings import check_columns
-from hostlink.formats.settings import Positive, Table
+from hostlink.formats.board.line_settings import check_columns
+from hostlink.formats.common.settings import Positive, Table
 
 Pixels = Annotated[int, msgspec.Meta(ge=64, le=4096)]
 Timeout = Annotated[float, msgspec.Meta(ge=0.1, le=3600)]

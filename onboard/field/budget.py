@@ -8,10 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 from hostlink.model.errors import InputError
-from onboard.field import layout
-from onboard.field.lattice import Lattice
+from onboard.field.model.lattice import Lattice
 from onboard.field.settings import TrendSettings
-from onboard.field.shelf import MEMORY_BYTES
+from onboard.field.solver import layout
+from onboard.field.tiles.shelf import MEMORY_BYTES
 
 PROGRAM_BYTES = 230_000_000  # Python, numba and the other libraries, before any map
 USABLE_SHARE = 0.8  # of the computer's memory; the system needs the rest

@@ -13,19 +13,21 @@ from numpy.typing import NDArray
 
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
-from onboard.field import budget, guesses, layout, tuning
-from onboard.field.lattice import Indices, Lattice
-from onboard.field.map import FieldMap
-from onboard.field.mosaic import grid_round
-from onboard.field.samples import ABSENT, SampleTable
+from onboard.field import budget, tuning
+from onboard.field.gmrf.map import FieldMap
+from onboard.field.model import guesses
+from onboard.field.model.lattice import Indices, Lattice
+from onboard.field.model.samples import ABSENT, SampleTable
+from onboard.field.rebuild.whole import WholeLattice
 from onboard.field.settings import MAX_CHANNELS, AreaSettings, FieldSettings, TrendSettings
-from onboard.field.shelf import TileShelf
+from onboard.field.solver import layout
 from onboard.field.summary import Group, MultiChannelSnapshot
-from onboard.field.tile import FARTHEST_CELLS, tile_lattice
-from onboard.field.tiled import TiledField
+from onboard.field.tiles.mosaic import grid_round
+from onboard.field.tiles.shelf import TileShelf
+from onboard.field.tiles.tile import FARTHEST_CELLS, tile_lattice
+from onboard.field.tiles.tiled import TiledField
 from onboard.field.variogram import Variogram
-from onboard.field.whole import WholeLattice
-from onboard.named_arrays import section
+from onboard.runtime.named_arrays import section
 
 __all__ = ["MAX_CHANNELS", "Group", "MultiChannelMap", "MultiChannelSnapshot"]
 

@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from hostlink.formats.gps_fixes import Degrees
-from hostlink.formats.settings import Finite, NonNegative, Positive, Table
+from hostlink.formats.common.settings import Finite, NonNegative, Positive, Table
+from hostlink.formats.gps.fixes import Degrees
 
 MAX_CHANNELS = 32
 

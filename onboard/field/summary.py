@@ -7,12 +7,12 @@ from numpy.typing import NDArray
 from scipy import ndimage
 
 from hostlink.model.estimates import Floats, MapSummary
-from onboard.field.lattice import Lattice
-from onboard.field.mosaic import TiledSnapshot, grid_round
+from onboard.field.model.lattice import Lattice
+from onboard.field.rebuild.whole import WholeSnapshot
 from onboard.field.settings import AreaSettings
+from onboard.field.tiles.mosaic import TiledSnapshot, grid_round
 from onboard.field.variogram import shortfall
-from onboard.field.whole import WholeSnapshot
-from onboard.named_arrays import prefixed
+from onboard.runtime.named_arrays import prefixed
 
 Group = tuple[str, ...]
 

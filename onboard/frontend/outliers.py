@@ -9,7 +9,7 @@ import numpy as np
 from hostlink.model.estimates import Floats
 from onboard.frontend import tuning
 from onboard.frontend.sampler import Reading
-from onboard.saved_attributes import SavedAttributes
+from onboard.runtime.saved_attributes import SavedAttributes
 
 JUMPED = "readings withheld after a sudden jump"
 STUCK = "readings withheld from a stuck sensor"

@@ -13,7 +13,7 @@ from onboard.field.multichannel import MAX_CHANNELS
 from onboard.frontend.tuning import READINGS_A_SAMPLE, SAMPLE_CELLS
 from onboard.frontend.vectors import VectorChannels
 from onboard.maths.se2 import Points
-from onboard.saved_attributes import SavedAttributes
+from onboard.runtime.saved_attributes import SavedAttributes
 
 Reading = dict[int, float]  # by channel number
 

@@ -3,10 +3,10 @@
 from collections.abc import Iterable
 from typing import Any
 
-from hostlink.formats.settings import to_tables
-from onboard.localisation.filter import COMPASS_OFFSET, GYRO_BIAS
+from hostlink.formats.common.settings import to_tables
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.settings import NOISE_KEYS, MotionSettings
+from onboard.localisation.state.filter import COMPASS_OFFSET, GYRO_BIAS
 from onboard.maths.se2 import wrap
 
 

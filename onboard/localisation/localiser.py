@@ -17,29 +17,29 @@ from onboard.frontend.front_end import FrontEnd, Screened
 from onboard.frontend.outliers import Odometry
 from onboard.frontend.sampler import FieldSample, Reading
 from onboard.localisation import paper, tuning
-from onboard.localisation.bank import FilterBank
-from onboard.localisation.channel_model import ChannelModel
-from onboard.localisation.clones import ClonePool
-from onboard.localisation.compass import CompassFusion
-from onboard.localisation.filter import PoseFilter
-from onboard.localisation.fix_jumps import UNREACHABLE, FixJumps, Verdict
-from onboard.localisation.fixes import FixGate
-from onboard.localisation.frame_alignment import FrameMove
-from onboard.localisation.frame_finder import FrameFinder
-from onboard.localisation.ground import Ground, no_views
-from onboard.localisation.gyro import GyroFusion
-from onboard.localisation.headings import Record, ViewTurn
-from onboard.localisation.long_loops import LongLoops
-from onboard.localisation.loop_closure import LoopClosure
-from onboard.localisation.map_writer import OUTSIDE, MapWriter
-from onboard.localisation.motion import HEADING, Leg
-from onboard.localisation.relocaliser import WHILE_LOST, Relocaliser
-from onboard.localisation.sample_store import SampleStore
+from onboard.localisation.loop_closure.closure import LoopClosure
+from onboard.localisation.samples.channel_model import ChannelModel
+from onboard.localisation.samples.ground import Ground, no_views
+from onboard.localisation.samples.map_writer import OUTSIDE, MapWriter
+from onboard.localisation.samples.store import SampleStore
+from onboard.localisation.search.long_loops import LongLoops
+from onboard.localisation.search.relocaliser import WHILE_LOST, Relocaliser
+from onboard.localisation.sensors.camera.visual_heading import VisualHeading
+from onboard.localisation.sensors.compass import CompassFusion
+from onboard.localisation.sensors.fix_jumps import UNREACHABLE, FixJumps, Verdict
+from onboard.localisation.sensors.fixes import FixGate
+from onboard.localisation.sensors.frame_alignment import FrameMove
+from onboard.localisation.sensors.frame_finder import FrameFinder
+from onboard.localisation.sensors.gyro import GyroFusion
+from onboard.localisation.sensors.headings import Record, ViewTurn
+from onboard.localisation.sensors.vector_sensors import VectorSensors
 from onboard.localisation.settings import MotionSettings
-from onboard.localisation.vector_sensors import VectorSensors
-from onboard.localisation.visual_heading import VisualHeading
-from onboard.named_arrays import prefixed, section
-from onboard.saved_attributes import SavedAttributes, restore_running_state, running_state
+from onboard.localisation.state.bank import FilterBank
+from onboard.localisation.state.clones import ClonePool
+from onboard.localisation.state.filter import PoseFilter
+from onboard.localisation.state.motion import HEADING, Leg
+from onboard.runtime.named_arrays import prefixed, section
+from onboard.runtime.saved_attributes import SavedAttributes, restore_running_state, running_state
 from onboard.vision.alignment import as_view
 
 

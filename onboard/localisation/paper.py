@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Lattice
-from onboard.field.map import FieldMap
+from onboard.field.gmrf.map import FieldMap
+from onboard.field.model.lattice import Lattice
 from onboard.maths.quadrature import HERMITE_WEIGHTS, grid_points, hermite_points, moments
 
 REGION_SIGMAS = 3.0  # the support is the sites inside this ellipse of the prior

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, get_args
 
 import msgspec
 
-from hostlink.formats.settings import Finite, NonNegative, Positive, Table
+from hostlink.formats.common.settings import Finite, NonNegative, Positive, Table
 
 MAX_LAG_S = 5.0
 MAX_VECTORS = 4  # each takes six of the pose filter's states

@@ -5,9 +5,9 @@ from pathlib import Path
 
 import msgspec
 
-from hostlink.formats.atomic import write_atomically
+from hostlink.formats.common.atomic import write_atomically
 from onboard.config import Config
-from onboard.devices.camera import Camera
+from onboard.devices.cameras.camera import Camera
 from onboard.devices.settings import CameraSettings, ExposureSettings
 
 log = logging.getLogger(__name__)

@@ -14,7 +14,7 @@ from pathlib import Path
 from traceback import walk_tb
 from typing import TypeVar
 
-from hostlink.formats.atomic import sync, write_atomically
+from hostlink.formats.common.atomic import sync, write_atomically
 from hostlink.model.errors import InputError, RunError
 
 log = logging.getLogger(__name__)

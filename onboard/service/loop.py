@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
-from hostlink.formats.pose_line import format_pose
-from hostlink.formats.settings import to_tables
+from hostlink.formats.board.pose_line import format_pose
+from hostlink.formats.common.settings import to_tables
 from hostlink.model.estimates import MapSummary, summary_channel
 from hostlink.model.events import Event, Fix, Frame, Sample, Session, Start
 from hostlink.next_sample import best_next_sample
@@ -33,9 +33,9 @@ from onboard.service.worker import Worker
 
 if TYPE_CHECKING:
     from hostlink.link.robot.link import RobotLink
-    from onboard.devices.board import Board
-    from onboard.engine import Engine
-    from onboard.engine_state import Snapshot
+    from onboard.devices.board.reader import Board
+    from onboard.engine.state import Snapshot
+    from onboard.engine.step import Engine
 
 POLL_S = 0.05
 POSE_EVERY_S = 0.2  # with no sample or frame to prompt one

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import msgspec
 
-from hostlink.formats.atomic import write_atomically
-from hostlink.formats.gps_fixes import Degrees, GpsSettings, MapOrigin, Position
+from hostlink.formats.common.atomic import write_atomically
+from hostlink.formats.gps.fixes import Degrees, GpsSettings, MapOrigin, Position
 from hostlink.model.events import Fix
 from onboard.config import Config
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import msgspec
 
-from hostlink.formats.settings import SYSTEM_CONFIG
+from hostlink.formats.common.settings import SYSTEM_CONFIG
 from hostlink.link.protocol.settings import LinkSettings
 from hostlink.model.errors import InputError
 from onboard.config import Config, load_config
-from onboard.service_settings import SYSTEM_CALIBRATIONS
+from onboard.runtime.service_settings import SYSTEM_CALIBRATIONS
 
 CONFIG_HELP = (
     "the robot's TOML config; repeat it to lay a calibration over it"

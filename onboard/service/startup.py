@@ -12,17 +12,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from hostlink.cleanup import on_stop_signals
-from hostlink.formats.line_settings import LineSettings
-from hostlink.formats.settings import to_tables
-from hostlink.formats.user_folders import user_state_dir
+from hostlink.formats.board.line_settings import LineSettings
+from hostlink.formats.common.settings import to_tables
+from hostlink.formats.common.user_folders import user_state_dir
 from hostlink.link.robot.link import RobotLink
 from hostlink.model.errors import InputError, RunError
-from onboard import heap
 from onboard.config import Config
-from onboard.devices.board import Board
-from onboard.devices.camera import Camera
-from onboard.devices.gps import Gps
-from onboard.field.shelf import TileShelf
+from onboard.devices.board.reader import Board
+from onboard.devices.cameras.camera import Camera
+from onboard.devices.gps.receiver import Gps
+from onboard.field.tiles.shelf import TileShelf
+from onboard.runtime import heap
 from onboard.service import kernel_cache
 from onboard.service.checkpoints.checkpointer import boot_id
 from onboard.service.checkpoints.store import CheckpointStore
@@ -41,7 +41,7 @@ from onboard.service.saved_maps.hosts import HostMaps
 from onboard.service.saved_maps.taking import begin_on
 
 if TYPE_CHECKING:
-    from onboard.engine import Engine
+    from onboard.engine.step import Engine
 
 log = logging.getLogger(__name__)
 
@@ -148,7 +148,7 @@ def _assemble(
 
 
 def _make_engine(config: Config, state_dir: Path) -> Engine:
-    from onboard.engine import Engine  # only now, since importing it may already read the kernel cache
+    from onboard.engine.step import Engine  # only now, since importing it may already read the kernel cache
 
     return Engine(config, shelf=TileShelf(state_dir / SHELF_NAME), localise_only=config.state.localise_only)
 

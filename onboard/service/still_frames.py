@@ -12,7 +12,7 @@ from PIL import Image
 
 from hostlink.model.events import Carried, Drive, Event, Frame, Pwm, ResetMap, Start, Ticks
 from onboard.config import Config
-from onboard.localisation.motors import pwm_to_drive
+from onboard.localisation.state.motors import pwm_to_drive
 from onboard.vision.decode import BadFrame, decode_rgb, open_image, shrink_for
 
 STILL_FRAMES = "frames left out while the robot stood still"

@@ -6,7 +6,7 @@ import threading
 import time
 from collections.abc import Callable
 
-from onboard.heap import release_free_pages
+from onboard.runtime.heap import release_free_pages
 from onboard.service.timing import Durations
 
 log = logging.getLogger(__name__)

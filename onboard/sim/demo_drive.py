@@ -17,9 +17,9 @@ from typing import Any
 import numpy as np
 import tomli_w
 
-from hostlink.formats.output_kinds import unlisted_result, written_with
-from hostlink.formats.outputs import Output, files_in
-from hostlink.formats.result_files import RESULT_FILES, read_summary
+from hostlink.formats.results.files import RESULT_FILES, read_summary
+from hostlink.formats.results.output_kinds import unlisted_result, written_with
+from hostlink.formats.results.outputs import Output, files_in
 from hostlink.formats.tables import TableWriter
 from hostlink.link.host.capture import write_results
 from hostlink.link.host.connection import Connection

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Lattice
-from onboard.field.map import FieldMap
-from onboard.field.prior import PriorCovariance, from_kappa_alpha
+from onboard.field.gmrf.map import FieldMap
+from onboard.field.model.lattice import Lattice
+from onboard.field.model.prior import PriorCovariance, from_kappa_alpha
 from onboard.localisation import paper
 
 CASES = ("true positions", "noisy positions", "the paper's filter")

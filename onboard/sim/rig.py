@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from hostlink.cleanup import Closable
-from hostlink.formats.board_lines import format_line
+from hostlink.formats.board.lines import format_line
 from hostlink.model.events import Ticks
 from onboard.sim.simulation import Simulation, motion_labels
 

@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hostlink.formats.settings import to_tables
+from hostlink.formats.common.settings import to_tables
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Sample, Ticks
 from onboard.field.settings import ChannelSettings

@@ -10,7 +10,7 @@ import numpy as np
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Drive, Event, Frame, Sample
 from onboard.config import Config
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.field.settings import AreaSettings
 from onboard.localisation.settings import MotionSettings
 from onboard.sim.mirror import MirrorCamera, MirrorSpec

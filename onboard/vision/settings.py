@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 import msgspec
 
-from hostlink.formats.settings import Finite, NonNegative, Positive, Table
+from hostlink.formats.common.settings import Finite, NonNegative, Positive, Table
 from onboard.field.settings import MAX_CHANNELS
 
 PROPERTY_COUNTS = {"fft": 64, "histogram": 32, "wavelet": 32}

@@ -13,7 +13,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 
 from onboard.config import load_config
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.sim.workload import step_times_s
 from tests.benchmarks import reduced_rank_ekf
 from tests.benchmarks.bench_scale import MEASURE, replay, within

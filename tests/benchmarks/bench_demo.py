@@ -6,7 +6,7 @@ import numpy as np
 
 from hostlink.model.events import Session
 from onboard.config import load_config
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.sim.demo import DEFAULT_SECONDS
 from onboard.sim.demo_drive import demo_scenario
 from onboard.sim.simulation import Simulation

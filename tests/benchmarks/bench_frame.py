@@ -9,8 +9,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 from PIL import Image
 
 from hostlink.model.events import Frame
-from onboard.engine import Engine
-from onboard.sources import open_source
+from onboard.engine.step import Engine
+from onboard.replay.sources import open_source
 from tests.benchmarks.ratios import report, seconds
 from tests.support import SHARED
 

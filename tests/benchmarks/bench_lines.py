@@ -8,8 +8,8 @@ import time
 from collections import deque
 from pathlib import Path
 
-from hostlink.formats.line_settings import LineSettings
-from onboard.devices.board import Board
+from hostlink.formats.board.line_settings import LineSettings
+from onboard.devices.board.reader import Board
 from onboard.devices.settings import SerialSettings
 from tests.board_prints import SHAPES, drive, gga, rmc
 from tests.onboard.devices.support import running, wait_until

@@ -19,7 +19,7 @@ from hostlink.link.host.client import RobotClient
 from hostlink.link.protocol.messages import Tiles
 from hostlink.recording.records import encode_map
 from onboard.config import configured_start, load_config
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.localisation.settings import MotionSettings
 from onboard.sim.rig import LiveRig
 from onboard.sim.room import FIELDS, FieldSpec

@@ -6,8 +6,8 @@ import sys
 
 import numpy as np
 
-from onboard.engine import Engine
-from onboard.sources import open_source
+from onboard.engine.step import Engine
+from onboard.replay.sources import open_source
 from tests.onboard.support import cut
 from tests.support import SHARED
 

@@ -17,7 +17,7 @@ from scipy.ndimage import map_coordinates
 from calibration.survey.map.report import draw_mean, draw_sd
 from calibration.survey.options import TableOptions
 from calibration.survey.table import read_survey
-from hostlink.formats.result_files import read_field_csv
+from hostlink.formats.results.files import read_field_csv
 from hostlink.report import plots
 from tests.benchmarks.bench_survey import DATA, run, show
 from tests.benchmarks.ratios import report

@@ -11,7 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import numpy as np
 from scipy.linalg import blas
 
-from onboard.field.map import warm_up
+from onboard.field.gmrf.map import warm_up
 from onboard.localisation import paper
 from onboard.sim import paper_study
 from tests.benchmarks.ratios import report, seconds

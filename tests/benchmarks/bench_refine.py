@@ -11,7 +11,7 @@ import numpy as np
 
 from onboard.localisation.settings import MotionSettings
 from onboard.sim.simulation import Scenario, Simulation
-from tests.calibration.smoothing.support import Refined, rms
+from tests.calibration.refine.support import Refined, rms
 from tests.onboard.support import CHI2_95
 from tests.simulated_runs import write_run_folder
 from tests.support import FIELDSLAP

@@ -14,10 +14,10 @@ import numpy as np
 import tomli_w
 from matplotlib.figure import Figure
 
-from hostlink.formats.settings import to_tables
+from hostlink.formats.common.settings import to_tables
 from hostlink.model.events import Drive, Sample
 from onboard.field import budget
-from onboard.field.lattice import Lattice
+from onboard.field.model.lattice import Lattice
 from onboard.field.multichannel import MultiChannelMap
 from onboard.field.settings import FieldSettings
 from onboard.sim.workload import simulate, step_times_s

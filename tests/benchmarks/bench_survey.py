@@ -17,10 +17,10 @@ import numpy as np
 from calibration.papers.networks import UNCERTAIN
 from calibration.papers.sensors_paper import static_network
 from fieldslap import cli
-from hostlink.formats.result_files import read_field_csv
+from hostlink.formats.results.files import read_field_csv
 from hostlink.formats.tables import read_columns, write_table
-from onboard.engine import Engine
-from onboard.sources import open_source
+from onboard.engine.step import Engine
+from onboard.replay.sources import open_source
 from tests.calibration.survey import robots
 from tests.support import SHARED
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from onboard.field.settings import AreaSettings
 from onboard.sim.robot import named_route
-from tests.onboard.field import tiles
+from tests.onboard.field.tiles import support as tiles
 
 WIDE = AreaSettings((-16, 52), (-16, 40), tiles.SPACING_M)
 

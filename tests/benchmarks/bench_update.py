@@ -10,12 +10,12 @@ from filterpy.kalman import KalmanFilter
 from scipy.linalg import blas
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
-from onboard.field.lattice import Lattice
-from onboard.field.layout import DEFAULT_REACH, USUAL_SIZING
-from onboard.field.map import FieldMap, warm_up
-from onboard.field.prior import Hypothesis, PriorCovariance
-from onboard.field.update import Update, absorb
-from onboard.field.windows import Windows
+from onboard.field.gmrf.map import FieldMap, warm_up
+from onboard.field.gmrf.update import Update, absorb
+from onboard.field.gmrf.windows import Windows
+from onboard.field.model.lattice import Lattice
+from onboard.field.model.prior import Hypothesis, PriorCovariance
+from onboard.field.solver.layout import DEFAULT_REACH, USUAL_SIZING
 from tests.benchmarks.ratios import report, seconds
 
 ROUNDS = 7

@@ -11,8 +11,8 @@ from pathlib import Path
 from hostlink.link.robot.link import RobotLink
 from hostlink.model.events import Session
 from onboard.config import load_config
-from onboard.engine import Engine
-from onboard.field.shelf import TileShelf
+from onboard.engine.step import Engine
+from onboard.field.tiles.shelf import TileShelf
 from onboard.service.checkpoints.checkpointer import Checkpointer
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.exposure import KeptExposure

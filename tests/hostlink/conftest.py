@@ -2,9 +2,9 @@ from contextlib import closing
 
 import pytest
 
-from hostlink.formats.board_lines import RESETS
+from hostlink.formats.board.lines import RESETS
 from hostlink.report.results import ResultWriter
-from onboard.field.map import NARROWED
+from onboard.field.gmrf.map import NARROWED
 from tests.hostlink.dashboard.browser import Browser
 from tests.hostlink.support import ODD_NAME, POSES, drive, field, pose, started_link
 

@@ -13,7 +13,7 @@ import pytest
 from matplotlib.colors import to_rgb
 
 from fieldslap.cli import main
-from hostlink.formats.result_files import read_field_csv, write_field_csv
+from hostlink.formats.results.files import read_field_csv, write_field_csv
 from hostlink.model.estimates import MapSummary
 from hostlink.model.events import Drive, Session
 from hostlink.model.sparse_maps import thinned

@@ -10,7 +10,7 @@ from scipy.spatial import cKDTree
 
 from hostlink.model.events import Frame, Sample
 from onboard.config import load_config
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.maths.se2 import wrap_all
 
 CHI2_95 = 5.991  # two degrees of freedom

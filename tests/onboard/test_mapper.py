@@ -8,9 +8,9 @@ import pytest
 import tomli_w
 
 from fieldslap import InputError, Mapper, PoseState
-from hostlink.formats.output_kinds import staged_result
+from hostlink.formats.results.output_kinds import staged_result
 from hostlink.model.events import Fix, Frame, Sample, Ticks
-from onboard.map_file import read_map
+from onboard.saved_map.file import read_map
 from onboard.sim.simulation import Scenario, Simulation
 from tests.onboard.support import Outcome
 from tests.support import ROOT

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support import ROOT
 
-MODULES = sorted(path for folder in ("frontend", "localisation") for path in (ROOT / "onboard" / folder).glob("*.py"))
+MODULES = sorted(path for folder in ("frontend", "localisation") for path in (ROOT / "onboard" / folder).rglob("*.py"))
 
 
 @pytest.mark.parametrize("folder", ["frontend", "localisation"])

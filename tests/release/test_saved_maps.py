@@ -9,8 +9,8 @@ import pytest
 
 from fieldslap import Mapper
 from onboard.config import load_config
-from onboard.engine import Engine
-from onboard.map_file import read_map
+from onboard.engine.step import Engine
+from onboard.saved_map.file import read_map
 from onboard.service.checkpoints.file import decode
 from tests.release.support import V2, Host, Service, assert_same_map, command, records, stored, wait_for
 

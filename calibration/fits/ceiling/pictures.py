@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from hostlink.formats.runs import open_run
-from hostlink.formats.settings import parse
+from hostlink.formats.common.settings import parse
+from hostlink.formats.runs.reader import open_run
 from hostlink.model.errors import InputError, RunError
 from hostlink.model.events import Event, Frame
-from onboard.devices.camera import Camera
+from onboard.devices.cameras.camera import Camera
 from onboard.devices.settings import CameraSettings
 from onboard.vision.decode import MAX_IMAGE_PIXELS, BadFrame, decode_rgb, open_image, read_image, shrink_for
 

@@ -19,16 +19,16 @@ from calibration.fits.ceiling.homography import to_floor
 from calibration.fits.ceiling.marker import Marker, MarkerTracker
 from calibration.fits.ceiling.pictures import Picture, is_live, live_pictures, saved_pictures
 from calibration.progress import progress
-from hostlink.formats.credentials import public_url
-from hostlink.formats.output_kinds import starts_with, written_with
-from hostlink.formats.outputs import Output
+from hostlink.formats.common.credentials import public_url
+from hostlink.formats.results.output_kinds import starts_with, written_with
+from hostlink.formats.results.outputs import Output
 from hostlink.formats.tables import TableWriter
 from hostlink.link.host.fixes import TAKEN, FixSender
 from hostlink.link.protocol.messages import MAX_FIX_AGE_S
 from hostlink.model.errors import InputError, RunError, printable
 from hostlink.model.estimates import Floats
 from onboard.config import add_config_argument, load_config
-from onboard.devices.frames import Pacer
+from onboard.devices.cameras.frames import Pacer
 from onboard.vision.settings import CeilingSettings
 
 log = logging.getLogger(__name__)

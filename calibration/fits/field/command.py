@@ -19,7 +19,7 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import Frame, Sample
 from hostlink.report import plots
 from onboard.config import Config
-from onboard.field.prior import Hypothesis
+from onboard.field.model.prior import Hypothesis
 from onboard.field.settings import MAX_CHANNELS, AreaSettings
 from onboard.frontend.vectors import fit_hard_iron
 from onboard.maths.matern import correlation_with_slope

@@ -9,7 +9,7 @@ from scipy.special import softmax
 from calibration.fits.field.likelihood import Fit, Process
 from calibration.fits.inputs import spread_along, travelled_m
 from hostlink.model.estimates import Floats
-from onboard.field.prior import Hypothesis
+from onboard.field.model.prior import Hypothesis
 from onboard.maths.matern import SQUARED_EXPONENTIAL
 
 MOST_READINGS = 500  # in one likelihood, which is exact

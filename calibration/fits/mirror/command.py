@@ -17,7 +17,7 @@ from PIL import Image
 from calibration.fits.inputs import Recorded, names
 from calibration.fits.mirror.fit import MirrorFit, NoMirror, fit_mirror, turn_match, turn_spectrum
 from calibration.fits.results import CalibrationResult, Comparison, Number
-from hostlink.formats.settings import to_tables
+from hostlink.formats.common.settings import to_tables
 from hostlink.model.errors import InputError
 from hostlink.report import plots
 from onboard.vision.decode import BadFrame, decode_rgb, open_image, shrink_for

@@ -16,11 +16,11 @@ from calibration.fits.visual.learn import Learnt, Split, blocked_split, errors_o
 from calibration.fits.visual.map import MAP_VERSION, FeatureMaps, Header, Location, VisualMap
 from calibration.fits.visual.views import MOST_VIEWS, KnownViews
 from calibration.progress import progress
-from hostlink.formats.settings import to_tables
+from hostlink.formats.common.settings import to_tables
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.report import plots
-from onboard.field.lattice import Indices
+from onboard.field.model.lattice import Indices
 from onboard.field.settings import MAX_CHANNELS
 from onboard.vision.alignment import as_view
 from onboard.vision.features import FeatureExtractor

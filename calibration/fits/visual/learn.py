@@ -13,7 +13,7 @@ from calibration.fits.inputs import spread_along
 from calibration.fits.visual.map import FeatureMaps, Grid, Location, weights_of
 from calibration.progress import progress
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Indices
+from onboard.field.model.lattice import Indices
 from onboard.maths.matern import SQUARED_EXPONENTIAL, correlation_with_slope
 
 MOST_FITTED, MOST_MAPPED = 400, 800  # frames behind the hyperparameters, and behind a map

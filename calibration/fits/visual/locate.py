@@ -7,7 +7,7 @@ import sys
 from pathlib import Path
 
 from calibration.fits.visual.map import Location, VisualMap, load_map
-from hostlink.formats.outputs import Output
+from hostlink.formats.results.outputs import Output
 from hostlink.formats.tables.writer import text_cell
 from hostlink.model.errors import InputError
 from onboard.vision.decode import BadFrame, read_image

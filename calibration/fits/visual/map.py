@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from calibration.fits.visual.views import MOST_VIEWS, KnownViews
-from hostlink.formats.settings import Finite, Positive, Table
+from hostlink.formats.common.settings import Finite, Positive, Table
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from onboard.vision.alignment import as_view

@@ -11,8 +11,8 @@ from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Drive, Event, Pwm, Session, Start, Ticks
 from onboard.config import Config
-from onboard.localisation.motion import MAX_SPEED_M_S, MAX_TURN_RATE_RAD_S
-from onboard.localisation.motors import MotorSettings
+from onboard.localisation.state.motion import MAX_SPEED_M_S, MAX_TURN_RATE_RAD_S
+from onboard.localisation.state.motors import MotorSettings
 from onboard.maths.se2 import Points, midpoint_steps
 
 Kind = Literal["ticks", "commands", "heading", "pwm"]

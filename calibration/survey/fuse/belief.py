@@ -15,8 +15,8 @@ from scipy.linalg import blas, cholesky, solve_triangular
 from calibration.survey.fuse.enumeration import sum_combinations
 from calibration.survey.fuse.model import Model, Reading
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Indices
-from onboard.field.prior import Hypothesis, PriorCovariance, trend_basis
+from onboard.field.model.lattice import Indices
+from onboard.field.model.prior import Hypothesis, PriorCovariance, trend_basis
 
 EXACT_BATCH = 256
 LEAST_NOISE = 1e-5  # of sigma: below it, rounding could make two readings of one site contradict the model

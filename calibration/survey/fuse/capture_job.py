@@ -13,8 +13,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from calibration.progress import progress
-from calibration.smoothing.alignment import STRETCH_SAMPLES, align
-from calibration.smoothing.site_graph import SiteGraph
+from calibration.survey.fuse.alignment import STRETCH_SAMPLES, align
 from calibration.survey.fuse.captures import Capture, ChannelNumbers, Track, find_captures, read_capture
 from calibration.survey.fuse.guess import guess_hypothesis
 from calibration.survey.fuse.limits import MAX_ALIGNED_VALUES
@@ -22,19 +21,20 @@ from calibration.survey.fuse.model import Reading
 from calibration.survey.fuse.repair import repaired_captures
 from calibration.survey.fuse.report import write_capture_report
 from calibration.survey.fuse.samples import OUTSIDE
+from calibration.survey.fuse.site_graph import SiteGraph
 from calibration.survey.results import Positions, Probes, closing_entries, log_warnings
 from calibration.survey.table import read_points
-from hostlink.formats.earth import MAX_DISTANCE_M, TangentPlane
-from hostlink.formats.geotiff import write_rasters
-from hostlink.formats.output_kinds import SURVEY_FILES, result_output
-from hostlink.formats.result_files import grid_spacing, raster_names, write_field_csv, write_summary
+from hostlink.formats.gps.earth import MAX_DISTANCE_M, TangentPlane
+from hostlink.formats.results.files import grid_spacing, raster_names, write_field_csv, write_summary
+from hostlink.formats.results.geotiff import write_rasters
+from hostlink.formats.results.output_kinds import SURVEY_FILES, result_output
 from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary
-from onboard.field.lattice import Lattice
+from onboard.field.model.lattice import Lattice
+from onboard.field.model.prior import Hypothesis
 from onboard.field.multichannel import MultiChannelMap
-from onboard.field.prior import Hypothesis
 from onboard.field.settings import AreaSettings
-from onboard.field.shelf import TileShelf
+from onboard.field.tiles.shelf import TileShelf
 
 TABLE_OPTIONS: dict[str, object] = {
     "--order": 1,

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from calibration.progress import progress
-from calibration.smoothing.drift import Track
+from calibration.survey.fuse.drift import Track
 from calibration.survey.fuse.limits import MAX_SAMPLES
-from hostlink.formats.settings import to_tables
+from hostlink.formats.common.settings import to_tables
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats
 from hostlink.model.events import Carried, Event, Frame, ResetMap, Sample, Session, Start

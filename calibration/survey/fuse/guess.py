@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import minimize
 from scipy.spatial.distance import cdist
 
+from calibration.gp.regression import Solved
 from calibration.survey.fuse.model import Reading
-from calibration.survey.regress.model import Solved
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Lattice
-from onboard.field.prior import Hypothesis
+from onboard.field.model.lattice import Lattice
+from onboard.field.model.prior import Hypothesis
 from onboard.maths import matern
 from onboard.maths.quadrature import moments
 

@@ -8,16 +8,16 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from calibration.gp.model import Kriging
 from calibration.survey.fuse.algorithm import Fused
 from calibration.survey.fuse.model import Model, Reading, Step
 from calibration.survey.fuse.samples import step_numbers
 from calibration.survey.fuse.setup import area_around
-from calibration.survey.kriging.model import Kriging
 from calibration.survey.table import Survey
 from hostlink.model.estimates import Floats
 from onboard.config import Config
-from onboard.field.lattice import Lattice
-from onboard.field.prior import Hypothesis
+from onboard.field.model.lattice import Lattice
+from onboard.field.model.prior import Hypothesis
 from onboard.field.settings import ChannelSettings
 from onboard.maths import matern
 from onboard.maths.quadrature import HERMITE_NODES_1D, HERMITE_WEIGHTS_1D, grid_points

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Lattice
-from onboard.field.prior import Hypothesis
+from onboard.field.model.lattice import Lattice
+from onboard.field.model.prior import Hypothesis
 from onboard.field.settings import TrendSettings
 from onboard.maths.quadrature import HERMITE_NODES_1D, HERMITE_WEIGHTS_1D, grid_points, moments
 

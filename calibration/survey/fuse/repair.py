@@ -10,13 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.smoothing.drift import Track
 from calibration.survey.fuse.captures import Capture
+from calibration.survey.fuse.drift import Track
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats
 from hostlink.model.events import Event
-from onboard.replay import make_engine, play
-from onboard.sources import open_source
+from onboard.replay.command import make_engine, play
+from onboard.replay.sources import open_source
 
 
 def repaired_captures(

@@ -10,7 +10,7 @@ from calibration.survey.table import Survey, filled, not_negative
 from hostlink.formats.tables import Columns
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Lattice
+from onboard.field.model.lattice import Lattice
 
 OUTSIDE = "samples outside the area"
 CANDIDATES_OUTSIDE = "candidates outside the area"

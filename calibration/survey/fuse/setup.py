@@ -16,8 +16,8 @@ from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from onboard.config import Config
 from onboard.field.budget import machine_bytes
-from onboard.field.lattice import Lattice
-from onboard.field.prior import Hypothesis
+from onboard.field.model.lattice import Lattice
+from onboard.field.model.prior import Hypothesis
 from onboard.field.settings import AreaSettings, ChannelSettings
 from onboard.maths import matern
 

@@ -10,9 +10,9 @@ from calibration.survey.fuse.algorithm import Fused
 from calibration.survey.fuse.limits import MAX_REACH
 from calibration.survey.fuse.model import Model, Reading, Step, reach_of
 from onboard.field import budget
-from onboard.field.lattice import Lattice
-from onboard.field.layout import DEFAULT_REACH
-from onboard.field.map import NARROWED, FieldMap
+from onboard.field.gmrf.map import NARROWED, FieldMap
+from onboard.field.model.lattice import Lattice
+from onboard.field.solver.layout import DEFAULT_REACH
 
 LANE_CELLS = 6
 SURE_CELLS = 0.25  # position errors below this are all treated alike

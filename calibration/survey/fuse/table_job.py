@@ -20,15 +20,15 @@ from calibration.survey.fuse.samples import group_steps, step_numbers
 from calibration.survey.options import TableOptions
 from calibration.survey.results import announce_reading, closing_entries, degree_columns, log_warnings
 from calibration.survey.table import Survey, read_points, read_survey
-from hostlink.formats.geotiff import write_rasters
-from hostlink.formats.output_kinds import SURVEY_FILES, result_output
-from hostlink.formats.result_files import RASTER, write_summary
-from hostlink.formats.settings import read_toml
+from hostlink.formats.common.settings import read_toml
+from hostlink.formats.results.files import RASTER, write_summary
+from hostlink.formats.results.geotiff import write_rasters
+from hostlink.formats.results.output_kinds import SURVEY_FILES, result_output
 from hostlink.formats.tables import TableWriter, write_table
 from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary
 from onboard.config import load_config
-from onboard.field.lattice import Lattice
+from onboard.field.model.lattice import Lattice
 
 
 def run(args: argparse.Namespace) -> None:

@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
-from onboard.field.lattice import Lattice
+from onboard.field.model.lattice import Lattice
 
 MAX_CELLS = 4_000_000
 MAX_MAPPED_CELLS = 1_000_000

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.survey.kriging.model import Kriging
+from calibration.gp.model import Kriging
 from calibration.survey.map.grid import grid_over, near_readings
 from calibration.survey.map.validation import Validation
 from calibration.survey.options import TableOptions
@@ -23,10 +23,10 @@ from calibration.survey.results import (
     write_columns,
 )
 from calibration.survey.table import Survey, read_points, read_survey
-from hostlink.formats.geotiff import write_rasters
-from hostlink.formats.output_kinds import SURVEY_FILES, staged_result
-from hostlink.formats.result_files import RASTER, field_header, write_summary
-from hostlink.formats.units import split_unit
+from hostlink.formats.common.units import split_unit
+from hostlink.formats.results.files import RASTER, field_header, write_summary
+from hostlink.formats.results.geotiff import write_rasters
+from hostlink.formats.results.output_kinds import SURVEY_FILES, staged_result
 from hostlink.model.errors import printable
 from hostlink.model.estimates import Floats, MapSummary
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.survey.kriging.model import HeldOut
+from calibration.gp.model import HeldOut
 from calibration.survey.readings import Scale
 from calibration.survey.results import Probes
 

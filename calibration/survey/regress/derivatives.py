@@ -14,7 +14,7 @@ from functools import cached_property
 
 import numpy as np
 
-from calibration.survey.regress.model import Kernel, Places, Regression
+from calibration.gp.regression import Kernel, Places, Regression
 from hostlink.model.estimates import Floats
 
 

@@ -7,7 +7,7 @@ covariance keeps the blur of the positions out of the lengths and the noise.
 import numpy as np
 from scipy.optimize import minimize
 
-from calibration.survey.regress.model import JITTER, Kernel, Places, Solved
+from calibration.gp.regression import JITTER, Kernel, Places, Solved
 from hostlink.model.estimates import Floats
 from onboard.maths.matern import squared_exponential
 

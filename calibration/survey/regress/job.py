@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
+from calibration.gp.regression import Places
 from calibration.survey import figures
 from calibration.survey.options import TableOptions
 from calibration.survey.regress.methods import FULLY_EXPONENTIAL, METHODS
-from calibration.survey.regress.model import Places
 from calibration.survey.regress.regressor import ApproximationWarning, UncertainPositionRegressor
 from calibration.survey.results import (
     Positions,
@@ -25,9 +25,9 @@ from calibration.survey.results import (
     write_columns,
 )
 from calibration.survey.table import Survey, read_points, read_survey
-from hostlink.formats.geotiff import write_rasters
-from hostlink.formats.output_kinds import SURVEY_FILES, staged_result
-from hostlink.formats.result_files import RASTER, write_summary
+from hostlink.formats.results.files import RASTER, write_summary
+from hostlink.formats.results.geotiff import write_rasters
+from hostlink.formats.results.output_kinds import SURVEY_FILES, staged_result
 from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary
 from hostlink.report.page import Page

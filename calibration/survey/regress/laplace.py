@@ -8,8 +8,8 @@ import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
 from scipy.optimize import minimize
 
+from calibration.gp.regression import Kernel, Places
 from calibration.survey.regress.derivatives import Expansion, Taylor
-from calibration.survey.regress.model import Kernel, Places
 from hostlink.model.estimates import Floats
 
 COOLING = 3.0  # the factor between one noise level of the search for the mode and the next

@@ -9,13 +9,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from calibration.gp.regression import Kernel, Places, Regression
 from calibration.progress import progress
 from calibration.survey.regress import methods
 from calibration.survey.regress.fitting import BlurredRegression, fit_kernel
 from calibration.survey.regress.laplace import Laplace, find_mode
-from calibration.survey.regress.model import Kernel, Places, Regression
 from calibration.survey.regress.sampling import hamiltonian_sample, importance_sample
-from hostlink.formats.settings import suggestion
+from hostlink.formats.common.settings import suggestion
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.linalg import eigh
 from scipy.special import softmax
 
+from calibration.gp.regression import Kernel, Places, Regression
 from calibration.progress import progress
 from calibration.survey.regress.derivatives import Expansion
-from calibration.survey.regress.model import Kernel, Places, Regression
 from hostlink.model.estimates import Floats
 
 LEAPS = 12  # leapfrog steps between one draw of the chain and the next

@@ -17,8 +17,8 @@ from hostlink.formats.bags.messages import Located, finite, located, pose_of, sc
 from hostlink.formats.bags.ordering import LONGEST_DELAY_S, in_order
 from hostlink.formats.bags.storage import TRANSFORMS, BadMessage, Storage
 from hostlink.formats.bags.topics import COMMANDS, COMPRESSED_IMAGE, IMU, ODOMETRY, channel_name, choose_topics
-from hostlink.formats.earth import MAX_DISTANCE_M, TangentPlane
-from hostlink.formats.odometry import HeldSpeeds, Pose, PoseSteps, speeds_hold_s
+from hostlink.formats.common.odometry import HeldSpeeds, Pose, PoseSteps, speeds_hold_s
+from hostlink.formats.gps.earth import MAX_DISTANCE_M, TangentPlane
 from hostlink.model.events import Drive, Event, Fix, Frame, Gyro, Sample
 
 _MESSAGES_SAMPLED = 500

@@ -4,8 +4,8 @@ import math
 from typing import Any, NamedTuple
 
 from hostlink.formats.bags.topics import RANGE, SCALARS
-from hostlink.formats.gps_fixes import UNDILUTED_SIGMAS_M
-from hostlink.formats.odometry import Pose, yaw_rad
+from hostlink.formats.common.odometry import Pose, yaw_rad
+from hostlink.formats.gps.fixes import UNDILUTED_SIGMAS_M
 
 _STATUS_UNKNOWN = -2  # the default in newer ROS 2, which a driver that never sets the status sends
 

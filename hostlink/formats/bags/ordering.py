@@ -6,8 +6,8 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
 
-from hostlink.formats.odometry import PoseSteps
-from hostlink.formats.runs import merge_order
+from hostlink.formats.common.odometry import PoseSteps
+from hostlink.formats.runs.reader import merge_order
 from hostlink.model.events import Drive, Event, Frame, Gyro
 
 LONGEST_DELAY_S = 2.0  # from a message's stamp to its logging; a stamp farther off is on another clock

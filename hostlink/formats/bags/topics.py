@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hostlink.formats.bags.detect import TOPIC_ROLES
-from hostlink.formats.settings import suggestion
+from hostlink.formats.common.settings import suggestion
 from hostlink.model.errors import InputError
 
 NONE = "none"

@@ -8,9 +8,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from hostlink.formats.common.units import split_unit
 from hostlink.formats.tables.cells import is_number
 from hostlink.formats.tables.roles import Match, Naming, column_number, taken_by
-from hostlink.formats.units import split_unit
 from hostlink.model.errors import InputError
 
 MAX_LINES_ABOVE_HEADER = 100

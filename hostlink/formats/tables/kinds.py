@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
-from hostlink.formats.settings import read_start
+from hostlink.formats.common.settings import read_start
 from hostlink.formats.tables.gpx import GpxLines, is_gpx
 from hostlink.formats.tables.nmea import NmeaLines, is_nmea
 from hostlink.formats.tables.text import ConvertedLines, TextLines, text_encoding

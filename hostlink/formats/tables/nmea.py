@@ -6,9 +6,9 @@ from collections.abc import Iterator
 from contextlib import closing
 from pathlib import Path
 
-from hostlink.formats.nmea_framing import kinds_in
-from hostlink.formats.nmea_sentences import POSITION_KINDS, Epoch, NmeaReader
-from hostlink.formats.nmea_sounder import NO_ECHO, READING_KINDS
+from hostlink.formats.gps.nmea_framing import kinds_in
+from hostlink.formats.gps.nmea_sentences import POSITION_KINDS, Epoch, NmeaReader
+from hostlink.formats.gps.nmea_sounder import NO_ECHO, READING_KINDS
 from hostlink.formats.tables.text import MAX_STREAMED_LINES, ConvertedLines, TextLines, tab_line
 from hostlink.model.errors import InputError
 

@@ -16,6 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hostlink.cleanup import Closable
+from hostlink.formats.common.units import is_unit, scaled
 from hostlink.formats.tables.cells import (
     MISSING,
     AmbiguousCell,
@@ -30,7 +31,6 @@ from hostlink.formats.tables.header import Header, find_header, other_columns, s
 from hostlink.formats.tables.kinds import open_lines
 from hostlink.formats.tables.roles import IN_DEGREES, Match, Naming
 from hostlink.formats.tables.text import MAX_STREAMED_LINES, TextLines
-from hostlink.formats.units import is_unit, scaled
 from hostlink.model.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
-from hostlink.formats.units import Quantity, is_unit, split_unit, unit_factor
+from hostlink.formats.common.units import Quantity, is_unit, split_unit, unit_factor
 
 QUANTITIES: dict[str, Quantity] = {
     "t": "time",

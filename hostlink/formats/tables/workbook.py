@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from hostlink.formats.settings import suggestion
+from hostlink.formats.common.settings import suggestion
 from hostlink.formats.tables.header import MAX_LINES_ABOVE_HEADER
 from hostlink.formats.tables.text import ConvertedLines, tab_line
 from hostlink.model.errors import InputError

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import Any
 
 from hostlink.cleanup import on_stop_signals
-from hostlink.formats.output_kinds import result_output
-from hostlink.formats.result_files import RESULT_FILES
+from hostlink.formats.results.files import RESULT_FILES
+from hostlink.formats.results.output_kinds import result_output
 from hostlink.link.host.connection import Connection
 from hostlink.link.host.download import Download
 from hostlink.link.host.status import StatusLine

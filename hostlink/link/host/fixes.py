@@ -9,7 +9,7 @@ from collections import Counter, deque
 from typing import NamedTuple
 
 from hostlink.cleanup import Closable
-from hostlink.formats.settings import LARGEST
+from hostlink.formats.common.settings import LARGEST
 from hostlink.link.host.connection import Connection
 from hostlink.link.protocol.messages import MAX_FIX_AGE_S, MAX_FIX_LEAD_S, Hello, Ping, Pong, Reply, SendFix
 from hostlink.model.errors import InputError, RunError

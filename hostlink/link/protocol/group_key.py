@@ -11,7 +11,7 @@ from pathlib import Path
 
 import zmq
 
-from hostlink.formats.settings import SYSTEM_RUNTIME_DIR
+from hostlink.formats.common.settings import SYSTEM_RUNTIME_DIR
 from hostlink.link.protocol.keys import Pairing, read_pairing, write_pairing
 from hostlink.link.protocol.settings import Address
 from hostlink.model.errors import InputError

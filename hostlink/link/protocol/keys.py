@@ -15,7 +15,7 @@ from pathlib import Path
 import zmq
 from zmq.utils import z85
 
-from hostlink.formats.atomic import replacing, sync_folder, write_and_close
+from hostlink.formats.common.atomic import replacing, sync_folder, write_and_close
 from hostlink.link.protocol.settings import Address
 from hostlink.model.errors import InputError
 

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 import msgspec
 
-from hostlink.formats.settings import Finite, Positive
+from hostlink.formats.common.settings import Finite, Positive
 from hostlink.link.protocol.map_messages import PART_BYTES, GetMapFile, MapFilePart, PutMap, PutMapPart, PutMapState
 from hostlink.recording.records import MAX_RECORD_BYTES, HypothesisRows, Malformed, Tagged, decode
 from hostlink.recording.segments import Count

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, NamedTuple
 
 import msgspec
 
-from hostlink.formats.settings import Table
+from hostlink.formats.common.settings import Table
 from hostlink.model.errors import InputError
 
 DEFAULT_PORT = 7707

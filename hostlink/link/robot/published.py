@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from hostlink.formats.images import encode_jpeg
+from hostlink.formats.common.images import encode_jpeg
 from hostlink.link.protocol.messages import MAX_BATCH_BYTES, GetMap, MapPart, Panorama
 from hostlink.link.protocol.tiles import TiledMap
 from hostlink.model.estimates import MapSummary

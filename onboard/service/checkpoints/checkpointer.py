@@ -26,8 +26,8 @@ from onboard.service.worker import Worker
 
 if TYPE_CHECKING:
     from hostlink.link.robot.link import InputTally, RobotLink
-    from onboard.engine import Engine
-    from onboard.engine_state import Snapshot
+    from onboard.engine.state import Snapshot
+    from onboard.engine.step import Engine
 
 log = logging.getLogger(__name__)
 

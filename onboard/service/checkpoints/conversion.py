@@ -8,18 +8,18 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import NDArray
 
-from hostlink.formats.settings import parse
+from hostlink.formats.common.settings import parse
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from onboard.config import Config
-from onboard.engine_state import STATE_VERSION, StateMismatch, learnt_arrays, saved_ground, up_to_date
+from onboard.engine.state import STATE_VERSION, StateMismatch, learnt_arrays, saved_ground, up_to_date
 from onboard.field.multichannel import MAX_CHANNELS, Group
 from onboard.frontend.vectors import fit_hard_iron
 from onboard.localisation import tuning
-from onboard.localisation.ground import Ground, Samples, no_views
-from onboard.localisation.sample_store import UNBROKEN_CELLS, sample_capacity
-from onboard.map_file import SavedMap
+from onboard.localisation.samples.ground import Ground, Samples, no_views
+from onboard.localisation.samples.store import UNBROKEN_CELLS, sample_capacity
 from onboard.maths.se2 import as_points, wrap_all
+from onboard.saved_map.file import SavedMap
 
 _DESCRIBED_TABLES = ("area", "features", "mirror", "vectors")
 

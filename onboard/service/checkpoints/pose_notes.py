@@ -16,7 +16,7 @@ from onboard.maths.se2 import wrap
 from onboard.service.checkpoints.file import Bookmark, PoseNote
 
 if TYPE_CHECKING:
-    from onboard.engine import Engine
+    from onboard.engine.step import Engine
 
 MOVED_M = 0.01
 TURNED_RAD = 0.02

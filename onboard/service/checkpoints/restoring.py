@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hostlink.model.errors import InputError
-from onboard.map_file import MAP_NAME, SavedMap, read_map, sha256_of, taken_label
+from onboard.saved_map.file import MAP_NAME, SavedMap, read_map, sha256_of, taken_label
 from onboard.service.checkpoints.file import Arrays, Damaged, PoseNote, TooNew, decode
 from onboard.service.checkpoints.store import RESTORE_NAME, CheckpointStore, ConfigMismatch
 
 if TYPE_CHECKING:
-    from onboard.engine import Engine
+    from onboard.engine.step import Engine
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ class Restorer:
         self.remade, self.earlier_maps = True, ()
 
     def _restore(self, arrays: Arrays) -> None:
-        from onboard.engine_state import StateMismatch
+        from onboard.engine.state import StateMismatch
 
         try:
             self._engine.restore(arrays)
@@ -66,7 +66,7 @@ class Restorer:
             raise ConfigMismatch(str(error)) from error
 
     def _remake(self, path: Path, arrays: Arrays, note: PoseNote, cause: ConfigMismatch) -> None:
-        from onboard.engine_state import StateMismatch
+        from onboard.engine.state import StateMismatch
         from onboard.service.checkpoints import conversion
 
         try:
@@ -90,7 +90,7 @@ class Restorer:
 
     def _read_earlier(self, note: PoseNote) -> dict[str, SavedMap]:
         """The user may have deleted them."""
-        from onboard.engine_state import StateMismatch
+        from onboard.engine.state import StateMismatch
         from onboard.service.checkpoints.conversion import map_of_checkpoint
 
         earlier = {}
@@ -100,7 +100,7 @@ class Restorer:
         return earlier
 
     def _begin_on_file(self) -> bool:
-        from onboard.engine_state import StateMismatch
+        from onboard.engine.state import StateMismatch
         from onboard.service.checkpoints.conversion import converted
 
         path, config = self._store.state_dir / MAP_NAME, self._config

@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING
 import msgspec
 import numpy as np
 
-from hostlink.formats.gps_fixes import origin_shift_m
-from hostlink.formats.settings import parse, to_tables
+from hostlink.formats.common.settings import parse, to_tables
+from hostlink.formats.gps.fixes import origin_shift_m
 from hostlink.model.estimates import PoseState
 from hostlink.model.events import Carried, Event, Sample, Session, Start
 from hostlink.recording.openings import unknown_start
@@ -23,7 +23,7 @@ from hostlink.recording.segments import Mark
 from hostlink.recording.tail import Tail
 from onboard.config import Config, configured_start
 from onboard.localisation.settings import START_KEYS
-from onboard.map_file import TABLES
+from onboard.saved_map.file import TABLES
 from onboard.service.checkpoints.file import PoseNote
 from onboard.service.checkpoints.pose_notes import PoseTracker, differs, is_moving, moved_since
 from onboard.service.checkpoints.replay_guard import ReplayGuard
@@ -31,7 +31,7 @@ from onboard.service.checkpoints.restoring import Restorer, Slow
 from onboard.service.checkpoints.store import RESTORE_NAME, CheckpointStore
 
 if TYPE_CHECKING:
-    from onboard.engine import Engine
+    from onboard.engine.step import Engine
 
 log = logging.getLogger(__name__)
 

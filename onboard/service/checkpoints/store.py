@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from hostlink.formats.atomic import PARTIAL_SUFFIX, sync, write_and_close, write_atomically
+from hostlink.formats.common.atomic import PARTIAL_SUFFIX, sync, write_and_close, write_atomically
 from onboard.service.checkpoints.file import VERSION, Arrays, Damaged, Encoder, PoseNote, TooNew, decode
 from onboard.service.checkpoints.kept import KeptUsage, kept_folder_in
 

@@ -5,8 +5,8 @@ import math
 import time
 from collections.abc import Callable
 
-from hostlink.formats.board_lines import SKIPPED
-from hostlink.formats.settings import suggestion
+from hostlink.formats.board.lines import SKIPPED
+from hostlink.formats.common.settings import suggestion
 from hostlink.model.errors import InputError, RunError, printable
 from hostlink.model.estimates import summary_channel
 from hostlink.model.events import ResetMap, Start

@@ -5,7 +5,7 @@ import contextlib
 import sys
 from pathlib import Path
 
-from hostlink.formats.settings import SYSTEM_CONFIG
+from hostlink.formats.common.settings import SYSTEM_CONFIG
 from onboard.config import load_config
 from onboard.service.console.unix_socket import ConsoleClient, socket_paths
 

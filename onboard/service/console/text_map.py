@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hostlink.formats.result_files import grid_spacing
+from hostlink.formats.results.files import grid_spacing
 from hostlink.model.estimates import Estimate, Floats, MapSummary
 from hostlink.model.sparse_maps import mapped_part
 

@@ -6,10 +6,10 @@ import socket
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
-from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_RUNTIME_DIR, SYSTEM_STATE_DIR, read_toml
+from hostlink.formats.common.settings import SYSTEM_CONFIG, SYSTEM_RUNTIME_DIR, SYSTEM_STATE_DIR, read_toml
 from hostlink.model.errors import InputError, RunError, printable
+from onboard.runtime.service_settings import SERVICE_USER
 from onboard.service.console.terminal import MAX_LINE
-from onboard.service_settings import SERVICE_USER
 
 SOCKET_NAME = "console.sock"
 MAX_ADDRESS_BYTES = 100

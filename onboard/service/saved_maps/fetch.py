@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from hostlink.formats.output_kinds import map_output
+from hostlink.formats.results.output_kinds import map_output
 from onboard.service.saved_maps.host_options import Progress, add_robot_arguments, wait_s
 
 
@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from hostlink.link.host.map_transfer import fetch_map
-    from onboard.map_file import MAP_NAME, write_map
+    from onboard.saved_map.file import MAP_NAME, write_map
 
     path = args.out / MAP_NAME if args.out.is_dir() else args.out
     map_output(path).check([path.name])  # the transfer may take minutes

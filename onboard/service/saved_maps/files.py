@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import msgspec
 
-from hostlink.formats.atomic import write_atomically
+from hostlink.formats.common.atomic import write_atomically
 from hostlink.model.errors import RunError
 from onboard.config import Config
-from onboard.map_file import MAP_NAME, SavedMap, encode_map, read_map, sha256_of
+from onboard.saved_map.file import MAP_NAME, SavedMap, encode_map, read_map, sha256_of
 from onboard.service.checkpoints.store import CheckpointStore
 
 if TYPE_CHECKING:
-    from onboard.engine_state import Snapshot
+    from onboard.engine.state import Snapshot
 
 log = logging.getLogger(__name__)
 

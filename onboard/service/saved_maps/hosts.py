@@ -5,8 +5,8 @@ import logging
 import threading
 
 from hostlink.model.errors import InputError, RunError
-from onboard.heap import release_free_pages
-from onboard.map_file import decode_map
+from onboard.runtime.heap import release_free_pages
+from onboard.saved_map.file import decode_map
 from onboard.service.loop import LiveLoop
 from onboard.service.saved_maps.files import MapFile, encoded_map
 from onboard.service.saved_maps.taking import take_from_host

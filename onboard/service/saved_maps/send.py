@@ -14,7 +14,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def main(args: argparse.Namespace) -> int:
     from hostlink.link.host.map_transfer import send_map
-    from onboard.map_file import read_map
+    from onboard.saved_map.file import read_map
 
     path = Path(read_map(args.map).name)  # a damaged file is refused here, before it takes the radio's time
     send_map(args.robot, path.read_bytes(), wait_s(args), Progress())

@@ -14,7 +14,7 @@ from hostlink.model.errors import InputError, RunError
 from hostlink.model.events import Carried, Event
 from onboard.config import configured_start
 from onboard.devices.settings import ExposureSettings
-from onboard.map_file import SavedMap, taken_label
+from onboard.saved_map.file import SavedMap, taken_label
 from onboard.service.checkpoints.pose_notes import moved_since
 from onboard.service.loop import LiveLoop
 from onboard.service.saved_maps.files import MapFile, is_empty, note_begun_on, was_begun_on
@@ -97,7 +97,7 @@ def _replace(
     loop: LiveLoop, saved: SavedMap, origin: tuple[float, float] | None, label: str, placing: Placing
 ) -> str | None:
     """On the loop's thread. Returns why the map was refused, "" if it was taken, or None if it has to wait."""
-    from onboard.engine_state import StateMismatch  # numba loads with the engine, and `--help` must not pay for it
+    from onboard.engine.state import StateMismatch  # numba loads with the engine, and `--help` must not pay for it
 
     if not loop.checkpointer.worker.idle:  # or the old map's checkpoint would pass for the new one's
         return None

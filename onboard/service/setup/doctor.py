@@ -6,7 +6,7 @@ import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from hostlink.formats.settings import SYSTEM_CONFIG
+from hostlink.formats.common.settings import SYSTEM_CONFIG
 from hostlink.model.errors import InputError, RunError, printable
 from onboard.config import Config, add_config_argument, load_config
 from onboard.service.checkpoints.kept import KeptUsage, kept_folder_in
@@ -122,7 +122,7 @@ def _ask_service(state_dir: Path, command: str) -> list[str]:
 
 def _map_size(config: Config) -> CheckResult:
     try:
-        from onboard.engine import Engine
+        from onboard.engine.step import Engine
         from onboard.service.saved_maps.files import configured_map
 
         return ok(Engine(configured_map(config)[0]).describe_memory())

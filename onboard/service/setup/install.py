@@ -13,10 +13,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-from hostlink.formats.atomic import write_atomically
-from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
+from hostlink.formats.common.atomic import write_atomically
+from hostlink.formats.common.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
 from hostlink.model.errors import InputError, RunError, printable
-from onboard.service_settings import SERVICE_USER, SYSTEM_CALIBRATIONS
+from onboard.runtime.service_settings import SERVICE_USER, SYSTEM_CALIBRATIONS
 
 FILES = Path(__file__).parent / "files"
 UNIT_NAME = "fieldslap.service"

@@ -10,7 +10,7 @@ from hostlink.recording import records
 from hostlink.recording.recorder import Recorder
 from hostlink.recording.streams import FOLDER_NAME
 from onboard.config import configured_start, load_config
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.frontend.tuning import SAMPLE_CELLS
 from onboard.sim.simulation import Scenario, Simulation
 

@@ -3,14 +3,14 @@
 import numpy as np
 import pytest
 
-from calibration.smoothing.drift import Drift
 from calibration.survey.fuse.captures import FORGOTTEN, NO_POSE, ChannelNumbers, Track, read_capture
-from hostlink.formats.result_files import read_field_csv
+from calibration.survey.fuse.drift import Drift
+from hostlink.formats.results.files import read_field_csv
 from hostlink.model.estimates import Estimate, PoseState
 from hostlink.model.events import ResetMap, Sample, Session
 from onboard.frontend.outliers import JUMPED
-from onboard.localisation.motion import ROBOT_STATES
 from onboard.localisation.settings import MotionSettings
+from onboard.localisation.state.motion import ROBOT_STATES
 from onboard.sim.room import FIELDS, MAGNETOMETER, Room
 from tests.calibration.survey import robots
 from tests.calibration.survey.surveys import on_earth, values_at

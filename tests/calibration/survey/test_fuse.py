@@ -11,8 +11,8 @@ from calibration.survey.fuse.algorithm import fuse_steps
 from calibration.survey.fuse.model import Model, Reading, Step, gaussian_candidates
 from calibration.survey.fuse.setup import build_model
 from onboard.config import Config
-from onboard.field.lattice import Lattice
-from onboard.field.prior import Hypothesis
+from onboard.field.model.lattice import Lattice
+from onboard.field.model.prior import Hypothesis
 from onboard.field.settings import TrendSettings
 from tests.calibration.survey.oracle import brute_force, gmrf_covariance
 

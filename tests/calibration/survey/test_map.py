@@ -12,9 +12,9 @@ import pytest
 import tifffile
 from pyproj import Geod
 
-from calibration.survey.kriging.model import Kriging
+from calibration.gp.model import Kriging
 from fieldslap.cli import main
-from hostlink.formats.result_files import read_summary
+from hostlink.formats.results.files import read_summary
 from hostlink.formats.tables import read_columns
 from tests.calibration.survey.surveys import as_csv, gdal, on_earth, raster_info, raster_peak, smooth, values_at
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from scipy.stats import multivariate_normal
 
+from calibration.gp.regression import Kernel, Places
 from calibration.survey.regress.derivatives import Expansion
 from calibration.survey.regress.fitting import BlurredRegression, blurred
 from calibration.survey.regress.methods import METHODS
-from calibration.survey.regress.model import Kernel, Places
 from calibration.survey.regress.regressor import ApproximationWarning, UncertainPositionRegressor
 from hostlink.model.errors import InputError
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hostlink.formats.earth import TangentPlane
+from hostlink.formats.gps.earth import TangentPlane
 
 CONFIG = "[area]\nx = [0, 4]\ny = [0, 4]\nspacing = 1\n[field]\nhypotheses = [[2, 1]]\nnoise = 0.2\n"
 WEIGHTS, SIGMAS = "step,sample,x,y,weight,value\n", "step,sample,x,y,sigma,value\n"

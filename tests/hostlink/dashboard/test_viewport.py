@@ -9,7 +9,7 @@ import pytest
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 
-from hostlink.formats.result_files import write_field_csv
+from hostlink.formats.results.files import write_field_csv
 from tests.hostlink.building import building, poses, truth
 from tests.hostlink.dashboard.browser import watching
 from tests.hostlink.dashboard.test_watch import ask

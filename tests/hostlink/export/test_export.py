@@ -21,8 +21,8 @@ from mcap.reader import make_reader
 from PIL import Image
 
 from fieldslap.cli import main
-from hostlink.formats.outputs import LIST_NAME
-from hostlink.formats.runs import open_run
+from hostlink.formats.results.outputs import LIST_NAME
+from hostlink.formats.runs.reader import open_run
 from hostlink.model.events import Compass, Frame, Gyro, Pwm, Sample, Session, Ticks
 from tests.hostlink.support import CONFIG, POSES, START_S, contents, drive, field, inputs, jpeg, pose, started_link
 from tests.support import FIELDSLAP, fieldslap, require

@@ -11,7 +11,7 @@ import pytest
 import zmq
 
 from fieldslap.cli import main
-from hostlink.formats.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR
+from hostlink.formats.common.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR
 from hostlink.link import pair as pair_module
 from hostlink.link.host.client import RobotClient
 from hostlink.link.host.connection import Connection
@@ -19,7 +19,7 @@ from hostlink.link.protocol.keys import RobotKeys, load_pairing
 from hostlink.link.protocol.messages import FRAMING_BYTES
 from hostlink.link.protocol.settings import Address, LinkSettings
 from hostlink.link.robot.connection_limiter import NOT_PAIRED
-from onboard.service_settings import StateSettings
+from onboard.runtime.service_settings import StateSettings
 from tests.hostlink.link.support import Relay, Robot, pair, smooth_map, wait_for
 
 

@@ -10,9 +10,9 @@ from hostlink.link.host.client import RobotClient
 from hostlink.link.host.fixes import TAKEN, FixSender
 from hostlink.model.events import Fix, Frame
 from hostlink.recording.reader import Recording
+from onboard.replay.sources import open_source
 from onboard.sim.rig import LiveRig
 from onboard.sim.simulation import Scenario, Simulation
-from onboard.sources import open_source
 from tests.hostlink.link.support import read_csv, wait_for
 from tests.onboard.service.harness import Service
 

@@ -4,7 +4,7 @@ import pytest
 from mcap.reader import make_reader
 
 from fieldslap.cli import main
-from hostlink.formats.credentials import public_url
+from hostlink.formats.common.credentials import public_url
 from hostlink.model.events import Session
 from hostlink.recording import records
 from hostlink.recording.reader import Recording

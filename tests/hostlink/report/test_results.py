@@ -13,16 +13,16 @@ import pytest
 from matplotlib.collections import LineCollection
 from matplotlib.colors import to_hex
 
-from hostlink.formats.board_lines import RESETS
-from hostlink.formats.file_names import file_names
-from hostlink.formats.outputs import LIST_NAME
-from hostlink.formats.result_files import RESULT_FILES, field_header, read_field_csv, read_poses, read_summary
+from hostlink.formats.board.lines import RESETS
+from hostlink.formats.common.file_names import file_names
+from hostlink.formats.results.files import RESULT_FILES, field_header, read_field_csv, read_poses, read_summary
+from hostlink.formats.results.outputs import LIST_NAME
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import MapSummary, PoseState
 from hostlink.report import plots, run_figures
 from hostlink.report.results import ResultWriter
 from hostlink.report.track import Track
-from onboard.field.map import NARROWED
+from onboard.field.gmrf.map import NARROWED
 from tests.hostlink.support import ODD_NAME, POSES, contents, field, pose
 
 SHOWN_NAME = ODD_NAME.replace("\x1b", "\\x1b")

@@ -1,6 +1,8 @@
 import pytest
 
-from onboard.devices import board, camera, driver_process, gps
+from onboard.devices.board import reader as board
+from onboard.devices.cameras import camera, driver_process
+from onboard.devices.gps import receiver as gps
 from tests.onboard.devices import faults
 
 

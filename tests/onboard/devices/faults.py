@@ -17,14 +17,14 @@ from unittest import mock
 import serial
 from PIL import Image
 
-from hostlink.formats import board_lines
-from hostlink.formats.gps_fixes import GpsSettings, MapOrigin
-from hostlink.formats.line_settings import LineSettings
+from hostlink.formats.board import lines as board_lines
+from hostlink.formats.board.line_settings import LineSettings
+from hostlink.formats.gps.fixes import GpsSettings, MapOrigin
 from hostlink.model.events import Drive, Fix, Frame, Ticks
-from onboard.devices.board import BOOT_JUNK, Board
-from onboard.devices.camera import Camera
+from onboard.devices.board.reader import BOOT_JUNK, Board
+from onboard.devices.cameras.camera import Camera
 from onboard.devices.device import Cause
-from onboard.devices.gps import Gps
+from onboard.devices.gps.receiver import Gps
 from onboard.devices.ports import other_readers
 from onboard.devices.settings import CameraSettings, SerialSettings
 from onboard.sim.rig import MjpegServer

@@ -1,7 +1,7 @@
 import numpy as np
 
-from onboard.field.lattice import Lattice
-from onboard.field.prior import Hypothesis
+from onboard.field.model.lattice import Lattice
+from onboard.field.model.prior import Hypothesis
 
 HYPOTHESES = [Hypothesis(1.5, 1.0, 0.3), Hypothesis(2.0, 1.1, 0.33), Hypothesis(1.2, 0.9, 0.28)]
 

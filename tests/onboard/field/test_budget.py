@@ -8,8 +8,8 @@ import pytest
 
 from hostlink.model.errors import InputError
 from onboard.field import budget
-from onboard.field.lattice import Lattice
-from onboard.field.map import FieldMap, warm_up
+from onboard.field.gmrf.map import FieldMap, warm_up
+from onboard.field.model.lattice import Lattice
 from onboard.field.settings import AreaSettings
 from tests.onboard.field.support import HYPOTHESES, lattice_of, wander
 from tests.support import fieldslap

@@ -17,8 +17,8 @@ from typing import NamedTuple
 import numpy as np
 import pytest
 
-from hostlink.formats.board_lines import parse_line
-from hostlink.formats.pose_line import format_pose
+from hostlink.formats.board.lines import parse_line
+from hostlink.formats.board.pose_line import format_pose
 from hostlink.model.estimates import Estimate, PoseState
 from hostlink.recording.reader import Recording
 from hostlink.recording.records import MapRecord

@@ -6,13 +6,13 @@ import math
 import numpy as np
 import pytest
 
-from calibration.smoothing.refine.job import refine
+from calibration.refine.job import refine
 from fieldslap import Mapper
 from hostlink.formats.tables import read_columns
 from hostlink.model.events import Fix, Gyro
-from onboard.clock_jumps import JUMPS
-from onboard.localisation.fix_jumps import UNREACHABLE
-from onboard.replay import replay
+from onboard.engine.clock_jumps import JUMPS
+from onboard.localisation.sensors.fix_jumps import UNREACHABLE
+from onboard.replay.command import replay
 from onboard.sim.room import FIELDS
 from onboard.sim.simulation import HeadingSensor, Scenario, Simulation
 from tests.onboard.support import CHI2_95, Outcome, shifted

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from hostlink.model.events import Frame
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.frontend.outliers import JUMPED
-from onboard.sources import open_source
+from onboard.replay.sources import open_source
 from tests.onboard.support import with_person
 from tests.support import fieldslap
 

@@ -8,8 +8,8 @@ import pytest
 
 from hostlink.model.events import Carried, Drive, Fix, Sample, Start
 from onboard.frontend.outliers import JUMPED, STUCK
-from onboard.localisation.map_writer import OUTSIDE
-from onboard.localisation.relocaliser import TIMES_LOST, WHILE_LOST
+from onboard.localisation.samples.map_writer import OUTSIDE
+from onboard.localisation.search.relocaliser import TIMES_LOST, WHILE_LOST
 from onboard.sim.room import FIELDS
 from onboard.sim.simulation import Scenario, Simulation
 from tests.onboard.support import Outcome, altered, cut, shifted, with_person

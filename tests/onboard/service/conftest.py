@@ -4,11 +4,11 @@ import time
 
 import pytest
 
-from hostlink.formats.settings import parse
+from hostlink.formats.common.settings import parse
 from hostlink.link.robot.link import RobotLink
 from hostlink.model.events import Drive, Sample
 from onboard.config import Config
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.service import loop as loop_module
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.inbox import Inbox

@@ -14,13 +14,13 @@ import time
 
 import numpy as np
 
-from hostlink.formats.settings import parse
+from hostlink.formats.common.settings import parse
 from hostlink.model.errors import RunError
 from hostlink.model.events import Sample, Session
 from hostlink.recording.streams import FOLDER_NAME
 from hostlink.recording.tail import Tail
 from onboard.config import Config
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.service.checkpoints.checkpointer import boot_id
 from onboard.service.checkpoints.file import decode
 from onboard.service.checkpoints.resume import Resumption

@@ -13,13 +13,13 @@ from pathlib import Path
 
 import pytest
 
-from hostlink.formats.board_lines import SKIPPED, format_line
+from hostlink.formats.board.lines import SKIPPED, format_line
 from hostlink.link.host.client import RobotClient
 from hostlink.model.events import Compass, Drive, Fix, Gyro, Pwm, Sample, Session, Ticks
 from hostlink.recording.reader import Recording
 from hostlink.recording.records import MapRecord
-from onboard.engine import Engine
-from onboard.sources import open_source
+from onboard.engine.step import Engine
+from onboard.replay.sources import open_source
 from tests.board_prints import SHAPES, degrees_at, drive, gga
 from tests.onboard.devices.receiver import HOME, Gpsd
 from tests.onboard.devices.support import repeating

@@ -8,7 +8,7 @@ import pytest
 
 from hostlink.recording.reader import Recording
 from onboard.devices.settings import CameraSettings, ExposureSettings
-from onboard.map_file import read_map
+from onboard.saved_map.file import read_map
 from onboard.service.exposure import KeptExposure
 from tests.onboard.devices.faults import picamera2_double
 from tests.onboard.service.harness import CirclingBoard, Service, pose_in, robot_tables, wait_for

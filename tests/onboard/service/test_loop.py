@@ -11,7 +11,7 @@ from hostlink.link.host.client import RobotClient
 from hostlink.model.estimates import PoseState
 from hostlink.model.events import Drive, Frame, Sample
 from hostlink.recording.reader import Recording
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.service.checkpoints import checkpointer
 from onboard.service.console.commands import Console
 from onboard.service.inbox import FRAMES_SHED

@@ -2,8 +2,8 @@ from collections import Counter
 
 import pytest
 
-from hostlink.formats.gps_fixes import GpsSettings, Position
-from hostlink.formats.settings import parse
+from hostlink.formats.common.settings import parse
+from hostlink.formats.gps.fixes import GpsSettings, Position
 from onboard.config import Config
 from onboard.service import origin as origin_module
 from onboard.service.origin import KeptOrigin

@@ -7,8 +7,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 from fieldslap.cli import main
 from hostlink.recording.reader import Recording
-from onboard.map_file import MAP_NAME, MAX_MAP_BYTES
-from onboard.named_arrays import unpack
+from onboard.runtime.named_arrays import unpack
+from onboard.saved_map.file import MAP_NAME, MAX_MAP_BYTES
 from onboard.service.checkpoints.file import decode
 from tests.hostlink.recording.test_credentials import SECRET, holds_secret
 from tests.onboard.service.harness import CirclingBoard, Service, pose_in, robot_tables, wait_for

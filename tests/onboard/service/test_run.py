@@ -13,10 +13,10 @@ import tomli_w
 from fieldslap.cli import main
 from hostlink.link.host.client import RobotClient
 from hostlink.recording.reader import Recording
-from onboard.map_file import read_map
+from onboard.runtime.service_settings import StateSettings
+from onboard.saved_map.file import read_map
 from onboard.service import journal
 from onboard.service.journal import BURST, Journal
-from onboard.service_settings import StateSettings
 from tests.onboard.service.harness import TABLES, CirclingBoard, Service, pose_in, robot_tables, wait_for
 from tests.onboard.service.kills import kill_repeatedly
 from tests.support import require

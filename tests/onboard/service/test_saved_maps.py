@@ -8,16 +8,16 @@ import pytest
 import tomli_w
 
 from fieldslap.cli import main
-from hostlink.formats.settings import parse
+from hostlink.formats.common.settings import parse
 from hostlink.link.host.map_transfer import send_map
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import PoseState
 from hostlink.model.events import Drive, Sample, Session
 from hostlink.recording.reader import Recording
 from onboard.config import Config
-from onboard.engine import Engine
-from onboard.engine_state import StateMismatch
-from onboard.map_file import MAP_NAME, encode_map, read_map
+from onboard.engine.state import StateMismatch
+from onboard.engine.step import Engine
+from onboard.saved_map.file import MAP_NAME, encode_map, read_map
 from onboard.service.checkpoints.file import decode
 from onboard.service.console.commands import Console
 from onboard.service.journal import Journal

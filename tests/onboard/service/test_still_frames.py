@@ -13,7 +13,7 @@ from hostlink.model.events import Drive, Frame, Pwm, Sample, Ticks
 from hostlink.recording.reader import Recording
 from hostlink.recording.streams import segment_paths
 from onboard.config import Config
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.service.still_frames import STILL_FRAMES, StillFrames
 from onboard.sim.simulation import Scenario, Simulation
 from tests.onboard.service.harness import TABLES

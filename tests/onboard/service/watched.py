@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 from fieldslap.cli import main
-from onboard.field import shelf
-from onboard.field.tiled import TiledField
+from onboard.field.tiles import shelf
+from onboard.field.tiles.tiled import TiledField
 
 FOLDER = "FIELDSLAP_TEST_FOLDER"
 SYNC_LOG = "synced.txt"

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from hostlink.formats.runs import open_run
+from hostlink.formats.runs.reader import open_run
 from hostlink.model.events import Drive, Ticks
 from onboard.localisation.settings import MotionSettings
 from onboard.sim.mirror import MirrorCamera, MirrorSpec

@@ -11,20 +11,20 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from hostlink.formats.board_lines import SKIPPED
-from hostlink.formats.board_log import ClockSetBack, LogReader, whole_lines
-from hostlink.formats.label_report import LabelReport, label_report
-from hostlink.formats.line_advice import Advice
-from hostlink.formats.line_settings import LineSettings
-from hostlink.formats.settings import to_tables
+from hostlink.formats.board.label_report import LabelReport, label_report
+from hostlink.formats.board.line_advice import Advice
+from hostlink.formats.board.line_settings import LineSettings
+from hostlink.formats.board.lines import SKIPPED
+from hostlink.formats.board.log import ClockSetBack, LogReader, whole_lines
+from hostlink.formats.common.settings import to_tables
 from hostlink.formats.tables.reader import MAX_STREAMED_LINES
 from hostlink.formats.tables.text import TextLines
 from onboard.config import Config
 from onboard.devices.device import Cause
 from onboard.field.settings import MAX_CHANNELS
+from onboard.runtime.service_settings import SYSTEM_CALIBRATIONS
 from onboard.service.robot_config import other_ports
 from onboard.service.setup.checks.results import CheckResult, Machine, failure, ok, skipped, warning
-from onboard.service_settings import SYSTEM_CALIBRATIONS
 from onboard.vision.decode import open_image
 from onboard.vision.features import BadFrame, FeatureExtractor
 
@@ -105,7 +105,7 @@ def board_lines(report: LabelReport) -> Iterator[CheckResult]:
 
 def gps(config: Config, report: LabelReport) -> CheckResult:
     """`report` is of the board, which may carry the sentences."""
-    from onboard.devices.gps import SKY_FIX
+    from onboard.devices.gps.receiver import SKY_FIX
     from onboard.devices.probe import probe_gps
 
     assert config.gps is not None

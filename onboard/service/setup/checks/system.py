@@ -11,9 +11,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from onboard.runtime.service_settings import SERVICE_USER
 from onboard.service.checkpoints.kept import KeptUsage
 from onboard.service.setup.checks.results import CheckResult, Machine, failure, ok, skipped, warning
-from onboard.service_settings import SERVICE_USER
 
 LEAST_FREE_BYTES = 50e6
 COMFORTABLE_FREE_BYTES = 1e9

@@ -11,12 +11,12 @@ import numpy as np
 import pytest
 
 from fieldslap.cli import main
-from hostlink.formats.gps_fixes import local_metres
+from hostlink.formats.gps.fixes import local_metres
 from hostlink.model.estimates import PoseState
 from hostlink.model.events import Drive, Fix, Sample, Start
 from hostlink.recording.reader import Recording
 from onboard.config import load_config
-from onboard.map_file import MAP_NAME, read_map
+from onboard.saved_map.file import MAP_NAME, read_map
 from onboard.service.checkpoints import checkpointer, kept, pacing
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.console.commands import Console

@@ -12,7 +12,7 @@ from hostlink.model.estimates import PoseState
 from hostlink.model.events import Drive, ResetMap, Sample, Ticks
 from hostlink.recording.reader import Recording
 from hostlink.recording.segments import Mark
-from onboard.engine import Engine
+from onboard.engine.step import Engine
 from onboard.service.checkpoints import checkpointer, pacing, replay_guard, resume
 from onboard.service.checkpoints import store as store_module
 from onboard.service.checkpoints.pacing import Pacer

@@ -1,0 +1,298 @@
+"""Odometry and fixes as a least-squares problem over a chain of poses.
+
+The state holds x, y and heading for each *node*, which is a chosen moment. Then come each beginning's calibration of
+the wheels, in units of its prior deviations; the gyro's and the compass's errors; the hard irons; and each view's
+error of heading. The motion is that of `onboard.localisation.state.prediction`, for all legs at once, and it is
+integrated afresh for each state.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from calibration.refine.drive import Drive, Flags
+from hostlink.model.estimates import Floats
+from onboard.field.model.lattice import Indices
+from onboard.localisation.state.motion import DRIFT_X, DRIFT_Y, ROBOT_STATES, SPEED_SCALE, TURN_BIAS, TURN_SCALE, VEER
+from onboard.localisation.tuning import FIX_GATE
+from onboard.maths.se2 import Points, as_pairs, as_points, midpoint_steps, wrap_all
+
+_NODE_S, _NODE_FIX_S = 1.0, 0.1  # a node for each second of motion, and for fixes this far apart
+_LEAST_VARIANCE = 1e-9  # m² or rad², so that perfect wheels still give a system that can be solved
+_LEAST_FIX_SIGMA_M = 1e-4
+_HELD = 100.0
+_CALIBRATIONS = ROBOT_STATES - TURN_BIAS
+_SCALE, _DRIFT = SPEED_SCALE - TURN_BIAS, slice(DRIFT_X - TURN_BIAS, DRIFT_Y - TURN_BIAS + 1)
+_TURNING = [0, TURN_SCALE - TURN_BIAS, VEER - TURN_BIAS]  # the calibrations that add to a turn
+SENSOR_STATES = 5  # the gyro's bias and gain, and the compass's offset, cosine and sine
+_FULL_WEIGHT = FIX_GATE / 2  # a fix whose residual is more squared sigmas than this is down-weighted
+
+
+class Residuals(NamedTuple):
+    """Whitened residuals, their Jacobian in the state, and minus their log likelihood."""
+
+    jacobian: sparse.csr_matrix
+    residuals: Floats
+    cost: float
+    log_sigmas: float = 0.0  # the sum of the logs of the rows' deviations, which the cost leaves out
+
+
+class _Reckoning(NamedTuple):
+    """Each moment's pose from the node before it, and derivatives in that node's heading and in the calibration."""
+
+    step_m: Points
+    heading_rad: Floats
+    follows: Flags  # whether the heading still depends on the node's, with none measured since
+    step_by_heading: Points
+    step_by_turning: Points  # (moment, 3)
+    step_by_scale: Points
+    heading_by_turning: Floats  # likewise
+
+
+class Chain:
+    def __init__(self, drive: Drive) -> None:
+        self._drive, legs = drive, drive.legs
+        self._reckoned: tuple[Floats, _Reckoning] | None = None
+        self.noise_scale = 1.0  # on the deviations of the odometry's errors that were not stated
+        moments = np.arange(len(legs))
+        self._turning_s = legs["duration_s"] * (
+            (legs["distance_m"] != 0) | (legs["turn_rad"] != 0) | (legs["sideways_m"] != 0)
+        )
+        self._turn_slopes = np.column_stack([-self._turning_s, legs["turn_rad"], legs["distance_m"]])
+        self._begun = np.array([beginning.moment for beginning in drive.beginnings])
+        self.nodes = self._choose_nodes()
+        self.first_sensor = 3 * len(self.nodes) + _CALIBRATIONS * len(self._begun)
+        self.first_iron = self.first_sensor + SENSOR_STATES
+        self.first_view = self.first_iron + 2 * len(drive.channels.vectors)
+        self.size = self.first_view + len(drive.headings.views)
+        self._next = np.searchsorted(self.nodes, moments)  # each moment's node, or the next
+        self._base = self.nodes[np.maximum(self._next - 1, 0)]  # the moment of the node before that
+        self._run = np.searchsorted(self._begun, moments, side="right") - 1
+        self._sigmas = np.array([beginning.calibration_sigmas for beginning in drive.beginnings])
+        measured = np.maximum.accumulate(np.where(np.isfinite(legs["measured_rad"]), moments, 0))
+        self._known = np.maximum(measured, self._base)  # the last moment with a heading to count on from
+        self._elapsed_s = self._since(legs["duration_s"], self._base)
+        whole_s = self._elapsed_s[self.nodes][self._next]
+        self._share = np.divide(self._elapsed_s, whole_s, out=np.ones(len(legs)), where=whole_s > 0)
+        self._wanders_m2 = self._at_nodes(("position_m2", "stated_m2"), self._base)
+        self._wanders_rad2 = self._at_nodes(("heading_rad2", "stated_rad2"), self._known)
+        self._learnt = np.concatenate([beginning.learnt for beginning in drive.beginnings])
+        self._moved_m2, self._moved_rad2 = np.zeros((2, len(self.nodes)))
+        for move in drive.moves:
+            first, last = self._next[move.after] + 1, self._next[move.until] + 1
+            self._moved_m2[first:last] = (2 * move.distance_m) ** 2 / (last - first)
+            self._moved_rad2[first:last] = np.pi**2 / (last - first)
+
+    @property
+    def _wander_m2(self) -> Floats:
+        """The variance that each coordinate gains from the node before."""
+        return np.asarray(self._wanders_m2 @ (self.noise_scale**2, 1.0))
+
+    @property
+    def _calibration_scales(self) -> Floats:
+        return np.where(self._learnt, self.noise_scale, 1.0)
+
+    def node_of(self, moments: Indices) -> Indices:
+        return self._next[moments]
+
+    def online_state(self) -> Floats:
+        """The online track, but with headings reckoned back from where the robot was found to where it was lost."""
+        legs, pieces = self._drive.legs[self.nodes], self._drive.pieces()[self.nodes]
+        state = np.zeros(self.size)
+        poses = self.poses(state)
+        poses[:, :2], poses[:, 2] = as_pairs(legs["online_m"]), legs["online_rad"]
+        state[self.first_iron : self.first_view] = as_pairs(self._drive.channels.hard_irons).ravel()
+        reckoning = self._reckon(state)
+        turns_rad = reckoning.heading_rad[self.nodes[1:]] - poses[:-1, 2]
+        for node in np.flatnonzero(legs["lost"][:-1] & (pieces[:-1] == pieces[1:]))[::-1]:
+            if reckoning.follows[self.nodes[node + 1]]:
+                poses[node, 2] = poses[node + 1, 2] - turns_rad[node]
+        return state
+
+    def poses(self, state: Floats) -> Floats:
+        """A view of the nodes' x, y and heading."""
+        return state[: 3 * len(self.nodes)].reshape(-1, 3)
+
+    def variables_of(self, beginning: int) -> Indices:
+        """Where in the state one beginning's poses are, and then its calibration."""
+        nodes = np.flatnonzero(self._run[self.nodes] == beginning)
+        return np.r_[
+            3 * nodes[0] : 3 * nodes[-1] + 3, 3 * len(self.nodes) + _CALIBRATIONS * beginning + np.arange(_CALIBRATIONS)
+        ]
+
+    def turn_biases(self, state: Floats, deviations: float) -> Residuals:
+        """Rows that hold every steady turn at this many of its prior deviations: by time, and by distance."""
+        rows = self._calibration_priors()
+        jacobian = _HELD * sparse.vstack(
+            [rows[::_CALIBRATIONS], -rows[VEER - TURN_BIAS :: _CALIBRATIONS]], format="csr"
+        )
+        return Residuals(jacobian, jacobian @ state - _HELD * deviations, 0.0)
+
+    def calibrations(self, state: Floats) -> Floats:
+        """Each beginning's states from TURN_BIAS on, as the online filter has them."""
+        return np.asarray(state[3 * len(self.nodes) : self.first_sensor].reshape(-1, _CALIBRATIONS) * self._sigmas)
+
+    def hard_irons(self, state: Floats) -> Points:
+        return as_points(state[self.first_iron : self.first_view].reshape(-1, 2))
+
+    def track(self, state: Floats) -> tuple[Points, Floats]:
+        """Every moment's position and heading: reckoned from the node before, and eased onto the next."""
+        poses, reckoning = self.poses(state), self._reckon(state)
+        nodes_m = as_points(poses[:, :2])
+        reckoned_m = nodes_m[np.maximum(self._next - 1, 0)] + reckoning.step_m
+        residuals_m = nodes_m - reckoned_m[self.nodes]
+        residuals_rad = wrap_all(poses[:, 2] - reckoning.heading_rad[self.nodes])
+        headings_rad = reckoning.heading_rad + self._share * residuals_rad[self._next]
+        return reckoned_m + self._share * residuals_m[self._next], headings_rad
+
+    def covariances(self, at_nodes: Floats, moments: Indices) -> Floats:
+        """Poses' covariances (moment, 3, 3) from those of the nodes either side, and the wander in between."""
+        later, share = self._next[moments], self._share[moments][:, None, None]
+        wander_m2 = share * (1 - share) * self._wander_m2[later, None, None] * np.diag([1.0, 1.0, 0.0])
+        return np.asarray(share * at_nodes[later] + (1 - share) * at_nodes[np.maximum(later - 1, 0)] + wander_m2)
+
+    def difference(self, state: Floats, other: Floats) -> Floats:
+        """One state less another, with headings compared the short way round."""
+        change = state - other
+        self.poses(change)[:, 2] = wrap_all(self.poses(change)[:, 2])
+        return change
+
+    def odometry(self, state: Floats) -> Residuals:
+        """Three rows a node, from the node before or from its start, and one for each calibration's prior."""
+        poses, count = self.poses(state), len(self.nodes)
+        ahead = _Reckoning._make(column[self.nodes] for column in self._reckon(state))
+        expected = np.column_stack([np.roll(poses[:, :2], 1, axis=0) + as_pairs(ahead.step_m), ahead.heading_rad])
+        # The columns are the node before, the calibration, and the node itself.
+        slopes = np.zeros((count, 3, 6 + _CALIBRATIONS))
+        slopes[:, 0, 0] = slopes[:, 1, 1] = 1.0
+        slopes[:, :2, 2], slopes[:, 2, 2] = as_pairs(ahead.step_by_heading), ahead.follows
+        by_calibration = slopes[:, :, 3:-3]
+        by_calibration[:, :2, _TURNING] = as_pairs(ahead.step_by_turning).swapaxes(1, 2)
+        by_calibration[:, 2, _TURNING] = ahead.heading_by_turning
+        by_calibration[:, :2, _DRIFT] = self._elapsed_s[self.nodes, None, None] * np.eye(2)
+        # Slip grows with the speed scale. Otherwise a long track would shrink, to make all its corrections cheaper.
+        gains = 1 + self.calibrations(state)[self._run[self.nodes], _SCALE]
+        by_calibration[:, :2, _SCALE] = as_pairs(ahead.step_by_scale) - (expected - poses)[:, :2] / gains[:, None]
+        by_calibration *= self._sigmas[self._run[self.nodes], None]
+        noise = self._noise(ahead, gains)
+        for beginning in self._drive.beginnings:
+            node, start = self._next[beginning.moment], beginning.start
+            expected[node], slopes[node] = (start.x_m, start.y_m, start.heading_rad), 0.0
+            noise[node] = np.diag(np.square([start.sigma_m, start.sigma_m, start.heading_sigma_rad]))
+        slopes[:, :, -3:] = -np.eye(3)
+        residuals = expected - poses
+        residuals[:, 2] = wrap_all(residuals[:, 2])
+        whiten = np.linalg.inv(np.linalg.cholesky(noise + _LEAST_VARIANCE * np.eye(3)))
+        own = 3 * np.arange(count)[:, None] + np.arange(3)
+        calibration = 3 * count + _CALIBRATIONS * self._run[self.nodes, None] + np.arange(_CALIBRATIONS)
+        columns = np.hstack([np.roll(own, 1, axis=0), calibration, own]).repeat(3, axis=0)
+        steps = self.matrix((whiten @ slopes).reshape(3 * count, -1), columns)
+        priors = self._calibration_priors()
+        residuals = np.concatenate([(whiten @ residuals[:, :, None]).ravel(), priors @ state])
+        log_sigmas = np.log(self._calibration_scales).sum() - np.log(whiten.diagonal(axis1=1, axis2=2)).sum()
+        return Residuals(
+            sparse.vstack([steps, priors], format="csr"), residuals, float(residuals @ residuals) / 2, float(log_sigmas)
+        )
+
+    def positions(self, state: Floats, moments: Floats, seen_m: Points, sigmas_m: Floats) -> tuple[Residuals, Flags]:
+        """Two rows for each measured position, and which of them are outliers that count for little."""
+        track_m, _ = self.track(state)
+        every = np.arange(len(track_m))
+        later = self._next[np.ceil(moments).astype(np.int64)]
+        earlier = np.maximum(later - 1, 0)
+        share = np.clip(np.interp(moments, every, self._next - 1 + self._share) - earlier, 0.0, 1.0)
+        wander_m2 = share * (1 - share) * self._wander_m2[later]
+        weights = 1 / np.sqrt(np.maximum(sigmas_m, _LEAST_FIX_SIGMA_M) ** 2 + wander_m2)
+        residuals_m = np.interp(moments, every, track_m) - seen_m
+        squares = np.abs(weights * residuals_m) ** 2
+        kept = _FULL_WEIGHT / np.maximum(squares, _FULL_WEIGHT)  # dynamic covariance scaling
+        weights *= kept
+        cost = float(np.sum(np.minimum(squares, _FULL_WEIGHT) * (2 - kept))) / 2
+        entries = (weights[:, None] * np.column_stack([1 - share, share])).repeat(2, axis=0)
+        columns = (3 * np.column_stack([earlier, later])[:, None] + np.arange(2)[:, None]).reshape(-1, 2)
+        return Residuals(
+            self.matrix(entries, columns), as_pairs(weights * residuals_m).ravel(), cost
+        ), squares > FIX_GATE
+
+    def _choose_nodes(self) -> Indices:
+        drive = self._drive
+        fixed = np.ceil(drive.fixes["moment"]).astype(np.int64)
+        chosen = [
+            np.unique(np.cumsum(self._turning_s) // _NODE_S, return_index=True)[1],
+            fixed[np.unique(drive.clock_s[fixed] // _NODE_FIX_S, return_index=True)[1]],
+            drive.samples["moment"],
+            *(drive.headings.gyro_turns[end] for end in ("first", "second")),
+            drive.headings.bearings["moment"],
+            drive.headings.views["moment"],
+            self._begun,
+            self._begun[1:] - 1,
+            [len(drive.legs) - 1, *(moment for move in drive.moves for moment in (move.after, move.until))],
+        ]
+        return np.unique(np.concatenate(chosen))
+
+    @staticmethod
+    def _since(amounts: np.ndarray, moments: Indices) -> np.ndarray:
+        """For each moment, the sum of the legs' amounts since the corresponding one of `moments`."""
+        totals = np.cumsum(amounts, axis=0)
+        return np.asarray(totals - totals[moments])
+
+    def _at_nodes(self, columns: tuple[str, ...], moments: Indices) -> Floats:
+        """`_since` for each node, of some of the legs' variances."""
+        variances = np.column_stack([self._drive.legs[column] for column in columns])
+        return np.abs(self._since(variances, moments)[self.nodes])
+
+    def _calibration_priors(self) -> sparse.csr_matrix:
+        """Rows that read each calibration in units of its prior deviation."""
+        scales = self._calibration_scales
+        return sparse.csr_matrix(sparse.diags(1 / scales, 3 * len(self.nodes), (len(scales), self.size)))
+
+    def _reckon(self, state: Floats) -> _Reckoning:
+        """One step asks for this several times over."""
+        if self._reckoned is None or not np.array_equal(state, self._reckoned[0]):
+            self._reckoned = state.copy(), self._reckon_afresh(state)
+        return self._reckoned[1]
+
+    def _reckon_afresh(self, state: Floats) -> _Reckoning:
+        legs = self._drive.legs
+        calibrations = self.calibrations(state)[self._run]
+        node_rad = self.poses(state)[np.maximum(self._next - 1, 0), 2]
+        turns_rad = legs["turn_rad"] + (calibrations[:, _TURNING] * self._turn_slopes).sum(axis=1)
+        follows = self._known == self._base
+        headings_rad = np.where(follows, node_rad, legs["measured_rad"][self._known])
+        headings_rad += self._since(turns_rad, self._known)
+        turned = self._since(self._turn_slopes, self._known)
+        first = self._base >= np.arange(len(legs)) - 1  # a node's first leg sets out from the node's own heading
+        before_rad = np.where(first, node_rad, np.roll(headings_rad, 1))
+        midway = np.where(first[:, None], 0.0, np.roll(turned, 1, axis=0)) + self._turn_slopes / 2
+        rolled_m = midpoint_steps(before_rad, legs["distance_m"] + 1j * legs["sideways_m"], turns_rad)
+        steps_m = rolled_m * (1 + calibrations[:, _SCALE])
+        return _Reckoning(
+            self._since(steps_m, self._base) + as_points(calibrations[:, _DRIFT]) * self._elapsed_s,
+            headings_rad,
+            follows,
+            self._since(1j * steps_m * (first | np.roll(follows, 1)), self._base),
+            self._since(1j * steps_m[:, None] * midway, self._base),
+            self._since(rolled_m, self._base),
+            turned,
+        )
+
+    def _noise(self, ahead: _Reckoning, gains: Floats) -> Floats:
+        """The covariance of each node given the one before. A heading that wanders also swings the step sideways."""
+        position_m2 = (self._wander_m2 + self._moved_m2) * gains**2
+        heading_rad2 = self._wanders_rad2 @ (self.noise_scale**2, 1.0)
+        swing_m = as_pairs(ahead.step_by_heading) * ahead.follows[:, None]
+        noise = np.ones((len(self.nodes), 3, 3))
+        noise[:, :2, :2] = swing_m[:, :, None] * swing_m[:, None] / 3
+        noise[:, :2, 2] = noise[:, 2, :2] = swing_m / 2
+        noise *= heading_rad2[:, None, None]
+        noise[:, [0, 1], [0, 1]] += position_m2[:, None]
+        noise[:, 2, 2] += self._moved_rad2 * ahead.follows
+        return noise
+
+    def matrix(self, entries: Floats, columns: Indices) -> sparse.csr_matrix:
+        """A Jacobian in the state, from each row's entries and their columns."""
+        rows, width = entries.shape
+        matrix = sparse.csr_matrix((entries.ravel(), columns.ravel(), width * np.arange(rows + 1)), (rows, self.size))
+        matrix.eliminate_zeros()
+        return matrix

@@ -1,1 +1,0 @@
-"""Smoothing whole tracks: `refine`, and the alignment of several robots."""

@@ -1,0 +1,1 @@
+"""The lines that a board prints, live or in a saved log."""

@@ -1,0 +1,1 @@
+"""NMEA 0183, position fixes and places on the Earth."""

@@ -1,0 +1,1 @@
+"""Result folders, and the guard on what a command may replace."""

@@ -1,0 +1,1 @@
+"""The microcontroller on a serial port."""

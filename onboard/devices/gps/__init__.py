@@ -1,0 +1,1 @@
+"""A GPS receiver, on a port or through gpsd."""

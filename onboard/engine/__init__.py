@@ -1,0 +1,1 @@
+"""The engine's step, its saved state, and the migrations of that state."""

@@ -1,0 +1,1 @@
+"""The exact m = 1 update of one lattice."""

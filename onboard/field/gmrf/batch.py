@@ -1,0 +1,134 @@
+"""Many samples at Gaussian positions, entering a steady field in one call. Each gets the update of `FieldMap.update`.
+
+A call from Python costs several times what a small window's update does, and a rebuild makes thousands.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hostlink.model.estimates import Floats
+from onboard.field.gmrf import mixture, spread, update
+from onboard.field.gmrf.beliefs import Beliefs, read
+from onboard.field.model.lattice import Indices
+from onboard.field.solver.lapack import kernel
+from onboard.field.solver.layout import Tree
+from onboard.field.solver.store import add_reading
+from onboard.maths.quadrature import HERMITE_NODES, HERMITE_WEIGHTS
+
+_LEAD = 0.8  # of a window's slack, that is put ahead of the robot
+_ROUND = 1e-6  # an ellipse whose variances differ by less than this share is a circle
+_LOG_WEIGHTS = np.log(HERMITE_WEIGHTS)
+
+
+class Batch(NamedTuple):
+    cells: Floats  # (N, 9, 2): each sample's candidates
+    lost_cells2: Floats  # (N, 9): see `spread.fit`
+    spans: Indices  # (N, 2, 2): the first and last site that each touches, as column and row
+    values: Floats  # (N, C)
+    counted: NDArray[np.bool_]  # (N,): whether it is evidence on the hypotheses
+
+    def part(self, first: int, end: int | None = None) -> "Batch":
+        return Batch._make(array[first:end] for array in self)
+
+
+@kernel
+def candidates(
+    places_m: Floats, origin_m: tuple[float, float], spacing_m: float, counts: tuple[int, int], reach: int
+) -> tuple[Floats, Floats, Indices]:
+    """The first three of a Batch, for rows of x, y and the covariance's xx, xy and yy."""
+    size, nodes = len(places_m), len(HERMITE_NODES)
+    cells, lost, spans = np.empty((size, nodes, 2)), np.empty((size, nodes)), np.empty((size, 2, 2), np.int64)
+    box, weights = np.empty((2, 2)), HERMITE_WEIGHTS.copy()
+    for i in range(size):
+        x_m, y_m, xx, xy, yy = places_m[i, 0], places_m[i, 1], places_m[i, 2], places_m[i, 3], places_m[i, 4]
+        apart = math.hypot((xx - yy) / 2, xy)
+        # A circle has no axes of its own, and rounding error must not choose them.
+        angle_rad = math.atan2(2 * xy, xx - yy) / 2 if apart > _ROUND * (xx + yy) else 0.0
+        long_m, short_m = math.sqrt(max((xx + yy) / 2 + apart, 0.0)), math.sqrt(max((xx + yy) / 2 - apart, 0.0))
+        cos, sin = math.cos(angle_rad), math.sin(angle_rad)
+        for k in range(nodes):
+            along_m, across_m = long_m * HERMITE_NODES[k, 0], short_m * HERMITE_NODES[k, 1]
+            cells[i, k, 0], cells[i, k, 1] = x_m + cos * along_m - sin * across_m, y_m + sin * along_m + cos * across_m
+        spread.to_cells(cells[i], origin_m, spacing_m, counts, False)
+        spread.fit(cells[i], weights, counts, False, reach, box, lost[i])
+        for axis in range(2):
+            spans[i, 0, axis], spans[i, 1, axis] = math.floor(box[0, axis]), math.ceil(box[1, axis])
+    return cells, lost, spans
+
+
+@kernel
+def plan(spans: Indices, origins: Indices, shape: Indices, counts: Indices, came_from: Floats) -> tuple[int, int, int]:
+    """How many of the first samples lie in every window. If none does, also the place for the windows that lack it."""
+    taken, holder = len(spans), -1
+    for h in range(len(origins)):
+        held = 0
+        while held < len(spans) and (
+            origins[h, 0] <= spans[held, 0, 0] <= spans[held, 1, 0] < origins[h, 0] + shape[0]
+            and origins[h, 1] <= spans[held, 0, 1] <= spans[held, 1, 1] < origins[h, 1] + shape[1]
+        ):
+            held += 1
+        taken, holder = min(taken, held), h if held else holder
+    if taken or holder >= 0:
+        return taken, origins[holder, 0], origins[holder, 1]
+    low, high, last = spans[0, 0].copy(), spans[0, 1].copy(), 0
+    for i in range(1, len(spans)):
+        fits = True
+        for axis in range(2):
+            fits &= max(high[axis], spans[i, 1, axis]) - min(low[axis], spans[i, 0, axis]) < shape[axis]
+        if not fits:
+            break
+        for axis in range(2):
+            low[axis], high[axis], last = min(low[axis], spans[i, 0, axis]), max(high[axis], spans[i, 1, axis]), i
+    course, fastest = np.zeros(2), 1e-9
+    for axis in range(2):
+        if not math.isnan(came_from[axis]):
+            course[axis] = (spans[last, 0, axis] + spans[last, 1, axis]) / 2 - came_from[axis]
+        fastest = max(fastest, abs(course[axis]))
+    for axis in range(2):
+        slack = shape[axis] - 1 - high[axis] + low[axis]
+        behind = round(slack * (1 - _LEAD * course[axis] / fastest) / 2)
+        low[axis] = min(max(low[axis] - behind, 0), counts[axis] - shape[axis])
+    return 0, low[0], low[1]
+
+
+@kernel
+def absorb(
+    beliefs: Beliefs,
+    tree: Tree,
+    entries: Floats,
+    corner: Floats,
+    home: Indices,
+    cells: Floats,
+    readings: Floats,
+    noise2: Floats,
+    counted: NDArray[np.bool_],
+    evidence: mixture.Evidence,
+    learn_scale: bool,
+) -> None:
+    """Add samples that lie in every window. `noise2` is (N, H), and the caller has touched the windows' sites."""
+    (hypotheses, channels, _), nodes = beliefs.mean.shape, cells.shape[1]
+    residual, each = np.empty((hypotheses, channels, nodes)), np.empty((hypotheses, channels, nodes))
+    variance, mixed, posterior = np.empty((hypotheses, nodes)), np.empty((channels, nodes)), np.empty(nodes)
+    basis, projected = np.ones((nodes, corner.shape[2])), np.empty((hypotheses, nodes + channels, nodes))
+    log_priors = _LOG_WEIGHTS.copy()
+    for i in range(len(cells)):
+        read(beliefs, cells[i], basis, residual, variance)
+        for h in range(hypotheses):
+            for k in range(nodes):
+                variance[h, k] += noise2[i, h]
+                for c in range(channels):
+                    residual[h, c, k] = readings[i, c] - residual[h, c, k]
+        own = evidence
+        if not counted[i]:
+            own = mixture.Evidence(evidence.log_weights.copy(), evidence.squares.copy(), evidence.freedom.copy())
+        mixture.score(residual, variance, own, learn_scale, each, mixed)
+        gains, diagonal, shares = mixture.weigh(
+            residual, variance, each, mixed, log_priors, own, learn_scale, posterior
+        )
+        sites, rows = update.interpolate(cells[i], basis)
+        change = update.Update(sites, rows.reshape(1, nodes, -1), gains, diagonal, shares)
+        update.absorb(beliefs, change, projected)
+        add_reading(tree, entries, corner, home, sites, update.information(change, projected))

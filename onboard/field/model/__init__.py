@@ -1,0 +1,1 @@
+"""The lattice, the field's prior and its samples."""

@@ -1,0 +1,71 @@
+"""From what the config says of some channels to the hypotheses that their map holds."""
+
+from collections.abc import Sequence
+from statistics import geometric_mean
+from typing import NamedTuple
+
+from hostlink.model.estimates import WeightedHypothesis
+from onboard.field.model.prior import Hypothesis
+from onboard.field.settings import ChannelSettings
+
+_LENGTH_CELLS = 8.0  # with no guess
+_NOISE_SIGMAS = 0.1
+_LENGTH_FACTORS, _NOISE_FACTORS = (1 / 3, 1.0, 3.0), (1 / 4, 1.0, 4.0)
+_NOISELESS_SIGMAS = 0.03  # less noise than this would change nothing
+_EDGE_WEIGHT = 0.95
+
+
+class Plan(NamedTuple):
+    hypotheses: list[Hypothesis]
+    means: list[float] | None
+    learn_scale: bool
+
+
+def plan(guesses: Sequence[ChannelSettings], spacing_m: float) -> Plan:
+    """For channels that share one map. Unless hypotheses are listed, each channel's scale is learnt."""
+    means = [guess.mean for guess in guesses if guess.mean is not None]
+    known = means if len(means) == len(guesses) else None
+    first = guesses[0]
+    if first.hypotheses:
+        listed = [
+            Hypothesis(length_m, sigma, noise)
+            for length_m, sigma in first.hypotheses
+            for noise in (
+                [first.noise] if first.noise else [factor * _NOISE_SIGMAS * sigma for factor in _NOISE_FACTORS]
+            )
+        ]
+        return Plan(listed, known, False)
+    length_m = geometric_mean([guess.length for guess in guesses if guess.length] or [_LENGTH_CELLS * spacing_m])
+    ratio = geometric_mean(
+        [guess.noise / guess.sigma for guess in guesses if guess.noise and guess.sigma] or [_NOISE_SIGMAS]
+    )
+    sigma = first.sigma or 1.0
+    return Plan(
+        [
+            Hypothesis(one * length_m, sigma, other * ratio * sigma)
+            for one in _LENGTH_FACTORS
+            for other in _NOISE_FACTORS
+        ],
+        known,
+        True,
+    )
+
+
+def edges(hypotheses: Sequence[WeightedHypothesis]) -> list[str]:
+    """In words, each end of the hypotheses' range that holds nearly all the posterior."""
+    axes = {
+        ("shortest length", "longest length"): [hypothesis.length_m for hypothesis in hypotheses],
+        ("least noise", "most noise"): [hypothesis.noise / hypothesis.sigma for hypothesis in hypotheses],
+    }
+    found = []
+    for names, values in axes.items():
+        if max(values) < 1.01 * min(values):
+            continue
+        for name, end in zip(names, (min(values), max(values)), strict=True):
+            there = [
+                hypothesis for hypothesis, value in zip(hypotheses, values, strict=True) if abs(value / end - 1) < 1e-3
+            ]
+            harmless = name == "least noise" and end < _NOISELESS_SIGMAS
+            if not harmless and sum(hypothesis.weight for hypothesis in there) > _EDGE_WEIGHT:
+                found.append(name)
+    return found

@@ -1,0 +1,81 @@
+"""The field's prior: a Gaussian Markov random field about a mean (Jadaliha et al., Sensors 2018, section 4)."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from hostlink.model.estimates import Floats
+from onboard.field.model.lattice import Indices, Lattice
+from onboard.field.settings import TrendSettings
+
+
+class Hypothesis(NamedTuple):
+    """One setting of the hyperparameters: the field's length and standard deviation, and that of a reading's noise."""
+
+    length_m: float
+    sigma: float
+    noise: float
+
+
+def alpha_and_kappa(spacing_m: float, hypothesis: Hypothesis) -> tuple[float, float]:
+    """The papers' parameters, with which the precision is kappa (L + alpha I)^2."""
+    alpha = 2 * (spacing_m / hypothesis.length_m) ** 2
+    return alpha, 1 / (4 * math.pi * alpha * hypothesis.sigma**2)
+
+
+def from_kappa_alpha(kappa: float, alpha: float, noise: float) -> Hypothesis:
+    """The inverse of `alpha_and_kappa`, for a spacing of 1."""
+    return Hypothesis(math.sqrt(2 / alpha), 1 / math.sqrt(4 * math.pi * alpha * kappa), noise)
+
+
+def laplacian(lattice: Lattice) -> sparse.csr_matrix:
+    """The graph Laplacian L of the lattice, in which each site has up to four neighbours."""
+    along_x, along_y = (_line_laplacian(count, lattice.torus) for count in (lattice.nx, lattice.ny))
+    return sparse.kronsum(along_x, along_y, format="csr")
+
+
+def precision(lattice: Lattice, hypothesis: Hypothesis) -> sparse.csr_matrix:
+    """The inverse covariance of the zero-mean field at the sites: the stencil of eq. 17."""
+    alpha, kappa = alpha_and_kappa(lattice.spacing_m, hypothesis)
+    root = laplacian(lattice) + alpha * sparse.identity(lattice.size, format="csr")
+    return sparse.csr_matrix(kappa * (root @ root))
+
+
+class PriorCovariance:
+    """Any entries of the inverse of `precision`, from one Fourier transform and no large matrix.
+
+    Free edges act as mirrors, so their covariance is that of a torus twice the size, summed over four images.
+    """
+
+    def __init__(self, lattice: Lattice, hypothesis: Hypothesis) -> None:
+        alpha, kappa = alpha_and_kappa(lattice.spacing_m, hypothesis)
+        periods = [count if lattice.torus else 2 * count for count in (lattice.ny, lattice.nx)]
+        along_y, along_x = (4 * np.sin(np.pi * np.arange(period) / period) ** 2 for period in periods)
+        spectrum = 1 / (kappa * (along_y[:, None] + along_x[: periods[1] // 2 + 1] + alpha) ** 2)
+        self._by_offset = np.fft.irfft2(spectrum, s=periods, axes=(0, 1))
+        self._lattice = lattice
+
+    def between(self, sites: Indices, others: Indices) -> Floats:
+        """The covariance of each site with the other at the same index. The two arrays broadcast."""
+        (row, column), (other_row, other_column) = (np.divmod(each, self._lattice.nx) for each in (sites, others))
+        rows, columns = [row - other_row], [column - other_column]
+        if not self._lattice.torus:
+            rows.append(row + other_row + 1)
+            columns.append(column + other_column + 1)
+        return np.asarray(sum(self._by_offset[dy, dx] for dy in rows for dx in columns))
+
+
+def trend_basis(points: ArrayLike, trend: TrendSettings) -> Floats:
+    """The radial basis functions f of eq. 13 at positions (K, 2), as (K, p). An infinite width gives a constant."""
+    offsets = np.asarray(points, dtype=np.float64).reshape(-1, 1, 2) - np.asarray(trend.centres)
+    return np.exp(-0.5 * np.sum(np.square(offsets / np.asarray(trend.widths)[:, None]), axis=2))
+
+
+def _line_laplacian(count: int, closed: bool) -> sparse.csr_matrix:
+    sites = sparse.identity(count, format="csr")
+    starts = np.arange(count if closed else count - 1)
+    differences = sites[starts] - sites[(starts + 1) % count]
+    return sparse.csr_matrix(differences.T @ differences)

@@ -1,0 +1,1 @@
+"""Rebuilding a lattice after its samples have moved, and pruning its hypotheses."""

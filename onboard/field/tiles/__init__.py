@@ -1,0 +1,1 @@
+"""The map with no bounds, as overlapping tiles."""

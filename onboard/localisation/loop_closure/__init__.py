@@ -1,0 +1,1 @@
+"""Correcting the pose by matching recent samples to earlier ones nearby."""

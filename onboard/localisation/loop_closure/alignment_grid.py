@@ -1,0 +1,199 @@
+"""A grid of the trail's possible alignments with old samples, and the pose update that weights on it give."""
+
+import math
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from hostlink.model.estimates import Floats
+from onboard.field.model.lattice import Indices
+from onboard.localisation import tuning
+from onboard.localisation.samples.kernels import node_distances
+from onboard.localisation.samples.store import SampleStore
+from onboard.localisation.sensors.vector_compass import hard_iron_rows
+from onboard.localisation.state.filter import FIRST_CLONE, PoseFilter
+from onboard.localisation.state.motion import HEADING, SPEED_SCALE
+from onboard.maths.se2 import as_points
+
+_EXACT_VARIANCE = 1e-9  # of a standard normal; the inverse of a smaller one is mostly rounding error
+
+
+@cache
+def _axis(count: int) -> Floats:
+    """Nodes that, under normal weights, have a variance of exactly 1, so that a flat score changes nothing."""
+    nodes = np.linspace(-tuning.GRID_SIGMAS, tuning.GRID_SIGMAS, count)
+    for _ in range(20):
+        weights = np.exp(-(nodes**2) / 2)
+        nodes = nodes / math.sqrt(weights @ nodes**2 / weights.sum())
+    return nodes
+
+
+@cache
+def _grid(columns: int, rows: int) -> tuple[Floats, Floats]:
+    nodes = np.stack(np.meshgrid(_axis(columns), _axis(rows)), axis=-1).reshape(-1, 2)
+    weights = np.exp(-(nodes**2).sum(axis=1) / 2)
+    return nodes, np.log(weights / weights.sum())
+
+
+@dataclass(frozen=True)
+class AlignmentUpdate:
+    """New moments for `jacobian @ state - origin`, which is a standard normal before. It can be taken out again."""
+
+    jacobian: Floats
+    cross: Floats
+    origin: Floats
+    mean: Floats
+    variances: Floats  # along `directions`, least first
+    directions: Floats
+
+    @property
+    def information_nats(self) -> float:
+        """How much it tells: the Kullback-Leibler divergence from the prior."""
+        return float(self.mean @ self.mean + np.sum(self.variances - 1.0 - np.log(self.variances))) / 2
+
+    @property
+    def shrinkage(self) -> float:
+        """The largest share of a direction's variance that it removes."""
+        return float(1.0 - self.variances[0])
+
+    @property
+    def clones(self) -> list[int]:
+        """Those that must keep their meaning until it is taken out, or left to stand."""
+        return list(np.flatnonzero(self.jacobian[:, FIRST_CLONE:].any(axis=0)) // 3)
+
+    @property
+    def correction(self) -> tuple[Floats, Floats, Floats]:
+        """The arguments of `PoseFilter.correct`."""
+        return self.cross, self.mean, (self.directions * (1.0 - self.variances)) @ self.directions.T
+
+    def undo(self, pose: PoseFilter) -> None:
+        """Keep what later measurements have told. It stands if a state that it reads has since been set exactly."""
+        precision = (self.directions / self.variances) @ self.directions.T
+        cross = pose.covariance @ self.jacobian.T
+        variances, axes = np.linalg.eigh(self.jacobian @ cross)
+        if variances[0] < _EXACT_VARIANCE:
+            return
+        mean, inverse = self.jacobian @ pose.mean - self.origin, (axes / variances) @ axes.T
+        # Later measurements only add information. Noise that was added since must not make it negative.
+        gained, axes = np.linalg.eigh(inverse - precision)
+        without = (axes / (1.0 + np.maximum(gained, 0.0))) @ axes.T
+        weighted_innovation = inverse @ (without @ (inverse @ mean - precision @ self.mean) - mean)
+        pose.correct(cross, weighted_innovation, inverse - inverse @ without @ inverse)
+
+
+class AlignmentGrid:
+    """The two rigid motions of the trail, relative to the old samples near it, that the filter is least sure of.
+
+    Only relative motion is ever measured, so a loop closure cannot reduce uncertainty below the earlier pass's.
+    Vectors also depend on the trail's relative turn and on the hard irons. They do so linearly, so those need no
+    grid: at each node they are `linear_means + linear_root @ e`, for a standard normal e.
+    """
+
+    def __init__(self, pose: PoseFilter, store: SampleStore, trail: list[int], old: Indices, spacing_m: float) -> None:
+        self._pose = pose
+        trail_m, old_m = store.anchors.poses(trail, pose)[:, :2], store.anchors.poses(old, pose)[:, :2]
+        gaps_m = trail_m[:, None] - old_m
+        relative, turn = _relative_jacobians(
+            pose, store.anchors.clones[trail], store.anchors.clones[old], gaps_m, spacing_m
+        )
+        read = np.flatnonzero(relative.any(axis=0))
+        rows = pose.covariance[read]
+        covariance_m2 = relative[:, read] @ rows[:, read] @ relative[:, read].T
+        rigid = _rigid_motions(trail_m)
+        variances_m2, directions = np.linalg.eigh(rigid.T @ covariance_m2 @ rigid)
+        sigmas_m = np.sqrt(np.maximum(variances_m2[:0:-1], (1e-4 * spacing_m) ** 2))
+        modes = rigid @ directions[:, :0:-1]
+        self._jacobian = (modes / sigmas_m).T @ relative
+        self._cross = (self._jacobian[:, read] @ rows).T
+
+        shifts_m = (modes * sigmas_m).reshape(len(trail), 2, 2)  # sample, axis, mode
+        reach_cells = np.sqrt((shifts_m**2).sum(axis=1).max(axis=0)) * 2 * tuning.GRID_SIGMAS / spacing_m
+        counts = np.clip(np.ceil(reach_cells / tuning.GRID_CELLS) + 1, *tuning.GRID_NODES).astype(int)
+        self._nodes, self.log_priors = _grid(*counts.tolist())
+        self._cell_variances = (2 * tuning.GRID_SIGMAS / (counts - 1)) ** 2 / 12
+        # Turned exactly: a trail that a linearised turn has stretched would have no valid covariance.
+        arms_m, (shift_x_m, shift_y_m, swing_m) = (
+            as_points(trail_m - trail_m.mean(axis=0)),
+            directions[:, :0:-1] * sigmas_m @ self._nodes.T,
+        )
+        turns = np.exp(1j * swing_m / max(float(np.linalg.norm(arms_m)), 1e-12))
+        moved_m = (shift_x_m + 1j * shift_y_m) / math.sqrt(len(trail)) + arms_m[:, None] * (turns - 1.0)
+        self.distances_m = node_distances(gaps_m, moved_m)  # trail, old, node
+
+        by_mode_m2 = (shifts_m**2).sum(axis=1)
+        left_m2 = covariance_m2.diagonal().reshape(-1, 2).sum(axis=1) - by_mode_m2.sum(axis=1)
+        # What the grid cannot show, for each sample of the trail and each axis.
+        self.blur_m2 = (np.maximum(left_m2, 0.0) + by_mode_m2 @ self._cell_variances) / 2
+        self.linear_means, self.linear_root = np.zeros((len(self._nodes), 0)), np.zeros((0, 0))
+        if store.vectors:
+            self._add_linear(turn, len(store.vectors))
+
+    def update(self, weights: Floats, linear_means: Floats, linear_covariance: Floats) -> AlignmentUpdate:
+        """The moments of these weights over the nodes, at each of which e has its own mean."""
+        points = np.hstack([self._nodes, linear_means])
+        mean = weights @ points
+        centred = points - mean
+        spread = (centred.T * weights) @ centred
+        spread[2:, 2:] += linear_covariance
+        # A peak sharper than the grid is known only to within one of its cells.
+        spread[:2, :2] += np.diag(self._cell_variances * np.clip(1.0 - spread.diagonal()[:2], 0.0, 1.0))
+        variances, directions = np.linalg.eigh(spread)
+        variances = np.clip(variances, *tuning.VARIANCE_RATIOS)
+        return AlignmentUpdate(
+            self._jacobian, self._cross, self._jacobian @ self._pose.mean, mean, variances, directions
+        )
+
+    def _add_linear(self, turn: Floats, vectors: int) -> None:
+        linear = np.zeros((1 + 2 * vectors, len(turn)))
+        linear[0] = turn
+        for vector in range(vectors):
+            linear[1 + 2 * vector : 3 + 2 * vector, hard_iron_rows(vector)] = np.eye(2)
+        regression = linear @ self._cross
+        self.linear_means = self._nodes @ regression.T
+        linear -= regression @ self._jacobian
+        cross = self._pose.covariance @ linear.T
+        covariance = linear @ cross
+        # Scaled first, since the turn and the hard irons have their own units. What is known exactly is left out.
+        sigmas = np.sqrt(np.maximum(covariance.diagonal(), 0.0)) * np.r_[covariance[0, 0] > 1e-10, np.ones(2 * vectors)]
+        scales = np.divide(1.0, sigmas, out=np.zeros_like(sigmas), where=sigmas > 0.0)
+        variances, directions = np.linalg.eigh(scales[:, None] * covariance * scales)
+        roots, directions = np.sqrt(variances[variances > 1e-6]), directions[:, variances > 1e-6]
+        self.linear_root = sigmas[:, None] * directions * roots
+        whiten = scales[:, None] * directions / roots
+        self._jacobian, self._cross = (
+            np.vstack([self._jacobian, whiten.T @ linear]),
+            np.hstack([self._cross, cross @ whiten]),
+        )
+
+
+def _relative_jacobians(
+    pose: PoseFilter, trail_clones: Indices, old_clones: Indices, gaps_m: Floats, spacing_m: float
+) -> tuple[Floats, Floats]:
+    """The (2 n, states) matrix that reads each trail sample's position among the old ones near it; and their turn."""
+    count = len(trail_clones)
+    weights = 1.0 / (1.0 + (gaps_m**2).sum(axis=2) / (2 * spacing_m) ** 2) ** 2
+    weights /= weights.sum(axis=1, keepdims=True)
+    by_clone, arms_m = np.zeros((pose.clones, count)), np.zeros((pose.clones, count, 2))
+    np.subtract.at(by_clone, old_clones, weights.T)
+    by_clone[trail_clones, np.arange(count)] += 1.0
+    # Were both passes turned or grown together, so would the gaps between their clones, and nothing would show.
+    between_m = pose.clone_poses[trail_clones, None, :2] - pose.clone_poses[old_clones, :2]
+    between_m *= pose.covariance.diagonal()[pose.axis(0)][old_clones, None] > 0.0  # a fixed map does neither
+    np.add.at(arms_m, old_clones, (weights[:, :, None] * between_m).swapaxes(0, 1))
+    jacobian, turn = np.zeros((2 * count, pose.mean.size)), np.zeros(pose.mean.size)
+    jacobian[::2, pose.axis(0)] = jacobian[1::2, pose.axis(1)] = by_clone.T
+    jacobian[::2, pose.axis(HEADING)], jacobian[1::2, pose.axis(HEADING)] = arms_m[:, :, 1].T, -arms_m[:, :, 0].T
+    jacobian[:, SPEED_SCALE] = -arms_m.sum(axis=0).ravel()
+    turn[pose.axis(HEADING)] = by_clone.mean(axis=1)
+    return jacobian, turn
+
+
+def _rigid_motions(trail_m: Floats) -> Floats:
+    """Orthonormal columns (2 n, 3) for two shifts and a turn."""
+    arms_m = trail_m - trail_m.mean(axis=0)
+    motions = np.zeros((len(trail_m), 2, 3))
+    motions[:, 0, 0] = motions[:, 1, 1] = 1.0
+    motions[:, 0, 2], motions[:, 1, 2] = -arms_m[:, 1], arms_m[:, 0]
+    columns = motions.reshape(-1, 3)
+    return np.asarray(columns / np.maximum(np.sqrt((columns**2).sum(axis=0)), 1e-12))

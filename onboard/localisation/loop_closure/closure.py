@@ -1,0 +1,111 @@
+"""Loop closure: correcting the pose by aligning the newest samples with those of earlier passes."""
+
+import numpy as np
+
+from onboard.localisation import tuning
+from onboard.localisation.loop_closure.alignment_grid import AlignmentUpdate
+from onboard.localisation.loop_closure.match import Match, match_trail
+from onboard.localisation.samples.channel_model import ChannelModel
+from onboard.localisation.samples.store import SampleStore
+from onboard.localisation.state.bank import FilterBank
+from onboard.localisation.state.clones import ClonePool
+from onboard.localisation.state.filter import PoseFilter
+from onboard.localisation.state.motion import HEADING
+from onboard.runtime.saved_attributes import SavedAttributes
+
+
+class LoopClosure:
+    """A block grows by a sample at a time, and the leader matches it afresh each time in place of its last match.
+
+    So each sample counts once, and a guess made on two samples does not bind the match of eight. The other filters
+    match only whole blocks.
+    """
+
+    SAVED = SavedAttributes(_block=int, _match=Match | None, _applied=AlignmentUpdate | None)
+
+    def __init__(self, bank: FilterBank, pool: ClonePool, store: SampleStore, model: ChannelModel) -> None:
+        self._bank, self._pool, self._store, self._model = bank, pool, store, model
+        self._block = 0
+        self._match: Match | None = None
+        self._applied: AlignmentUpdate | None = None
+        self.mismatched = False  # whether the newest match fitted much worse than was expected
+
+    @property
+    def open(self) -> bool:
+        """Whether the leader holds a match that the others have not had."""
+        return self._applied is not None
+
+    @property
+    def next_sample(self) -> int:
+        """Which of its block the next sample will be, from 1."""
+        return self._block + 1
+
+    def hold_clones(self) -> None:
+        """Those that the open match reads must keep their meaning."""
+        self._pool.hold(self, self._applied.clones if self._applied else ())
+
+    def pass_over(self) -> None:
+        """In place of `withdraw` and `match`: the last match stands for one more sample."""
+        self._block += 1
+
+    def withdraw(self) -> None:
+        """Take the open block's match out of the pose."""
+        if self._applied:
+            self._applied.undo(self._bank.leader)
+        self._let_go()
+
+    def restart(self) -> None:
+        """Let the open block's match stand, and begin a new block."""
+        if self._match:
+            self._model.take_match(self._match.pass_weights, self._match.repeating_nats)
+        self._let_go()
+        self._block = 0
+
+    def match(self) -> bool:
+        """Call once for each new sample in the store. True if the pose was corrected."""
+        bank, model = self._bank, self._model
+        self._block += 1
+        self._match, self._applied = self._match_one(bank.leader)
+        corrected, self.mismatched = self.open, self._is_mismatch(self._match)
+        self.hold_clones()
+        if self._block == tuning.BLOCK_SAMPLES:
+            matches = [self._match if pose is bank.leader else self._match_one(pose)[0] for pose in bank.filters]
+            self._match = _pooled(matches, bank, model)
+            self.restart()
+        return corrected
+
+    def _match_one(self, pose: PoseFilter) -> tuple[Match | None, AlignmentUpdate | None]:
+        """A match moves the pose only if it tells enough, and the field has been seen to repeat."""
+        match = match_trail(pose, self._store, self._model, self._block)
+        if match is None or self._model.evidence_nats + match.repeating_nats < tuning.REPEATING_NATS:
+            return match, None
+        if match.update.shrinkage < tuning.AIDING_SHRINKAGE and match.update.information_nats < tuning.AIDING_NATS:
+            return match, None
+        cross, weighted_innovation, _ = correction = match.update.correction
+        stands = self._block == tuning.BLOCK_SAMPLES  # an open block's must stay linear, so that it can be withdrawn
+        if stands and np.abs(cross[pose.axis(HEADING)] @ weighted_innovation).max() > tuning.ARC_RAD:
+            self._pool.turn_offsets(pose, pose.correct_along_arcs(*correction))
+        else:
+            pose.correct(*correction)
+        return match, match.update
+
+    def _is_mismatch(self, match: Match | None) -> bool:
+        if match is None:
+            return False
+        fall = np.mean(
+            [after[-1] - self._model.pass_weights[channel, -1] for channel, after in match.pass_weights.items()]
+        )
+        return bool(fall > tuning.MISMATCH_REPEATABILITY or match.evidence_nats < np.log(tuning.MISMATCH_ODDS))
+
+    def _let_go(self) -> None:
+        self._match = self._applied = None
+        self.hold_clones()
+
+
+def _pooled(matches: list[Match | None], bank: FilterBank, model: ChannelModel) -> Match | None:
+    """Weigh the filters by their matches of one block. Returns the match of the one that is then likeliest."""
+    evidences = np.array([match.repeating_nats if match else 0.0 for match in matches])
+    if model.evidence_nats + evidences.max() >= tuning.REPEATING_NATS:
+        bank.weigh(np.logaddexp([match.foretold_nats if match else 0.0 for match in matches], 0.0))
+        return matches[int(bank.evidence.argmax())]
+    return matches[int((bank.evidence + evidences).argmax())]

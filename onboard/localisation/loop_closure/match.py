@@ -1,0 +1,114 @@
+"""One match: how well the trail agrees with old samples at each of its alignments, as one filter has them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from hostlink.model.estimates import Floats
+from onboard.field.model.lattice import Indices
+from onboard.localisation import tuning
+from onboard.localisation.loop_closure.alignment_grid import AlignmentGrid, AlignmentUpdate
+from onboard.localisation.loop_closure.trail_scores import Scores, TrailScorer
+from onboard.localisation.samples.channel_model import ChannelModel
+from onboard.localisation.samples.kernels import nearby
+from onboard.localisation.samples.store import SampleStore
+from onboard.localisation.state.filter import PoseFilter
+
+
+class Match(NamedTuple):
+    update: AlignmentUpdate
+    evidence_nats: float  # the log odds of a match against none
+    repeating_nats: float  # the same against a field that only changes smoothly along the track
+    foretold_nats: float  # the first untempered, since errors that are overstated make the wheels seem better
+    pass_weights: dict[int, Floats]  # of each channel that took part, afterwards
+
+
+def match_trail(pose: PoseFilter, store: SampleStore, model: ChannelModel, block: int) -> Match | None:
+    """Match the newest `block` samples. None if there is nothing to compare."""
+    trail = store.trail[-block - tuning.CONTEXT_SAMPLES :]
+    if len(trail) < 2 or not len(old := _old_samples(pose, store, trail, model)):
+        return None
+    read = np.isfinite(store.values[trail[-block:]]).any(axis=0) & np.isfinite(store.values[old]).any(axis=0)
+    usable = model.usable(read)
+    vectors: dict[tuple[int, ...], int] = {(x, y): vector for vector, x, y in store.vectors.pairs()}
+    parts = {part for pair in vectors for part in pair}
+    units: list[tuple[int, ...]] = [(channel,) for channel in usable if channel not in parts]
+    units += [pair for pair in vectors if set(pair) <= set(usable)]
+    if not units:
+        return None
+    grid = AlignmentGrid(pose, store, trail, old, model.spacing_m)
+    scorer = TrailScorer(pose, store, model, grid, np.concatenate([old, trail]), len(trail) - block)
+    match = _weigh(
+        grid, model, units, [scorer.scores(unit, vectors.get(unit), block == tuning.BLOCK_SAMPLES) for unit in units]
+    )
+    if model.evidence_nats >= tuning.TESTED_NATS:
+        return match
+    weights = model.weights
+    placeless_nats = sum(weights[channel] * scorer.placeless_nats(channel) for unit in units for channel in unit)
+    return match._replace(repeating_nats=match.evidence_nats - tuning.TEMPERING * max(placeless_nats, 0.0))
+
+
+def _old_samples(pose: PoseFilter, store: SampleStore, trail: list[int], model: ChannelModel) -> Indices:
+    spacing_m = model.spacing_m
+    reach_m = max(tuning.REACH_CELLS * spacing_m, tuning.REACH_LENGTHS * model.length_m)
+    anchors, used = store.anchors, slice(store.size)
+    sigmas_m = np.sqrt(pose.variances_from_m2(pose.rows(int(anchors.clones[trail[-1]])).start))
+    return nearby(
+        anchors.clones[used],
+        anchors.offsets[pose.number, used],
+        store.along_m[used],
+        store.along_m[trail[0]] - tuning.OWN_PASS_CELLS * spacing_m,
+        pose.clone_poses,
+        reach_m + tuning.REACH_SIGMAS * sigmas_m,
+        anchors.poses(trail, pose)[:, :2].copy(),
+        tuning.MOST_OLD_SAMPLES,
+        tuning.REACH_CELLS * spacing_m + tuning.REACH_SIGMAS * float(np.median(sigmas_m)),
+    )
+
+
+def _weigh(grid: AlignmentGrid, model: ChannelModel, units: list[tuple[int, ...]], scores: list[list[Scores]]) -> Match:
+    log_ratios = np.array([[each.log_ratios for each in unit] for unit in scores])  # unit, pass model, node
+    joint = log_ratios + np.log(model.pass_weights[[unit[0] for unit in units], :, None])
+    either = np.logaddexp.reduce(joint, axis=1)
+    shares = np.exp(joint - either[:, None])
+    powers = model.weights[[unit[0] for unit in units], None]
+    matched = grid.log_priors + tuning.TEMPERING * (powers * either).sum(axis=0)
+    # What repeats only loosely has errors that no covariance describes, and must not convict the wheels.
+    telling = powers * (1.0 - (1.0 - tuning.LOOSE_SHARE) * shares[:, -1]) * either
+    foretold_nats = float(np.logaddexp.reduce(grid.log_priors + telling.sum(axis=0)))
+    top = float(matched.max())
+    weights = np.exp(matched - top)
+    evidence_nats = top + math.log(weights.sum())
+    weights /= weights.sum()
+    # At even odds the old samples have nothing to say, which leaves the prior as it is.
+    share = 1.0 / (1.0 + math.exp(min(-evidence_nats, 50.0)))
+    mixed = share * weights + (1.0 - share) * np.exp(grid.log_priors)
+    update = grid.update(mixed, *_linear_moments(grid, scores, shares * powers[:, :, None], share * weights, mixed))
+    posterior = shares @ weights
+    return Match(
+        update,
+        evidence_nats,
+        evidence_nats,
+        foretold_nats,
+        {channel: p for unit, p in zip(units, posterior, strict=True) for channel in unit},
+    )
+
+
+def _linear_moments(
+    grid: AlignmentGrid, scores: list[list[Scores]], shares: Floats, matched: Floats, mixed: Floats
+) -> tuple[Floats, Floats]:
+    """The linear part's mean at each node, and its mean covariance about those. `matched` is a part of `mixed`."""
+    nodes, size = len(mixed), grid.linear_root.shape[1]
+    if not size:
+        return np.zeros((nodes, 0)), np.zeros((0, 0))
+    precisions, pulls = np.tile(np.eye(size), (nodes, 1, 1)), np.zeros((nodes, size, 1))
+    for unit, share in zip(scores, shares[..., None, None], strict=True):
+        for each, weight in zip(unit, share, strict=True):
+            if each.precisions is not None:
+                precisions += tuning.TEMPERING * weight * each.precisions
+                pulls += tuning.TEMPERING * weight * each.pulls
+    covariances = np.linalg.inv(precisions)
+    means, parts = (covariances @ pulls)[:, :, 0], matched / np.maximum(mixed, 1e-300)
+    covariance = np.tensordot(matched, covariances, 1) + (1.0 - matched.sum()) * np.eye(size)
+    return parts[:, None] * means, covariance + (means.T * (matched * (1.0 - parts))) @ means

@@ -1,0 +1,353 @@
+"""Compiled Gaussian-process sums for localising. They share a file because numba's cache misses edits to callees."""
+
+import math
+
+import numpy as np
+from numba import njit
+from numpy.typing import NDArray
+
+from hostlink.model.estimates import Floats
+from onboard.field.model.lattice import Indices
+from onboard.maths.matern import ROOT_3, matern32
+from onboard.runtime.compiling import compiled_apart
+
+# These choices are compiled into the kernels, so they stand here, where the cache sees an edit.
+LEVEL_VARIANCE = 4.0  # sigmas squared, of a channel's local level: wide, so that only the field's shape is matched
+LEAST_NOISE = 0.02  # sigmas; no reading is taken as exact, which keeps the factors well conditioned
+FREEDOM = 5.0  # degrees of freedom of Student's t: its heavy tails keep one bad sample from deciding a match
+LEVEL, VARIANCE, REPEATABILITY = 0, 2, 4  # in a track's memory of a channel; the first two for each pass model
+
+_TABLE_STEPS, _TABLE_LENGTHS = 256, 8  # steps to a length; lengths beyond which the correlation is nil
+_TABLE = matern32(ROOT_3 * np.arange(_TABLE_STEPS * _TABLE_LENGTHS + 2) / _TABLE_STEPS)
+_matern32 = njit(inline="always")(matern32)
+
+
+@njit(cache=True, nogil=True, inline="always")
+def correlation(lengths: float) -> float:
+    """The Matern 3/2 correlation at a distance given in lengths."""
+    return _matern32(ROOT_3 * lengths, 1.0, math.exp)
+
+
+@njit(cache=True, nogil=True)
+def _whiten(covariance: Floats, values: Floats) -> None:
+    """Replace a covariance's lower triangle by its Cholesky factor L, and `values` by inverse(L) values."""
+    for row in range(values.size):
+        for column in range(row + 1):
+            total = covariance[row, column]
+            for inner in range(column):
+                total -= covariance[row, inner] * covariance[column, inner]
+            if column < row:
+                covariance[row, column] = total / covariance[column, column]
+                values[row] -= covariance[row, column] * values[column]
+            else:
+                covariance[row, row] = math.sqrt(max(total, 1e-12))
+        values[row] /= covariance[row, row]
+
+
+@njit(cache=True, nogil=True)
+def predict_last(distances_m: Floats, values: Floats, lengths_m: Floats, noises: Floats) -> tuple[Floats, Floats]:
+    """The last value's innovation and its variance given the others, for each length and noise, at a sigma of 1."""
+    count = values.size
+    innovations, variances = np.empty((lengths_m.size, noises.size)), np.empty((lengths_m.size, noises.size))
+    smooth, factor, white = np.empty((count, count)), np.empty((count, count)), np.empty(count)
+    for length in range(lengths_m.size):
+        for row in range(count):
+            for column in range(row + 1):
+                smooth[row, column] = LEVEL_VARIANCE + correlation(distances_m[row, column] / lengths_m[length])
+        for noise in range(noises.size):
+            for row in range(count):
+                for column in range(row + 1):
+                    factor[row, column] = smooth[row, column]
+                factor[row, row] += noises[noise] ** 2
+                white[row] = values[row]
+            _whiten(factor, white)
+            innovations[length, noise] = white[count - 1] * factor[count - 1, count - 1]
+            variances[length, noise] = factor[count - 1, count - 1] ** 2
+    return innovations, variances
+
+
+@njit(cache=True, nogil=True)
+def nearby(
+    clones: Indices,
+    offsets_m: Floats,
+    along_m: Floats,
+    before_m: float,
+    clones_m: Floats,
+    radii_m: Floats,
+    trail_m: Floats,
+    most: int,
+    near_m: float,
+) -> Indices:
+    """At most `most` samples, from before a point of the track, that lie within their clone's radius of a trail.
+
+    The nearest come first. If there are too many, those that crowd a nearer one are left out, and beyond `near_m`
+    they are kept ever further apart.
+    """
+    middle = trail_m[len(trail_m) // 2]
+    span_m = np.sqrt(((trail_m - middle) ** 2).sum(axis=1).max())
+    found, places_m, gaps_m = np.empty(len(clones), np.int64), np.empty((len(clones), 2)), np.empty(len(clones))
+    count = 0
+    for index in range(len(clones)):
+        clone = clones[index]
+        x_m, y_m = clones_m[clone, 0] + offsets_m[index, 0], clones_m[clone, 1] + offsets_m[index, 1]
+        far = (x_m - middle[0]) ** 2 + (y_m - middle[1]) ** 2 > (span_m + radii_m[clone]) ** 2
+        if far or along_m[index] >= before_m:
+            continue
+        gap_m2 = np.inf
+        for row in range(len(trail_m)):
+            gap_m2 = min(gap_m2, (x_m - trail_m[row, 0]) ** 2 + (y_m - trail_m[row, 1]) ** 2)
+        if gap_m2 <= radii_m[clone] ** 2:
+            found[count], places_m[count, 0], places_m[count, 1], gaps_m[count] = index, x_m, y_m, gap_m2
+            count += 1
+    order = np.argsort(gaps_m[:count])
+    if count <= most:
+        return found[order]
+    kept, apart_m, near_m = np.empty(most + 1, np.int64), 0.03 * (span_m + near_m), max(near_m, 1e-9)
+    while True:
+        size = 0
+        for one in order:
+            crowds = False
+            for other in kept[:size]:
+                dx_m, dy_m = places_m[one, 0] - places_m[other, 0], places_m[one, 1] - places_m[other, 1]
+                if dx_m**2 + dy_m**2 < apart_m**2 * (1.0 + gaps_m[one] / near_m**2):
+                    crowds = True
+                    break
+            if not crowds:
+                kept[size] = one
+                size += 1
+                if size > most:
+                    break
+        if size <= most:
+            return found[kept[:size]]
+        apart_m *= 1.2
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def pass_covariance(
+    pairs: Floats, length_m: float, heading_gain: float, heading_level: float, pass_sigma: float, pass_length_m: float
+) -> tuple[Floats, Floats, Floats]:
+    """The noise-free covariance of samples at a sigma of 1, and its gains and levels: gains * matern + levels.
+
+    `pairs` (4, n, n) holds each pair's distance, gap along the track, cosine between headings and level covariance.
+    """
+    count = pairs.shape[1]
+    covariance, gains, levels = np.empty((count, count)), np.empty((count, count)), np.empty((count, count))
+    for row in range(count):
+        for column in range(row + 1):
+            cosine = pairs[2, row, column]
+            gain = 1.0 - heading_gain + heading_gain * math.exp(cosine - 1.0)
+            level = pairs[3, row, column] + heading_level**2 * cosine
+            level += pass_sigma**2 * correlation(min(pairs[1, row, column] / pass_length_m, 30.0))
+            gains[row, column] = gains[column, row] = gain
+            levels[row, column] = levels[column, row] = level
+            field = correlation(pairs[0, row, column] / length_m)
+            covariance[row, column] = covariance[column, row] = level + gain * field
+    return covariance, gains, levels
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _whiten_all(covariance: Floats, innovations: Floats, given: int) -> Floats:
+    """`_whiten` for many problems at once along the last axis. Returns the log of 1 / det(L) over rows `given:`."""
+    series, count, nodes = innovations.shape
+    product = np.ones(nodes)
+    for row in range(count):
+        for column in range(row + 1):
+            for inner in range(column):
+                for node in range(nodes):
+                    covariance[row, column, node] -= covariance[row, inner, node] * covariance[column, inner, node]
+            if column < row:
+                for node in range(nodes):
+                    covariance[row, column, node] *= covariance[column, column, node]
+                for one in range(series):
+                    for node in range(nodes):
+                        innovations[one, row, node] -= covariance[row, column, node] * innovations[one, column, node]
+        for node in range(nodes):
+            covariance[row, row, node] = 1.0 / math.sqrt(max(covariance[row, row, node], LEAST_NOISE**2))
+        for one in range(series):
+            for node in range(nodes):
+                innovations[one, row, node] *= covariance[row, row, node]
+        if row >= given:
+            for node in range(nodes):
+                product[node] *= covariance[row, row, node]
+    return np.log(product)
+
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def match_innovations(
+    node_distances_m: Floats,
+    covariance: Floats,
+    gains: Floats,
+    levels: Floats,
+    values: Floats,
+    length_m: float,
+    given: int,
+) -> tuple[Floats, Floats]:
+    """A trail's whitened innovations given old samples, for each alignment of it, and the logs of their scales.
+
+    The first m rows are the old samples and the other n the trail, whose first `given` are conditioned on.
+    `node_distances_m` is (n, m, nodes). `covariance` (m + n, m + n) is read within each group; between them it is
+    gains * matern(distance) + levels, both (n, m). `values` (series, m + n) all have that covariance. The innovations
+    are (series, n - given, nodes + 1): the last node has no tie to the old samples, and is the baseline.
+    """
+    (trail, old, nodes), series = node_distances_m.shape, len(values)
+    factor, white = covariance[:old, :old].copy(), values[:, :old].copy()
+    _whiten(factor, white[0])
+    for one in range(1, series):
+        for row in range(old):
+            for column in range(row):
+                white[one, row] -= factor[row, column] * white[one, column]
+            white[one, row] /= factor[row, row]
+    cross = np.zeros((trail, old, nodes + 1))
+    innovations, left = np.empty((series, trail, nodes + 1)), np.empty((trail, trail, nodes + 1))
+    scale = _TABLE_STEPS / length_m
+    for row in range(trail):
+        for one in range(series):
+            for node in range(nodes + 1):
+                innovations[one, row, node] = values[one, old + row]
+        for column in range(old):
+            gain, level = gains[row, column], levels[row, column]
+            for node in range(nodes):
+                place = min(node_distances_m[row, column, node] * scale, _TABLE_STEPS * _TABLE_LENGTHS)
+                step = np.uint32(place)
+                below = _TABLE[step]
+                cross[row, column, node] = level + gain * (below + (place - step) * (_TABLE[step + 1] - below))
+            for inner in range(column):
+                weight = factor[column, inner]
+                for node in range(nodes):
+                    cross[row, column, node] -= weight * cross[row, inner, node]
+            inverse = 1.0 / factor[column, column]
+            for node in range(nodes):
+                cross[row, column, node] *= inverse
+            for one in range(series):
+                value = white[one, column]
+                for node in range(nodes):
+                    innovations[one, row, node] -= cross[row, column, node] * value
+        for other in range(row + 1):
+            for node in range(nodes + 1):
+                left[row, other, node] = covariance[old + row, old + other]
+            for column in range(old):
+                for node in range(nodes):
+                    left[row, other, node] -= cross[row, column, node] * cross[other, column, node]
+    log_scales = _whiten_all(left, innovations, given)
+    return innovations[:, given:], log_scales
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def whitened_trail(
+    pairs: Floats,
+    node_distances_m: Floats,
+    blur_m2: Floats,
+    series: Floats,
+    missing: NDArray[np.bool_],
+    model: tuple[float, float, float, float, float, float],
+    given: int,
+) -> tuple[Floats, Floats]:
+    """`match_innovations` under one pass model: the arguments of `pass_covariance`, and the noise, at a sigma of 1."""
+    length_m, heading_gain, heading_level, pass_sigma, pass_length_m, noise = model
+    covariance, gains, levels = pass_covariance(pairs, length_m, heading_gain, heading_level, pass_sigma, pass_length_m)
+    old = node_distances_m.shape[1]
+    for row in range(len(missing)):
+        # An unresolved shift times the slope, whose variance is 3 over the length squared, acts as noise.
+        for column in range(old, len(missing) if row >= old else 0):
+            along = pairs[1, row, column] / length_m
+            covariance[row, column] += 3 / length_m**2 * blur_m2[row - old, column - old] * math.exp(-along * along)
+        covariance[row, row] += noise**2 + 1e8 * missing[row]
+    gains, levels = gains[old:, :old].copy(), levels[old:, :old].copy()
+    return match_innovations(node_distances_m, covariance, gains, levels, series, length_m, given)
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def node_distances(gaps_m: Floats, moved_m: NDArray[np.complex128]) -> Floats:
+    """(trail, old, node), from the gaps (trail, old, 2) and each node's move of the trail (trail, node)."""
+    (trail, old, _), nodes = gaps_m.shape, moved_m.shape[1]
+    distances_m, across_m, along_m = np.empty((trail, old, nodes)), moved_m.real.copy(), moved_m.imag.copy()
+    for row in range(trail):
+        for column in range(old):
+            for node in range(nodes):
+                x_m, y_m = gaps_m[row, column, 0] + across_m[row, node], gaps_m[row, column, 1] + along_m[row, node]
+                distances_m[row, column, node] = math.sqrt(x_m * x_m + y_m * y_m)
+    return distances_m
+
+
+@njit(cache=True, nogil=True)
+def cheapest_merge(covariance: Floats, first: int, lever_m2: float, loads: Indices) -> tuple[int, int]:
+    """The clone to give up and the one to tie its rows to. The state has x, y and heading for each, from `first`.
+
+    That loses the variance between the two, once for each row. A clone with a negative load is neither.
+    """
+    count = len(loads)
+    shared = np.empty((count, count))
+    for one in range(count):
+        for other in range(count):
+            row, column = first + 3 * one, first + 3 * other
+            shared[one, other] = covariance[row, column] + covariance[row + 1, column + 1]
+            shared[one, other] += lever_m2 * covariance[row + 2, column + 2]
+    least, source, target = np.inf, 0, 0
+    for one in range(count):
+        for other in range(count if loads[one] >= 0 else 0):
+            both = shared[one, other] + shared[other, one]  # so that rounding never decides which of a pair is kept
+            loss = (shared[one, one] + shared[other, other] - both) * loads[one]
+            if loss < least and other != one and loads[other] >= 0:
+                least, source, target = loss, one, other
+    return source, target
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def track_scores(grids: Floats, cells: Floats, values: Floats, terms: Floats, memory: Floats) -> Floats:
+    """Each track's log likelihood of one sample. `grids` is (channel, y, x, 2): the mean and the unexplained share.
+
+    `values` has a row for each track, or one for them all.
+    """
+    scores = np.empty(len(cells))
+    rows, columns = grids.shape[1], grids.shape[2]
+    for track in range(len(cells)):
+        x, y = min(max(cells[track, 0], 0.0), columns - 1.0), min(max(cells[track, 1], 0.0), rows - 1.0)
+        beyond = min((abs(x - cells[track, 0]) + abs(y - cells[track, 1])) / 4.0, 1.0)  # the map fades past its edge
+        column, row = min(int(x), columns - 2), min(int(y), rows - 2)
+        right, up = x - column, y - row
+        likelihood = 1.0
+        own = values[min(track, len(values) - 1)]
+        for channel in range(len(own)):
+            if math.isnan(own[channel]):
+                continue
+            mean = unexplained = 0.0
+            for corner in range(4):
+                weight = (right if corner & 1 else 1.0 - right) * (up if corner & 2 else 1.0 - up)
+                mean += weight * grids[channel, row + (corner >> 1), column + (corner & 1), 0]
+                unexplained += weight * grids[channel, row + (corner >> 1), column + (corner & 1), 1]
+            residual = own[channel] - (1.0 - beyond) * mean
+            unexplained += beyond * (1.0 - unexplained)
+            close = either = 0.0
+            for kind in range(2):
+                # The level and its variance are kept in units of what is left unexplained at the place.
+                left = unexplained + terms[channel, 2 + 2 * kind] * (1.0 - unexplained)
+                change = math.sqrt(unexplained) * terms[channel, 1] + terms[channel, 3 + 2 * kind]
+                renewed = min(change / left, 1.0)
+                level = memory[track, channel, LEVEL + kind] * math.sqrt(1.0 - renewed)
+                variance = memory[track, channel, VARIANCE + kind] * (1.0 - renewed) + renewed
+                total = variance + terms[channel, 0] / left
+                innovation = residual / math.sqrt(left) - level
+                memory[track, channel, LEVEL + kind] = level + variance / total * innovation
+                memory[track, channel, VARIANCE + kind] = variance - variance * variance / total
+                base = 1.0 + innovation * innovation / (FREEDOM * total)
+                density = 1.0 / (base * base * base * math.sqrt(total * left)) + 1e-30  # Student's t, for 5 degrees
+                repeatability = memory[track, channel, REPEATABILITY]
+                either += density * (1.0 - repeatability if kind else repeatability)
+                close = close if kind else either
+            memory[track, channel, REPEATABILITY] = min(max(close / either, 1e-3), 1.0 - 1e-3)
+            likelihood *= either
+        scores[track] = math.log(likelihood)
+    return scores
+
+
+@compiled_apart
+def warm_up() -> None:
+    """Compile the kernels, or load them from numba's cache."""
+    square, row = np.eye(2), np.ones(2)
+    predict_last(square, row, row, row)
+    nearby(np.zeros(2, np.int64), square, row, 0.0, square, row, square, 1, 1.0)
+    whitened_trail(np.ones((4, 2, 2)), np.ones((1, 1, 1)), np.ones((1, 1)), square, np.zeros(2, bool), (1.0,) * 6, 0)
+    node_distances(np.ones((1, 1, 2)), np.ones((1, 1), complex))
+    cheapest_merge(np.eye(6), 0, 1.0, np.ones(2, np.int64))
+    track_scores(np.ones((1, 2, 2, 2)), np.zeros((1, 2)), np.zeros((1, 1)), np.ones((1, 6)), np.ones((1, 1, 5)))
+    correlation(1.0)

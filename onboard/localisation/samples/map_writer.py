@@ -1,0 +1,118 @@
+"""Keeping the map's samples where the pose filter has them. They enter late, so that evidence can move them first."""
+
+import math
+from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
+
+from hostlink.model.estimates import Floats
+from onboard.field.model.samples import ABSENT
+from onboard.field.multichannel import MultiChannelMap
+from onboard.frontend.outliers import JUMPED, Retraction
+from onboard.frontend.sampler import FieldSample
+from onboard.localisation import tuning
+from onboard.localisation.samples.shared_error import clone_covariances, unshared
+from onboard.localisation.samples.store import SampleStore
+from onboard.localisation.state.bank import FilterBank
+from onboard.runtime.saved_attributes import SavedAttributes
+
+OUTSIDE = "samples outside the area, not mapped"
+
+
+class MapWriter:
+    SAVED = SavedAttributes(_inherited=int)
+
+    def __init__(self, bank: FilterBank, store: SampleStore, maps: MultiChannelMap, counts: Counter[str]) -> None:
+        self._bank, self._store, self._maps, self._counts = bank, store, maps, counts
+        self._inherited = 0  # samples up to this number came before this robot's readings, which cannot judge them
+        self.restart()
+
+    def begin_on_saved(self) -> None:
+        self._inherited = self._store.added
+        self.restart()
+
+    def restart(self) -> None:
+        """The store or the maps have been replaced."""
+        self._revised_s, self._revised_number = -math.inf, ABSENT
+        self._shares = np.zeros(0)
+
+    def add(self, sample: FieldSample) -> None:
+        """Store a sample, to be written later."""
+        if len(self._store.waiting) == 2 * tuning.CHECK_SAMPLES:  # the longest that the relocaliser holds them
+            self._write_oldest()
+        self._store.add(sample)
+        if self._store.fixed is None:
+            self._maps.touch()
+
+    def step(self, may_write: bool, spare: bool) -> None:
+        """Hand the maps a sample if one is due, and let them work. See `MultiChannelMap.work`."""
+        if self._store.fixed is not None:
+            return
+        waiting, clock_s = self._store.waiting, self._bank.clock_s
+        overdue = len(waiting) > 0 and clock_s - self._store.clocks_s[waiting[0]] >= tuning.LONGEST_WAIT_S
+        if may_write and (overdue or len(waiting) > tuning.BLOCK_SAMPLES):
+            self._write_oldest()
+        elif clock_s - self._revised_s >= tuning.REVISION_S * (1 if spare else 2):
+            self.revise()
+        self._maps.work(clock_s, spare)
+
+    def write_waiting(self) -> None:
+        while self._store.waiting:
+            self._write_oldest()
+
+    def flush(self, most_work: float = math.inf) -> None:
+        if self._store.fixed is None:
+            self.write_waiting()
+            self.revise()
+            self._maps.flush(most_work)
+
+    def flush_into(self, maps: MultiChannelMap) -> None:
+        """`flush`, into a copy of the maps. Nothing changes here."""
+        writer = MapWriter(self._bank, self._store, maps, Counter())
+        writer.revise()
+        for index in self._store.waiting:
+            writer._write(index)
+        maps.flush()
+
+    def retract(self, retraction: Retraction) -> bool:
+        """Take outliers out of the store, and build their map again without them. True if it changed the map."""
+        store = self._store
+        own = np.flatnonzero(store.numbers[: store.size] > self._inherited)
+        if not (outliers := retraction.apply(values := store.values[own])):
+            return False
+        store.values[own] = values
+        self._counts[JUMPED] += outliers
+        if store.fixed is None:
+            self.rebuild([retraction.channel], from_nothing=True)
+        return store.fixed is None
+
+    def rebuild(self, channels: Iterable[int], from_nothing: bool = False) -> None:
+        """These channels' values have changed."""
+        self.revise()
+        for channel in channels:
+            self._maps.rebuild(channel, from_nothing)
+
+    def revise(self) -> None:
+        """Tell the maps where every sample is now believed to be."""
+        store, used = self._store, slice(self._store.size)
+        clones, numbers = store.anchors.clones[used], store.numbers[used].copy()
+        places_m = np.hstack([store.positions_m(used), clone_covariances(self._bank)[clones]])
+        self._shares = unshared(self._bank.leader, clones, places_m, self._maps.spacing_m)
+        self._revised_s, self._revised_number = self._bank.clock_s, store.added
+        numbers[list(store.waiting)] = ABSENT
+        self._maps.revise(numbers, store.clocks_s[used], places_m, self._shares, store.room_values(used))
+
+    def _write_oldest(self) -> None:
+        if self._store.numbers[self._store.waiting[0]] > self._revised_number:
+            self.revise()
+        self._write(self._store.waiting.popleft())
+
+    def _write(self, index: int) -> None:
+        store = self._store
+        if not self._maps.covers(position_m := store.positions_m([index])[0]):
+            self._counts[OUTSIDE] += 1
+            return
+        place_m: Floats = np.append(position_m, clone_covariances(self._bank, int(store.anchors.clones[index])))
+        number, clock_s, share = int(store.numbers[index]), float(store.clocks_s[index]), float(self._shares[index])
+        self._maps.put(index, number, clock_s, place_m, share, store.room_values([index])[0])

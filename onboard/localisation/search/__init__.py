@@ -1,0 +1,1 @@
+"""Searching the map for the robot when it is lost, or far from where it believes."""

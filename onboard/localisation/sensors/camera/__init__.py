@@ -1,0 +1,1 @@
+"""The omnidirectional camera as a heading sensor."""

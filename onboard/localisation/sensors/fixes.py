@@ -1,0 +1,161 @@
+"""Position fixes: each counts at its own time, one that jumps is gated, and a run that agrees wins."""
+
+import cmath
+import math
+from collections import Counter, deque
+from typing import NamedTuple
+
+import numpy as np
+
+from hostlink.model.estimates import Floats
+from hostlink.model.events import Fix
+from onboard.localisation import tuning
+from onboard.localisation.state.bank import MOST_FILTERS, FilterBank, student_score
+from onboard.localisation.state.filter import PoseFilter
+from onboard.localisation.state.motion import DRIFT_X, DRIFT_Y, HEADING, MAX_SPEED_M_S
+from onboard.maths.se2 import as_pairs, best_turn_rad
+from onboard.runtime.saved_attributes import SavedAttributes
+
+GATED, OVERRULED = "fixes gated as jumps", "poses overruled by a run of fixes"
+TOO_LATE = "fixes too late to use"
+
+_LEAST_SIGMA_M = 1e-4  # a fix that claims to be exact would leave no covariance
+_ROUNDING = 1e-12
+
+
+class _Refused(NamedTuple):
+    believed_m: Floats
+    innovation_m: Floats
+    variance_m2: float
+    travelled_m: float
+    clock_s: float
+
+
+class FixGate:
+    """Gives each fix to every filter of the bank, and answers for the leader."""
+
+    SAVED = SavedAttributes(_accepted_s=float, _travelled_at_fix_m=float)
+
+    def __init__(self, bank: FilterBank, counts: Counter[str]) -> None:
+        self._bank, self._counts = bank, counts
+        self._runs = [_RefusedRun() for _ in range(MOST_FILTERS)]
+        self._accepted_s = -math.inf
+        self._travelled_at_fix_m = -1.0
+
+    @property
+    def fresh(self) -> bool:
+        return self._bank.clock_s - self._accepted_s <= tuning.AIDED_S
+
+    def forget(self) -> None:
+        self._runs = [_RefusedRun() for _ in self._runs]
+        self._accepted_s = -math.inf
+
+    def note_use(self) -> None:
+        """A fix has placed the robot some other way."""
+        self._accepted_s = self._bank.clock_s
+
+    def apply(self, fix: Fix, age_s: float) -> bool:
+        """Use a fix taken `age_s` ago. True if it overruled the pose, which must then have been wrong."""
+        bank, leader = self._bank, self._bank.leader
+        if (jacobian := leader.position_jacobian(age_s)) is None:
+            self._counts[TOO_LATE] += 1
+            return False
+        before_m = leader.position_m.copy()
+        outcomes, scores = zip(
+            *(
+                self._update(pose, fix, jacobian if pose is leader else pose.position_jacobian(age_s))
+                for pose in bank.filters
+            ),
+            strict=True,
+        )
+        if None not in scores:
+            bank.weigh(scores)
+        if outcome := outcomes[leader.number]:
+            self._counts[outcome] += 1
+        if outcome != GATED:
+            self._accepted_s = bank.clock_s
+        # A sensor that is carried about has only fixes to tell of it.
+        if not outcome and (bank.carried or bank.travelled_m == self._travelled_at_fix_m):
+            bank.driven_m += leader.position_m - before_m
+            bank.shifted_m += 0.0 if bank.carried else math.dist(leader.position_m, before_m)
+        self._travelled_at_fix_m = bank.travelled_m
+        return outcome == OVERRULED
+
+    def _update(self, pose: PoseFilter, fix: Fix, jacobian: Floats | None) -> tuple[str, float | None]:
+        """What to count, if anything, and the fix's log likelihood."""
+        if jacobian is None:
+            return GATED, None
+        run, fixed_m, believed_m = self._runs[pose.number], np.array([fix.x_m, fix.y_m]), jacobian @ pose.mean
+        innovation_m, variance_m2 = fixed_m - believed_m, max(fix.sigma_m, _LEAST_SIGMA_M) ** 2
+        cross = pose.covariance @ jacobian.T
+        precision = _precision(jacobian @ cross, variance_m2)
+        squares = float(innovation_m @ precision @ innovation_m)
+        score = tuning.FIX_TEMPERING * student_score(squares, -math.log(np.linalg.det(precision)), 2)
+        if squares <= tuning.FIX_GATE:
+            pose.correct(cross, precision @ innovation_m, precision)
+            run.clear()
+            return "", score
+        bank = self._bank
+        if not run.agrees(
+            _Refused(believed_m, innovation_m, variance_m2, bank.travelled_m, bank.clock_s), bank.carried
+        ):
+            return GATED, score
+        if bank.carried:  # it may be a vehicle, far faster than the filter allowed for
+            velocity_m_s = run.velocity_m_s()
+            pose.reset([DRIFT_X, DRIFT_Y], [math.hypot(*velocity_m_s, tuning.CARRIED_SPEED_M_S)] * 2)
+            pose.mean[[DRIFT_X, DRIFT_Y]] = velocity_m_s
+        turn_rad, turn_sigma_rad = (0.0, 0.0) if pose.heading_is_measured else run.turn_rad()
+        # A late fix tells where the robot was, and the way that it has come since turns with the heading.
+        since_m = complex(*(pose.position_m - believed_m)) * cmath.rect(1.0, turn_rad)
+        pose.mean[HEADING] += turn_rad
+        pose.widen(10.0 * float(np.linalg.norm(innovation_m)), turn_sigma_rad)
+        jacobian = np.array([[1.0, 0.0, since_m.imag], [0.0, 1.0, -since_m.real]])
+        cross = pose.covariance[:, :3] @ jacobian.T
+        precision = _precision(jacobian @ cross[:3], variance_m2)
+        pose.correct(cross, precision @ (fixed_m + as_pairs(np.array(since_m)) - pose.position_m), precision)
+        pose.widen(0.0, 0.0)  # the recent poses begin again from here
+        run.clear()
+        return OVERRULED, score
+
+
+class _RefusedRun:
+    """The fixes that one filter has refused in a row."""
+
+    def __init__(self) -> None:
+        self._refused: deque[_Refused] = deque(maxlen=tuning.FIXES_TO_OVERRULE)
+
+    def clear(self) -> None:
+        self._refused.clear()
+
+    def agrees(self, new: _Refused, carried: bool) -> bool:
+        if self._refused:
+            last = self._refused[-1]
+            # With a wrong heading, honest fixes are off by up to twice the distance driven between them.
+            noise_m = math.sqrt(tuning.FIX_GATE * (new.variance_m2 + last.variance_m2))
+            slack_m = 2.0 * (new.travelled_m - last.travelled_m) + noise_m
+            slack_m += carried * MAX_SPEED_M_S * (new.clock_s - last.clock_s)  # no odometry says how far it went
+            if np.linalg.norm(new.innovation_m - last.innovation_m) > slack_m:
+                self._refused.clear()
+        self._refused.append(new)
+        return len(self._refused) == tuning.FIXES_TO_OVERRULE
+
+    def velocity_m_s(self) -> Floats:
+        first, last = self._refused[0], self._refused[-1]
+        moved_m = last.believed_m + last.innovation_m - first.believed_m - first.innovation_m
+        return moved_m / max(last.clock_s - first.clock_s, np.linalg.norm(moved_m) / MAX_SPEED_M_S, 1e-3)
+
+    def turn_rad(self) -> tuple[float, float]:
+        """The turn that lays the believed track on these fixes, and its deviation. Fixes close together give none."""
+        believed = np.array([complex(*one.believed_m) for one in self._refused])
+        fixed = believed + np.array([complex(*one.innovation_m) for one in self._refused])
+        variance_m2 = max(one.variance_m2 for one in self._refused)
+        spread_m2 = float(np.sum(np.abs(believed - believed.mean()) ** 2))
+        if variance_m2 > tuning.USEFUL_TURN_SIGMA_RAD**2 * spread_m2:
+            return 0.0, tuning.OVERRULED_HEADING_RAD
+        return best_turn_rad(believed, fixed), math.sqrt(tuning.OVERRULED_HEADING_RAD**2 + variance_m2 / spread_m2)
+
+
+def _precision(believed_m2: Floats, fix_variance_m2: float) -> Floats:
+    """The precision of a fix's innovation. A very long ellipse has no correct digits across it, so it gets some."""
+    variance_m2 = max(fix_variance_m2, _ROUNDING * float(np.trace(believed_m2)))
+    return np.asarray(np.linalg.inv(believed_m2 + variance_m2 * np.eye(2)), np.float64)

@@ -1,0 +1,78 @@
+"""All of a robot's vector sensors, and keeping their maps true while their hard irons are learnt."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from hostlink.model.estimates import Floats
+from onboard.localisation import tuning
+from onboard.localisation.samples.channel_model import ChannelModel
+from onboard.localisation.samples.map_writer import MapWriter
+from onboard.localisation.samples.store import SampleStore
+from onboard.localisation.sensors.vector_compass import VectorCompass, hard_irons
+from onboard.localisation.state.bank import FilterBank
+from onboard.maths.se2 import Points
+
+
+class VectorSensors:
+    def __init__(
+        self, bank: FilterBank, store: SampleStore, model: ChannelModel, writer: MapWriter, steers: bool
+    ) -> None:
+        self._bank, self._store, self._model, self._writer = bank, store, model, writer
+        self._compasses = [VectorCompass(bank, vector, model.spacing_m, steers) for vector in range(len(store.vectors))]
+        self._mapped_irons = np.zeros(len(store.vectors), complex)  # as they were when each map was begun
+
+    @property
+    def hard_irons(self) -> Points:
+        return hard_irons(self._bank.leader, len(self._compasses))
+
+    def restart(self) -> None:
+        for compass in self._compasses:
+            compass.restart()
+
+    def guess(self, irons: Floats) -> None:
+        for compass, iron in zip(self._compasses, irons, strict=True):
+            compass.guess(iron)
+        self._mapped_irons[:] = self.hard_irons
+
+    def forget(self, channel: int) -> None:
+        """Some of this channel's readings were wild, and so is whatever was learnt from them."""
+        for vector, *parts in self._store.vectors.pairs():
+            if channel in parts:
+                self._compasses[vector].forget()
+
+    def take(self, readings: Mapping[int, complex]) -> None:
+        store, model = self._store, self._model
+        for vector, *parts in store.vectors.pairs() if readings else ():
+            if vector not in readings:
+                continue
+            field = model.field(parts) if all(model.hyperparameters[part].ready for part in parts) else None
+            self._compasses[vector].take(readings[vector], field)
+            if not field or store.fixed is not None:
+                continue
+            if abs(self.hard_irons[vector] - self._mapped_irons[vector]) > tuning.REMAPPED_SIGMAS * field.sigma:
+                self._remap(vector, parts)
+
+    def remap_all(self) -> None:
+        """The room's axes have turned, so every vector has other parts along them."""
+        for vector, *parts in self._store.vectors.pairs():
+            self._remap(vector, parts)
+
+    def parts(self) -> dict[str, Any]:
+        """For `running_state`."""
+        return {str(vector): compass for vector, compass in enumerate(self._compasses)}
+
+    def arrays(self) -> dict[str, NDArray]:
+        return {"mapped_irons": self._mapped_irons.copy().view(np.float64)}
+
+    def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        self._mapped_irons.view(np.float64)[:] = arrays["mapped_irons"]
+
+    def _remap(self, vector: int, parts: list[int]) -> None:
+        store = self._store
+        self._mapped_irons[vector] = self.hard_irons[vector]
+        self._writer.rebuild(parts)
+        for part, values in zip(parts, store.room_values(slice(store.size))[:, parts].T, strict=True):
+            self._model.recount(part, values)

@@ -1,0 +1,1 @@
+"""The pose filters, their cloned poses and the motion model."""

@@ -1,0 +1,249 @@
+"""A bank of pose filters, one for each hypothesis of how good the wheels are. Stated noise is the same in them all.
+
+Every filter takes every measurement, and gains evidence by how well it foretold it. The likeliest is the *leader*:
+its pose is reported and mapped. One that falls far behind is begun again from the leader, so that it can come back.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from hostlink.model.estimates import Floats
+from hostlink.model.events import Start
+from onboard.localisation import tuning
+from onboard.localisation.settings import NOISE_KEYS, UNCALIBRATED, MotionSettings
+from onboard.localisation.state.filter import PoseFilter
+from onboard.localisation.state.motion import (
+    DRIFT_X,
+    DRIFT_Y,
+    HEADING,
+    ROBOT_STATES,
+    TURN_BIAS,
+    TURN_SCALE,
+    VEER,
+    Leg,
+    calibration_sigmas,
+    leg_variances,
+)
+from onboard.maths.se2 import wrap
+from onboard.runtime.saved_attributes import SavedAttributes
+
+MOST_FILTERS = len(tuning.WHEEL_HYPOTHESES)
+_SAVED_WEIGHT = 1e-3  # the probability that a filter needs to be kept in a checkpoint
+
+
+def student_score(squares: float, log_determinant: float, dimensions: int) -> float:
+    """An innovation's log likelihood with heavy tails, up to a constant, from its squared sigmas and its covariance."""
+    return -(log_determinant + (tuning.FREEDOM + dimensions) * math.log1p(squares / tuning.FREEDOM)) / 2
+
+
+def prior_weights(motion: MotionSettings, hypotheses: Sequence[MotionSettings]) -> Floats:
+    """Several keys describe one error, by time or by distance. A user who states one has said about how large it is.
+
+    So a hypothesis whose learnt keys make that error r times as large is r squared times less likely.
+    """
+    stated = _error_variances(motion.with_learnt(MotionSettings()))
+    shares = [stated[stated > 0] / _error_variances(each)[stated > 0] for each in hypotheses]
+    return np.asarray(tuning.WHEEL_PRIORS * np.prod(shares, axis=1))
+
+
+def _error_variances(motion: MotionSettings) -> Floats:
+    """Over a usual second of driving: of the position's noise, the heading's noise, and a steady turn."""
+    leg = Leg(1.0, *tuning.USUAL_SPEEDS)
+    steady_rad2 = motion.turn_bias_sigma**2 + (motion.veer_sigma * leg.distance_m) ** 2
+    return np.array([*leg_variances(motion, leg), steady_rad2])
+
+
+class FilterBank:
+    """With no clones there are no loop closures to learn from, and the wheels are taken to be `UNCALIBRATED`."""
+
+    SAVED = SavedAttributes(turned_rad=float, shifted_m=float, driven_m=np.ndarray, weighed=int)
+
+    def __init__(self, clones: int) -> None:
+        self.clones = clones
+        self.leader = PoseFilter(clones)
+        self.filters = [self.leader]
+        self.evidence = np.zeros(1)  # log probabilities, of which the greatest is 0
+        self._weight_sums = np.ones(1)  # over all the measurements, of which the later count for more
+        self.weighed = 0  # measurements that have told of the wheels
+        self.offsets: list[Floats] = []  # others' arrays with a row for each filter, which follow it when it is copied
+        self.travelled_m = 0.0
+        self.turned_rad = 0.0  # as the wheels claim
+        self.shifted_m = 0.0  # how far fixes have moved a robot whose wheels stood
+        self.driven_m = np.zeros(2)  # the sum of the predicted steps, which no correction disturbs
+        self.carried = False  # whether the pose follows fixes alone, there being no wheels
+
+    @property
+    def clock_s(self) -> float:
+        return self.leader.clock_s
+
+    @property
+    def weights(self) -> Floats:
+        weights = np.exp(self.evidence)
+        return np.asarray(weights / weights.sum())
+
+    @property
+    def learning(self) -> bool:
+        return len(self.filters) > 1
+
+    def set_motion(self, motion: MotionSettings) -> None:
+        """What has been learnt of the wheels' noise stays, so long as it is still to be learnt."""
+        motions = [motion.with_learnt(hypothesis) for hypothesis in tuning.WHEEL_HYPOTHESES]
+        learning = self.clones > 0 and len(set(motions)) > 1
+        if learning != self.learning:
+            leader = self.leader
+            self.filters = [PoseFilter(self.clones, number) for number in range(MOST_FILTERS if learning else 1)]
+            logs = np.log(prior_weights(motion, motions)) if learning else np.zeros(1)
+            self.evidence = logs - logs.max()
+            self._weight_sums = self.weights
+            for pose in self.filters:
+                self._copy(leader, pose)
+            self.leader = self.filters[int(self.evidence.argmax())]
+        for pose, own in zip(self.filters, motions, strict=False):
+            pose.motion = own if self.clones else motion.with_learnt(UNCALIBRATED)
+
+    def restart(self, start: Start) -> None:
+        self.carried = False
+        for pose in self.filters:
+            pose.restart(start, pose.motion)
+
+    def set_carried(self, carried: bool) -> None:
+        if carried != self.carried and self.learning:
+            self.carried = carried
+            for pose, noise in zip(self.filters, tuning.CARRIED_ACCELERATIONS, strict=True):
+                pose.leave_wheels(noise * carried)
+
+    def advance(self, leg: Leg) -> None:
+        before_m = self.leader.position_m.copy()
+        heading_rad2 = self.carried_variances(leg.duration_s)[1]
+        for pose in self.filters:
+            pose.advance(leg)
+            if heading_rad2:
+                pose.add_noise([HEADING], heading_rad2)
+        self.turned_rad += leg.turn_rad
+        self.driven_m += self.leader.position_m - before_m
+        self.travelled_m += math.dist(before_m, self.leader.position_m) if self.carried else leg.length_m
+
+    def carried_variances(self, duration_s: float) -> tuple[float, float]:
+        """With no wheels: the random walks in position and heading that are most like the motion of late."""
+        if not self.carried:
+            return 0.0, 0.0
+        speed_m2_s2 = float(self.leader.mean[DRIFT_X] ** 2 + self.leader.mean[DRIFT_Y] ** 2)
+        unsure_m2_s2 = 2 * float(self.leader.covariance[DRIFT_X, DRIFT_X])
+        # Until it is plainly under way, it may be a parked robot whose board has yet to speak.
+        turn_noise = tuning.CARRIED_TURN_NOISE * (speed_m2_s2 > tuning.OUTLIER_SIGMAS**2 * unsure_m2_s2)
+        return (speed_m2_s2 + unsure_m2_s2) * tuning.CARRIED_STRAIGHT_S * duration_s, turn_noise**2 * duration_s
+
+    def carried_reach_m(self, duration_s: float) -> float:
+        """With no wheels: how far the sensor may have gone unseen."""
+        speed_m_s = math.hypot(*self.leader.mean[[DRIFT_X, DRIFT_Y]], tuning.CARRIED_SPEED_M_S)
+        return speed_m_s * min(duration_s, tuning.LONGEST_CARRIED_S)
+
+    def weigh(self, log_likelihoods: Sequence[float] | Floats, most_nats: float = tuning.MOST_NATS_AT_ONCE) -> None:
+        """Take in how well each filter foretold one measurement. No single one counts for much, as it may be wrong."""
+        if self.learning:
+            self.evidence += np.maximum(np.subtract(log_likelihoods, max(log_likelihoods)), -most_nats)
+            self.evidence -= self.evidence.max()
+            self._weight_sums += self.weights * math.sqrt(self._weight_sums.sum())
+            self.weighed += 1
+
+    def elect(self) -> None:
+        """Call when all the filters have taken the same measurements."""
+        if not self.learning:
+            return
+        numbers = np.arange(len(self.filters))
+        handicaps = np.where(numbers < self.leader.number, *tuning.LEADER_NATS) * (numbers != self.leader.number)
+        self.leader = self.filters[int((self.evidence - handicaps).argmax())]
+        for number in np.flatnonzero(
+            (self.evidence < -tuning.GIVEN_UP_NATS) & (numbers != self.leader.number)
+        ).tolist():
+            self._follow_leader(self.filters[number])
+            self.evidence[number] = -tuning.BEGUN_AGAIN_NATS - abs(number - self.leader.number)
+
+    def covariance(self) -> Floats:
+        """Of x, y and heading about the leader's, over all the hypotheses."""
+        if not self.learning:
+            return self.leader.reported_covariance()
+        covariance = np.zeros((3, 3))
+        for pose, weight in zip(self.filters, self.weights.tolist(), strict=True):
+            if weight > 1e-5:
+                apart = pose.mean[:3] - self.leader.mean[:3]
+                apart[HEADING] = wrap(apart[HEADING])
+                covariance += weight * (pose.reported_covariance() + apart[:, None] * apart)
+        return tuning.LEARNT_WIDENING * covariance
+
+    def learnt_motion(self) -> MotionSettings:
+        """Each learnt key is the hypotheses' geometric mean over the drive, with sigmas that hold the biases found."""
+        noises = np.array([[getattr(pose.motion, key) for key in NOISE_KEYS] for pose in self.filters])
+        means = dict(
+            zip(NOISE_KEYS, np.exp(self._weight_sums @ np.log(noises + 1e-300) / self._weight_sums.sum()), strict=True)
+        )
+        for key, state in (("turn_bias_sigma", TURN_BIAS), ("turn_scale_sigma", TURN_SCALE), ("veer_sigma", VEER)):
+            means[key] = math.hypot(means[key], self.leader.mean[state])
+        rounded = {key: float(f"{mean:.2g}") * bool(mean > 1e-9) for key, mean in means.items()}
+        return self.leader.motion.with_learnt(msgspec.structs.replace(self.leader.motion, **rounded))
+
+    def arrays(self) -> dict[str, NDArray]:
+        """The leader's. Without `rival_arrays`, the others begin again from it."""
+        evidence = self.evidence if self.learning else np.zeros(0)
+        progress = np.array([self.clock_s, self.travelled_m, self.leader.heading_is_measured])
+        return self.leader.arrays() | {"progress": progress, "evidence": evidence.copy()}
+
+    def rival_arrays(self, sizes: Sequence[int]) -> dict[str, NDArray]:
+        """Of the other filters that have a chance, given how many rows of each of the `offsets` are in use.
+
+        Each is as large as the leader, and one with no chance would soon be begun again from it anyway.
+        """
+        leader = self.leader
+        numbers = [
+            pose.number for pose in self.filters if pose is not leader and self.weights[pose.number] > _SAVED_WEIGHT
+        ]
+        rivals = [self.filters[number].arrays() for number in numbers]
+        arrays = {name: np.array([rival[name] for rival in rivals]) for name in ("mean", "covariance")}
+        for table, (offsets, size) in enumerate(zip(self.offsets, sizes, strict=True)):
+            arrays[f"offsets/{table}"] = (offsets[numbers, :size] - offsets[leader.number, :size]).astype(np.float32)
+        own = {"numbers": [leader.number, *numbers], "weight_sums": self._weight_sums, "carried": self.carried}
+        return arrays | {name: np.array(value) for name, value in own.items()}
+
+    def restore_rivals(self, arrays: Mapping[str, NDArray]) -> None:
+        """Call after `restore`, and after the leader's `offsets` are restored into all their rows."""
+        if len(arrays["weight_sums"]) != len(self.filters):
+            return
+        (leading, *numbers), self._weight_sums = arrays["numbers"].tolist(), arrays["weight_sums"].copy()
+        self._copy(self.leader, self.filters[leading])
+        self.leader, self.carried = self.filters[leading], bool(arrays["carried"])
+        for pose, noise in zip(self.filters, tuning.CARRIED_ACCELERATIONS, strict=False):
+            pose.acceleration_noise = noise * self.carried
+            self._follow_leader(pose)
+        for rival, number in enumerate(numbers):
+            self.filters[number].restore({name: arrays[name][rival] for name in ("mean", "covariance")})
+            for table, offsets in enumerate(self.offsets):
+                differences = arrays[f"offsets/{table}"][rival]
+                offsets[number, : len(differences)] += differences
+
+    def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        if len(arrays["evidence"]) == len(self.filters):
+            self.evidence[:] = arrays["evidence"]
+            self._weight_sums = self.weights
+        self.leader = leader = self.filters[int(self.evidence.argmax())]
+        leader.clock_s, self.travelled_m, measured = arrays["progress"].tolist()
+        leader.heading_is_measured = bool(measured)
+        leader.restore(arrays)
+        self.carried = False
+        for pose in self.filters:
+            pose.acceleration_noise = 0.0
+            self._follow_leader(pose)
+
+    def _follow_leader(self, pose: PoseFilter) -> None:
+        self._copy(self.leader, pose)
+        # Worse wheels than the leader's may have biases that it ruled out.
+        more = calibration_sigmas(pose.motion) ** 2 - calibration_sigmas(self.leader.motion) ** 2
+        pose.add_noise(range(TURN_BIAS, ROBOT_STATES), np.maximum(more, 0.0))
+
+    def _copy(self, source: PoseFilter, target: PoseFilter) -> None:
+        target.copy(source)
+        for offsets in self.offsets:
+            offsets[target.number] = offsets[source.number]

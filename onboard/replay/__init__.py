@@ -1,0 +1,1 @@
+"""`fieldslap replay`, and the sources of events that it shares with `refine`."""

@@ -1,0 +1,1 @@
+"""Support for a long-running process: compiling, memory and saved arrays."""

@@ -1,0 +1,1 @@
+"""The portable map file, and loading one into an engine."""

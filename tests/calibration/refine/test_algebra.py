@@ -1,0 +1,139 @@
+"""Each piece of the algebra against a dense, numerical or online counterpart."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy import sparse, stats
+
+from calibration.refine.blocks import BLOCK, Samples, choose_blocks
+from calibration.refine.choice import solve
+from calibration.refine.factor import Factor, elimination_order
+from calibration.refine.learning import learn
+from calibration.refine.likelihood import Hyperparameters, Pairs, Prediction, field_cost, field_derivatives
+from calibration.refine.smoother import Smoother
+from hostlink.model.events import Fix
+from onboard.localisation.settings import MotionSettings
+from tests.calibration.refine.support import SCENARIO, run_first_pass, simulate
+
+HYPER = Hyperparameters(0.8, 1.1, 0.1, 0.2, 0.5, 0.15, 0.1, 0.05, 0.4, -0.3)
+GUESS = Hyperparameters(1.2, 1.0, 0.1, 0.2, 0.8, 0.1, 0.1, 0.05)
+DRIFTING = MotionSettings(0.005, 0.01, 0.03, 0.003, 0.002, turn_noise=0.01, turn_scale_sigma=0.01, veer_sigma=0.005)
+
+
+def covariance(samples, hyper):
+    """The model as docs/refine.md states it, for all the samples at once."""
+    gaps = samples.places_m[:, None] - samples.places_m
+    gaps = np.stack([gaps.real, gaps.imag], axis=-1)
+    plus, cross = hyper.stretch_plus, hyper.stretch_cross
+    metric = np.sqrt(1 + plus**2 + cross**2) * np.eye(2) + [[plus, cross], [cross, -plus]]
+    r = np.sqrt(5 * np.einsum("ijk,kl,ijl->ij", gaps, metric, gaps)) / hyper.length_m
+    s = np.sqrt(3) * np.abs(samples.along_m[:, None] - samples.along_m) / hyper.pass_length_m
+    cosine = np.cos(samples.headings_rad[:, None] - samples.headings_rad)
+    return (
+        (hyper.sigma**2 + hyper.heading_sigma**2 * np.exp(cosine - 1)) * (1 + r + r**2 / 3) * np.exp(-r)
+        + hyper.pass_sigma**2 * (1 + s) * np.exp(-s)
+        + hyper.turning_sigma**2 * cosine
+        + hyper.slow_sigma**2 * np.exp(-np.abs(samples.clocks_s[:, None] - samples.clocks_s) / 300)
+        + hyper.noise**2 * np.eye(len(r))
+        + 4.0
+    )
+
+
+def drawn(count):
+    phase = 0.05 * np.arange(count)
+    places_m = 1.5 * np.sin(2 * phase) + 1.5j * np.sin(3.1 * phase)
+    steps_m, zeros = np.gradient(places_m), np.zeros(count, int)
+    samples = Samples(places_m, np.angle(steps_m), np.cumsum(abs(steps_m)), 10 * phase, zeros, zeros, None, [0.5])
+    values = np.linalg.cholesky(covariance(samples, HYPER)) @ np.random.default_rng(0).standard_normal((count, 1))
+    values[5::17] = np.nan
+    return dataclasses.replace(samples, values=values)
+
+
+def slopes(function, at, step=1e-6):
+    return np.array([(function(at + step * way) - function(at - step * way)) / (2 * step) for way in np.eye(len(at))])
+
+
+def test_the_sparse_factor_matches_the_dense_inverse():
+    root = sparse.random(90, 90, 0.03, random_state=0)
+    matrix = sparse.csr_matrix(root @ root.T + 0.1 * sparse.identity(90))
+    factor, inverse = Factor(matrix, elimination_order(matrix)), np.linalg.inv(matrix.toarray())
+    triples = np.random.default_rng(0).permutation(90).reshape(-1, 3)
+    np.testing.assert_allclose(factor.inverse_blocks(triples), [inverse[np.ix_(t, t)] for t in triples], atol=1e-10)
+    np.testing.assert_allclose(factor.solve(np.arange(90.0)), inverse @ np.arange(90.0))
+    assert factor.log_determinant() == pytest.approx(-np.linalg.slogdet(inverse)[1])
+
+
+def test_a_block_is_a_student_t_about_the_dense_prediction():
+    samples = drawn(120)
+    block = choose_blocks(samples, 0.2)[-1]
+    read = (block >= 0) & np.isfinite(samples.values[block, 0])
+    given, own = block[:-BLOCK][read[:-BLOCK]], block[-BLOCK:][read[-BLOCK:]]
+    assert len(given) > 20 and given.max() < own.min()
+
+    def dense(hyper):
+        whole, values = covariance(samples, hyper), samples.values[:, 0]
+        gain = np.linalg.solve(whole[np.ix_(given, given)], whole[np.ix_(given, own)]).T
+        shape = whole[np.ix_(own, own)] - gain @ whole[np.ix_(given, own)]
+        return -stats.multivariate_t(gain @ values[given], shape, df=4).logpdf(values[own])
+
+    first, second = (Prediction(Pairs(samples, block[None]), 0, each).cost for each in (HYPER, GUESS))
+    assert first - second == pytest.approx(dense(HYPER) - dense(GUESS), abs=1e-8)
+
+
+def test_the_fields_gradients_match_finite_differences():
+    samples = drawn(60)
+    blocks = choose_blocks(samples, 0.2)
+    pairs = Pairs(samples, blocks)
+    numerical = slopes(lambda vector: Prediction(pairs, 0, Hyperparameters.from_vector(vector)).cost, HYPER.vector())
+    np.testing.assert_allclose(Prediction(pairs, 0, HYPER).by_hyperparameters()[0], numerical, atol=1e-5)
+
+    def cost(x_then_y):
+        return field_cost(dataclasses.replace(samples, places_m=x_then_y[:60] + 1j * x_then_y[60:]), blocks, {0: HYPER})
+
+    gradient, information = field_derivatives(samples, blocks, {0: HYPER}, sparse.identity(60, format="csr"))
+    np.testing.assert_allclose(gradient, slopes(cost, np.r_[samples.places_m.real, samples.places_m.imag]), atol=1e-4)
+    assert np.linalg.eigvalsh(information.toarray()).min() > -1e-8
+    np.testing.assert_allclose(information @ np.repeat([1.0, 0.0], 60), 0.0, atol=1e-8)  # no field tells of a shift
+
+
+def test_learning_finds_the_hyperparameters_that_drew_the_field():
+    samples = drawn(700)
+    found = learn(samples, choose_blocks(samples, 0.2), 0, GUESS, GUESS, steps=12)
+    np.testing.assert_allclose(found[:4], HYPER[:4], rtol=0.35)
+    np.testing.assert_allclose(found[-2:], HYPER[-2:], atol=0.3)
+
+
+@pytest.mark.parametrize("odometry", ["commands", "heading", "ticks"])
+def test_the_odometrys_jacobian_matches_finite_differences(odometry):
+    chain = Smoother(run_first_pass(simulate(duration_s=6.0, motion=DRIFTING, odometry=odometry)).drive(), 0.2).chain
+    state = chain.online_state()  # dead reckoning, so the residuals vanish and the whitening's own slope cannot show
+    numerical = slopes(lambda each: chain.odometry(each).residuals, state).T
+    np.testing.assert_allclose(chain.odometry(state).jacobian.toarray(), numerical, rtol=1e-4, atol=1e-3)
+
+
+@pytest.mark.parametrize("odometry", ["commands", "heading", "ticks"])
+def test_without_a_field_the_track_ends_where_the_robots_kalman_filter_does(odometry):
+    simulation = simulate(duration_s=30.0, motion=DRIFTING, odometry=odometry, fix_sigma_m=0.1)
+    # Each fix arrives 0.7 s late.
+    events = sorted(simulation.events(), key=lambda event: event.time_s + 0.7 * isinstance(event, Fix))
+    first_pass = run_first_pass(
+        simulation, [each for each in events if each.time_s < 28.9], {"field": {"persist": False}}
+    )
+    smoother = Smoother(first_pass.drive(), 0.2, use_field=False)
+    solution, last, moment = solve(smoother), first_pass.engine.estimate, first_pass.estimates.rows["moment"][-1:]
+    assert smoother.chain.track(solution.state)[0][moment] == pytest.approx(complex(last.x_m, last.y_m), abs=0.003)
+    variances = smoother.chain.covariances(solution.covariances, moment)[0].diagonal()
+    np.testing.assert_allclose(variances[:2], (last.var_x_m2, last.var_y_m2), rtol=0.07)
+
+
+def test_shrinking_the_whole_track_does_not_make_its_corrections_cheaper():
+    chain = Smoother(run_first_pass(simulate(duration_s=6.0)).drive(), 0.2).chain
+    state, count = chain.online_state(), 3 * len(chain.nodes)
+    state[:count] += 0.01 * np.random.default_rng(0).standard_normal(count)
+    growth = np.zeros(chain.size)
+    chain.poses(growth)[:, :2], growth[count + 1] = chain.poses(state)[:, :2], 1 / SCENARIO.motion.speed_scale_sigma
+    steps = slice(3, count)  # the rows of neither the start nor a prior
+    whole, shrunk = chain.odometry(state), chain.odometry(state - 0.2 * growth)
+    np.testing.assert_allclose(shrunk.residuals[steps], whole.residuals[steps], rtol=0.01, atol=0.01)
+    np.testing.assert_allclose((whole.jacobian @ growth)[steps], 0.0, atol=1e-6)
