@@ -19,6 +19,7 @@ from onboard.localisation.settings import (
     START_KEYS,
     UNCALIBRATED,
     MotionSettings,
+    SensorSettings,
     StartSettings,
     WheelSettings,
 )
@@ -44,6 +45,7 @@ class Config(Table, frozen=True):
     motors: MotorSettings | None = None
     labels: LabelSettings | None = None
     vectors: dict[str, tuple[str, str]] | None = None
+    sensors: dict[str, SensorSettings] | None = None
     mirror: MirrorSettings | None = None
     features: FeatureSettings = FeatureSettings()
     ceiling: CeilingSettings | None = None

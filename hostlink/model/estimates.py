@@ -22,6 +22,26 @@ class PoseState(StrEnum):
 STATES = tuple(PoseState)  # a state is stored and sent as its index here
 
 
+class Grade(StrEnum):
+    """How far a result can be trusted, from best to worst."""
+
+    GOOD = "good"
+    DOUBTFUL = "doubtful"
+    FAILED = "failed"
+
+
+@dataclass(frozen=True, slots=True)
+class Verdict:
+    """The estimator's check of itself, from its own innovations. Each reason is a phrase that a user can act on."""
+
+    grade: Grade = Grade.GOOD
+    reasons: tuple[str, ...] = ()
+
+    def tables(self) -> dict[str, str | list[str]]:
+        """Its keys in `summary.json` and in a status message."""
+        return {"verdict": str(self.grade), "reasons": list(self.reasons)}
+
+
 @dataclass(frozen=True, slots=True)
 class Estimate:
     """The pose as known at `time_s`, with the plain dead-reckoned position for comparison."""

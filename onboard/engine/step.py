@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hostlink.formats.common.settings import parse
 from hostlink.model.errors import InputError
-from hostlink.model.estimates import Estimate, PoseState, widest_sd_m
+from hostlink.model.estimates import Estimate, Grade, PoseState, Verdict, widest_sd_m
 from hostlink.model.events import (
     Carried,
     Compass,
@@ -179,6 +179,12 @@ class Engine:
         warnings += [f"{name} is stuck at one value, so not mapped" for name in self.front_end.stuck_channels()]
         warnings += self.clock.warnings() + self.front_end.warnings()
         return warnings + self.localiser.warnings() + self.maps.warnings()
+
+    def verdict(self) -> Verdict:
+        """Whether the pose and the map can be trusted."""
+        if self.localiser.state == PoseState.LOST:
+            return Verdict(Grade.FAILED, ("the robot is lost",))
+        return Verdict()
 
     def flush(self, most_work: float = math.inf) -> None:
         """At the end of the input: map the samples that wait for evidence, and finish all repairs.

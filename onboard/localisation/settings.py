@@ -1,4 +1,4 @@
-"""The `[start]`, `[motion]` and `[wheels]` tables."""
+"""The `[start]`, `[motion]`, `[wheels]` and `[sensors.NAME]` tables."""
 
 from typing import Annotated, Literal, get_args
 
@@ -7,6 +7,7 @@ import msgspec
 from hostlink.formats.common.settings import Finite, NonNegative, Positive, Table
 
 MAX_LAG_S = 5.0
+MAX_SENSOR_LAG_S = 60.0
 MAX_VECTORS = 4  # each takes six of the pose filter's states
 
 StartPart = Literal["position", "heading"]
@@ -69,6 +70,13 @@ class MotionSettings(Table, frozen=True):
 UNCALIBRATED = MotionSettings(
     position_noise=0.01, heading_noise=0.02, speed_scale_sigma=0.05, turn_bias_sigma=0.005, learn=True
 )
+
+
+class SensorSettings(Table, frozen=True):
+    """What the user knows of a channel, a vector, `gps` or `camera`. What is left out is learnt."""
+
+    position: tuple[Finite, Finite] | None = None  # metres forward and left of the middle of the axle
+    lag: Annotated[float, msgspec.Meta(ge=0, le=MAX_SENSOR_LAG_S)] | None = None
 
 
 class WheelSettings(Table, frozen=True):

@@ -128,6 +128,7 @@ def replay(
             play(source, engine.step, writer.add)
         engine.flush()
         snapshot, saves_map, learnt = engine.snapshot(), engine.localiser.keeps_samples, engine.learnt()
+        learnt |= engine.verdict().tables()
         counts = sum((source.counts for source in sources), engine.counts + engine.maps.shelf.counts)
         warnings = [*engine.warnings(), *engine.maps.shelf.warnings()]
         warnings += [warning for source in sources for warning in source.warnings()]
