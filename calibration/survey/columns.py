@@ -1,11 +1,14 @@
 """What each column of a survey's table is, from the titles that loggers, phones and spreadsheets give them."""
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
-from hostlink.formats.common.units import split_unit, unit_factor
+from calibration.survey.times import epoch_unit
+from hostlink.formats.common.units import is_unit, split_unit, unit_factor, unit_of
 from hostlink.formats.tables import TableReader
+from hostlink.formats.tables.cells import is_number, parse_number
 from hostlink.formats.tables.roles import Match, Naming, find_named, taken_by, words
 from hostlink.model.errors import InputError
 
@@ -18,6 +21,8 @@ LABEL_TITLES = re.compile(
 QUANTITY_TITLES = re.compile(r"(.* )?(units?|uom|parameter|variable|quantity|metric|analyte|pollutant)( name)?")
 
 _MOST_LABELS = 4
+_TIME = r"time|time ?stamp|date ?time|zeit|uhrzeit|heure|hora"
+_DATE = r"((gps|utc|local) )?(date|datum|fecha)( utc)?"
 _ERROR = r"(accuracy|acc|error|err|sigma|sd|std|stdev|uncertainty|precision)"
 
 
@@ -41,7 +46,9 @@ _ALIASES = {
         rf"(gps|gnss|position|pos|location|coordinate|fix) ?{_ERROR}( in)?|accuracy|genauigkeit|epe",
     ),
     "hdop": (r"(\w+ )?h ?dop|horizontal dilution.*",),
-    "t": (r"t|time|time ?stamp|date ?time", r"(.* )?(time|time ?stamp|utc|first seen|seconds elapsed)( .*)?", "date"),
+    "t": (_TIME, "t", r"(.* )?(time|time ?stamp|utc|first seen|seconds elapsed)( .*)?", "millis in ms", _DATE),
+    "date": (_DATE,),
+    "line": (r"((survey|flight) )?line( (no|nr|num|number|id|name))?|transect",),
     "fix": (r"(gps |gnss )?fix( (quality|type|status|valid))?", r"(gps |num )?(sats?|satellites)( used)?"),
 }
 _SIDES = {"lon": {"e", "w", "east", "west"}, "lat": {"n", "s", "north", "south"}}
@@ -132,6 +139,35 @@ class Recogniser:
                 ):
                     self.forget(role)  # such as `high`, or a percentage
 
+    def time(self) -> None:
+        """Take the column of times, and one of dates beside it. A date alone tells one day from another."""
+        table = self.table
+        self.by_alias("t", first_will_do=True)
+        if (match := self.known.get("t")) is None:
+            return
+        numbers = [parse_number(cell, ".", ",") for cell in table.filled(match.index) if is_number(cell)]
+        name = words(split_unit(table.titles[match.index])[0])
+        if "t" not in self.given and not re.fullmatch(_TIME, name) and not _mostly_rise(numbers):
+            self.forget("t")  # It is a temperature called T, or an echo's travel time.
+            return
+        unit = match.unit or table.units[match.index]
+        if not match.by_user and not unit_factor(unit or "", "time"):
+            if is_unit(unit or ""):
+                self.forget("t")
+                return
+            self.known["t"] = replace(match, unit=epoch_unit(max(numbers, default=0.0)) or match.unit)
+        self.by_alias("date", first_will_do=True)
+
+    def times_in_text(self) -> list[str]:
+        """The roles of the columns of times that are to be read as text."""
+        match = self.known.get("t")
+        is_date = match and re.fullmatch(_DATE, words(self.table.titles[match.index]))
+        return ["date", "t"] if match and (is_date or not self.table.holds_numbers(match.index)) else ["date"]
+
+    def value_unit(self) -> str | None:
+        """The values' unit: from `--value`, the title, a row of units or the cells."""
+        return unit_of(self.title("value"))
+
     def labels(self) -> list[str]:
         """Takes the columns that may tell one sensor's rows from another's, and returns their roles."""
         roles, taken = list[str](), taken_by(self.known)
@@ -185,10 +221,8 @@ class Recogniser:
                 self._check_single(found, role)
             return found
         wanted, spelt = words(split_unit(text.rpartition(":")[2])[0]), [words(split_unit(each)[0]) for each in titles]
-        for fits in (
-            [index for index, each in enumerate(spelt) if each == wanted],
-            [index for index, each in enumerate(spelt) if re.fullmatch(rf"{re.escape(wanted)} \S{{1,4}}", each)],
-        ):
+        for pattern in (re.escape(wanted), rf"{re.escape(wanted)} (\S{{1,4}}|(in )?(metres|meters|fathoms)|in \S+)"):
+            fits = [index for index, each in enumerate(spelt) if re.fullmatch(pattern, each)]
             if wanted and len(fits) == 1 and role not in (*DEGREES, *METRES, *SIGMAS):
                 return Match(fits[0], split_unit(titles[fits[0]])[1])
         return None
@@ -215,6 +249,11 @@ class Recogniser:
                 self.known[f"{role} side"] = Match(index)
         if words(self.title(role)).split()[-1:] in (["w"], ["west"], ["s"], ["south"]):
             self.known[role] = replace(match, unit="west or south")
+
+
+def _mostly_rise(numbers: list[float]) -> bool:
+    falls = sum(later < earlier for earlier, later in itertools.pairwise(numbers))
+    return falls <= len(numbers) / 20
 
 
 def is_label(title: str) -> bool:

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from calibration.survey.columns import DEGREES, METRES, Recogniser
 from calibration.survey.readings import NO_DATA_CODES
+from hostlink.formats.common.units import unit_factor
 from hostlink.formats.gps.earth import MAX_DISTANCE_M, Place, TangentPlane
 from hostlink.formats.tables import Columns
 from hostlink.formats.tables.roles import DEGREES_AND_MINUTES
@@ -124,6 +125,15 @@ def degrees_to_metres(columns: Columns, degrees: Floats, place: Place | None) ->
     return metres, chosen
 
 
+def grid_unit_m(found: Recogniser, place: Place | None) -> float:
+    """The factor from x and y as they were read to metres. With no unit of their own, they are in the grid's."""
+    factors = [unit_factor(found.table.known[role].unit or "", "length") for role in METRES]
+    if place is None or factors[0] is None or factors[1] is None:
+        return place.unit_m if place else 1.0
+    in_its_feet = abs(factors[0] / place.unit_m - 1) < 1e-4  # A survey foot is 2 parts in a million longer.
+    return place.unit_m / factors[0] if in_its_feet else 1.0
+
+
 def strays(positions: Floats, in_degrees: bool) -> Flags:
     """The few positions far from all the others, such as a receiver's last fix of another day."""
     offsets = positions - positions[np.argsort(positions[:, 0])[len(positions) // 2]]
@@ -174,7 +184,23 @@ def degree_warnings(degrees: Floats, found: Recogniser) -> Iterator[str]:
         )
 
 
-def never_moved(positions_m: Floats, sd_m: Floats) -> bool:
+def check_moved(positions_m: Floats, sd_m: Floats, sigma_assumed: bool) -> list[str]:
+    """Return warnings. A sensor that stood still has its rows put at one place, as its GPS noise is no pattern."""
+    if not _never_moved(positions_m, sd_m):
+        return list(_shape_warnings(positions_m, sd_m))
+    if sigma_assumed and np.ptp(positions_m, axis=0).any():
+        return [
+            "the positions scatter no more than a satellite fix does; if the sensor never moved, any pattern is"
+            " false, and if it did, give --position-sigma"
+        ]
+    positions_m[:], sd_m[:] = np.median(positions_m, axis=0), 0.0
+    return [
+        "the sensor never moved by more than its position's error, so the readings are of one place and the map has"
+        " no pattern"
+    ]
+
+
+def _never_moved(positions_m: Floats, sd_m: Floats) -> bool:
     """Whether the positions scatter no more than their own errors would make one place's."""
     if len(positions_m) < 3 or not np.ptp(positions_m, axis=0).any():
         return len(positions_m) >= 3
@@ -182,7 +208,7 @@ def never_moved(positions_m: Floats, sd_m: Floats) -> bool:
     return bool(len(positions_m) >= 20 and spread_m <= 1.3 * np.median(sd_m))
 
 
-def shape_warnings(positions_m: Floats, sd_m: Floats) -> Iterator[str]:
+def _shape_warnings(positions_m: Floats, sd_m: Floats) -> Iterator[str]:
     if len(positions_m) >= 10:
         across_m, along_m = np.sqrt(np.maximum(np.linalg.eigvalsh(np.cov(positions_m.T)), 0.0))
         if along_m > 0 and (across_m < along_m / 20 or (across_m < along_m / 5 and across_m < 1.5 * np.median(sd_m))):

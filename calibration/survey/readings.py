@@ -49,13 +49,12 @@ class Scale:
     offset: float = 0.0
 
     @classmethod
-    def logarithmic(cls, columns: Columns, title: str) -> "Scale":
-        values = columns["value"]
+    def logarithmic(cls, tables: Sequence[Columns], title: str) -> "Scale":
+        values = np.concatenate([table["value"] for table in tables])
         if values.min() < 0 or values.max() == 0:
-            row = int(np.argmin(values))
-            raise columns.error(
-                row, f"--log needs positive values, but {title} is {values[row]:g}; --nodata drops a code"
-            )
+            lowest = min(tables, key=lambda table: table["value"].min())
+            cause = f"--log needs positive values, but {title} is {values.min():g}; --nodata drops a code"
+            raise lowest.error(int(np.argmin(lowest["value"])), cause)
         return cls(True, 0.0 if values.min() > 0 else float(values[values > 0].min()) / 2)
 
     def forward(self, values: Floats) -> Floats:
@@ -152,7 +151,7 @@ def value_warnings(columns: Columns, title: str, scale: Scale) -> Iterator[str]:
             f" reading, give --nodata {values[row]:g}"
         )
     if not scale.log and values.min() >= 0 and values.std() > 0.5 * values.mean() and (skew := _skew(values)) > _SKEWED:
-        logs = Scale.logarithmic(columns, title).forward(values)
+        logs = Scale.logarithmic([columns], title).forward(values)
         if abs(_skew(logs)) < skew:
             yield (
                 f"{title} is positive and skewed, so the map may dip below zero and its error bars mislead; give --log"

@@ -1,76 +1,140 @@
-"""Reading a survey's tables, with positions in metres whichever way they were given."""
+"""Reading the files of a survey into one table, with positions in metres whichever way they were given."""
 
-import logging
 from collections import Counter
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from calibration.progress import progress
 from calibration.survey import places, readings
-from calibration.survey.columns import DEGREES, METRES, SIGMAS, Recogniser, survey_naming
+from calibration.survey.columns import DEGREES, METRES, Recogniser
 from calibration.survey.options import TableOptions
 from calibration.survey.readings import Scale
+from calibration.survey.survey_file import LeftOut, SurveyFile, filled, not_negative, open_table
+from calibration.survey.times import Clock
 from hostlink.formats.common.units import split_unit, unit_factor
 from hostlink.formats.gps.earth import Place, TangentPlane, in_wgs_84, parse_crs
-from hostlink.formats.gps.fixes import UNDILUTED_SIGMAS_M
-from hostlink.formats.tables import Columns, TableReader
+from hostlink.formats.tables import Columns
 from hostlink.formats.tables.reader import MAX_LOADED_LINES, load
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 
-log = logging.getLogger(__name__)
-
-SUMMARY_NAMES = ("total", "totals", "sum", "mean", "average")
-RECEIVER_SIGMA_M = UNDILUTED_SIGMAS_M["plain"]
-
-_MEANINGS = {"lon": "longitude", "lat": "latitude", "t": "time", "sigma": "position sigma", "hdop": "position sigma"}
-_MEANINGS |= {"lon side": "east or west", "lat side": "north or south", "fix": "fix status"}
+__all__ = ["LeftOut", "Survey", "filled", "not_negative", "read_points", "read_survey"]
 
 
 @dataclass(frozen=True)
 class Survey:
-    """A row for each reading, or for each candidate position of one. The column `value` is on `scale`."""
+    """A row for each reading, or for each candidate position of one, in the order of the files and their lines.
+
+    The column `value` is on `scale`.
+    """
 
     columns: Columns
     positions_m: Floats  # (rows, 2)
     sd_m: Floats  # (rows, 2)
     place: Place | None
     title: str  # of the values
+    unit: str | None  # of the values, if a file states it
     scale: Scale
-    taken: dict[str, str]  # what was taken for what
+    taken: dict[str, str]  # the title of each column that was used, by its meaning
     cautions: list[str]
     options: TableOptions
     in_degrees: bool
     sigma_assumed: bool
+    paths: tuple[Path, ...]
+    files: NDArray[np.int64]  # each row's index into `paths`
+    clocks: tuple[Clock | None, ...]  # how each file's times are counted; None if it has none
+    left_out: LeftOut
+
+    @property
+    def rows(self) -> NDArray[np.int64]:
+        """Each row's line in its file, from 1."""
+        return self.columns.lines
+
+    @property
+    def times_s(self) -> Floats | None:
+        """Each row's time, or NaN. None if no file has times."""
+        return self.columns.get("t")
+
+    @property
+    def survey_lines(self) -> NDArray[Any] | None:
+        """The name of each row's survey line, such as "Line 10" or "Tie 2", or "". None if no file names them."""
+        return self.columns.get("line")
 
     def circular_sd_m(self) -> Floats:
         return np.sqrt(np.mean(self.sd_m**2, axis=1))
 
     def names(self) -> list[str]:
-        """Of each row's sample."""
+        """The name of each row's sample."""
         names = self.columns.get("sample", [""] * len(self.columns.lines))
         return [name or f"line {line}" for name, line in zip(names, self.columns.lines, strict=True)]
 
+    def without(self, rows: places.Flags, reason: str) -> "Survey":
+        """A copy in which these rows have moved to `left_out`."""
+        times_s = np.full(len(rows), np.nan) if self.times_s is None else self.times_s
+        values, reasons = self.scale.back(self.columns["value"]), np.full(len(rows), reason, object)
+        moved = LeftOut._make(
+            each[rows] for each in (self.files, self.rows, self.positions_m, times_s, values, reasons)
+        )
+        columns = Columns(self.columns, self.columns.path, self.rows)
+        columns.keep(~rows)
+        return replace(
+            self,
+            columns=columns,
+            positions_m=self.positions_m[~rows],
+            sd_m=self.sd_m[~rows],
+            files=self.files[~rows],
+            left_out=LeftOut.joined([self.left_out, moved]),
+        )
 
-def read_survey(path: Path, options: TableOptions, counts: Counter[str], as_it_comes: bool = False) -> Survey:
-    """Rows that cannot be used are left out and counted, except among weighted candidates, whose odds would change.
+
+def read_survey(
+    paths: Path | Sequence[Path], options: TableOptions, counts: Counter[str], as_it_comes: bool = False
+) -> Survey:
+    """Read one file, or several of one site. Values are in the first file's unit.
 
     `as_it_comes` is for `map`: a sigma is assumed if need be, stray fixes are left out, and rows have no name or step.
     """
-    own_counts: Counter[str] = Counter()
-    with _open(path, options, own_counts) as table:
-        rows = _Rows(Recogniser(table), options, counts, as_it_comes)
-        rows.recognise()
-        if "weight" not in rows.found.known:
-            rows.load(table)
-    if "weight" in rows.found.known:
-        with _open(path, options, None) as table:
-            rows.load(table)
-    counts.update({cause: count for cause, count in own_counts.items() if not cause.endswith(": bad cell")})
-    return rows.survey()
+    paths = (paths,) if isinstance(paths, Path) else tuple(paths)
+    files = _read_files(paths, options, counts, as_it_comes)
+    first, place = files[0], _place_of(files, options)
+    title, unit = first.found.title("value"), next(filter(None, (each.found.value_unit() for each in files)), None)
+    factors = [_value_factor(each, unit) for each in files]
+    for each, factor in zip(files, factors, strict=True):
+        each.columns["value"] = each.columns["value"] * factor
+    positions_m = np.concatenate([each.positions_m(place) for each in files])
+    sd_m = np.concatenate([each.sd_m for each in files])
+    if place:
+        sd_m = sd_m * place.scale_at(np.median(positions_m, axis=0))
+
+    scale = Scale.logarithmic([each.columns for each in files], title) if options.log else Scale()
+    cautions = list(_cautions(files, title, scale))
+    columns = _joined([each.columns for each in files])
+    columns["value"] = scale.forward(columns["value"])
+    sigma_assumed = any(each.sigma_assumed for each in files)
+    if "weight" not in columns:
+        cautions += places.check_moved(positions_m, sd_m, sigma_assumed)
+    return Survey(
+        columns,
+        positions_m,
+        sd_m,
+        place,
+        title,
+        unit,
+        scale,
+        _taken(files),
+        cautions,
+        options,
+        first.in_degrees,
+        sigma_assumed,
+        paths,
+        np.repeat(np.arange(len(files)), [len(each.sd_m) for each in files]),
+        tuple(each.clock for each in files),
+        LeftOut.joined([each.left_out(number, place, factors[number]) for number, each in enumerate(files)]),
+    )
 
 
 def read_points(
@@ -79,7 +143,7 @@ def read_points(
     """A table of exact positions, in the survey's frame. No row is skipped, since results follow its order."""
     options = survey.options if survey else TableOptions()
     named = {role: text for role, text in options.columns.items() if not split_unit(text)[0].isdigit()}
-    with _open(path, TableOptions({"value": survey.title} | named if survey else {}), None) as table:
+    with open_table(path, TableOptions({"value": survey.title} | named if survey else {}), None) as table:
         found = Recogniser(table, strict=False)
         found.forget(*found.known.keys() - {*DEGREES, *METRES, *required})
         found.positions()
@@ -100,7 +164,7 @@ def read_points(
             filled(columns, role)
         places.check_degrees(columns, found)
     elif not (crs and crs.is_geographic):
-        return columns, _grid_metres(columns, found, place)
+        return columns, places.pairs_of(columns, METRES) * places.grid_unit_m(found, place)
     if place is None:
         raise InputError(f"{path}: is in degrees but the readings are in metres; relate them with --origin")
     degrees = places.pairs_of(columns, DEGREES if "lon" in columns else METRES)
@@ -108,307 +172,67 @@ def read_points(
     return columns, places.degrees_to_metres(columns, degrees, place)[0]
 
 
-def filled(columns: Columns, name: str) -> Floats:
-    """A column in which every cell must hold a number."""
-    if np.isnan(columns[name]).any():
-        raise columns.error(int(np.argmax(np.isnan(columns[name]))), f"column {name} needs a number")
-    return columns[name]
+def _read_files(
+    paths: Sequence[Path], options: TableOptions, counts: Counter[str], as_it_comes: bool
+) -> list[SurveyFile]:
+    files: list[SurveyFile] = []
+    for number, path in enumerate(paths):
+        if path.resolve() in [earlier.resolve() for earlier in paths[:number]]:
+            raise InputError(f"{path}: given twice, which would count each of its readings twice")
+        files.append(SurveyFile(path, options, counts, as_it_comes))
+        if sum(len(each.sd_m) for each in files) > MAX_LOADED_LINES:
+            raise InputError(f"{path}: with this file there are more than the limit of {MAX_LOADED_LINES:,} readings")
+    return files
 
 
-def not_negative(columns: Columns, name: str) -> Floats:
-    if (filled(columns, name) < 0).any():
-        row = int(np.argmax(columns[name] < 0))
-        raise columns.error(row, f"column {name} must not be negative, but is {columns[name][row]:g}")
-    return columns[name]
-
-
-def _open(path: Path, options: TableOptions, counts: Counter[str] | None) -> TableReader:
-    forms = sorted((DEGREES, METRES), key=lambda form: not options.columns.keys() & set(form))
-    naming = survey_naming(options.columns)
-    return TableReader(
-        path, one_of=forms, counts=counts, max_lines=MAX_LOADED_LINES, naming=naming, sheet=options.sheet, choose=False
-    )
-
-
-def _grid_metres(columns: Columns, found: Recogniser, place: Place | None) -> Floats:
-    """Coordinates with no unit of their own are in the grid's."""
-    stated = [found.table.known[role].unit for role in METRES]
-    converted = all(unit and unit_factor(unit, "length") for unit in stated)
-    if place is None or place.unit_m == 1 or not converted:
-        return places.pairs_of(columns, METRES) * (place.unit_m if place else 1.0)
-    factor = unit_factor(stated[0] or "", "length") or 1.0
-    in_its_feet = abs(factor / place.unit_m - 1) < 1e-4  # a survey foot is 2 parts in a million longer
-    return places.pairs_of(columns, METRES) * (place.unit_m / factor if in_its_feet else 1.0)
-
-
-class _Rows:
-    """The steps from an open table to a `Survey`."""
-
-    columns: Columns
-
-    def __init__(self, found: Recogniser, options: TableOptions, counts: Counter[str], as_it_comes: bool) -> None:
-        self.found, self._options, self._counts, self._as_it_comes = found, options, counts, as_it_comes
-        self._path = found.table.path
-        self._crs = parse_crs(options.crs) if options.crs else None
-        self._labels: dict[str, str] = {}
-        self._wanted: dict[str, list[str]] = {}
-        self._cautions: list[str] = []
-        self._assumed = False  # the position sigma
-        self._left_out: Counter[str] = Counter()
-
-    def recognise(self) -> None:
-        found, options = self.found, self._options
-        found.positions()
-        if found.has(METRES) and not found.has(DEGREES):
-            self._check_not_angles()
-        if not (self._as_it_comes and options.position_sigma_m is not None):
-            found.accuracy(by_alias=options.position_sigma_m is None)
-        if self._as_it_comes:
-            found.by_alias("fix", first_will_do=True)
-            if "fix" in found.known and not found.table.holds_numbers(found.known["fix"].index):
-                found.forget("fix")
-        else:
-            found.by_own_name("value", "step", "sample", "weight")
-            if "weight" in found.known and "sigma" not in found.given and found.title_is_alias("sigma"):
-                found.forget("sigma", "hdop")
-        found.by_alias("t", first_will_do=True)
-        if "value" not in found.known:
-            choices = list(found.value_columns())
-            if self._as_it_comes or found.table.is_text or "depth (m)" not in choices:  # else a sounder's log
-                listed = found.value_choices() or "no other holds numbers"
-                raise InputError(f"{self._path}: say which column to map with --value: {listed}")
-            found.column("value", "depth (m)", "--value")
-        for name, text in options.where:
-            found.column("where", name, "--where")
-            match = found.known.pop("where")
-            found.known[role := f"where {match.index}"] = match
-            self._wanted.setdefault(role, []).append(text)
-        if "step" not in found.known and not any(text == "*" for _, text in options.where):
-            self._labels = {role: found.title(role) for role in found.labels()}
-
-    def load(self, table: TableReader) -> None:
-        found = self.found
-        text = ["sample", "lon side", "lat side", *self._labels, *self._wanted]
-        strict = "weight" in found.known
-        known = {role: match for role, match in found.known.items() if role != "t" or self._fixes_come_apart()}
-        table.choose(known, ["value", *(METRES if found.has(METRES) else DEGREES)] if strict else (), text)
-        found.table = table
-        self.columns = load(table, text, progress(table, "reading rows"))
-
-    def survey(self) -> Survey:
-        columns, found, options = self.columns, self.found, self._options
-        self._check_names()
-        if found.has(DEGREES):
-            places.tidy_degrees(columns, found)
-        roles = self._position_roles()
-        self._select()
-        self._drop_unplaced(roles)
-        sd_m, sigma_note = self._position_sd_m(roles)
-        if self._as_it_comes:
-            stray = places.strays(places.pairs_of(columns, roles), roles == DEGREES)
-            sd_m = sd_m[~stray]
-            self._leave_out(stray, "rows far from all the others")
-        positions_m, place = self._positions_m(roles, sd_m)
-        if place:
-            sd_m = sd_m * place.scale_at(np.median(positions_m, axis=0))
-        title = found.title("value")
-        self._cautions += readings.mixture_warnings(columns, positions_m, self._labels, title)
-        scale = Scale.logarithmic(columns, title) if options.log else Scale()
-        self._cautions += readings.value_warnings(columns, title, scale)
-        columns["value"] = scale.forward(columns["value"])
-        self._check_moved(positions_m, sd_m)
-        self._counts.update(self._left_out)
-        taken = {
-            _MEANINGS.get(role, role): found.title(role)
-            for role in found.known
-            if role.split()[0] not in ("label", "where")
-        }
-        taken |= {"position sigma": sigma_note} if sigma_note else {}
-        return Survey(
-            columns,
-            positions_m,
-            sd_m,
-            place,
-            title,
-            scale,
-            taken,
-            self._cautions,
-            options,
-            roles == DEGREES,
-            self._assumed,
+def _place_of(files: Sequence[SurveyFile], options: TableOptions) -> Place | None:
+    """The frame that the user gave, or else a tangent plane in the middle of all the files' degrees."""
+    if options.crs and (crs := parse_crs(options.crs)).is_projected:
+        return Place(crs)
+    if options.origin:
+        return TangentPlane(*options.origin)
+    in_degrees = [each for each in files if each.in_degrees]
+    if in_degrees and (other := next((each for each in files if not each.in_degrees), None)):
+        raise InputError(
+            f"{in_degrees[0].columns.path} is in degrees and {other.columns.path} in x and y; relate them with --crs"
+            " or --origin"
         )
+    return TangentPlane.around(np.concatenate([each.degrees() for each in files])) if in_degrees else None
 
-    def _check_not_angles(self) -> None:
-        found = self.found
-        units = [found.known[role].unit or found.table.units[found.known[role].index] or "" for role in METRES]
-        if self._crs and self._crs.is_geographic:
-            found.known |= {new: found.known.pop(old) for old, new in zip(METRES, DEGREES, strict=True)}
-        elif any(unit_factor(unit, "angle") for unit in units):
-            raise InputError(
-                f"{self._path}: x and y are angles, so say which is which: --column lon=NAME --column lat=NAME"
-            )
 
-    def _fixes_come_apart(self) -> bool:
-        """Whether positions and readings are on rows of their own, as in a log of several sensors."""
-        found = self.found
-        place, value = (found.known[role].index for role in ("lon" if found.has(DEGREES) else "x", "value"))
-        placed = [bool(row[place]) for row in found.table.head if row[value]]
-        fixes = sum(bool(row[place]) for row in found.table.head)
-        goes_on = not all(row[place] for row in found.table.head[-20:])  # and is not just the wait for a first fix
-        return self._as_it_comes and fixes > 1 and 2 * sum(placed) < len(placed) and goes_on
+def _value_factor(file: SurveyFile, unit: str | None) -> float:
+    """What converts a file's values to the survey's unit. Only lengths are converted."""
+    own = file.found.value_unit()
+    if not own or not unit or own.casefold() == unit.casefold():
+        return 1.0
+    own_m, unit_m = unit_factor(own, "length"), unit_factor(unit, "length")
+    if not (own_m and unit_m):
+        raise InputError(f"{file.columns.path}: its values are in {own} and an earlier file's in {unit}; convert one")
+    return own_m / unit_m
 
-    def _check_names(self) -> None:
-        columns = self.columns
-        names = columns.get("sample", [""])
-        if names[-1].casefold().rstrip(":") in SUMMARY_NAMES:
-            cause = f"sample {names[-1]} looks like a summary of the others; delete or rename it"
-            raise columns.error(len(names) - 1, cause)
-        if "weight" in columns and not all(names):
-            raise columns.error(list(names).index(""), "a candidate with a weight needs a sample to belong to")
 
-    def _position_roles(self) -> tuple[str, ...]:
-        """A table with both pairs is read by x and y if they are the same places, unless `map` needs the Earth."""
-        found, columns = self.found, self.columns
-        if found.has(DEGREES) and found.has(METRES):
-            same = places.agree(columns)
-            by_grid = self._crs is not None and self._crs.is_projected
-            plain = not (found.title_is_alias("x") or found.title_is_alias("y"))
-            moves = places.degrees_vary(columns)
-            if same and (by_grid or not moves or (plain and not self._as_it_comes)):
-                found.forget(*DEGREES, "lon side", "lat side")
-            else:
-                if not same and not self._as_it_comes:
-                    x, y = (found.title(role) for role in METRES)
-                    self._cautions.append(
-                        f"{x} and {y} are not the places that the longitudes and latitudes give, so the degrees are"
-                        f" used; --column x={x} --column y={y} takes the others"
-                    )
-                found.forget(*METRES)
-        return DEGREES if found.has(DEGREES) else METRES
+def _cautions(files: Sequence[SurveyFile], title: str, scale: Scale) -> Iterator[str]:
+    for each in files:
+        prefix = f"{each.columns.path.name}: " if len(files) > 1 else ""
+        for caution in (*each.cautions, *readings.value_warnings(each.columns, title, scale)):
+            yield prefix + caution
 
-    def _select(self) -> None:
-        """Leave out the rows of other sensors, and those with no reading."""
-        columns, title = self.columns, self.found.title("value")
-        if "t" in columns:
-            roles = DEGREES if self.found.has(DEGREES) else METRES
-            positions = places.pairs_of(columns, roles)
-            between = places.fill_between_fixes(positions, columns["t"]) & np.isfinite(columns["value"])
-            columns.update(zip(roles, positions.T, strict=True))
-            if between.any():
-                self._cautions.append(f"{between.sum():,} readings were placed between the fixes before and after them")
-        for role, texts in self._wanted.items():
-            name, kept = self.found.title(role), readings.matching(columns[role], texts)
-            if not kept.any():
-                raise InputError(
-                    f"{self._path}: --where: no row has {name}={texts[0]}; it has {readings.listed(columns[role])}"
-                )
-            self._leave_out(~kept, f"rows with another {name}", named=False)
-        self._leave_out(np.isnan(columns["value"]), f"rows with no number for {title}")
-        for code in dict.fromkeys([*self._options.no_data, *readings.no_data_codes(columns["value"])]):
-            self._leave_out(columns["value"] == code, f"rows with the no-data code {code:.10g}")
 
-    def _drop_unplaced(self, roles: tuple[str, ...]) -> None:
-        columns = self.columns
-        positions = places.pairs_of(columns, roles)
-        codes = [code for code in self._options.no_data if code]  # a coordinate may well be 0
-        lost = np.any(np.isnan(positions) | np.isin(positions, codes), axis=1)
-        if roles == METRES:
-            for axis in positions.T:
-                lost |= np.isin(axis, readings.no_data_codes(axis))
-        if "fix" in columns and np.any(columns["fix"] > 0):
-            lost |= columns["fix"] == 0
-        self._leave_out(np.asarray(lost), "rows with no position fix")
-        if roles == DEGREES:
-            impossible = (np.abs(columns["lon"]) > 360) | (np.abs(columns["lat"]) > 90)
-            if self._as_it_comes and impossible.mean() < 0.05:
-                self._leave_out(impossible, "rows whose position is not on the Earth")
-            places.check_degrees(columns, self.found)
+def _taken(files: Sequence[SurveyFile]) -> dict[str, str]:
+    titles: dict[str, dict[str, None]] = {}
+    for each in files:
+        for meaning, title in each.taken().items():
+            titles.setdefault(meaning, {})[title] = None
+    return {meaning: "; ".join(each) for meaning, each in titles.items()}
 
-    def _position_sd_m(self, roles: tuple[str, ...]) -> tuple[Floats, str]:
-        """Each row's, and what to say of it if it is not simply a column's."""
-        columns, given_m = self.columns, self._options.position_sigma_m
-        stated = [role for role in (*SIGMAS, "hdop") if role in columns]
-        if stated and given_m is not None and not self._as_it_comes:
-            raise InputError(f"{self._path}: has a {stated[0]} column, so --position-sigma does not apply")
-        if stated not in ([], ["sigma"], ["hdop"], ["sigma_x", "sigma_y"]):
-            raise InputError(f"{self._path}: give either the column sigma, or both sigma_x and sigma_y")
-        for role in stated:
-            self._tidy_sigma(role)
-        if stated and given_m is None and not np.isnan(columns[stated[0]]).any():
-            sd_m = np.column_stack([columns[role] for role in (stated * 2)[:2]])
-            if stated == ["hdop"]:
-                return RECEIVER_SIGMA_M * sd_m, f"{RECEIVER_SIGMA_M:g} m times {self.found.title('hdop')}"
-            return sd_m, ""
-        self.found.forget(*stated)
-        if given_m is not None or "weight" in columns:
-            return np.full((len(columns.lines), 2), given_m or 0.0), f"{given_m or 0:g} m, as given"
-        if not self._as_it_comes:
-            raise InputError(
-                f"{self._path}: missing column sigma, the positions' standard deviation in metres;"
-                " add it, name it with --column sigma=NAME, or give --position-sigma (0 is exact)"
-            )
-        assumed_m, self._assumed = RECEIVER_SIGMA_M if roles == DEGREES else 0.0, True
-        kind = "a satellite fix's" if assumed_m else "exact"
-        note = f"{assumed_m:g} m ({kind}), assumed; --position-sigma changes it"
-        return np.full((len(columns.lines), 2), assumed_m), note
 
-    def _tidy_sigma(self, role: str) -> None:
-        columns, title = self.columns, self.found.title(role)
-        values = columns[role]
-        if "weight" in columns:
-            not_negative(columns, role)
-        if self.found.title_is_alias(role) and role not in self.found.given:
-            values[values <= 0] = np.nan  # as phones write an unknown accuracy
-        values[np.isin(values, readings.no_data_codes(values))] = np.nan
-        missing = np.isnan(values)
-        if missing.all():
-            return
-        if 2 * missing.sum() > len(values):
-            values[missing] = np.median(values[~missing])
-            self._cautions.append(f"{missing.sum():,} rows have no {title}, and were given the median of the others")
-        else:
-            self._leave_out(missing, f"rows with no number for {title}")
-        not_negative(columns, role)
-
-    def _positions_m(self, roles: tuple[str, ...], sd_m: Floats) -> tuple[Floats, Place | None]:
-        columns, crs, origin = self.columns, self._crs, self._options.origin
-        place = Place(crs) if crs and crs.is_projected else TangentPlane(*origin) if origin else None
-        if roles == DEGREES:
-            degrees = places.pairs_of(columns, roles)
-            self._cautions += places.degree_warnings(degrees, self.found)
-            return places.degrees_to_metres(columns, in_wgs_84(degrees, crs) if crs and not place else degrees, place)
-        positions_m = _grid_metres(columns, self.found, place)
-        if origin is None:
-            self._cautions += places.metre_warnings(columns, self.found, sd_m, self._assumed)
-        self._cautions += places.grid_warnings(self._path, positions_m, place, self._as_it_comes)
-        return positions_m, place
-
-    def _check_moved(self, positions_m: Floats, sd_m: Floats) -> None:
-        """If not, every row is put at the one place, since a pattern made of the positions' errors would be false."""
-        if "weight" in self.columns:
-            return
-        if not places.never_moved(positions_m, sd_m):
-            self._cautions += places.shape_warnings(positions_m, sd_m)
-        elif self._assumed and np.ptp(positions_m, axis=0).any():
-            self._cautions.append(
-                "the positions scatter no more than a satellite fix does; if the sensor never moved, any pattern is"
-                " false, and if it did, give --position-sigma"
-            )
-        else:
-            positions_m[:], sd_m[:] = np.median(positions_m, axis=0), 0.0
-            self._cautions.append(
-                "the sensor never moved by more than its position's error, so the readings are of one place and the"
-                " map has no pattern"
-            )
-
-    def _leave_out(self, rows: places.Flags, cause: str, named: bool = True) -> None:
-        if not rows.any():
-            return
-        self._left_out[cause] += int(rows.sum())
-        if rows.all():
-            causes = "; ".join(f"{count:,} {what}" for what, count in self._left_out.items())
-            raise InputError(f"{self._path}: no row is left to map: {causes}")
-        if named:
-            lines = ", ".join(map(str, self.columns.lines[rows][:3])) + (", ..." if rows.sum() > 3 else "")
-            log.info("%s: line %s: %s", self._path, lines, cause)
-        self.columns.keep(~rows)
+def _joined(tables: Sequence[Columns]) -> Columns:
+    """The tables end to end, with NaN or "" where one lacks a column."""
+    blanks = {name: "" if cells.dtype == object else np.nan for table in tables for name, cells in table.items()}
+    columns = {
+        name: np.concatenate(
+            [table.get(name, np.full(len(table.lines), blank, object if blank == "" else float)) for table in tables]
+        )
+        for name, blank in blanks.items()
+    }
+    return Columns(columns, tables[0].path, np.concatenate([table.lines for table in tables]))

@@ -34,6 +34,11 @@ _FACTORS = {
     quantity: {unit: factor for spellings, factor in units.items() for unit in spellings.split()}
     for quantity, units in _SPELLINGS.items()
 }
+# Units that end a name without brackets. Those that are also axes, sides or words (c, f, h, in, min) are not here.
+_SYMBOLS = "m cm mm km ft nT uT hPa kPa Pa ppm ppb dB dBm lux mV deg rad"
+_LAST_WORDS = {unit.casefold(): unit for unit in _SYMBOLS.split()}
+_LAST_WORDS |= dict.fromkeys(("metres", "meters"), "m") | {"feet": "ft", "fathoms": "fathoms", "pct": "%"}
+_LAST_WORDS |= dict.fromkeys(("degc", "celsius"), "\u00b0C") | dict.fromkeys(("degf", "fahrenheit"), "\u00b0F")
 _RATE_OF: dict[Quantity, Quantity] = {"speed": "length", "turn rate": "angle"}
 
 
@@ -41,6 +46,15 @@ def split_unit(text: str) -> tuple[str, str | None]:
     """A name, and the unit in the brackets at its end if there is one."""
     match = _NAME_AND_UNIT.fullmatch(text.strip())
     return (match[1], match[2].strip()) if match else (text.strip(), None)
+
+
+def unit_of(name: str) -> str | None:
+    """The unit that a channel's name or a column's title states: `depth (m)`, `Cond[mS/m]`, `depth_in_feet`."""
+    bare, unit = split_unit(name)
+    if unit is not None:
+        return unit if unit.strip("-0123456789 ") else None  # `fft[1]` has an index, and no unit.
+    last = re.search(r"[_ .]([^_ .]+)$", bare)
+    return _LAST_WORDS.get(last[1].casefold()) if last else None
 
 
 def unit_factor(unit: str, quantity: Quantity) -> float | None:

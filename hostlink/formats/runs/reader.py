@@ -17,7 +17,7 @@ from hostlink.formats.board.pwm_scale import ADD_MOTORS, peak_pwm
 from hostlink.formats.common.channel_choice import channel_names, most_useful
 from hostlink.formats.common.odometry import Pose
 from hostlink.formats.common.settings import read_toml
-from hostlink.formats.common.units import split_unit
+from hostlink.formats.common.units import split_unit, unit_of
 from hostlink.formats.runs import checks as run_checks
 from hostlink.formats.runs.ceased_commands import with_stops
 from hostlink.formats.runs.columns import RunColumns, report_aliases
@@ -107,6 +107,14 @@ class Run:
         """Readings of any other channel are then counted and left out."""
         self._kept = frozenset(names)
         self.channels = tuple(name for name in self.channels if name in self._kept)
+
+    def units(self) -> dict[str, str]:
+        """The unit of each channel that states one: in its name, or in samples.csv's row of units."""
+        below: dict[str, str | None] = {}
+        if "samples.csv" in self._files and not self._long:
+            with self._peek("samples.csv") as table:
+                below = table.other_units()
+        return {name: unit for name in self.channels if (unit := below.get(name) or unit_of(name))}
 
     def first_pose(self) -> Pose | None:
         """Where the odometry begins, if commands.csv holds poses."""

@@ -93,6 +93,7 @@ class TableReader(Closable):
         self.others: tuple[str, ...] = ()
         self.naming = naming or Naming()
         self.head: list[list[str]] = []  # the first rows' cells, until they are iterated over
+        self.unread: deque[int] = deque(maxlen=MAX_LOADED_LINES)  # the lines of the rows that were skipped
         self._counts = counts
         self._quiet = quiet
         forms = [(*required, *form) for form in one_of]
@@ -147,6 +148,10 @@ class TableReader(Closable):
         self._columns += [_Column(name, index, required=False, text=False) for name, index in self._others.items()]
         self._settle_decimal_marks()
 
+    def other_units(self) -> dict[str, str | None]:
+        """The unit of each column in `others`, from a row of units."""
+        return {name: (self.units[index] or "").strip("-") or None for name, index in self._others.items()}
+
     def filled(self, index: int) -> list[str]:
         """A column's first cells that hold something."""
         return [row[index] for row in self.head if row[index].lower() not in MISSING]
@@ -181,6 +186,7 @@ class TableReader(Closable):
             self._warn("%s; skipped%s", self.error(cause), more)
 
     def skip_cut_line(self) -> None:
+        self.unread.append(self.line)
         self._warn("%s", self.error("the last line is cut short; skipped"))
         if self._counts is not None:
             self._counts[f"{self.path.name}: cut last line"] += 1
@@ -203,6 +209,7 @@ class TableReader(Closable):
                 bad, first_fault = bad + 1, first_fault or self.error(str(fault))
                 if bad > good + _MIN_ROWS_TO_COMPARE:
                     break
+                self.unread.append(self.line)
                 self.skip("bad row", str(fault), quiet=not good)  # the error below may yet cover them all
             else:
                 if not good and first_fault:
@@ -385,8 +392,12 @@ def _decimals(cell: str) -> int:
 class Columns(dict[str, NDArray[Any]]):
     """A whole table by column name, with each row's line in the file for messages."""
 
-    path: Path
-    lines: NDArray[np.int64]
+    def __init__(
+        self, columns: Mapping[str, NDArray[Any]], path: Path, lines: NDArray[np.int64], unread: Sequence[int] = ()
+    ) -> None:
+        super().__init__(columns)
+        self.path, self.lines = path, lines
+        self.unread = unread  # the lines of the rows that were skipped as bad or cut short
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.path}: line {self.lines[row]}: {cause}")
@@ -426,8 +437,7 @@ def load(table: TableReader, text: Sequence[str] = (), rows: Iterable[dict[str, 
             cells.append(sys.intern(row.get(name, "")))
     if not lines:
         raise InputError(f"{table.path}: no rows below the header")
-    columns = Columns(
-        {name: np.array(words[name], object) if name in text else np.asarray(numbers[name]) for name in table.columns}
-    )
-    columns.path, columns.lines = table.path, np.asarray(lines)
-    return columns
+    columns = {
+        name: np.array(words[name], object) if name in text else np.asarray(numbers[name]) for name in table.columns
+    }
+    return Columns(columns, table.path, np.asarray(lines), table.unread)
