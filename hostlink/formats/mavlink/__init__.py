@@ -1,0 +1,1 @@
+"""MAVLink telemetry and ArduPilot's logs, as reports in our frames and units."""
