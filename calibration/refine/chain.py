@@ -1,9 +1,8 @@
-"""Odometry and fixes as a least-squares problem over a chain of poses.
+"""Odometry as a least-squares problem over a chain of poses.
 
-The state holds x, y and heading for each *node*, which is a chosen moment. Then come each beginning's calibration of
-the wheels, in units of its prior deviations; the gyro's and the compass's errors; the hard irons; and each view's
-error of heading. The motion is that of `onboard.localisation.state.prediction`, for all legs at once, and it is
-integrated afresh for each state.
+The state begins with x, y and heading for each *node*, which is a chosen moment. Then comes each beginning's
+calibration of the odometry, in units of its prior deviations. The motion is that of the pose filter's prediction, for
+all legs at once, and it is integrated afresh for each state.
 """
 
 from typing import NamedTuple
@@ -12,30 +11,18 @@ import numpy as np
 from scipy import sparse
 
 from calibration.refine.drive import Drive, Flags
+from calibration.refine.variables import Residuals, Variables
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.localisation.state.motion import DRIFT_X, DRIFT_Y, ROBOT_STATES, SPEED_SCALE, TURN_BIAS, TURN_SCALE, VEER
-from onboard.localisation.tuning import FIX_GATE
 from onboard.maths.se2 import Points, as_pairs, as_points, midpoint_steps, wrap_all
 
-_NODE_S, _NODE_FIX_S = 1.0, 0.1  # a node for each second of motion, and for fixes this far apart
+_NODE_S, _NODE_FACTOR_S = 1.0, 0.1  # a node for each second of motion, and for one sensor's factors this far apart
 _LEAST_VARIANCE = 1e-9  # m² or rad², so that perfect wheels still give a system that can be solved
-_LEAST_FIX_SIGMA_M = 1e-4
 _HELD = 100.0
 _CALIBRATIONS = ROBOT_STATES - TURN_BIAS
 _SCALE, _DRIFT = SPEED_SCALE - TURN_BIAS, slice(DRIFT_X - TURN_BIAS, DRIFT_Y - TURN_BIAS + 1)
 _TURNING = [0, TURN_SCALE - TURN_BIAS, VEER - TURN_BIAS]  # the calibrations that add to a turn
-SENSOR_STATES = 5  # the gyro's bias and gain, and the compass's offset, cosine and sine
-_FULL_WEIGHT = FIX_GATE / 2  # a fix whose residual is more squared sigmas than this is down-weighted
-
-
-class Residuals(NamedTuple):
-    """Whitened residuals, their Jacobian in the state, and minus their log likelihood."""
-
-    jacobian: sparse.csr_matrix
-    residuals: Floats
-    cost: float
-    log_sigmas: float = 0.0  # the sum of the logs of the rows' deviations, which the cost leaves out
 
 
 class _Reckoning(NamedTuple):
@@ -62,10 +49,9 @@ class Chain:
         self._turn_slopes = np.column_stack([-self._turning_s, legs["turn_rad"], legs["distance_m"]])
         self._begun = np.array([beginning.moment for beginning in drive.beginnings])
         self.nodes = self._choose_nodes()
-        self.first_sensor = 3 * len(self.nodes) + _CALIBRATIONS * len(self._begun)
-        self.first_iron = self.first_sensor + SENSOR_STATES
-        self.first_view = self.first_iron + 2 * len(drive.channels.vectors)
-        self.size = self.first_view + len(drive.headings.views)
+        self.variables = Variables()
+        self.variables.add(len(self.nodes), 3)
+        self._calibrations = self.variables.add(len(self._begun), _CALIBRATIONS, shared=True)
         self._next = np.searchsorted(self.nodes, moments)  # each moment's node, or the next
         self._base = self.nodes[np.maximum(self._next - 1, 0)]  # the moment of the node before that
         self._run = np.searchsorted(self._begun, moments, side="right") - 1
@@ -85,6 +71,10 @@ class Chain:
             self._moved_rad2[first:last] = np.pi**2 / (last - first)
 
     @property
+    def size(self) -> int:
+        return self.variables.size
+
+    @property
     def _wander_m2(self) -> Floats:
         """The variance that each coordinate gains from the node before."""
         return np.asarray(self._wanders_m2 @ (self.noise_scale**2, 1.0))
@@ -102,7 +92,6 @@ class Chain:
         state = np.zeros(self.size)
         poses = self.poses(state)
         poses[:, :2], poses[:, 2] = as_pairs(legs["online_m"]), legs["online_rad"]
-        state[self.first_iron : self.first_view] = as_pairs(self._drive.channels.hard_irons).ravel()
         reckoning = self._reckon(state)
         turns_rad = reckoning.heading_rad[self.nodes[1:]] - poses[:-1, 2]
         for node in np.flatnonzero(legs["lost"][:-1] & (pieces[:-1] == pieces[1:]))[::-1]:
@@ -117,9 +106,7 @@ class Chain:
     def variables_of(self, beginning: int) -> Indices:
         """Where in the state one beginning's poses are, and then its calibration."""
         nodes = np.flatnonzero(self._run[self.nodes] == beginning)
-        return np.r_[
-            3 * nodes[0] : 3 * nodes[-1] + 3, 3 * len(self.nodes) + _CALIBRATIONS * beginning + np.arange(_CALIBRATIONS)
-        ]
+        return np.r_[3 * nodes[0] : 3 * nodes[-1] + 3, self._calibrations[beginning]]
 
     def turn_biases(self, state: Floats, deviations: float) -> Residuals:
         """Rows that hold every steady turn at this many of its prior deviations: by time, and by distance."""
@@ -131,10 +118,7 @@ class Chain:
 
     def calibrations(self, state: Floats) -> Floats:
         """Each beginning's states from TURN_BIAS on, as the online filter has them."""
-        return np.asarray(state[3 * len(self.nodes) : self.first_sensor].reshape(-1, _CALIBRATIONS) * self._sigmas)
-
-    def hard_irons(self, state: Floats) -> Points:
-        return as_points(state[self.first_iron : self.first_view].reshape(-1, 2))
+        return np.asarray(state[self._calibrations] * self._sigmas)
 
     def track(self, state: Floats) -> tuple[Points, Floats]:
         """Every moment's position and heading: reckoned from the node before, and eased onto the next."""
@@ -185,9 +169,9 @@ class Chain:
         residuals[:, 2] = wrap_all(residuals[:, 2])
         whiten = np.linalg.inv(np.linalg.cholesky(noise + _LEAST_VARIANCE * np.eye(3)))
         own = 3 * np.arange(count)[:, None] + np.arange(3)
-        calibration = 3 * count + _CALIBRATIONS * self._run[self.nodes, None] + np.arange(_CALIBRATIONS)
+        calibration = self._calibrations[self._run[self.nodes]]
         columns = np.hstack([np.roll(own, 1, axis=0), calibration, own]).repeat(3, axis=0)
-        steps = self.matrix((whiten @ slopes).reshape(3 * count, -1), columns)
+        steps = self.variables.matrix((whiten @ slopes).reshape(3 * count, -1), columns)
         priors = self._calibration_priors()
         residuals = np.concatenate([(whiten @ residuals[:, :, None]).ravel(), priors @ state])
         log_sigmas = np.log(self._calibration_scales).sum() - np.log(whiten.diagonal(axis1=1, axis2=2)).sum()
@@ -195,36 +179,27 @@ class Chain:
             sparse.vstack([steps, priors], format="csr"), residuals, float(residuals @ residuals) / 2, float(log_sigmas)
         )
 
-    def positions(self, state: Floats, moments: Floats, seen_m: Points, sigmas_m: Floats) -> tuple[Residuals, Flags]:
-        """Two rows for each measured position, and which of them are outliers that count for little."""
-        track_m, _ = self.track(state)
-        every = np.arange(len(track_m))
-        later = self._next[np.ceil(moments).astype(np.int64)]
+    def poses_at(self, state: Floats, moments: Floats) -> tuple[Floats, Indices, Floats, Floats]:
+        """Poses (n, 3) at any moments; the columns (n, 6) of the nodes either side; the Jacobian (n, 3, 6) in those;
+        and the variance of each coordinate about them.
+        """
+        (track_m, headings_rad), whole = self.track(state), np.ceil(moments).astype(np.int64)
+        every, later = np.arange(len(track_m)), self._next[whole]
         earlier = np.maximum(later - 1, 0)
         share = np.clip(np.interp(moments, every, self._next - 1 + self._share) - earlier, 0.0, 1.0)
-        wander_m2 = share * (1 - share) * self._wander_m2[later]
-        weights = 1 / np.sqrt(np.maximum(sigmas_m, _LEAST_FIX_SIGMA_M) ** 2 + wander_m2)
-        residuals_m = np.interp(moments, every, track_m) - seen_m
-        squares = np.abs(weights * residuals_m) ** 2
-        kept = _FULL_WEIGHT / np.maximum(squares, _FULL_WEIGHT)  # dynamic covariance scaling
-        weights *= kept
-        cost = float(np.sum(np.minimum(squares, _FULL_WEIGHT) * (2 - kept))) / 2
-        entries = (weights[:, None] * np.column_stack([1 - share, share])).repeat(2, axis=0)
-        columns = (3 * np.column_stack([earlier, later])[:, None] + np.arange(2)[:, None]).reshape(-1, 2)
-        return Residuals(
-            self.matrix(entries, columns), as_pairs(weights * residuals_m).ravel(), cost
-        ), squares > FIX_GATE
+        poses = np.column_stack([as_pairs(np.interp(moments, every, track_m)), headings_rad[whole]])
+        columns = (3 * np.column_stack([earlier, later])[:, :, None] + np.arange(3)).reshape(-1, 6)
+        slopes = np.concatenate([each[:, None, None] * np.eye(3) for each in (1 - share, share)], axis=2)
+        return poses, columns, slopes, share * (1 - share) * self._wander_m2[later]
 
     def _choose_nodes(self) -> Indices:
         drive = self._drive
-        fixed = np.ceil(drive.fixes["moment"]).astype(np.int64)
+        read = [np.ceil(keys["moment"]).astype(np.int64) for factors in drive.factors for keys in factors.poses]
         chosen = [
             np.unique(np.cumsum(self._turning_s) // _NODE_S, return_index=True)[1],
-            fixed[np.unique(drive.clock_s[fixed] // _NODE_FIX_S, return_index=True)[1]],
+            *(moments[np.unique(drive.clock_s[moments] // _NODE_FACTOR_S, return_index=True)[1]] for moments in read),
             drive.samples["moment"],
-            *(drive.headings.gyro_turns[end] for end in ("first", "second")),
-            drive.headings.bearings["moment"],
-            drive.headings.views["moment"],
+            drive.views["moment"],
             self._begun,
             self._begun[1:] - 1,
             [len(drive.legs) - 1, *(moment for move in drive.moves for moment in (move.after, move.until))],
@@ -289,10 +264,3 @@ class Chain:
         noise[:, [0, 1], [0, 1]] += position_m2[:, None]
         noise[:, 2, 2] += self._moved_rad2 * ahead.follows
         return noise
-
-    def matrix(self, entries: Floats, columns: Indices) -> sparse.csr_matrix:
-        """A Jacobian in the state, from each row's entries and their columns."""
-        rows, width = entries.shape
-        matrix = sparse.csr_matrix((entries.ravel(), columns.ravel(), width * np.arange(rows + 1)), (rows, self.size))
-        matrix.eliminate_zeros()
-        return matrix

@@ -4,6 +4,7 @@ Time is cut into the odometer's legs. *Moment* k is the end of leg k, and runs f
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +17,7 @@ from onboard.frontend.vectors import VectorChannels
 from onboard.localisation.samples.channel_model import PassCovariance
 from onboard.localisation.samples.ground import Ground
 from onboard.localisation.settings import MotionSettings
+from onboard.localisation.state.factors import Factor
 from onboard.maths.se2 import Points
 
 Flags = NDArray[np.bool_]
@@ -33,11 +35,10 @@ LEG = _columns(
     online_m="c16",
     lost="?",
 )
-GYRO_TURN = _columns("duration_s turn_rad gained_rad variance_rad2", first="i8", second="i8")  # between two moments
-BEARING = _columns("heading_rad variance_rad2", moment="i8")
 VIEW = _columns("offset_rad variance_rad2", moment="i8")  # of the frame's heading from the robot's
-VIEW_TURN = _columns("turn_rad variance_rad2", first="i8", second="i8")  # between two views
-FIX = _columns("moment sigma_m", position_m="c16")  # a late fix falls between two moments
+# A late fix falls between two moments. A view is a row of the drive's `views`, or -1. One of a saved map's has only its
+# heading, which is otherwise nan.
+FACTOR_POSE = _columns("moment", view="i8", saved_rad="f8")
 # The offset is from the robot, at the online heading. `online_m` is the online estimator's last word on where the
 # robot then was, or nan. `epoch` counts the resets of the map.
 SAMPLE = _columns("online_rad", moment="i8", epoch="i8", offset_m="c16", online_m="c16")
@@ -65,13 +66,11 @@ class Move:
 
 
 @dataclass(frozen=True)
-class Headings:
-    """What the gyro, the compass and the camera measured."""
+class Factors:
+    """All the factors of one class."""
 
-    gyro_turns: Rows
-    bearings: Rows
-    views: Rows
-    view_turns: Rows
+    stacked: Factor  # with an array in place of each number
+    poses: Rows  # (key, factor)
 
 
 @dataclass(frozen=True)
@@ -90,17 +89,18 @@ class Channels:
 @dataclass(frozen=True)
 class Drive:
     legs: Rows
-    fixes: Rows
+    factors: list[Factors]
+    views: Rows
+    blocks: dict[str, Floats]  # the online estimator's last values, by name
     samples: Rows
     channels: Channels
-    headings: Headings
     beginnings: list[Beginning]
     moves: list[Move]
     epoch: int  # of the samples that belong in the final map
     learnt: MotionSettings | None  # the wheels' noise, if any of it was learnt
     saved: Ground | None = None  # a map that the drive began on, which stays where it is
 
-    @property
+    @cached_property
     def clock_s(self) -> Floats:
         return np.cumsum(self.legs["duration_s"])
 

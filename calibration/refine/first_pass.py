@@ -1,4 +1,4 @@
-"""The first pass: the robot's own engine reads the events, and what it sees and concludes is noted down."""
+"""Running the robot's estimator over a drive, and keeping what it logs."""
 
 import math
 from bisect import bisect_right
@@ -9,54 +9,55 @@ from types import SimpleNamespace
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration.refine.drive import ESTIMATE, FIX, LEG, SAMPLE, Beginning, Channels, Drive, Move, Rows
-from calibration.refine.notes import MAX_LEGS, MAX_SAMPLES, HeadingNotes, Notes
-from hostlink.model.estimates import Estimate, Floats, PoseState
-from hostlink.model.events import Carried, Event, Fix, Frame, ResetMap, Session, Start
+from calibration.refine.drive import ESTIMATE, LEG, SAMPLE, Beginning, Channels, Drive, Rows
+from calibration.refine.factor_table import FactorTable
+from calibration.refine.growing_table import MAX_LEGS, MAX_SAMPLES, GrowingTable
+from calibration.refine.moves import MoveFinder
+from hostlink.model.estimates import Estimate, Floats
+from hostlink.model.events import Carried, Event, Frame, ResetMap, Start
 from onboard.engine.step import Engine
 from onboard.field.model.lattice import Indices
 from onboard.field.multichannel import MAX_CHANNELS
+from onboard.frontend.outliers import Retraction
 from onboard.frontend.vectors import VectorChannels
+from onboard.localisation import log
+from onboard.localisation.localiser import Localiser
 from onboard.localisation.samples.channel_model import PassCovariance
 from onboard.localisation.samples.ground import Ground
-from onboard.localisation.sensors.frame_alignment import FrameMove
 from onboard.localisation.settings import MotionSettings
-from onboard.localisation.state.motion import HEADING, Leg, calibration_sigmas, leg_variances
+from onboard.localisation.state.factors import Factor
+from onboard.localisation.state.frame_move import FrameMove
+from onboard.localisation.state.motion import Leg, calibration_sigmas, leg_variances
 from onboard.localisation.tuning import CLOSE, PASS_MODELS
-from onboard.maths.se2 import Points, wrap
+from onboard.maths.se2 import Points
 from onboard.vision.features import BadFrame
 
-_LEAP_SIGMAS, _LEAP_RAD = 4.0, 0.3  # a correction beyond these is a move, not slipping wheels
 _CLOSE = 3.0 * np.array([passes is CLOSE for passes in PASS_MODELS])  # a drifting track makes any channel seem loose
 _UNKNOWN_M = 1000.0  # the deviation of a start that only the fixes place
 _NOTICED_WITHIN_SAMPLES = 16  # the relocaliser finds a move out this soon, as a rule
+_NO_LEG = Leg(0.0, 0.0, 0.0)
 
 
 class FirstPass:
-    """Steps a new engine, and keeps the odometry, fixes and samples that the smoother needs."""
+    """Steps a new engine, and keeps the odometry, factors and samples that the smoother needs."""
 
     def __init__(self, engine: Engine, saved: Ground | None = None) -> None:
+        assert isinstance(engine.localiser, Localiser)
         self._saved = saved if saved and len(saved.samples.poses) else None  # what the engine has been given
-        self.engine, self._bank, self._store = engine, engine.localiser.bank, engine.localiser.store
-        engine.after_leg, engine.after_frame_move = self._note_leg, self._follow_frame
+        self.engine, self._localiser = engine, engine.localiser
         self.run = 0  # the number of the run that is being read
-        self.estimates = Notes(ESTIMATE, MAX_LEGS, "readings")
-        self._legs = Notes(LEG, MAX_LEGS, "steps of motion")
-        self._fixes = Notes(FIX, MAX_LEGS, "fixes")
-        self._samples = Notes(SAMPLE, MAX_SAMPLES, "samples")
+        self.estimates = GrowingTable(ESTIMATE, MAX_LEGS, "readings")
+        self._legs = GrowingTable(LEG, MAX_LEGS, "steps of motion")
+        self._samples = GrowingTable(SAMPLE, MAX_SAMPLES, "samples")
         self._values: list[Floats] = []
         self._rotors: list[Points] = []
-        self._headings = HeadingNotes(engine.localiser.camera.views.added)
-        self._motions: list[tuple[int, MotionSettings]] = []  # each from a moment on
+        self._factors, self._moves = FactorTable(self._moment_ago), MoveFinder()
+        self._motions = [(0, engine.config.motion)]  # each from a moment on
         self._beginnings: list[tuple[int, Start]] = []  # with their moments
-        self._moves: list[Move] = []
-        self._epoch = 0
+        self._epoch, self._lost, self._was_found = 0, self._localiser.lost, False
         self._in_store: dict[int, int] = {}  # samples, by their numbers in the store
-        self._suspected: tuple[int, int] | None = None  # when the robot, now lost, may have been moved
-        self._trusted = 0  # the last moment with a fix that agreed, or of a known move
-        self._refused: int | None = None  # the first moment since then with one that did not
-        self._motions.append((0, engine.config.motion))
-        self._note_start()
+        self._take(log.Started(engine.start, self._localiser.pose.mean[:3]))
+        self._localiser.log.listener = self._take
 
     def preview(self, frame: Frame) -> None:
         """Learn which parts of the view are the robot's own, so that the first frames' features are like the last's."""
@@ -64,39 +65,21 @@ class FirstPass:
             self.engine.front_end.channels.extractor.extract(frame.image)
 
     def step(self, event: Event) -> Estimate | None:
-        engine = self.engine
-        if isinstance(event, Session):
-            engine.step(event)
-            self._motions.append((self._legs.size, engine.config.motion))
-            return None
-        now_s = engine.predict(event.time_s)
         if isinstance(event, Start | Carried | ResetMap):
-            self._close_suspicion(self._anywhere_m)
-        if isinstance(event, ResetMap):
-            self._read_store()
-            self._epoch += 1
-        was_lost, before, start, stored = self._lost, self._belief(), engine.start, self._store.added
-        if estimate := engine.step(event):
-            self._note_reading(estimate, was_lost, before)
-            if self._store.added > stored:
-                self._in_store[self._store.added] = self._samples.size - 1
-        elif isinstance(event, Fix):
-            self._note_fix(event, now_s - event.time_s, was_lost, before)
-        elif isinstance(event, Start) or engine.start is not start:
-            self._note_start()
-        elif isinstance(event, Carried):
-            self._note(Leg(0.0, 0.0, 0.0))
-            self._suspected = self._now - 1, self._now
-            if not self._lost:  # nothing will look for it
-                self._close_suspicion(self._anywhere_m)
-        for record in engine.localiser.records:
-            self._headings.take(record, self._now, self._moment_ago, self._legs.rows)
+            self._moves.confirm(self._anywhere_m)
+        if estimate := self.engine.step(event):
+            sigma_m = math.sqrt(max(estimate.var_x_m2 + estimate.var_y_m2, 0.0))
+            places_m = complex(estimate.x_m, estimate.y_m), complex(estimate.reckoned_x_m, estimate.reckoned_y_m)
+            self.estimates.add(estimate.time_s, sigma_m, self._now, self.run, *places_m)
+        if self._was_found:
+            self._moves.trust(self._now)
+            self._was_found = False
         return estimate
 
     def drive(self) -> Drive:
-        self._close_suspicion(self._anywhere_m)
+        self._moves.confirm(self._anywhere_m)
         self._read_store()
-        localiser, maps = self.engine.localiser, self.engine.maps
+        localiser, maps = self._localiser, self.engine.maps
         model, names = localiser.model, list(maps.numbers)
         covariances = {
             channel: PassCovariance(
@@ -109,25 +92,24 @@ class FirstPass:
         channels = Channels(
             maps.groups,
             np.array(self._values).reshape(-1, MAX_CHANNELS)[:, : len(names)],
-            VectorChannels(SimpleNamespace(numbers=dict(maps.numbers)), self._store.vectors.names),
-            np.array(self._rotors).reshape(len(self._rotors), len(self._store.vectors)),
+            VectorChannels(SimpleNamespace(numbers=dict(maps.numbers)), localiser.store.vectors.names),
+            np.array(self._rotors).reshape(len(self._rotors), len(localiser.store.vectors)),
             localiser.vectors.hard_irons,
             covariances,
             model.total_evidence_nats,
         )
-        learnt = self._bank.learnt_motion() if self._bank.learning else None
+        learnt = localiser.bank.learnt_motion() if localiser.bank.learning else None
         legs, beginnings = self._with_wheels_noise(learnt or MotionSettings())
-        headings = self._headings.finish(localiser.camera.mount)
-        rows, saved = (
-            (legs, self._fixes.rows, self._samples.rows),
-            self._saved and self._saved.with_channels(len(names)),
+        factors = self._factors.factors(), self._factors.views(localiser.camera.mount), localiser.pose.block_values()
+        saved = self._saved and self._saved.with_channels(len(names))
+        return Drive(
+            legs, *factors, self._samples.rows, channels, beginnings, self._moves.moves, self._epoch, learnt, saved
         )
-        return Drive(*rows, channels, headings, beginnings, self._moves, self._epoch, learnt, saved)
 
     def views(self) -> tuple[Indices, NDArray[np.uint8]]:
-        """The drive's own stored views, each with its place among the drive's `headings.views`."""
-        store = self.engine.localiser.camera.views
-        places = store.numbers[: store.anchors.size] - 1 - self._headings.saved_views
+        """The drive's own stored views, each with its place among the drive's `views`."""
+        store, rows = self._localiser.camera.views, self._factors.view_rows
+        places = np.array([rows.get(number, -1) for number in store.numbers[: store.anchors.size].tolist()], np.int64)
         return places[places >= 0], store.views[: len(places)][places >= 0]
 
     def warnings(self) -> list[str]:
@@ -158,18 +140,63 @@ class FirstPass:
             beginnings.append(Beginning(moment, start, whole, whole > stated))
         return legs, beginnings
 
-    def _note_start(self) -> None:
-        self._note(Leg(0.0, 0.0, 0.0))
-        self._beginnings.append((self._now, self.engine.start))
-        self._trusted, self._refused = self._now, None
+    def _take(self, entry: log.Entry) -> None:
+        match entry:
+            case log.Drove(leg, pose, variances) if leg != _NO_LEG:
+                parts, part = leg.parts()
+                for each in [*[part] * (parts - 1), part._replace(heading_rad=leg.heading_rad, unseen=leg.unseen)]:
+                    self._add_leg(each, pose, (variances[0] / parts, variances[1] / parts))
+            case Factor():
+                self._factors.add(entry)
+            case log.Sampled(sample, heading_rad, number):
+                self._in_store[number] = self._samples.size
+                self._samples.add(heading_rad, self._now, self._epoch, complex(*sample.offset_m), math.nan)
+                self._values.append(sample.values.copy())
+                self._rotors.append(sample.rotors)
+            case log.Slip(duration_s, variance_rad2):
+                first = min(math.floor(self._moment_ago(duration_s) or self._now) + 1, self._now)
+                self._legs.rows["heading_rad2"][first:] += variance_rad2 / (self._now + 1 - first)
+            case log.ViewTaken():
+                self._factors.add_view(entry, self._now)
+            case log.Withdrawn(kind):
+                self._factors.withdraw(kind)
+            case Retraction():
+                for values in self._values:
+                    entry.apply(values[None])
+            case log.Started(start, pose):
+                self._add_leg(_NO_LEG, pose)
+                self._beginnings.append((self._now, start))
+                self._moves.begin(self._now)
+            case MotionSettings():
+                self._motions.append((self._legs.size, entry))
+            case ResetMap():
+                self._read_store()
+                self._epoch += 1
+            case FrameMove():
+                self._follow_frame(entry)
+            case _:
+                self._follow_moves(entry)
 
-    def _note_leg(self, leg: Leg) -> None:
-        if leg == Leg(0.0, 0.0, 0.0):
-            return
-        parts, part = leg.parts()
-        for _ in range(parts - 1):
-            self._note(part)
-        self._note(part._replace(heading_rad=leg.heading_rad, unseen=leg.unseen))
+    def _follow_moves(self, entry: log.Entry) -> None:
+        moves, known = self._moves, len(self._moves.moves)
+        match entry:
+            case log.Mode():
+                self._was_found, self._lost = self._lost, entry is log.Mode.LOST
+                if self._lost and self._samples.size > 1 and self._samples.rows["moment"][-1] == self._now:
+                    moves.suspect(*self._sharpest_change())
+                self._legs.rows["lost"][-1] |= self._lost and self._now == self._beginnings[-1][0]
+            case log.PickedUp(searched):
+                self._add_leg(_NO_LEG, self._localiser.pose.mean[:3])
+                moves.suspect(self._now - 1, self._now)
+                self._was_found = False
+                if not searched:
+                    moves.confirm(self._anywhere_m)
+            case log.Jumped(distance_m):
+                moves.jump(distance_m, self._lost or self._was_found)
+            case log.FixChecked(agreed) if not self._lost:
+                moves.trust(self._now) if agreed else moves.refuse(self._now)
+        for move in moves.moves[known:]:
+            self._legs.rows["lost"][move.until :] = True  # in hindsight
 
     def _follow_frame(self, move: FrameMove) -> None:
         """Fixes are finding the frame. All that was noted moves into it, and the starts become mere guesses."""
@@ -180,40 +207,7 @@ class FirstPass:
         samples["online_rad"] += move.turn_rad
         samples["offset_m"] *= move.rotation
         self._beginnings = [(moment, _in_frame(start, move)) for moment, start in self._beginnings]
-        self._refused = None
-
-    def _note_reading(self, estimate: Estimate, was_lost: bool, before: Floats) -> None:
-        sample, retractions = self.engine.screened[:2]
-        for retraction in retractions:
-            for values in self._values:
-                retraction.apply(values[None])
-        if sample:
-            self._samples.add(before[0, HEADING], self._now, self._epoch, complex(*sample.offset_m), math.nan)
-            self._values.append(sample.values.copy())
-            self._rotors.append(sample.rotors)
-        if was_lost:
-            self._follow_search(before)
-        elif self._lost:
-            self._suspected = self._sharpest_change()
-        sigma_m = math.sqrt(max(estimate.var_x_m2 + estimate.var_y_m2, 0.0))
-        places_m = complex(estimate.x_m, estimate.y_m), complex(estimate.reckoned_x_m, estimate.reckoned_y_m)
-        self.estimates.add(estimate.time_s, sigma_m, self._now, self.run, *places_m)
-
-    def _note_fix(self, fix: Fix, age_s: float, was_lost: bool, before: Floats) -> None:
-        if (moment := self._moment_ago(age_s)) is not None:
-            self._fixes.add(moment, fix.sigma_m, complex(fix.x_m, fix.y_m))
-        if was_lost:
-            self._follow_search(before)
-        elif np.array_equal(before, self._belief()):
-            self._refused = self._now if self._refused is None else self._refused
-        else:
-            if self._refused is not None and (leap_m := self._leap_m(before)):
-                self._add_move(self._trusted, self._refused, leap_m)
-            self._trusted, self._refused = self._now, None
-
-    @property
-    def _lost(self) -> bool:
-        return self.engine.localiser.state == PoseState.LOST
+        self._moves.forget_refusals()
 
     @property
     def _now(self) -> int:
@@ -224,12 +218,11 @@ class FirstPass:
         lattice = self.engine.maps.grid()
         return lattice.spacing_m * max(lattice.nx, lattice.ny) / 2
 
-    def _note(self, leg: Leg) -> None:
-        x_m, y_m, heading_rad = self._bank.leader.mean[:3].tolist()
+    def _add_leg(self, leg: Leg, pose: Floats, variances: tuple[float, float] = (0.0, 0.0)) -> None:
+        x_m, y_m, heading_rad = pose.tolist()
         measured_rad = math.nan if leg.heading_rad is None else leg.heading_rad
-        variances = *np.add(self._bank.carried_variances(leg.duration_s), leg.unseen), 0.0, 0.0
-        online = heading_rad, complex(x_m, y_m), self._lost
-        self._legs.add(*leg[:3], leg.sideways_m, measured_rad, *variances, *online)
+        noise = variances[0] + leg.unseen[0], variances[1] + leg.unseen[1], 0.0, 0.0
+        self._legs.add(*leg[:3], leg.sideways_m, measured_rad, *noise, heading_rad, complex(x_m, y_m), self._lost)
 
     def _moment_ago(self, age_s: float) -> float | None:
         """None if the robot has been put somewhere else since."""
@@ -242,49 +235,17 @@ class FirstPass:
             age_s, moment = age_s - durations_s[moment], moment - 1
         return moment
 
-    def _belief(self) -> Floats:
-        """Rows of the pose and its variances."""
-        return np.array([self._bank.leader.mean[:3], self._bank.leader.covariance.diagonal()[:3]])
-
-    def _leap_m(self, before: Floats) -> float:
-        """How far the pose has just moved, if that is more than slipping wheels explain, and otherwise 0."""
-        (dx_m, dy_m, turn_rad), (var_x_m2, var_y_m2, var_rad2) = (
-            self._bank.leader.mean[:3] - before[0],
-            np.abs(before[1]),
-        )
-        leap_m, spacing_m = math.hypot(dx_m, dy_m), self.engine.maps.spacing_m
-        moved = leap_m > _LEAP_SIGMAS * math.sqrt((var_x_m2 + var_y_m2) / 2) + spacing_m
-        turned = abs(wrap(turn_rad)) > _LEAP_SIGMAS * math.sqrt(var_rad2) + _LEAP_RAD
-        return leap_m + spacing_m if moved or turned else 0.0
-
-    def _follow_search(self, before: Floats) -> None:
-        if leap_m := self._leap_m(before):
-            self._close_suspicion(leap_m)
-        if not self._lost:
-            self._suspected, self._trusted, self._refused = None, self._now, None
-
-    def _close_suspicion(self, distance_m: float) -> None:
-        if self._suspected:
-            self._add_move(*self._suspected, distance_m)
-        self._suspected = None
-
-    def _add_move(self, after: int, until: int, distance_m: float) -> None:
-        after = max(after, self._beginnings[-1][0], self._moves[-1].until if self._moves else 0)
-        if after < until:
-            self._moves.append(Move(after, until, distance_m))
-            self._legs.rows["lost"][until:] = True  # so it was, had it known
-
     def _sharpest_change(self) -> tuple[int, int]:
         """The moments of the two recent samples between which the readings changed most."""
         moments = self._samples.rows["moment"][-_NOTICED_WITHIN_SAMPLES:]
         changes = np.nan_to_num(np.abs(np.diff(self._values[-_NOTICED_WITHIN_SAMPLES:], axis=0)))
         scores = ((changes / (changes.mean(axis=0) + 1e-300)) ** 2).sum(axis=1)
-        sharpest = int(np.argmax(scores * (moments[:-1] >= self._trusted) + 1e-9 * np.arange(len(scores))))
+        sharpest = int(np.argmax(scores * (moments[:-1] >= self._moves.trusted) + 1e-9 * np.arange(len(scores))))
         return int(moments[sharpest]), int(moments[sharpest + 1])
 
     def _read_store(self) -> None:
         """The store's samples have moved with every later correction, so they lie better than the online track."""
-        store, samples = self._store, self._samples.rows
+        store, samples = self._localiser.store, self._samples.rows
         own = [row for row, number in enumerate(store.numbers[: store.size].tolist()) if number in self._in_store]
         numbers = [self._in_store[number] for number in store.numbers[own].tolist()]
         samples["online_m"][numbers] = store.positions_m(own) @ (1, 1j) - samples["offset_m"][numbers]

@@ -86,7 +86,7 @@ def refine(
             for estimate in poses.of_run(number):
                 writer.add(replace(estimate, mapping=False) if fixed else estimate)
 
-        counts[REFUSED_FIXES] = int(np.sum(smoother.refused_fixes(solution.state)))
+        counts[REFUSED_FIXES] = int(np.sum(smoother.fixes(solution.state)[1]))
         counts = sum((source.counts for source in sources), counts + map_counts)
         warnings = [*report.warnings(smoother, solution), *poses.warnings(), *warnings, *map_warnings]
         warnings += [warning for source in sources for warning in source.warnings()]
@@ -94,7 +94,7 @@ def refine(
         extra = {"estimator": "refine", "refine": fit, "timing": {"refine_s": time.perf_counter() - began_s}}
         if drive.learnt and ("motion" in learnt or solution.field_share > 0.5):
             learnt["motion"] = motion_table(drive.learnt, smoother.chain.noise_scale)
-        for name, iron in zip(config.vectors or (), smoother.chain.hard_irons(solution.state).tolist(), strict=True):
+        for name, iron in zip(config.vectors or (), smoother.hard_irons(solution.state).tolist(), strict=True):
             learnt["sensors"]["hard_iron"][name] = [iron.real, iron.imag]
         extra |= learnt
         truths = [source.truth for source in sources]

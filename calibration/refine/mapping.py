@@ -53,10 +53,10 @@ def make_map(smoother: Smoother, solution: Solution, config: Config) -> tuple[Mu
 
 
 def make_ground(smoother: Smoother, solution: Solution, view_places: Indices, views: NDArray[np.uint8]) -> Ground:
-    """For the map file. `view_places` are the stored views' among the drive's `headings.views`."""
+    """For the map file. `view_places` are the stored views' among the drive's `views`."""
     drive, chain, saved = smoother.drive, smoother.chain, _saved(smoother)
     samples, moments, _ = _mapped(smoother, solution)
-    seen = drive.headings.views[view_places]
+    seen = drive.views[view_places]
     kept = drive.placed()[seen["moment"]] & (len(moments) > 0)
     seen, (track_m, headings_rad) = seen[kept], chain.track(solution.state)
     count = min(_GROUND_CLONES // (2 if saved else 1), len(moments))
@@ -77,7 +77,7 @@ def make_ground(smoother: Smoother, solution: Solution, view_places: Indices, vi
         Views(view_poses, clones_at(seen["moment"]), seen["variance_rad2"].copy(), views[kept]),
         chain.poses(solution.state)[nodes],
         _positive(sigmas[:, None] * smoother.correlations(fit, nodes) * sigmas),
-        as_pairs(chain.hard_irons(solution.state)),
+        as_pairs(smoother.hard_irons(solution.state)),
     )
     return _joined(saved.with_clones(_GROUND_CLONES // 2), ground) if saved else ground
 
@@ -97,7 +97,7 @@ def _mapped(smoother: Smoother, solution: Solution) -> Mapped:
     drive, chosen = smoother.drive, _is_mapped(smoother)
     rows, channels, saved = drive.samples[chosen], drive.channels, _saved(smoother)
     places_m, headings_rad = smoother.places(solution.state, rows)
-    irons, unturned_rad = smoother.chain.hard_irons(solution.state), np.zeros(len(rows))
+    irons, unturned_rad = smoother.hard_irons(solution.state), np.zeros(len(rows))
     values = channels.vectors.to_room(channels.values[chosen], channels.rotors[chosen], unturned_rad, irons)
     breaks = np.diff(drive.pieces()[rows["moment"]], prepend=-1) != 0
     steps_m = np.where(breaks, BREAK_CELLS * smoother.spacing_m, np.abs(np.diff(places_m, prepend=places_m[:1])))

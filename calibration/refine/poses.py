@@ -25,7 +25,8 @@ class RefinedPoses:
         self.unaided_sigmas_m = _sigmas_m(chain.covariances(solution.unaided_covariances, moments))
         clock_s = drive.clock_s
         self.clocks_s = clock_s[moments]
-        counted = drive.fixes["moment"][~smoother.refused_fixes(solution.state)]
+        fixes, refused = smoother.fixes(solution.state)
+        counted = fixes[~refused]
         fixed_s = np.sort(clock_s[np.ceil(counted).astype(np.int64)])
         fixed = np.diff(np.searchsorted(fixed_s, self.clocks_s[:, None] + (-_FIX_NEAR_S, _FIX_NEAR_S)))[:, 0] > 0
         aided = self.sigmas_m**2 < _AIDED_SHARE * self.unaided_sigmas_m**2

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,16 +11,19 @@ from scipy import sparse
 from scipy.special import softmax
 
 from calibration.refine.blocks import Samples, choose_blocks, choose_knots
-from calibration.refine.chain import Chain, Residuals
-from calibration.refine.drive import Drive, Flags
-from calibration.refine.factor import Factor, elimination_order
-from calibration.refine.headings import HeadingRows
+from calibration.refine.chain import Chain
+from calibration.refine.cholesky import Cholesky
+from calibration.refine.drive import FACTOR_POSE, Drive, Factors, Flags
+from calibration.refine.factor_rows import FactorRows
 from calibration.refine.learning import learn, prior_mean
 from calibration.refine.likelihood import Hyperparameters, field_cost, field_derivatives
+from calibration.refine.variables import Residuals
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.localisation.samples.channel_model import evidence_weights
-from onboard.maths.se2 import Points, as_points
+from onboard.localisation.sensors.fixes import Position
+from onboard.localisation.state.factors import Factor
+from onboard.maths.se2 import Points, as_pairs, as_points
 
 # No covariance describes a real field exactly, and its mistakes do not average out. So its evidence is halved.
 _FIELD_WEIGHT = 0.5
@@ -34,6 +38,7 @@ _LARGEST_TURN_RAD = 0.3  # in one step, past which the linearised odometry fails
 _NOISE_STEPS = np.geomspace(1 / 3, 3.0, 5)
 _NOISE_WIDTH = 1.0  # of the log of the noise's scale, about the online estimator's
 _FIRST_LEARNING_STEPS = 8
+_IRON_SHARE = 0.2  # of the readings: how far a hard iron may be from the online one, which stays if the field is unused
 # Were the whole track scaled, sheared or turned, the hyperparameters would follow. So the field cannot tell of that.
 _WARP_SIGMAS = np.array([0.5, 0.2, 0.2, 0.5])
 _HELD_WARP = 1e-4  # of those, where a saved map says how large the ground is and which way it lies
@@ -50,11 +55,20 @@ class Spread(NamedTuple):
 
 
 class _Quadratic(NamedTuple):
-    """The field's cost near a state, and an order in which to eliminate the variables."""
+    """The field's cost near a state."""
 
     gradient: Floats
     information: sparse.csr_matrix
-    order: Indices
+
+
+@dataclass(frozen=True)
+class _Near(Factor):
+    """No measurement, but a pull that makes a first guess follow the online track."""
+
+    position_m: Floats
+
+    def residual(self, *values: Floats) -> tuple[Floats, list[Floats]]:
+        return values[0][..., :2] - self.position_m, [np.eye(2, 3)]
 
 
 class Smoother:
@@ -66,22 +80,32 @@ class Smoother:
         self._rows = drive.samples[placed]
         self._clocks_s, self._pieces = drive.clock_s[self._rows["moment"]], drive.pieces()[self._rows["moment"]]
         self._placed, self._weights = placed, _FIELD_WEIGHT * evidence_weights(drive.channels.groups)
-        self._headings = HeadingRows(drive, self.chain)
+        self.factors = FactorRows(drive, self.chain)
+        self._irons = self.chain.variables.add(len(drive.channels.vectors), 2, shared=True)
         self.readings = int(np.isfinite(drive.channels.values[placed]).sum())
         self.spreads: dict[int, float] = {}  # of the values of each channel that is used
         self._expected: dict[int, Hyperparameters] = {}
         self._middles, self._scales = np.zeros(len(self._weights)), np.ones(len(self._weights))
-        values = self.room_values(self.chain.online_state(), placed)
+        values = self.room_values(self.online_state(), placed)
         for channel, online in drive.channels.covariances.items() if use_field else ():
             read = values[np.isfinite(values[:, channel]), channel]
             if len(read) >= _LEAST_SAMPLES and (spread := _robust_sd(read)) > 0.0:
                 self._middles[channel], self._scales[channel], self.spreads[channel] = np.median(read), spread, spread
                 self._expected[channel] = prior_mean(online, spread)
 
+    def online_state(self) -> Floats:
+        state = self.chain.online_state()
+        self.factors.begin(state)
+        state[self._irons] = as_pairs(self.drive.channels.hard_irons)
+        return state
+
+    def hard_irons(self, state: Floats) -> Points:
+        return as_points(state[self._irons])
+
     def room_values(self, state: Floats, chosen: Flags) -> Floats:
         """Some of the drive's samples' values, with vectors in the room's frame."""
         channels, nodes = self.drive.channels, self.chain.node_of(self.drive.samples["moment"][chosen])
-        headings_rad, irons = self.chain.poses(state)[nodes, 2], self.chain.hard_irons(state)
+        headings_rad, irons = self.chain.poses(state)[nodes, 2], self.hard_irons(state)
         return channels.vectors.to_room(channels.values[chosen], channels.rotors[chosen], headings_rad, irons)
 
     def places(self, state: Floats, rows: np.ndarray) -> tuple[Points, Floats]:
@@ -91,17 +115,15 @@ class Smoother:
 
     def plain(self) -> Floats:
         """The state that best fits odometry and fixes."""
-        return self._smooth(self.chain.online_state(), lambda _: [])
+        return self._smooth(self.online_state(), lambda _: [])
 
     def like_online(self) -> Floats:
         """A smooth state that puts the samples about where the online estimator last had them."""
         seen = self._rows[np.isfinite(self._rows["online_m"])]
-        positions = (
-            seen["moment"].astype(np.float64),
-            seen["online_m"],
-            np.full(len(seen), _ONLINE_CELLS * self.spacing_m),
-        )
-        return self._smooth(self.chain.online_state(), lambda state: [self.chain.positions(state, *positions)[0]])
+        stacked = _Near((), (), (_ONLINE_CELLS * self.spacing_m) ** 2, as_pairs(seen["online_m"]))
+        keys = np.array([[(moment, -1, math.nan) for moment in seen["moment"].tolist()]], FACTOR_POSE)
+        pulls = [Factors(stacked, keys)] * (len(seen) > 0)
+        return self._smooth(self.online_state(), lambda state: [self.factors.rows(state, each)[0] for each in pulls])
 
     def with_turn_bias(self, plain: Floats, deviations: float) -> Floats:
         """What `plain` would be if every run's turn bias were known."""
@@ -164,13 +186,20 @@ class Smoother:
         chain.noise_scale = math.sqrt(softmax(evidences) @ scales**2)
         return abs(math.log(chain.noise_scale / before)) > math.log(_NOISE_STEPS[-1]) / 4
 
-    def refused_fixes(self, state: Floats) -> Flags:
-        return self._fixes(state)[1]
+    def fixes(self, state: Floats) -> tuple[Floats, Flags]:
+        """Each fix's moment, and whether it is too far from this track to count."""
+        for factors in self.drive.factors:
+            if isinstance(factors.stacked, Position):
+                return factors.poses["moment"][0], self.factors.rows(state, factors)[1] > factors.stacked.loss.limit
+        return np.zeros(0), np.zeros(0, bool)
 
     def _smooth(self, state: Floats, more: Callable[[Floats], list[Residuals]]) -> Floats:
+        order = None
         for _ in range(_MOST_SMOOTHING_STEPS):
             gradient, information = _normal_equations(self._motion(state) + more(state))
-            step = Factor(information, self._plain_order).solve(gradient)
+            step = Cholesky(
+                information, order := self.chain.variables.order(information) if order is None else order
+            ).solve(gradient)
             state = state - step
             if gradient @ step / 2 < _SETTLED_NATS / 100:
                 break
@@ -209,30 +238,35 @@ class Smoother:
             slopes[:, x, columns], slopes[:, y, columns] = both.real, both.imag
         return slopes / self._scales[:, None]
 
-    def _fixes(self, state: Floats) -> tuple[Residuals, Flags]:
-        fixes = self.drive.fixes
-        return self.chain.positions(state, fixes["moment"], fixes["position_m"], fixes["sigma_m"])
-
     def _motion(self, state: Floats) -> list[Residuals]:
-        return [self.chain.odometry(state), self._fixes(state)[0], self._headings.residuals(state)]
+        return [self.chain.odometry(state), *self.factors.residuals(state), self._iron_priors(state)]
 
-    def _linearise(self, fit: Fit) -> tuple[Floats, Factor, Floats]:
+    def _iron_priors(self, state: Floats) -> Residuals:
+        channels, columns = self.drive.channels, self._irons.reshape(-1, 1)
+        parts = [part for _, *pair in channels.vectors.pairs() for part in pair]
+        sigma = _IRON_SHARE * (float(np.nan_to_num(np.abs(channels.values[:, parts])).max(initial=0.0)) or 1.0)
+        residuals = (state[self._irons] - as_pairs(channels.hard_irons)).ravel() / sigma
+        jacobian = self.chain.variables.matrix(np.full(columns.shape, 1 / sigma), columns)
+        return Residuals(jacobian, residuals, float(residuals @ residuals) / 2)
+
+    def _linearise(self, fit: Fit) -> tuple[Floats, Cholesky, Floats]:
         """The cost's gradient and factored information, in the state and then the warps; and the warps' own block."""
         field = self._field(fit)
         return *self._with_motion(field, self._motion(fit.state)), field.information[
             self.chain.size :, self.chain.size :
         ].toarray()
 
-    def _with_motion(self, field: _Quadratic, motion: list[Residuals]) -> tuple[Floats, Factor]:
+    def _with_motion(self, field: _Quadratic, motion: list[Residuals]) -> tuple[Floats, Cholesky]:
         gradient, information = _normal_equations(motion)
         information.resize(field.information.shape)
+        information = information + field.information
         gradient = np.pad(gradient, (0, len(field.gradient) - len(gradient)))
-        return gradient + field.gradient, Factor(information + field.information, field.order)
+        return gradient + field.gradient, Cholesky(information, self.chain.variables.order(information))
 
     def _field(self, fit: Fit) -> _Quadratic:
         size = self.chain.size
         if not fit.hyper:
-            return _Quadratic(np.zeros(size), sparse.csr_matrix((size, size)), self._plain_order)
+            return _Quadratic(np.zeros(size), sparse.csr_matrix((size, size)))
         samples = self._samples(fit.state)
         knots, shares = choose_knots(samples)
         field_gradient, field_information = field_derivatives(
@@ -241,7 +275,7 @@ class Smoother:
         nodes = self.chain.node_of(self._rows["moment"][knots])
         variables = [3 * nodes, 3 * nodes + 1]
         if samples.slopes is not None:
-            variables += [3 * nodes + 2, np.arange(self.chain.first_iron, self.chain.first_view)]
+            variables += [3 * nodes + 2, self._irons.ravel()]
         moves = sparse.identity(size, format="csr")[np.concatenate(variables)]
         # Of the robot's places, not the samples': otherwise the track would change size to shift the samples along it.
         arms_m = as_points(self.chain.poses(fit.state)[nodes, :2]) - samples.places_m.mean()
@@ -250,23 +284,7 @@ class Smoother:
         moves = sparse.hstack([moves, np.vstack([warps_m.real, warps_m.imag, still])], format="csr")
         warp_sigmas = _WARP_SIGMAS * (_HELD_WARP if samples.fixed else 1.0)
         priors = sparse.diags(np.r_[np.zeros(size), warp_sigmas**-2])
-        links = sparse.coo_matrix(field_information[: len(nodes), : len(nodes)])
-        order = np.r_[self._order(nodes[links.row], nodes[links.col]), size + np.arange(len(_WARP_SIGMAS))]
-        return _Quadratic(
-            moves.T @ field_gradient, sparse.csr_matrix(moves.T @ field_information @ moves + priors), order
-        )
-
-    @cached_property
-    def _plain_order(self) -> Indices:
-        return self._order(np.zeros(0, np.int64), np.zeros(0, np.int64))
-
-    def _order(self, from_nodes: Indices, to_nodes: Indices) -> Indices:
-        """Nodes by minimum degree, each with its view, and last the few variables that touch them all."""
-        chain, count = self.chain, len(self.chain.nodes)
-        ends = np.hstack([[from_nodes, to_nodes], [np.arange(count - 1), np.arange(1, count)], self._headings.links])
-        ranks = np.argsort(elimination_order(sparse.coo_matrix((np.ones(ends.shape[1]), tuple(ends)), (count, count))))
-        shared = np.full(chain.first_view - 3 * count, count)
-        return np.argsort(np.r_[ranks.repeat(3), shared, ranks[self._headings.view_nodes]], kind="stable")
+        return _Quadratic(moves.T @ field_gradient, sparse.csr_matrix(moves.T @ field_information @ moves + priors))
 
 
 def _robust_sd(values: Floats) -> float:

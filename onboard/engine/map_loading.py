@@ -34,8 +34,6 @@ def load_map(
     counts: Counter[str],
 ) -> None:
     """See `Engine.load_map`."""
-    if not localiser.keeps_samples:
-        raise StateMismatch("the paper's filter keeps no samples, so it cannot begin on a saved map")
     try:
         _check(saved, config, maps)
     except KeyError as error:
@@ -55,7 +53,6 @@ def load_map(
         if not extractor.mask_views:  # the features depend on the mask, which it would otherwise have to learn
             extractor.restore(section(saved.learnt, "vision"))
 
-    localiser.relocaliser.cancel()
     localiser.take_ground(ground, fixed and has_lattices)
     if channels := section(saved.learnt, "channels"):
         localiser.model.restore(channels)

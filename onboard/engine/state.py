@@ -13,14 +13,14 @@ from hostlink.formats.common.settings import to_tables
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import MapSummary
 from onboard.config import Config
-from onboard.engine import state_version_1, state_version_2
+from onboard.engine import state_version_1, state_version_2, state_version_4
 from onboard.field.multichannel import Group, MultiChannelSnapshot
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation.samples.ground import Ground
 from onboard.runtime.named_arrays import prefixed, section
 from onboard.saved_map.file import SavedMap
 
-STATE_VERSION = 4  # version 3 has no running state, and needs no migration
+STATE_VERSION = 5
 _SCREENS = "estimator/running/screen/"  # one for each channel
 
 
@@ -79,8 +79,8 @@ def describe(config: Config, estimator: str, groups: list[Group]) -> NDArray[np.
 
 def up_to_date(saved: Mapping[str, NDArray]) -> Mapping[str, NDArray]:
     version = json.loads(saved["about"].tobytes())["version"]
-    for upgraded in (state_version_1.upgraded, state_version_2.upgraded)[max(version, 1) - 1 :]:
-        saved = upgraded(saved)
+    for last, migration in ((1, state_version_1), (2, state_version_2), (4, state_version_4)):
+        saved = migration.upgraded(saved) if version <= last else saved
     return saved
 
 
@@ -96,7 +96,7 @@ def saved_groups(saved: Mapping[str, NDArray], own: Mapping[str, NDArray]) -> li
             raise ValueError(f"it was saved with another {key}")
     screens = {f"{_SCREENS}{channel}" for channel in range(sum(map(len, groups)))}
     needed = {name for name in own if not name.startswith(("fixed/", _SCREENS))} | screens
-    absent = ("running", "estimator/running/") * (about["version"] < 4)
+    absent = ("running", "estimator/running/") * (not section(saved, "estimator/running"))  # as after a migration
     if missing := sorted(name for name in needed - saved.keys() if not name.startswith(absent)):
         raise KeyError(missing[0])
     return groups

@@ -7,8 +7,8 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from onboard.engine.state_version_4 import FIRST_CLONE
 from onboard.localisation import tuning
-from onboard.localisation.state.filter import FIRST_CLONE
 from onboard.vision.unwrap import COLUMNS, ROWS
 
 _ROBOT_STATES, _RECENT_CLONES = 7, 14

@@ -1,8 +1,8 @@
-"""Events in, estimates out. The engine holds no clock, port, file or thread, so a recording replays exactly."""
+"""Events in, estimates out. No estimate depends on a clock, port or thread, so a recording replays exactly."""
 
 import math
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -39,12 +39,13 @@ from onboard.frontend.front_end import FrontEnd, Screened
 from onboard.frontend.sampler import Reading
 from onboard.localisation.learnt import learnt_tables
 from onboard.localisation.localiser import Localiser
+from onboard.localisation.paper import PaperFilter
 from onboard.localisation.samples import kernels
 from onboard.localisation.samples.map_writer import OUTSIDE
 from onboard.localisation.samples.store import sample_capacity
-from onboard.localisation.sensors.frame_alignment import FrameMove
 from onboard.localisation.settings import START_KEYS
 from onboard.localisation.state import prediction
+from onboard.localisation.state.frame_move import FrameMove
 from onboard.localisation.state.motion import Leg, Odometer, Reckoner
 from onboard.localisation.state.motors import pwm_to_drive
 from onboard.maths.se2 import wrap
@@ -85,9 +86,6 @@ class Engine:
         self._saved_channels = 0  # how many came with a saved map
         self._time_s: float | None = None
         self.estimate: Estimate | None = None
-        self.screened = Screened()  # what the front end made of the last reading
-        self.after_leg: Callable[[Leg], None] | None = None  # told of all motion
-        self.after_frame_move: Callable[[FrameMove], None] | None = None
         self.clock = ClockWatch()
         self._has_wheels = False  # whether anything has reported motion in this run
         self.input_counts = counts = Counter[str]()  # those of `counts` that are not the map's
@@ -103,11 +101,15 @@ class Engine:
         )
         self._odometer = Odometer(config.motion, config.wheels, counts)
         # A field that is drawn afresh all the time says nothing of place.
-        kind = "odometry" if estimator == "slap" and not config.field.persist else estimator
+        uses_field = estimator == "slap" and config.field.persist
         prediction.warm_up()
-        self.localiser = Localiser(kind, maps, self.front_end, config.trend, counts)
+        self.localiser: Localiser | PaperFilter = (
+            PaperFilter(maps, self.front_end.vectors, counts)
+            if estimator == "paper"
+            else Localiser(maps, self.front_end, config.trend, uses_field, counts)
+        )
         self.place(configured_start(config, 0.0))
-        if localise_only:
+        if localise_only and isinstance(self.localiser, Localiser):
             self.localiser.take_ground(saved_ground(self.snapshot().state, maps.groups, config), fixed=True)
 
     def step(self, event: Event) -> Estimate | None:
@@ -117,27 +119,25 @@ class Engine:
             return None
         localiser, now_s = self.localiser, self.predict(event.time_s)
         self.clock.note(event, now_s)
-        localiser.records.clear()
         if not isinstance(event, Sample | Frame):
             self._obey(event, now_s)
-            localiser.settle()
+            localiser.choose_leader()
             return None
 
-        reading, self.screened = self.front_end.channels.read(event), Screened()
-        if reading and not localiser.keeps_samples:
-            localiser.paper_update(reading)
+        reading = self.front_end.channels.read(event)
+        if isinstance(localiser, Localiser):
+            screened = self._screen(localiser, reading, isinstance(event, Frame), now_s) if reading else Screened()
+            for retraction in screened.retractions:
+                localiser.retract(retraction)
+            if screened.stepped:
+                localiser.check_pose()
+            localiser.take_vectors(screened.vectors)
+            if screened.sample:
+                localiser.take_sample(screened.sample)
+            localiser.update_map(spare=not screened.sample)
         elif reading:
-            if isinstance(event, Frame):
-                self._see(reading, now_s)
-            else:
-                self.screened = self.front_end.screen(reading, False, localiser.odometry)
-            localiser.heed(self.screened)
-            sample = self.screened.sample
-            if sample and not localiser.relocalise(sample):
-                localiser.close_loop(sample)
-        localiser.update_map(spare=not self.screened.sample)
-        localiser.settle()
-        localiser.note_jump()
+            localiser.take_reading(reading)
+        localiser.choose_leader()
         self.estimate = self._estimate(now_s)
         return self.estimate
 
@@ -146,9 +146,9 @@ class Engine:
         from_s = time_s if self._time_s is None else self._time_s
         self._time_s = max(from_s, time_s)
         for leg in self._odometer.legs(from_s, self._time_s, self._judge_silence):
-            self._advance(leg)
+            self.localiser.advance(leg)
             self._reckoner.advance(leg)
-            if leg.still and leg.duration_s:
+            if leg.still and leg.duration_s and isinstance(self.localiser, Localiser):
                 self.localiser.update_map(spare=True)
         return self._time_s
 
@@ -167,7 +167,7 @@ class Engine:
         if self.localiser.state == PoseState.LOST:
             warnings.append("lost, so not mapping: drive over mapped ground, send fixes or set the pose")
         elif self.localise_only:
-            warnings += ["only localising, and there is no map"] * (not self.localiser.relocaliser.has_map)
+            warnings += ["only localising, and there is no map"] * (not self.localiser.has_map)
         elif not self.maps.covers(self.localiser.pose.position_m):
             unplaced = "position" in self.localiser.frame.unknown and not self.localiser.frame.has_fixes
             warnings.append("outside the [area], so not mapping" + "; give a [start] inside it, or fixes" * unplaced)
@@ -191,13 +191,13 @@ class Engine:
 
         `most_work` is in the units of the map's budget, which are about a microsecond of a desktop core.
         """
-        if self.localiser.keeps_samples:
+        if isinstance(self.localiser, Localiser):
             self.localiser.writer.flush(most_work)
 
     def flushed_snapshot(self) -> Snapshot:
         """With the map as it would be after `flush`. That is made on a copy, so later estimates do not change."""
         snapshot = self.snapshot()
-        if self.localise_only or not self.localiser.keeps_samples:
+        if self.localise_only or not isinstance(self.localiser, Localiser):
             return snapshot
         maps = self.maps.copy()
         self.localiser.writer.flush_into(maps)
@@ -221,7 +221,7 @@ class Engine:
         state["running"] = self.SAVED.of(self)
         state |= prefixed("estimator", self.localiser.arrays())
         state |= prefixed("vision", self.front_end.channels.extractor.arrays())
-        if self.localiser.fixed:
+        if isinstance(self.localiser, Localiser) and self.localiser.fixed:
             state |= prefixed("fixed", self.localiser.fixed.arrays())
         return Snapshot(self.maps.snapshot(), state, self.config)
 
@@ -246,8 +246,11 @@ class Engine:
         self.clock.restart()
         self.localiser.restore(section(arrays, "estimator"))
         restore_running_state({"running": self}, arrays)
-        if ground:
-            self.localiser.take_ground(ground, self.localise_only)
+        if ground and isinstance(localiser := self.localiser, Localiser):
+            lost = localiser.lost
+            localiser.take_ground(ground, self.localise_only)
+            if lost:
+                localiser.search_anywhere()
 
     def load_map(self, saved: SavedMap) -> None:
         """Begin on a saved map, in place of the present one. On StateMismatch, nothing has changed.
@@ -255,33 +258,35 @@ class Engine:
         A `Start` on that map must follow. A map that was saved with other bounds or another `[field]` is made again
         from its samples, which takes a while.
         """
+        if not isinstance(self.localiser, Localiser):
+            raise StateMismatch("the paper's filter keeps no samples, so it cannot begin on a saved map")
         load_map(saved, self.config, self.maps, self.front_end, self.localiser, self.localise_only, self.input_counts)
         self._saved_channels = len(saved.channels)
 
     def _estimate(self, time_s: float) -> Estimate:
-        x_m, y_m, heading_rad = self.localiser.pose.mean[:3].tolist()
-        covariance = self.localiser.covariance()
+        pose, covariance, state = self.localiser.report()
+        x_m, y_m, heading_rad = pose.tolist()
         (var_x_m2, cov_xy_m2, _), (_, var_y_m2, _), (_, _, var_heading_rad2) = covariance.tolist()
-        state = self.localiser.state
-        mapping = not (state == PoseState.LOST or self.localise_only) and self.maps.covers(
-            self.localiser.pose.position_m
-        )
+        mapping = not (state == PoseState.LOST or self.localise_only) and self.maps.covers(pose[:2])
         variances = var_x_m2, cov_xy_m2, var_y_m2, min(max(var_heading_rad2, 0.0), math.pi**2)
         return Estimate(
             time_s, x_m, y_m, wrap(heading_rad), *variances, state, mapping, self._reckoner.x_m, self._reckoner.y_m
         )
 
-    def _see(self, features: Reading, now_s: float) -> None:
-        """Screen a frame's features, measure its heading, and take back what spinning wheels have claimed."""
-        if not self.localiser.camera.obstructed:
-            self.screened = self.front_end.screen(features, True, self.localiser.odometry)
-        if false_m := self.localiser.see(partial(self._odometer.turns_ahead_rad, now_s), self.screened.withheld):
-            self._advance(Leg(0.0, -false_m, 0.0))
-        if self.localiser.camera.obstructed:  # perhaps only now, when this frame's features have gone in
+    def _screen(self, localiser: Localiser, reading: Reading, is_frame: bool, now_s: float) -> Screened:
+        """A frame also gives a heading, takes back what spinning wheels have claimed, and may be obstructed."""
+        if not is_frame:
+            return self.front_end.screen(reading, False, localiser.odometry)
+        camera = localiser.camera
+        screened = Screened() if camera.obstructed else self.front_end.screen(reading, True, localiser.odometry)
+        if false_m := localiser.take_frame(partial(self._odometer.turns_ahead_rad, now_s), screened.withheld):
+            localiser.advance(Leg(0.0, -false_m, 0.0))
+        if camera.obstructed:  # perhaps only now, when this frame's features have gone in
             self.input_counts["frames with something in the way, not mapped"] += 1
-            self.front_end.sampler.drop(features)
-            if self.screened.sample:
-                self.screened.sample.values[list(features)] = np.nan
+            self.front_end.sampler.drop(reading)
+            if screened.sample:
+                screened.sample.values[list(reading)] = np.nan
+        return screened
 
     def _judge_silence(self, from_s: float, to_s: float) -> Silence:
         """The logging may have stopped while the robot went on, so the map and the next fix check the pose."""
@@ -290,14 +295,9 @@ class Engine:
             self.input_counts[JUMPS] += 1
             if self.localiser.bank.carried:  # it has no commands by which to judge how far it may have gone
                 reach_m = self.localiser.bank.carried_reach_m(silence.skipped_s)
-                self._advance(Leg(0.0, 0.0, 0.0, unseen=(reach_m**2, 0.0)))
+                self.localiser.advance(Leg(0.0, 0.0, 0.0, unseen=(reach_m**2, 0.0)))
             self.localiser.doubt()
         return silence
-
-    def _advance(self, leg: Leg) -> None:
-        self.localiser.advance(leg)
-        if self.after_leg:
-            self.after_leg(leg)
 
     def _obey(
         self, event: Drive | Pwm | Ticks | Gyro | Compass | Fix | Start | Carried | ResetMap, now_s: float
@@ -310,12 +310,12 @@ class Engine:
         elif isinstance(event, Gyro):
             localiser.gyro.take(event)
         elif isinstance(event, Compass):
-            if not localiser.relocaliser.lost:
+            if not localiser.lost:
                 localiser.compass.take(event.bearing_rad)
         elif isinstance(event, Fix):
             if leg := localiser.unseen_motion(event):
-                self._advance(leg)
-            if move := localiser.fix(event, now_s - event.time_s, self._has_wheels):
+                self.localiser.advance(leg)
+            if move := localiser.take_fix(event, now_s - event.time_s, self._has_wheels):
                 self._follow_frame(move)
             localiser.bank.set_carried(not self._has_wheels)
         elif isinstance(event, Start):
@@ -324,8 +324,9 @@ class Engine:
             self.input_counts["resets of the map refused while only localising"] += 1
         elif isinstance(event, ResetMap):
             self._saved_channels = 0
+            localiser.log(event)
             localiser.reset_map()
-        elif localiser.keeps_samples and not localiser.relocaliser.has_map:
+        elif isinstance(localiser, Localiser) and not localiser.has_map:
             self.place(configured_start(self.config, now_s))  # it had hardly moved, and has no map to search
         else:
             localiser.carried()
@@ -355,7 +356,7 @@ class Engine:
         frame = self.localiser.frame
         return (
             len(start.unknown) == len(frame.unknown) == len(START_KEYS)
-            and self.localiser.relocaliser.has_map
+            and self.localiser.has_map
             and not (frame.has_fixes or start.from_fixes)
             and math.hypot(start.x_m, start.y_m) > _SAME_POSE[0]
         )
@@ -372,8 +373,6 @@ class Engine:
     def _follow_frame(self, move: FrameMove) -> None:
         reckoned_m = move.of(complex(self._reckoner.x_m, self._reckoner.y_m))
         self._reckoner = Reckoner(reckoned_m.real, reckoned_m.imag, self._reckoner.heading_rad + move.turn_rad)
-        if self.after_frame_move:
-            self.after_frame_move(move)
 
     def _open_session(self, session: Session) -> None:
         """The maps keep the first session's [field] and [trend]; the robot's own settings may change."""
@@ -389,11 +388,11 @@ class Engine:
         self.check_start(config)
         if (config.mirror, config.features) != (earlier.mirror, earlier.features):
             self.front_end.channels.extractor = FeatureExtractor(config.mirror, config.features)
-        if config.mirror != earlier.mirror:
+        if config.mirror != earlier.mirror and isinstance(self.localiser, Localiser):
             self.localiser.camera.remount()
         self.config, self._time_s, self._has_wheels = config, session.time_s, False
         self.clock.restart()
-        self.localiser.bank.set_motion(config.motion)
+        self.localiser.set_motion(config.motion)
         self._odometer = Odometer(config.motion, config.wheels, self.input_counts)
 
     def _allocate(self, channels: Iterable[str], frames: bool) -> None:

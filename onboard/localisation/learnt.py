@@ -5,8 +5,9 @@ from typing import Any
 
 from hostlink.formats.common.settings import to_tables
 from onboard.localisation.localiser import Localiser
+from onboard.localisation.sensors import compass, gyro
 from onboard.localisation.settings import NOISE_KEYS, MotionSettings
-from onboard.localisation.state.filter import COMPASS_OFFSET, GYRO_BIAS
+from onboard.localisation.tracker import Tracker
 from onboard.maths.se2 import wrap
 
 
@@ -17,16 +18,17 @@ def motion_table(motion: MotionSettings, noise_scale: float = 1.0) -> dict[str, 
     return {key: value for key, value in table.items() if key in NOISE_KEYS or value != defaults[key]}
 
 
-def learnt_tables(localiser: Localiser, vectors: Iterable[str]) -> dict[str, Any]:
+def learnt_tables(localiser: Tracker, vectors: Iterable[str]) -> dict[str, Any]:
     """`motion` if anything has told of unmeasured wheels, and `sensors` for those that were used."""
-    bank, pose, mount, sensors = localiser.bank, localiser.pose, localiser.camera.mount, dict[str, Any]()
-    for name, iron in zip(vectors, localiser.vectors.hard_irons.tolist(), strict=True):
-        sensors.setdefault("hard_iron", {})[name] = [iron.real, iron.imag]
-    if pose.covariance[GYRO_BIAS, GYRO_BIAS]:
-        sensors["gyro_bias"] = float(pose.mean[GYRO_BIAS])
-    if pose.covariance[COMPASS_OFFSET, COMPASS_OFFSET]:
-        sensors["compass_offset"] = wrap(-pose.mean[COMPASS_OFFSET])
-    if mount.sign:
-        sensors |= {"image_sign": int(mount.sign), "camera_delay": mount.delay_s}
+    bank, pose, sensors = localiser.bank, localiser.pose, dict[str, Any]()
+    if pose.has(gyro.BIAS):
+        sensors["gyro_bias"] = float(pose.value(gyro.BIAS)[0])
+    if pose.has(compass.OFFSET):
+        sensors["compass_offset"] = wrap(-pose.value(compass.OFFSET)[0])
+    if isinstance(localiser, Localiser):
+        for name, iron in zip(vectors, localiser.vectors.hard_irons.tolist(), strict=True):
+            sensors.setdefault("hard_iron", {})[name] = [iron.real, iron.imag]
+        if (mount := localiser.camera.mount).sign:
+            sensors |= {"image_sign": int(mount.sign), "camera_delay": mount.delay_s}
     tables = {"motion": motion_table(bank.learnt_motion()) if bank.weighed else None, "sensors": sensors}
     return {name: table for name, table in tables.items() if table}

@@ -1,9 +1,10 @@
-"""The correction step of the SLAP paper's filter (Jadaliha, Do and Choi, eqs. 8-17): each reading is fed straight back.
+"""The SLAP paper's filter (Jadaliha, Do and Choi, eqs. 7-17), in which each reading is fed straight back.
 
-The caller predicts the position (eq. 7) and applies any fix (eq. 10), which leaves it Gaussian.
+The tracker predicts the position (eq. 7) and applies any fix (eq. 10), which leaves it Gaussian.
 """
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,12 @@ from numpy.typing import ArrayLike
 from hostlink.model.estimates import Floats
 from onboard.field.gmrf.map import FieldMap
 from onboard.field.model.lattice import Lattice
+from onboard.field.multichannel import MAX_CHANNELS, MultiChannelMap
+from onboard.frontend.sampler import Reading
+from onboard.frontend.vectors import VectorChannels
+from onboard.localisation.samples.map_writer import OUTSIDE
+from onboard.localisation.state.motion import HEADING
+from onboard.localisation.tracker import Tracker
 from onboard.maths.quadrature import HERMITE_WEIGHTS, grid_points, hermite_points, moments
 
 REGION_SIGMAS = 3.0  # the support is the sites inside this ellipse of the prior
@@ -19,6 +26,25 @@ MAX_CANDIDATES = 400  # bounds a step's time
 _RESOLVED_CELLS = 0.5  # the lattice is too coarse for a position that is known better than this
 _LEAST_VARIANCE_CELLS2 = 1e-12  # keeps the prior's covariance invertible
 _LEAST_SHARE = 1e-3  # of the prior's variance: all the weight on one candidate must still leave a covariance
+
+
+class PaperFilter(Tracker):
+    """Every reading corrects the pose against the map, and enters it at once."""
+
+    def __init__(self, maps: MultiChannelMap, vectors: VectorChannels, counts: Counter[str]) -> None:
+        super().__init__(0, maps, counts)
+        self._vectors = vectors
+
+    def take_reading(self, reading: Reading) -> None:
+        pose, vectors = self.pose, self._vectors
+        if not self._maps.covers(pose.position_m):
+            self._counts[OUTSIDE] += 1
+            return
+        values, plain = np.full((1, MAX_CHANNELS), np.nan), np.zeros(len(vectors), complex)
+        values[0, list(reading)] = list(reading.values())
+        readings = self._maps.readings(vectors.to_room(values, plain[None], pose.mean[[HEADING]], plain)[0])
+        pose.set_position(*correct(pose.position_m, pose.position_covariance_m2, readings))
+        self._aided_s = self.bank.clock_s
 
 
 def correct(

@@ -21,6 +21,12 @@ def as_pairs(points: Points) -> Floats:
     return np.stack([points.real, points.imag], axis=-1)
 
 
+def times(factors: Points | complex) -> Floats:
+    """The matrices (..., 2, 2) that act on pairs as these factors do on points."""
+    real, imaginary = factors.real, factors.imag
+    return np.moveaxis(np.array([[real, -imaginary], [imaginary, real]]), (0, 1), (-2, -1))
+
+
 def wrap(angle_rad: float) -> float:
     """The same direction, within half a turn of zero."""
     return math.remainder(angle_rad, math.tau)

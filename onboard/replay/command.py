@@ -127,7 +127,7 @@ def replay(
             writer.begin_run(source.name)
             play(source, engine.step, writer.add)
         engine.flush()
-        snapshot, saves_map, learnt = engine.snapshot(), engine.localiser.keeps_samples, engine.learnt()
+        snapshot, saves_map, learnt = engine.snapshot(), estimator != "paper", engine.learnt()
         learnt |= engine.verdict().tables()
         counts = sum((source.counts for source in sources), engine.counts + engine.maps.shelf.counts)
         warnings = [*engine.warnings(), *engine.maps.shelf.warnings()]

@@ -22,7 +22,7 @@ _NUMBER_TYPE = re.compile(r"[<|][biuf][1248]")
 T = TypeVar("T")
 
 
-def prefixed(prefix: str, arrays: Mapping[str, NDArray]) -> dict[str, NDArray]:
+def prefixed(prefix: str, arrays: Mapping[str, T]) -> dict[str, T]:
     return {f"{prefix}/{name}": array for name, array in arrays.items()}
 
 

@@ -15,6 +15,7 @@ from calibration.survey.fuse.drift import Track
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats
 from hostlink.model.events import Event
+from onboard.localisation.localiser import Localiser
 from onboard.replay.command import make_engine, play
 from onboard.replay.sources import open_source
 
@@ -57,6 +58,7 @@ def _replayed(path: Path, configs: Sequence[Path]) -> tuple[Floats, Floats, Floa
     """For each sample that the robot kept: its time, its position then, and its final x, y, xx, xy and yy."""
     source = open_source(path, configs)
     engine = make_engine([source], "slap")
+    assert isinstance(engine.localiser, Localiser)
     store, taken = engine.localiser.store, dict[int, tuple[float, ...]]()
 
     def step(event: Event) -> Estimate | None:

@@ -11,7 +11,7 @@ from onboard.field.model.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.samples.kernels import node_distances
 from onboard.localisation.samples.store import SampleStore
-from onboard.localisation.sensors.vector_compass import hard_iron_rows
+from onboard.localisation.sensors.vector_compass import iron_block
 from onboard.localisation.state.filter import FIRST_CLONE, PoseFilter
 from onboard.localisation.state.motion import HEADING, SPEED_SCALE
 from onboard.maths.se2 import as_points
@@ -60,7 +60,7 @@ class AlignmentUpdate:
     @property
     def clones(self) -> list[int]:
         """Those that must keep their meaning until it is taken out, or left to stand."""
-        return list(np.flatnonzero(self.jacobian[:, FIRST_CLONE:].any(axis=0)) // 3)
+        return list(np.flatnonzero(self.jacobian[:, FIRST_CLONE:][:, : 3 * tuning.CLONES].any(axis=0)) // 3)
 
     @property
     def correction(self) -> tuple[Floats, Floats, Floats]:
@@ -70,11 +70,12 @@ class AlignmentUpdate:
     def undo(self, pose: PoseFilter) -> None:
         """Keep what later measurements have told. It stands if a state that it reads has since been set exactly."""
         precision = (self.directions / self.variances) @ self.directions.T
-        cross = pose.covariance @ self.jacobian.T
-        variances, axes = np.linalg.eigh(self.jacobian @ cross)
+        jacobian = np.pad(self.jacobian, ((0, 0), (0, len(pose.mean) - self.jacobian.shape[1])))  # for later blocks
+        cross = pose.covariance @ jacobian.T
+        variances, axes = np.linalg.eigh(jacobian @ cross)
         if variances[0] < _EXACT_VARIANCE:
             return
-        mean, inverse = self.jacobian @ pose.mean - self.origin, (axes / variances) @ axes.T
+        mean, inverse = jacobian @ pose.mean - self.origin, (axes / variances) @ axes.T
         # Later measurements only add information. Noise that was added since must not make it negative.
         gained, axes = np.linalg.eigh(inverse - precision)
         without = (axes / (1.0 + np.maximum(gained, 0.0))) @ axes.T
@@ -148,7 +149,7 @@ class AlignmentGrid:
         linear = np.zeros((1 + 2 * vectors, len(turn)))
         linear[0] = turn
         for vector in range(vectors):
-            linear[1 + 2 * vector : 3 + 2 * vector, hard_iron_rows(vector)] = np.eye(2)
+            linear[1 + 2 * vector : 3 + 2 * vector, self._pose.states(iron_block(vector))] = np.eye(2)
         regression = linear @ self._cross
         self.linear_means = self._nodes @ regression.T
         linear -= regression @ self._jacobian

@@ -13,7 +13,9 @@ from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation import tuning
-from onboard.localisation.state.filter import FIRST_CLONE, FIRST_VECTOR, VECTOR_STATES
+from onboard.localisation.sensors.vector_compass import iron_block
+from onboard.localisation.state.blocks import decode_blocks
+from onboard.localisation.state.filter import FIRST_CLONE, from_upper
 from onboard.maths.se2 import as_points
 from onboard.runtime.named_arrays import prefixed, section
 from onboard.vision.unwrap import COLUMNS, ROWS
@@ -68,14 +70,10 @@ class Ground:
     @classmethod
     def of_state(cls, state: Mapping[str, NDArray], vectors: VectorChannels) -> "Ground":
         """From `Localiser.arrays`."""
-        mean = state["pose/mean"]
-        covariance, upper = np.zeros((len(mean), len(mean))), np.triu_indices(len(mean))
-        covariance[upper] = covariance.T[upper] = state["pose/covariance"]
-        clone_poses, irons = (
-            mean[FIRST_CLONE:].reshape(-1, 3),
-            mean[FIRST_VECTOR:FIRST_CLONE].reshape(-1, VECTOR_STATES),
-        )
-        irons = irons[: len(vectors), :2].copy()
+        mean, covariance = state["pose/mean"], from_upper(state["pose/covariance"])
+        clones = slice(FIRST_CLONE, FIRST_CLONE + 3 * tuning.CLONES)
+        clone_poses, blocks = mean[clones].reshape(-1, 3), decode_blocks(state["pose/blocks"], clones.stop)
+        irons = np.reshape([mean[blocks[iron_block(vector).name].states] for vector in range(len(vectors))], (-1, 2))
 
         def placed(own: Mapping[str, NDArray]) -> tuple[Floats, Indices, Floats]:
             offsets = np.column_stack([own["offsets_m"], own["headings_rad"]])
@@ -86,9 +84,7 @@ class Ground:
         values = vectors.to_room(store["values"], rotors, unturned_rad, as_points(irons))
         samples = Samples(*placed(store), values, store["numbers"], store["along_m"], store["clocks_s"])
         views = Views(*placed(seen), seen["views"]) if seen else no_views()
-        return cls(samples, views, clone_poses, covariance[FIRST_CLONE:, FIRST_CLONE:], irons).with_clones(
-            tuning.CLONES
-        )
+        return cls(samples, views, clone_poses, covariance[clones, clones], irons).with_clones(tuning.CLONES)
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, NDArray], channels: int, vectors: int) -> "Ground":

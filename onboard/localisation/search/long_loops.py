@@ -187,7 +187,7 @@ class LongLoops:
             for stage in range(tuning.LONG_LOOP_STAGES):
                 innovation_m = from_old_m + anchors.poses(beside, pose)[0, :2] - pose.position_m
                 cross = pose.covariance[:, :2] - pose.covariance[:, rows]
-                precision = np.linalg.inv(cross[:2] - cross[rows] + noise_m2)
+                precision = np.asarray(np.linalg.inv(cross[:2] - cross[rows] + noise_m2), np.float64)
                 if not stage:
                     squares = float(innovation_m @ precision @ innovation_m)
                     scores[pose.number] = student_score(squares, -np.linalg.slogdet(precision)[1], 2)

@@ -70,9 +70,9 @@ class ParticleFilter:
     def take_fix(self, fix: Fix, age_s: float) -> None:
         """Call before the pose filter takes the fix, and `follow_correction` after."""
         self._follow()
-        if (jacobian := self._pose.position_jacobian(age_s)) is None:
+        if (then := self._pose.recent_pose(age_s)) is None:
             return
-        behind_m = self._turned(jacobian @ self._pose.mean - self._pose.position_m)
+        behind_m = self._turned(then[0][:2] - self._pose.position_m)
         innovations_m = np.array([fix.x_m, fix.y_m]) - self._particles[:, :2] - behind_m
         # Each particle stands for a small patch, so that a fix sharper than their spacing does not kill them all.
         patch_m2 = (self._spacing_m / 2) ** 2

@@ -3,17 +3,39 @@
 import cmath
 import math
 from collections import Counter
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from hostlink.model.estimates import Floats
 from onboard.localisation import tuning
-from onboard.localisation.sensors.headings import Bearing, ReadingNoise, Record, Slip, TurnCheck, measure
+from onboard.localisation.log import Log
+from onboard.localisation.sensors import gyro
+from onboard.localisation.sensors.headings import ReadingNoise, TurnCheck, free_heading
 from onboard.localisation.state.bank import FilterBank
-from onboard.localisation.state.filter import COMPASS_COS, COMPASS_OFFSET, COMPASS_SIN, GYRO_BIAS
+from onboard.localisation.state.blocks import Block, Kind
+from onboard.localisation.state.factors import OF_HEADING, Factor, Recent, row
 from onboard.localisation.state.motion import HEADING
-from onboard.maths.se2 import wrap
+from onboard.localisation.state.update import innovate, update
+from onboard.maths.se2 import wrap, wrap_all
 from onboard.runtime.saved_attributes import SavedAttributes
+
+OFFSET = Block("compass/offset", (10.0,), kind=Kind.HEADING_OFFSET)  # radians; it may be any angle
+DEVIATION = Block("compass/deviation", (0.08, 0.08))  # radians, in the heading's cosine and sine, from the robot's iron
+
+
+@dataclass(frozen=True)
+class Bearing(Factor):
+    """A bearing, made anticlockwise: reading = heading + offset + deviation . (cos reading, sin reading)."""
+
+    read_rad: float
+
+    def residual(self, *values: Floats) -> tuple[Floats, list[Floats]]:
+        pose, offset, deviation = values
+        cos, sin = np.cos(self.read_rad), np.sin(self.read_rad)
+        expected_rad = pose[..., HEADING] + offset[..., 0] + deviation[..., 0] * cos + deviation[..., 1] * sin
+        return wrap_all(expected_rad - self.read_rad)[..., None], [OF_HEADING, row(1.0), row(cos, sin)]
 
 
 class CompassFusion:
@@ -28,8 +50,8 @@ class CompassFusion:
         _disagreed_m=float,
     )
 
-    def __init__(self, bank: FilterBank, records: list[Record], counts: Counter[str]) -> None:
-        self._bank, self._records, self._counts = bank, records, counts
+    def __init__(self, bank: FilterBank, log: Log, counts: Counter[str]) -> None:
+        self._bank, self._log, self._counts = bank, log, counts
         self.check, self._noise = TurnCheck("compass"), ReadingNoise(tuning.FIRST_COMPASS_NOISE_RAD)
         self.restart()
 
@@ -47,7 +69,7 @@ class CompassFusion:
     @property
     def _alone(self) -> bool:
         """Whether it is all that tells of turns, as when a board gives only a speed."""
-        return not (self._bank.turned_rad or self._bank.leader.covariance[GYRO_BIAS, GYRO_BIAS])
+        return not (self._bank.turned_rad or self._bank.leader.has(gyro.BIAS))
 
     def take(self, bearing_rad: float) -> None:
         bank, heading_rad = self._bank, -bearing_rad
@@ -70,28 +92,19 @@ class CompassFusion:
     def _measure(self, heading_rad: float, noise_rad2: float) -> None:
         """Iron nearby bends the bearing alike over a stretch of ground, so a stretch counts as one reading."""
         bank, leader = self._bank, self._bank.leader
-        cos, sin = math.cos(heading_rad), math.sin(heading_rad)
         driven_m, turn_rad = bank.travelled_m - self._measured_at[0], abs(wrap(heading_rad - self._measured_at[1]))
         if not driven_m and turn_rad < tuning.COMPASS_SLIP_RAD:
             return
         stretches = min((driven_m + tuning.SENSOR_ARM_M * turn_rad) / tuning.DISTURBED_M, 1.0)
         variance_rad2 = noise_rad2 + tuning.DISTURBANCE_RAD**2 / (1.0 if self._alone else max(stretches, 1e-3))
         self._measured_at = bank.travelled_m, heading_rad
-        terms = {HEADING: 1.0, COMPASS_OFFSET: 1.0, COMPASS_COS: cos, COMPASS_SIN: sin}
-        if leader.covariance[COMPASS_OFFSET, COMPASS_OFFSET]:
-            expected_rad = sum(weight * leader.mean[state] for state, weight in terms.items())
-            if self._is_disturbed(wrap(heading_rad - expected_rad), noise_rad2, driven_m):
-                self._counts["compass bearings far from the heading, not used"] += 1
-                return
-            measure(bank, terms, heading_rad, variance_rad2)
-        else:
-            for pose in bank.filters:
-                pose.reset([COMPASS_COS, COMPASS_SIN], [tuning.COMPASS_TURNING_RAD] * 2)
-                offset, sources = np.array([heading_rad - pose.heading_rad]), [HEADING, COMPASS_COS, COMPASS_SIN]
-                pose.redefine(
-                    [COMPASS_OFFSET], offset, sources, -np.array([[1.0, cos, sin]]), np.array([[variance_rad2]])
-                )
-        self._records.append(Bearing(heading_rad, variance_rad2))
+        factor = Bearing((Recent(),), (OFFSET, DEVIATION), variance_rad2, heading_rad)
+        innovation = innovate(leader, factor) if leader.has(OFFSET) else None
+        if innovation and self._is_disturbed(float(innovation.value[0]), noise_rad2, driven_m):
+            self._counts["compass bearings far from the heading, not used"] += 1
+            return
+        self._log(factor)
+        update(bank, factor, evidence=tuning.HEADING_TEMPERING)
 
     def _is_disturbed(self, innovation_rad: float, noise_rad2: float, driven_m: float) -> bool:
         """A disturbance passes. What outlasts one is the heading's own error, and so is put down to a slip."""
@@ -101,9 +114,7 @@ class CompassFusion:
         self._disagreed_m = self._disagreed_m + min(driven_m, 1.0) if beyond_rad > tuning.COMPASS_SLIP_RAD else 0.0
         turned = self._alone and innovation_rad**2 > tuning.OUTLIER_SIGMAS**2 * noise_rad2
         if turned or self._disagreed_m > tuning.LONGEST_DISTURBANCE_M:
-            for pose in bank.filters:
-                pose.shake([HEADING], 1.0)
-            self._records.append(Slip(bank.clock_s - self._began_s, 1.0))
+            free_heading(bank, self._log, bank.clock_s - self._began_s)
             self._disagreed_m = 0.0
             return False
         return bool(beyond_rad > tuning.COMPASS_SLIP_RAD)

@@ -21,7 +21,7 @@ _ODDS = 3.0  # a rival must last this many times as long as the trusted run, sin
 _STATED_S = 5.0  # a stated start counts as this long a run of fixes
 
 
-class Verdict(Enum):
+class Reach(Enum):
     REACHABLE = auto()
     REFUSED = auto()
     NEW_FRAME = auto()  # the jump has lasted, so the earlier fixes were wrong, or were in another frame
@@ -71,7 +71,7 @@ class FixJumps:
         """It was made from most of the fixes that are about to come, so those that disagree with it are a glitch."""
         self._trusted = _Run(complex(start.x_m, start.y_m), _slack_m(start.sigma_m), clock_s, _GLITCH_S)
 
-    def judge(self, fix: Fix, clock_s: float) -> Verdict:
+    def judge(self, fix: Fix, clock_s: float) -> Reach:
         trusted, rival = self._trusted, self._rival
         alone = _Run(complex(fix.x_m, fix.y_m), _slack_m(fix.sigma_m), clock_s)
         if trusted is None:
@@ -81,10 +81,10 @@ class FixJumps:
             # It must far outlast the trusted run, or outlast both a glitch and the journey there.
             needed_s = min(_ODDS * trusted.lasted_s, max(_GLITCH_S, trusted.distance_m(fix) / MAX_SPEED_M_S))
             if rival.fixes < FIXES_TO_OVERRULE or rival.lasted_s <= needed_s:
-                return Verdict.REFUSED
+                return Reach.REFUSED
             self._trusted, self._rival, self._replaced = rival, None, trusted
             self._followed_m = trusted.distance_m(fix)
-            return Verdict.NEW_FRAME
+            return Reach.NEW_FRAME
         elif trusted.reaches(fix, clock_s):
             trusted.extend(fix, clock_s)
             self._rival = None
@@ -92,8 +92,8 @@ class FixJumps:
             self._rival, replaced = alone, self._replaced
             if replaced and trusted.lasted_s < _GLITCH_S and 2 * replaced.distance_m(fix) < trusted.distance_m(fix):
                 alone.lasted_s = _ODDS * trusted.lasted_s  # the fixes are back, so what replaced them was a glitch
-            return Verdict.REFUSED
-        return Verdict.REACHABLE
+            return Reach.REFUSED
+        return Reach.REACHABLE
 
     def covariance(self) -> Floats:
         """Of x, y and heading: while a rival has lasted as long as the trusted run, either may be right."""

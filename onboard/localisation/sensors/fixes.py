@@ -3,24 +3,40 @@
 import cmath
 import math
 from collections import Counter, deque
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Fix
 from onboard.localisation import tuning
-from onboard.localisation.state.bank import MOST_FILTERS, FilterBank, student_score
+from onboard.localisation.state.bank import MOST_FILTERS, FilterBank
+from onboard.localisation.state.factors import Factor, Loss, Recent
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import DRIFT_X, DRIFT_Y, HEADING, MAX_SPEED_M_S
-from onboard.maths.se2 import as_pairs, best_turn_rad
+from onboard.localisation.state.update import Innovation, update
+from onboard.maths.se2 import best_turn_rad
 from onboard.runtime.saved_attributes import SavedAttributes
 
 GATED, OVERRULED = "fixes gated as jumps", "poses overruled by a run of fixes"
 TOO_LATE = "fixes too late to use"
 
 _LEAST_SIGMA_M = 1e-4  # a fix that claims to be exact would leave no covariance
-_ROUNDING = 1e-12
+_OF_POSITION = np.eye(2, 3)
+
+
+@dataclass(frozen=True)
+class Position(Factor):
+    """A fix of the robot's position."""
+
+    x_m: float
+    y_m: float
+
+    loss: ClassVar[Loss] = Loss(tuning.FIX_GATE, gated=True)
+
+    def residual(self, *values: Floats) -> tuple[Floats, list[Floats]]:
+        return values[0][..., :2] - np.array([self.x_m, self.y_m]).T, [_OF_POSITION]
 
 
 class _Refused(NamedTuple):
@@ -54,22 +70,19 @@ class FixGate:
         """A fix has placed the robot some other way."""
         self._accepted_s = self._bank.clock_s
 
-    def apply(self, fix: Fix, age_s: float) -> bool:
-        """Use a fix taken `age_s` ago. True if it overruled the pose, which must then have been wrong."""
+    def factor(self, fix: Fix, age_s: float) -> Position:
+        """Of a fix that was taken `age_s` ago."""
+        return Position((Recent(age_s),), (), max(fix.sigma_m, _LEAST_SIGMA_M) ** 2, fix.x_m, fix.y_m)
+
+    def apply(self, factor: Position, age_s: float) -> str:
+        """Returns what went wrong for the leader, if anything. OVERRULED means that its pose was wrong."""
         bank, leader = self._bank, self._bank.leader
-        if (jacobian := leader.position_jacobian(age_s)) is None:
+        if leader.recent_pose(age_s) is None:
             self._counts[TOO_LATE] += 1
-            return False
+            return TOO_LATE
         before_m = leader.position_m.copy()
-        outcomes, scores = zip(
-            *(
-                self._update(pose, fix, jacobian if pose is leader else pose.position_jacobian(age_s))
-                for pose in bank.filters
-            ),
-            strict=True,
-        )
-        if None not in scores:
-            bank.weigh(scores)
+        innovations = update(bank, factor, evidence=tuning.FIX_TEMPERING)
+        outcomes = [self._judge(pose, factor, each) for pose, each in zip(bank.filters, innovations, strict=True)]
         if outcome := outcomes[leader.number]:
             self._counts[outcome] += 1
         if outcome != GATED:
@@ -79,27 +92,20 @@ class FixGate:
             bank.driven_m += leader.position_m - before_m
             bank.shifted_m += 0.0 if bank.carried else math.dist(leader.position_m, before_m)
         self._travelled_at_fix_m = bank.travelled_m
-        return outcome == OVERRULED
+        return outcome
 
-    def _update(self, pose: PoseFilter, fix: Fix, jacobian: Floats | None) -> tuple[str, float | None]:
-        """What to count, if anything, and the fix's log likelihood."""
-        if jacobian is None:
-            return GATED, None
-        run, fixed_m, believed_m = self._runs[pose.number], np.array([fix.x_m, fix.y_m]), jacobian @ pose.mean
-        innovation_m, variance_m2 = fixed_m - believed_m, max(fix.sigma_m, _LEAST_SIGMA_M) ** 2
-        cross = pose.covariance @ jacobian.T
-        precision = _precision(jacobian @ cross, variance_m2)
-        squares = float(innovation_m @ precision @ innovation_m)
-        score = tuning.FIX_TEMPERING * student_score(squares, -math.log(np.linalg.det(precision)), 2)
-        if squares <= tuning.FIX_GATE:
-            pose.correct(cross, precision @ innovation_m, precision)
+    def _judge(self, pose: PoseFilter, factor: Position, innovation: Innovation | None) -> str:
+        """After the update. A run of refused fixes that agree with one another overrules the filter."""
+        bank, run = self._bank, self._runs[pose.number]
+        if innovation is None:
+            return GATED
+        if innovation.squares <= tuning.FIX_GATE:
             run.clear()
-            return "", score
-        bank = self._bank
-        if not run.agrees(
-            _Refused(believed_m, innovation_m, variance_m2, bank.travelled_m, bank.clock_s), bank.carried
-        ):
-            return GATED, score
+            return ""
+        believed_m = np.array([factor.x_m, factor.y_m]) - innovation.value
+        refused = _Refused(believed_m, innovation.value, factor.variance, bank.travelled_m, bank.clock_s)
+        if not run.agrees(refused, bank.carried):
+            return GATED
         if bank.carried:  # it may be a vehicle, far faster than the filter allowed for
             velocity_m_s = run.velocity_m_s()
             pose.reset([DRIFT_X, DRIFT_Y], [math.hypot(*velocity_m_s, tuning.CARRIED_SPEED_M_S)] * 2)
@@ -108,14 +114,13 @@ class FixGate:
         # A late fix tells where the robot was, and the way that it has come since turns with the heading.
         since_m = complex(*(pose.position_m - believed_m)) * cmath.rect(1.0, turn_rad)
         pose.mean[HEADING] += turn_rad
-        pose.widen(10.0 * float(np.linalg.norm(innovation_m)), turn_sigma_rad)
-        jacobian = np.array([[1.0, 0.0, since_m.imag], [0.0, 1.0, -since_m.real]])
-        cross = pose.covariance[:, :3] @ jacobian.T
-        precision = _precision(jacobian @ cross[:3], variance_m2)
-        pose.correct(cross, precision @ (fixed_m + as_pairs(np.array(since_m)) - pose.position_m), precision)
+        pose.add_noise([HEADING], turn_sigma_rad**2)
+        position_m = np.array([factor.x_m + since_m.real, factor.y_m + since_m.imag])
+        swing_m = np.array([[-since_m.imag], [since_m.real]])
+        pose.redefine([0, 1], position_m, [HEADING], swing_m, factor.variance * np.eye(2))
         pose.widen(0.0, 0.0)  # the recent poses begin again from here
         run.clear()
-        return OVERRULED, score
+        return OVERRULED
 
 
 class _RefusedRun:
@@ -153,9 +158,3 @@ class _RefusedRun:
         if variance_m2 > tuning.USEFUL_TURN_SIGMA_RAD**2 * spread_m2:
             return 0.0, tuning.OVERRULED_HEADING_RAD
         return best_turn_rad(believed, fixed), math.sqrt(tuning.OVERRULED_HEADING_RAD**2 + variance_m2 / spread_m2)
-
-
-def _precision(believed_m2: Floats, fix_variance_m2: float) -> Floats:
-    """The precision of a fix's innovation. A very long ellipse has no correct digits across it, so it gets some."""
-    variance_m2 = max(fix_variance_m2, _ROUNDING * float(np.trace(believed_m2)))
-    return np.asarray(np.linalg.inv(believed_m2 + variance_m2 * np.eye(2)), np.float64)

@@ -8,12 +8,12 @@ into the fixes' frame. When the fit knows the heading well enough for a linearis
 import cmath
 import math
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Fix, Start
+from onboard.localisation.state.frame_move import FrameMove
 from onboard.localisation.tuning import FIX_GATE, FIXES_TO_OVERRULE
 from onboard.maths.se2 import Points, as_pairs, as_points
 from onboard.runtime.saved_attributes import SavedAttributes
@@ -26,21 +26,6 @@ _FOUND_RAD = 0.1  # the deviation at which the filter takes over: a linear corre
 _USEFUL_RAD = 0.5  # a heading that is known less well than this is not applied
 _ODOMETRY_SHARE = 0.2  # of a distance, by which uncalibrated odometry may misjudge it
 _APPLIED_SIGMAS = 0.5  # a smaller correction waits, since each one rebuilds the map
-
-
-class FrameMove(NamedTuple):
-    """A position p, as the complex number x + iy, becomes `rotation * p + shift_m`."""
-
-    turn_rad: float
-    shift_m: complex
-    finds_position: bool  # false if it only turns the track about a position that is known
-
-    @property
-    def rotation(self) -> complex:
-        return cmath.rect(1.0, self.turn_rad)
-
-    def of(self, position_m: complex) -> complex:
-        return self.rotation * position_m + self.shift_m
 
 
 class FrameAlignment:

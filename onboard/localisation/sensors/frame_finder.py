@@ -7,9 +7,10 @@ import numpy as np
 
 from hostlink.model.events import Fix, Start
 from onboard.localisation.sensors.fixes import GATED, TOO_LATE, FixGate
-from onboard.localisation.sensors.frame_alignment import FrameAlignment, FrameMove
+from onboard.localisation.sensors.frame_alignment import FrameAlignment
 from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.clones import ClonePool
+from onboard.localisation.state.frame_move import FrameMove
 
 _CARRIED_SIGMAS = 10.0  # of a fix; a sensor with no odometry that has gone so far is not a parked robot
 
@@ -34,10 +35,10 @@ class FrameFinder:
     def take(self, fix: Fix, age_s: float, has_odometry: bool) -> FrameMove | None:
         """Returns how the filters have moved, if they have."""
         alignment, leader = self.alignment, self._bank.leader
-        if (jacobian := leader.position_jacobian(age_s)) is None:
+        if (then := leader.recent_pose(age_s)) is None:
             self._counts[TOO_LATE] += 1
             return None
-        if not alignment.add(complex(*jacobian @ leader.mean), fix, leader.covariance):
+        if not alignment.add(complex(*then[0][:2]), fix, leader.covariance):
             self._counts[GATED] += 1
             return None
         self._gate.note_use()

@@ -2,22 +2,48 @@
 
 import math
 from collections import Counter
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
-import numpy as np
-
+from hostlink.model.estimates import Floats
 from hostlink.model.events import Gyro
 from onboard.localisation import tuning
+from onboard.localisation.log import Log, Withdrawn
 from onboard.localisation.sensors.gyro_unit import DEGREE_RAD, GyroUnit
-from onboard.localisation.sensors.headings import GyroRetracted, GyroTurn, ReadingNoise, Record, Slip, measure
+from onboard.localisation.sensors.headings import ReadingNoise, admit_slip, free_heading
 from onboard.localisation.state.bank import FilterBank
-from onboard.localisation.state.filter import GYRO_BIAS, GYRO_HEADING, GYRO_SCALE
+from onboard.localisation.state.blocks import Block, Kind
+from onboard.localisation.state.factors import OF_HEADING, Factor, Held, Recent, row
 from onboard.localisation.state.motion import HEADING
+from onboard.localisation.state.update import update
+from onboard.maths.se2 import wrap_all
 from onboard.runtime.saved_attributes import SavedAttributes
 
 NOT_USED = "gyro readings not used"
 FASTEST_RAD_S = 35.0  # the range of the usual chips, so a faster reading is a garbled one
 SPIKE_RAD_S = 5.0  # a larger change is believed only when the next reading bears it out
+
+# The priors are those of a cheap chip that nobody has calibrated. Its bias walks as it warms.
+BIAS = Block("gyro/bias", (0.1,), walk=5e-5)  # rad/s
+GAIN = Block("gyro/gain", (0.01,))  # the gain less 1
+_FIRST_POSE = Block("gyro/pose", (0.0, 0.0, 0.0), kind=Kind.POSE)  # when the present sum began
+
+
+@dataclass(frozen=True)
+class GyroTurn(Factor):
+    """The readings' integral between two poses: turn = heading change + bias x duration + gain error x turn."""
+
+    duration_s: float
+    turn_rad: float
+    gained_rad: float  # what the gain's error multiplies
+
+    def residual(self, *values: Floats) -> tuple[Floats, list[Floats]]:
+        first, second, bias, gain = values
+        turned_rad = second[..., HEADING] - first[..., HEADING]
+        read_rad = turned_rad + bias[..., 0] * self.duration_s + gain[..., 0] * self.gained_rad
+        jacobians = [-OF_HEADING, OF_HEADING, row(self.duration_s), row(self.gained_rad)]
+        return wrap_all(read_rad - self.turn_rad)[..., None], jacobians
 
 
 class GyroFusion:
@@ -31,8 +57,8 @@ class GyroFusion:
         _unchecked_rad=float | None,
     )
 
-    def __init__(self, bank: FilterBank, records: list[Record], counts: Counter[str]) -> None:
-        self._bank, self._records, self._counts = bank, records, counts
+    def __init__(self, bank: FilterBank, log: Log, counts: Counter[str]) -> None:
+        self._bank, self._log, self._counts = bank, log, counts
         self.unit, self._noise = GyroUnit(), ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S)
         self._unchecked_rad: float | None = None  # how far it has turned the heading, if it did so before any check
         self._read_s, self._rate_rad_s = -math.inf, 0.0
@@ -52,13 +78,18 @@ class GyroFusion:
 
     @property
     def _knows_bias(self) -> bool:
-        return bool(self._bank.leader.covariance[GYRO_BIAS, GYRO_BIAS] < tuning.FIRST_GYRO_NOISE_RAD_S**2)
+        return bool(self._bank.leader.block_covariance(BIAS)[0, 0] < tuning.FIRST_GYRO_NOISE_RAD_S**2)
+
+    @property
+    def _bias_rad_s(self) -> float:
+        leader = self._bank.leader
+        return float(leader.value(BIAS)[0]) if leader.has(BIAS) else 0.0
 
     def take(self, gyro: Gyro) -> None:
         bank, unit, reading = self._bank, self.unit, gyro.turn_rate_rad_s
         unit.is_stated = not gyro.unit_assumed
         if abs(reading) * DEGREE_RAD <= FASTEST_RAD_S:
-            unit.take(reading, float(bank.leader.mean[GYRO_BIAS]), bank.clock_s, bank.turned_rad)
+            unit.take(reading, self._bias_rad_s, bank.clock_s, bank.turned_rad)
         if self._unchecked_rad is not None and unit.check.has_compared:
             if not unit.check.passes or unit.scale != 1.0:
                 self._retract(self._unchecked_rad)
@@ -74,7 +105,7 @@ class GyroFusion:
             return
         step_s, before_rad_s = bank.clock_s - self._read_s, self._rate_rad_s
         self._read_s, self._rate_rad_s = bank.clock_s, rate_rad_s
-        if step_s > tuning.LONGEST_GYRO_GAP_S:
+        if step_s > tuning.LONGEST_GYRO_GAP_S or not bank.leader.has(BIAS):
             self._begin()
             return
         if (bank.travelled_m, bank.turned_rad) == self._wheels_at_reading:  # on the move, jolts would pass for noise
@@ -89,39 +120,33 @@ class GyroFusion:
 
     def _measure(self, duration_s: float) -> None:
         bank, turn_rad = self._bank, self._turn_rad
-        turns_rad = bank.turned_rad - self._wheels_rad, turn_rad - bank.leader.mean[GYRO_BIAS] * duration_s
+        turns_rad = bank.turned_rad - self._wheels_rad, turn_rad - self._bias_rad_s * duration_s
         # The gain acts on the turn before, which sums to the same. This one holds the very error that is measured.
         gained_rad, self._last_turn_rad = self._last_turn_rad, turns_rad[1]
         if self.unit.check.doubts(*turns_rad, duration_s):
             return
         before_rad = bank.leader.heading_rad
-        for pose in bank.filters:
-            pose.add_noise([GYRO_BIAS], tuning.GYRO_BIAS_WALK**2 * duration_s)
         if not bank.turned_rad and bank.travelled_m > self._began_m and self._knows_bias:
-            for pose in bank.filters:  # a board that gives only a speed leaves all turning to the gyro
-                pose.shake([HEADING], 1.0)
-            self._records.append(Slip(duration_s, 1.0))
+            free_heading(bank, self._log, duration_s)  # a board that gives only a speed leaves all turning to the gyro
         variance_rad2 = self._variance_rad2 + tuning.LEAST_GYRO_NOISE**2 * duration_s
-        terms = {HEADING: 1.0, GYRO_HEADING: -1.0, GYRO_BIAS: duration_s, GYRO_SCALE: gained_rad}
-        if slip_rad2 := measure(bank, terms, turn_rad, variance_rad2, ([HEADING], 0.0)):
-            self._records.append(Slip(duration_s, slip_rad2))
-        self._records.append(GyroTurn(duration_s, turn_rad, gained_rad, variance_rad2))
+        poses = Held(_FIRST_POSE, duration_s), Recent()
+        self._log(factor := GyroTurn(poses, (BIAS, GAIN), variance_rad2, duration_s, turn_rad, gained_rad))
+        slip = partial(admit_slip, bank, self._log, duration_s, [HEADING], 0.0)
+        update(bank, factor, evidence=tuning.HEADING_TEMPERING, on_outlier=slip)
         if not self.unit.check.has_compared:
             self._unchecked_rad = (self._unchecked_rad or 0.0) + bank.leader.heading_rad - before_rad
 
     def _retract(self, turned_rad: float) -> None:
         """The first check shows that what the gyro has said so far was wrong."""
         self._noise, self._read_s = ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S), -math.inf
+        self._bank.drop(BIAS, GAIN)
         for pose in self._bank.filters:
-            pose.reset([GYRO_BIAS, GYRO_SCALE, GYRO_HEADING], [0.0] * 3)
-            pose.shake([HEADING], turned_rad**2)
-        self._records.append(GyroRetracted())
+            pose.add_noise([HEADING], turned_rad**2)
+        self._log(Withdrawn(GyroTurn))
 
     def _begin(self) -> None:
         bank = self._bank
         self._began_s, self._wheels_rad, self._turn_rad, self._variance_rad2 = bank.clock_s, bank.turned_rad, 0.0, 0.0
         self._began_m = bank.travelled_m
-        for pose in bank.filters:
-            if not pose.covariance[GYRO_BIAS, GYRO_BIAS]:
-                pose.reset([GYRO_BIAS, GYRO_SCALE], tuning.GYRO_SIGMAS)
-            pose.redefine([GYRO_HEADING], pose.mean[[HEADING]], [HEADING], np.eye(1), np.zeros((1, 1)))
+        bank.use(BIAS)
+        bank.hold_pose(_FIRST_POSE)

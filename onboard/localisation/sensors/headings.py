@@ -1,94 +1,40 @@
-"""Measurements of heading: how the filters take one, and the records of them that a smoother needs."""
+"""What the sensors of heading share: the slips that they reveal, a check of their sign and size, and their noise."""
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from collections.abc import Sequence
 
-import numpy as np
-
-from hostlink.model.estimates import Floats
 from onboard.localisation import tuning
-from onboard.localisation.state.bank import MOST_FILTERS, FilterBank, student_score
-from onboard.maths.se2 import wrap
+from onboard.localisation.log import Log, Slip
+from onboard.localisation.state.bank import FilterBank
+from onboard.localisation.state.filter import PoseFilter
+from onboard.localisation.state.motion import HEADING
+from onboard.localisation.state.update import Innovation
 from onboard.runtime.saved_attributes import SavedAttributes
 
 
-class GyroTurn(NamedTuple):
-    """What the gyro read, summed over the time up to now."""
-
-    duration_s: float
-    turn_rad: float
-    gained_rad: float  # what the error of its gain multiplies
-    variance_rad2: float
-
-
-class Bearing(NamedTuple):
-    """The heading now, but for the compass's offset."""
-
-    heading_rad: float
-    variance_rad2: float
-
-
-class ViewTaken(NamedTuple):
-    """A keyframe was stored just now."""
-
-    number: int
-    turns_rad: Floats  # from the robot's heading to the frame's, for each delay that the camera may have
-
-
-class ViewTurn(NamedTuple):
-    """The turn from one keyframe to another."""
-
-    first: int
-    second: int
-    turn_rad: float
-    variance_rad2: float
-
-
-class Slip(NamedTuple):
-    """Within the last while, the robot turned by about this much unknown to its wheels."""
-
-    duration_s: float
-    variance_rad2: float
-
-
-class GyroRetracted(NamedTuple):
-    """The gyro's turns so far were in the wrong unit, or of the wrong sign."""
-
-
-Record = GyroTurn | GyroRetracted | Bearing | ViewTaken | ViewTurn | Slip
-
-
-def measure(
+def admit_slip(
     bank: FilterBank,
-    terms: Mapping[int, float],
-    measured_rad: float | Floats,
-    variance_rad2: float,
-    slipping: tuple[list[int], float] | None = None,
-) -> float:
-    """Give every filter a measurement of a weighted sum of its states. Returns the variance of the leader's slip.
+    log: Log,
+    duration_s: float,
+    headings: Sequence[int],
+    least_rad: float,
+    pose: PoseFilter,
+    innovation: Innovation,
+) -> bool:
+    """For `update`'s `on_outlier`, from a sensor that is surer than the odometry: the `headings` slipped together."""
+    if abs(slip_rad := float(innovation.value[0])) <= least_rad:
+        return False
+    pose.add_common_noise(headings, 4 * slip_rad**2)
+    if pose is bank.leader:
+        log(Slip(duration_s, 4 * slip_rad**2))
+    return True
 
-    An outlier counts for little. But a sensor that is surer than the wheels gives `slipping`: the headings that a slip
-    would have turned, and the least innovation that is put down to one.
-    """
-    states, weights, scores, slip_rad2 = list(terms), np.array(list(terms.values())), [], 0.0
-    each_rad = np.broadcast_to(measured_rad, MOST_FILTERS)
+
+def free_heading(bank: FilterBank, log: Log, duration_s: float) -> None:
+    """The odometry says nothing of how the robot has turned within this time."""
     for pose in bank.filters:
-        innovation_rad = wrap(each_rad[pose.number] - float(weights @ pose.mean[states]))
-        cross = weights @ pose.covariance[states]
-        total_rad2 = max(float(cross[states] @ weights), 0.0) + variance_rad2
-        squares = innovation_rad**2 / total_rad2
-        scores.append(tuning.HEADING_TEMPERING * student_score(squares, math.log(total_rad2), 1))
-        if slipping and squares > tuning.OUTLIER_SIGMAS**2 and abs(innovation_rad) > slipping[1]:
-            pose.shake(slipping[0], 4 * innovation_rad**2)
-            slip_rad2 = 4 * innovation_rad**2 if pose is bank.leader else slip_rad2
-            cross = weights @ pose.covariance[states]
-            total_rad2 = float(cross[states] @ weights) + variance_rad2
-        else:
-            total_rad2 *= max(squares / tuning.OUTLIER_SIGMAS**2, 1.0)
-        pose.correct(cross[:, None], np.array([innovation_rad / total_rad2]), np.array([[1 / total_rad2]]))
-    bank.weigh(scores)
-    return slip_rad2
+        pose.add_noise([HEADING], 1.0)
+    log(Slip(duration_s, 1.0))
 
 
 def is_plausible(gain: float) -> bool:

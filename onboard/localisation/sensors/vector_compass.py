@@ -6,6 +6,9 @@ length. So it is a good compass where the field is even, and says little where i
 
 import cmath
 import math
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import ClassVar
 
 import numpy as np
 
@@ -13,23 +16,46 @@ from hostlink.model.estimates import Floats
 from onboard.localisation import tuning
 from onboard.localisation.samples.hyperparameters import Field
 from onboard.localisation.state.bank import FilterBank
-from onboard.localisation.state.filter import FIRST_VECTOR, VECTOR_STATES, PoseFilter
+from onboard.localisation.state.blocks import Block, Kind
+from onboard.localisation.state.factors import Factor, Loss, Recent
+from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import HEADING
-from onboard.maths.se2 import Points, as_points
+from onboard.localisation.state.update import update
+from onboard.maths.se2 import Points, as_pairs, as_points, times
 from onboard.runtime.saved_attributes import SavedAttributes
 
 _EYE = np.eye(2)
 _RESOLUTION = 1e-5  # of a reading, hard iron included: about that of a 16-bit converter
 
 
-def hard_iron_rows(vector: int) -> slice:
-    return slice(FIRST_VECTOR + VECTOR_STATES * vector, FIRST_VECTOR + VECTOR_STATES * vector + 2)
+@cache
+def iron_block(vector: int) -> Block:
+    """A vector's hard iron. Its prior is as wide as the first reading, so it has no variance until then."""
+    return Block(f"vector/{vector}/iron", (0.0, 0.0))
 
 
 def hard_irons(pose: PoseFilter, count: int) -> Points:
-    return as_points(
-        pose.mean[FIRST_VECTOR : FIRST_VECTOR + VECTOR_STATES * count].reshape(count, VECTOR_STATES)[:, :2]
-    )
+    return np.array([complex(*pose.value(iron_block(vector))) for vector in range(count)], complex)
+
+
+@dataclass(frozen=True)
+class VectorReading(Factor):
+    """reading = the room's vector here, turned back by the heading, + the hard iron.
+
+    It is not logged, since `refine` has the same readings as samples of the field.
+    """
+
+    reading: complex
+
+    loss: ClassVar[Loss] = Loss(2.0, tuning.FREEDOM)
+
+    def residual(self, *values: Floats) -> tuple[Floats, list[Floats]]:
+        pose, here, iron = values
+        back = np.exp(-1j * pose[..., HEADING])
+        seen = back * as_points(here)
+        by_pose = np.zeros((*np.shape(seen), 2, 3))
+        by_pose[..., 0, HEADING], by_pose[..., 1, HEADING] = seen.imag, -seen.real
+        return as_pairs(seen - self.reading) + iron, [by_pose, times(back), _EYE]
 
 
 class VectorCompass:
@@ -39,9 +65,14 @@ class VectorCompass:
 
     def __init__(self, bank: FilterBank, vector: int, spacing_m: float, steers: bool) -> None:
         self._bank, self._spacing_m, self._steers = bank, spacing_m, steers
-        first = hard_iron_rows(vector).start
-        self._iron, self._here, self._mean = ([first + part, first + part + 1] for part in (0, 2, 4))
+        self._iron = iron_block(vector)
+        self._here, self._mean = (
+            Block(f"vector/{vector}/{part}", (0.0, 0.0), kind=Kind.VECTORS) for part in ("here", "mean")
+        )
+        self._blocks = self._iron, self._here, self._mean
         self._travelled_m, self._heading_rad = -math.inf, 0.0
+        for block in self._blocks:
+            bank.use(block)
 
     def restart(self) -> None:
         """The robot is somewhere else."""
@@ -50,13 +81,13 @@ class VectorCompass:
     def forget(self) -> None:
         self.restart()
         for pose in self._bank.filters:
-            pose.reset(self._iron + self._here + self._mean, [0.0] * VECTOR_STATES)
+            pose.reset(pose.states(*self._blocks), [0.0] * 6)
 
     def guess(self, iron: Floats) -> None:
         """At a hard iron of which nothing is known yet."""
         for pose in self._bank.filters:
-            if not pose.covariance[self._iron[0], self._iron[0]]:
-                pose.mean[self._iron] = iron
+            if not pose.block_covariance(self._iron).any():
+                pose.mean[pose.states(self._iron)] = iron
 
     def take(self, reading: complex, field: Field | None) -> None:
         """`field` is None until the channels' hyperparameters are known."""
@@ -70,43 +101,29 @@ class VectorCompass:
         kept = math.exp(-(step_m + tuning.SENSOR_ARM_M * turn_rad) / (tuning.VECTOR_LENGTHS * length_m))
         # The prior is as wide as the reading, so a finer noise would also leave the covariance no correct digits.
         variance = max(sigma * math.hypot(noise, tuning.VECTOR_NOISE), _RESOLUTION * abs(reading)) ** 2
+        here, both = bank.leader.states(self._here), bank.leader.states(self._here, self._mean)
+        drift, before = np.hstack([kept * _EYE, (1 - kept) * _EYE]), []
         for pose in bank.filters:
-            if not pose.covariance[self._iron[0], self._iron[0]]:
+            if not pose.block_covariance(self._iron).any():
                 self._begin(pose, reading)
-            drift = np.hstack([kept * _EYE, (1 - kept) * _EYE])
-            sources = self._here + self._mean
-            pose.redefine(self._here, drift @ pose.mean[sources], sources, drift, sigma**2 * (1 - kept**2) * _EYE)
-            self._update(pose, reading, variance, field is not None)
+            pose.redefine(here, drift @ pose.mean[both], both, drift, sigma**2 * (1 - kept**2) * _EYE)
+            before.append(pose.mean[both])
+        factor = VectorReading((Recent(),), (self._here, self._iron), variance, reading)
+        update(bank, factor, evidence=0.0, only=partial(self._corrected, field is not None))
+        for pose, old in zip(bank.filters, before, strict=True):
+            for x_row, shift in zip(both[::2], (pose.mean[both] - old).reshape(2, 2), strict=True):
+                pose.carry_error(x_row, shift)
         self._travelled_m, self._heading_rad = bank.travelled_m, bank.leader.heading_rad
 
     def _begin(self, pose: PoseFilter, reading: complex) -> None:
         """Until the robot turns, the reading, less any guess at the hard iron, is taken for the room's."""
-        size, room = abs(reading), (reading - complex(*pose.mean[self._iron])) * cmath.rect(1.0, pose.heading_rad)
-        pose.add_noise(self._iron, (tuning.HARD_IRON_SHARE * size) ** 2)
-        turning = np.array([[-room.imag], [room.real]])
-        pose.redefine(self._mean, np.array([room.real, room.imag]), [HEADING], turning, (10 * size) ** 2 * _EYE)
+        size, room = abs(reading), (reading - complex(*pose.value(self._iron))) * cmath.rect(1.0, pose.heading_rad)
+        pose.add_noise(pose.states(self._iron), (tuning.HARD_IRON_SHARE * size) ** 2)
+        turning, mean = np.array([[-room.imag], [room.real]]), np.array([room.real, room.imag])
+        pose.redefine(pose.states(self._mean), mean, [HEADING], turning, (10 * size) ** 2 * _EYE)
 
-    def _update(self, pose: PoseFilter, reading: complex, variance: float, ready: bool) -> None:
-        back = cmath.rect(1.0, -pose.heading_rad)
-        seen, iron = back * complex(*pose.mean[self._here]), complex(*pose.mean[self._iron])
-        states = [HEADING, *self._here, *self._iron]
-        jacobian = np.array(
-            [[seen.imag, back.real, -back.imag, 1.0, 0.0], [-seen.real, back.imag, back.real, 0.0, 1.0]]
-        )
-        cross = pose.covariance[states].T @ jacobian.T
-        innovation = np.array([(reading - seen - iron).real, (reading - seen - iron).imag])
-        covariance: Floats = jacobian @ cross[states] + variance * _EYE
-        squares = float(innovation @ np.linalg.solve(covariance, innovation))
-        precision = np.linalg.inv(covariance) * min((tuning.FREEDOM + 2) / (tuning.FREEDOM + squares), 1.0)
-        before = pose.mean[self._here + self._mean]
-        own = slice(self._iron[0], self._mean[1] + 1)
-        iron_sigma = math.sqrt(max(pose.covariance[self._iron, self._iron].sum(), 0.0))
-        # While the hard iron is not known, nor is the size of what turns with the heading.
-        if self._steers and ready and iron_sigma < tuning.KNOWN_IRON_SHARE * abs(seen):
-            pose.correct(cross, precision @ innovation, precision)
-        else:
-            pose.correct_only(own, cross, precision @ innovation, precision)
-        for rows, shift in zip(
-            (self._here, self._mean), (pose.mean[self._here + self._mean] - before).reshape(2, 2), strict=True
-        ):
-            pose.carry_error(rows[0], shift)
+    def _corrected(self, ready: bool, pose: PoseFilter) -> tuple[Block, ...] | None:
+        """While the hard iron is unknown, so is the size of what turns with the heading, and the pose is left alone."""
+        iron_sigma = math.sqrt(max(pose.block_covariance(self._iron).trace(), 0.0))
+        known = iron_sigma < tuning.KNOWN_IRON_SHARE * math.hypot(*pose.value(self._here))
+        return None if self._steers and ready and known else self._blocks

@@ -1,6 +1,6 @@
 """A bank of pose filters, one for each hypothesis of how good the wheels are. Stated noise is the same in them all.
 
-Every filter takes every measurement, and gains evidence by how well it foretold it. The likeliest is the *leader*:
+Every filter takes every measurement, and gains evidence by its predictive likelihood. The likeliest is the *leader*:
 its pose is reported and mapped. One that falls far behind is begun again from the leader, so that it can come back.
 """
 
@@ -15,6 +15,7 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
 from onboard.localisation import tuning
 from onboard.localisation.settings import NOISE_KEYS, UNCALIBRATED, MotionSettings
+from onboard.localisation.state.blocks import Block
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import (
     DRIFT_X,
@@ -105,6 +106,22 @@ class FilterBank:
         for pose, own in zip(self.filters, motions, strict=False):
             pose.motion = own if self.clones else motion.with_learnt(UNCALIBRATED)
 
+    def use(self, block: Block) -> None:
+        """Allocate a block in every filter, if it is not there yet."""
+        for pose in self.filters:
+            pose.use(block)
+
+    def drop(self, *blocks: Block) -> None:
+        for pose in self.filters:
+            for block in blocks:
+                pose.drop(block)
+
+    def hold_pose(self, block: Block) -> None:
+        """Copy the present pose into a block, for a later factor's `Held` key."""
+        for pose in self.filters:
+            pose.use(block)
+            pose.hold_pose(block)
+
     def restart(self, start: Start) -> None:
         self.carried = False
         for pose in self.filters:
@@ -143,14 +160,14 @@ class FilterBank:
         return speed_m_s * min(duration_s, tuning.LONGEST_CARRIED_S)
 
     def weigh(self, log_likelihoods: Sequence[float] | Floats, most_nats: float = tuning.MOST_NATS_AT_ONCE) -> None:
-        """Take in how well each filter foretold one measurement. No single one counts for much, as it may be wrong."""
+        """Take in each filter's log likelihood of one measurement. It may be an outlier, so its cost is capped."""
         if self.learning:
             self.evidence += np.maximum(np.subtract(log_likelihoods, max(log_likelihoods)), -most_nats)
             self.evidence -= self.evidence.max()
             self._weight_sums += self.weights * math.sqrt(self._weight_sums.sum())
             self.weighed += 1
 
-    def elect(self) -> None:
+    def choose_leader(self) -> None:
         """Call when all the filters have taken the same measurements."""
         if not self.learning:
             return
@@ -218,8 +235,9 @@ class FilterBank:
         for pose, noise in zip(self.filters, tuning.CARRIED_ACCELERATIONS, strict=False):
             pose.acceleration_noise = noise * self.carried
             self._follow_leader(pose)
+        blocks = {"blocks": self.leader.arrays()["blocks"]}
         for rival, number in enumerate(numbers):
-            self.filters[number].restore({name: arrays[name][rival] for name in ("mean", "covariance")})
+            self.filters[number].restore({name: arrays[name][rival] for name in ("mean", "covariance")} | blocks)
             for table, offsets in enumerate(self.offsets):
                 differences = arrays[f"offsets/{table}"][rival]
                 offsets[number, : len(differences)] += differences

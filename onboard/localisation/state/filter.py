@@ -8,12 +8,14 @@ import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
 from onboard.field.model.lattice import Indices
 from onboard.localisation import tuning
-from onboard.localisation.settings import MAX_VECTORS, MotionSettings
+from onboard.localisation.settings import MotionSettings
+from onboard.localisation.state.blocks import Allocated, Block, Kind, decode_blocks, encode_blocks
 from onboard.localisation.state.motion import (
     DRIFT_X,
     DRIFT_Y,
@@ -27,24 +29,20 @@ from onboard.localisation.state.motion import (
 from onboard.localisation.state.prediction import copy_states, predict, subtract_squares
 from onboard.maths.se2 import wrap
 
-# The sensors' states follow the robot's. One that is not in use is 0, with no variance.
-GYRO_BIAS, GYRO_SCALE, GYRO_HEADING, COMPASS_OFFSET, COMPASS_COS, COMPASS_SIN = range(ROBOT_STATES, ROBOT_STATES + 6)
-FIRST_VECTOR, VECTOR_STATES = COMPASS_SIN + 1, 6
-FIRST_CLONE = FIRST_VECTOR + VECTOR_STATES * MAX_VECTORS
+FIRST_CLONE = ROBOT_STATES
 
 _LEAST_VARIANCE_M2 = 1e-10  # keeps the position's covariance invertible
 _VELOCITY = [DRIFT_X, DRIFT_Y]  # of a sensor that is carried, with no wheels
 
 
 class PoseFilter:
-    """The state is the robot's numbers, the sensors', `clones` poses for the caller, and then the recent poses."""
+    """The state is the robot's numbers, `clones` poses for the caller, the recent poses, and the blocks in use."""
 
     def __init__(self, clones: int, number: int = 0) -> None:
         self.clones, self.number = clones, number
-        size = FIRST_CLONE + 3 * (clones + tuning.RECENT_CLONES)
-        self.mean = np.zeros(size)
-        self.covariance = np.full((size, size), 0.0)
-        self.clone_poses = self.mean[FIRST_CLONE:].reshape(-1, 3)  # a view
+        self._first_block = size = FIRST_CLONE + 3 * (clones + tuning.RECENT_CLONES)
+        self._blocks: dict[str, Allocated] = {}
+        self._set_state(np.zeros(size), np.full((size, size), 0.0))
         self.motion = MotionSettings()
         self.clock_s = 0.0  # time spent running, which carries on over runs and restarts
         self.heading_is_measured = False
@@ -63,6 +61,59 @@ class PoseFilter:
     @property
     def position_covariance_m2(self) -> Floats:
         return self.covariance[:2, :2]
+
+    def has(self, block: Block) -> bool:
+        return block.name in self._blocks
+
+    def states(self, *blocks: Block) -> list[int]:
+        return [state for block in blocks for state in self._blocks[block.name].states]
+
+    def value(self, block: Block) -> Floats:
+        return self.mean[self._blocks[block.name].states]
+
+    def block_covariance(self, block: Block) -> Floats:
+        states = self._blocks[block.name].states
+        return np.asarray(self.covariance[states][:, states])
+
+    def block_values(self) -> dict[str, Floats]:
+        return {name: self.mean[each.states] for name, each in self._blocks.items()}
+
+    def use(self, block: Block) -> None:
+        """Allocate a block at its prior, unless one of its name and size is there."""
+        if (own := self._blocks.get(block.name)) and len(own.states) == block.size:
+            if own.block is not block:
+                self._blocks[block.name] = own._replace(block=block)
+            return
+        self.drop(block)
+        size = len(self.mean)
+        self._blocks[block.name] = Allocated(block, list(range(size, size + block.size)), self.clock_s)
+        self._set_state(np.pad(self.mean, (0, block.size)), np.pad(self.covariance, (0, block.size)))
+        self.add_noise(self.states(block), np.square(block.sigmas))
+
+    def drop(self, block: Block) -> None:
+        """Marginalise a block out, if it is there."""
+        if gone := self._blocks.pop(block.name, None):
+            kept = np.delete(np.arange(len(self.mean)), gone.states)
+            self._set_state(self.mean[kept], self.covariance[np.ix_(kept, kept)])
+            self._blocks = decode_blocks(encode_blocks(self._blocks.values()), self._first_block)
+
+    def propagate(self, block: Block) -> None:
+        """Bring a block up to now. It changes independently of all else, so this can wait until it is read."""
+        own = self._blocks[block.name]
+        if not block.is_constant and self.clock_s > own.clock_s:
+            kept, variances = block.transition(self.clock_s - own.clock_s)
+            states = slice(own.states[0], own.states[-1] + 1)
+            self.mean[states] *= kept
+            self.covariance[states] *= kept
+            self.covariance[:, states] *= kept
+            self.add_noise(own.states, variances)
+            self._blocks[block.name] = own._replace(clock_s=self.clock_s)
+
+    def hold_pose(self, block: Block) -> None:
+        """Make a block a copy of the present pose."""
+        first = self._blocks[block.name].states[0]
+        self.mean[first : first + 3] = self.mean[:3]
+        copy_states(self.covariance, 0, first, 3)
 
     def reported_covariance(self) -> Floats:
         """Of x, y and heading. An error in heading swings the position along an arc, and this allows for its bend."""
@@ -98,7 +149,7 @@ class PoseFilter:
         """Independent noise on each of some states."""
         self.covariance[states, states] += variances
 
-    def shake(self, states: Sequence[int], variance: float) -> None:
+    def add_common_noise(self, states: Sequence[int], variance: float) -> None:
         """One draw of noise, which all of these states share."""
         self.covariance[np.ix_(states, states)] += variance
 
@@ -161,23 +212,22 @@ class PoseFilter:
         shared = self.covariance[x_row, xs] + self.covariance[x_row + 1, ys]
         return np.asarray(np.maximum((own[xs] + own[ys] + own[x_row] + own[x_row + 1]) / 2 - shared, 0.0))
 
-    def position_jacobian(self, age_s: float) -> Floats | None:
-        """The (2, states) matrix that reads the position `age_s` ago, or None if that is forgotten."""
-        jacobian = np.zeros((2, self.mean.size))
-        wanted_s, later_s, later_rows = self.clock_s - age_s, self.clock_s, slice(0, 2)
+    def recent_pose(self, age_s: float) -> tuple[Floats, list[int], Floats] | None:
+        """The pose `age_s` ago, the states that it is read from and its Jacobian in them; None if it is forgotten."""
+        wanted_s, later_s, later = self.clock_s - age_s, self.clock_s, [0, 1, 2]
         if age_s <= 0.0:
-            jacobian[:, later_rows] = np.eye(2)
-            return jacobian
+            return self.mean[later], later, np.eye(3)
         for back in range(tuning.RECENT_CLONES):
             slot = (self._newest_recent - back) % tuning.RECENT_CLONES
-            earlier_s, earlier_rows = self._recent_s[slot], self.rows(self.clones + slot, 2)
+            earlier_s, first = self._recent_s[slot], self.rows(self.clones + slot).start
+            earlier = [first, first + 1, first + 2]
             if not math.isfinite(earlier_s):
                 break
             if earlier_s <= wanted_s + 1e-9:
                 share = (wanted_s - earlier_s) / max(later_s - earlier_s, 1e-9)
-                jacobian[:, later_rows], jacobian[:, earlier_rows] = share * np.eye(2), (1.0 - share) * np.eye(2)
-                return jacobian
-            later_s, later_rows = earlier_s, earlier_rows
+                jacobian = np.hstack([share * np.eye(3), (1.0 - share) * np.eye(3)])
+                return jacobian @ self.mean[later + earlier], later + earlier, jacobian
+            later_s, later = earlier_s, earlier
         return None
 
     def correct(self, cross: Floats, weighted_innovation: Floats, precision: Floats) -> None:
@@ -193,7 +243,7 @@ class PoseFilter:
         """
         before = self.mean.copy()
         self.correct(cross, weighted_innovation, precision)
-        xs = np.r_[0, FIRST_CLONE : len(before) : 3]
+        xs = self._pose_xs()
         change = self.mean - before
         turns_rad = change[xs + HEADING]
         shifts_m = (change[xs] + 1j * change[xs + 1]) * np.exp(0.5j * turns_rad) * np.sinc(turns_rad / math.tau)
@@ -204,7 +254,7 @@ class PoseFilter:
         self.covariance[:] = _symmetric(self.covariance)
         return np.asarray(turns_rad[1 : 1 + self.clones])
 
-    def correct_only(self, states: slice, cross: Floats, weighted_innovation: Floats, precision: Floats) -> None:
+    def correct_only(self, states: list[int], cross: Floats, weighted_innovation: Floats, precision: Floats) -> None:
         """The same update for some states, leaving the others as they are (a Schmidt filter)."""
         self.mean[states] += cross[states] @ weighted_innovation
         rows = self.covariance[states] - cross[states] @ precision @ cross.T
@@ -252,33 +302,46 @@ class PoseFilter:
 
     def copy(self, other: "PoseFilter") -> None:
         """Take up another filter's belief, and keep this one's noise."""
+        if len(self.mean) != len(other.mean):
+            self._set_state(other.mean.copy(), other.covariance.copy())
         self.mean[:], self.covariance[:], self._recent_s[:] = other.mean, other.covariance, other._recent_s
+        self._blocks = dict(other._blocks)
         self.clock_s, self.heading_is_measured = other.clock_s, other.heading_is_measured
         self._newest_recent = other._newest_recent
 
-    def arrays(self) -> dict[str, Floats]:
+    def arrays(self) -> dict[str, NDArray]:
         """The recent poses are left out, since no fix can be late across a restart."""
-        kept = self.rows(self.clones).start
-        return {
-            "mean": self.mean[:kept].copy(),
-            "covariance": self.covariance[:kept, :kept][~np.tri(kept, k=-1, dtype=bool)],
-        }
+        kept = self._saved_states()
+        upper = self.covariance[kept][:, kept][~np.tri(len(kept), k=-1, dtype=bool)]
+        return {"mean": self.mean[kept], "covariance": upper, "blocks": encode_blocks(self._blocks.values())}
 
-    def restore(self, arrays: Mapping[str, Floats]) -> None:
-        kept = self.rows(self.clones).start
-        upper, block = ~np.tri(kept, k=-1, dtype=bool), self.covariance[:kept, :kept]
-        self.mean[:], self.covariance[:] = 0.0, 0.0
-        self.mean[:kept], block[upper], block.T[upper] = arrays["mean"], arrays["covariance"], arrays["covariance"]
+    def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        """A block that was not saved will begin at its prior when it is next used."""
+        self._blocks = decode_blocks(arrays["blocks"], self._first_block)
+        size = self._first_block + sum(each.block.size for each in self._blocks.values())
+        self._set_state(np.zeros(size), np.full((size, size), 0.0))
+        kept = self._saved_states()
+        self.mean[kept], self.covariance[np.ix_(kept, kept)] = arrays["mean"], from_upper(arrays["covariance"])
         self.widen(0.0, 0.0)
+
+    def _saved_states(self) -> Indices:
+        return np.r_[: self.rows(self.clones).start, self._first_block : len(self.mean)]
+
+    def _set_state(self, mean: Floats, covariance: Floats) -> None:
+        self.mean, self.covariance = mean, covariance
+        self.clone_poses = mean[FIRST_CLONE : self._first_block].reshape(-1, 3)  # a view
+
+    def _of_kind(self, kind: Kind) -> list[int]:
+        return [state for each in self._blocks.values() if each.block.kind == kind for state in each.states]
+
+    def _pose_xs(self) -> Indices:
+        return np.r_[0, FIRST_CLONE : self._first_block : 3, self._of_kind(Kind.POSE)[::3]].astype(np.int64)
 
     def _frame_rows(self) -> tuple[Indices, Indices, Floats]:
         """The x of each position and of each other vector in the room's frame; and each state's slope in its turn."""
-        position_xs, in_use = np.r_[0, FIRST_CLONE : len(self.mean) : 3], self.covariance.diagonal() > 0.0
-        vectors = FIRST_VECTOR + VECTOR_STATES * np.arange(MAX_VECTORS)  # each begins with its hard iron
-        turning = np.zeros(len(self.mean))
-        turning[position_xs + HEADING] = 1.0
-        turning[GYRO_HEADING], turning[COMPASS_OFFSET] = in_use[GYRO_BIAS], -1.0 * in_use[COMPASS_OFFSET]
-        return position_xs, np.r_[DRIFT_X, vectors + 2, vectors + 4], turning
+        position_xs, turning = self._pose_xs(), np.zeros(len(self.mean))
+        turning[position_xs + HEADING], turning[self._of_kind(Kind.HEADING_OFFSET)] = 1.0, -1.0
+        return position_xs, np.array([DRIFT_X, *self._of_kind(Kind.VECTORS)[::2]]), turning
 
     def _predict(self, leg: Leg) -> None:
         predict(self.mean, self.covariance, leg.numbers, leg_variances(self.motion, leg))
@@ -294,6 +357,14 @@ class PoseFilter:
         self._newest_recent = (self._newest_recent + 1) % tuning.RECENT_CLONES
         self._recent_s[self._newest_recent] = self.clock_s
         self.clone_pose(self.clones + self._newest_recent)
+
+
+def from_upper(upper: Floats) -> Floats:
+    """The symmetric matrix with this upper triangle, row by row."""
+    size = math.isqrt(2 * len(upper))
+    matrix, where = np.zeros((size, size)), ~np.tri(size, k=-1, dtype=bool)
+    matrix[where] = matrix.T[where] = upper
+    return matrix
 
 
 def _symmetric(matrix: Floats) -> Floats:

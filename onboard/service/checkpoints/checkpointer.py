@@ -77,7 +77,7 @@ class Checkpointer:
     @property
     def has_map(self) -> bool:
         """Whether there is more than a few samples, here or set aside by a config edit."""
-        return self._engine.localiser.relocaliser.has_map or bool(self.tracker.earlier_maps)
+        return self._engine.localiser.has_map or bool(self.tracker.earlier_maps)
 
     def resume(
         self, time_s: float, alive: Callable[[], None] = lambda: None, slow: Slow = contextlib.nullcontext

@@ -90,7 +90,7 @@ class PoseTracker:
             earlier_maps=self.earlier_maps,
             origin=self._engine.config.map_area.origin,
             exposure=self._engine.config.camera.exposure_settings,
-            unknown=() if localiser.relocaliser.has_map else localiser.frame.unknown,
+            unknown=() if localiser.has_map else localiser.frame.unknown,
         )
 
     def _motion_in_force(self) -> list[bytes]:

@@ -113,7 +113,7 @@ class Resumption:
         )
 
     def _lost_near(self, pose: Start, needs_pose: bool) -> list[Event]:
-        if self.restorer.remade and not self._engine.localiser.relocaliser.has_map:
+        if self.restorer.remade and not self._engine.localiser.has_map:
             return [unknown_start(pose.time_s, pose)]  # with nothing to search, Carried would put it at [start]
         return [*[pose] * needs_pose, Carried(pose.time_s)]
 

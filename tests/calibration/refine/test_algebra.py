@@ -8,7 +8,7 @@ from scipy import sparse, stats
 
 from calibration.refine.blocks import BLOCK, Samples, choose_blocks
 from calibration.refine.choice import solve
-from calibration.refine.factor import Factor, elimination_order
+from calibration.refine.cholesky import Cholesky, elimination_order
 from calibration.refine.learning import learn
 from calibration.refine.likelihood import Hyperparameters, Pairs, Prediction, field_cost, field_derivatives
 from calibration.refine.smoother import Smoother
@@ -57,7 +57,7 @@ def slopes(function, at, step=1e-6):
 def test_the_sparse_factor_matches_the_dense_inverse():
     root = sparse.random(90, 90, 0.03, random_state=0)
     matrix = sparse.csr_matrix(root @ root.T + 0.1 * sparse.identity(90))
-    factor, inverse = Factor(matrix, elimination_order(matrix)), np.linalg.inv(matrix.toarray())
+    factor, inverse = Cholesky(matrix, elimination_order(matrix)), np.linalg.inv(matrix.toarray())
     triples = np.random.default_rng(0).permutation(90).reshape(-1, 3)
     np.testing.assert_allclose(factor.inverse_blocks(triples), [inverse[np.ix_(t, t)] for t in triples], atol=1e-10)
     np.testing.assert_allclose(factor.solve(np.arange(90.0)), inverse @ np.arange(90.0))

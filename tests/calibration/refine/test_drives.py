@@ -48,7 +48,7 @@ def test_spikes_gaps_and_wild_fixes_do_not_bend_the_track(clean):
             event = Sample(event.time_s, {name: value for name, value in values.items() if rng.random() < 0.7})
         events.append(event)
     refined = Refined(simulate(), events)
-    assert refined.smoother.refused_fixes(refined.solution.state).sum() in (6, 7)
+    assert refined.smoother.fixes(refined.solution.state)[1].sum() in (6, 7)
     assert rms(refined.errors_m) < rms(clean.errors_m) + 0.02
     assert refined.nees.mean() < 5
 

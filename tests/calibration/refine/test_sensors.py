@@ -26,7 +26,7 @@ def mean(drives, figure):
 
 def test_a_magnetometers_hard_iron_and_map_come_out_in_the_rooms_frame():
     drives = [Refined(simulate(seed=seed, fields=MAGNETOMETER, hard_iron=20 - 11j)) for seed in range(6)]
-    assert mean(drives, lambda each: abs(each.smoother.chain.hard_irons(each.solution.state)[0] - (20 - 11j))) < 2.0
+    assert mean(drives, lambda each: abs(each.smoother.hard_irons(each.solution.state)[0] - (20 - 11j))) < 2.0
     assert mean(drives, lambda each: rms(each.errors_m)) < mean(drives, lambda each: rms(each.online_errors_m))
     assert mean(drives, lambda each: each.nees.mean()) < 5
     assert mean(drives, lambda each: rms(each.map_misses()[0])) < 0.3
@@ -47,7 +47,7 @@ def test_the_gradient_in_headings_and_hard_irons_matches_finite_differences():
         )
 
     node = smoother.chain.node_of(smoother.drive.samples["moment"])[50]
-    for variable, slope in ((3 * node + 2, gradient[2 * count + 50]), (smoother.chain.first_iron + 1, gradient[-1])):
+    for variable, slope in ((3 * node + 2, gradient[2 * count + 50]), (smoother.chain.size - 1, gradient[-1])):
         step = 1e-6 * (np.arange(len(fit.state)) == variable)
         assert (cost(fit.state + step) - cost(fit.state - step)) / 2e-6 == pytest.approx(slope, rel=1e-3, abs=1e-4)
 

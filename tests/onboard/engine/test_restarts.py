@@ -128,14 +128,13 @@ def test_hypotheses_of_the_odometry_keep_their_own_error_bars():
 
 
 @pytest.mark.parametrize("lost", [False, True])
-@pytest.mark.parametrize("version", [3, 4])
-def test_a_restart_before_the_first_drive_on_a_saved_map_deletes_none_of_its_readings(site, lost, version):
+@pytest.mark.parametrize("migrated", [False, True])
+def test_a_restart_before_the_first_drive_on_a_saved_map_deletes_none_of_its_readings(site, lost, migrated):
     """The first readings, taken over a few centimetres, span far less than the site's do."""
     tables = {name: table for name, table in simulate(0).tables().items() if not (lost and name == "start")}
     arrays = begun(tables, site).snapshot().arrays()
-    if version == 3:
+    if migrated:
         arrays = {name: array for name, array in arrays.items() if "running" not in name}
-        arrays["about"] = np.frombuffer(arrays["about"].tobytes().replace(b'"version": 4', b'"version": 3'), np.uint8)
     engine = Engine(load_config([], tables))
     engine.restore(arrays)
     names = [spec.name for spec in ROOM.fields]

@@ -12,6 +12,7 @@ from onboard.localisation.samples.ground import Views
 from onboard.localisation.samples.store import scattered_row
 from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.clones import ClonePool
+from onboard.localisation.state.factors import Viewpoint
 from onboard.vision.alignment import View
 from onboard.vision.unwrap import COLUMNS, ROWS
 
@@ -28,6 +29,7 @@ class ViewStore:
         self.added = 0
         self._spare: int | None = None
         self._fixed = 0  # the first rows, which belong to a map that must not change
+        self._saved_headings_rad: list[float] = []  # of the first views by number, which came with a saved map
 
     def add(self, view: View, offset_rad: float, variance_rad2: float, keep: list[int]) -> int:
         """Store the view from the present pose, whose heading differs from the robot's by this. Returns its row."""
@@ -45,6 +47,11 @@ class ViewStore:
         self._pool.hold(self, [clone])
         self.views[row], self.numbers[row] = view, self.added
         return row
+
+    def viewpoint(self, row: int) -> Viewpoint:
+        number, saved_rad = int(self.numbers[row]), self._saved_headings_rad
+        heading_rad = saved_rad[number - 1] if number <= len(saved_rad) else None
+        return Viewpoint(number, int(self.anchors.clones[row]), self.anchors.offsets[:, row].copy(), heading_rad)
 
     def release(self, row: int) -> None:
         """An older view shows the same, so this one's room may be used again."""
@@ -71,6 +78,7 @@ class ViewStore:
         self.anchors.place(views.poses, views.clones, views.loose_rad2)
         self.added, self._spare, self._fixed = self.anchors.size, None, fixed * self.anchors.size
         self.views[: self.added], self.numbers[: self.added] = views.views, 1 + np.arange(self.added)
+        self._saved_headings_rad = views.poses[:, 2].tolist()
 
     def arrays(self) -> dict[str, NDArray]:
         own: dict[str, NDArray] = {

@@ -8,25 +8,42 @@ once the mask has settled.
 import math
 from collections import Counter, deque
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from hostlink.model.estimates import Floats
 from onboard.localisation import tuning
+from onboard.localisation.log import Log, ViewTaken
 from onboard.localisation.sensors.camera.mount import CameraMount
 from onboard.localisation.sensors.camera.view_store import ViewStore
 from onboard.localisation.sensors.camera.wheel_spin import Progress, WheelSpin
-from onboard.localisation.sensors.headings import Record, Slip, ViewTaken, ViewTurn, measure
+from onboard.localisation.sensors.headings import admit_slip
 from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.clones import ClonePool
+from onboard.localisation.state.factors import OF_HEADING, Factor
 from onboard.localisation.state.motion import HEADING, Leg
-from onboard.maths.se2 import wrap
+from onboard.localisation.state.update import update
+from onboard.maths.se2 import wrap, wrap_all
 from onboard.vision.alignment import Aligner, Alignment, Prepared, View
 from onboard.vision.mask import FIRST_VIEWS, Mask
 
 UNALIGNED = "frames too dark, blurred or changed to measure a turn"
 WHEEL_SPIN = "frames in which the wheels spun and the view stood still"
+
+
+@dataclass(frozen=True)
+class ViewTurn(Factor):
+    """The turn from one stored view to another."""
+
+    turn_rad: float
+
+    def residual(self, *values: Floats) -> tuple[Floats, list[Floats]]:
+        first, second = values
+        turned_rad = second[..., HEADING] - first[..., HEADING]
+        return wrap_all(turned_rad - self.turn_rad)[..., None], [-OF_HEADING, OF_HEADING]
 
 
 class Keyframe(NamedTuple):
@@ -39,10 +56,9 @@ class Keyframe(NamedTuple):
 
 
 class VisualHeading:
-    def __init__(
-        self, bank: FilterBank, pool: ClonePool, spacing_m: float, records: list[Record], counts: Counter[str]
-    ) -> None:
-        self._bank, self._spacing_m, self._records, self._counts = bank, spacing_m, records, counts
+    def __init__(self, bank: FilterBank, pool: ClonePool, spacing_m: float, log: Log, counts: Counter[str]) -> None:
+        self._bank, self._spacing_m, self._log, self._counts = bank, spacing_m, log, counts
+        self.turns_measured = 0
         self.views, self.mount, self.spin = ViewStore(bank, pool, counts), CameraMount(), WheelSpin()
         self._aligner: Aligner | None = None
         self._unlearnt: deque[tuple[Keyframe, Keyframe]] = deque(maxlen=tuning.WAITING_KEYFRAMES)  # for the mask
@@ -206,7 +222,7 @@ class VisualHeading:
         from_robot_rad = turns_rad - bank.turned_rad
         row = self.views.add(view, *self.mount.heading_offset(from_robot_rad), [before.row] if before else [])
         self._key = key = Keyframe(row, self.views.added, bank.clock_s, self._distance_m, bank.travelled_m, turns_rad)
-        self._records.append(ViewTaken(key.number, from_robot_rad))
+        self._log(ViewTaken(key.number, from_robot_rad))
         if before and self._redundant:
             self.views.release(before.row)
         self._prepared, self._missed, self._redundant = None, 0, False
@@ -258,8 +274,9 @@ class VisualHeading:
             sure = second is self._key and alignment.agreement >= max(
                 tuning.SLIP_LIKENESS, tuning.SLIP_AGREEMENT_SHARE * alignment.likeness
             )
-            if slip_rad2 := self._measure(first.row, second.row, turn.turn_rad, turn.sigma_rad, parallax_rad, sure):
-                self._records.append(Slip(duration_s, slip_rad2))
+            self._measure(
+                first.row, second.row, turn.turn_rad, turn.sigma_rad, parallax_rad, duration_s if sure else None
+            )
 
     def _look_back(self, aligner: Aligner, seen: Prepared, key: Keyframe, placed: bool) -> None:
         """Measure the heading against the stored view that is most like this one."""
@@ -287,26 +304,25 @@ class VisualHeading:
             and (parallax_rad := abs(alignment.parallax_rad)) < tuning.VIEW_PARALLAX_RAD
         ):
             turn = aligner.refine(stored, seen, alignment, None)
-            self._measure(row, key.row, turn.turn_rad, turn.sigma_rad, parallax_rad, sure=False)
+            self._measure(row, key.row, turn.turn_rad, turn.sigma_rad, parallax_rad, slip_s=None)
             self._redundant = parallax_rad < tuning.KEYFRAME_PARALLAX_RAD and alignment.likeness >= tuning.SURE_LIKENESS
 
     def _measure(
-        self, first: int, second: int, image_rad: float, sigma_rad: float, parallax_rad: float, sure: bool
-    ) -> float:
-        """Give the filters the turn between two stored views. Returns the variance of any slip that it shows."""
-        bank, anchors, rows = self._bank, self.views.anchors, [first, second]
+        self, first: int, second: int, image_rad: float, sigma_rad: float, parallax_rad: float, slip_s: float | None
+    ) -> None:
+        """Give the filters the turn between two stored views. With `slip_s`, it may show a slip within that time."""
+        bank = self._bank
         if bank.leader.heading_is_measured:
-            return 0.0
-        turn_rad = self.mount.sign * image_rad
+            return
         variance_rad2 = (tuning.TURN_SIGMAS * sigma_rad) ** 2 + (tuning.PARALLAX_SHARE * parallax_rad) ** 2
         variance_rad2 *= 1.0 if self._settled else tuning.PROVISIONAL_SIGMAS**2
-        self._records.append(
-            ViewTurn(int(self.views.numbers[first]), int(self.views.numbers[second]), turn_rad, variance_rad2)
-        )
-        then, now = (bank.leader.heading_of(clone) for clone in anchors.clones[rows].tolist())
-        if then == now:
-            return 0.0
-        offsets_rad = anchors.offsets[:, second, HEADING] - anchors.offsets[:, first, HEADING]
-        slipping = ([HEADING, now], tuning.CAMERA_SLIP_RAD) if sure else None
-        variance_rad2 += float(anchors.loose_rad2[rows].sum())
-        return measure(bank, {now: 1.0, then: -1.0}, turn_rad - offsets_rad, variance_rad2, slipping)
+        then, now = self.views.viewpoint(first), self.views.viewpoint(second)
+        self._log(factor := ViewTurn((then, now), (), variance_rad2, self.mount.sign * image_rad))
+        self.turns_measured += 1
+        if then.clone == now.clone:
+            return
+        headings, slip = [HEADING, bank.leader.heading_of(now.clone)], None
+        if slip_s is not None:
+            slip = partial(admit_slip, bank, self._log, slip_s, headings, tuning.CAMERA_SLIP_RAD)
+        merged_rad2 = float(self.views.anchors.loose_rad2[[first, second]].sum())
+        update(bank, factor, evidence=tuning.HEADING_TEMPERING, extra_variance=merged_rad2, on_outlier=slip)

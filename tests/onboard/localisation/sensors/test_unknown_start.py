@@ -14,14 +14,8 @@ from hostlink.model.estimates import PoseState
 from hostlink.model.events import Drive, Fix, Start
 from onboard.config import load_config
 from onboard.engine.step import Engine
-from onboard.localisation.state.filter import (
-    COMPASS_OFFSET,
-    FIRST_CLONE,
-    FIRST_VECTOR,
-    GYRO_BIAS,
-    GYRO_HEADING,
-    PoseFilter,
-)
+from onboard.localisation.state.blocks import Block, Kind
+from onboard.localisation.state.filter import FIRST_CLONE, PoseFilter
 from onboard.localisation.state.motion import DRIFT_X
 from onboard.replay.command import replay
 from onboard.saved_map.file import read_map
@@ -176,22 +170,25 @@ def test_a_log_that_was_split_goes_on_from_where_its_odometry_was():
 def test_moving_and_anchoring_the_frame_match_sampled_states():
     """Each sampled state is moved by the written-out rigid transform, and its moments are taken."""
     rng, pose = np.random.default_rng(0), PoseFilter(2)
+    poses = [0, *range(FIRST_CLONE, len(pose.mean), 3)]
+    blocks = {kind: Block(kind, (1.0,) * size, kind=kind) for kind, size in zip(Kind, (2, 4, 3, 1), strict=True)}
+    for block in blocks.values():
+        pose.use(block)
     size, count = len(pose.mean), 200_000
     root = 1e-3 * rng.normal(size=(size, size)) / math.sqrt(size)
     pose.mean[:], pose.covariance[:] = 3 * rng.normal(size=size), root @ root.T
     states = pose.mean + rng.normal(size=(count, size)) @ root.T
-    poses = [0, *range(FIRST_CLONE, size, 3)]
-    vectors = [DRIFT_X, *(FIRST_VECTOR + 6 * vector + part for vector in range(4) for part in (2, 4))]
+    poses.append(pose.states(blocks[Kind.POSE])[0])
+    vectors = [DRIFT_X, *pose.states(blocks[Kind.VECTORS])[::2]]
 
     def move(turns_rad, shifts_m):
         for x in poses + vectors:
             moved = (states[:, x] + 1j * states[:, x + 1]) * np.exp(1j * turns_rad) + shifts_m * (x in poses)
             states[:, x], states[:, x + 1] = moved.real, moved.imag
-        for heading in [*(x + 2 for x in poses), GYRO_HEADING]:
+        for heading in [x + 2 for x in poses]:
             states[:, heading] += turns_rad
-        states[:, COMPASS_OFFSET] -= turns_rad
+        states[:, pose.states(blocks[Kind.HEADING_OFFSET])[0]] -= turns_rad
 
-    assert pose.covariance[GYRO_BIAS, GYRO_BIAS] > 0
     pose.move_frame(2.0, 40 - 7j)
     move(np.full(count, 2.0), 40 - 7j)
     covariance = np.array([[4.0, 1.0, 0.5], [1.0, 2.0, 0.0], [0.5, 0.0, 1.0]]) * 1e-6

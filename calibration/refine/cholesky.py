@@ -16,7 +16,7 @@ def elimination_order(links: sparse.spmatrix) -> Indices:
     return np.argsort(_decompose(dominant, "MMD_AT_PLUS_A").perm_c)
 
 
-class Factor:
+class Cholesky:
     """L D L' of a positive definite matrix, whose variables are eliminated in the order given."""
 
     def __init__(self, matrix: sparse.spmatrix, order: Indices) -> None:
