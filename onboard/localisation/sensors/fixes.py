@@ -1,10 +1,14 @@
-"""Position fixes: each counts at its own time, one that jumps is gated, and a run that agrees wins."""
+"""Position fixes. Each counts at its own time, one that jumps is gated, and a run that agrees overrules the pose.
+
+A receiver's error is partly white, and partly shared with the fixes before and after. The split is learnt.
+"""
 
 import cmath
 import math
 from collections import Counter, deque
-from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +16,7 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import Fix
 from onboard.localisation import tuning
 from onboard.localisation.state.bank import MOST_FILTERS, FilterBank
+from onboard.localisation.state.blocks import Block
 from onboard.localisation.state.factors import Factor, Loss, Recent
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import DRIFT_X, DRIFT_Y, HEADING, MAX_SPEED_M_S
@@ -25,18 +30,33 @@ TOO_LATE = "fixes too late to use"
 _LEAST_SIGMA_M = 1e-4  # a fix that claims to be exact would leave no covariance
 _OF_POSITION = np.eye(2, 3)
 
+# The shared error, in units of its deviation. Multipath and the satellites in view change over about a minute.
+ERROR = Block("gps/error", (1.0, 1.0), memory_s=60.0)
+_WHITE_SHARES = np.array([1.0, 0.5, 0.15, 0.03])  # hypotheses of the white part of a fix's stated variance
+_WHITE_PRIOR_NATS = np.log([0.4, 0.1, 0.2, 0.3])
+_MEMORY_FIXES = 200
+
 
 @dataclass(frozen=True)
 class Position(Factor):
-    """A fix of the robot's position."""
+    """fix = position + shared deviation x shared error + white noise."""
 
     x_m: float
     y_m: float
+    shared_sigma_m: float
 
     loss: ClassVar[Loss] = Loss(tuning.FIX_GATE, gated=True)
 
     def residual(self, *values: Floats) -> tuple[Floats, list[Floats]]:
-        return values[0][..., :2] - np.array([self.x_m, self.y_m]).T, [_OF_POSITION]
+        pose, error = values
+        shared_m = np.asarray(self.shared_sigma_m)[..., None]
+        residual_m = pose[..., :2] + shared_m * error - np.array([self.x_m, self.y_m]).T
+        return residual_m, [_OF_POSITION, shared_m[..., None] * np.eye(2)]
+
+    def in_hindsight(self) -> Self:
+        stated_m2 = self.variance + np.square(self.shared_sigma_m)
+        white = np.median((self.variance / stated_m2)[len(stated_m2) // 2 :])
+        return replace(self, variance=white * stated_m2, shared_sigma_m=np.sqrt((1 - white) * stated_m2))
 
 
 class _Refused(NamedTuple):
@@ -50,13 +70,17 @@ class _Refused(NamedTuple):
 class FixGate:
     """Gives each fix to every filter of the bank, and answers for the leader."""
 
-    SAVED = SavedAttributes(_accepted_s=float, _travelled_at_fix_m=float)
+    SAVED = SavedAttributes(
+        _accepted_s=float, _travelled_at_fix_m=float, _white_nats=np.ndarray, _last=list[tuple[float, complex]]
+    )
 
     def __init__(self, bank: FilterBank, counts: Counter[str]) -> None:
         self._bank, self._counts = bank, counts
         self._runs = [_RefusedRun() for _ in range(MOST_FILTERS)]
         self._accepted_s = -math.inf
         self._travelled_at_fix_m = -1.0
+        self._white_nats = np.zeros(len(_WHITE_SHARES))
+        self._last: list[tuple[float, complex]] = []  # two fixes' clocks, and their positions less the odometry's
 
     @property
     def fresh(self) -> bool:
@@ -64,7 +88,13 @@ class FixGate:
 
     def forget(self) -> None:
         self._runs = [_RefusedRun() for _ in self._runs]
-        self._accepted_s = -math.inf
+        self._accepted_s, self._last = -math.inf, []
+
+    @property
+    def white_share(self) -> float:
+        """Of a fix's stated variance."""
+        weights = np.exp(self._white_nats + _WHITE_PRIOR_NATS)
+        return float(weights @ _WHITE_SHARES / weights.sum())
 
     def note_use(self) -> None:
         """A fix has placed the robot some other way."""
@@ -72,7 +102,10 @@ class FixGate:
 
     def factor(self, fix: Fix, age_s: float) -> Position:
         """Of a fix that was taken `age_s` ago."""
-        return Position((Recent(age_s),), (), max(fix.sigma_m, _LEAST_SIGMA_M) ** 2, fix.x_m, fix.y_m)
+        stated_m2 = max(fix.sigma_m, _LEAST_SIGMA_M) ** 2
+        self._learn_white_share(fix, age_s, stated_m2)
+        white_m2 = min(self.white_share, 1.0) * stated_m2
+        return Position((Recent(age_s),), (ERROR,), white_m2, fix.x_m, fix.y_m, math.sqrt(stated_m2 - white_m2))
 
     def apply(self, factor: Position, age_s: float) -> str:
         """Returns what went wrong for the leader, if anything. OVERRULED means that its pose was wrong."""
@@ -81,7 +114,7 @@ class FixGate:
             self._counts[TOO_LATE] += 1
             return TOO_LATE
         before_m = leader.position_m.copy()
-        innovations = update(bank, factor, evidence=tuning.FIX_TEMPERING)
+        innovations = update(bank, factor, on_outlier=partial(_admit_step, factor))
         outcomes = [self._judge(pose, factor, each) for pose, each in zip(bank.filters, innovations, strict=True)]
         if outcome := outcomes[leader.number]:
             self._counts[outcome] += 1
@@ -94,16 +127,36 @@ class FixGate:
         self._travelled_at_fix_m = bank.travelled_m
         return outcome
 
+    def _learn_white_share(self, fix: Fix, age_s: float, stated_m2: float) -> None:
+        """From how far each fix lies off the line between its neighbours. Slow errors of any kind cancel in that."""
+        bank = self._bank
+        if (then := bank.leader.recent_pose(age_s)) is None:
+            return
+        driven_m = 0j if bank.carried else complex(*(bank.driven_m + then[0][:2] - bank.leader.position_m))
+        self._last = [*self._last[-2:], (bank.clock_s - age_s, complex(fix.x_m, fix.y_m) - driven_m)]
+        if len(self._last) < 3:
+            return
+        (first_s, first_m), (middle_s, middle_m), (last_s, last_m) = self._last
+        if not first_s < middle_s < last_s:
+            return
+        share = (middle_s - first_s) / (last_s - first_s)
+        squares = abs(middle_m - (1 - share) * first_m - share * last_m) ** 2 / stated_m2
+        white, bridge = 1 + share**2 + (1 - share) ** 2, 2 * share * (last_s - middle_s) / ERROR.memory_s
+        variances = _WHITE_SHARES * white + (1 - _WHITE_SHARES) * min(bridge, white)
+        scores = -np.minimum(squares / variances, tuning.FIX_GATE) / 2 - np.log(variances)
+        self._white_nats = (1 - 1 / _MEMORY_FIXES) * self._white_nats + scores
+        self._white_nats -= self._white_nats.max()
+
     def _judge(self, pose: PoseFilter, factor: Position, innovation: Innovation | None) -> str:
         """After the update. A run of refused fixes that agree with one another overrules the filter."""
         bank, run = self._bank, self._runs[pose.number]
         if innovation is None:
             return GATED
-        if innovation.squares <= tuning.FIX_GATE:
+        if _is_plausible(factor, innovation):
             run.clear()
             return ""
         believed_m = np.array([factor.x_m, factor.y_m]) - innovation.value
-        refused = _Refused(believed_m, innovation.value, factor.variance, bank.travelled_m, bank.clock_s)
+        refused = _Refused(believed_m, innovation.value, _stated_m2(factor), bank.travelled_m, bank.clock_s)
         if not run.agrees(refused, bank.carried):
             return GATED
         if bank.carried:  # it may be a vehicle, far faster than the filter allowed for
@@ -117,10 +170,28 @@ class FixGate:
         pose.add_noise([HEADING], turn_sigma_rad**2)
         position_m = np.array([factor.x_m + since_m.real, factor.y_m + since_m.imag])
         swing_m = np.array([[-since_m.imag], [since_m.real]])
-        pose.redefine([0, 1], position_m, [HEADING], swing_m, factor.variance * np.eye(2))
+        pose.reset(pose.states(ERROR), ERROR.sigmas)
+        slopes = np.hstack([swing_m, -factor.shared_sigma_m * np.eye(2)])
+        pose.redefine([0, 1], position_m, [HEADING, *pose.states(ERROR)], slopes, factor.variance * np.eye(2))
         pose.widen(0.0, 0.0)  # the recent poses begin again from here
         run.clear()
         return OVERRULED
+
+
+def _stated_m2(factor: Position) -> float:
+    return factor.variance + factor.shared_sigma_m**2
+
+
+def _is_plausible(factor: Position, innovation: Innovation) -> bool:
+    """Whether it passes the gate if its shared error has just changed, as when the receiver loses a satellite."""
+    covariance = innovation.covariance + 2 * factor.shared_sigma_m**2 * np.eye(2)
+    return bool(innovation.value @ np.linalg.solve(covariance, innovation.value) <= tuning.FIX_GATE)
+
+
+def _admit_step(factor: Position, pose: PoseFilter, innovation: Innovation) -> bool:
+    if plausible := _is_plausible(factor, innovation):
+        pose.reset(pose.states(ERROR), ERROR.sigmas)
+    return plausible
 
 
 class _RefusedRun:
