@@ -60,7 +60,6 @@ CARRIED_STRAIGHT_S = 3.0  # seconds for which a course is held, as a smoother ta
 CARRIED_TURN_NOISE = 0.3  # radians for the root of each second
 
 # Fixes
-FIX_TEMPERING = 0.7  # power on a fix's likelihood in weighing the wheels: a receiver's errors last a while
 FIX_GATE = 18.42  # chi-square with two degrees of freedom: one honest fix in 10,000 is refused
 FIXES_TO_OVERRULE = 5  # refused fixes in a row that agree: too many for a glitch, so the pose is what is wrong
 OVERRULED_HEADING_RAD = 0.3  # radians of deviation then added to the heading, which is the usual cause
