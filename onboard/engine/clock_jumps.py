@@ -18,7 +18,7 @@ _DAY_S = 86400.0  # nor does any robot at all for this long
 _INTERVALS = 20  # a silence is this many times a stream's longest interval, of as many recent ones
 _LEAST_INTERVALS = 5  # that one stream must have shown, before a silence that is not long
 _DROPOUT_S = 30.0  # the usual length of a silence in which the robot drove on, and only the logging stopped
-_SAME_LENGTH = 0.1  # no clock jumps twice by so nearly the same amount
+_SAME_LENGTH = 0.1  # two short silences that differ by less than this share are taken to be regular
 _JUMPS_NAMED = 3
 
 
@@ -47,6 +47,7 @@ class ClockWatch:
         """The inputs are on another clock from now on."""
         self._streams: dict[bool, _Stream] = {}  # of the readings, and of the motion
         self._silence_s = 0.0  # the last one's length
+        self._commands = 0  # since the last gap of that kind
 
     def note(self, event: Event, time_s: float) -> None:
         if isinstance(event, Drive | Pwm | Ticks | Sample | Frame):
@@ -55,10 +56,14 @@ class ClockWatch:
             elif time_s > (stream := self._streams[is_reading]).last_s:
                 stream.intervals_s.append(time_s - stream.last_s)
             self._streams[is_reading].last_s = time_s
+            self._commands += not is_reading
 
     def judge(self, from_s: float, to_s: float) -> Silence:
         """Of the time between two inputs. All but one usual interval of a jump is skipped."""
-        if to_s - from_s < _LEAST_SILENCE_S or not self._is_silence(from_s, to_s - from_s):
+        if to_s - from_s < _LEAST_SILENCE_S:
+            return Silence()
+        is_silence, self._commands = self._is_silence(from_s, to_s - from_s), 0
+        if not is_silence:
             return Silence()
         streams, self._silence_s = self._streams.values(), to_s - from_s
         # The stream that is due first would have ended the silence.
@@ -79,7 +84,9 @@ class ClockWatch:
         return list(self._named)
 
     def _is_silence(self, from_s: float, gap_s: float) -> bool:
-        if math.isclose(gap_s, self._silence_s, rel_tol=_SAME_LENGTH):  # a logger that works in bursts
+        # A logger that works in bursts pauses regularly. Commands that were streaming do not hold through a long pause.
+        may_hold = gap_s < _LONG_S or self._commands < _LEAST_INTERVALS
+        if may_hold and math.isclose(gap_s, self._silence_s, rel_tol=_SAME_LENGTH):
             return False
         streams, readings = self._streams.values(), self._streams.get(True, _Stream())
         overdue = [one for one in streams if one.intervals_s and gap_s >= _INTERVALS * one.longest_s(from_s)]

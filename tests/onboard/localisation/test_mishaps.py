@@ -55,6 +55,13 @@ class TestClockJumps:
         assert any(f"clock jumps forward by {jump_s:,.0f} s" in warning for warning in outcome.engine.warnings())
         assert np.abs(outcome.positions_m - Outcome(simulation).positions_m).max() < 0.05
 
+    def test_a_second_jump_of_the_same_length_is_one_too(self):
+        simulation = simulate()
+        events = [shifted(event, 3600.0 * (event.time_s // 15)) for event in simulation.events()]
+        outcome = Outcome(simulation, events, true_time=lambda time_s: time_s % 3600)
+        assert outcome.engine.counts[JUMPS] >= 2
+        assert np.abs(outcome.positions_m - Outcome(simulation).positions_m).max() < 0.05
+
     @pytest.mark.parametrize(("to_s", "jumps"), [(25, 0), (35, 1)])
     def test_after_a_short_silence_the_error_bars_allow_for_a_robot_that_drove_on(self, to_s, jumps):
         simulation = simulate()
