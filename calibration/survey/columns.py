@@ -2,64 +2,23 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
-from calibration.survey.times import epoch_unit
+from calibration.survey.times import Times, epoch_unit, read_times
+from hostlink.formats.common.roles import TIME_TITLES
 from hostlink.formats.common.units import is_unit, split_unit, unit_factor, unit_of
-from hostlink.formats.tables import TableReader
+from hostlink.formats.tables import Columns, TableReader
 from hostlink.formats.tables.cells import is_number, parse_number
-from hostlink.formats.tables.roles import Match, Naming, find_named, taken_by, words
+from hostlink.formats.tables.roles import Match, find_loosely, find_named, is_usual_title, taken_by, words
 from hostlink.model.errors import InputError
 
 DEGREES, METRES = ("lon", "lat"), ("x", "y")
 SIGMAS = ("sigma", "sigma_x", "sigma_y")
-LABEL_TITLES = re.compile(
-    r"((sensor|device|measurement|parameter|data|value) )?(name|id|type|units?)|uom|sensor|device|channel"
-    r"|parameter|variable|quantity|measurement|metric|analyte|pollutant|b?ssid|mac( address)?"
-)
 QUANTITY_TITLES = re.compile(r"(.* )?(units?|uom|parameter|variable|quantity|metric|analyte|pollutant)( name)?")
 
 _MOST_LABELS = 4
-_TIME = r"time|time ?stamp|date ?time|zeit|uhrzeit|heure|hora"
-_DATE = r"((gps|utc|local) )?(date|datum|fecha)( utc)?"
-_ERROR = r"(accuracy|acc|error|err|sigma|sd|std|stdev|uncertainty|precision)"
-
-
-def _coordinate(names: str, side: str) -> tuple[str, ...]:
-    return rf"({names})", rf"(.* |gps|gnss|decimal)?({names})( (dd|dec|decimal|wgs ?84|gps|{side}))*"
-
-
-def _axis(axis: str, names: str) -> tuple[str, ...]:
-    kind = r"(point|pos|position|coord|coordinate|map|local|utm)"
-    return axis, rf"((\w+ )?({names})|{kind} ?({axis}|{names}|{names[0]})|{axis} ?{kind}|.* position {axis})"
-
-
-_ALIASES = {
-    "lon": _coordinate("lon|lng|long|longitude|longitud|longitudine|längengrad|lengtegraad", "e|w|east|west"),
-    "lat": _coordinate("lat|latitude|latitud|latitudine|breitengrad|breedtegraad", "n|s|north|south"),
-    "x": _axis("x", "easting|rechtswert"),
-    "y": _axis("y", "northing|hochwert"),
-    "sigma": (
-        "sigma",
-        rf"(\w+ )?(horizontal|horiz|hor|h) ?{_ERROR}( in)?|{_ERROR} (horizontal|h)|eph|h ?rms",
-        rf"(gps|gnss|position|pos|location|coordinate|fix) ?{_ERROR}( in)?|accuracy|genauigkeit|epe",
-    ),
-    "hdop": (r"(\w+ )?h ?dop|horizontal dilution.*",),
-    "t": (_TIME, "t", r"(.* )?(time|time ?stamp|utc|first seen|seconds elapsed)( .*)?", "millis in ms", _DATE),
-    "date": (_DATE,),
-    "line": (r"((survey|flight) )?line( (no|nr|num|number|id|name))?|transect",),
-    "fix": (r"(gps |gnss )?fix( (quality|type|status|valid))?", r"(gps |num )?(sats?|satellites)( used)?"),
-}
 _SIDES = {"lon": {"e", "w", "east", "west"}, "lat": {"n", "s", "north", "south"}}
-_SIDE_TITLES = {
-    "lon": r"e ?w|east west|(lon|lng|long|longitude) ?(dir\w*|hem\w*|ref|e ?w|ind\w*)",
-    "lat": r"n ?s|north south|(lat|latitude) ?(dir\w*|hem\w*|ref|n ?s|ind\w*)",
-}
-
-
-def survey_naming(given: Mapping[str, str]) -> Naming:
-    return Naming(given, _ALIASES)
 
 
 class Recogniser:
@@ -69,19 +28,21 @@ class Recogniser:
         """Unless `strict`, a column that the user named may be missing, as in a table of probes."""
         self.table, self.given = table, table.naming.given
         self.known: dict[str, Match] = {}
+        self.lettered = False  # whether its degrees have hemisphere letters, in their cells or beside them
         for role, text in self.given.items():
             if found := self._named(text, role):
                 self.known[role] = found
             elif strict:
                 choices = self.value_choices() if role == "value" else ""
-                hint = f"choose from {choices}" if choices else f"it has {self._titles()}"
+                hint = f"choose from {choices}" if choices else f"it has {self.titles()}"
                 raise InputError(f"{table.path}: no column is called {text}; {hint}")
 
     def title(self, role: str) -> str:
         """With the unit from a row of them."""
         match = self.known[role]
         title, unit = self.table.titles[match.index], match.unit or self.table.units[match.index]
-        unit = unit or (self.table.suffix(match.index) if role == "value" else None)
+        if not unit and role == "value" and role in self.table.known:
+            unit = self.table.known[role].unit  # Once the columns are chosen, this is any unit in the cells.
         return f"{split_unit(title)[0]} ({unit})" if unit and (match.by_user or not match.unit) else title
 
     def title_is_alias(self, role: str) -> bool:
@@ -98,7 +59,7 @@ class Recogniser:
     def by_alias(self, role: str, first_will_do: bool = False) -> None:
         if role in self.known:
             return
-        fits = self.table.naming.candidates(self.table.titles, role, taken_by(self.known))
+        fits = self.table.naming.candidates(self.table.titles, role, taken_by(self.known), loose=True)
         fits = [match for match in fits if self.table.filled(match.index)] or (fits if role in DEGREES else [])
         if len(fits) > 1 and not first_will_do:
             titles = " and ".join(self.table.titles[match.index] for match in fits)
@@ -147,7 +108,7 @@ class Recogniser:
             return
         numbers = [parse_number(cell, ".", ",") for cell in table.filled(match.index) if is_number(cell)]
         name = words(split_unit(table.titles[match.index])[0])
-        if "t" not in self.given and not re.fullmatch(_TIME, name) and not _mostly_rise(numbers):
+        if "t" not in self.given and not re.fullmatch(TIME_TITLES, name) and not _mostly_rise(numbers):
             self.forget("t")  # It is a temperature called T, or an echo's travel time.
             return
         unit = match.unit or table.units[match.index]
@@ -161,8 +122,13 @@ class Recogniser:
     def times_in_text(self) -> list[str]:
         """The roles of the columns of times that are to be read as text."""
         match = self.known.get("t")
-        is_date = match and re.fullmatch(_DATE, words(self.table.titles[match.index]))
+        is_date = match and is_usual_title(self.table.titles[match.index], "date")
         return ["date", "t"] if match and (is_date or not self.table.holds_numbers(match.index)) else ["date"]
+
+    def read_times(self, columns: Columns) -> Times | None:
+        """Take the columns of times and dates out of a loaded table, and read them."""
+        has_unit = unit_factor(self.table.known["t"].unit or "", "time") is not None
+        return read_times(columns.pop("t"), columns.pop("date", None), has_unit)
 
     def value_unit(self) -> str | None:
         """The values' unit: from `--value`, the title, a row of units or the cells."""
@@ -181,7 +147,7 @@ class Recogniser:
 
     def column(self, role: str, text: str, flag: str) -> None:
         if (found := self._named(text, role)) is None:
-            raise InputError(f"{self.table.path}: {flag}: no column is called {text}; it has {self._titles()}")
+            raise InputError(f"{self.table.path}: {flag}: no column is called {text}; it has {self.titles()}")
         self.known[role] = found
 
     def has(self, roles: tuple[str, ...]) -> bool:
@@ -196,7 +162,8 @@ class Recogniser:
         places = {match.index for role, match in table.known.items() if role in (*DEGREES, *METRES)}
         taken = places if self.has(DEGREES) == self.has(METRES) else set()
         taken |= {match.index for role, match in self.known.items() if role not in METRES or not self.has(DEGREES)}
-        taken |= {match.index for role in ("sigma", "hdop") for match in table.naming.candidates(table.titles, role)}
+        others = ("sigma", "hdop") if table.is_text else ("sigma", "hdop", "t")  # In text, a `t` may be a temperature.
+        taken |= {match.index for role in others for match in table.naming.candidates(table.titles, role)}
         for index, title in enumerate(table.titles):
             if title and index not in taken and self._numeric(index):
                 yield title
@@ -207,7 +174,7 @@ class Recogniser:
     def _numeric(self, index: int) -> bool:
         return self.table.holds_numbers(index) or bool(self.table.suffix(index))
 
-    def _titles(self) -> str:
+    def titles(self) -> str:
         return ", ".join(filter(None, self.table.titles))[:2000]
 
     def _has_plain_metres(self) -> bool:
@@ -220,12 +187,7 @@ class Recogniser:
             if text.strip() not in titles and not split_unit(text)[0].isdigit():
                 self._check_single(found, role)
             return found
-        wanted, spelt = words(split_unit(text.rpartition(":")[2])[0]), [words(split_unit(each)[0]) for each in titles]
-        for pattern in (re.escape(wanted), rf"{re.escape(wanted)} (\S{{1,4}}|(in )?(metres|meters|fathoms)|in \S+)"):
-            fits = [index for index, each in enumerate(spelt) if re.fullmatch(pattern, each)]
-            if wanted and len(fits) == 1 and role not in (*DEGREES, *METRES, *SIGMAS):
-                return Match(fits[0], split_unit(titles[fits[0]])[1])
-        return None
+        return None if role in (*DEGREES, *METRES, *SIGMAS) else find_loosely(titles, text)
 
     def _check_single(self, found: Match, role: str) -> None:
         titles = self.table.titles
@@ -234,8 +196,7 @@ class Recogniser:
         if len(twins) > 1 and twins.count(name) != 1:
             raise InputError(
                 f"{self.table.path}: two columns are named {name} ({', '.join(twins)}); rename one, or choose by"
-                " title or"
-                f" number with --column {role}=NAME"
+                f" title or number with --column {role}=NAME"
             )
 
     def _side(self, role: str) -> None:
@@ -245,8 +206,9 @@ class Recogniser:
             cells = table.filled(index)
             lettered = 2 * sum(cell.casefold() in _SIDES[role] for cell in cells) > len(cells)
             beside = index == match.index + 1 and "wind" not in title.casefold()
-            if (beside and lettered) or re.fullmatch(_SIDE_TITLES[role], words(title)):
-                self.known[f"{role} side"] = Match(index)
+            if (beside and lettered) or is_usual_title(title, f"{role} side"):
+                self.known[f"{role} side"], self.lettered = Match(index), True
+        self.lettered |= any(re.search(r"^[NSEW] ?\d|\d ?[NSEW]$", cell.upper()) for cell in table.filled(match.index))
         if words(self.title(role)).split()[-1:] in (["w"], ["west"], ["s"], ["south"]):
             self.known[role] = replace(match, unit="west or south")
 
@@ -257,4 +219,5 @@ def _mostly_rise(numbers: list[float]) -> bool:
 
 
 def is_label(title: str) -> bool:
-    return LABEL_TITLES.fullmatch(words(title)) is not None
+    """Whether a column with this title usually says which sensor or quantity each row is of."""
+    return is_usual_title(title, "channel") or re.fullmatch(r"(\w+ )?(units?|uom)", words(title)) is not None

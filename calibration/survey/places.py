@@ -22,11 +22,14 @@ _NEAR_ZERO_DEG = 0.5  # a survey that is really at longitude or latitude 0 has o
 _NO_FIX_CODES = {"lon": 181.0, "lat": 91.0}  # of AIS and of some receivers
 _STRAY_SPANS = 20.0
 _LONGEST_GAP_S = 5.0
+_SLOWEST_FIXES_S = 2.5
+_ENOUGH_ROWS = 50_000  # to judge a survey's shape by
 _ANTARCTIC_DEG = -63.0
 
 
 def pairs_of(columns: Columns, roles: tuple[str, ...]) -> Floats:
-    return np.column_stack([columns[role] for role in roles])
+    """A copy as rows, with each column contiguous, which makes sums and tests along it several times quicker."""
+    return np.array([columns[role] for role in roles]).T
 
 
 def tidy_degrees(columns: Columns, found: Recogniser) -> None:
@@ -36,12 +39,11 @@ def tidy_degrees(columns: Columns, found: Recogniser) -> None:
         codes = np.isin(values, [*(code for code in NO_DATA_CODES if abs(code) > 360), _NO_FIX_CODES[role]])
         if not np.any(np.abs(values[~codes] - _NO_FIX_CODES[role]) < 1):  # longitudes may run on past 180
             values[codes] = np.nan
-    sizes = np.abs(pairs_of(columns, DEGREES))
-    # With hemisphere letters, numbers too large for degrees are a receiver's own degrees and minutes.
-    packed = "lon side" in columns and bool(np.any(sizes > (180, 90))) and not np.any(sizes % 100 >= 60)
+    units = {role: (found.known[role].unit or "").casefold() for role in DEGREES}
+    packed = DEGREES_AND_MINUTES in units.values() or (found.lettered and _are_degrees_and_minutes(columns))
     for role in DEGREES:
-        values, unit = columns[role], (found.known[role].unit or "").casefold()
-        if packed or unit == DEGREES_AND_MINUTES:
+        values, unit = columns[role], units[role]
+        if packed:
             whole, minutes = np.divmod(np.abs(values), 100)
             values[:] = np.copysign(whole + minutes / 60, values)
         if (sides := columns.get(f"{role} side")) is not None:
@@ -49,12 +51,20 @@ def tidy_degrees(columns: Columns, found: Recogniser) -> None:
             values[negative] = -np.abs(values[negative])
         elif unit == "west or south":
             values[:] = -np.abs(values)
-    zeros = np.column_stack([columns[role] == 0 for role in DEGREES])
+    if not (zeros := pairs_of(columns, DEGREES) == 0).any():
+        return
     others = pairs_of(columns, DEGREES)[~zeros.any(axis=1)]
     near = np.any(np.abs(others) < _NEAR_ZERO_DEG, axis=0) if np.isfinite(others).any() else np.ones(2, bool)
     lost = (zeros & ~near).any(axis=1) | (zeros.all(axis=1) & ~(near.all() and np.isfinite(others).any()))
     for role in DEGREES:
         columns[role][lost] = np.nan
+
+
+def _are_degrees_and_minutes(columns: Columns) -> bool:
+    """Whether most rows are too large for degrees, and are as a receiver writes them: 4812.06 for 48 and 12.06."""
+    sizes = np.abs(pairs_of(columns, DEGREES))
+    sizes = sizes[(sizes > 0).all(axis=1)]
+    return 2 * np.sum(np.any(sizes > (180, 90), axis=1) & np.all(sizes % 100 <= 60, axis=1)) > len(sizes)
 
 
 def agree(columns: Columns) -> bool:
@@ -76,6 +86,8 @@ def degrees_vary(columns: Columns) -> bool:
 
 def fill_between_fixes(positions: Floats, times_s: Floats) -> Flags:
     """Give rows with no position one between the fixes around them, where those are close in time. Returns which."""
+    if not np.isnan(positions).any():
+        return np.zeros(len(times_s), bool)
     fixes = np.flatnonzero(np.isfinite(positions).all(axis=1) & np.isfinite(times_s))
     fixes = fixes[np.argsort(times_s[fixes], kind="stable")]
     if len(fixes) < 2:
@@ -89,6 +101,19 @@ def fill_between_fixes(positions: Floats, times_s: Floats) -> Flags:
     for axis in range(2):
         positions[rows, axis] = np.interp(times_s[rows], fix_times_s, positions[fixes, axis])
     return rows
+
+
+def held_fixes(positions: Floats, times_s: Floats) -> Flags:
+    """The rows that only repeat the last fix, in the log of a moving sensor that is read more often than its GPS."""
+    repeats = np.append(False, np.all(positions[1:] == positions[:-1], axis=1))
+    if repeats.mean() < 0.25 or len(fixes := np.flatnonzero(~repeats)) < 10:
+        return np.zeros(len(times_s), bool)
+    steps, gaps_s = np.diff(positions[fixes], axis=0), np.diff(times_s[fixes])
+    usual_s = np.median(np.nan_to_num(gaps_s, nan=np.inf))
+    is_track = np.mean(np.sum(steps[1:] * steps[:-1], axis=1) > 0) > 0.7 and 0 < usual_s <= _SLOWEST_FIXES_S
+    # Over a longer gap the sensor really stood still.
+    is_brief = np.append((gaps_s > 0) & (gaps_s <= 2.5 * usual_s), False)
+    return repeats & is_brief[np.cumsum(~repeats) - 1] & is_track
 
 
 def check_degrees(columns: Columns, found: Recogniser) -> None:
@@ -136,7 +161,7 @@ def grid_unit_m(found: Recogniser, place: Place | None) -> float:
 
 def strays(positions: Floats, in_degrees: bool) -> Flags:
     """The few positions far from all the others, such as a receiver's last fix of another day."""
-    offsets = positions - positions[np.argsort(positions[:, 0])[len(positions) // 2]]
+    offsets = positions - positions[np.argpartition(positions[:, 0], len(positions) // 2)[len(positions) // 2]]
     if in_degrees:
         offsets[:, 0] = ((offsets[:, 0] + 180) % 360 - 180) * np.cos(np.radians(np.median(positions[:, 1])))
     distances = np.hypot(*(offsets - np.median(offsets, axis=0)).T)
@@ -186,8 +211,9 @@ def degree_warnings(degrees: Floats, found: Recogniser) -> Iterator[str]:
 
 def check_moved(positions_m: Floats, sd_m: Floats, sigma_assumed: bool) -> list[str]:
     """Return warnings. A sensor that stood still has its rows put at one place, as its GPS noise is no pattern."""
-    if not _never_moved(positions_m, sd_m):
-        return list(_shape_warnings(positions_m, sd_m))
+    some = np.random.default_rng(0).integers(len(sd_m), size=_ENOUGH_ROWS) if len(sd_m) > _ENOUGH_ROWS else slice(None)
+    if not _never_moved(positions_m[some], sd_m[some]):
+        return list(_shape_warnings(positions_m[some], sd_m[some]))
     if sigma_assumed and np.ptp(positions_m, axis=0).any():
         return [
             "the positions scatter no more than a satellite fix does; if the sensor never moved, any pattern is"

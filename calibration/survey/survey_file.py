@@ -11,14 +11,15 @@ from numpy.typing import NDArray
 
 from calibration.progress import progress
 from calibration.survey import places, readings
-from calibration.survey.columns import DEGREES, METRES, SIGMAS, Recogniser, survey_naming
+from calibration.survey.columns import DEGREES, METRES, SIGMAS, Recogniser
 from calibration.survey.options import TableOptions
-from calibration.survey.times import Clock, read_times, spread_shared_stamps
+from calibration.survey.times import Clock, spread_shared_stamps
 from hostlink.formats.common.units import unit_factor
 from hostlink.formats.gps.earth import Place, in_wgs_84, parse_crs
 from hostlink.formats.gps.fixes import UNDILUTED_SIGMAS_M
 from hostlink.formats.tables import Columns, TableReader
 from hostlink.formats.tables.reader import MAX_LOADED_LINES, load
+from hostlink.formats.tables.roles import Naming
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 
@@ -65,7 +66,7 @@ def not_negative(columns: Columns, name: str) -> Floats:
 
 def open_table(path: Path, options: TableOptions, counts: Counter[str] | None) -> TableReader:
     forms = sorted((DEGREES, METRES), key=lambda form: not options.columns.keys() & set(form))
-    naming = survey_naming(options.columns)
+    naming = Naming(options.columns, guesses=True)
     return TableReader(
         path, one_of=forms, counts=counts, max_lines=MAX_LOADED_LINES, naming=naming, sheet=options.sheet, choose=False
     )
@@ -167,6 +168,7 @@ class SurveyFile:
         if "weight" in self.found.known:
             with open_table(self._path, self._options, None) as table:
                 self._load(table)
+        self.cautions += table.warnings
         counts.update({cause: count for cause, count in own_counts.items() if not cause.endswith(": bad cell")})
 
     def _recognise(self) -> None:
@@ -187,7 +189,8 @@ class SurveyFile:
         found.time()
         if "value" not in found.known:
             choices = list(found.value_columns())
-            if self._as_it_comes or found.table.is_text or "depth (m)" not in choices:  # else a sounder's log
+            is_sounder_log = not found.table.is_text and "depth (m)" in choices
+            if not is_sounder_log or (self._as_it_comes and len(choices) > 1):
                 listed = found.value_choices() or "no other holds numbers"
                 raise InputError(f"{self._path}: say which column to map with --value: {listed}")
             found.column("value", "depth (m)", "--value")
@@ -207,7 +210,10 @@ class SurveyFile:
         required = ["value", *(METRES if found.has(METRES) else DEGREES)] if "weight" in found.known else []
         table.choose(found.known, required, text)
         found.table = table
-        self.columns = load(table, text, progress(table, "reading rows"))
+        self.columns = load(table, text, lambda rows: progress(rows, "reading rows"))
+        for role, headings in table.headings_above(self.columns.lines).items():
+            if self._as_it_comes and (role == "line" or ("t" in found.known and role not in found.known)):
+                self.columns[role], self._notes[role] = headings, "the headings above the rows"
 
     def _check_not_angles(self) -> None:
         found = self.found
@@ -252,12 +258,13 @@ class SurveyFile:
         columns, found = self.columns, self.found
         if "t" not in columns:
             return
-        has_unit = bool(found.table.known["t"].unit and unit_factor(found.table.known["t"].unit, "time"))
-        times = read_times(columns.pop("t"), columns.pop("date", None), has_unit)
-        if times is None:
+        if (times := found.read_times(columns)) is None:
             found.forget("t", "date")
             return
-        columns["t"], self.clock = spread_shared_stamps(times.seconds), times.clock
+        # Rows of several sensors share their stamps because they really are of one moment.
+        labels = [columns[role] for role in (*self._labels, *self._wanted)]
+        interleaved = any(4 * np.sum(cells[1:] != cells[:-1]) > len(cells) for cells in labels)
+        columns["t"], self.clock = times.seconds if interleaved else spread_shared_stamps(times.seconds), times.clock
         if times.note:
             self._notes["t"] = f"{found.title('t')}, read with {times.note}"
 
@@ -280,10 +287,13 @@ class SurveyFile:
         if not self._as_it_comes or "t" not in columns:
             return
         positions, has_value = places.pairs_of(columns, self.roles), np.isfinite(columns["value"])
-        between = places.fill_between_fixes(positions, columns["t"]) & has_value
-        if between.sum() > has_value.sum() / 4:  # Fewer are a receiver's drop-outs, in which it may have gone anywhere.
-            columns.update(zip(self.roles, positions.T, strict=True))
-            self._notes["between fixes"] = f"{between.sum():,} readings, placed by their times"
+        positions[places.held_fixes(positions, columns["t"])] = np.nan
+        between = places.fill_between_fixes(positions, columns["t"])
+        count = int(np.sum(between & has_value))
+        if count > has_value.sum() / 4:  # Fewer are a receiver's drop-outs, in which it may have gone anywhere.
+            for role, axis in zip(self.roles, positions.T, strict=True):
+                columns[role][between] = axis[between]
+            self._notes["between fixes"] = f"{count:,} readings, placed by their times"
 
     def _select(self) -> None:
         """Leave out the rows of other sensors, and those with no reading."""

@@ -105,7 +105,7 @@ def read_survey(
     factors = [_value_factor(each, unit) for each in files]
     for each, factor in zip(files, factors, strict=True):
         each.columns["value"] = each.columns["value"] * factor
-    positions_m = np.concatenate([each.positions_m(place) for each in files])
+    positions_m = np.ascontiguousarray(np.concatenate([each.positions_m(place) for each in files]))
     sd_m = np.concatenate([each.sd_m for each in files])
     if place:
         sd_m = sd_m * place.scale_at(np.median(positions_m, axis=0))

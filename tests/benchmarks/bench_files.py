@@ -1,4 +1,4 @@
-"""What the forgiving table reader costs beside the csv module, and a long replay's memory beside a short one's."""
+"""The table reader's time beside the csv module's and numpy's, and a long replay's memory beside a short one's."""
 
 import csv
 import math
@@ -7,10 +7,14 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections import deque
+from collections import Counter, deque
 from pathlib import Path
 
-from hostlink.formats.tables import TableReader
+import numpy as np
+
+from calibration.survey.options import TableOptions
+from calibration.survey.table import read_survey
+from hostlink.formats.tables import TableReader, read_columns
 from tests.support import FIELDSLAP
 
 RATE_HZ, SHORT_S, LONG_S = 5, 300, 4 * 3600
@@ -69,12 +73,24 @@ def compare_readers(path):
     print(f"reader: {LONG_S * RATE_HZ / ours_s:,.0f} rows a second, {ours_s / plain_s:.1f} times csv.DictReader's time")
 
 
+def compare_loaders(path, rows=1_000_000):
+    lanes, steps = np.divmod(np.arange(rows), 1000)
+    table = np.column_stack([np.arange(rows), lanes / 7e4 - 3.2, steps / 1.1e5 + 52.4, 5 + np.sin(steps / 50)])
+    np.savetxt(path, table, ["%d", "%.8f", "%.8f", "%.3f"], ",", header="time,lon,lat,depth", comments="")
+    plain_s = least_cpu_s(lambda: np.loadtxt(path, delimiter=",", skiprows=1))
+    columns_s = least_cpu_s(lambda: read_columns(path, ("time", "lon", "lat", "depth")))
+    survey_s = least_cpu_s(lambda: read_survey(path, TableOptions({"value": "depth"}), Counter(), as_it_comes=True))
+    print(f"{rows:,} rows: numpy.loadtxt {plain_s:.2f} s; ours {columns_s / plain_s:.1f} times that")
+    print(f"  as a survey, screened and projected: {survey_s:.2f} s, {survey_s / plain_s:.1f} times")
+
+
 def main():
     with tempfile.TemporaryDirectory() as scratch:
         short, long = write_run(Path(scratch, "short"), SHORT_S), write_run(Path(scratch, "long"), LONG_S)
         compare_readers(long / "commands.csv")
         replay_peak_mb(short)  # compiling would add to the peak
         short_mb, long_mb = replay_peak_mb(short), replay_peak_mb(long)
+        compare_loaders(Path(scratch, "survey.csv"))  # last, since a child's peak starts from its parent's
     print(f"replay's peak: {short_mb:.0f} MB for {SHORT_S // 60} min, {long_mb:.0f} MB for {LONG_S // 3600} h")
     print(f"long over short: {long_mb / short_mb:.2f} (target: at most {MOST_GROWTH:.2f})")
     return long_mb > MOST_GROWTH * short_mb

@@ -1,38 +1,26 @@
 """The roles that a board's labels probably have, from their names and values. They are only ever suggested."""
 
-import json
 import math
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
+import msgspec
+
 from hostlink.formats.board.heard_labels import Heard
-from hostlink.formats.board.line_roles import PAIRS, TIME_NAMES
+from hostlink.formats.board.line_roles import PAIRS
 from hostlink.formats.common.angle_evidence import FASTEST_RAD_S, WIDEST_RAD
-from hostlink.formats.common.labels import QUANTITIES
+from hostlink.formats.common.roles import QUANTITIES, ROLES
 from hostlink.formats.common.units import split_unit, unit_factor
 
 FASTEST_M_S = 5.0  # past this, a value is likelier to be in another unit
 # No wheeled robot holds these for three rows, so the unit is surely another.
 IMPOSSIBLE = {"v": 60.0, "omega": 3 * math.pi}
 
-_MOTOR = "(?:pwm|motor|mot|power|pwr|duty|throttle|cmd|m)+(?:speed|spd)?"
-_ENCODER = "(?:enc|encoder|ticks?|counts?|cnt|pulses?|odo|odom|steps?|wheel|pos)+"
-_SIDES = {"left": ("left|l", "a|1"), "right": ("right|r", "b|2")}
-# Each is matched with a whole label in lower case, less its spaces and punctuation.
-_NAMES = {
-    **{f"pwm_{side}": f"{_MOTOR}(?:{word}|{number})|(?:{word}){_MOTOR}" for side, (word, number) in _SIDES.items()},
-    **{side: f"{_ENCODER}(?:{word}|{number})|(?:{word}){_ENCODER}" for side, (word, number) in _SIDES.items()},
-    "v": "(?:cmd)?(?:speed|spd|vel|velocity|vx|lin|linear(?:x|vel|speed)?|forward)",
-    "omega": "(?:cmd)?(?:w|wz|turn(?:rate)?|ang|angular(?:z|vel|speed)?|rot)",
-    "gyro": "(?:imu)?(?:gz|gyz|gyro?z|gyroscopez|rotationz|gyro|yawrate)",
-    "compass": "(?:imu)?(?:compass|bearing|azimuth|hdg|(?:mag|compass)?heading)",
-    "heading": "theta",
-}
-
 
 def likely_role(label: str) -> str | None:
-    """From the name alone."""
-    return next((role for role, names in _NAMES.items() if re.fullmatch(names, _plain(label))), None)
+    """The role that a label's name alone suggests. A clock is told by its values too, so it is not among them."""
+    patterns = {name: role.labels for name, role in ROLES.items() if role.labels and name != "t"}
+    return next((name for name, pattern in patterns.items() if re.fullmatch(pattern, _plain(label))), None)
 
 
 def guess_labels(heard: Sequence[Heard], timed_by_arrival: bool = False) -> dict[str, str]:
@@ -61,7 +49,7 @@ def entry_for(heard: Heard, role: str) -> str | None:
     printed = heard.meaning.unit or bracketed
     if role not in QUANTITIES:
         return name
-    quantity = QUANTITIES[role][0]
+    quantity = QUANTITIES[role]
     if printed:
         return f"{name} ({printed})" if unit_factor(printed, quantity) else None
     if quantity == "speed":
@@ -74,7 +62,8 @@ def entry_for(heard: Heard, role: str) -> str | None:
 
 
 def toml_lines(labels: Mapping[str, str]) -> Iterable[str]:
-    return (f"{role} = {json.dumps(entry, ensure_ascii=False)}" for role, entry in labels.items())
+    """A JSON string is a TOML string too, and the robot does without tomli_w."""
+    return (f"{role} = {msgspec.json.encode(entry).decode()}" for role, entry in labels.items())
 
 
 def _plain(label: str) -> str:
@@ -83,7 +72,7 @@ def _plain(label: str) -> str:
 
 def _is_clock(heard: Heard, plain: str) -> bool:
     """A `t` that goes up and down is a temperature."""
-    named = re.fullmatch(f"(?:{'|'.join(TIME_NAMES)}|ts|now|elapsed|ms|us|secs?|seconds)(?:ms|us|s)?", plain)
+    named = re.fullmatch(ROLES["t"].labels, plain)
     return bool(named) and heard.changes >= heard.lines / 2 and heard.falls <= heard.lines / 100
 
 

@@ -8,7 +8,8 @@ from hostlink.formats.board.label_guesses import guess_labels, toml_lines
 from hostlink.formats.board.line_advice import Advice
 from hostlink.formats.board.line_roles import PAIRS
 from hostlink.formats.board.lines import NO_GPS, LineDecoder
-from hostlink.formats.common.labels import NO_LABEL, QUANTITIES
+from hostlink.formats.common.labels import NO_LABEL
+from hostlink.formats.common.roles import QUANTITIES
 from hostlink.formats.common.units import split_unit
 
 _ROLES = {
@@ -71,7 +72,7 @@ def _row(heard: Heard, decoder: LineDecoder) -> tuple[str, str, str, str]:
     elif meaning.role in PAIRS["ticks"] and decoder.roles.ticks_per_row:
         taken += ", since the last line"
     elif meaning.role in QUANTITIES and not meaning.unit_known:
-        taken += f", in {'ms' if meaning.role == 'ms' else _USUAL_UNITS[QUANTITIES[meaning.role][0]]}"
+        taken += f", in {'ms' if meaning.role == 'ms' else _USUAL_UNITS[QUANTITIES[meaning.role]]}"
     return meaning.name, f"{heard.lines:,}", values, taken
 
 

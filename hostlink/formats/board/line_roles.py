@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from hostlink.formats.board.line_shapes import CUT, BadLine, Layout, is_unit
-from hostlink.formats.common.labels import QUANTITIES, LabelSettings, fits_role, is_per_row
+from hostlink.formats.common.labels import LabelSettings, fits_role, is_per_row
+from hostlink.formats.common.roles import ARDUINO_CLOCKS, ROLES, TIME_LABELS
 from hostlink.formats.common.units import split_unit, unit_factor
 from hostlink.formats.gps.nmea_sentences import Sentence
 
@@ -18,8 +19,6 @@ FASTEST_GYRO_DEG_S = math.degrees(FASTEST_GYRO_RAD_S)  # with no unit, the estim
 OWN_NAME_ROLES = ("ms", "v", "omega", "left", "right", "heading", "gyro", "compass", "pwm_left", "pwm_right")
 PAIRS = {"command": ("v", "omega"), "ticks": ("left", "right"), "pwm": ("pwm_left", "pwm_right")}
 KIND_OF = {role: kind for kind, roles in PAIRS.items() for role in roles}
-TIME_NAMES = ("t", "time", "timestamp", "millis", "micros", "uptime")
-ARDUINO_CLOCKS = {"millis": "ms", "micros": "us"}
 
 BAD_MOTION = "board lines with incomplete motion"
 
@@ -198,12 +197,12 @@ class Roles:
         role = self._role(label)
         bare, bracketed_unit = split_unit(label)
         timeless = not self.named.keys() & {"ms", "t"}
-        if role is None and timeless and bare.lower() in TIME_NAMES and fits_role(unit or bracketed_unit or "", "t"):
+        if role is None and timeless and bare.lower() in TIME_LABELS and fits_role(unit or bracketed_unit or "", "t"):
             role = "t"
         if role is None:
             return Meaning(label, unit)
         name, configured_unit = self.named.get(role, (role, None))
-        quantity, usual = QUANTITIES.get(role, (None, 1.0))
+        quantity, usual = ROLES[role].quantity, ROLES[role].usual_to_si
         stated = configured_unit or unit or bracketed_unit
         if role == "ms" and role not in self.named:
             stated = stated or ARDUINO_CLOCKS.get(bare.lower())

@@ -6,12 +6,13 @@ A sketch prints the same text around its numbers every time, so that text is par
 import binascii
 import csv
 import functools
-import json
 import math
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import msgspec
 
 from hostlink.formats.common.units import split_unit
 
@@ -216,8 +217,7 @@ def _number(text: str) -> float:
     return math.nan if text[-1] in "fF" else float(text)  # Arduino's "ovf", and "inf"
 
 
-_JSON = json.JSONDecoder(parse_int=float)
-_NOT_JSON = re.compile(r"(?<=[:,\[])\s*(?:-?(?:nan|inf|ovf)|None)\b")
+_NOT_JSON = re.compile(r"(?<=[:,\[])\s*(?:-?(?:nan|inf|ovf|NaN|Infinity)|None)\b")
 
 
 def _json_object(text: str) -> Numbers | None:
@@ -229,14 +229,14 @@ def _json_object(text: str) -> Numbers | None:
         raise BadLine(CUT)
     try:
         try:
-            tree = _JSON.decode(body)
+            tree = msgspec.json.decode(body)
         except ValueError:
             mended = body.replace(",}", "}").replace("'", '"').replace(": True", ": true").replace(": False", ": false")
-            tree = _JSON.decode(_NOT_JSON.sub("null", mended))
-        leaves = tree if set(map(type, tree.values())) == {float} else dict(_leaves("", tree))
-    except (ValueError, RecursionError):
+            tree = msgspec.json.decode(_NOT_JSON.sub("null", mended))
+        leaves = tree if set(map(type, tree.values())) <= {float, int} else dict(_leaves("", tree))
+        values = [float(value) for value in leaves.values() if value is not None]
+    except (ValueError, RecursionError, OverflowError):
         return None
-    values = [value for value in leaves.values() if value is not None]
     unread = tuple(label for label, value in leaves.items() if value is None) if len(values) < len(leaves) else ()
     if (layout := _json_layout(tuple(leaves), unread)) is None:
         raise BadLine(TEXT)

@@ -280,11 +280,20 @@ def whole_lines(lines: TextLines, counts: Counter[str]) -> Iterator[str]:
     """The file's lines, but for a last one that was cut inside a number."""
     recent: deque[str] = deque(maxlen=64)
     for _, line in lines:
+        line = line if line.isascii() else _as_printed(line)
         if not line.endswith("\n") and _is_cut(line, recent):
             counts[CUT] += 1
         else:
             yield line
         recent.append(line)
+
+
+def _as_printed(line: str) -> str:
+    """A board's noise as it boots makes the whole of a UTF-8 log look like Windows-1252, so undo that."""
+    try:
+        return line.encode("cp1252").decode()
+    except UnicodeError:
+        return line
 
 
 def _is_cut(last: str, recent: Iterable[str]) -> bool:

@@ -3,19 +3,10 @@
 import re
 from typing import NamedTuple
 
+from hostlink.formats.common.roles import QUANTITIES, ROLES
 from hostlink.formats.common.settings import Table
-from hostlink.formats.common.units import Quantity, split_unit, unit_factor
+from hostlink.formats.common.units import split_unit, unit_factor
 
-# What each role measures, and the factor to SI units when no unit is given. Counts have no unit.
-QUANTITIES: dict[str, tuple[Quantity, float]] = {
-    "ms": ("time", 1e-3),
-    "t": ("time", 1.0),
-    "v": ("speed", 1.0),
-    "omega": ("turn rate", 1.0),
-    "gyro": ("turn rate", 1.0),
-    "heading": ("angle", 1.0),
-    "compass": ("angle", 1.0),
-}
 NO_LABEL = "none"  # a role that is given this has no label, which frees its own name
 TABLE_ROLES = ("channel", "value")  # of a samples.csv with a row for each reading; a board has no such labels
 
@@ -31,7 +22,7 @@ def is_per_row(unit: str | None) -> bool:
 def fits_role(unit: str, role: str) -> bool:
     """Whether a label with this in brackets can play the role, as `v(cm/s)` can and `v[0]` cannot."""
     if role in QUANTITIES:
-        return unit_factor(unit, QUANTITIES[role][0]) is not None
+        return unit_factor(unit, QUANTITIES[role]) is not None
     return role in ("left", "right") and (is_per_row(unit) or _COUNTS.fullmatch(unit) is not None)
 
 
@@ -75,8 +66,8 @@ def _label(role: str, text: str) -> Label:
         raise ValueError(f"{role} needs a label")
     if role not in QUANTITIES:
         return Label(name, 1.0)
-    quantity, usual = QUANTITIES[role]
-    factor = usual if unit is None else unit_factor(unit, quantity)
+    quantity = QUANTITIES[role]
+    factor = ROLES[role].usual_to_si if unit is None else unit_factor(unit, quantity)
     if factor is None:
         raise ValueError(f"{role}: {unit} is not a unit of {quantity}")
     return Label(name, factor)

@@ -1,6 +1,5 @@
 """Reading TOML into typed tables, with errors that name the file, the key and the cause."""
 
-import codecs
 import difflib
 import math
 import re
@@ -11,6 +10,7 @@ from typing import Annotated, Any, TypeVar
 
 import msgspec
 
+from hostlink.formats.common.text import decode_text
 from hostlink.model.errors import InputError
 
 # Where `fieldslap install` puts them.
@@ -23,6 +23,8 @@ MAX_TOML_BYTES = 4 << 20
 LARGEST = 1e12  # a bound on numbers, which also shuts out inf
 
 _TYPOGRAPHY = str.maketrans("\u00a0\u202f\u201c\u201d\u2018\u2019\u2212\u2013", "  \"\"''--", "\u200b\ufeff")
+_COMMENT_OR_STRING = r"""#.*|\"{3}(?s:.*?)\"{3}|'{3}(?s:.*?)'{3}|"(?:\\.|[^"\\\n])*"|'[^'\n]*'"""
+_PIECE = re.compile(rf"(?P<kept>{_COMMENT_OR_STRING})|(?P<fence>^```\w*$)|[^\0-\x7f]", re.MULTILINE)
 _TOML_HINTS = {
     r"=\s*[+-]?\d+,\d": "write decimals with a point",
     r'"[^"]*\\': "put a path with backslashes in single quotes",
@@ -48,14 +50,12 @@ def read_toml(path: Path) -> dict[str, Any]:
     raw = read_start(path, MAX_TOML_BYTES + 1)
     if len(raw) > MAX_TOML_BYTES:
         raise InputError(f"{path}: larger than the limit of {MAX_TOML_BYTES >> 20} MB for a config")
-    text = re.sub(r"\r\n?", "\n", decode_text(raw))
-    # Text pasted from a web page or a word processor is normalised only if need be, so strings keep their characters.
-    for attempt in (text, re.sub(r"(?m)^```\w*$", "", text).translate(_TYPOGRAPHY)):
-        try:
-            return tomllib.loads(attempt)
-        except (ValueError, RecursionError) as error:
-            cause = "it nests too deeply" if isinstance(error, RecursionError) else str(error)
-    raise InputError(f"{path}: not valid TOML: {cause}{_toml_hint(text, cause)}")
+    text = _PIECE.sub(_as_typed, re.sub(r"\r\n?", "\n", decode_text(raw)))
+    try:
+        return tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        cause = "it nests too deeply" if isinstance(error, RecursionError) else str(error)
+        raise InputError(f"{path}: not valid TOML: {cause}{_toml_hint(text, cause)}") from None
 
 
 def read_start(path: Path, max_bytes: int) -> bytes:
@@ -64,18 +64,6 @@ def read_start(path: Path, max_bytes: int) -> bytes:
             return file.read(max_bytes)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from error
-
-
-def decode_text(raw: bytes) -> str:
-    """A small file's text, from UTF-8, UTF-16 or Windows-1252."""
-    try:
-        if raw[:2] in (b"\xff\xfe", b"\xfe\xff"):
-            return raw.decode("utf-16")
-        if b"\0" in raw[:2]:
-            return raw.decode("utf-16-le" if raw[0] else "utf-16-be")
-        return raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", errors="replace")
 
 
 def check_keys(tables: Mapping[str, Any], kind: type[Table], source: str) -> None:
@@ -107,6 +95,11 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     names = sorted(known)
     nearest = difflib.get_close_matches(word.lower(), names, n=1, cutoff=0.5)
     return f"did you mean {nearest[0]}?" if nearest else f"known: {', '.join(names)}"
+
+
+def _as_typed(piece: re.Match[str]) -> str:
+    """Undo what a web page or a word processor does to pasted text, outside comments and strings."""
+    return "" if piece["fence"] else piece["kept"] or piece[0].translate(_TYPOGRAPHY)
 
 
 def _toml_hint(text: str, cause: str) -> str:

@@ -2,9 +2,12 @@
 
 import math
 import re
-from typing import Literal
+from typing import Literal, TypeVar
+
+from hostlink.model.estimates import Floats
 
 Quantity = Literal["time", "length", "angle", "speed", "turn rate"]
+Numbers = TypeVar("Numbers", float, Floats)
 
 _NAME_AND_UNIT = re.compile(r"(.{1,80}?)\s*[(\[]([^()\[\]]*)[)\]]")
 _PER_SECOND = re.compile(r"[ .*\u00b7]?s(\^?-1|\u207b\u00b9)$")
@@ -71,7 +74,7 @@ def is_unit(text: str) -> bool:
     return any(unit_factor(text, quantity) for quantity in _FACTORS)
 
 
-def scaled(value: float, factor: float) -> float:
+def scaled(value: Numbers, factor: float) -> Numbers:
     """The product, but 30 cm gives the very float that 0.3 does: a hundredth has no exact float, and 100 has."""
     divisor = round(1 / factor)
     return value / divisor if divisor > 1 and math.isclose(divisor * factor, 1.0, rel_tol=1e-12) else value * factor

@@ -9,11 +9,15 @@ import numpy as np
 from pyproj import CRS, Proj, Transformer
 from pyproj.exceptions import ProjError
 
+from hostlink.formats.gps.plane import MAX_DISTANCE_M, local_degrees, local_metres
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 
-MAX_DISTANCE_M = 1e6  # from a tangent plane's origin; there, lengths towards it shrink by 1.2%
+__all__ = ["MAX_DISTANCE_M", "WGS_84", "Place", "TangentPlane", "in_wgs_84", "parse_crs", "place_in"]
+
 WGS_84 = 4326
+
+_HORIZON_M = 6.3e6  # Further below a tangent plane is the far side of the Earth.
 
 
 class Place:
@@ -61,6 +65,18 @@ class TangentPlane(Place):
         eastward = (degrees[:, 0] - degrees[0, 0] + 180) % 360 - 180
         longitude = (degrees[0, 0] + (eastward.min() + eastward.max()) / 2 + 180) % 360 - 180
         return cls(round(float(longitude), 7), round(float(degrees[:, 1].min() + degrees[:, 1].max()) / 2, 7))
+
+    def to_metres(self, degrees: Floats) -> Floats:
+        with np.errstate(invalid="ignore"):
+            east_m, north_m, up_m = local_metres(
+                (degrees[:, 0], degrees[:, 1]), (self.longitude_deg, self.latitude_deg)
+            )
+        metres = np.column_stack([east_m, north_m])
+        metres[(up_m < -_HORIZON_M) | (np.abs(degrees[:, 1]) > 90)] = np.inf
+        return metres
+
+    def to_degrees(self, metres: Floats) -> Floats:
+        return np.column_stack(local_degrees((metres[:, 0], metres[:, 1]), (self.longitude_deg, self.latitude_deg)))
 
     def scale_at(self, point_m: Floats) -> float:
         return 1.0

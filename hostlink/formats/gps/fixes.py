@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 import msgspec
 
 from hostlink.formats.common.settings import Positive, Table
+from hostlink.formats.gps.plane import MAX_DISTANCE_M, local_degrees, local_metres
 from hostlink.model.events import Fix
 
 NO_FIX = "gps reports with no fix"
@@ -17,9 +18,6 @@ TOO_FAR = "gps fixes too far from the origin"
 
 GPSD_PORT = 2947
 ORIGIN_SIGMA_M = 25.0  # a receiver's first fixes can be far off, and would misplace the whole area
-FARTHEST_M = 1e6
-EQUATOR_RADIUS_M = 6378137.0
-ECCENTRICITY_SQUARED = 6.69437999014e-3
 # The deviation along each axis at a horizontal dilution of 1, by the kind of fix. These are typical, not measured.
 UNDILUTED_SIGMAS_M = {"plain": 3.0, "differential": 1.5, "float": 0.3, "rtk": 0.02}
 USUAL_DILUTION = 2.0
@@ -136,42 +134,25 @@ class MapOrigin:
                 counts[TOO_POOR] += 1
                 return None
             self.degrees = origin = _origin_for(here, self._start_m)
-        east_m, north_m, up_m = local_metres(here, origin)
-        if math.hypot(east_m, north_m, up_m) > FARTHEST_M:
+        east_m, north_m, up_m = map(float, local_metres(here, origin))
+        if math.hypot(east_m, north_m, up_m) > MAX_DISTANCE_M:
             counts[TOO_FAR] += 1
             return None
         return Fix(time_s - settings.delay, east_m, north_m, sigma_m)
 
 
-def local_metres(point: Degrees, origin: Degrees) -> tuple[float, float, float]:
-    """East, north and up from the origin, with both on the ellipsoid."""
-    (radius_m, height_m), (origin_radius_m, origin_height_m) = _meridian_m(point[1]), _meridian_m(origin[1])
-    eastward, latitude = math.radians(point[0] - origin[0]), math.radians(origin[1])
-    outward_m, upward_m = radius_m * math.cos(eastward) - origin_radius_m, height_m - origin_height_m
-    sin, cos = math.sin(latitude), math.cos(latitude)
-    return radius_m * math.sin(eastward), upward_m * cos - outward_m * sin, upward_m * sin + outward_m * cos
-
-
-def _meridian_m(latitude_deg: float) -> tuple[float, float]:
-    """The distances from the Earth's axis and from the equator's plane."""
-    sin, cos = math.sin(math.radians(latitude_deg)), math.cos(math.radians(latitude_deg))
-    normal_m = EQUATOR_RADIUS_M / math.sqrt(1 - ECCENTRICITY_SQUARED * sin**2)
-    return normal_m * cos, normal_m * (1 - ECCENTRICITY_SQUARED) * sin
-
-
 def _origin_for(point: Degrees, at_m: tuple[float, float]) -> Degrees:
-    """By steps on a sphere, each of which leaves under a hundredth of the error."""
-    longitude_deg, latitude_deg = point
+    """The origin from which the point is at `at_m`. Each step moves it by the error that is left."""
+    origin = point
     for _ in range(6):
-        east_m, north_m, _ = local_metres(point, (longitude_deg, latitude_deg))
-        longitude_deg += math.degrees((east_m - at_m[0]) / max(_meridian_m(latitude_deg)[0], 1.0))
-        latitude_deg = min(max(latitude_deg + math.degrees((north_m - at_m[1]) / EQUATOR_RADIUS_M), -90.0), 90.0)
-    return round(math.remainder(longitude_deg, 360), 9), round(latitude_deg, 9)
+        east_m, north_m, _ = local_metres(point, origin)
+        origin = local_degrees((east_m - at_m[0], north_m - at_m[1]), origin)
+    return (round(float(origin[0]), 9), round(float(origin[1]), 9)) if math.isfinite(sum(origin)) else point
 
 
 def origin_shift_m(before: Degrees | None, after: Degrees | None) -> tuple[float, float]:
     """What an edit to `[area] origin` adds to the x and y of every place. One that mends a gross mistake adds none."""
     if before is None or after is None or before == after:
         return 0.0, 0.0
-    east_m, north_m, up_m = local_metres(before, after)
-    return (east_m, north_m) if math.hypot(east_m, north_m, up_m) <= FARTHEST_M else (0.0, 0.0)
+    east_m, north_m, up_m = map(float, local_metres(before, after))
+    return (east_m, north_m) if math.hypot(east_m, north_m, up_m) <= MAX_DISTANCE_M else (0.0, 0.0)

@@ -3,6 +3,7 @@
 from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import UTC, datetime
 from typing import NamedTuple
 
 from hostlink.formats.board.line_shapes import BadLine
@@ -50,6 +51,7 @@ class Epoch:
     position: Position | None = None
     addresses: set[str] = field(default_factory=set)
     given: bool = False
+    dated_s: float | None = None  # the reader's, when it last had a sentence of this epoch
 
     @property
     def time_of_day(self) -> str:
@@ -63,6 +65,7 @@ class NmeaReader:
     def __init__(self, counts: Counter[str]) -> None:
         self.sentences = self.fixes = 0
         self.epoch: Epoch | None = None  # the latest
+        self.dated_s: float | None = None  # the date and time of the last RMC sentence with a fix, since 1970
         self.sounder, self.accuracy = Sounder(counts), Accuracy()
         self._counts, self._framer = counts, Framer()
         self._recent: deque[_Report] = deque(maxlen=_RECENT_REPORTS)
@@ -96,6 +99,8 @@ class NmeaReader:
         _, kind, values = fields
         if kind in POSITION_KINDS:
             report = _report(fields)
+            if kind == "RMC" and report.degrees and report.utc_s is not None and (day_s := _midnight_s(values[8])):
+                self.dated_s = day_s + report.utc_s
             return Sentence(self._fix(report, arrival_s), report.utc_s)
         if kind in READING_KINDS:
             return Sentence(values=self.sounder.read(fields))
@@ -115,6 +120,7 @@ class NmeaReader:
         self._recent.append(report)
         if epoch:
             epoch.addresses.add(report.address)
+            epoch.dated_s = self.dated_s
             if epoch.best is report or report.rank < epoch.best.rank:
                 now_s = arrival_s if report.utc_s is None else report.utc_s
                 self.accuracy.state_fix(report.quality, now_s, report.rank, report.dilution)
@@ -180,6 +186,14 @@ def _report(fields: Fields) -> _Report:
 def _utc_s(stamp: str) -> float | None:
     """From hhmmss.ss."""
     return number(stamp[:2]) * 3600 + number(stamp[2:4]) * 60 + number(stamp[4:]) if len(stamp) >= 6 else None
+
+
+def _midnight_s(date: str) -> float | None:
+    """From ddmmyy."""
+    try:
+        return datetime(2000 + int(date[4:]), int(date[2:4]), int(date[:2]), tzinfo=UTC).timestamp()
+    except (ValueError, OverflowError):
+        return None
 
 
 def _degrees(text: str, hemisphere: str, hemispheres: str, limit_deg: float) -> float:

@@ -10,12 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from hostlink.formats.common.labels import NO_LABEL, LabelSettings, fits_role, is_per_row
+from hostlink.formats.common.roles import QUANTITIES
 from hostlink.formats.common.settings import suggestion
 from hostlink.formats.common.units import split_unit
 from hostlink.formats.tables import TableReader
 from hostlink.formats.tables.header import MissingColumn
 from hostlink.formats.tables.reader import MAX_STREAMED_LINES
-from hostlink.formats.tables.roles import QUANTITIES, Naming, find_named
+from hostlink.formats.tables.roles import Naming, find_named
 from hostlink.model.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -40,20 +41,6 @@ _ROLES = {role for forms, more in _SHAPES.values() for form in (*forms, more) fo
 _TURN_SENSORS = ("gyro", "compass")
 _TEXT_ROLES = ("image", "channel")
 _OTHER_MOTION = ", as does [labels]. Motor commands are pwm_left and pwm_right, with a [motors] table"
-_ALIASES = {
-    "t": (
-        "t",
-        r"time|time ?stamp|stamp|date ?time",
-        r"((.* )?(time|stamp|header|elapsed) )?(secs?|seconds?)",
-        "ms|millis in ms",
-        "micros in us",
-    ),
-    "v": (r"v|speed|(forward|linear) (velocity|speed)|.*\blinear x",),
-    "omega": (r"omega|(turn|yaw) rate|angular (velocity|speed)|.*\bangular z",),
-    "heading": ("heading|yaw|theta",),
-    **{axis: (rf"{axis}|.*\bposition {axis}",) for axis in "xy"},
-    **{f"q{axis}": (rf"q {axis}|.*\b(orientation|rotation|quaternion|quat) {axis}",) for axis in "xyzw"},
-}
 
 
 class RunColumns:
@@ -104,7 +91,7 @@ class RunColumns:
             counts=counts,
             max_lines=max_lines,
             quiet=quiet,
-            naming=Naming(given, _ALIASES, {"t": "time"} if file == "track" else QUANTITIES),
+            naming=Naming(given, guesses=True, quantities={"t": "time"} if file == "track" else QUANTITIES),
             choose=False,
         )
         faults: list[MissingColumn] = []

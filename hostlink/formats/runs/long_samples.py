@@ -7,20 +7,19 @@ from functools import partial
 from typing import Any
 
 from hostlink.formats.common.angle_evidence import compass_unit
-from hostlink.formats.common.labels import NO_LABEL, QUANTITIES, fits_role
+from hostlink.formats.common.labels import NO_LABEL, fits_role
+from hostlink.formats.common.roles import QUANTITIES
 from hostlink.formats.common.units import split_unit, unit_factor
 from hostlink.formats.tables import TableReader
 from hostlink.formats.tables.cells import is_number
 from hostlink.formats.tables.header import MAX_COLUMNS
-from hostlink.formats.tables.roles import find_named, words
+from hostlink.formats.tables.roles import find_named, is_usual_title
 from hostlink.model.errors import InputError
 from hostlink.model.events import Compass, Event, Gyro, Sample
 
 Row = Mapping[str, Any]
 Turning = Mapping[str, tuple[Callable[[float, float], Event], float]]  # by id: its event, and the factor to radians
 
-_ID_TITLES = r"((sensor|channel|beacon|ap) )?(id|name)|sensor|channel|variable|parameter|quantity|key|topic|label|type"
-_ID_TITLES += "|b?ssid|mac|beacon"
 _WHOLE = re.compile(r"[0-9]{1,20}(\.0*)?")
 _TURN_SENSORS: dict[str, type[Gyro] | type[Compass]] = {"gyro": Gyro, "compass": Compass}
 _MOST_OTHER_COLUMNS = 2  # of numbers, counting the value: with more, each column is a channel
@@ -39,7 +38,7 @@ def id_column(table: TableReader, rows_under: Callable[[str], Iterable[Row]]) ->
         return table.titles[table.known["channel"].index]
     for index, title in enumerate(table.titles if value and given.get("channel") != NO_LABEL else ()):
         others = len(table.others) - table.holds_numbers(index)
-        if re.fullmatch(_ID_TITLES, words(title)) and others <= _MOST_OTHER_COLUMNS and _are_ids(rows_under(title)):
+        if is_usual_title(title, "channel") and others <= _MOST_OTHER_COLUMNS and _are_ids(rows_under(title)):
             return title
     return None
 
@@ -74,7 +73,7 @@ def turning_ids(names: Iterable[str], given: Mapping[str, str], rows: Callable[[
                 own = ((row["t"], row["value"]) for row in rows() if row["channel"] == name and "value" in row)
                 if not (unit := compass_unit(own)):
                     continue
-            factor = unit and unit_factor(unit, QUANTITIES[role][0])
+            factor = unit and unit_factor(unit, QUANTITIES[role])
             found[name] = (kind, factor) if factor else (partial(Gyro, unit_assumed=True), 1.0)
     return found
 

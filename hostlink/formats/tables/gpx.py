@@ -1,13 +1,14 @@
-"""A GPX file's points as the lines of a table, with a column for each element that they hold, extensions too."""
+"""A GPX file's points as the rows of a table, with a column for each element that they hold, extensions too."""
 
-import io
 import re
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from xml.parsers import expat
 
-from hostlink.formats.tables.text import ConvertedLines, tab_line
+from hostlink.formats.tables.input_file import InputFile
+from hostlink.formats.tables.rows import ConvertedRows, Row
+from hostlink.formats.tables.text import decoded
 from hostlink.model.errors import InputError
 
 CUT = "cut ending"
@@ -22,49 +23,48 @@ Point = tuple[int, str, dict[str, str]]  # its line, its kind and its texts by n
 
 
 def is_gpx(start: str) -> bool:
-    return start.lstrip("\ufeff \t\r\n").startswith("<") and re.search(r"<(\w+:)?gpx[\s>]", start) is not None
+    return start.startswith("<") and re.search(r"<(\w+:)?gpx[\s>]", start) is not None
 
 
-class GpxLines(ConvertedLines):
-    def __init__(self, path: Path, max_lines: int, encoding: str, counts: Counter[str]) -> None:
-        super().__init__(path, max_lines)
-        self._encoding, self._counts = encoding, counts
+class GpxRows(ConvertedRows):
+    def __init__(self, file: InputFile, max_rows: int, counts: Counter[str]) -> None:
+        super().__init__(file, max_rows)
+        self._counts = counts
 
-    def convert(self) -> Iterator[tuple[int, str]]:
+    def convert(self) -> Iterator[Row]:
         names: dict[str, dict[str, None]] = {}
         for number, (_, kind, texts) in enumerate(self._points(Counter())):
             self.check_count(number)
             if len(known := names.setdefault(kind, {"lon": None, "lat": None})) < _MOST_ELEMENTS:
                 known |= dict.fromkeys(texts)
         if (chosen := next((kind for kind in _POINTS if kind in names), None)) is None:
-            raise InputError(f"{self.path}: the GPX file holds no track points or waypoints")
-        yield 0, tab_line(_TITLES.get(name, name) for name in names[chosen])
+            raise InputError(f"{self.file.path}: the GPX file holds no track points or waypoints")
+        yield 0, [_TITLES.get(name, name) for name in names[chosen]]
         for line, kind, texts in self._points(self._counts):
             if kind == chosen:
-                if texts.get("fix") == "none":  # a logger with no fix repeats its last position
+                if texts.get("fix") == "none":  # A logger with no fix repeats its last position.
                     texts |= {"lon": "", "lat": ""}
-                yield line, tab_line(texts.get(name, "") for name in names[chosen])
+                yield line, [texts.get(name, "").strip() for name in names[chosen]]
 
     def _points(self, counts: Counter[str]) -> Iterator[Point]:
-        collector = _Collector(self.path)
-        with self.path.open("rb") as raw, io.TextIOWrapper(raw, self._encoding, errors="replace") as file:
-            block = file.read(1 << 16).lstrip("\ufeff \t\r\n")
-            try:
-                while block:
-                    collector.parser.Parse(block.replace("\0", ""))  # what a power cut leaves of unwritten blocks
-                    yield from collector.take()
-                    block = file.read(1 << 16)
-                collector.parser.Parse("", True)
-            except expat.ExpatError as error:
-                if block or not collector.count:
-                    raise InputError(f"{self.path}: not valid GPX: {error}") from None
-                counts[f"{self.path.name}: {CUT}"] += 1  # a logger that lost power never closes its elements
-            yield from collector.take()
+        path = self.file.path
+        collector = _Collector(path)
+        try:
+            for number, text in enumerate(decoded(self.file)):
+                collector.parser.Parse(text if number else text.lstrip())
+                yield from collector.take()
+        except expat.ExpatError as error:
+            raise InputError(f"{path}: not valid GPX: {error}") from None
+        try:
+            collector.parser.Parse("", True)
+        except expat.ExpatError:
+            counts[f"{path.name}: {CUT}"] += 1  # A logger that lost power never closes its elements.
+        yield from collector.take()
 
 
 class _Collector:
     def __init__(self, path: Path) -> None:
-        self.count, self._path = 0, path
+        self._path = path
         self._done: list[Point] = []
         self._point: Point | None = None
         self._text, self._depth = "", 0
@@ -92,7 +92,7 @@ class _Collector:
         self._text, self._depth = "", self._depth - 1
         if self._point and name == self._point[1]:
             self._done.append(self._point)
-            self._point, self.count = None, self.count + 1
+            self._point = None
         elif self._point and text and len(self._point[2]) < _MOST_ELEMENTS:
             self._point[2].setdefault(name, text)
 

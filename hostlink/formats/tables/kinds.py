@@ -1,32 +1,50 @@
 """Telling by its first bytes what kind of file a table is in."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from pathlib import Path
 
-from hostlink.formats.common.settings import read_start
-from hostlink.formats.tables.gpx import GpxLines, is_gpx
-from hostlink.formats.tables.nmea import NmeaLines, is_nmea
-from hostlink.formats.tables.text import ConvertedLines, TextLines, text_encoding
-from hostlink.formats.tables.workbook import MAGIC, SheetLines
+from hostlink.formats.mavlink.detect import log_kind
+from hostlink.formats.tables.delimited import TextRows
+from hostlink.formats.tables.geojson import GeoJsonRows, is_json
+from hostlink.formats.tables.geosoft import GeosoftRows, is_geosoft
+from hostlink.formats.tables.gpx import GpxRows, is_gpx
+from hostlink.formats.tables.header import HeaderSearch
+from hostlink.formats.tables.input_file import START_BYTES, InputFile
+from hostlink.formats.tables.nmea import NmeaRows, is_nmea
+from hostlink.formats.tables.rows import Rows
+from hostlink.formats.tables.text import MAX_STREAMED_LINES, is_binary
+from hostlink.formats.tables.vehicle_log import VehicleLogRows
+from hostlink.formats.tables.workbook import MAGIC, SheetRows
 from hostlink.model.errors import InputError
 
-_START_BYTES = 1 << 14
+_LOADED_START_BYTES = 4 << 20  # A table that is loaded whole can spare the memory to judge its encoding by more.
 
 
-def open_lines(
-    path: Path, max_lines: int, counts: Counter[str], sheet: str | None, fits: Callable[[Sequence[str]], bool]
-) -> TextLines | ConvertedLines:
-    """`fits` says whether some first lines hold the header that is wanted."""
-    start = read_start(path, _START_BYTES) if path.is_file() else b""  # a pipe can be read only once
-    if start.startswith(MAGIC):
-        return SheetLines(path, max_lines, sheet, fits)
-    encoding = text_encoding(path, start[:512])
-    text = start.decode(encoding, "replace")
-    if is_gpx(text):
-        return GpxLines(path, max_lines, encoding, counts)
-    if is_nmea(text) and not fits(text.splitlines()):
-        return NmeaLines(path, max_lines, counts)
-    if text.lstrip("\ufeff \t\r\n").startswith(("<?xml", "<kml", '{"', "{\n", "{\r", "[{")):
-        raise InputError(f"{path}: XML or JSON, not a table; save it as CSV or GPX")
-    return TextLines(path, max_lines)
+def open_rows(path: Path, max_lines: int, counts: Counter[str], sheet: str | None, search: HeaderSearch) -> Rows:
+    with ExitStack() as stack:
+        file = InputFile(path, START_BYTES if max_lines >= MAX_STREAMED_LINES else _LOADED_START_BYTES)
+        rows = _rows_of(stack.enter_context(file), max_lines, counts, sheet, search)
+        stack.pop_all()
+    return rows
+
+
+def _rows_of(file: InputFile, max_lines: int, counts: Counter[str], sheet: str | None, search: HeaderSearch) -> Rows:
+    if file.start.startswith(MAGIC):
+        return SheetRows(file, max_lines, sheet, search)
+    if log_kind(file.path):
+        return VehicleLogRows(file, max_lines, counts, search.naming.given.get("value"))
+    lines = file.start[:START_BYTES].decode(file.encoding, "replace").splitlines()
+    start = "\n".join(lines).lstrip()
+    if is_gpx(start):
+        return GpxRows(file, max_lines, counts)
+    if is_json(start):
+        return GeoJsonRows(file, max_lines)
+    if is_nmea(start) and not search.succeeds(lines):
+        return NmeaRows(file, max_lines, counts)
+    if start.startswith(("<?xml", "<kml")):
+        raise InputError(f"{file.path}: XML, not a table; save it as CSV, GPX or GeoJSON")
+    rows = (GeosoftRows if is_geosoft(start) else TextRows)(file, max_lines)
+    if is_binary(file) and not search.succeeds(lines):
+        raise InputError(f"{file.path}: not a text table: it is a binary file of an unknown kind; export it as CSV")
+    return rows

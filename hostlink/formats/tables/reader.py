@@ -7,7 +7,7 @@ import re
 import sys
 from array import array
 from collections import Counter, deque
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -27,10 +27,21 @@ from hostlink.formats.tables.cells import (
     parse_number,
     parse_time,
 )
-from hostlink.formats.tables.header import Header, find_header, other_columns, split
-from hostlink.formats.tables.kinds import open_lines
+from hostlink.formats.tables.delimited import TextRows, looks_cut
+from hostlink.formats.tables.header import (
+    Header,
+    HeaderSearch,
+    Line,
+    is_comment,
+    other_columns,
+    split,
+    split_titles,
+    stacked_titles,
+)
+from hostlink.formats.tables.kinds import open_rows
 from hostlink.formats.tables.roles import IN_DEGREES, Match, Naming
-from hostlink.formats.tables.text import MAX_STREAMED_LINES, TextLines
+from hostlink.formats.tables.rows import BlockReader, Cell, cell_text
+from hostlink.formats.tables.text import MAX_STREAMED_LINES
 from hostlink.model.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -38,13 +49,10 @@ log = logging.getLogger(__name__)
 MAX_LOADED_LINES = 2_000_000
 LARGEST_NUMBER = 1e15  # past this a square overflows the estimator's sums; loggers write such values for "no reading"
 
-_HEAD_LINES = 400  # looked at before the first row is given, to settle the separator and the decimal mark
-_LINES_IN_A_CELL = 20
 _WARNINGS_A_CAUSE = 3
-_MIN_ROWS_TO_COMPARE = 20
+_SPARE_BAD_ROWS = 20  # Reading stops once the bad rows outnumber the good by this many.
 _FRACTION = "\0fraction"  # the key of a time's second column
 _WITH_UNIT = re.compile(r"([+\-\u2212]?\d[\d.,]{0,20})\s?((?:[^\W\d_]|[%°])\S{0,9})")
-_WHOLE = re.compile(r"[+-]?[0-9]{1,18}")
 
 
 @dataclass(slots=True)
@@ -66,7 +74,7 @@ class TableReader(Closable):
     Cells are finite floats, but for the columns in `text`; column `t` may hold ISO 8601 times. With `others`, the
     remaining columns of numbers are read too, and named in `.others`. With `counts`, a bad row is skipped, counted
     there and logged; without, it raises InputError. A cut last line is always skipped and logged.
-    The file may also be a workbook (of which `sheet` names one), a GPX file or an NMEA log.
+    The file may also be a workbook (of which `sheet` names one), or any other kind that `open_rows` knows.
     `naming` finds the columns under other titles. Units in the header, or in a row below it, are converted.
     """
 
@@ -88,7 +96,6 @@ class TableReader(Closable):
     ) -> None:
         self.path = Path(path)
         self.line = 0  # of the row last given
-        self.line_ended = True  # false if that row was the last and had no line end
         self.clock = "seconds"  # how column t is written
         self.others: tuple[str, ...] = ()
         self.naming = naming or Naming()
@@ -98,19 +105,15 @@ class TableReader(Closable):
         self._quiet = quiet
         forms = [(*required, *form) for form in one_of]
         wanted = list(dict.fromkeys([*itertools.chain(*forms), *optional]))
-
-        def fits(lines: Sequence[str]) -> bool:
-            try:
-                return bool(find_header(self.path, lines, forms, wanted, self.naming))
-            except InputError:
-                return False
-
-        self._source = open_lines(self.path, max_lines, Counter() if counts is None else counts, sheet, fits)
-        self.is_text = isinstance(self._source, TextLines)
-        self.size = self._source.size
-        self._lines = (entry for entry in self._source if entry[1].strip() and not entry[1].startswith("```"))
+        search = HeaderSearch(self.path, forms, wanted, self.naming)
+        self._good_rows = 0
+        self._source = open_rows(self.path, max_lines, Counter() if counts is None else counts, sheet, search)
+        self.is_text = isinstance(self._source, TextRows)
+        self.size, self.warnings = self._source.file.size, self._source.warnings
         try:
-            self.form = self._read_head(forms, wanted, text, others)
+            self._read_head(search, text)
+            self.form = search.form_in(self._header) or ()
+            self._find_others(others)
             if choose:
                 self.choose(self.known, self.form, text)
         except BaseException:
@@ -120,6 +123,11 @@ class TableReader(Closable):
     @property
     def columns(self) -> tuple[str, ...]:
         return tuple(column.name for column in self._columns if column.name != _FRACTION)
+
+    @property
+    def line_ended(self) -> bool:
+        """False if the row last given was the last line, and had no line end."""
+        return self._source.line_ended
 
     @property
     def required(self) -> tuple[str, ...]:
@@ -152,6 +160,14 @@ class TableReader(Closable):
         """The unit of each column in `others`, from a row of units."""
         return {name: (self.units[index] or "").strip("-") or None for name, index in self._others.items()}
 
+    def headings_above(self, lines: NDArray[np.int64]) -> dict[str, NDArray[Any]]:
+        """By role, the last heading above each of these lines, such as a Geosoft file's `Line 10`."""
+        found = {}
+        for role, headings in self._source.headings.items():
+            numbers, texts = zip((0, ""), *headings, strict=True)
+            found[role] = np.array(texts, object)[np.searchsorted(numbers, lines, "right") - 1]
+        return found
+
     def filled(self, index: int) -> list[str]:
         """A column's first cells that hold something."""
         return [row[index] for row in self.head if row[index].lower() not in MISSING]
@@ -169,7 +185,7 @@ class TableReader(Closable):
         self._source.close()
 
     def bytes_read(self) -> int:
-        return self._source.bytes_read()
+        return self._source.file.bytes_read()
 
     def error(self, cause: str) -> InputError:
         """An error that names the file and the line of the row last given."""
@@ -192,77 +208,92 @@ class TableReader(Closable):
             self._counts[f"{self.path.name}: cut last line"] += 1
 
     def __iter__(self) -> Iterator[dict[str, Any]]:
-        good = bad = 0
+        return self.rows()
+
+    def rows(self, read_block: BlockReader | None = None) -> Iterator[dict[str, Any]]:
+        """Every row, but for those of the blocks of lines that `read_block` takes."""
+        bad = 0
         self.head = []
         first_fault: InputError | None = None
-        last_cells: deque[str] = deque(maxlen=1000)
-        for cells in self._cell_rows():
-            if not self.line_ended and self._looks_cut(cells, last_cells):
+        for self.line, cells in self._source.below(self._header, self._lines_above_rows, read_block):  # noqa: B020
+            if not self._source.line_ended and self._looks_cut(cells):
                 self.skip_cut_line()
                 break
-            last_cells.append(cells[self._width - 1] if len(cells) >= self._width else "")
             try:
                 row = self._parse(cells)
             except BadCell as fault:
                 if self._counts is None:
                     raise self.error(str(fault)) from None
                 bad, first_fault = bad + 1, first_fault or self.error(str(fault))
-                if bad > good + _MIN_ROWS_TO_COMPARE:
+                if bad > self._good_rows + _SPARE_BAD_ROWS:
                     break
                 self.unread.append(self.line)
-                self.skip("bad row", str(fault), quiet=not good)  # the error below may yet cover them all
+                self.skip("bad row", str(fault), quiet=not self._good_rows)  # The error below may yet cover them all.
             else:
-                if not good and first_fault:
+                if not self._good_rows and first_fault:
                     self._warn("%s; skipped", first_fault)
-                good += 1
+                self._good_rows += 1
                 yield row
         self.close()
-        if bad > good:
-            raise InputError(f"{first_fault}; {bad} of the first {bad + good} rows are bad, too many to skip")
+        if bad > self._good_rows:
+            total = bad + self._good_rows
+            raise InputError(f"{first_fault}; {bad} of the first {total} rows are bad, too many to skip")
+
+    def parse_block(self, lines: list[str]) -> dict[str, NDArray[Any]] | None:
+        """Many lines' columns at numpy's speed, as `rows` would give them. None if any cell needs more care."""
+        separator, numeric = self._header.separator, [column for column in self._columns if not column.text]
+        width = len(split(lines[0], separator))
+        if not numeric or any(each.suffix or each.lone_point != "." or each.name == _FRACTION for each in numeric):
+            return None
+        kinds = {column.index: "O" if column.text else "f8" for column in self._columns}
+        if len(kinds) < len(self._columns) or not max(kinds) < width <= len(self.titles):
+            return None
+        fields = [(str(index), kinds.get(index, "U1")) for index in range(width)]
+        try:
+            table = np.loadtxt(lines, fields, None, separator.strip(" ") or None, quotechar='"', ndmin=1)
+        except ValueError:
+            return None
+        columns = {}
+        for column in self._columns:
+            cells = table[str(column.index)]
+            if column.text:
+                columns[column.name] = cells = np.array([sys.intern(cell.strip()) for cell in cells.tolist()], object)
+                usable = not (column.required and "" in cells) and '"' not in "".join(cells)
+            else:
+                columns[column.name] = cells = scaled(cells, column.factor)
+                usable = bool(np.all(np.abs(cells) <= LARGEST_NUMBER))
+            if not usable or len(cells) != len(lines):
+                return None
+        self._good_rows += len(lines)
+        return columns
 
     def _warn(self, message: str, *values: object) -> None:
         if not self._quiet:
             log.warning(message, *values)
 
-    def _read_head(
-        self, forms: Sequence[Sequence[str]], wanted: Sequence[str], text: Sequence[str], others: bool
-    ) -> Sequence[str]:
-        """Returns the form that the header has."""
-        head = list(itertools.islice(self._lines, _HEAD_LINES))
-        header = find_header(self.path, [line for _, line in head], forms, wanted, self.naming)
-        form = next(form for form in forms if set(form) <= header.known.keys())
-        self._separator, self.titles = header.separator, header.cells
+    def _read_head(self, search: HeaderSearch, text: Sequence[str]) -> None:
+        head = self._source.head()
+        self._header = header = search.find(head)
+        self.known, self.titles = header.known, stacked_titles(header, head)
         self._width = max((index + 1 for index, cell in enumerate(header.cells) if cell), default=1)
-        self._head = head[header.position + 1 :]
-        padding = [""] * len(self.titles)
-        self.head = [split(line, self._separator) + padding for _, line in self._head if line[0] != "#"]
+        below, padding = head[header.position + 1 :], [""] * len(self.titles)
         self.units: list[str | None] = [None] * len(self.titles)  # from a row of them
-        if len(self._head) > 1 and self._is_units_row(cells := split(self._head[0][1], self._separator), text, header):
-            self.units = [cell.strip("()[] ") or None for cell in cells + padding]
-            self.head = self.head[self._head.pop(0)[1][0] != "#" :]
+        if len(below) > 1 and (units := _units_in(below[0], text, header)):
+            del below[0]
+            self.units = [cell.strip("()[] ") or None for cell in units + padding]
+        self._lines_above_rows = len(head) - len(below)
+        self.head = [split(line, header.separator) + padding for line in below if not is_comment(line)]
+
+    def _find_others(self, wanted: bool) -> None:
         self._others: dict[str, int] = {}
-        for name, index in other_columns(self.path, header).items() if others else ():
+        for name, index in other_columns(self.path, self._header).items() if wanted else ():
             if self.holds_numbers(index):
                 # A column keeps its own name beside the one that plays the role of that name.
-                self._others[f"{name}_2" if name in header.known else name] = index
+                self._others[f"{name}_2" if name in self.known else name] = index
             elif self._counts is not None:
                 example = self.filled(index)[0][:40]
                 self._warn("%s: column %s is ignored: it holds text, such as %r", self.path, name, example)
         self.others = tuple(self._others)
-        if self._source.legacy and self._counts is not None and not "".join(self.others).isascii():
-            self._warn("%s: not UTF-8, so its column names were read as Windows-1252", self.path)
-        self.known = header.known
-        return form
-
-    def _is_units_row(self, cells: list[str], text: Sequence[str], header: Header) -> bool:
-        found = {role: cells[match.index] for role, match in header.known.items() if match.index < len(cells)}
-        units = [cell for role, cell in found.items() if role not in text]
-        if any("." in cell for role, cell in found.items() if role in text):
-            return False  # a file's name, so this is a row with a bad number
-        if all(unit.lower() in MISSING - {"-", "--"} for unit in units) or any(map(is_number, cells)):
-            return False
-        strange = [unit for unit in units if not is_unit(unit.strip("()[]"))]
-        return not any(char.isdigit() for unit in strange for char in unit.lstrip("1"))  # 1/s is a unit
 
     def _settle_decimal_marks(self) -> None:
         """A column's own cells decide what 1,234 means; failing that the other columns, then the separator."""
@@ -281,68 +312,27 @@ class TableReader(Closable):
                 column.lone_point = column.lone_comma = own.pop()
                 continue
             column.lone_point = None if "," in in_file else "."
-            if in_file == {","} or (not in_file and self._separator == ";"):
+            if in_file == {","} or (not in_file and self._header.separator == ";"):
                 column.lone_comma = ","
-            elif in_file == {"."} and self._separator == ",":
+            elif in_file == {"."} and self._header.separator == ",":
                 column.lone_comma = "."
 
-    def _cell_rows(self) -> Iterator[list[str]]:
-        lines = itertools.chain(self._head, self._lines)
-        waiting: deque[tuple[int, str]] = deque()
-        while entry := (waiting.popleft() if waiting else next(lines, None)):
-            self.line, line = entry
-            if line.lstrip().startswith("#") and not line.startswith(
-                ("#N/A", "#DIV", "#VALUE", "#REF", "#NUM", "#NAME")
-            ):
-                continue
-            if self._opens_quote(line):  # a note typed over several lines, or a stray quote
-                waiting.extend(itertools.islice(lines, _LINES_IN_A_CELL - len(waiting)))
-                end = next((n for n, (_, later) in enumerate(waiting, 1) if later.count('"') % 2), 0)
-                line = line.replace("\n", " ") if end else line
-                line += "".join(waiting.popleft()[1] for _ in range(end))
-            self.line_ended = line.endswith("\n")
-            cells = split(line, self._separator)
-            if any(cells) and cells != self.titles:  # a logger that restarts writes its header again
-                yield cells if self.line_ended or not self._opens_quote(line) else cells[:-1]
+    def _looks_cut(self, cells: list[Cell]) -> bool:
+        numeric = {column.index: column.required for column in self._columns if not column.text}
+        return looks_cut(list(map(cell_text, cells)), self._source.recent(), self._width, numeric)
 
-    def _opens_quote(self, line: str) -> bool:
-        if line.count('"') % 2 == 0:
-            return False
-        before = line.replace('""', "").rpartition('"')[0].rstrip(" ")
-        return not before or before.endswith(self._separator)
-
-    def _looks_cut(self, cells: list[str], earlier: Sequence[str]) -> bool:
-        """Whether a last line with no line end lacks cells, or stops where no earlier row did."""
-        if len(cells) < self._width:
-            return True
-        column = next((column for column in self._columns if column.index == self._width - 1), None)
-        if column is None or column.text:
-            return False
-        cell = cells[column.index]
-        if not cell:
-            return column.required or (len(earlier) >= _MIN_ROWS_TO_COMPARE and all(earlier))
-        if cell[-1] in ".,+-eE" and not any(other.endswith(cell[-1]) for other in earlier):
-            return len(earlier) > 0 and cell.lower() not in MISSING
-        filled = [other for other in earlier if other]
-        if len(filled) < _MIN_ROWS_TO_COMPARE:
-            return False
-        if max(map(_decimals, filled)) < 0:  # whole numbers, such as ticks: a cut leaves a tenth or less
-            recent = [abs(int(other)) for other in (*filled[-_MIN_ROWS_TO_COMPARE:], cell) if _WHOLE.fullmatch(other)]
-            return len(recent) > _MIN_ROWS_TO_COMPARE and 0 < 5 * recent[-1] < min(recent[:-1])
-        return _decimals(cell) < min(map(_decimals, filled))
-
-    def _parse(self, cells: list[str]) -> dict[str, Any]:
+    def _parse(self, cells: list[Cell]) -> dict[str, Any]:
         if len(cells) > self._width and any(cells[max(self._width, len(self.titles)) :]):
-            hint = " (with decimal commas, separate cells by semicolons)" if self._separator == "," else ""
+            hint = " (with decimal commas, separate cells by semicolons)" if self._header.separator == "," else ""
             raise BadCell(f"{len(cells)} cells under a header of {self._width}{hint}")
         row: dict[str, Any] = {}
         for column in self._columns:
             cell = cells[column.index] if column.index < len(cells) else ""
-            if not cell:
+            if cell == "":
                 if column.required:
                     raise BadCell(f"column {column.name} is empty")
             elif column.text:
-                row[column.name] = cell
+                row[column.name] = cell_text(cell)
             else:
                 try:
                     row[column.name] = self._number(column, cell)
@@ -351,22 +341,23 @@ class TableReader(Closable):
                 except BadCell as fault:
                     if column.required:
                         raise BadCell(f"column {column.name}: {fault}") from None
-                    if self._counts is not None or cell.lower() not in MISSING:
-                        self.skip("bad cell", f"column {column.name}: {fault}")
+                    if self._counts is not None or cell_text(cell).lower() not in MISSING:
+                        self.skip("bad cell", f"column {column.name}: {fault}", quiet=cell == "*")  # Geosoft's dummy
         if _FRACTION in row and "t" in row:
             row["t"] += row.pop(_FRACTION)
         return row
 
-    def _number(self, column: _Column, cell: str) -> float:
+    def _number(self, column: _Column, cell: Cell) -> float:
         value = math.nan
-        if column.suffix:
-            cell = cell.removesuffix(column.suffix).rstrip()
-        if column.lone_point == "." and "_" not in cell:
+        if not isinstance(cell, str):
+            value = cell
+        elif column.lone_point == "." and "_" not in cell:
             try:  # noqa: SIM105 (contextlib.suppress would triple the cost of a cell)
                 value = float(cell)
             except ValueError:
                 pass
         if not math.isfinite(value):
+            cell = cell_text(cell).removesuffix(column.suffix).rstrip()
             try:
                 value = parse_number(cell, column.lone_point, column.lone_comma)
             except BadCell:
@@ -380,13 +371,23 @@ class TableReader(Closable):
             value = scaled(value, column.factor)
         if abs(value) > LARGEST_NUMBER:
             hint = " (times are in seconds)" if column.name == "t" else ""
-            raise BadCell(f"{cell[:40]} is past the limit of {LARGEST_NUMBER:g}{hint}")
+            raise BadCell(f"{cell_text(cell)[:40]} is past the limit of {LARGEST_NUMBER:g}{hint}")
         return value
 
 
-def _decimals(cell: str) -> int:
-    """How many characters follow the decimal mark; -1 if there is none."""
-    return len(cell) - 1 - mark if (mark := max(cell.rfind("."), cell.rfind(","))) >= 0 else -1
+def _units_in(line: Line, text: Sequence[str], header: Header) -> list[str] | None:
+    """The cells of the line below the header, if it is a row of units."""
+    cells = split_titles(line, header.separator) if is_comment(line) else split(line, header.separator)
+    if any(map(is_number, cells)) or (is_comment(line) and len(cells) != len(header.cells)):
+        return None
+    found = {role: cells[match.index] for role, match in header.known.items() if match.index < len(cells)}
+    if any("." in cell for role, cell in found.items() if role in text):
+        return None  # That is a file's name, so this is a row with a bad number.
+    units = [cell for role, cell in found.items() if role not in text]
+    if all(unit.lower() in MISSING - {"-", "--"} for unit in units):
+        return None
+    strange = [unit for unit in units if not is_unit(unit.strip("()[]"))]
+    return None if any(char.isdigit() for unit in strange for char in unit.lstrip("1")) else cells  # 1/s is a unit.
 
 
 class Columns(dict[str, NDArray[Any]]):
@@ -424,12 +425,28 @@ def read_columns(
         return load(table, text)
 
 
-def load(table: TableReader, text: Sequence[str] = (), rows: Iterable[dict[str, Any]] | None = None) -> Columns:
-    """All of an open table's rows, which may come through `rows`. An empty optional cell is NaN, or "" for text."""
+def load(
+    table: TableReader, text: Sequence[str] = (), watch: Callable[[Iterable[Any]], Iterable[Any]] = iter
+) -> Columns:
+    """All of an open table's rows. An empty optional cell is NaN, or "" for text.
+
+    Clean blocks of lines are read by numpy, and the others row by row, through `watch`.
+    """
     numbers = {name: array("d") for name in table.columns if name not in text}
     words: dict[str, list[str]] = {name: [] for name in table.columns if name in text}
     lines = array("q")
-    for row in rows or table:
+
+    def read_block(first_line: int, block: list[str]) -> bool:
+        if (parsed := table.parse_block(block)) is None:
+            return False
+        lines.frombytes(np.arange(first_line, first_line + len(block), dtype=np.int64).tobytes())
+        for name, values in numbers.items():
+            values.frombytes(parsed[name].tobytes())
+        for name, cells in words.items():
+            cells.extend(parsed[name].tolist())
+        return True
+
+    for row in watch(table.rows(read_block)):
         lines.append(table.line)
         for name, values in numbers.items():
             values.append(row.get(name, math.nan))

@@ -6,15 +6,9 @@ import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from hostlink.formats.common.roles import QUANTITIES, ROLES
 from hostlink.formats.common.units import Quantity, is_unit, split_unit, unit_factor
 
-QUANTITIES: dict[str, Quantity] = {
-    "t": "time",
-    "v": "speed",
-    **dict.fromkeys(("omega", "gyro"), "turn rate"),
-    **dict.fromkeys(("heading", "compass"), "angle"),
-    **dict.fromkeys(("x", "y", "sigma", "sigma_x", "sigma_y"), "length"),
-}
 IN_DEGREES = ("lon", "lat")
 DEGREES_AND_MINUTES = "ddmm"  # as in NMEA, where 4812.06 is 48 degrees and 12.06 minutes
 
@@ -32,13 +26,10 @@ class Match:
 
 @dataclass(frozen=True)
 class Naming:
-    """`given` holds the user's `NAME (UNIT)` by role. `aliases` holds patterns for `words`, the best first.
-
-    An alias such as `millis in ms` also gives the unit that such a column usually has.
-    """
+    """`given` holds the user's `NAME (UNIT)` by role. With `guesses`, a role is also found under its usual titles."""
 
     given: Mapping[str, str] = field(default_factory=dict)
-    aliases: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    guesses: bool = False
     quantities: Mapping[str, Quantity] = field(default_factory=lambda: QUANTITIES)
 
     def match(self, cells: Sequence[str], forms: Sequence[Sequence[str]], wanted: Sequence[str]) -> dict[str, Match]:
@@ -49,13 +40,15 @@ class Naming:
             in_forms = {role for form in forms for role in form}
             # One label serves all of a run's files, and some may call the column by the role's own name.
             known = _own_names(cells, [role for role in wanted if role not in known and role in in_forms], known)
-        if self.aliases and not any(set(form) <= known.keys() for form in forms):
+        if self.guesses and not any(set(form) <= known.keys() for form in forms):
             trials = [self._with_aliases(cells, form, known) for form in forms]
             whole = (trial for form, trial in zip(forms, trials, strict=True) if set(form) <= trial.keys())
             known = next(whole, max(trials, key=len))
         return {role: known[role] for role in wanted if role in known}
 
-    def candidates(self, cells: Sequence[str], role: str, taken: Collection[int] = ()) -> list[Match]:
+    def candidates(
+        self, cells: Sequence[str], role: str, taken: Collection[int] = (), loose: bool = False
+    ) -> list[Match]:
         """The columns that fit the best of the role's aliases that any does."""
         readings = [
             (Match(index, unit), name)
@@ -63,7 +56,7 @@ class Naming:
             if index not in taken
             for name, unit in self._spellings(cell, role)
         ]
-        for alias in self.aliases.get(role, ()):
+        for alias in ROLES[role].titles + ROLES[role].loose_titles * loose if role in ROLES else ():
             pattern, _, usual_unit = alias.partition(" in ")
             fits = {
                 m.index: replace(m, unit=m.unit or usual_unit or None) for m, n in readings if re.fullmatch(pattern, n)
@@ -106,6 +99,10 @@ def words(title: str) -> str:
     return " ".join(_WORD.findall(title[:200])).casefold()
 
 
+def is_usual_title(title: str, role: str) -> bool:
+    return any(re.fullmatch(pattern, words(title)) for pattern in ROLES[role].titles)
+
+
 def taken_by(known: Mapping[str, Match]) -> set[int]:
     return {part.index for match in known.values() for part in (match, match.fraction) if part}
 
@@ -127,6 +124,17 @@ def find_named(cells: Sequence[str], text: str | None, role: str = "") -> Match 
             title = words(cells[fraction.index])
             unit = fraction.unit or next((word for word in title.split()[-1:] if unit_factor(word, "time")), "ns")
             return replace(whole, fraction=replace(fraction, unit=unit))
+    return None
+
+
+def find_loosely(cells: Sequence[str], text: str) -> Match | None:
+    """The only column with these words: `water temp` finds `Water_Temp`, `depth` `Depth_in_Feet`, `PM1` `Beam-PM1`."""
+    wanted = re.escape(words(split_unit(text.rpartition(":")[2])[0]))
+    spelt = [words(split_unit(cell)[0]) for cell in cells]
+    unit = r"(\S{1,4}|metres|meters|fathoms|in \S+)"
+    for pattern in (wanted, f"{wanted} {unit}", f".* {wanted}") if wanted else ():
+        if len(fits := [index for index, each in enumerate(spelt) if re.fullmatch(pattern, each)]) == 1:
+            return Match(fits[0], split_unit(cells[fits[0]])[1])
     return None
 
 

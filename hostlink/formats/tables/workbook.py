@@ -1,78 +1,79 @@
-"""A sheet of an Excel or OpenDocument workbook, as the lines of a table."""
+"""A sheet of an Excel or OpenDocument workbook, as the rows of a table."""
 
 import datetime
 import itertools
 import re
 import zipfile
-import zlib
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from hostlink.formats.common.settings import suggestion
-from hostlink.formats.tables.header import MAX_LINES_ABOVE_HEADER
-from hostlink.formats.tables.text import ConvertedLines, tab_line
+from hostlink.formats.tables.header import MAX_LINES_ABOVE_HEADER, HeaderSearch
+from hostlink.formats.tables.input_file import MAX_UNPACKED_BYTES, UNPACKING_ERRORS, ZIP_MAGIC, InputFile
+from hostlink.formats.tables.rows import Cell, ConvertedRows, Row, cell_text
 from hostlink.model.errors import InputError
 
-MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-MAX_UNPACKED_BYTES = 400 << 20
+MAGIC = (ZIP_MAGIC, b"\xd0\xcf\x11\xe0")
 MAX_CELLS = 20_000_000  # in the rectangle round a sheet's filled cells, all of which is held in memory
 
 _CELL_ADDRESS = re.compile(rb'<(?:\w+:)?c [^>]*?\br="([A-Z]{1,3})(\d{1,7})"[^>]*[^/]>')
 
 
-class SheetLines(ConvertedLines):
-    """`fits` says whether a sheet's first lines hold the table that is wanted."""
+class SheetRows(ConvertedRows):
+    """The sheet that is named, or else the one in which the search finds its header."""
 
-    def __init__(self, path: Path, max_lines: int, sheet: str | None, fits: Callable[[Sequence[str]], bool]) -> None:
+    def __init__(self, file: InputFile, max_rows: int, sheet: str | None, search: HeaderSearch) -> None:
         from python_calamine import CalamineError, CalamineWorkbook, SheetTypeEnum
 
-        super().__init__(path, max_lines)
+        super().__init__(file, max_rows)
+        path = file.path
         try:
-            _refuse_oversize(path)
-            with path.open("rb") as file, CalamineWorkbook.from_filelike(file) as book:
+            _refuse_oversize(file)
+            with CalamineWorkbook.from_filelike(file.rewound()) as book:
                 names = [each.name for each in book.sheets_metadata if each.typ == SheetTypeEnum.WorkSheet]
                 if sheet is not None:
                     names = [name for name in names if name.casefold() == sheet.casefold()] or _no_sheet(sheet, names)
                 fitting, self._sheet = [], None
                 for name in names:
                     candidate = book.get_sheet_by_name(name)
-                    head = [line for _, line in itertools.islice(_lines(candidate), 2 * MAX_LINES_ABOVE_HEADER)]
-                    if head and fits(head):
+                    first_rows = itertools.islice(_rows(candidate), 2 * MAX_LINES_ABOVE_HEADER)
+                    head = [list(map(cell_text, cells)) for _, cells in first_rows]
+                    if head and search.succeeds(head):
                         fitting.append(name)
                     if head and (self._sheet is None or fitting == [name]):
                         self._sheet = candidate
-        except (CalamineError, zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
-            raise InputError(f"{path}: a spreadsheet workbook or zip archive that cannot be read: {error}") from None
+        except (CalamineError, *UNPACKING_ERRORS) as error:
+            raise InputError(f"{path}: a spreadsheet workbook that cannot be read: {error}") from None
         if len(fitting) > 1:
             raise InputError(f"{path}: the sheets {', '.join(fitting[:20])} each hold a table; choose one with --sheet")
 
-    def convert(self) -> Iterator[tuple[int, str]]:
-        return _lines(self._sheet) if self._sheet else iter(())
+    def convert(self) -> Iterator[Row]:
+        return _rows(self._sheet) if self._sheet else iter(())
 
 
 def _no_sheet(sheet: str, names: Sequence[str]) -> list[str]:
     raise InputError(f"--sheet {sheet}: the workbook has no such sheet; {suggestion(sheet, names)}")
 
 
-def _lines(sheet: Any) -> Iterator[tuple[int, str]]:
+def _rows(sheet: Any) -> Iterator[Row]:
     for number, row in enumerate(sheet.iter_rows() if sheet.height else (), 1):
-        if (line := tab_line(map(_cell, row))).strip():
-            yield number, line
+        if (cells := list(map(_cell, row))).count("") < len(cells):
+            yield number, cells
 
 
-def _cell(value: object) -> str:
+def _cell(value: object) -> Cell:
     if isinstance(value, float):
-        return repr(value).removesuffix(".0")
+        return value
     if isinstance(value, datetime.timedelta):
-        return repr(value.total_seconds())
-    return value.isoformat() if isinstance(value, datetime.date | datetime.time) else str(value)
+        return value.total_seconds()
+    return value.isoformat() if isinstance(value, datetime.date | datetime.time) else " ".join(str(value).split())
 
 
-def _refuse_oversize(path: Path) -> None:
-    if not zipfile.is_zipfile(path):
+def _refuse_oversize(file: InputFile) -> None:
+    if not file.start.startswith(ZIP_MAGIC):
         return
-    with zipfile.ZipFile(path) as archive:
+    path = file.path
+    with zipfile.ZipFile(file.rewound()) as archive:
         if sum(entry.file_size for entry in archive.infolist()) > MAX_UNPACKED_BYTES:
             raise InputError(f"{path}: unpacks to more than the limit of {MAX_UNPACKED_BYTES >> 20} MB; save it as CSV")
         for name in (name for name in archive.namelist() if "worksheets/" in name and name.endswith(".xml")):
@@ -85,8 +86,7 @@ def _refuse_oversize(path: Path) -> None:
             if columns * rows > MAX_CELLS:
                 raise InputError(
                     f"{path}: a sheet spans {rows:,} rows of {columns:,} columns, past the limit of {MAX_CELLS:,}"
-                    " cells;"
-                    " delete stray cells, or save it as CSV"
+                    " cells; delete stray cells, or save it as CSV"
                 )
 
 

@@ -27,3 +27,10 @@ def test_a_board_s_lines_give_their_units(tmp_path):
         "".join(f"ms:{100 * n},v:0.1,omega:0,temp:21.{n} C,light:3\n" for n in range(9))
     )
     assert open_run(tmp_path / "board.log").units() == {"temp (C)": "C"}
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_noise_from_a_booting_board_does_not_garble_a_log_s_units(tmp_path, encoding):
+    lines = "".join(f"ms:{100 * n},v:0.1,omega:0,Höhe:21.{n} °C\n" for n in range(9))
+    (tmp_path / "board.log").write_bytes(b"rl\x00l\x9c\x9e|\x8cl\xe0|\x03\x0c\x8c\n" + lines.encode(encoding))
+    assert open_run(tmp_path / "board.log").units() == {"Höhe (°C)": "°C"}

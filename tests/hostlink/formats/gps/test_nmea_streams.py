@@ -8,7 +8,7 @@ import pytest
 from calibration.survey.options import TableOptions
 from calibration.survey.table import read_survey
 from hostlink.formats.board.line_shapes import BadLine
-from hostlink.formats.gps.earth import TangentPlane
+from hostlink.formats.gps.earth import Place, TangentPlane
 from hostlink.formats.gps.fixes import local_metres
 from hostlink.formats.gps.nmea_sentences import NmeaReader
 from hostlink.formats.gps.nmea_sounder import NO_ECHO
@@ -162,4 +162,8 @@ def test_a_gpx_point_with_no_fix_is_left_out(surveyed):
 def test_the_robots_plane_is_the_projection_that_rasters_are_in(origin):
     points = origin + np.random.default_rng(0).uniform(-3, 3, (20, 2))
     ours = [local_metres(tuple(point), origin)[:2] for point in points]
-    np.testing.assert_allclose(ours, TangentPlane(*origin).to_metres(points), rtol=0, atol=1e-6)
+    plane = TangentPlane(*origin)
+    by_proj = Place(plane.crs).to_metres(points)
+    np.testing.assert_allclose([ours, plane.to_metres(points)], [by_proj] * 2, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(plane.to_degrees(by_proj), Place(plane.crs).to_degrees(by_proj), rtol=0, atol=1e-9)
+    assert np.isinf(plane.to_metres(np.array([[origin[0] + 180, -origin[1]]]))).all()

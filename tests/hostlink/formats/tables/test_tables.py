@@ -27,6 +27,7 @@ def each_line(change):
 SAVED = {
     "clean": CLEAN,
     "UTF-8 mark": CLEAN.encode("utf-8-sig"),
+    "gzip": gzip.compress(CLEAN.encode()),
     "UTF-16": CLEAN.encode("utf-16"),
     "UTF-16 big-endian, no mark": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
@@ -152,7 +153,7 @@ def test_a_column_s_own_cells_settle_its_decimal_mark(saved, text, values):
         ("t,v\n0,1_0\n", "line 2: column v: '1_0' is not a finite number"),
         ("t,v\n0,1e300\n", "line 2: column v: 1e300 is past the limit"),
         (b"PK\x03\x04\x14\x00", "a spreadsheet workbook"),
-        (gzip.compress(b"t,v\n0,1\n"), "compressed with gzip"),
+        (gzip.compress(b"t,v\n0,1\n")[:-9], "archive that cannot be unpacked"),
         ("t,v\n0," + "1" * 70_000 + "\n", "line 2: longer than the limit"),
         ("t,v," + ",".join(f"c{n}" for n in range(1100)) + "\n", "1102 columns, past the limit of 1024"),
     ],
@@ -220,3 +221,38 @@ def test_written_text_is_no_formula_and_stays_in_its_cell(tmp_path):
             ["'=1+1", "' @A1", "'-2", 'a,"b"', "two\\nlines"],
             ["-2.5", "", "", "3", "4"],
         ]
+
+
+ODDITIES = [
+    "",
+    "# note,1,2",
+    ",,",
+    "t,name,v",
+    "1,a",
+    "1,a,2,3",
+    "1,a,nan",
+    '1,"a,\nb",2',
+    '1,"a,2',
+    '1, "a",2',
+    "1,a,1e99",
+]
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_loading_by_blocks_gives_what_reading_row_by_row_gives(saved, monkeypatch, seed):
+    monkeypatch.setattr("hostlink.formats.tables.text._PIECE_CHARS", 300)
+    monkeypatch.setattr("hostlink.formats.tables.delimited._QUICK_BLOCK_CHARS", 300)
+    rng, name = np.random.default_rng(seed), ['"a b"', " c "][seed % 2]
+    lines = [f"{row},{name},{rng.normal():.4f}" for row in range(2000)]
+    for row, oddity in zip(rng.choice(range(500, 1950), len(ODDITIES), replace=False), ODDITIES, strict=True):
+        lines[row] = oddity
+    path = saved("\n".join(["t (ms),name,v", *lines]).replace(",", ",;\t "[seed // 2])[:-2])
+    by_rows, by_blocks = Counter(), Counter()
+    with TableReader(path, ("t", "name", "v"), text=["name"], counts=by_rows) as table:
+        expected = [(table.line, *row.values()) for row in table]
+    columns = read_columns(path, ("t", "name", "v"), text=["name"], counts=by_blocks)
+    assert list(zip(columns.lines, *columns.values(), strict=True)) == expected and by_blocks == by_rows
+
+
+def test_a_whole_last_line_may_omit_the_cells_that_the_others_omit(saved):
+    assert len(read_columns(saved("t,v,note\n0,1.5\n1,2.5\n2,3.5"), ("t", "v"))["v"]) == 3
