@@ -8,6 +8,7 @@ from typing import Any
 from hostlink.formats.common.labels import LabelSettings
 from hostlink.formats.common.settings import Table, check_keys, parse, read_toml
 from hostlink.formats.gps.fixes import GpsSettings
+from hostlink.formats.mavlink.settings import MavlinkSettings
 from hostlink.link.protocol.settings import LinkSettings
 from hostlink.model.errors import InputError
 from hostlink.model.events import Start
@@ -53,13 +54,14 @@ class Config(Table, frozen=True):
     trend: TrendSettings | None = None
     serial: SerialSettings = SerialSettings()
     gps: GpsSettings | None = None
+    mavlink: MavlinkSettings | None = None
     camera: CameraSettings = CameraSettings()
     console: ConsoleSettings = ConsoleSettings()
     link: LinkSettings = LinkSettings()
     state: StateSettings = StateSettings()
 
     def __post_init__(self) -> None:
-        parts = [name for pair in self.vector_channels for name in pair]
+        parts = self.vector_parts
         if len(set(parts)) < len(parts) or len(self.vector_channels) > MAX_VECTORS:
             raise ValueError(f"[vectors] takes up to {MAX_VECTORS} pairs of channels, and no channel twice")
 
@@ -71,6 +73,15 @@ class Config(Table, frozen=True):
     @property
     def vector_channels(self) -> list[tuple[str, str]]:
         return list((self.vectors or {}).values())
+
+    @property
+    def vector_parts(self) -> list[str]:
+        return [name for pair in self.vector_channels for name in pair]
+
+    @property
+    def has_gps(self) -> bool:
+        """Whether the robot has a receiver, its own or an autopilot's, that ties its map to the Earth."""
+        return self.gps is not None or bool(self.mavlink and self.mavlink.source)
 
 
 def add_config_argument(parser: argparse.ArgumentParser, help_text: str) -> None:
@@ -96,7 +107,7 @@ def load_config(paths: Iterable[Path], base: Mapping[str, Any] | None = None, ba
 def configured_start(config: Config, time_s: float) -> Start:
     start = config.start
     # To say that the robot boots at [start] is to state it, unless a receiver sets the frame.
-    unknown = () if config.state.after_reboot == "start" and config.gps is None else start.unknown
+    unknown = () if config.state.after_reboot == "start" and not config.has_gps else start.unknown
     return Start(time_s, start.x, start.y, start.heading, start.sigma, start.heading_sigma, unknown)
 
 

@@ -1,6 +1,5 @@
 """What a bag leaves to be worked out, since it has no config: where the robot starts, a spacing, and the origin."""
 
-import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -14,28 +13,10 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import Drive
 from onboard.localisation.settings import START_KEYS
 from onboard.maths import se2
+from onboard.replay.spacing import Thinned, spacing_for
 from onboard.replay.start_guess import start_among_fixes
 
-USUAL_SPACING_M = 0.25
-_MOST_SITES = 8000  # of the rectangle round the track
-_LEAST_MARGIN_M, _MARGIN = 1.0, 0.15  # of the track's extent, for the corrections that the map will make
-_MOST_ROWS = 4000
 _FASTEST_M_S = 100.0
-
-
-class _Thinned:
-    """Evenly spaced rows of a stream of any length."""
-
-    def __init__(self) -> None:
-        self.rows: list[tuple[float, ...]] = []
-        self._seen, self._stride = 0, 1
-
-    def add(self, row: tuple[float, ...]) -> None:
-        if self._seen % self._stride == 0:
-            self.rows.append(row)
-            if len(self.rows) > _MOST_ROWS:
-                self.rows, self._stride = self.rows[::2], 2 * self._stride
-        self._seen += 1
 
 
 def layout_tables(bag: Bag, given: Mapping[str, Any]) -> dict[str, Any]:
@@ -71,12 +52,12 @@ def layout_tables(bag: Bag, given: Mapping[str, Any]) -> dict[str, Any]:
     # Over a long drive the fixes show its size better than odometry that drifts.
     covered = len(fixes) > 1 and np.ptp(fixes[:, 0]) > 0.9 * np.ptp(times_s)
     points = se2.as_pairs(np.concatenate([track[:1] if covered else track, placed]))
-    return {"start": start, "area": area | {"spacing": _spacing_for(points)}}
+    return {"start": start, "area": area | {"spacing": spacing_for(points)}}
 
 
 def _read(bag: Bag) -> tuple[Floats, se2.Points, Floats]:
     """The dead-reckoned track from a pose of 0, with its times, and the fixes as rows of `Located`."""
-    track, fixes = _Thinned(), _Thinned()
+    track, fixes = Thinned(), Thinned()
     place, heading_rad, held = 0j, 0.0, None
     for event in bag.motion_and_fixes():
         if isinstance(event, Located):
@@ -95,11 +76,3 @@ def _read(bag: Bag) -> tuple[Floats, se2.Points, Floats]:
 
 def _plausible(drive: Drive) -> bool:
     return max(abs(drive.speed_m_s), abs(drive.sideways_m_s), abs(drive.turn_rate_rad_s)) <= _FASTEST_M_S
-
-
-def _spacing_for(points_m: Floats) -> float:
-    """A longer drive is taken to be after a field of a larger scale."""
-    size_m = np.ptp(points_m, axis=0)
-    size_m += 2 * max(_LEAST_MARGIN_M, _MARGIN * float(size_m.max()))
-    doublings = math.ceil(math.log2(math.sqrt(np.prod(size_m) / _MOST_SITES) / USUAL_SPACING_M))
-    return USUAL_SPACING_M * 2.0 ** max(doublings, 0)

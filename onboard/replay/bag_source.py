@@ -1,9 +1,7 @@
 """A ROS bag as the engine's events, with the config that it leaves to be worked out."""
 
-import itertools
 import logging
-import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,16 +9,16 @@ import numpy as np
 from hostlink.formats.common.settings import read_toml
 from hostlink.formats.runs.reader import find_config
 from hostlink.model.errors import InputError
-from hostlink.model.events import Event, Sample
+from hostlink.model.events import Event
 from onboard.config import load_config
 from onboard.field.settings import MAX_CHANNELS
 from onboard.localisation.settings import START_KEYS
+from onboard.replay.pose_gaps import with_poses
 from onboard.replay.source_base import Choices, Source, opened
 
 log = logging.getLogger(__name__)
 
 _FRAMES_JUDGED = 20  # a camera's first may be blank
-_LEAST_POSE_INTERVAL_S = 0.09  # so that a 10 Hz stream gives a pose for every message
 
 
 class BagSource(Source):
@@ -65,7 +63,7 @@ class BagSource(Source):
 
         origin = self.config.area and self.config.area.origin
         events = self._bag.events(TangentPlane(*origin) if origin else None)
-        return opened(self.config, events if self.channels or self.has_frames else _with_poses(events))
+        return opened(self.config, events if self.channels or self.has_frames else with_poses(events))
 
     def progress(self) -> float:
         return self._bag.progress()
@@ -84,17 +82,6 @@ class BagSource(Source):
             if doubtful and not any(_shows_all_round(frame.image) for frame in bag.first_frames(_FRAMES_JUDGED)[::-4]):
                 bag.leave_out(topic, f"it shows no mirror or panorama; --topic frames={topic} maps it anyway")
         return bool(bag.topics.of("frames"))
-
-
-def _with_poses(events: Iterable[Event]) -> Iterator[Event]:
-    """A pose is given for each reading, so a bag that has none asks for poses with empty ones, up to its end."""
-    asked_s = time_s = -math.inf
-    for time_s, at_once in itertools.groupby(events, key=lambda event: event.time_s):
-        yield from at_once
-        if time_s - asked_s >= _LEAST_POSE_INTERVAL_S:
-            yield Sample(asked_s := time_s, {})
-    if time_s > asked_s:
-        yield Sample(time_s, {})
 
 
 def _shows_all_round(image: bytes) -> bool:

@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import chain
+from types import MappingProxyType
 from typing import Any
 
 from hostlink.formats.common.settings import to_tables
@@ -21,6 +22,7 @@ class Source(ABC):
     config_name: str  # for errors
     counts: Counter[str]
     channels: tuple[str, ...] = ()  # those known before the events are read
+    units: Mapping[str, str] = MappingProxyType({})  # of those whose names do not say
     lists_channels = True  # whether those are all
     has_frames = False
     has_fixes = True  # false only if it is known to have none

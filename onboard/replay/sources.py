@@ -1,4 +1,4 @@
-"""A run folder, a ROS bag or a recording, as the engine's events with the user's config files laid over its own."""
+"""A run folder, a ROS bag, a vehicle's log or a recording, as the engine's events under the user's config."""
 
 import math
 from collections import Counter
@@ -13,6 +13,7 @@ import numpy as np
 from hostlink.formats.bags.detect import is_bag
 from hostlink.formats.common.settings import to_tables
 from hostlink.formats.gps.fixes import origin_shift_m
+from hostlink.formats.mavlink.detect import log_kind
 from hostlink.formats.runs.reader import find_config, limit_channels, open_run
 from hostlink.formats.tables import Columns
 from hostlink.model.errors import InputError
@@ -117,7 +118,7 @@ class _Recorded(Source):
             if isinstance(event, Session):
                 own = load_config((), event.config, str(self._path))
                 origin = own.map_area.origin or origin
-                east_m, north_m = origin_shift_m(origin, self._last_origin) if own.gps else (0.0, 0.0)
+                east_m, north_m = origin_shift_m(origin, self._last_origin) if own.has_gps else (0.0, 0.0)
                 config = self._choices.on_map(load_config(self._configs, self._on_last_map(event), str(self._path)))
                 if len(self._maps_taken) < 2:
                     self._maps_taken.add(config.state.map_taken)
@@ -162,6 +163,10 @@ def open_sources(paths: Sequence[Path], configs: Sequence[Path], fixes: bool, ch
 
 
 def _open(path: Path, configs: Sequence[Path], fixes: bool, choices: Choices) -> Source:
+    if log_kind(path):
+        from onboard.replay.vehicle_source import VehicleSource
+
+        return VehicleSource(path, configs, fixes, choices)
     kind = BagSource if is_bag(path) else _Recorded if is_recording(path) else _RunFolder
     return kind(path, configs, fixes, choices)
 

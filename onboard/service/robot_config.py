@@ -3,15 +3,21 @@
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
 from hostlink.formats.common.settings import SYSTEM_CONFIG
+from hostlink.formats.gps.fixes import MapOrigin
+from hostlink.formats.mavlink.settings import MavlinkSettings
 from hostlink.link.protocol.settings import LinkSettings
 from hostlink.model.errors import InputError
 from onboard.config import Config, load_config
+from onboard.devices.device import Emit
 from onboard.runtime.service_settings import SYSTEM_CALIBRATIONS
+
+if TYPE_CHECKING:
+    from onboard.devices.mavlink.vehicle import Vehicle
 
 CONFIG_HELP = (
     "the robot's TOML config; repeat it to lay a calibration over it"
@@ -29,7 +35,7 @@ def config_files(named: Sequence[Path] | None) -> list[Path]:
 
 def other_ports(config: Config) -> tuple[str | None, ...]:
     """Those that are not the board's."""
-    return config.console.port, config.gps.port if config.gps else None
+    return config.console.port, *(table.port if table else None for table in (config.gps, config.mavlink))
 
 
 def link_settings(config: Config) -> LinkSettings:
@@ -47,6 +53,8 @@ def load_robot_config(paths: Sequence[Path]) -> Config:
     """A config with everything that the service cannot do without."""
     config = load_config(paths)
     source = " + ".join(map(str, paths))
+    if config.mavlink:
+        config = _with_autopilot(config, config.mavlink, source)
     if config.console.port and os.path.realpath(config.console.port) == os.path.realpath(config.serial.port):
         raise InputError(
             f"{source}: console.port: {config.console.port} is the board's port; the console needs its own"
@@ -64,3 +72,24 @@ def load_robot_config(paths: Sequence[Path]) -> Config:
     if os.path.exists(folder := config.state.folder(paths[0])) and not os.path.isdir(folder):
         raise InputError(f"{source}: state.dir: {folder} is not a folder")
     return config
+
+
+def _with_autopilot(config: Config, mavlink: MavlinkSettings, source: str) -> Config:
+    """The autopilot takes the board's place, so a board beside it must have its port named."""
+    if mavlink.source is None:
+        raise InputError(f'{source}: mavlink: missing key source, such as "/dev/ttyACM0" or "udpin:0.0.0.0:14550"')
+    for port in filter(None, (config.serial.port, config.console.port, config.gps.port if config.gps else None)):
+        if mavlink.port and os.path.realpath(port) == os.path.realpath(mavlink.port):
+            raise InputError(f"{source}: mavlink.source: the port {mavlink.port} is named for another device too")
+    if config.serial.port != "auto":
+        return config
+    return msgspec.structs.replace(config, serial=msgspec.structs.replace(config.serial, port="none"))
+
+
+def vehicle_of(config: Config, emit: Emit, origin: MapOrigin) -> "Vehicle | None":
+    """Its code and pymavlink are loaded only for a robot that has an autopilot."""
+    if config.mavlink is None:
+        return None
+    from onboard.devices.mavlink.vehicle import Vehicle
+
+    return Vehicle(config.mavlink, emit, origin, config.vector_parts, config.wheels.track if config.wheels else None)

@@ -35,7 +35,7 @@ from onboard.service.journal import Journal
 from onboard.service.loop import LiveLoop
 from onboard.service.notify import Notifier
 from onboard.service.origin import KeptOrigin
-from onboard.service.robot_config import link_settings, load_robot_config, other_ports, with_state
+from onboard.service.robot_config import link_settings, load_robot_config, other_ports, vehicle_of, with_state
 from onboard.service.saved_maps.files import configured_map, write_own_map
 from onboard.service.saved_maps.hosts import HostMaps
 from onboard.service.saved_maps.taking import begin_on
@@ -116,6 +116,7 @@ def _assemble(
     config = exposure.applied_to(origin.applied_to(config))
     inbox = Inbox()
     try:
+        vehicle = vehicle_of(config, inbox.put, origin)
         engine = kernel_cache.with_rebuild(lambda: _make_engine(config, state_dir))
         gps = Gps(config.gps, inbox.put, origin) if config.gps else None
         lines = LineSettings.from_tables(to_tables(config))
@@ -132,7 +133,7 @@ def _assemble(
 
     # The devices start before the kernels load, so that a robot which is already driving loses no motion.
     began_s = time.monotonic()
-    for device in filter(None, (gps, board, camera)):
+    for device in filter(None, (vehicle, gps, board, camera)):
         device.start()
         stack.callback(device.close)
     stack.callback(inbox.close)
@@ -144,6 +145,9 @@ def _assemble(
     loop.add_device("camera", camera)
     if gps:
         loop.add_device("gps", gps)
+    if vehicle:
+        loop.add_device("mavlink", vehicle)
+        vehicle.warn_in(loop.standing_warnings)
     return loop, began_s
 
 

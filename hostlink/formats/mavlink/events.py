@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Iterator
 from statistics import fmean
 
 from hostlink.formats.common.odometry import MAX_SPEED_M_S, HeldSpeeds
-from hostlink.formats.gps.fixes import Position
+from hostlink.formats.gps.fixes import GpsSettings, Position
 from hostlink.formats.mavlink.reports import (
     FIELD_PARTS,
     FIELD_STRENGTH,
@@ -25,10 +25,11 @@ from hostlink.model.events import Carried, Drive, Event, Fix, Gyro, Sample
 
 REBOOTS = "autopilot reboots"
 GAPS = "gaps in the vehicle's messages"
+AS_STATED = GpsSettings("board")  # for placing a fix with its own accuracy and time
 SILENCE_S = 3.0  # a vehicle's slowest streams come once a second, and a radio loses some
 
 _FILTERED_FIX_EVERY_S = 1.0  # the autopilot's estimates share their errors, so more of them would add no knowledge
-_LEAST_WHEEL_INTERVAL_S = 0.02
+_LEAST_INTERVAL_S = 0.02
 
 Place = Callable[[Position, float], Fix | None]
 
@@ -53,7 +54,7 @@ class VehicleEvents:
         self._unwanted -= set(channels or ())
         self._held = HeldSpeeds(SILENCE_S)
         self._heading = Heading(-math.inf, 0.0)
-        self._gyro = TurnRate(-math.inf, 0.0)
+        self._gyro = self._heading_change = TurnRate(-math.inf, 0.0)
         self._wheels = WheelDistances(-math.inf, ())
         self._heard_s = self._located_s = -math.inf
         self._has_fixes = self._has_moved = False
@@ -72,7 +73,7 @@ class VehicleEvents:
                 yield Carried(time_s)
         self._heard_s = max(self._heard_s, time_s)
         if isinstance(report, Heading):
-            self._heading = report
+            self._take_heading(report)
         elif isinstance(report, TurnRate):
             self._gyro = report
         elif isinstance(report, Velocity):
@@ -103,19 +104,19 @@ class VehicleEvents:
         if time_s - self._wheels.time_s > SILENCE_S and (heading_rad := self._heading_rad(time_s)) is not None:
             along_body = complex(report.east_m_s, report.north_m_s) * cmath.rect(1.0, -heading_rad)
             yield from self._drive(
-                Drive(time_s, along_body.real, self._gyro_rad_s(time_s), heading_rad, along_body.imag)
+                Drive(time_s, along_body.real, self._turn_rate_rad_s(time_s), heading_rad, along_body.imag)
             )
 
     def _by_wheels(self, report: WheelDistances) -> Iterator[Event]:
         before, time_s = self._wheels, report.time_s
-        if (interval_s := time_s - before.time_s) < _LEAST_WHEEL_INTERVAL_S:
+        if (interval_s := time_s - before.time_s) < _LEAST_INTERVAL_S:
             return  # the next report takes in this one's distance
         self._wheels = report
         if interval_s > SILENCE_S or len(before.rolled_m) != len(report.rolled_m):
             return
         speeds_m_s = [(now - then) / interval_s for then, now in zip(before.rolled_m, report.rolled_m, strict=True)]
         heading_rad, has_gyro = self._heading_rad(time_s), time_s - self._gyro.time_s <= SILENCE_S
-        turn_rate_rad_s = self._gyro_rad_s(time_s) if any(speeds_m_s) else 0.0
+        turn_rate_rad_s = self._turn_rate_rad_s(time_s) if any(speeds_m_s) else 0.0
         if heading_rad is None and self._track_m and len(speeds_m_s) == 2:
             if has_gyro:
                 yield Gyro(time_s, self._gyro.turn_rate_rad_s)
@@ -132,10 +133,17 @@ class VehicleEvents:
         self._has_moved = True
         yield from self._held.take(drive)
 
-    def _gyro_rad_s(self, time_s: float) -> float:
-        return self._gyro.turn_rate_rad_s if time_s - self._gyro.time_s <= SILENCE_S else 0.0
+    def _take_heading(self, report: Heading) -> None:
+        before, self._heading = self._heading, report
+        if _LEAST_INTERVAL_S <= (interval_s := report.time_s - before.time_s) <= SILENCE_S:
+            turn_rad = math.remainder(report.heading_rad - before.heading_rad, math.tau)
+            self._heading_change = TurnRate(report.time_s, turn_rad / interval_s)
+
+    def _turn_rate_rad_s(self, time_s: float) -> float:
+        fresh = (each for each in (self._gyro, self._heading_change) if time_s - each.time_s <= SILENCE_S)
+        return next((each.turn_rate_rad_s for each in fresh), 0.0)
 
     def _heading_rad(self, time_s: float) -> float | None:
         if (age_s := time_s - self._heading.time_s) > SILENCE_S:
             return None
-        return math.remainder(self._heading.heading_rad + age_s * self._gyro_rad_s(time_s), math.tau)
+        return math.remainder(self._heading.heading_rad + age_s * self._turn_rate_rad_s(time_s), math.tau)

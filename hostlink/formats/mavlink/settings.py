@@ -7,7 +7,7 @@ import msgspec
 
 from hostlink.formats.common.settings import Table
 
-_ADDRESS = re.compile(r"(?:(udp|udpin|udpout|tcp|tcpin):)?([\w.-]*):(\d{1,5})", re.ASCII)
+_ADDRESS = re.compile(r"(?:(udp|udpin|udpout|tcp|tcpin):|(?!(?:udp|tcp)\w*:))([\w.-]*):(\d{1,5})", re.ASCII)
 _PORT = re.compile(r"([/~].*?)(?:,(\d{3,7}))?")
 
 

@@ -108,8 +108,8 @@ class Telemetry:
         if packet.name == "HEARTBEAT":
             is_vehicle = message.autopilot != _NO_AUTOPILOT
         else:
-            is_vehicle = packet.name not in _FROM_ANY_COMPONENT and packet.component <= _AUTOPILOT_COMPONENT
-            is_vehicle |= packet.name == "WATER_DEPTH"
+            is_vehicle = packet.component == _AUTOPILOT_COMPONENT or packet.name == "WATER_DEPTH"
+            is_vehicle |= packet.component == 0 and packet.name not in _FROM_ANY_COMPONENT  # as a script sends them
         if is_vehicle and self.system is None:
             self.system = packet.system
         if is_vehicle and packet.system != self.system:

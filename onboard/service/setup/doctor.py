@@ -59,7 +59,7 @@ def examine(
     machine: Machine, config: Config | None, paths: Sequence[Path], heard: list[str]
 ) -> Iterator[tuple[str, CheckResult]]:
     """Adds to `heard` as `examine_lines` does."""
-    from onboard.service.setup.checks import devices  # slow to import, which `--help` need not pay for
+    from onboard.service.setup.checks import autopilot, devices  # slow to import, which `--help` need not pay for
 
     has_config = config is not None
     as_service = has_config and SYSTEM_CONFIG in paths
@@ -75,8 +75,7 @@ def examine(
     seen = dict(live)
     if live:
         yield "board port", devices.from_service_status(seen["board"])
-        if "gps" in seen:
-            yield "gps", devices.from_service_status(seen["gps"])
+        yield from ((name, devices.from_service_status(seen[name])) for name in ("gps", "mavlink") if name in seen)
         heard += _ask_service(state_dir, "labels") if config.serial.port != "none" else []
     else:
         result, report = devices.board(config)
@@ -84,6 +83,8 @@ def examine(
         yield from (("board lines", each) for each in devices.board_lines(report))
         if config.gps:
             yield "gps", devices.gps(config, report)
+        if config.mavlink:
+            yield from (("mavlink", each) for each in autopilot.checks(config, heard))
         heard += report.lines() if report.rows or report.config else []
     if "console" in seen and not seen["console"].startswith("ok"):
         yield "console port", devices.from_service_status(seen["console"])

@@ -11,7 +11,7 @@ from pyproj import Geod
 LAKE = (8.55, 47.31)  # the longitude and latitude of its (0, 0)
 BOOT_UNIX_S = 1_750_000_000
 LANE_M, LANE_GAP_M, SPEED_M_S = 40.0, 8.0, 2.0
-EARTH_FIELD_MG = (215.0, 0.0, 430.0)  # north, east and down
+NORTH_MG = 215.0  # the Earth's field, which has no part to the east here
 
 
 def depth_m(east_m, north_m):
@@ -32,6 +32,7 @@ class State(NamedTuple):
     fix: tuple[int, int]  # longitude and latitude, in degrees x 1e7
     filtered: tuple[int, int]
     depth_m: float
+    down_mg: int
 
 
 def survey(lanes=4, rate_hz=4, seed=0):
@@ -48,20 +49,26 @@ def survey(lanes=4, rate_hz=4, seed=0):
         )
         yaw = side * (math.pi / 2 - turned_rad), -side * SPEED_M_S / radius_m * (turned_rad > 0)
         depth = round(float(depth_m(east_m, north_m) + rng.normal(0, 0.03)), 2)
-        yield State(20_000 + step * 1000 // rate_hz, east_m, north_m, *yaw, rolled_m, fix, filtered, depth)
+        down_mg = round(rng.normal(430 + 20 * math.cos(east_m / 7), 2))
+        yield State(20_000 + step * 1000 // rate_hz, east_m, north_m, *yaw, rolled_m, fix, filtered, depth, down_mg)
+
+
+def field_mg(state):
+    return round(NORTH_MG * math.cos(state.yaw_rad)), round(-NORTH_MG * math.sin(state.yaw_rad)), state.down_mg
 
 
 def messages(state, wheels=False):
-    ms, yaw, (north_mg, _, down_mg) = state.boot_ms, state.yaw_rad, EARTH_FIELD_MG
+    ms, yaw = state.boot_ms, state.yaw_rad
     north_cm_s, east_cm_s = (round(100 * SPEED_M_S * part(yaw)) for part in (math.cos, math.sin))
-    field_mg = round(north_mg * math.cos(yaw)), round(-north_mg * math.sin(yaw)), round(down_mg)
     (longitude, latitude), bearing = state.filtered, round(100 * math.degrees(yaw)) % 36000
     if ms % 1000 == 0:
         yield mavlink.MAVLink_heartbeat_message(mavlink.MAV_TYPE_SURFACE_BOAT, 3, 0, 0, 4, 3)
     yield mavlink.MAVLink_gps_raw_int_message(1000 * ms, 4, *state.fix[::-1], 0, 80, 120, 200, bearing, 14, h_acc=300)
     yield mavlink.MAVLink_attitude_message(ms, 0, 0, yaw, 0, 0, state.yaw_rate_rad_s)
     yield mavlink.MAVLink_global_position_int_message(ms, latitude, longitude, 0, 0, north_cm_s, east_cm_s, 0, bearing)
-    yield mavlink.MAVLink_raw_imu_message(1000 * ms, 0, 0, -1000, 0, 0, round(1000 * state.yaw_rate_rad_s), *field_mg)
+    yield mavlink.MAVLink_raw_imu_message(
+        1000 * ms, 0, 0, -1000, 0, 0, round(1000 * state.yaw_rate_rad_s), *field_mg(state)
+    )
     if wheels:
         rolled_m = [state.rolled_m + 0.25 * yaw, state.rolled_m - 0.25 * yaw]  # half a metre apart
         yield mavlink.MAVLink_wheel_distance_message(1000 * ms, 2, rolled_m + [0.0] * 14)
@@ -110,12 +117,12 @@ def rows(states):
         yield "FMT", (number, 3 + _layout(kinds).size, name, kinds, columns)
     yield "MSG", (1000, "ArduRover V4.5.7")
     for state in states:
-        us, yaw, (north_mg, _, down_mg) = 1000 * state.boot_ms, state.yaw_rad, EARTH_FIELD_MG
+        us, yaw = 1000 * state.boot_ms, state.yaw_rad
         week, week_ms = divmod(1000 * (BOOT_UNIX_S - 315_964_800 + 18) + state.boot_ms, 604_800_000)
         yield "GPS", (us, 0, 4, week_ms, week, 14, 0.8, state.fix[1] / 1e7, state.fix[0] / 1e7, 0, 2, 0, 0, 0, 1)
         yield "GPA", (us, 0, 1.2, 0.3, 0.5, 0.1, 0, 1, 0, 250)
         yield "XKF1", (us, 0, 0, 0, math.degrees(yaw) % 360, SPEED_M_S * math.cos(yaw), SPEED_M_S * math.sin(yaw), 0)
-        yield "MAG", (us, 0, round(north_mg * math.cos(yaw)), round(-north_mg * math.sin(yaw)), round(down_mg), 1)
+        yield "MAG", (us, 0, *field_mg(state), 1)
         yield "RFND", (us, 0, state.depth_m, 4, 25)
         yield "DPTH", (us, 0, state.filtered[1] / 1e7, state.filtered[0] / 1e7, state.depth_m, 0)
 

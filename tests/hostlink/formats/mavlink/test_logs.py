@@ -42,7 +42,9 @@ def test_each_kind_of_log_gives_the_survey_as_it_was_sailed(logs, kind):
     sailed = [(boat.BOOT_UNIX_S + s.boot_ms / 1e3, *np.divide(s.filtered, 1e7), 0.3, s.depth_m) for s in STATES]
     assert np.allclose(survey.channels["depth"], sailed, rtol=0, atol=[1e-4, 1e-12, 1e-12, 1e-9, 1e-6])
     assert np.allclose(survey.channels["mag"][:, 1:3], [np.divide(s.fix, 1e7) for s in STATES], rtol=0, atol=1e-8)
-    assert np.allclose(survey.channels["mag"][:, 4], 0.1 * np.linalg.norm(boat.EARTH_FIELD_MG), atol=0.1)
+    assert np.allclose(
+        survey.channels["mag"][:, 4], [0.1 * np.hypot(boat.NORTH_MG, s.down_mg) for s in STATES], atol=0.1
+    )
     assert (survey.counts, survey.warnings) == ({}, [])
 
 

@@ -1,0 +1,1 @@
+"""An autopilot that speaks MAVLink, on a serial port or the network."""
