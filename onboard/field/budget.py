@@ -11,11 +11,10 @@ from hostlink.model.errors import InputError
 from onboard.field.model.lattice import Lattice
 from onboard.field.settings import TrendSettings
 from onboard.field.solver import layout
-from onboard.field.tiles.shelf import MEMORY_BYTES
 
-PROGRAM_BYTES = 230_000_000  # Python, numba and the other libraries, before any map
-USABLE_SHARE = 0.8  # of the computer's memory; the system needs the rest
-_ASSUMED_BYTES = 4_000_000_000  # where the system does not say how much memory it has
+PROGRAM_BYTES = 230_000_000  # Python, numba and the other libraries, before any map.
+USABLE_SHARE = 0.8  # Of the computer's memory. The system needs the rest.
+_ASSUMED_BYTES = 4_000_000_000  # For a system that does not say how much memory it has.
 
 Cost = Callable[[Lattice], int]
 
@@ -27,9 +26,11 @@ def map_bytes(
     trend: TrendSettings | None = None,
     reach: int | None = layout.DEFAULT_REACH,
     sizing: layout.Sizing = layout.USUAL_SIZING,
+    shares_workspace: bool = False,
 ) -> int:
     """The most that one FieldMap holds: itself, and a checkpoint's arrays while they are written."""
     border = layout.border_size(True, trend)
+    hypotheses_count = min(hypotheses_count, sizing.most_active or hypotheses_count)
     shape = layout.window_shape(lattice, reach, sizing.room)
     window = 8 * (border + shape[0] * shape[1]) * (border + shape[0] * shape[1] + channels)
     if reach is None:
@@ -37,9 +38,10 @@ def map_bytes(
     tree = layout.dissect(lattice, reach, border + channels)
     saved = lattice.size * (8 * (len(tree.pairs) + border + channels) + 4 * (border + channels + layout.CELL_PAIRS))
     cache = 8 * int(tree.cache_values[-1] + tree.cache_sites[-1])
-    workspace = 8 * (sum(layout.workspace_sizes(tree, layout.window_rim(shape, reach))) + 7 * lattice.size)
+    workspace = 8 * (sum(layout.workspace_sizes(tree, layout.window_rim(shape, reach))) + lattice.size)
     each = window + 2 * saved + 4 * layout.CELL_PAIRS * lattice.size
-    return hypotheses_count * each + min(hypotheses_count, sizing.caches or hypotheses_count) * cache + workspace
+    caches = min(hypotheses_count, sizing.caches or hypotheses_count)
+    return hypotheses_count * each + caches * cache + workspace * (not shares_workspace) + 48 * lattice.size
 
 
 def solve_bytes(lattice: Lattice, reach: int | None = layout.DEFAULT_REACH) -> int:
@@ -53,14 +55,21 @@ def solve_bytes(lattice: Lattice, reach: int | None = layout.DEFAULT_REACH) -> i
 
 def machine_bytes() -> int:
     """This computer's memory, or the lower limit that a container or systemd has set."""
-    limits = [_physical_bytes()]
+    return min([_physical_bytes(), *_group_limits_bytes()])
+
+
+def usable_bytes() -> int:
+    """What this program may take. A limit on its own group leaves the system out, so all of that is usable."""
+    return int(min(USABLE_SHARE * _physical_bytes(), machine_bytes()))
+
+
+def _group_limits_bytes() -> list[int]:
     try:
         group = Path(Path("/proc/self/cgroup").read_text("utf-8", "replace").rpartition("0::/")[2].strip())
         files = [Path("/sys/fs/cgroup", folder, "memory.max") for folder in (group, *group.parents)]
-        limits += [int(text) for file in files if file.exists() and (text := file.read_bytes().strip()).isdigit()]
+        return [int(text) for file in files if file.exists() and (text := file.read_bytes().strip()).isdigit()]
     except OSError:
-        pass  # not Linux
-    return min(limits)
+        return []  # This is not Linux.
 
 
 def _physical_bytes() -> int:
@@ -81,7 +90,7 @@ def check_fits(
     lattice: Lattice, cost: Cost, reach: int | None = layout.DEFAULT_REACH, memory_bytes: int | None = None
 ) -> None:
     """Refuse maps that this computer cannot hold, naming a spacing at which it can."""
-    usable = USABLE_SHARE * (memory_bytes or machine_bytes())
+    usable = USABLE_SHARE * memory_bytes if memory_bytes else usable_bytes()
     needed = peak_bytes(lattice, cost, reach)
     if needed <= usable:
         return
@@ -97,28 +106,6 @@ def check_fits(
             raise InputError(f"{problem}; no spacing would fit, so map fewer channels or hypotheses")
         if peak_bytes(Lattice(lattice.origin_m, spacing_m, nx, ny, lattice.torus), cost, reach) <= usable:
             raise InputError(f"{problem}; a spacing of {spacing_m:g} would fit")
-
-
-def describe(lattice: Lattice, cost: Cost) -> str:
-    """The start-up line."""
-    needed = cost(lattice) + solve_bytes(lattice)
-    return f"map: {lattice.nx} x {lattice.ny} sites, {lattice.spacing_m:g} m apart, in at most {needed / 1e6:,.0f} MB"
-
-
-def check_pool_fits(tile: Lattice, cost: Cost) -> None:
-    """Refuse a pool of tiles that this computer cannot hold."""
-    needed, usable = peak_bytes(tile, cost) + MEMORY_BYTES, USABLE_SHARE * machine_bytes()
-    if needed > usable:
-        raise InputError(
-            f"the tiles of these channels need {needed / 1e6:,.0f} MB, and this computer can spare"
-            f" {usable / 1e6:,.0f} MB; map fewer channels or hypotheses, or give a small [area]"
-        )
-
-
-def describe_pool(tile: Lattice, cost: Cost) -> str:
-    """The start-up line, for a map with no bounds."""
-    needed = cost(tile) + solve_bytes(tile) + MEMORY_BYTES
-    return f"map: no bounds, sites {tile.spacing_m:g} m apart, with a pool of tiles in at most {needed / 1e6:,.0f} MB"
 
 
 def largest_side(cost: Cost, memory_bytes: int) -> int:

@@ -13,26 +13,32 @@ from numpy.typing import NDArray
 
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
-from onboard.field import budget, tuning
+from onboard.field import budget
+from onboard.field.allocation import Allocation, Allocator
 from onboard.field.gmrf.map import FieldMap
 from onboard.field.model import guesses
 from onboard.field.model.lattice import Indices, Lattice
 from onboard.field.model.samples import ABSENT, SampleTable
 from onboard.field.rebuild.whole import WholeLattice
 from onboard.field.settings import MAX_CHANNELS, AreaSettings, FieldSettings, TrendSettings
-from onboard.field.solver import layout
+from onboard.field.solver.store import Workspaces
 from onboard.field.summary import Group, MultiChannelSnapshot
 from onboard.field.tiles.mosaic import grid_round
 from onboard.field.tiles.shelf import TileShelf
 from onboard.field.tiles.tile import FARTHEST_CELLS, tile_lattice
-from onboard.field.tiles.tiled import TiledField
-from onboard.field.variogram import Variogram
+from onboard.field.tiles.tiled import MAX_TILES, TiledField
+from onboard.field.variogram import SUMS_SHAPE
 from onboard.runtime.named_arrays import section
 
 __all__ = ["MAX_CHANNELS", "Group", "MultiChannelMap", "MultiChannelSnapshot"]
 
 _EDGE_AFTER_READINGS = 60
-_RECOUNTED_SAMPLES = 128  # that a variogram is made from again
+
+# Work is counted as in `rebuild.feed`.
+STEP_WORK, MAPS_A_STEP = 1500, 3  # A step may begin this much work for each this many maps.
+BACKLOG_SAMPLES = 8  # Each time this many samples wait for one map, it gets a step's work more,
+MOST_STEP_WORK = 12_000  # up to this.
+NEW_MAP_SHARES = 4  # A map with its first few samples gets this many steps' work more.
 
 
 class _Restored(NamedTuple):
@@ -40,14 +46,15 @@ class _Restored(NamedTuple):
 
     revision: int
     places_m: Floats
-    doubt: Floats | None
+    variograms: Floats | None
+    moments: Floats | None
 
 
 class MultiChannelMap:
     """Channels are numbered in the order that they were added.
 
-    With a `capacity` it is the robot's: it has room for that many samples, and puts hypotheses to sleep. Without, it
-    takes any number by `write`. `singly` is for a caller that updates the maps of `readings` itself.
+    With a `capacity` it is the robot's: it has room for that many samples, and for only the likeliest hypotheses.
+    Without, it takes any number by `write`. `singly` is for a caller that updates the maps of `readings` itself.
     """
 
     def __init__(
@@ -72,9 +79,12 @@ class MultiChannelMap:
         self.table = SampleTable(self.spacing_m, capacity)
         self._maps: list[WholeLattice | TiledField] = []
         self._changes = self._turn = 0
-        self._variogram = Variogram(self.spacing_m, MAX_CHANNELS)
+        self._allocator = Allocator(self.lattice, self.spacing_m, trend, capacity, self.singly)
+        self._expected: list[Group] = []  # The channels that `check_fits` has promised room to.
+        self._allocations: dict[Group, Allocation] = {}
+        self._workspaces: Workspaces = {}
         self._scale_is_learnt = np.zeros(MAX_CHANNELS, bool)
-        self._restored = _Restored(-1, np.zeros((0, 5)), None)
+        self._restored = _Restored(-1, np.zeros((0, 5)), None, None)
 
     @property
     def revision(self) -> int:
@@ -99,26 +109,21 @@ class MultiChannelMap:
         return bool(self._covered(position_m[None])[0])
 
     def cost(self, groups: Sequence[Group]) -> budget.Cost:
-        """Of the lattice that there is, or of a tile's."""
-        sizes = [(len(self._plan(group).hypotheses), len(group)) for group in groups] * (self._slots)
-        return lambda lattice: sum(budget.map_bytes(lattice, *size, self._trend, sizing=self._sizing) for size in sizes)
+        """Return what the maps of these channels would take on a lattice, given all the memory that they want."""
+        return self._allocator.cost(self._allocator.in_full(self._needs(groups)))
 
     def check_fits(self, groups: Sequence[Group]) -> None:
-        """InputError if this computer cannot hold the maps of these channels."""
-        if self.lattice:
-            budget.check_fits(self.lattice, self.cost(groups))
-        else:
-            budget.check_pool_fits(tile_lattice(self.spacing_m), self.cost(groups))
+        """Raise InputError if this computer cannot hold these channels' maps. Otherwise `add` leaves room for them."""
+        self._allocate(groups)
+        self._expected = [group for group in groups if all(group)]
 
     def describe(self, groups: Sequence[Group]) -> str:
-        if self.lattice:
-            return budget.describe(self.lattice, self.cost(groups))
-        return budget.describe_pool(tile_lattice(self.spacing_m), self.cost(groups))
+        """Return the start-up line. A group with an empty name stands for a channel that is not known yet."""
+        return self._allocator.describe(list(self._allocate(groups).values()), self._needs([("",)])[0])
 
     def add(self, group: Group) -> None:
         """Allocate a map for channels that are always read together. InputError if it does not fit in memory."""
-        self.check_fits([*self.groups, group])
-        self._adopt(group, self._new_map(group))
+        self._adopt(group, self._new_map(group, self._allocate([*self.groups, group, *self._expected])[group]))
 
     def readings(self, values: Floats) -> list[tuple[FieldMap, Floats]]:
         """The lattices for which `values`, by channel number, hold a whole reading. The caller must update each."""
@@ -138,35 +143,31 @@ class MultiChannelMap:
         for one in self._maps:
             if all(read[one.channels]):
                 one.add(row)
-        self._count_differences(place_m[:2], values, self._scale_is_learnt)
         self.touch()
 
     def revise(self, numbers: Indices, clocks_s: Floats, places_m: Floats, shares: Floats, values: Floats) -> None:
-        """As `SampleTable.revise`. The lattices whose samples have moved far enough will be rebuilt."""
+        """As `SampleTable.revise`. A lattice is rebuilt once its samples have changed enough to pay for it."""
         numbers = np.where(self._covered(places_m[:, :2]), numbers, ABSENT)
-        if len(moved_m := self.table.revise(numbers, clocks_s, places_m, shares, values)):
+        if len(changed_m := self.table.revise(numbers, clocks_s, places_m, shares, values)):
             for one in self._maps:
-                one.notice(moved_m)
+                one.notice(changed_m)
 
     def work(self, clock_s: float, spare: bool) -> None:
         """One step's work. The maps take turns at it, so that the slow pieces of several seldom share a step.
 
-        A step with no time to `spare` does half as much. A young map, or one whose samples pile up, gets more.
+        A step with no time to `spare` does half as much. A new map, or one whose samples pile up, gets more.
         """
-        left = tuning.STEP_WORK * max(len(self._maps) / tuning.MAPS_A_STEP, 1.0) / (1 if spare else 2)
+        left = STEP_WORK * max(len(self._maps) / MAPS_A_STEP, 1.0) / (1 if spare else 2)
         self._turn = (self._turn + 1) % max(len(self._maps), 1)
         for one in self._maps[self._turn :] + self._maps[: self._turn]:
             one.set_clock(clock_s)
-            shares = one.backlog // tuning.BACKLOG_SAMPLES + tuning.YOUNG_SHARES * one.is_young
-            own = float(min(shares * tuning.STEP_WORK, tuning.MOST_STEP_WORK))
-            done = math.inf
+            shares = one.backlog // BACKLOG_SAMPLES + NEW_MAP_SHARES * one.is_new
+            own = float(min(shares * STEP_WORK, MOST_STEP_WORK))
             left += own
             while left > 0 and (done := one.work(left)):
                 left -= done
                 own -= done
             left = max(left - max(own, 0.0), 0.0)
-            if spare and not done and isinstance(one, WholeLattice):
-                one.prepare()
 
     def flush(self, most_work: float = math.inf) -> None:
         """Bring the maps up to date with the samples, as far as this much work goes."""
@@ -188,55 +189,51 @@ class MultiChannelMap:
         self.table.clear()
         for one in self._maps:
             one.reset()
-        self._variogram.forget(slice(None))
         self.touch()
 
     def rebuild(self, channel: int, from_nothing: bool) -> None:
-        """This channel's values in the table have changed. Unless `from_nothing`, its old map stands in meanwhile."""
-        one = next(one for one in self._maps if channel in range(MAX_CHANNELS)[one.channels])
+        """Discard a channel's map at once if `from_nothing`. Otherwise `revise` has already done all that is needed."""
         if from_nothing:
-            one.reset()
-        else:
-            one.outdate()
-        self.recount(one.channels)
+            next(one for one in self._maps if channel in range(MAX_CHANNELS)[one.channels]).reset()
 
-    def recount(self, channels: slice = slice(None)) -> None:
-        """Make these channels' variograms again, from the table's newest samples."""
-        self._variogram.forget(channels)
-        table, wanted = self.table, np.zeros(MAX_CHANNELS, bool)
-        rows, wanted[channels] = table.rows(slice(0)), self._scale_is_learnt[channels]
-        for row in rows[np.argsort(table.numbers[rows])][-_RECOUNTED_SAMPLES:].tolist():
-            self._count_differences(table.places_m[row, :2], table.values[row], wanted)
+    def recount(self) -> None:
+        """Stop using a saved map's variograms, and make them from the table's samples."""
+        self.touch()
 
     def warnings(self) -> list[str]:
         at_edge: dict[str, list[str]] = {}
         for group, one in zip(self.groups, self._maps, strict=True):
             for number, name in enumerate(group if one.readings >= _EDGE_AFTER_READINGS else ()):
                 if ends := guesses.edges(one.weighted_hypotheses(number)):
-                    at_edge.setdefault(" and the ".join(ends), []).append(name)
+                    at_edge.setdefault(" and ".join(ends), []).append(name)
         warnings = [
-            f"{', '.join(names)}: the posterior sits at the edge of its hypotheses (the {ends})"
+            f"{', '.join(names)}: the field {ends} than the map's settings allow for, so its error bars may be off"
             + ("" if self._field.channel.keys() >= set(names) else "; `fieldslap calibrate field` suggests better ones")
             for ends, names in at_edge.items()
         ]
+        if names := [name for group in self.groups if self._allocations[group].is_reduced for name in group]:
+            warnings.append(
+                f"{', '.join(names)}: this computer is short of memory, so the map holds fewer hypotheses at once and"
+                " adapts to the field more slowly; map fewer channels, or widen area.spacing"
+            )
         if any(isinstance(one, TiledField) and one.is_full for one in self._maps):
-            warnings.append(f"the map has its {tuning.MAX_TILES:,} tiles, and takes no new ground; widen area.spacing")
+            warnings.append(f"the map has its {MAX_TILES:,} tiles, and takes no new ground; widen area.spacing")
         if (shown_m := self.grid().spacing_m) > self.spacing_m:
             warnings.append(f"the map is too large to show whole, so the sites shown are {shown_m:g} m apart")
         return warnings
 
     def snapshot(self) -> MultiChannelSnapshot:
-        maps, doubt = (
-            tuple(one.snapshot() for one in self._maps),
-            self._restored.doubt if self._is_as_restored else None,
-        )
-        return MultiChannelSnapshot(
-            self._area, tuple(self.groups), maps, self._places_m(), self._variogram.sums.copy(), doubt
-        )
+        table, rows = self.table, self.table.runs()
+        values = np.where(self._scale_is_learnt[: table.values.shape[1]], table.values[rows], np.nan)
+        samples = self._places_m(), np.hstack([table.places_m[rows, :2], values]), self.spacing_m
+        saved = self._restored[2:] if self._is_as_restored else (None, None)
+        maps = tuple(one.snapshot() for one in self._maps)
+        return MultiChannelSnapshot(self._area, tuple(self.groups), maps, *samples, *saved)
 
     def copy(self) -> "MultiChannelMap":
         """Its table is empty until it is revised."""
         maps = MultiChannelMap(self._area, self._field, self._trend, self._capacity, self.shelf, self.singly)
+        maps._allocations = self._allocations.copy()
         maps.restore(self.groups, self.snapshot().arrays())
         return maps
 
@@ -246,14 +243,11 @@ class MultiChannelMap:
         Raises ValueError or KeyError, changing nothing, if it was made with other settings.
         """
         own = dict(zip(self.groups, self._maps, strict=True))
-        maps = [own.pop(group) if group in own else self._new_map(group) for group in groups]
-        steps, restored, sums = (
-            [one.reset for one in maps],
-            self._restored._replace(revision=-1),
-            np.zeros_like(self._variogram.sums),
-        )
+        allocations = self._allocate([*groups, *(group for group in own if not set(group) & set().union(*groups))])
+        maps = [own.pop(group) if group in own else self._new_map(group, allocations[group]) for group in groups]
+        steps, restored = [one.reset for one in maps], self._restored._replace(revision=-1)
         if arrays is not None:
-            restored, sums[:] = self._saved_places(arrays), arrays["variograms"]
+            restored = self._saved_samples(arrays)
             steps = [one.restorer(section(arrays, str(number))) for number, one in enumerate(maps)]
         self._changes = self.revision + 1
         self.table.clear()
@@ -261,8 +255,6 @@ class MultiChannelMap:
         for group, one, step in zip(groups, maps, steps, strict=True):
             self._adopt(group, one)
             step()
-        self._variogram.forget(slice(None))
-        self._variogram.sums[:] = sums
         for group, one in own.items():
             if not self.numbers.keys() & set(group):
                 self._adopt(group, one)
@@ -273,23 +265,13 @@ class MultiChannelMap:
     def _is_as_restored(self) -> bool:
         return self._restored.revision == self.revision
 
-    @property
-    def _slots(self) -> int:
-        return 1 if self.lattice else tuning.SLOTS
-
-    @property
-    def _sizing(self) -> layout.Sizing:
-        if self.singly or (self.lattice and self.lattice.size > layout.SMALL_SITES):
-            return layout.USUAL_SIZING
-        return layout.Sizing(layout.BATCH_ROOM, layout.TILE_CACHES if self._capacity and not self.lattice else None)
-
-    def _saved_places(self, arrays: Mapping[str, NDArray]) -> _Restored:
-        places_m, doubt = arrays["places_m"].reshape(-1, 5), arrays.get("doubt")
-        if doubt is not None and (self.lattice is None or doubt.shape != (4, self.lattice.ny, self.lattice.nx)):
+    def _saved_samples(self, arrays: Mapping[str, NDArray]) -> _Restored:
+        places_m, moments = arrays["places_m"].reshape(-1, 5), arrays.get("doubt")
+        if moments is not None and (self.lattice is None or moments.shape != (4, self.lattice.ny, self.lattice.nx)):
             raise ValueError("the map was saved with another [area]")
         if not np.isfinite(places_m).all():
             raise ValueError("the saved map's positions are damaged")
-        return _Restored(-1, places_m, doubt)
+        return _Restored(-1, places_m, arrays["variograms"].reshape(SUMS_SHAPE), moments)
 
     def _places_m(self) -> Floats:
         return self._restored.places_m if self._is_as_restored else self.table.places_m[self.table.rows(slice(0))]
@@ -300,27 +282,34 @@ class MultiChannelMap:
         low_m, high_m = np.clip(self._area.ranges_m, *np.multiply((-1, 1), FARTHEST_CELLS * self.spacing_m)).T
         return np.asarray(((positions_m >= low_m) & (positions_m <= high_m)).all(axis=1))
 
-    def _count_differences(self, position_m: Floats, values: Floats, wanted: NDArray[np.bool_]) -> None:
-        checked = np.full(MAX_CHANNELS, np.nan)
-        np.copyto(checked[: len(values)], values, where=wanted[: len(values)])
-        self._variogram.add(position_m, checked)
+    def _prior(self, group: Group) -> guesses.ChannelPrior:
+        return guesses.prior_for([self._field.for_channel(name) for name in group], self.spacing_m)
 
-    def _plan(self, group: Group) -> guesses.Plan:
-        return guesses.plan([self._field.for_channel(name) for name in group], self.spacing_m)
+    def _needs(self, groups: Sequence[Group]) -> list[tuple[int, int]]:
+        return [(len(self._prior(group).hypotheses), len(group)) for group in groups]
 
-    def _new_map(self, group: Group) -> WholeLattice | TiledField:
-        (hypotheses, means, learn_scale), lattice = self._plan(group), self.lattice or tile_lattice(self.spacing_m)
+    def _allocate(self, groups: Sequence[Group]) -> dict[Group, Allocation]:
+        """The maps that exist keep what they have, and the others share what is left."""
+        held = {group: self._allocations[group] for group in groups if group in self._allocations}
+        new = [group for group in dict.fromkeys(groups) if group not in held]
+        return held | dict(zip(new, self._allocator.allocate(self._needs(new), list(held.values())), strict=True))
+
+    def _new_map(self, group: Group, allocation: Allocation) -> WholeLattice | TiledField:
+        (hypotheses, means, learn_scale), lattice = self._prior(group), self.lattice or tile_lattice(self.spacing_m)
         model = hypotheses, len(group), means, learn_scale, self._trend, self._field.persist
-        pool = [FieldMap(lattice, *model, sizing=self._sizing, placed=self.singly) for _ in range(self._slots)]
-        prunes, unnumbered = self._capacity > 0, slice(0)
+        pool = [
+            FieldMap(lattice, *model, sizing=allocation.sizing, placed=self.singly, workspaces=self._workspaces)
+            for _ in range(allocation.lattices)
+        ]
+        self._allocations[group] = allocation
         if self.lattice:
-            return WholeLattice(pool[0], self.table, unnumbered, prunes, self.singly)
-        return TiledField(pool, self.table, unnumbered, prunes, self.shelf)
+            return WholeLattice(pool[0], self.table, self._capacity > 0, self.singly)
+        return TiledField(pool, self.table, self._capacity > 0, self.shelf)
 
     def _adopt(self, group: Group, one: WholeLattice | TiledField) -> None:
         one.channels = slice(len(self.numbers), len(self.numbers) + len(group))
         self.numbers |= {name: number for number, name in enumerate(group, len(self.numbers))}
-        self._scale_is_learnt[one.channels] = self._plan(group).learn_scale and self._field.persist
+        self._scale_is_learnt[one.channels] = self._prior(group).learn_scale and self._field.persist
         self.table.widen(max(len(self.numbers), self.table.values.shape[1]))
         self.groups.append(group)
         self._maps.append(one)

@@ -11,7 +11,7 @@ from onboard.field.model.lattice import Lattice
 from onboard.field.rebuild.whole import WholeSnapshot
 from onboard.field.settings import AreaSettings
 from onboard.field.tiles.mosaic import TiledSnapshot, grid_round
-from onboard.field.variogram import shortfall
+from onboard.field.variogram import shortfall, variogram_sums
 from onboard.runtime.named_arrays import prefixed
 
 Group = tuple[str, ...]
@@ -25,8 +25,10 @@ class MultiChannelSnapshot:
     groups: tuple[Group, ...]
     maps: tuple[WholeSnapshot | TiledSnapshot, ...]
     places_m: Floats  # (N, 5): the samples' positions and covariances
-    variograms: Floats
-    doubt: Floats | None  # from a version that kept only `_position_moments`
+    track: Floats  # (K, 2 + C): the positions and values of `SampleTable.runs`; NaN where the scale is not learnt
+    spacing_m: float
+    saved_variograms: Floats | None  # of a saved map that has not changed since
+    saved_moments: Floats | None  # likewise, from a version that kept only `_position_moments`
 
     def summary(self, quick: bool = False) -> MapSummary:
         """The channels that have had a reading. For a live view it can be `quick`: see `TiledSnapshot`."""
@@ -45,8 +47,8 @@ class MultiChannelSnapshot:
                 :, None
             ]
             mean[:, outside] = sd[:, outside] = np.nan
-        sums = dict(zip((name for group in self.groups for name in group), self.variograms, strict=False))
-        moments = self._position_moments(grid) if self.doubt is None else self.doubt
+        sums = dict(zip((name for group in self.groups for name in group), self._variograms(), strict=False))
+        moments = self._position_moments(grid) if self.saved_moments is None else self.saved_moments
         covariances_m2 = _smoothed(moments) if moments[0].any() else None
         for channel, name in enumerate(hypotheses):
             sd[channel] *= np.sqrt(shortfall(sums[name], hypotheses[name]))
@@ -55,10 +57,15 @@ class MultiChannelSnapshot:
         return MapSummary(grid.x_m, grid.y_m, tuple(hypotheses), mean, sd, hypotheses)
 
     def arrays(self) -> dict[str, NDArray]:
-        arrays = {"places_m": self.places_m, "variograms": self.variograms}
+        arrays = {"places_m": self.places_m, "variograms": self._variograms()}
         for number, one in enumerate(self.maps):
             arrays |= prefixed(str(number), one.arrays())
-        return arrays if self.doubt is None else arrays | {"doubt": self.doubt}
+        return arrays if self.saved_moments is None else arrays | {"doubt": self.saved_moments}
+
+    def _variograms(self) -> Floats:
+        if self.saved_variograms is not None:
+            return self.saved_variograms
+        return variogram_sums(self.track[:, :2] / self.spacing_m, self.track[:, 2:], self.spacing_m)
 
     def _position_moments(self, grid: Lattice) -> Floats:
         """For each site, the samples' weights and their weighted position covariances: xx, xy and yy."""

@@ -9,36 +9,30 @@ from collections.abc import Sequence
 import numpy as np
 
 from hostlink.model.estimates import Floats, WeightedHypothesis
+from onboard.field.settings import MAX_CHANNELS
 from onboard.maths import matern
 
-_RECENT_SAMPLES = 8
+_LAGS = 8  # Each sample is paired with this many before it.
 _BIN_EDGES_CELLS = np.array([0.5, 1.5, 3.0, 6.0])
 _LEAST_PAIRS = 20
+SUMS_SHAPE = MAX_CHANNELS, len(_BIN_EDGES_CELLS) - 1, 3
 
 
-class Variogram:
-    """`sums` is (channel, bin, 3): the pairs, their distances, and half their squared differences."""
+def variogram_sums(cells: Floats, values: Floats, spacing_m: float) -> Floats:
+    """For samples in the order that they were taken, at positions (N, 2) and with values (N, C) that may be NaN.
 
-    def __init__(self, spacing_m: float, channels: int) -> None:
-        self._edges_m = spacing_m * _BIN_EDGES_CELLS
-        self.sums = np.zeros((channels, len(self._edges_m) - 1, 3))
-        self._places_m = np.full((_RECENT_SAMPLES, 2), np.inf)
-        self._values = np.full((_RECENT_SAMPLES, channels), np.nan)
-        self._next = 0
-
-    def add(self, place_m: Floats, values: Floats) -> None:
-        distances_m = np.hypot(*(self._places_m - place_m).T)
-        in_bin = np.searchsorted(self._edges_m, distances_m)[:, None] == np.arange(1, len(self._edges_m))
-        differences = (self._values - values).T
+    Return, for each channel and bin, the number of pairs, the sum of their distances in metres, and the sum of half
+    their squared differences.
+    """
+    sums = np.zeros(SUMS_SHAPE)
+    for lag in range(1, _LAGS + 1):
+        distances_cells, differences = np.hypot(*(cells[lag:] - cells[:-lag]).T), (values[lag:] - values[:-lag]).T
+        bins = np.searchsorted(_BIN_EDGES_CELLS, distances_cells)
+        in_bin = (bins[:, None] == np.arange(1, len(_BIN_EDGES_CELLS))).astype(float)
         paired = np.isfinite(differences)
-        self.sums[:, :, 0] += paired @ in_bin.astype(float)
-        self.sums[:, :, 1] += paired @ np.where(in_bin, distances_m[:, None], 0.0)
-        self.sums[:, :, 2] += np.where(paired, differences**2 / 2, 0.0) @ in_bin
-        self._places_m[self._next], self._values[self._next] = place_m, values
-        self._next = (self._next + 1) % _RECENT_SAMPLES
-
-    def forget(self, channels: slice) -> None:
-        self.sums[channels], self._values[:, channels] = 0.0, np.nan
+        terms = paired, paired * (spacing_m * distances_cells), np.where(paired, differences**2 / 2, 0.0)
+        sums[: len(paired)] += np.stack([term @ in_bin for term in terms], axis=-1)
+    return sums
 
 
 def shortfall(sums: Floats, hypotheses: Sequence[WeightedHypothesis]) -> float:

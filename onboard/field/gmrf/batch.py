@@ -13,7 +13,7 @@ from hostlink.model.estimates import Floats
 from onboard.field.gmrf import mixture, spread, update
 from onboard.field.gmrf.beliefs import Beliefs, read
 from onboard.field.model.lattice import Indices
-from onboard.field.solver.lapack import kernel
+from onboard.field.solver.lapack import helper, kernel
 from onboard.field.solver.layout import Tree
 from onboard.field.solver.store import add_reading
 from onboard.maths.quadrature import HERMITE_NODES, HERMITE_WEIGHTS
@@ -36,7 +36,7 @@ class Batch(NamedTuple):
 
 @kernel
 def candidates(
-    places_m: Floats, origin_m: tuple[float, float], spacing_m: float, counts: tuple[int, int], reach: int
+    places_m: Floats, origin_m: tuple[float, float], spacing_m: float, counts: tuple[int, int], torus: bool, reach: int
 ) -> tuple[Floats, Floats, Indices]:
     """The first three of a Batch, for rows of x, y and the covariance's xx, xy and yy."""
     size, nodes = len(places_m), len(HERMITE_NODES)
@@ -52,46 +52,63 @@ def candidates(
         for k in range(nodes):
             along_m, across_m = long_m * HERMITE_NODES[k, 0], short_m * HERMITE_NODES[k, 1]
             cells[i, k, 0], cells[i, k, 1] = x_m + cos * along_m - sin * across_m, y_m + sin * along_m + cos * across_m
-        spread.to_cells(cells[i], origin_m, spacing_m, counts, False)
-        spread.fit(cells[i], weights, counts, False, reach, box, lost[i])
+        spread.to_cells(cells[i], origin_m, spacing_m, counts, torus)
+        spread.fit(cells[i], weights, counts, torus, reach, box, lost[i])
         for axis in range(2):
             spans[i, 0, axis], spans[i, 1, axis] = math.floor(box[0, axis]), math.ceil(box[1, axis])
     return cells, lost, spans
 
 
+@helper
+def _holds(origin: Indices, span: Indices, shape: tuple[int, int], counts: tuple[int, int]) -> bool:
+    held = True
+    for axis in range(2):
+        last = (span[0, axis] - origin[axis]) % counts[axis] + span[1, axis] - span[0, axis]
+        held &= last < shape[axis] or shape[axis] == counts[axis]
+    return held
+
+
 @kernel
-def plan(spans: Indices, origins: Indices, shape: Indices, counts: Indices, came_from: Floats) -> tuple[int, int, int]:
-    """How many of the first samples lie in every window. If none does, also the place for the windows that lack it."""
-    taken, holder = len(spans), -1
-    for h in range(len(origins)):
+def plan(
+    spans: Indices,
+    origins: Indices,
+    placed: NDArray[np.bool_],
+    shape: tuple[int, int],
+    counts: tuple[int, int],
+    torus: bool,
+    came_from: Floats,
+) -> tuple[int, int, int, int]:
+    """Return how many of the first samples lie in every window. If none does, also a window to move, and where to."""
+    taken, holder, lacking = len(spans), -1, 0
+    for h in range(len(origins) - 1, -1, -1):
         held = 0
-        while held < len(spans) and (
-            origins[h, 0] <= spans[held, 0, 0] <= spans[held, 1, 0] < origins[h, 0] + shape[0]
-            and origins[h, 1] <= spans[held, 0, 1] <= spans[held, 1, 1] < origins[h, 1] + shape[1]
-        ):
+        while placed[h] and held < len(spans) and _holds(origins[h], spans[held], shape, counts):
             held += 1
-        taken, holder = min(taken, held), h if held else holder
+        taken, holder, lacking = min(taken, held), h if held else holder, lacking if held else h
     if taken or holder >= 0:
-        return taken, origins[holder, 0], origins[holder, 1]
-    low, high, last = spans[0, 0].copy(), spans[0, 1].copy(), 0
-    for i in range(1, len(spans)):
+        return taken, lacking, origins[holder, 0], origins[holder, 1]
+    box, last = np.empty((2, 2), np.int64), 0
+    for i in range(len(spans)):
         fits = True
         for axis in range(2):
-            fits &= max(high[axis], spans[i, 1, axis]) - min(low[axis], spans[i, 0, axis]) < shape[axis]
-        if not fits:
+            fits &= max(box[1, axis], spans[i, 1, axis]) - min(box[0, axis], spans[i, 0, axis]) < shape[axis]
+        if i and not fits:
             break
         for axis in range(2):
-            low[axis], high[axis], last = min(low[axis], spans[i, 0, axis]), max(high[axis], spans[i, 1, axis]), i
-    course, fastest = np.zeros(2), 1e-9
+            box[0, axis] = min(box[0, axis], spans[i, 0, axis]) if i else spans[i, 0, axis]
+            box[1, axis] = max(box[1, axis], spans[i, 1, axis]) if i else spans[i, 1, axis]
+        last = i
+    course, fastest = np.empty(2), 1e-9
     for axis in range(2):
-        if not math.isnan(came_from[axis]):
-            course[axis] = (spans[last, 0, axis] + spans[last, 1, axis]) / 2 - came_from[axis]
+        middle = (spans[last, 0, axis] + spans[last, 1, axis]) / 2
+        course[axis] = 0.0 if math.isnan(came_from[axis]) else middle - came_from[axis]
         fastest = max(fastest, abs(course[axis]))
     for axis in range(2):
-        slack = shape[axis] - 1 - high[axis] + low[axis]
-        behind = round(slack * (1 - _LEAD * course[axis] / fastest) / 2)
-        low[axis] = min(max(low[axis] - behind, 0), counts[axis] - shape[axis])
-    return 0, low[0], low[1]
+        slack = shape[axis] - 1 - box[1, axis] + box[0, axis]
+        first = box[0, axis] - round(slack * (1 - _LEAD * course[axis] / fastest) / 2)
+        wraps = torus and shape[axis] < counts[axis]
+        box[0, axis] = first % counts[axis] if wraps else min(max(first, 0), counts[axis] - shape[axis])
+    return 0, lacking, box[0, 0], box[0, 1]
 
 
 @kernel

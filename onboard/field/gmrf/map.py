@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from hostlink.model.estimates import Floats, WeightedHypothesis
-from onboard.field.budget import map_bytes
 from onboard.field.gmrf import batch as batches
 from onboard.field.gmrf import mixture, spread
 from onboard.field.gmrf.batch import Batch
@@ -21,11 +20,9 @@ from onboard.field.model.prior import Hypothesis, trend_basis
 from onboard.field.settings import TrendSettings
 from onboard.field.solver.frozen import Freezer
 from onboard.field.solver.layout import DEFAULT_REACH, KNOTS, USUAL_SIZING, Sizing, border_size, window_shape
-from onboard.field.solver.store import bounding_box
+from onboard.field.solver.store import Workspaces, bounding_box
 from onboard.maths.quadrature import HERMITE_WEIGHTS
 from onboard.runtime.compiling import compiled_apart
-
-__all__ = ["FieldMap", "map_bytes", "warm_up"]
 
 FORMAT_VERSION = 2  # version 1 holds every hypothesis, and does not name them
 MEAN_PRIOR_SIGMAS = 30.0  # a learnt mean starts at the first reading, give or take this many of the largest sigma
@@ -36,7 +33,7 @@ _TREND_PRIOR_SIGMAS = 10.0  # what `trend.sigma` is taken to be, until the scale
 _SCALE_KNOWN_AFTER = 3  # innovations
 _KNOT_WORTH_NOISES2 = 1e-4  # less drift than this share of the noise's variance is counted as noise
 _RESTART_PENALTY = 1e3  # nats
-_MOVE_SITES = 700  # eliminated in one piece of a window's move: about what a move along the track needs
+_MOVE_SITES = 1500  # eliminated in one piece of a window's move: enough for most moves along the track
 _MOVE_PIECES = 8  # of a large lattice's whole elimination, at most: each piece does the upper fronts again
 _SHARED = ("freedom", "offsets", "progress", "ages", "track")  # the saved arrays that have no row for each hypothesis
 
@@ -50,8 +47,8 @@ class FieldMap:
     `channels` that are always read together share a covariance; with one, the update is exactly the papers'.
     `means` are known values, or None to learn them. With `learn_scale`, each channel's sigma and noise are multiplied
     by a factor that is learnt too. A reading's candidates may touch sites up to `reach` cells apart; None lifts that
-    limit by keeping the whole covariance, which only suits a small lattice. Only the hypotheses that are `awake` take
-    readings and time; at first, all are.
+    limit by keeping the whole covariance, which only suits a small lattice. Only the hypotheses that are `active` take
+    readings, time and memory. At first they are all, or as many as `sizing` has room for, from rough to smooth.
     """
 
     def __init__(
@@ -66,6 +63,7 @@ class FieldMap:
         reach: int | None = DEFAULT_REACH,
         sizing: Sizing = USUAL_SIZING,
         placed: bool = True,
+        workspaces: Workspaces | None = None,
     ) -> None:
         table = np.array(hypotheses, dtype=np.float64)
         if table.ndim != 2 or table.shape[1] != 3 or not np.all((table > 0) & np.isfinite(table)):
@@ -82,10 +80,12 @@ class FieldMap:
         self.unit = float(table[:, 1].max())  # the beliefs count in these, so that no unit overflows them
         self._all_relative = table / (1, self.unit, self.unit)
 
-        relative = [Hypothesis(*row) for row in self._all_relative.tolist()]
-        self._windows = Windows(lattice, relative, channels, border_size(means is None, trend), reach, sizing)
+        self.most_active = min(len(table), sizing.most_active or len(table))
+        self.first_active = _spanning(table, lattice.spacing_m, self.most_active)
+        border, workspaces = border_size(means is None, trend), {} if workspaces is None else workspaces
+        self._windows = Windows(lattice, self.most_active, channels, border, reach, sizing, workspaces)
         self._knots = Knots(trend, int(means is None), self._windows) if trend else None
-        self.evidence: mixture.Evidence  # of those that are awake
+        self.evidence: mixture.Evidence  # of those that are active
         self._offsets = np.zeros(channels)
         self._progress = np.zeros(3)  # readings in all, readings of this draw of the field, and steps since that draw
         self.reset(placed)
@@ -104,16 +104,16 @@ class FieldMap:
 
     def reset(self, placed: bool = True) -> None:
         """Forget every reading. Unless `placed`, see `restart`."""
-        self.restart(range(len(self.hypotheses)))
+        self.restart(self.first_active)
         if placed and self.takes_batches:
             self._windows.reload()
 
-    def restart(self, awake: Sequence[int], offsets: Floats | None = None) -> None:
+    def restart(self, active: Sequence[int], offsets: Floats | None = None) -> None:
         """Forget every reading, and go on with these hypotheses. `offsets` stand for a first reading.
 
         If it `takes_batches`, a batch must come next: that places the windows, which is the slow part, bit by bit.
         """
-        self._use(awake)
+        self._use(active)
         variances = [MEAN_PRIOR_SIGMAS**2] if self.known_means is None else []
         if self._knots:
             self._knots.clear()
@@ -127,11 +127,11 @@ class FieldMap:
         if not self.takes_batches:
             self._windows.reload()
 
-    def keep(self, awake: Sequence[int]) -> None:
-        """Put all the hypotheses to sleep but these, which are awake and in order."""
-        sources = [self.awake.index(number) for number in awake]
+    def keep(self, active: Sequence[int]) -> None:
+        """Deactivate all the hypotheses but these, which are active and in order."""
+        sources = [self.active.index(number) for number in active]
         log_weights, squares, freedom = self.evidence
-        self._use(awake, sources)
+        self._use(active, sources)
         self.evidence = mixture.Evidence(mixture.normalised(log_weights[sources]), squares[sources], freedom)
 
     def take(self, batch: Batch, most: int) -> int:
@@ -141,35 +141,29 @@ class FieldMap:
         """
         windows, beliefs, store = self._windows, self._windows.beliefs, self._windows.store
         assert store
-        shape, track = np.array([beliefs.columns, beliefs.rows]), windows.steering.track
-        origins = beliefs.origins if all(windows.placed) else np.where(np.c_[windows.placed], beliefs.origins, -shape)
-        count, *origin = batches.plan(batch.spans, origins, shape, np.array([beliefs.nx, beliefs.ny]), track)
-        if not count:
-            lacking = ((origins > batch.spans[0, 0]) | (origins + shape <= batch.spans[0, 1])).any(axis=1)
-            windows.move([[int(lacking.argmax()), *origin]], max(_MOVE_SITES, self.lattice.size // _MOVE_PIECES))
+        if not (count := windows.approach(batch.spans, max(_MOVE_SITES, self.lattice.size // _MOVE_PIECES))):
             self._demote_restarted()
             return 0
-        cells, lost_cells2, spans, values, counted = batch.part(0, count := min(count, most))
-        if self.known_means is None and not self._progress[0]:
-            self._offsets[:] = values[0]
-        readings = np.minimum(np.maximum((values - self._offsets) / self.unit, -_LARGEST_READING), _LARGEST_READING)
-        noise2 = self._noise2.T.repeat(count, axis=0)
+        count = min(count, most) if self.takes_batches else 1
+        cells, lost_cells2, spans, values, counted = batch.part(0, count)
+        readings, noise2 = self._enter(values), self._noise2.T.repeat(count, axis=0)
         if lost_cells2.any():
-            noise2 += (self._change2(lost_cells2.ravel()).reshape(len(self.awake), count, -1) @ HERMITE_WEIGHTS).T
+            noise2 += (self._change2(lost_cells2.ravel()).reshape(len(self.active), count, -1) @ HERMITE_WEIGHTS).T
             self.counts[NARROWED] += int(lost_cells2.any(axis=1).sum())
-        store.touch(bounding_box(beliefs.nx, beliefs.ny, spans.reshape(-1, 2)))
-        stored = store.tree, store.entries, store.corner, store.home
-        batches.absorb(beliefs, *stored, cells, readings, noise2, counted, self.evidence, self.learn_scale)
-        self._progress[:2] += count
-        track[:2] += (cells[-1, len(HERMITE_WEIGHTS) // 2] - track[:2]) / 2
-        if math.isnan(track[0]):
-            track[:] = *cells[-1, len(HERMITE_WEIGHTS) // 2], 0.0, 0.0
+        if self.takes_batches:
+            store.touch(bounding_box(beliefs.nx, beliefs.ny, spans.reshape(-1, 2)))
+            stored = store.tree, store.entries, store.corner, store.home
+            batches.absorb(beliefs, *stored, cells, readings, noise2, counted, self.evidence, self.learn_scale)
+            self._progress[:2] += count
+        else:
+            self._absorb(cells[0], HERMITE_WEIGHTS, readings[0], noise2.T)
+        windows.follow(cells[-1, len(HERMITE_WEIGHTS) // 2])
         return count
 
     def batch(self, places_m: Floats, values: Floats, counted: NDArray[np.bool_] | None = None) -> Batch:
         """For samples (N, C) at rows of x, y and the covariance's xx, xy and yy."""
         lattice = self.lattice
-        geometry = self._origin_m, float(lattice.spacing_m), (lattice.nx, lattice.ny), self.reach or 0
+        geometry = self._origin_m, float(lattice.spacing_m), (lattice.nx, lattice.ny), lattice.torus, self.reach or 0
         counted = np.ones(len(values), bool) if counted is None else counted
         return Batch(*batches.candidates(np.ascontiguousarray(places_m), *geometry), values, counted)
 
@@ -178,20 +172,20 @@ class FieldMap:
         assert self._windows.store
         return self._windows.store.entries, self._windows.store.corner
 
-    def resume(self, awake: Sequence[int], offsets: Floats, entries: Floats, corner: Floats) -> None:
+    def resume(self, active: Sequence[int], offsets: Floats, entries: Floats, corner: Floats) -> None:
         """`restart`, with an earlier `information`."""
-        self.restart(awake, offsets)
+        self.restart(active, offsets)
         assert self._windows.store
         self._windows.store.replace(entries, corner)
 
     def survey(self) -> tuple[Floats, Floats, NDArray[np.bool_]] | None:
         """Quickly, for each channel and site: the mean and the share of the prior's variance that is left. Then the
         sites that a window has been over, of which alone this is known after `resume`. None if no window is placed."""
-        if not all(self._windows.placed):
+        if not self._windows.placed.all():
             return None
         mean, variance = self.predict(self.lattice.points())
         units = self._units()
-        prior = self.hypotheses[self.awake, 1] ** 2 @ (units.weights * units.scales2)
+        prior = self.hypotheses[self.active, 1] ** 2 @ (units.weights * units.scales2)
         return mean.T, np.clip(variance / (prior + 1e-300), 0.0, 1.0).T, self._windows.visited
 
     def update(
@@ -211,33 +205,17 @@ class FieldMap:
                 np.reshape(points, (-1, 2))[possible], weights[possible], values, extra_variance
             )
             return posterior
-        first = self.known_means is None and not self._progress[0]
-        reading = self._reading(values)
-        noise2 = self._noise2
+        values, noise2 = self._checked(values), self._noise2
         if extra_variance is not None:
             extra = np.maximum(extra_variance, 0) / self.unit**2 / self._scales2()
             if not np.isfinite(extra).all():
                 raise ValueError("the extra variance must be finite")
             noise2 = noise2 + extra.mean(axis=1, keepdims=True)
-        if first:
-            self._offsets[:] = np.reshape(values, -1)
-
         if self.reach is not None:
             noise2 = self._fit_reach(cells, weights, noise2, self.reach)
         elif self.lattice.torus:
             cells = cells % (self.lattice.nx, self.lattice.ny)
-        self._open_knot()
-        basis, mean, variance = self._read(cells)
-        residual, variance = reading[:, None] - mean, variance + noise2
-        each, mixed = self._score(residual, variance)
-        posterior = np.empty(len(cells))
-        weighed = mixture.weigh(
-            residual, variance, each, mixed, np.log(weights), self.evidence, self.learn_scale, posterior
-        )
-        self._windows.absorb(cells, basis, weighed)
-        self._progress[:2] += 1
-        self._demote_restarted()
-        return posterior
+        return self._absorb(cells, weights, self._enter(values[None])[0], noise2)
 
     def predict(self, points: ArrayLike) -> tuple[Floats, Floats]:
         """The mean and variance, each (K, C), of a reading's noise-free value at any `points` (K, 2).
@@ -250,7 +228,9 @@ class FieldMap:
     def log_likelihoods(self, points: ArrayLike, values: ArrayLike) -> Floats:
         """How well each of `points` (K, 2) explains a reading (C,), up to a constant. The map does not change."""
         _, mean, variance = self._read(self._cells(points))
-        return self._score(self._reading(values)[:, None] - mean, variance + self._noise2)[1].sum(axis=0)
+        is_first = self.known_means is None and not self._progress[0]
+        reading = self._scaled(self._checked(values) - self._offsets) * (not is_first)
+        return self._score(reading[:, None] - mean, variance + self._noise2)[1].sum(axis=0)
 
     def advance(self, steps: float) -> None:
         """Let time pass. The trend drifts, and a field that does not persist is redrawn at each whole step."""
@@ -266,22 +246,19 @@ class FieldMap:
                     self._knots.release()
                 self._windows.redraw()
 
-    def prepare(self) -> None:
-        """Use a step that adds no reading to move a window ahead of the robot, so that a later update need not."""
-        self._windows.move(self._windows.steering.ahead())
-        self._demote_restarted()
-
     def weighted_hypotheses(self, channel: int = 0) -> list[WeightedHypothesis]:
         """Each hypothesis in the channel's own units, with its learnt scale, and its posterior probability."""
-        return weighted_hypotheses(self.hypotheses, self.awake, self._units(), channel)
+        return weighted_hypotheses(self.hypotheses, self.active, self._units(), channel)
 
     def snapshot(self) -> MapSnapshot:
         """The map as it is now. Little is copied until the map changes, so let go of it when it has been used."""
         state = {name: array.copy() for name, array in self._state().items() if name not in self._freezers}
-        state |= {"version": np.array(FORMAT_VERSION), "model": self.model(), "awake": np.array(self.awake, np.int64)}
+        state |= {"version": np.array(FORMAT_VERSION), "model": self.model(), "awake": np.array(self.active, np.int64)}
         frozen = {name: freezer.freeze() for name, freezer in self._freezers.items()}
         tree = self._windows.store.tree if self._windows.store else None
-        return MapSnapshot(self.lattice, tree, state, frozen, self._units(), self.hypotheses, self.awake, self._basis())
+        return MapSnapshot(
+            self.lattice, tree, state, frozen, self._units(), self.hypotheses, self.active, self._basis()
+        )
 
     def check_model(self, arrays: Mapping[str, NDArray]) -> None:
         """Raise ValueError unless these arrays were saved with the same settings."""
@@ -293,9 +270,9 @@ class FieldMap:
     def check(self, arrays: Mapping[str, NDArray]) -> None:
         """Raise ValueError, with the cause, unless `restore` would take these arrays."""
         self.check_model(arrays)
-        awake = self._saved_awake(arrays)
+        active = self._saved_active(arrays)
         for name, own in self._state().items():
-            saved, shape = arrays.get(name), own.shape if name in _SHARED else (len(awake), *own.shape[1:])
+            saved, shape = arrays.get(name), own.shape if name in _SHARED else (len(active), *own.shape[1:])
             if saved is None or (saved.shape, saved.dtype) != (shape, own.dtype):
                 raise ValueError(f"the saved map's {name} is missing or has the wrong shape")
             if name not in ("track", "ages") and not np.isfinite(saved).all():
@@ -308,7 +285,7 @@ class FieldMap:
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         """Carry on from a snapshot's arrays. If they do not fit, raise ValueError and leave the map as it was."""
         self.check(arrays)
-        self.restart(self._saved_awake(arrays))
+        self.restart(self._saved_active(arrays))
         for name, own in self._state().items():
             own[...] = arrays[name]
         if store := self._windows.store:
@@ -325,16 +302,16 @@ class FieldMap:
         store = self._windows.store
         return {"entries": store.freezer, "recall": self._windows.recall_freezer} if store else {}
 
-    def _saved_awake(self, arrays: Mapping[str, NDArray]) -> list[int]:
+    def _saved_active(self, arrays: Mapping[str, NDArray]) -> list[int]:
         unnamed = np.arange(len(self.hypotheses) if np.all(arrays.get("version", 0) < 2) else 0)
-        return check_awake(arrays.get("awake", unnamed), len(self.hypotheses))
+        return check_active(arrays.get("awake", unnamed), len(self.hypotheses))
 
-    def _use(self, awake: Sequence[int], sources: Sequence[int] = ()) -> None:
-        self.awake = list(awake)
-        self._relative = self._all_relative[self.awake]
+    def _use(self, active: Sequence[int], sources: Sequence[int] = ()) -> None:
+        self.active = list(active)
+        self._relative = self._all_relative[self.active]
         self._noise2 = self._relative[:, 2:] ** 2
         self._windows.use([Hypothesis(*row) for row in self._relative.tolist()], sources)
-        shape = len(self.awake), self.channels
+        shape = len(self.active), self.channels
         self.evidence = mixture.Evidence(np.full(shape, -math.log(shape[0])), np.zeros(shape), np.zeros(shape[1]))
 
     def _state(self) -> dict[str, NDArray]:
@@ -345,7 +322,7 @@ class FieldMap:
         if windows.store is None:
             return state | {"mean": beliefs.mean, "covariance": beliefs.covariance}
         state |= {"entries": windows.store.entries, "corner": windows.store.corner, "recall": beliefs.recall}
-        return state | {"origins": beliefs.origins, "track": windows.steering.track}
+        return state | {"origins": beliefs.origins, "track": windows.track}
 
     def model(self) -> Floats:
         """Every setting that the saved arrays depend on."""
@@ -364,13 +341,38 @@ class FieldMap:
             raise ValueError("every position must be finite")
         return cells
 
-    def _reading(self, values: ArrayLike) -> Floats:
+    def _checked(self, values: ArrayLike) -> Floats:
         reading = np.asarray(values, dtype=np.float64).reshape(-1)
         if len(reading) != self.channels or not np.isfinite(reading).all():
             raise ValueError(f"needs {self.channels} finite values")
+        return reading
+
+    def _enter(self, values: Floats) -> Floats:
+        """Return readings (N, C) as the beliefs count them. A mean that is learnt starts at the very first."""
         if self.known_means is None and not self._progress[0]:
-            return np.zeros(self.channels)  # it will be the offset
-        return np.minimum(np.maximum((reading - self._offsets) / self.unit, -_LARGEST_READING), _LARGEST_READING)
+            self._offsets[:] = values[0]
+        return self._scaled(values - self._offsets)
+
+    def _scaled(self, values: Floats) -> Floats:
+        return np.asarray(np.minimum(np.maximum(values / self.unit, -_LARGEST_READING), _LARGEST_READING))
+
+    def _absorb(self, cells: Floats, priors: Floats, reading: Floats, noise2: Floats) -> Floats:
+        """Add one reading that lies in every window, and return its candidates' posterior.
+
+        These are the steps of `batch.absorb`, with a trend's rows and any number of candidates.
+        """
+        self._open_knot()
+        basis, mean, variance = self._read(cells)
+        residual, variance = reading[:, None] - mean, variance + noise2
+        each, mixed = self._score(residual, variance)
+        posterior = np.empty(len(cells))
+        weighed = mixture.weigh(
+            residual, variance, each, mixed, np.log(priors), self.evidence, self.learn_scale, posterior
+        )
+        self._windows.absorb(cells, basis, weighed)
+        self._progress[:2] += 1
+        self._demote_restarted()
+        return posterior
 
     def _read(self, cells: Floats) -> tuple[Floats, Floats, Floats]:
         """The border's rows (K, P), the means (H, C, K) and the variances (H, K)."""
@@ -392,7 +394,10 @@ class FieldMap:
         if spread.fit(cells, priors, (lattice.nx, lattice.ny), lattice.torus, reach, box, lost2):
             noise2 = noise2 + self._change2(lost2) @ priors[:, None] / priors.sum()
             self.counts[NARROWED] += 1
-        self._windows.move(self._windows.steering.follow(box))
+        spans = np.array([[np.floor(box[0]), np.ceil(box[1])]], np.int64)
+        while not self._windows.approach(spans):
+            pass
+        self._windows.follow(cells[0])
         return noise2
 
     def _change2(self, lost_cells2: Floats) -> Floats:
@@ -436,12 +441,22 @@ class FieldMap:
             self.counts[RESTARTED] += 1
 
 
-def check_awake(saved: NDArray, count: int) -> list[int]:
+def check_active(saved: NDArray, count: int) -> list[int]:
     """A saved list of hypotheses, of which there are `count` in all. ValueError if it is none."""
-    awake = saved.tolist() if saved.ndim == 1 and saved.dtype == np.int64 else []
-    if not awake or awake != sorted(set(awake) & set(range(count))):
+    active = saved.tolist() if saved.ndim == 1 and saved.dtype == np.int64 else []
+    if not active or active != sorted(set(active) & set(range(count))):
         raise ValueError("the saved map's list of hypotheses is damaged")
-    return list(awake)
+    return list(active)
+
+
+def _spanning(hypotheses: Floats, spacing_m: float, count: int) -> list[int]:
+    """Return so many hypotheses, evenly spread by how much of the variance they expect between neighbouring sites."""
+    lengths_m, sigmas, noises = hypotheses.T
+    roughness = (
+        spread.variogram(np.array([spacing_m]), lengths_m, np.ones_like(sigmas))[:, 0] / 2 + (noises / sigmas) ** 2
+    )
+    ranks = np.linspace(0, len(hypotheses) - 1, count) if count > 1 else np.array([(len(hypotheses) - 1) / 2])
+    return sorted(np.argsort(roughness, kind="stable")[np.rint(ranks).astype(int)].tolist())
 
 
 def _constant_rows(border: int, points: Floats) -> tuple[Floats, Floats]:
@@ -472,5 +487,4 @@ def warm_up(trend: bool = True, singly: bool = True) -> None:
     for step in range((KNOTS + 1) * (trend or singly)):
         field.advance(1)
         field.update([[5.0 * step, 1.5]], [1.0], [0.0])
-        field.prepare()
     field.snapshot().mean_and_sd()

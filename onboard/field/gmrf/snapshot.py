@@ -39,7 +39,7 @@ class MapSnapshot:
     frozen: dict[str, Frozen]
     units: Units
     hypotheses: Floats  # length, sigma and noise, of all
-    awake: list[int]  # the H of them that the arrays hold
+    active: list[int]  # the H of them that the arrays hold
     basis: Callable[[Floats], tuple[Floats, Floats]]  # positions to border rows, and the variance of drift beyond them
 
     def arrays(self) -> dict[str, NDArray]:
@@ -47,7 +47,7 @@ class MapSnapshot:
         return self.state | {name: array.read() for name, array in self.frozen.items()}
 
     def weighted_hypotheses(self, channel: int = 0) -> list[WeightedHypothesis]:
-        return weighted_hypotheses(self.hypotheses, self.awake, self.units, channel)
+        return weighted_hypotheses(self.hypotheses, self.active, self.units, channel)
 
     def mean_and_sd(self) -> tuple[Floats, Floats]:
         """The field's mean and standard deviation at every site, each (C, ny, nx). This is the slow whole-map solve."""
@@ -77,14 +77,14 @@ class MapSnapshot:
         return solved[:, border:].T + corner[border:] @ spread, variance + np.sum(slopes.T * spread, axis=0)
 
 
-def weighted_hypotheses(hypotheses: Floats, awake: list[int], units: Units, channel: int) -> list[WeightedHypothesis]:
+def weighted_hypotheses(hypotheses: Floats, active: list[int], units: Units, channel: int) -> list[WeightedHypothesis]:
     """Rows of length, sigma and noise in the channel's own units, each with its posterior probability.
 
-    One that is not awake has none, and is given at the likeliest one's scale.
+    One that is not active has none, and is given at the likeliest one's scale.
     """
     weights, scales = np.zeros(len(hypotheses)), np.sqrt(units.scales2[:, channel])
     all_scales = np.full(len(hypotheses), scales[units.weights[:, channel].argmax()])
-    weights[awake], all_scales[awake] = units.weights[:, channel], scales
+    weights[active], all_scales[active] = units.weights[:, channel], scales
     rows = zip(hypotheses.tolist(), all_scales.tolist(), weights.tolist(), strict=True)
     return [
         WeightedHypothesis(length_m, sigma * scale, noise * scale, weight)

@@ -1,5 +1,6 @@
 """Each hypothesis's belief: a dense window round the robot, kept in step with the sparse store behind it."""
 
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -8,37 +9,37 @@ from numpy.typing import NDArray
 
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
-from onboard.field.gmrf import update
+from onboard.field.gmrf import batch, update
 from onboard.field.gmrf.beliefs import Beliefs, read, remember
-from onboard.field.gmrf.steering import Move, Steering
 from onboard.field.model.lattice import Indices, Lattice
 from onboard.field.model.prior import Hypothesis, PriorCovariance
 from onboard.field.solver.frozen import Freezer
 from onboard.field.solver.layout import CELL_PAIRS, Sizing, window_shape
-from onboard.field.solver.store import Store
+from onboard.field.solver.store import Store, Workspaces, regrouped
 
 
 class Windows:
     """The Gaussian over the sites and the border, for each hypothesis. Positions are in cells.
 
     With no `reach` the window is the whole lattice, and there is no `store`. A window that is not `placed` holds
-    nothing until it is moved somewhere.
+    nothing until it is moved somewhere. There is room for `count` hypotheses, which `use` names.
     """
 
     def __init__(
         self,
         lattice: Lattice,
-        hypotheses: Sequence[Hypothesis],
+        count: int,
         channels: int,
         border: int,
         reach: int | None,
         sizing: Sizing,
+        workspaces: Workspaces,
     ) -> None:
-        self._lattice, self.border = lattice, border
+        self._lattice, self.border, self._room = lattice, border, count
         self.moves = 0
-        count, shape = len(hypotheses), window_shape(lattice, reach, sizing.room)
+        shape = window_shape(lattice, reach, sizing.room)
         size = border + shape[0] * shape[1]
-        self.store = None if reach is None else Store(lattice, hypotheses, channels, border, reach, sizing)
+        self.store = None if reach is None else Store(lattice, count, (border, channels), reach, sizing, workspaces)
         self._all = Beliefs(
             *(lattice.nx, lattice.ny, lattice.torus, *shape),
             origins=np.zeros((count, 2), np.int64),
@@ -50,32 +51,28 @@ class Windows:
         self.written = np.ones(lattice.size, bool)  # sites whose entries or recall changed since `Knots` last looked
         self.visited = np.zeros(lattice.size, bool)  # sites that a window has been over since `clear`
         self.restarted: list[int] = []  # hypotheses that lost their readings, for the caller to take
-        self._border_prior, self._steering_terms = np.eye(border), (shape, reach or 0, sizing.room)
-        self.steering = Steering(lattice, *self._steering_terms, self._all.origins)
-        self.use(hypotheses)
+        self._border_prior = np.eye(border)
+        self.track = np.full(4, np.nan)  # The column and row of recent readings. Saved maps have two more numbers.
+        self.placed = np.zeros(0, bool)
 
     def use(self, hypotheses: Sequence[Hypothesis], sources: Sequence[int] = ()) -> None:
-        """As `Store.use`."""
-        self._hypotheses, count, track = hypotheses, len(hypotheses), self.steering.track
+        """As `Store.use`. It only allocates for more hypotheses than it has room for, as an old saved map may have."""
+        self._hypotheses, count = hypotheses, len(hypotheses)
         self.recall_freezer.keep()
-        arrays = self._all[-4:]
-        for place, source in enumerate(sources):
-            for array in arrays if place != source else ():
-                array[place] = array[source]
-        self.placed: list[bool] = [self.placed[source] for source in sources] + [False] * (count - len(sources))
-        origins, covariance, mean, recall = arrays
+        room = max(count, self._room)
+        origins, covariance, mean, recall = (regrouped(array, sources, room) for array in self._all[-4:])
+        self._all = Beliefs(*self._all[:5], origins, covariance, mean, recall)
         self.beliefs = Beliefs(*self._all[:5], origins[:count], covariance[:count], mean[:count], recall[:count])
+        self.placed = np.append(self.placed[list(sources)], np.zeros(count - len(sources), bool))
         self.recall_freezer = Freezer(self.beliefs.recall)
-        self.steering = Steering(self._lattice, *self._steering_terms, self.beliefs.origins)
-        self.steering.track[:] = track
         if self.store:
-            self.store.use(hypotheses, sources)
+            self.store.use(hypotheses, sources, room)
 
     def clear(self, border_variances: Floats) -> None:
         """Go back to the prior, with an independent border of these variances. No window is placed."""
         self._border_prior = np.diag(border_variances)
         self.beliefs.origins[:], self.visited[:] = 0, False
-        self.steering.track[:] = np.nan
+        self.track[:] = np.nan
         for h in range(len(self._hypotheses)):
             self._clear(h, np.zeros_like(self.beliefs.mean[h, :, : self.border]), self._border_prior)
             self.placed[h] = False
@@ -114,28 +111,40 @@ class Windows:
         if self.store:
             self.written[self.store.add(change.sites, update.information(change, projected))] = True
 
-    def move(self, moves: list[Move], most_sites: int | None = None) -> None:
+    def approach(self, spans: Indices, most_sites: int | None = None) -> int:
+        """Return how many of the first `Batch.spans` lie in every window. If none does, move one window to them."""
+        beliefs = self.beliefs
+        grid = (beliefs.columns, beliefs.rows), (beliefs.nx, beliefs.ny), beliefs.torus
+        count, h, column, row = batch.plan(spans, beliefs.origins, self.placed, *grid, self.track)
+        if not count:
+            self.move(h, column, row, most_sites)
+        return int(count)
+
+    def follow(self, cell: Floats) -> None:
+        """Note where the newest reading was, so that windows are placed ahead of the robot."""
+        (x, y), (column, row) = self.track[:2].tolist(), cell.tolist()
+        self.track[:] = (column, row, 0.0, 0.0) if math.isnan(x) else ((x + column) / 2, (y + row) / 2, 0.0, 0.0)
+
+    def move(self, h: int, column: int, row: int, most_sites: int | None = None) -> None:
         """With `most_sites`, a move that needs more eliminated is only prepared, and must be asked for again."""
-        for h, column, row in moves:
-            if self.placed[h]:
-                sites = self.sites(h)
-                self.recall_freezer.keep(sites)
-                self.written[sites] = True
-                remember(self.beliefs, h)
-            before = self.beliefs.origins[h].copy()
-            self.beliefs.origins[h] = column, row
-            if self._load(h, most_sites):
-                self.moves += 1
-            else:
-                self.beliefs.origins[h] = before
+        if self.placed[h]:
+            sites = self.sites(h)
+            self.recall_freezer.keep(sites)
+            self.written[sites] = True
+            remember(self.beliefs, h)
+        before = self.beliefs.origins[h].copy()
+        self.beliefs.origins[h] = column, row
+        if self._load(h, most_sites):
+            self.moves += 1
+        else:
+            self.beliefs.origins[h] = before
 
     def recall_around(self, shape: tuple[int, int]) -> None:
         """Move each window over a larger one that began where it does, so that all of that is recalled."""
-        beliefs = self.beliefs
-        for h, (column, row) in enumerate(beliefs.origins.tolist()):
-            right, up = shape[0] - beliefs.columns, shape[1] - beliefs.rows
-            if right or up:
-                self.move([[h, column + right, row], [h, column + right, row + up], [h, column, row + up]])
+        right, up = shape[0] - self.beliefs.columns, shape[1] - self.beliefs.rows
+        for h, (column, row) in enumerate(self.beliefs.origins.tolist()):
+            for dx, dy in ((right, 0), (right, up), (0, up)) if right or up else ():
+                self.move(h, column + dx, row + dy)
 
     def sites(self, h: int) -> Indices:
         beliefs = self.beliefs
@@ -177,7 +186,7 @@ class Windows:
             )
 
 
-@lru_cache(maxsize=6)
+@lru_cache(maxsize=9)
 def _cell_prior(lattice: Lattice, length_m: float, sigma: float) -> NDArray[np.float32]:
     """The prior covariances among the corners of the cell that starts at each site, (sites, CELL_PAIRS)."""
     grid = np.pad(np.arange(lattice.size).reshape(lattice.ny, lattice.nx), (0, 1), "wrap" if lattice.torus else "edge")

@@ -13,15 +13,17 @@ _NOISE_SIGMAS = 0.1
 _LENGTH_FACTORS, _NOISE_FACTORS = (1 / 3, 1.0, 3.0), (1 / 4, 1.0, 4.0)
 _NOISELESS_SIGMAS = 0.03  # less noise than this would change nothing
 _EDGE_WEIGHT = 0.95
+_LENGTH_ENDS = "changes faster with distance", "is smoother"
+_NOISE_ENDS = "is less noisy", "is noisier"
 
 
-class Plan(NamedTuple):
+class ChannelPrior(NamedTuple):
     hypotheses: list[Hypothesis]
     means: list[float] | None
     learn_scale: bool
 
 
-def plan(guesses: Sequence[ChannelSettings], spacing_m: float) -> Plan:
+def prior_for(guesses: Sequence[ChannelSettings], spacing_m: float) -> ChannelPrior:
     """For channels that share one map. Unless hypotheses are listed, each channel's scale is learnt."""
     means = [guess.mean for guess in guesses if guess.mean is not None]
     known = means if len(means) == len(guesses) else None
@@ -34,13 +36,13 @@ def plan(guesses: Sequence[ChannelSettings], spacing_m: float) -> Plan:
                 [first.noise] if first.noise else [factor * _NOISE_SIGMAS * sigma for factor in _NOISE_FACTORS]
             )
         ]
-        return Plan(listed, known, False)
+        return ChannelPrior(listed, known, False)
     length_m = geometric_mean([guess.length for guess in guesses if guess.length] or [_LENGTH_CELLS * spacing_m])
     ratio = geometric_mean(
         [guess.noise / guess.sigma for guess in guesses if guess.noise and guess.sigma] or [_NOISE_SIGMAS]
     )
     sigma = first.sigma or 1.0
-    return Plan(
+    return ChannelPrior(
         [
             Hypothesis(one * length_m, sigma, other * ratio * sigma)
             for one in _LENGTH_FACTORS
@@ -52,10 +54,10 @@ def plan(guesses: Sequence[ChannelSettings], spacing_m: float) -> Plan:
 
 
 def edges(hypotheses: Sequence[WeightedHypothesis]) -> list[str]:
-    """In words, each end of the hypotheses' range that holds nearly all the posterior."""
+    """Say in words how the readings lie beyond the hypotheses, for each end of their range with nearly all weight."""
     axes = {
-        ("shortest length", "longest length"): [hypothesis.length_m for hypothesis in hypotheses],
-        ("least noise", "most noise"): [hypothesis.noise / hypothesis.sigma for hypothesis in hypotheses],
+        _LENGTH_ENDS: [hypothesis.length_m for hypothesis in hypotheses],
+        _NOISE_ENDS: [hypothesis.noise / hypothesis.sigma for hypothesis in hypotheses],
     }
     found = []
     for names, values in axes.items():
@@ -65,7 +67,7 @@ def edges(hypotheses: Sequence[WeightedHypothesis]) -> list[str]:
             there = [
                 hypothesis for hypothesis, value in zip(hypotheses, values, strict=True) if abs(value / end - 1) < 1e-3
             ]
-            harmless = name == "least noise" and end < _NOISELESS_SIGMAS
+            harmless = name == _NOISE_ENDS[0] and end < _NOISELESS_SIGMAS
             if not harmless and sum(hypothesis.weight for hypothesis in there) > _EDGE_WEIGHT:
                 found.append(name)
     return found

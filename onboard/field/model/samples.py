@@ -1,16 +1,14 @@
-"""The samples that a map is made from, where they are now believed to be, and what one lattice holds of them."""
-
-import math
-from collections.abc import Mapping
+"""The samples that a map is made from, with the positions and values that they are now believed to have."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
-from onboard.field import tuning
 from onboard.field.model.lattice import Indices, snapped_m
 
 ABSENT = -1
+NOTICED_CELLS = 0.1  # A sample must change by this much for the lattices that hold it to be reviewed.
+_RUN_SAMPLES, _MOST_RUNS = 32, 64
+_LARGEST_CHANGE_CELLS = 1e3
 
 
 class SampleTable:
@@ -21,14 +19,19 @@ class SampleTable:
     """
 
     def __init__(self, spacing_m: float, capacity: int) -> None:
-        self.spacing_m, self.size = spacing_m, 0
+        self.spacing_m, self.size, self._capacity = spacing_m, 0, capacity
         self.numbers = np.full(capacity, ABSENT, np.int64)
         self.places_m = np.full((capacity, 5), 0.0)  # x, y and the covariance's xx, xy and yy
         self.shares = np.full(capacity, 1.0)
         self.clocks_s = np.full(capacity, 0.0)
         self.values = np.full((capacity, 0), np.nan)
-        self._noticed_m = np.full((capacity, 3), np.nan)  # each row's `footprints_m`, when it last counted as moved
-        self._order: Indices | None = None  # of the numbers
+        self._noticed_m = np.full((capacity, 3), np.nan)  # Each row's `footprints_m`, when it last counted as changed.
+        self._unnoticed_cells = np.full(capacity, 0.0)  # How much its values have changed since then.
+        self._order: Indices | None = None  # The rows, by number.
+
+    @property
+    def is_full(self) -> bool:
+        return 0 < self._capacity <= self.size
 
     def widen(self, channels: int) -> None:
         self.values = np.hstack([self.values, np.full((len(self.values), channels - self.values.shape[1]), np.nan)])
@@ -39,28 +42,63 @@ class SampleTable:
     def put(self, row: int, number: int, clock_s: float, place_m: Floats, share: float, values: Floats) -> None:
         """Only a table that was given no capacity grows."""
         if row >= len(self.numbers):
-            for name in ("numbers", "places_m", "shares", "clocks_s", "values", "_noticed_m"):
+            for name in ("numbers", "places_m", "shares", "clocks_s", "values", "_noticed_m", "_unnoticed_cells"):
                 array = getattr(self, name)
                 setattr(self, name, np.concatenate([array, np.full((row + 64, *array.shape[1:]), ABSENT, array.dtype)]))
         self.numbers[row], self.clocks_s[row], self.places_m[row], self.shares[row] = number, clock_s, place_m, share
         self.places_m[row, :2] = snapped_m(place_m[:2], self.spacing_m)
         self.values[row], self._noticed_m[row] = values[: self.values.shape[1]], self.footprints_m([row])
-        self.size, self._order = max(self.size, row + 1), None
+        self.size, self._order, self._unnoticed_cells[row] = max(self.size, row + 1), None, 0.0
 
     def revise(self, numbers: Indices, clocks_s: Floats, places_m: Floats, shares: Floats, values: Floats) -> Floats:
-        """Replace all the rows. Returns the positions (K, 2) that samples have left or come to."""
-        self.size, self._order, used = len(numbers), None, slice(len(numbers))
-        renumbered = self.numbers[used] != numbers
-        self.numbers[used], self.numbers[self.size :] = numbers, ABSENT
-        self.clocks_s[used], self.places_m[used], self.shares[used] = clocks_s, places_m, shares
-        self.places_m[used, :2] = snapped_m(places_m[:, :2], self.spacing_m)
-        self.values[used] = values[:, : self.values.shape[1]]
+        """Replace all the rows. Return the positions (K, 2) at which samples have come, gone or changed their values.
+
+        A sample is withdrawn from a channel by a value of NaN, or from all by leaving its number out.
+        """
+        used, values = slice(max(self.size, len(numbers))), values[:, : self.values.shape[1]]
+        numbers_before, differences = self.numbers[used].copy(), values - self.values[: len(values)]
+        flipped = (np.isnan(values) != np.isnan(self.values[: len(values)])).any(axis=1)
+        self.size, self._order, kept = len(numbers), None, slice(len(numbers))
+        self.numbers[kept], self.numbers[self.size :] = numbers, ABSENT
+        self.clocks_s[kept], self.places_m[kept], self.shares[kept], self.values[kept] = (
+            clocks_s,
+            places_m,
+            shares,
+            values,
+        )
+        self.places_m[kept, :2] = snapped_m(places_m[:, :2], self.spacing_m)
+
+        changed = numbers_before != self.numbers[used]
+        differences[np.isnan(differences) | changed[kept, None]] = 0.0
+        self._unnoticed_cells[kept] += self.value_change_cells(differences, slice(None))
         now_m, before_m = self.footprints_m(used), self._noticed_m[used]
-        still = np.abs(now_m - before_m).max(axis=1) < tuning.NOTICED_CELLS * self.spacing_m
-        moved = np.flatnonzero((renumbered | ~still) & (numbers != ABSENT))
-        ends_m = np.vstack([before_m[moved, :2], now_m[moved, :2]])
-        before_m[moved] = now_m[moved]
+        still = np.abs(now_m[kept] - before_m[kept]).max(axis=1) < NOTICED_CELLS * self.spacing_m
+        changed[kept] |= (flipped | ~still | (self._unnoticed_cells[kept] >= NOTICED_CELLS)) & (numbers != ABSENT)
+        now_m[self.numbers[used] == ABSENT] = np.nan
+        ends_m = np.vstack([before_m[changed, :2], now_m[changed, :2]])
+        before_m[changed], self._unnoticed_cells[used][changed] = now_m[changed], 0.0
         return np.asarray(ends_m[np.isfinite(ends_m[:, 0])])
+
+    def value_change_cells(self, differences: Floats, channels: slice) -> Floats:
+        """Return, for each row of changes (N, C) to these channels' values, the move that they are as bad as.
+
+        Samples are about a cell apart, so the unit is the mean step between a channel's successive values.
+        """
+        cells, changed = np.zeros(len(differences)), np.flatnonzero(differences.any(axis=0))
+        for column, values in zip(
+            changed, self.values[self.runs(), channels].T[changed] if len(changed) else (), strict=True
+        ):
+            steps, change = np.abs(np.diff(values[np.isfinite(values)])), np.abs(differences[:, column])
+            step = np.maximum(steps.sum() / max(len(steps), 1), change / _LARGEST_CHANGE_CELLS + 1e-300)
+            cells = np.maximum(cells, change / step)
+        return cells
+
+    def runs(self) -> Indices:
+        """Return the rows in the order that they were taken. If they are many, only some evenly spread runs of them."""
+        rows = self._by_number()
+        rows = rows[self.numbers[rows] != ABSENT]
+        stride = -(-len(rows) // (_RUN_SAMPLES * _MOST_RUNS))
+        return rows[np.arange(len(rows)) // _RUN_SAMPLES % stride == 0] if stride > 1 else rows
 
     def footprints_m(self, rows: Indices | list[int] | slice) -> Floats:
         """All that the update makes of a position: x, y and the deviation that is not shared."""
@@ -88,70 +126,11 @@ class SampleTable:
         """Their rows, or ABSENT."""
         if not self.size:
             return np.full(len(numbers), ABSENT)
-        if self._order is None:
-            self._order = np.argsort(self.numbers[: self.size], kind="stable")
-        rows = self._order[np.minimum(np.searchsorted(self.numbers[self._order], numbers), self.size - 1)]
+        order = self._by_number()
+        rows = order[np.minimum(np.searchsorted(self.numbers[order], numbers), self.size - 1)]
         return np.where(self.numbers[rows] == numbers, rows, ABSENT)
 
-
-class Holdings:
-    """Which samples are in a lattice, and their `SampleTable.samples` as they entered it."""
-
-    def __init__(self, channels: int, arrays: Mapping[str, NDArray] | None = None, begun_s: float = 0.0) -> None:
-        self._begun_s, self.moved_cells, self._compared, self._added = (
-            begun_s if math.isfinite(begun_s) else 0.0,
-            0.0,
-            0,
-            0,
-        )
-        numbers, samples = (arrays["numbers"], arrays["samples"]) if arrays else (np.zeros(0, np.int64), ())
-        self._parts = [(numbers, np.reshape(samples, (len(numbers), 3 + channels)))]
-        if numbers.dtype != np.int64 or numbers.ndim != 1 or not np.isfinite(samples).all():
-            raise ValueError("the saved map's list of samples is damaged")
-
-    def add(self, numbers: Indices, samples: Floats) -> None:
-        self._parts.append((numbers, samples))
-        self._added += len(numbers) * (self._compared > 0)
-        if len(self._parts) > 64:
-            self._joined()
-
-    def compare(self, table: SampleTable, rows: Indices) -> list[int]:
-        """Which of `rows` it lacks. It also finds how far those that it has have moved."""
-        numbers, samples = self._joined()
-        held = table.find(numbers)
-        if not (kept := held != ABSENT).all():  # they made room for others, and stay in the map until it is rebuilt
-            held, samples = held[kept], samples[kept]
-            self._parts = [(numbers[kept], samples)]
-        cells2 = ((table.footprints_m(held) - samples[:, :3]) ** 2).sum(axis=1) / table.spacing_m**2
-        farthest2 = np.sort(cells2)[-tuning.FAR_SAMPLES] if len(held) >= tuning.FAR_SAMPLES else 0.0
-        self.moved_cells = math.sqrt(max(cells2.sum() / max(len(held), 1), tuning.FAR_SHARE**2 * farthest2))
-        self._compared = len(held)
-        lacking = np.ones(table.size, bool)
-        lacking[held] = False
-        return list(rows[lacking[rows]].tolist())
-
-    @property
-    def samples(self) -> Floats:
-        return self._joined()[1]
-
-    @property
-    def has_moved(self) -> bool:
-        return self.moved_cells >= tuning.STALE_CELLS
-
-    def is_stale(self, clock_s: float, haste: float = 1.0) -> bool:
-        """Whether to rebuild the lattice now. An infinite time is the end of the input."""
-        if clock_s == math.inf:
-            return self.moved_cells >= tuning.FINAL_STALE_CELLS
-        # Each rebuild costs in step with the samples, so those that are hardly needed are spaced out likewise.
-        wait_s = tuning.REBUILD_S * self._compared * tuning.STALE_CELLS**2
-        waited_s = max(clock_s - self._begun_s, tuning.SAMPLE_S * self._added)
-        return self.has_moved and haste * waited_s * self.moved_cells**2 >= wait_s
-
-    def arrays(self) -> dict[str, NDArray]:
-        return dict(zip(("numbers", "samples"), self._joined(), strict=True))
-
-    def _joined(self) -> tuple[Indices, Floats]:
-        if len(self._parts) > 1:
-            numbers, samples = zip(*self._parts, strict=True)
-            self._parts = [(np.concatenate(numbers), np.concatenate(samples))]
-        return self._parts[0]
+    def _by_number(self) -> Indices:
+        if self._order is None:
+            self._order = np.argsort(self.numbers[: self.size], kind="stable")
+        return self._order

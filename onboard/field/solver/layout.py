@@ -19,7 +19,6 @@ DEFAULT_REACH = 3
 WINDOW_ROOM = 14  # cells that a sample's sites can travel inside a window
 BATCH_ROOM = 8  # the same where samples come in batches: the window is placed to fit them, so a small one is quicker
 SMALL_SITES = 4000  # up to this many sites; beyond, the moves cost more than a small window saves
-TILE_CACHES = 2  # hypotheses whose eliminations a tile caches: more are awake only briefly
 KNOTS = 6  # past values of the trend's coefficients that are kept
 CELL_PAIRS = 10  # distinct covariances among a cell's four corners
 _LEAF_SITES = 80
@@ -27,10 +26,11 @@ _CACHED_SITES = 600  # smaller boxes are quicker to eliminate again than their r
 
 
 class Sizing(NamedTuple):
-    """How a lattice's memory is spent. It changes the speed, and no result."""
+    """How a lattice's memory is spent. The first two change only the speed."""
 
     room: int = WINDOW_ROOM
-    caches: int | None = None  # for so many hypotheses; by default all
+    caches: int | None = None  # How many hypotheses cache their eliminations; by default all.
+    most_active: int | None = None  # How many hypotheses there is room for; by default all.
 
 
 USUAL_SIZING = Sizing()

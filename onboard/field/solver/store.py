@@ -30,43 +30,53 @@ _NO_INDICES = np.empty(0, np.int64)
 _NO_FRONTS = Fronts(np.empty(0), _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_INDICES)
 
 
+Workspaces = dict[tuple[int, ...], Workspace]  # By size. Stores that are used from one thread can share them.
+
+
 class Store:
     """`entries` (H, sites, pairs + P + C) and `corner` (H, P + C, P) are laid out as `elimination` describes.
 
-    There is room for all the hypotheses, and those that `use` names fill it from the front.
+    It has room for `count` hypotheses, and those that `use` names fill it from the front.
     """
 
     def __init__(
-        self, lattice: Lattice, hypotheses: Sequence[Hypothesis], channels: int, border: int, reach: int, sizing: Sizing
+        self, lattice: Lattice, count: int, extras: tuple[int, int], reach: int, sizing: Sizing, workspaces: Workspaces
     ) -> None:
+        border, channels = extras
         self.tree = tree = dissect(lattice, reach, border + channels)
-        count = len(hypotheses)
         # np.full touches every page, so that resident memory is all taken at start-up.
         self._all_entries = np.full((count, lattice.size, len(tree.pairs) + border + channels), 0.0)
         self._all_corners = np.zeros((count, border + channels, border))
         self.home = tree.leaf.copy()
-        self.cached = np.full((count, len(tree.boxes)), -1, np.int64)
+        self.cached = np.full((min(count, sizing.caches or count), len(tree.boxes)), -1, np.int64)
         self._caches = [
             Fronts(np.full(tree.cache_values[-1], 0.0), np.full(tree.cache_sites[-1], 0), cached, *tree[-2:])
-            for cached in self.cached[: sizing.caches]
+            for cached in self.cached
         ]
-        self._work = _workspace(tree, window_rim(window_shape(lattice, reach, sizing.room), reach))
+        sizes = *workspace_sizes(tree, window_rim(window_shape(lattice, reach, sizing.room), reach)), lattice.size
+        if sizes not in workspaces:
+            workspaces[sizes] = _workspace(*sizes)
+            for array in workspaces[sizes][:3]:
+                array[:] = 0
+        self._work = workspaces[sizes]
         self._slot = np.full(lattice.size, -1, np.int64)
         self._near = np.zeros(len(tree.boxes), bool)
         self._stencils, self._spacing_m = _stencils(lattice, reach), lattice.spacing_m
         self.freezer = Freezer(self._all_entries)
-        self.use(hypotheses)
 
-    def use(self, hypotheses: Sequence[Hypothesis], sources: Sequence[int] = ()) -> None:
-        """Hold these hypotheses. The first take over what is in the places `sources`, which ascend."""
+    def use(self, hypotheses: Sequence[Hypothesis], sources: Sequence[int], room: int) -> None:
+        """Hold these hypotheses, with room for so many. The first take over the places `sources`, which ascend."""
         self.freezer.keep()
-        for place, source in enumerate(sources):
-            if place != source:
-                for array in (self._all_entries, self._all_corners, self.cached):
-                    array[place] = array[source]
-                if source < len(self._caches):
-                    self._caches[place].values[:], self._caches[place].sites[:] = self._caches[source][:2]
-        self.cached[len(hypotheses) :] = -1  # those places are not told of what changes meanwhile
+        self._all_entries, self._all_corners = (
+            regrouped(array, sources, room) for array in (self._all_entries, self._all_corners)
+        )
+        for place, source in enumerate(sources[: len(self._caches)]):
+            if source >= len(self._caches):
+                self.cached[place] = -1
+            elif place != source:
+                for own, other in zip(self._caches[place][:3], self._caches[source][:3], strict=True):
+                    own[:] = other
+        self.cached[len(hypotheses) :] = -1  # Those places are not told of what changes meanwhile.
         self.entries, self.corner = self._all_entries[: len(hypotheses)], self._all_corners[: len(hypotheses)]
         self.freezer = Freezer(self.entries)
         self._powers = [_powers(self._spacing_m, each) for each in hypotheses]
@@ -74,7 +84,9 @@ class Store:
     def clear(self, h: int) -> None:
         """Take every reading out of a hypothesis's sites. The corner is the caller's to set."""
         self.freezer.keep()
-        _forget_results(self.tree, _set_prior(self.entries[h], *self._stencils, self._powers[h]), self.cached)
+        _forget_results(
+            self.tree, _set_prior(self.entries[h], *self._stencils, self._powers[h]), self.cached[h : h + 1]
+        )
 
     def find_homes(self) -> None:
         """After entries have been taken away. Their sites must have been touched."""
@@ -117,6 +129,15 @@ class Store:
         return None if kept == elimination.UNFINISHED else valid
 
 
+def regrouped(array: NDArray, sources: Sequence[int], count: int) -> NDArray:
+    """Move the rows `sources`, which ascend, to the front of an array of `count` rows: the same one if it has those."""
+    result = array if len(array) == count else np.full((count, *array.shape[1:]), 0, array.dtype)
+    for place, source in enumerate(sources):
+        if place != source or result is not array:
+            result[place] = array[source]
+    return result
+
+
 def prior_entries(lattice: Lattice, hypothesis: Hypothesis, width: int) -> Floats:
     """One hypothesis's `entries` (sites, width) before any reading, at the default reach."""
     entries = np.zeros((lattice.size, width))
@@ -144,7 +165,7 @@ def solve(tree: Tree, entries: Floats, corner: Floats) -> tuple[Floats, Floats, 
     )
     values, sites = np.empty(values_start[-1]), np.empty(sites_start[-1], np.int64)
     factor = Fronts(values, sites, np.zeros(nodes, np.int64), values_start, sites_start)
-    work, slot, near = _workspace(tree, 0), np.full(size, -1, np.int64), np.zeros(nodes, bool)
+    work, slot, near = _workspace(*workspace_sizes(tree, 0), size), np.full(size, -1, np.int64), np.zeros(nodes, bool)
     if elimination.eliminate(tree, entries, home, slot, near, _NO_FRONTS, factor, work, size) < 0:
         raise RunError("rounding has ruined the map's precision; try a shorter field.length or a larger field.noise")
     result = np.zeros((extras, extras))
@@ -155,9 +176,8 @@ def solve(tree: Tree, entries: Floats, corner: Floats) -> tuple[Floats, Floats, 
     return variance, solved, corner + (result + np.triu(result, 1).T)[:, :border]
 
 
-def _workspace(tree: Tree, kept_sites: int) -> Workspace:
-    front, values, sites = workspace_sizes(tree, kept_sites)
-    return Workspace(np.full(front, 0.0), np.full(values, 0.0), np.full(sites, 0), np.full(len(tree.leaf), -1))
+def _workspace(front: int, values: int, stacked_sites: int, sites: int) -> Workspace:
+    return Workspace(np.empty(front), np.empty(values), np.empty(stacked_sites, np.int64), np.full(sites, -1))
 
 
 def _powers(spacing_m: float, hypothesis: Hypothesis) -> Floats:

@@ -15,9 +15,20 @@ from onboard.field.gmrf.snapshot import Units, weighted_hypotheses
 from onboard.field.model.lattice import MAX_SITES, Lattice
 from onboard.field.model.prior import Hypothesis
 from onboard.field.tiles import tile_solve
-from onboard.field.tiles.tile import BLENDED, CORE, SIDE, Key, TileState, first_site, in_core
+from onboard.field.tiles.tile import (
+    BLEND_CELLS,
+    BLENDED,
+    CORE,
+    MARGIN_CELLS,
+    SHOWN_CELLS,
+    SIDE,
+    TILE_CELLS,
+    Key,
+    TileState,
+    first_site,
+    in_core,
+)
 from onboard.field.tiles.tile_solve import Solution
-from onboard.field.tuning import BLEND_CELLS, MARGIN_CELLS, SHOWN_CELLS, TILE_CELLS
 
 STEP_SITES = 16  # a grid begins and ends on multiples of this, so that it seldom changes as the map grows
 MAX_CELLS = 3_000_000  # sites times channels
@@ -69,7 +80,7 @@ class TiledSnapshot:
     spacing_m: float
     tiles: dict[Key, TileState]
     hypotheses: Floats
-    awake: list[int]
+    active: list[int]
     units: Units
     notes: dict[str, NDArray]
 
@@ -82,7 +93,7 @@ class TiledSnapshot:
         return packed | self.notes
 
     def weighted_hypotheses(self, channel: int) -> list[WeightedHypothesis]:
-        return weighted_hypotheses(self.hypotheses, self.awake, self.units, channel)
+        return weighted_hypotheses(self.hypotheses, self.active, self.units, channel)
 
     def mean_and_sd(self, grid: Lattice, quick: bool) -> tuple[Floats, Floats]:
         """Each (C, ny, nx), and NaN far from the samples. Only the tiles that have changed are solved.
@@ -98,14 +109,14 @@ class TiledSnapshot:
                 solution = Solution(**last[1])
             else:
                 solution = self._solve(key, alone=quick and not last)
-            about_mean[solution.awake] += solution.about_mean
+            about_mean[solution.active] += solution.about_mean
         sums, weights = np.zeros((2, channels, grid.ny, grid.nx)), np.zeros((grid.ny, grid.nx))
         near = np.zeros((grid.ny, grid.nx), bool)
         for key, there, here in placements(grid, self.spacing_m, self.tiles, BLENDED):
             last = self.tiles[key].last_solved()  # read back, since all of them at once would take too much memory
             assert last
             solution = Solution(**last[1])
-            sums[:, :, *there] += (self._mixed(solution, about_mean[solution.awake]) * _BLEND)[:, :, *here]
+            sums[:, :, *there] += (self._mixed(solution, about_mean[solution.active]) * _BLEND)[:, :, *here]
             weights[there] += _BLEND[here]
             near[there] |= solution.near[here]
         sums /= np.where(near, weights, np.nan)
@@ -113,8 +124,8 @@ class TiledSnapshot:
 
     def _solve(self, key: Key, alone: bool) -> Solution:
         tile, spacing_m, units = self.tiles[key], self.spacing_m, self.units
-        weights = dict(zip(self.awake, units.weights.max(axis=1).tolist(), strict=True))
-        likeliest = sorted(tile.awake, key=lambda number: -weights.get(number, 0.0))[
+        weights = dict(zip(self.active, units.weights.max(axis=1).tolist(), strict=True))
+        likeliest = sorted(tile.active, key=lambda number: -weights.get(number, 0.0))[
             : _QUICK_HYPOTHESES if alone else None
         ]
         numbers = sorted(number for number in likeliest if weights.get(number, 0.0) > _NEGLIGIBLE_WEIGHT) or likeliest
@@ -145,8 +156,8 @@ class TiledSnapshot:
     def _mixed(self, solution: Solution, about_mean: Floats) -> Floats:
         """The mean and the deviation (2, C, n, n). A tile that lacks a hypothesis has yet to be rebuilt with it."""
         own, (count, channels, side, _) = self.units, solution.means.shape
-        rows = [self.awake.index(number) if number in self.awake else 0 for number in solution.awake.tolist()]
-        weights = np.where(np.isin(solution.awake, self.awake)[:, None], own.weights[rows] + 1e-200, 1e-300)
+        rows = [self.active.index(number) if number in self.active else 0 for number in solution.active.tolist()]
+        weights = np.where(np.isin(solution.active, self.active)[:, None], own.weights[rows] + 1e-200, 1e-300)
         units = Units(np.exp(mixture.normalised(np.log(weights))), own.scales2[rows], own.offsets, own.unit)
         slopes, precisions = solution.slopes.reshape(count, -1), about_mean[:, :1]
         means = (

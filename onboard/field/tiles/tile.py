@@ -11,11 +11,15 @@ from numpy.typing import NDArray
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices, Lattice
 from onboard.field.tiles.shelf import Parcel, TileShelf
-from onboard.field.tuning import BLEND_CELLS, MARGIN_CELLS, TILE_CELLS
 from onboard.runtime.named_arrays import pack, unpack
 
 Key = tuple[int, int]
 
+# Saved maps hold arrays of these first two sizes.
+TILE_CELLS = 32  # The side of the core.
+MARGIN_CELLS = 10  # A tile also takes the samples this far round its core, so that it agrees with its neighbours.
+BLEND_CELLS = 4  # One tile gives way to the next over this much on each side of a core's edge.
+SHOWN_CELLS = 8  # A site is mapped if it is this near to a sample.
 SIDE = TILE_CELLS + 2 * MARGIN_CELLS + 1  # sites
 CORE = slice(MARGIN_CELLS, MARGIN_CELLS + TILE_CELLS)
 BLENDED = slice(MARGIN_CELLS - BLEND_CELLS, MARGIN_CELLS + TILE_CELLS + BLEND_CELLS)
@@ -44,6 +48,12 @@ def keys_over(cells: Floats) -> list[Key]:
     return [(int(key.real), int(key.imag)) for key in np.unique(keys).tolist()]
 
 
+def keys_at(x_cells: float, y_cells: float) -> list[Key]:
+    """As `keys_over`, for one position."""
+    (left, bottom), (right, top) = (home_key(x_cells + side, y_cells + side) for side in (-MARGIN_CELLS, MARGIN_CELLS))
+    return [(column, row) for column in range(left, right + 1) for row in range(bottom, top + 1)]
+
+
 def in_core(cells: Floats) -> NDArray[np.bool_]:
     """Of positions (K, 2) from a tile's corner."""
     return np.asarray(((cells >= CORE.start) & (cells < CORE.stop)).all(axis=1))
@@ -53,9 +63,9 @@ class TileState:
     """A tile as it stood. It never changes, and any thread may read it."""
 
     def __init__(
-        self, shelf: TileShelf, content: Mapping[str, NDArray] | bytes, awake: list[int], samples: Floats
+        self, shelf: TileShelf, content: Mapping[str, NDArray] | bytes, active: list[int], samples: Floats
     ) -> None:
-        self._shelf, self.awake, self.samples = shelf, awake, samples  # see `SampleTable.samples`
+        self._shelf, self.active, self.samples = shelf, active, samples  # see `SampleTable.samples`
         self._content = shelf.put(content) if isinstance(content, bytes) else content
         self._solved: tuple[int | None, Parcel] | None = None
 

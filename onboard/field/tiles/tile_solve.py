@@ -14,22 +14,23 @@ from scipy import ndimage
 
 from hostlink.model.errors import RunError
 from hostlink.model.estimates import Floats
-from onboard.field import tuning
 from onboard.field.gmrf import spread
 from onboard.field.gmrf.map import MEAN_PRIOR_SIGMAS
 from onboard.field.model.lattice import Indices, Lattice
 from onboard.field.model.prior import Hypothesis
 from onboard.field.solver import store
 from onboard.field.solver.layout import DEFAULT_REACH, dissect
-from onboard.field.tiles.tile import BLENDED, SIDE, in_core
+from onboard.field.tiles.tile import BLENDED, MARGIN_CELLS, SHOWN_CELLS, SIDE, in_core
 
+CONTEXT_LENGTHS = 2.5  # Samples within this many of the field's lengths of the core count when a tile is solved,
+MOST_CONTEXT_CELLS = 26  # up to this far beyond the margin.
 _CORNERS = (0, 0), (1, 0), (0, 1), (1, 1)  # as `Lattice.bilinear` has them
 
 
 class Solution(NamedTuple):
     """A tile's field at its BLENDED sites for each of its H hypotheses, given the channel's mean beta."""
 
-    awake: Indices
+    active: Indices
     means: Floats  # (H, C, n, n), for a beta of 0
     slopes: Floats  # (H, n, n): on beta
     variances: Floats  # (H, n, n)
@@ -39,8 +40,8 @@ class Solution(NamedTuple):
 
 def padding(length_cells: float) -> int:
     """How many cells are added each side of a tile's lattice."""
-    wanted = tuning.CONTEXT_LENGTHS * length_cells - tuning.MARGIN_CELLS
-    return min(max(math.ceil(wanted), 0), tuning.MOST_CONTEXT_CELLS)
+    wanted = CONTEXT_LENGTHS * length_cells - MARGIN_CELLS
+    return min(max(math.ceil(wanted), 0), MOST_CONTEXT_CELLS)
 
 
 def solve(
@@ -53,11 +54,11 @@ def solve(
     """
     empty = np.ones((SIDE, SIDE), bool)
     empty[tuple(np.clip(np.rint(cells), 0, SIDE - 1).astype(int).T[::-1])] = False
-    near = (ndimage.distance_transform_edt(empty) <= tuning.SHOWN_CELLS) & (len(cells) > 0)
-    awake, parts, alone = arrays["awake"].tolist(), [], others is None
+    near = (ndimage.distance_transform_edt(empty) <= SHOWN_CELLS) & (len(cells) > 0)
+    active, parts, alone = arrays["awake"].tolist(), [], others is None
     others = np.zeros((0, 3 + arrays["corner"].shape[1] - arrays["corner"].shape[2])) if others is None else others
     for number, hypothesis in hypotheses.items():
-        own = hypothesis, arrays["entries"][awake.index(number)], arrays["corner"][awake.index(number)], cells, others
+        own = hypothesis, arrays["entries"][active.index(number)], arrays["corner"][active.index(number)], cells, others
         try:
             parts.append(_solve_one(0 if alone else padding(hypothesis.length_m), *own))
         except RunError:  # a reading that widened the field at the tile's edge may have relied on that edge

@@ -117,7 +117,7 @@ def test_a_guess_that_is_three_times_off_costs_little(whole, factor):
 
 def test_it_says_when_the_posterior_is_at_the_edge(whole):
     outcome = Outcome(SIMULATION, EVENTS, {"field": {"length": 0.02}})
-    assert any("edge of its hypotheses (the longest length" in warning for warning in outcome.engine.warnings())
+    assert any("the field is smoother" in warning for warning in outcome.engine.warnings())
     assert not whole.engine.warnings()
 
 

@@ -31,7 +31,7 @@ def note_syncs(log_path):
 
 
 def die_when_asked(folder):
-    go_on, add = TiledField._go_on, TiledField.add
+    go_on, add = TiledField.go_on, TiledField.add
 
     def die_if(moment):
         if (folder / moment).exists():
@@ -43,9 +43,10 @@ def die_when_asked(folder):
             if time.time() - (folder / REBUILDING).stat().st_mtime > PATIENCE_S:
                 field.outdate()  # a map that has been driven over often seldom needs repair
 
-    def rebuilding(field, job, work):
-        done = go_on(field, job, min(work, FEW_SAMPLES_WORK) if job.is_rebuild else work)
-        if job.is_rebuild and job.feed.left and job.tile.awake:
+    def rebuilding(field, work):
+        job = field._job
+        done = go_on(field, min(work, FEW_SAMPLES_WORK) if job and job.is_rebuild else work)
+        if job and job.is_rebuild and job.feed.left and job.tile.active:
             die_if(REBUILDING)
         return done
 
@@ -55,7 +56,7 @@ def die_when_asked(folder):
             die_if(SHELVING)
         return count
 
-    TiledField._go_on, TiledField.add = rebuilding, adding
+    TiledField.go_on, TiledField.add = rebuilding, adding
     shelf.TileShelf._write_at = writing_half
     shelf.TileShelf.__init__.__defaults__ = (None, 0)  # so that even a small map's tiles go to the disk
 

@@ -1,4 +1,4 @@
-"""Batches and sleeping hypotheses, against the single update, which `test_exact` holds to the papers' sums."""
+"""Batches and inactive hypotheses, against the single update, which `test_exact` holds to the papers' sums."""
 
 import numpy as np
 import pytest
@@ -44,18 +44,18 @@ def test_a_batch_is_the_same_as_single_updates(channels, means, learn_scale):
     np.testing.assert_allclose(batched.evidence.log_weights, single.evidence.log_weights, atol=1e-6)
 
 
-@pytest.mark.parametrize("awake", [[0], [1, 2], [2]])
-def test_those_left_awake_go_on_as_if_they_had_been_alone(awake):
+@pytest.mark.parametrize("active", [[0], [1, 2], [2]])
+def test_those_left_active_go_on_as_if_they_had_been_alone(active):
     places_m, values = samples(1)
     field = take_all(FieldMap(LATTICE, HYPOTHESES, sizing=SMALL), places_m[:40], values[:40])
     earlier, solved = field.snapshot(), field.snapshot().mean_and_sd()
-    field.keep(awake)
+    field.keep(active)
     take_all(field, places_m[40:], values[40:])
     alone = FieldMap(LATTICE, HYPOTHESES, sizing=SMALL)
-    alone.restart(awake)
+    alone.restart(active)
     take_all(alone, places_m, values)
     np.testing.assert_allclose(field.snapshot().mean_and_sd(), alone.snapshot().mean_and_sd(), atol=1e-8)
-    assert [number for number, each in enumerate(field.weighted_hypotheses()) if each.weight] == awake
+    assert [number for number, each in enumerate(field.weighted_hypotheses()) if each.weight] == active
     np.testing.assert_array_equal(earlier.mean_and_sd(), solved)
 
 
@@ -64,7 +64,7 @@ def test_a_lattice_that_is_reused_keeps_nothing_of_what_it_held():
     (places_m, values), others = samples(1), samples(2)
     first = take_all(FieldMap(LATTICE, HYPOTHESES, sizing=SMALL), places_m[:50], values[:50])
     reused = take_all(FieldMap(LATTICE, HYPOTHESES, sizing=SMALL), others[0], others[1][:, :1])
-    reused.resume(first.awake, values[0], *first.information())
+    reused.resume(first.active, values[0], *first.information())
     reused.evidence = first.evidence._make(array.copy() for array in first.evidence)
     for field in (first, reused):
         take_all(field, places_m[50:], values[50:])

@@ -21,7 +21,6 @@ def follow(field, oracle, readings, extra_variance=None):
         posterior = field.update(points, priors, [value], extra_variance)
         np.testing.assert_allclose(posterior, oracle.update(points, priors, value, extra_variance or 0), atol=1e-9)
         np.testing.assert_allclose(np.array(field.predict(points))[..., 0], oracle.predict(points), rtol=0, atol=1e-9)
-        field.prepare()
 
 
 @pytest.mark.parametrize("torus", [False, True])

@@ -136,25 +136,8 @@ def test_an_impossible_candidate_does_not_widen_a_reading():
     assert points.tolist() == [[0, 3], [12, 3]]
 
 
-def moves_by_reading(spare_steps):
-    """How many of nine windows each reading had to wait for, on two laps of a circle."""
-    field = FieldMap(Lattice((-25.0, -25.0), 1.0, 51, 51), [Hypothesis(2.0 + h, 1.0, 0.1) for h in range(9)])
-    waited = []
-    for angle in np.arange(0, 4 * math.pi, 0.8 / 16):
-        before = field.window_moves
+def test_a_window_is_placed_ahead_of_the_robot_and_so_seldom_moves():
+    field, angles = FieldMap(Lattice((-25.0, -25.0), 1.0, 51, 51), HYPOTHESES[:1]), np.arange(0, 4 * math.pi, 0.8 / 16)
+    for angle in angles:
         field.update(16 * np.exp([1j * angle]).view(float) + [[-0.5, -0.5], [0.5, 0.5]], [1, 1], 0.0)
-        waited.append(field.window_moves - before)
-        for _ in range(spare_steps):
-            field.prepare()
-    assert field.window_moves > 100
-    return np.array(waited[1:])
-
-
-def test_windows_take_turns_so_that_most_readings_wait_for_none():
-    waited = moves_by_reading(spare_steps=0)
-    assert waited.max() <= 2
-    assert np.mean(waited > 0) < 0.4
-
-
-def test_spare_steps_take_the_moves_off_the_readings():
-    assert np.mean(moves_by_reading(spare_steps=2) > 0) < 0.05
+    assert 10 < field.window_moves < len(angles) / 12

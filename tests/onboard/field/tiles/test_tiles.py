@@ -10,10 +10,9 @@ import pytest
 from scipy.spatial import KDTree
 
 from hostlink.model.errors import InputError
-from onboard.field import tuning
 from onboard.field.multichannel import MultiChannelMap
 from onboard.field.settings import AreaSettings, FieldSettings, TrendSettings
-from onboard.field.tiles import mosaic
+from onboard.field.tiles import mosaic, tile, tiled
 from onboard.field.tiles.shelf import TileShelf
 from onboard.field.tiles.tiled import NO_TILE, UNREADABLE
 from tests.onboard.field.tiles.support import (
@@ -46,21 +45,21 @@ def assert_alike(summary, other, tolerance_sd):
 @pytest.mark.parametrize("length_m", [1.5, 7.0])
 def test_tiles_agree_with_one_exact_lattice(length_m):
     positions_m, values, _ = survey(CORNERS_M, length_m)
-    tiled, exact = (finished(driven(empty_map(area), positions_m, values)) for area in (NO_BOUNDS, WIDE))
-    assert np.percentile(np.abs(differences_sd(tiled, exact)), 99, axis=1).max() < 0.1
+    tiles, exact = (finished(driven(empty_map(area), positions_m, values)) for area in (NO_BOUNDS, WIDE))
+    assert np.percentile(np.abs(differences_sd(tiles, exact)), 99, axis=1).max() < 0.1
 
 
 def test_the_sites_near_the_track_are_mapped_and_no_others():
     positions_m, _, summary = reference()
     sites_m = np.stack(np.meshgrid(summary.x_m, summary.y_m), axis=-1)
     away_cells, mapped = KDTree(positions_m).query(sites_m)[0] / SPACING_M, np.isfinite(summary.mean[0])
-    assert mapped[away_cells < tuning.SHOWN_CELLS - 1].all() and not mapped[away_cells > tuning.SHOWN_CELLS + 1].any()
+    assert mapped[away_cells < tile.SHOWN_CELLS - 1].all() and not mapped[away_cells > tile.SHOWN_CELLS + 1].any()
     assert np.array_equal(mapped, summary.sd[0] > 0)
 
 
 def test_a_far_origin_changes_nothing():
     positions_m, values, summary = reference()
-    shift_m = tuning.TILE_CELLS * SPACING_M * np.array([-40_000, 400_000])
+    shift_m = tile.TILE_CELLS * SPACING_M * np.array([-40_000, 400_000])
     far = finished(driven(empty_map(), positions_m + shift_m, values))
     np.testing.assert_allclose(far.y_m, summary.y_m + shift_m[1])
     assert np.nanmax(abs(far.mean - summary.mean) / summary.sd) < 0.01
@@ -166,7 +165,7 @@ def test_the_shelf_reuses_the_room_of_what_is_let_go(tmp_path):
 
 
 def test_at_the_limit_on_tiles_new_ground_is_counted_and_the_old_stays(monkeypatch):
-    monkeypatch.setattr(tuning, "MAX_TILES", 2)
+    monkeypatch.setattr(tiled, "MAX_TILES", 2)
     positions_m, values, _ = survey(np.array([(0.0, 0.0), (60.0, 0.0)]), 1.5, passes=1)
     summary = finished(maps := driven(empty_map(), positions_m, values))
     assert maps.counts[NO_TILE] > 100 and "takes no new ground" in maps.warnings()[-1]
@@ -192,8 +191,8 @@ def test_a_bound_along_one_axis_holds_and_the_other_grows():
 
 
 @pytest.mark.parametrize("area", [NO_BOUNDS, AreaSettings((-4, 44), (-4, 4), SPACING_M)])
-def test_hypotheses_sleep_and_one_comes_back_when_the_ground_changes(area):
-    """The first stretch is smooth and the rest is rough. The oracle is a map whose hypotheses never sleep."""
+def test_hypotheses_are_pruned_and_one_comes_back_when_the_ground_changes(area):
+    """The first stretch is smooth and the rest is rough. The oracle is a map whose hypotheses all stay active."""
     positions_m, rough, _ = survey(np.array([(0.0, 0.0), (40.0, 0.0)]), 0.7, passes=1)
     values = np.where(np.arange(len(rough)) < 40, 20 + 0.3 * positions_m[:, 0], rough)
 
@@ -202,8 +201,8 @@ def test_hypotheses_sleep_and_one_comes_back_when_the_ground_changes(area):
         hypotheses = sorted(maps.snapshot().summary().hypotheses["a"], key=lambda each: -each.weight)
         return [each.length_m for each in hypotheses if each.weight]
 
-    (sleepless := MultiChannelMap(area, FieldSettings(), None)).add(("a",))
-    best_m = weighty(driven(sleepless, positions_m, values))[0]
+    (unpruned := MultiChannelMap(area, FieldSettings(), None)).add(("a",))
+    best_m = weighty(driven(unpruned, positions_m, values))[0]
     early_m = weighty(maps := driven(empty_map(area), positions_m[:40], values[:40]))
     assert len(early_m) <= 2 and best_m not in early_m
     assert weighty(driven(maps, positions_m[40:], values[40:], 40))[0] == best_m

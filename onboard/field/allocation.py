@@ -1,0 +1,104 @@
+"""Sharing memory among the channels' maps. A small computer gets fewer hypotheses, and then fewer channels."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from hostlink.model.errors import InputError
+from onboard.field import budget
+from onboard.field.model.lattice import Lattice
+from onboard.field.settings import TrendSettings
+from onboard.field.solver import layout
+from onboard.field.tiles.shelf import MEMORY_BYTES
+from onboard.field.tiles.tile import SIDE, tile_lattice
+from onboard.field.tiles.tile_solve import MOST_CONTEXT_CELLS
+
+SPARE_HYPOTHESES = 2  # Besides each channel's best, a map has room for a runner-up and for one on trial.
+CACHED_HYPOTHESES = 2  # A third is active only briefly.
+TWO_LATTICE_MAPS = 3  # With no bounds, this many maps keep a second tile loaded, which saves loading the robot's again.
+_SAMPLE_BYTES, _VALUE_BYTES = 700, 60  # For each sample and each of its values, in the estimator and a checkpoint.
+_CAMERA_BYTES = 20_000_000  # For its frames and stored views.
+
+Need = tuple[int, int]  # How many hypotheses and channels a map has.
+
+
+class Allocation(NamedTuple):
+    """The memory of one map."""
+
+    hypotheses: int
+    channels: int
+    sizing: layout.Sizing
+    lattices: int
+    is_reduced: bool
+
+
+class Allocator:
+    """`lattice` is None if there are no bounds. Without a `capacity` of samples, every hypothesis stays active."""
+
+    def __init__(
+        self, lattice: Lattice | None, spacing_m: float, trend: TrendSettings | None, capacity: int, singly: bool
+    ) -> None:
+        self._bounded, self._lattice = lattice is not None, lattice or tile_lattice(spacing_m)
+        self._trend, self._capacity, self._prunes = trend, capacity, capacity > 0 and not singly
+        self._room = layout.WINDOW_ROOM if singly or self._lattice.size > layout.SMALL_SITES else layout.BATCH_ROOM
+
+    def in_full(self, needs: Sequence[Need], earlier: int = 0) -> list[Allocation]:
+        """Return what these maps get where memory is plentiful, after so many others."""
+        return [self._allocation(need, number, 0) for number, need in enumerate(needs, earlier)]
+
+    def allocate(self, needs: Sequence[Need], held: Sequence[Allocation]) -> list[Allocation]:
+        """Return the most that these maps can have beside those `held`. Raise InputError if they cannot fit."""
+        usable, new = budget.usable_bytes(), []
+        for cut in range(SPARE_HYPOTHESES + 1 if self._prunes else 1):
+            new = [self._allocation(need, number, cut) for number, need in enumerate(needs, len(held))]
+            if not new or self.peak_bytes([*held, *new]) <= usable:
+                return new
+        if self._bounded:
+            budget.check_fits(self._lattice, self.cost([*held, *new]))
+        raise InputError(
+            f"these channels need {self.peak_bytes([*held, *new]) / 1e6:,.0f} MB, and this computer can spare"
+            f" {usable / 1e6:,.0f} MB; map fewer channels, or give a small [area]"
+        )
+
+    def cost(self, allocations: Sequence[Allocation]) -> budget.Cost:
+        """Return what these maps and their samples take, as a function of their lattice."""
+
+        def on(lattice: Lattice) -> int:
+            total, shapes = self._capacity * _SAMPLE_BYTES, set()
+            for hypotheses, channels, sizing, lattices, _ in allocations:
+                for _ in range(lattices):
+                    shared = channels in shapes
+                    total += budget.map_bytes(
+                        lattice, hypotheses, channels, self._trend, sizing=sizing, shares_workspace=shared
+                    )
+                    shapes.add(channels)
+                total += self._capacity * channels * _VALUE_BYTES + _CAMERA_BYTES * (channels > 1)
+            return total
+
+        return on
+
+    def peak_bytes(self, allocations: Sequence[Allocation]) -> int:
+        """Return the most that the whole program takes with these maps."""
+        if self._bounded:
+            return budget.peak_bytes(self._lattice, self.cost(allocations))
+        widest = Lattice((0.0, 0.0), 1.0, SIDE + 2 * MOST_CONTEXT_CELLS, SIDE + 2 * MOST_CONTEXT_CELLS)
+        return budget.PROGRAM_BYTES + self.cost(allocations)(self._lattice) + budget.solve_bytes(widest) + MEMORY_BYTES
+
+    def describe(self, allocations: Sequence[Allocation], another: Need) -> str:
+        """Return the start-up line."""
+        lattice, channels = self._lattice, sum(allocation.channels for allocation in allocations)
+        peak = self.peak_bytes(allocations)
+        more = self.peak_bytes([*allocations, *self.in_full([another], len(allocations))]) - peak
+        sites = f"{lattice.nx} x {lattice.ny} sites," if self._bounded else "no bounds, sites"
+        return (
+            f"map: {sites} {lattice.spacing_m:g} m apart; the program takes up to about {peak / 1e6:,.0f} MB with"
+            f" {channels} channel{'s' * (channels != 1)}, and {more / 1e6:,.0f} MB for each further one"
+        )
+
+    def _allocation(self, need: Need, number: int, cut: int) -> Allocation:
+        """Return the allocation of the map with this number, with room for `cut` fewer hypotheses than it wants."""
+        (hypotheses, channels), lattices = need, 1 if self._bounded or cut or number >= TWO_LATTICE_MAPS else 2
+        if not self._prunes:
+            return Allocation(hypotheses, channels, layout.Sizing(self._room), lattices, False)
+        most = channels + SPARE_HYPOTHESES - cut
+        sizing = layout.Sizing(self._room, 1 if cut else CACHED_HYPOTHESES, most)
+        return Allocation(hypotheses, channels, sizing, lattices, cut > 0 and most < hypotheses)
