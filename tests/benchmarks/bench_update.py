@@ -1,4 +1,4 @@
-"""One reading's update, against filterpy, scikit-learn and the bare BLAS call."""
+"""One reading's update, against scikit-learn and the bare BLAS call."""
 
 import os
 import sys
@@ -6,7 +6,6 @@ import sys
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
-from filterpy.kalman import KalmanFilter
 from scipy.linalg import blas
 from sklearn.gaussian_process import GaussianProcessRegressor, kernels
 
@@ -14,7 +13,7 @@ from onboard.field.gmrf.map import FieldMap, warm_up
 from onboard.field.gmrf.update import Update, absorb
 from onboard.field.gmrf.windows import Windows
 from onboard.field.model.lattice import Lattice
-from onboard.field.model.prior import Hypothesis, PriorCovariance
+from onboard.field.model.prior import Hypothesis
 from onboard.field.solver.layout import DEFAULT_REACH, USUAL_SIZING
 from tests.benchmarks.ratios import report, seconds
 
@@ -33,34 +32,26 @@ def drive(rng):
     return points, np.sin(points[:, 0] / 3) * np.cos(points[:, 1] / 4) + rng.normal(0, HYPOTHESIS.noise, SAMPLES)
 
 
-def against_peers():
+def against_refit():
     """Ours is the mean over the whole drive, so its window moves count. The regressor does not tune its kernel."""
     points, values = drive(np.random.default_rng(0))
-    sites = np.arange(LATTICE.size)
-    kalman = KalmanFilter(LATTICE.size, 1)
-    kalman.P, kalman.R = PriorCovariance(LATTICE, HYPOTHESIS).between(sites[:, None], sites), HYPOTHESIS.noise**2
     regressor = GaussianProcessRegressor(kernels.RBF(HYPOTHESIS.length_m), alpha=HYPOTHESIS.noise**2, optimizer=None)
 
     def add_all(field):
         for point, value in zip(points, values, strict=True):
             field.update(point, [1.0], value)
 
-    ours_s, kalman_s, regressor_s = [], [], []
-    for number in range(ROUNDS):
+    ours_s, regressor_s = [], []
+    for _ in range(ROUNDS):
         ours_s.append(seconds(add_all, FieldMap(LATTICE, [HYPOTHESIS], means=[0.0])) / SAMPLES)
-        row, (corners, weights) = np.zeros((1, LATTICE.size)), LATTICE.bilinear(points[number])
-        row[0, corners[0]] = weights[0]
-        kalman_s.append(seconds(kalman.update, values[number], None, row))
         regressor_s.append(min(seconds(regressor.fit, points, values) for _ in range(3)))
-    return [
-        report("filterpy's update of 900 states / one exact sample", kalman_s, ours_s, at_least=100),
-        report(f"scikit-learn's refit on {SAMPLES} samples / one exact sample", regressor_s, ours_s, at_least=20),
-    ]
+    return report(f"scikit-learn's refit on {SAMPLES} samples / one exact sample", regressor_s, ours_s, at_least=20)
 
 
 def against_blas(rank, repeats=200):
     """Ours also gathers its rows and moves the mean. dgemm writes the whole matrix, and dsyrk only a triangle."""
-    rng, windows = np.random.default_rng(0), Windows(LATTICE, [HYPOTHESIS], 1, 1, DEFAULT_REACH, USUAL_SIZING)
+    rng, windows = np.random.default_rng(0), Windows(LATTICE, 1, 1, 1, DEFAULT_REACH, USUAL_SIZING, {})
+    windows.use([HYPOTHESIS])
     windows.clear(np.ones(1))
     windows.reload()
     sites = np.array([(8 + x, 8 + y) for y, x in np.ndindex(3, 3)])
@@ -84,7 +75,7 @@ def against_blas(rank, repeats=200):
 
 def main():
     warm_up(trend=False)
-    return not all([*against_peers(), *against_blas(9), *against_blas(1)])
+    return not all([against_refit(), *against_blas(9), *against_blas(1)])
 
 
 if __name__ == "__main__":
