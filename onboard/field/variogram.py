@@ -27,7 +27,7 @@ def variogram_sums(cells: Floats, values: Floats, spacing_m: float) -> Floats:
     sums = np.zeros(SUMS_SHAPE)
     for lag in range(1, _LAGS + 1):
         distances_cells, differences = np.hypot(*(cells[lag:] - cells[:-lag]).T), (values[lag:] - values[:-lag]).T
-        bins = np.searchsorted(_BIN_EDGES_CELLS, distances_cells)
+        bins = np.digitize(distances_cells, _BIN_EDGES_CELLS, right=True)
         in_bin = (bins[:, None] == np.arange(1, len(_BIN_EDGES_CELLS))).astype(float)
         paired = np.isfinite(differences)
         terms = paired, paired * (spacing_m * distances_cells), np.where(paired, differences**2 / 2, 0.0)

@@ -165,7 +165,8 @@ class FieldMap:
         lattice = self.lattice
         geometry = self._origin_m, float(lattice.spacing_m), (lattice.nx, lattice.ny), lattice.torus, self.reach or 0
         counted = np.ones(len(values), bool) if counted is None else counted
-        return Batch(*batches.candidates(np.ascontiguousarray(places_m), *geometry), values, counted)
+        cells, lost_cells2, spans = batches.candidates(np.ascontiguousarray(places_m), *geometry)
+        return Batch(cells, lost_cells2, spans, values, counted)
 
     def information(self) -> tuple[Floats, Floats]:
         """The store's entries and corner, not copied. With the evidence, they are all that the readings have left."""

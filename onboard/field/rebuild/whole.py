@@ -45,6 +45,8 @@ class WholeLattice(Scheduler[Tile]):
     def __init__(self, field: FieldMap, table: SampleTable, prunes: bool, placed: bool) -> None:
         super().__init__(field, table, prunes)
         self.field, self._placed = field, placed
+        self._feed: Feed | None
+        self._former: tuple[WholeSnapshot, Floats] | None
         self._forget()
 
     @property
@@ -106,8 +108,7 @@ class WholeLattice(Scheduler[Tile]):
 
     def _forget(self) -> None:
         super().reset()
-        self._feed: Feed | None = None
-        self._former: tuple[WholeSnapshot, Floats] | None = None
+        self._feed = self._former = None
         self._is_listed = True  # False for a saved map with no list of its samples, which holds them all.
         self._field_s = 0.0
 

@@ -15,9 +15,10 @@ from numba.extending import get_cython_function_address, intrinsic
 LOWER, LEFT, RIGHT, PLAIN, TRANSPOSED = (ord(letter) for letter in "LLRNT")
 
 # Each wrapper that is left out is quicker to compile. Only kernels can be called from Python.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-kernel = njit(cache=True, **_OPTIONS)
-helper = njit(**_OPTIONS | {"no_cpython_wrapper": True})
+_NO_C_WRAPPER: dict[str, Any] = {"no_cfunc_wrapper": True}
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+kernel = njit(cache=True, nogil=True, error_model="numpy", **_NO_C_WRAPPER)
+helper = njit(nogil=True, error_model="numpy", **_NO_WRAPPERS)
 
 
 def _routine(library: str, name: str) -> Any:
