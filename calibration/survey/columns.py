@@ -22,7 +22,7 @@ _SIDES = {"lon": {"e", "w", "east", "west"}, "lat": {"n", "s", "north", "south"}
 
 
 class Recogniser:
-    """Builds `known`, the columns by role. The user's word comes first, then a role's own name, then its aliases."""
+    """Builds `known`, the columns by role: first from the user's flags, then by a role's name, then by its aliases."""
 
     def __init__(self, table: TableReader, strict: bool = True) -> None:
         """Unless `strict`, a column that the user named may be missing, as in a table of probes."""
@@ -38,7 +38,7 @@ class Recogniser:
                 raise InputError(f"{table.path}: no column is called {text}; {hint}")
 
     def title(self, role: str) -> str:
-        """With the unit from a row of them."""
+        """The title of the role's column, with any unit that is stated apart from it."""
         match = self.known[role]
         title, unit = self.table.titles[match.index], match.unit or self.table.units[match.index]
         if not unit and role == "value" and role in self.table.known:
@@ -121,9 +121,10 @@ class Recogniser:
 
     def times_in_text(self) -> list[str]:
         """The roles of the columns of times that are to be read as text."""
-        match = self.known.get("t")
-        is_date = match and is_usual_title(self.table.titles[match.index], "date")
-        return ["date", "t"] if match and (is_date or not self.table.holds_numbers(match.index)) else ["date"]
+        if (match := self.known.get("t")) is None:
+            return []
+        numeric = self.table.filled(match.index) and self.table.holds_numbers(match.index)
+        return ["date"] if numeric and not is_usual_title(self.table.titles[match.index], "date") else ["date", "t"]
 
     def read_times(self, columns: Columns) -> Times | None:
         """Take the columns of times and dates out of a loaded table, and read them."""
@@ -181,7 +182,7 @@ class Recogniser:
         return all(find_named(self.table.titles, axis) for axis in METRES)
 
     def _named(self, text: str, role: str) -> Match | None:
-        """As `find_named`, or else by its words: `water temp` finds `Water_Temp`, and `depth` finds `depth_m`."""
+        """The column that the user means. Positions must be named exactly; other columns may be found by words."""
         titles = self.table.titles
         if found := find_named(titles, text, role):
             if text.strip() not in titles and not split_unit(text)[0].isdigit():

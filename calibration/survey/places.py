@@ -33,7 +33,7 @@ def pairs_of(columns: Columns, roles: tuple[str, ...]) -> Floats:
 
 
 def tidy_degrees(columns: Columns, found: Recogniser) -> None:
-    """Signed decimal degrees, with NaN where the receiver had no fix."""
+    """Convert the columns to signed decimal degrees, with NaN where the receiver had no fix."""
     for role in DEGREES:
         values = columns[role]
         codes = np.isin(values, [*(code for code in NO_DATA_CODES if abs(code) > 360), _NO_FIX_CODES[role]])
@@ -68,7 +68,7 @@ def _are_degrees_and_minutes(columns: Columns) -> bool:
 
 
 def agree(columns: Columns) -> bool:
-    """Whether x and y are the same places as the degrees, on some grid. Or the degrees only say where the site is."""
+    """Whether x and y are the degrees' places on some grid. Constant degrees only locate the site, so they agree."""
     degrees, metres = pairs_of(columns, DEGREES), pairs_of(columns, METRES)
     rows = np.isfinite(degrees + metres).all(axis=1)
     degrees, metres = degrees[rows], metres[rows]
@@ -133,7 +133,7 @@ def check_degrees(columns: Columns, found: Recogniser) -> None:
 
 
 def degrees_to_metres(columns: Columns, degrees: Floats, place: Place | None) -> tuple[Floats, Place]:
-    """On a tangent plane in their middle, unless the place is settled."""
+    """Project the degrees. With no `place`, a tangent plane in their middle is used."""
     chosen = place or TangentPlane.around(degrees)
     metres = chosen.to_metres(degrees)
     if isinstance(chosen, TangentPlane) and not np.all(np.hypot(*metres.T) <= MAX_DISTANCE_M):

@@ -84,7 +84,7 @@ def no_data_codes(values: Floats) -> list[float]:
 
 
 def matching(cells: NDArray[Any], texts: Sequence[str]) -> NDArray[np.bool_]:
-    """For `--where`: in any letter case, or as the same number."""
+    """Which cells match one of `--where`'s texts, in any letter case or as the same number."""
 
     def fits(cell: str, text: str) -> bool:
         try:

@@ -266,7 +266,7 @@ class SurveyFile:
         interleaved = any(4 * np.sum(cells[1:] != cells[:-1]) > len(cells) for cells in labels)
         columns["t"], self.clock = times.seconds if interleaved else spread_shared_stamps(times.seconds), times.clock
         if times.note:
-            self._notes["t"] = f"{found.title('t')}, read with {times.note}"
+            self._notes["t"] = f"{found.title('t')} ({times.note})"
 
     def _forget_false_positions(self) -> None:
         """Set to NaN the positions that are no-data codes, or whose row says that there was no fix."""

@@ -23,7 +23,10 @@ _YEAR_1990_S = 631_152_000
 _SPREADSHEET_DAYS_TO_1970 = 25_569
 _COARSEST_STAMP_S = 60.0  # A spreadsheet may save times without their seconds.
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_TIME_OF_DAY = re.compile(r"(?<![\d+:-])(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m)?", re.IGNORECASE)
+# A spreadsheet may save a time as 45:30.5, without its hour. That is no time of day.
+_TIME_OF_DAY = re.compile(
+    r"(?<![\d+:-])(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?)|(?![.,]\d)) ?(?:([ap])\.?m)?", re.IGNORECASE
+)
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(\.\d+)?Z?")
 
 
@@ -41,7 +44,8 @@ def read_times(cells: NDArray[Any], dates: NDArray[Any] | None = None, has_unit:
     if dates is not None and np.nanmax(times.seconds) <= DAY_S:
         days = _from_text(dates)
         if days.clock == "dates":
-            return days._replace(seconds=days.seconds + times.seconds)
+            is_elapsed = times.clock == "seconds" and np.nanmin(times.seconds) < _COARSEST_STAMP_S
+            return Times(days.seconds + times.seconds, "seconds" if is_elapsed else "dates", days.note)
     return times._replace(seconds=_past_midnight(times.seconds)) if times.clock == "times of day" else times
 
 
@@ -77,13 +81,13 @@ def _from_numbers(values: Floats, has_unit: bool) -> Times:
     # No survey is logged a thousand times a second, so such small steps are of days or hours.
     if np.median(steps[steps > 0]) < 0.9e-3:
         if known.min() > _SPREADSHEET_DAYS_TO_1970:
-            return Times((values - _SPREADSHEET_DAYS_TO_1970) * DAY_S, "dates", "a spreadsheet's days")
+            return Times((values - _SPREADSHEET_DAYS_TO_1970) * DAY_S, "dates", "read as a spreadsheet's days")
         if 1 < known.max() <= 24:
-            return Times(values * 3600, "times of day", "hours")
+            return Times(values * 3600, "times of day", "read as hours")
     hours, minutes, seconds = values // 10_000, values // 100 % 100, values % 100
     on_a_clock = not np.any((hours >= 24) | (minutes >= 60) | (seconds >= 60))
     if on_a_clock and np.ptp(known) >= 100 and len(np.unique(known % 100)) >= 6:
-        return Times(3600 * hours + 60 * minutes + seconds, "times of day", "hhmmss")
+        return Times(3600 * hours + 60 * minutes + seconds, "times of day", "read as hhmmss")
     return Times(values, "seconds")
 
 
@@ -126,8 +130,8 @@ def _midnights_s(dates: set[str]) -> tuple[dict[str, float], str]:
     if day_first == month_first:
         return day_first, ""
     if (-len(month_first), _span(month_first.values())) < (-len(day_first), _span(day_first.values())):
-        return month_first, "the month first"
-    return day_first, "the day first"
+        return month_first, "read with the month first"
+    return day_first, "read with the day first"
 
 
 def _span(values: Iterable[float]) -> float:

@@ -69,7 +69,7 @@ class LogReader:
                 yield from reading.events(time_s)
 
     def advice(self) -> list[Advice]:
-        """On the lines that have been read."""
+        """The advice on the lines that have been read so far."""
         least = min(_ADVISE_AFTER_SKIPS, self.decoder.used_lines + 1)
         often = [cause for cause in self._examples if self._counts[cause] >= least and cause in SKIP_FIXES]
         return [*value_advice(self.decoder, ended=True), *(skip_advice(each, self._examples[each]) for each in often)]
@@ -218,7 +218,7 @@ def _clock_in_seconds(decoder: LineDecoder) -> str | None:
 
 
 def _merged(group: list[Reading]) -> Reading:
-    """Later values replace earlier ones."""
+    """Merge the readings of one time. Later values replace earlier ones."""
     merged = dataclasses.replace(group[0], line=dataclasses.replace(group[0].line, values={}, halves=None))
     for reading in group:
         merged.line.values |= reading.line.values

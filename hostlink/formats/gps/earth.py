@@ -28,7 +28,7 @@ class Place:
         self.unit_m: float = crs.axis_info[0].unit_conversion_factor
 
     def to_metres(self, degrees: Floats) -> Floats:
-        """From rows of longitude and latitude. What the projection cannot show is infinite."""
+        """Project rows of longitude and latitude. A point outside the projection becomes infinite."""
         return np.column_stack(self._transformer.transform(*degrees.T)) * self.unit_m
 
     def to_degrees(self, metres: Floats) -> Floats:

@@ -63,7 +63,7 @@ class Position(NamedTuple):
 
 
 def seconds_between(earlier_s: float, later_s: float) -> float:
-    """Of two times of day, the shorter way round midnight."""
+    """The difference of two times of day, taken the shorter way round midnight."""
     return math.remainder(later_s - earlier_s, 86_400)
 
 
@@ -127,7 +127,7 @@ class MapOrigin:
         self.degrees, self._start_m = degrees, start_m
 
     def place(self, position: Position, time_s: float, settings: GpsSettings, counts: Counter[str]) -> Fix | None:
-        """None, and a count, for a position that cannot be used."""
+        """The position as a fix on the map. One that cannot be used is counted, and gives None."""
         here, sigma_m = (position.longitude_deg, position.latitude_deg), settings.sigma or position.sigma_m
         if (origin := self.degrees) is None:
             if sigma_m > ORIGIN_SIGMA_M:

@@ -163,7 +163,7 @@ class Run:
             yield from events if self._kept is None else _only(events, self._kept, self.counts)
 
     def samples(self) -> Iterator[Sample]:
-        """For a look before the events are read, which counts and reports nothing."""
+        """The samples alone, for a first look in which bad rows are neither counted nor reported."""
         if self._log:
             with closing(TextLines(self._log, MAX_STREAMED_LINES)) as lines:
                 logged = saved_log_events(lines, Counter(), "wheels" in self.tables, self.tables)
@@ -200,7 +200,7 @@ class Run:
         return self._columns.open(self._files[name], counts, long=self._long if name == "samples.csv" else None)
 
     def _peek(self, name: str) -> TableReader:
-        """For a look before the events are read, which counts and reports nothing."""
+        """Open a table for a first look, in which bad rows are neither counted nor reported."""
         return self._columns.open(self._files[name], Counter(), quiet=True)
 
     def _find_ids(self) -> tuple[str | None, Turning]:

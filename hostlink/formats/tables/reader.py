@@ -250,7 +250,8 @@ class TableReader(Closable):
             return None
         fields = [(str(index), kinds.get(index, "U1")) for index in range(width)]
         try:
-            table = np.loadtxt(lines, fields, None, separator.strip(" ") or None, quotechar='"', ndmin=1)
+            delimiter = None if separator == " " else separator
+            table = np.loadtxt(lines, fields, comments=None, delimiter=delimiter, quotechar='"', ndmin=1, encoding=None)
         except ValueError:
             return None
         columns = {}

@@ -33,7 +33,7 @@ class Naming:
     quantities: Mapping[str, Quantity] = field(default_factory=lambda: QUANTITIES)
 
     def match(self, cells: Sequence[str], forms: Sequence[Sequence[str]], wanted: Sequence[str]) -> dict[str, Match]:
-        """Aliases are guesses, so they serve only to complete a form."""
+        """Find the wanted columns. Usual titles are guesses, so they are tried only to complete a form."""
         named = {role: found for role in wanted if (found := find_named(cells, self.given.get(role), role))}
         known = _own_names(cells, [role for role in wanted if role not in self.given], named)
         if not any(set(form) <= known.keys() for form in forms):
@@ -66,7 +66,7 @@ class Naming:
         return []
 
     def factor(self, role: str, match: Match) -> float:
-        """What gives seconds, metres and radians, or degrees for `lon` and `lat`. ValueError for a wrong unit."""
+        """The factor to SI units, or to degrees for `lon` and `lat`. Raises ValueError for a wrong unit."""
         unit, quantity = match.unit, self.quantities.get(role)
         if not unit or not (quantity or role in IN_DEGREES):
             return 1.0

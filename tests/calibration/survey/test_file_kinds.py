@@ -8,6 +8,7 @@ import lzma
 import tarfile
 import zipfile
 from collections import Counter
+from contextlib import suppress
 from datetime import UTC, datetime
 
 import numpy as np
@@ -228,3 +229,15 @@ def test_a_gauge_reads_alike_however_it_was_saved(tmp_path, text):
     (tmp_path / "gauge").write_text(text)
     times_s, levels, clock, unit = read_gauge(tmp_path / "gauge")
     assert ((times_s - NOON_S).tolist(), levels.tolist(), clock, unit) == ([0, 360], [1.25, 1.5], "dates", "m")
+
+
+@pytest.mark.parametrize("saved", ["as it is", "zip", "gzip"])
+@pytest.mark.parametrize("kind", KINDS)
+def test_damage_anywhere_gives_finite_rows_or_a_message(read, kind, saved):
+    value, text = KINDS[kind]
+    content, rng = SAVED[saved](text), np.random.default_rng(0)
+    for _ in range(8):
+        start, damage = rng.integers(len(content)), rng.choice(list(b'019e.,-/"*: \t\n\0\xff'), 4).astype(np.uint8)
+        with suppress(InputError):
+            survey = read(content[:start] + damage.tobytes() + content[start + rng.integers(8) :], value)
+            assert np.isfinite(survey.positions_m).all() and np.isfinite(survey.columns["value"]).all()

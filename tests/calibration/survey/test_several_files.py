@@ -94,6 +94,7 @@ def test_times_read_alike_however_they_are_written(read, titles, spell, clock):
 
 def test_a_temperature_or_unreadable_text_is_no_time(read):
     assert read(table("T,depth", lambda row: f"{20 + row * 7 % 5},{row}")).times_s is None
+    assert read(table("time,depth", lambda row: f"45:{row + 10}.5,{row}")).times_s is None
     assert read(table("time,depth", lambda row: f"morning,{row}")).times_s is None
 
 
