@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -10,11 +11,14 @@ from hostlink.formats.common.settings import read_toml
 from hostlink.formats.runs.reader import find_config
 from hostlink.model.errors import InputError
 from hostlink.model.events import Event
-from onboard.config import load_config
+from onboard.config import Config, load_config
 from onboard.field.settings import MAX_CHANNELS
 from onboard.localisation.settings import START_KEYS
 from onboard.replay.pose_gaps import with_poses
 from onboard.replay.source_base import Choices, Source, opened
+
+if TYPE_CHECKING:
+    from hostlink.formats.bags.bag import Bag
 
 log = logging.getLogger(__name__)
 
@@ -37,8 +41,7 @@ class BagSource(Source):
         tables = layout_tables(bag, start | origin)
         if first:
             tables["area"] |= {"spacing": first.spacing} | origin
-        if bag.magnetometer and bag.magnetometer.horizontal:
-            tables["vectors"] = {bag.magnetometer.name: bag.magnetometer.horizontal}
+        tables |= sensor_tables(bag)
         if choices.saved_map:
             del tables["area"]["spacing"]
         if choices.saved_map and not (start or origin):
@@ -49,7 +52,7 @@ class BagSource(Source):
             tables["start"] = pose | {"unknown": list(START_KEYS)}
         self.config = choices.on_map(load_config(files, tables, str(path)))
         self.channels, self.counts, self.has_fixes = bag.channels, bag.counts, bool(bag.topics.of("fixes"))
-        self.has_frames = self._check_frames()
+        self.has_frames, self.units = check_frames(bag, self.config), bag.units
         if len(self.channels) > MAX_CHANNELS - self.has_frames * len(self.config.features.channels):
             names = ", ".join(bag.topics.of("channel"))[:2000]
             raise InputError(
@@ -74,14 +77,24 @@ class BagSource(Source):
         topics = ", ".join(sorted(self._bag.kinds))[:2000]
         return [*self._bag.warnings(), f"{self.name}: no topic to map, so there is only a track; it has {topics}"]
 
-    def _check_frames(self) -> bool:
-        """An ordinary camera's features change with the heading, and would mislead where there are other channels."""
-        bag = self._bag
-        for topic in bag.topics.of("frames"):
-            doubtful = self.channels and "frames" not in bag.topics.named and self.config.mirror is None
-            if doubtful and not any(_shows_all_round(frame.image) for frame in bag.first_frames(_FRAMES_JUDGED)[::-4]):
-                bag.leave_out(topic, f"it shows no mirror or panorama; --topic frames={topic} maps it anyway")
-        return bool(bag.topics.of("frames"))
+
+def sensor_tables(bag: "Bag") -> dict[str, Any]:
+    """`[vectors]` and `[sensors]`, to lie under the user's own."""
+    tables: dict[str, Any] = {}
+    if bag.magnetometer and bag.magnetometer.horizontal:
+        tables["vectors"] = {bag.magnetometer.name: bag.magnetometer.horizontal}
+    if positions_m := bag.sensor_positions_m():
+        tables["sensors"] = {name: {"position": position_m} for name, position_m in positions_m.items()}
+    return tables
+
+
+def check_frames(bag: "Bag", config: Config) -> bool:
+    """Whether there are frames to map. An ordinary camera's change with the heading, so other channels oust it."""
+    for topic in bag.topics.of("frames"):
+        doubtful = bag.channels and "frames" not in bag.topics.named and config.mirror is None
+        if doubtful and not any(_shows_all_round(frame.image) for frame in bag.first_frames(_FRAMES_JUDGED)[::-4]):
+            bag.leave_out(topic, f"it shows no mirror or panorama; --topic frames={topic} maps it anyway")
+    return bool(bag.topics.of("frames"))
 
 
 def _shows_all_round(image: bytes) -> bool:

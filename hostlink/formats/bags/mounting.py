@@ -1,4 +1,4 @@
-"""How each sensor is turned on the robot, from a bag's transforms and from gravity."""
+"""Where each sensor is on the robot and how it is turned, from a bag's transforms and from gravity."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -16,6 +16,7 @@ _GRAVITY_M_S2 = 9.81
 _LEVEL_RAD = math.radians(10)  # a slope or an accelerometer's bias may tilt gravity this much
 _CONTRADICTION_RAD = math.radians(30)
 _MOST_DEPTH = 100
+_FARTHEST_SENSOR_M = 100.0
 
 
 class Mounting(NamedTuple):
@@ -34,18 +35,24 @@ def frame_of(message: Any) -> str:
     return str(message.header.frame_id).lstrip("/")
 
 
+class _Link(NamedTuple):
+    parent: str
+    quaternion: tuple[float, ...]
+    offset_m: tuple[float, ...]
+
+
 class FixedFrames:
-    """The rotations of `/tf_static`, and those of `/tf` that never change, which is how older robots publish them."""
+    """The transforms of `/tf_static`, and those of `/tf` that never change, which is how older robots publish them."""
 
     def __init__(self, messages: Mapping[str, Sequence[Any]], odometry_frame: str = "") -> None:
         """`messages` holds the transform topics' messages. `odometry_frame` is the one that the odometry follows."""
-        heard: dict[str, list[tuple[str, tuple[float, ...]]]] = {}
+        heard: dict[str, list[_Link]] = {}
         static = {}
         for topic, batch in messages.items():
             for link in (link for message in batch for link in message.transforms):
                 turn, child = link.transform.rotation, link.child_frame_id.lstrip("/")
-                entry = frame_of(link), (turn.x, turn.y, turn.z, turn.w)
-                if not 0.5 < math.hypot(*entry[1]) < 2:
+                entry = _Link(frame_of(link), (turn.x, turn.y, turn.z, turn.w), tuple(xyz(link.transform.translation)))
+                if not (0.5 < math.hypot(*entry.quaternion) < 2 and math.isfinite(sum(entry.offset_m))):
                     continue
                 if topic.endswith("_static"):
                     static[child] = entry
@@ -53,26 +60,39 @@ class FixedFrames:
                     heard.setdefault(child, []).append(entry)
         steady = {child: each[0] for child, each in heard.items() if len(each) > 1 and len(set(each)) == 1}
         self._parents = steady | static
-        frames = sorted({*self._parents, *(parent for parent, _ in self._parents.values())})
+        frames = sorted({*self._parents, *(link.parent for link in self._parents.values())})
         self._bases = [odometry_frame.lstrip("/")] if odometry_frame else []
         self._bases += [frame for base in _BASE_FRAMES for frame in frames if frame.rpartition("/")[2] == base]
 
     def to_robot(self, frame: str) -> Floats | None:
         """None if no fixed transforms lead from the frame to the robot's base."""
+        transform = self._to_base(frame)
+        return None if transform is None else transform[:3, :3]
+
+    def position_m(self, frame: str) -> tuple[float, float] | None:
+        """Forward and left of the base. Drivers put a sensor at the base when nobody has measured, so that is None."""
+        transform = self._to_base(frame)
+        if transform is None or not transform[:3, 3].any() or math.hypot(*transform[:2, 3]) > _FARTHEST_SENSOR_M:
+            return None
+        return float(transform[0, 3]), float(transform[1, 3])
+
+    def _to_base(self, frame: str) -> Floats | None:
         root, to_root = self._to_root(frame)
         for base_root, base_to_root in map(self._to_root, self._bases):
             if base_root == root:
-                return np.round((base_to_root.inv() * to_root).as_matrix(), 12)
+                return np.round(np.linalg.solve(base_to_root, to_root), 12)
         return None
 
-    def _to_root(self, frame: str) -> tuple[str, Rotation]:
-        turn = Rotation.identity()
+    def _to_root(self, frame: str) -> tuple[str, Floats]:
+        """The tree's root, and the homogeneous transform into it."""
+        transform = np.eye(4)
         for _ in range(_MOST_DEPTH):  # a faulty tree may have a loop
-            if frame not in self._parents:
+            if (link := self._parents.get(frame)) is None:
                 break
-            frame, quaternion = self._parents[frame]
-            turn = Rotation.from_quat(quaternion) * turn
-        return frame, turn
+            step = np.eye(4)
+            step[:3, :3], step[:3, 3] = Rotation.from_quat(link.quaternion).as_matrix(), link.offset_m
+            frame, transform = link.parent, step @ transform
+        return frame, transform
 
 
 def imu_mounting(topic: str, messages: Sequence[Any], frames: FixedFrames) -> Mounting:

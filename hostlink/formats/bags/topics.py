@@ -22,6 +22,12 @@ SCALARS = {
     **{f"std_msgs/msg/Float{bits}": "data" for bits in (32, 64)},
     **{f"std_msgs/msg/{sign}Int{bits}": "data" for sign in ("", "U") for bits in (8, 16, 32, 64)},
 }
+UNITS = {
+    "sensor_msgs/msg/Temperature": "°C",
+    "sensor_msgs/msg/FluidPressure": "Pa",
+    "sensor_msgs/msg/Illuminance": "lx",
+    RANGE: "m",
+}
 ODOMETRY, COMPRESSED_IMAGE = "nav_msgs/msg/Odometry", "sensor_msgs/msg/CompressedImage"
 # Each role's types. Those of an earlier row are taken before those of a later one.
 _TYPES: dict[str, list[set[str]]] = {
@@ -44,11 +50,20 @@ class Topics:
         return [topic for topic, own in self.roles.items() if own == role]
 
 
-def choose_topics(path: Path, kinds: Mapping[str, str], named: Sequence[tuple[str, str]], fixes: bool) -> Topics:
-    """`kinds` holds each topic's type. Only `channel` takes several topics."""
+def role_of(kind: str) -> str | None:
+    """The role that a topic of this type could play."""
+    return next((role for role, rows in _TYPES.items() if any(kind in row for row in rows)), None)
+
+
+def check_roles(named: Sequence[tuple[str, str]]) -> None:
     for role, _ in named:
         if role not in TOPIC_ROLES:
             raise InputError(f"--topic: {role} is no role in a bag; {suggestion(role, TOPIC_ROLES)}")
+
+
+def choose_topics(path: Path, kinds: Mapping[str, str], named: Sequence[tuple[str, str]], fixes: bool) -> Topics:
+    """`kinds` holds each topic's type. Only `channel` takes several topics."""
+    check_roles(named)
     roles, doubts = dict[str, str](), []
     for role, rows in _TYPES.items():
         if wanted := [name for own, name in named if own == role]:

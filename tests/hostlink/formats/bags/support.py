@@ -68,10 +68,12 @@ def _array_if_list(value):
 
 
 def _transform(link):
-    """From the parent's name, the child's and a quaternion."""
+    """From the parent's name, the child's, a quaternion and perhaps an offset."""
     stamped = _blank("geometry_msgs/msg/TransformStamped")
     turn = stamped.transform.rotation
-    stamped.header.frame_id, stamped.child_frame_id, (turn.x, turn.y, turn.z, turn.w) = link
+    stamped.header.frame_id, stamped.child_frame_id, (turn.x, turn.y, turn.z, turn.w), *offset = link
+    shift = stamped.transform.translation
+    shift.x, shift.y, shift.z = offset[0] if offset else (0, 0, 0)
     return stamped
 
 
