@@ -15,7 +15,11 @@ COMMANDS = {
     "demo": ("onboard.sim.demo", "drive a simulated robot through the real loop, link and report"),
     "map": ("calibration.survey.map.command", "map a survey's table, workbook, NMEA log or GPX file, with error bars"),
     "run": ("onboard.service.run", "run the robot's service"),
-    "replay": ("onboard.replay.command", "run the robot's estimator over run folders, recordings or ROS bags"),
+    "ros": ("onboard.ros.command", "map and localise as a live ROS 2 node"),
+    "replay": (
+        "onboard.replay.command",
+        "run the robot's estimator over run folders, recordings, ROS bags or ArduPilot logs",
+    ),
     "console": ("onboard.service.console.shell", "open the running robot's diagnostics console"),
     "install": ("onboard.service.setup.install", "set up the systemd service, its user and a config"),
     "doctor": ("onboard.service.setup.doctor", "check this robot and print the fix for each fault"),
@@ -37,7 +41,7 @@ COMMANDS = {
 }
 
 # These use the robot's serial ports, Unix sockets or systemd, or a pseudo-terminal. `doctor --lines` only reads a file.
-ROBOT_COMMANDS = ("run", "install", "console", "doctor", "demo")
+ROBOT_COMMANDS = ("run", "ros", "install", "console", "doctor", "demo")
 
 
 class _PrintableFormatter(logging.Formatter):

@@ -35,6 +35,7 @@ LAYERS = {
         "saved_map",
         "engine",
         "mapper replay service sim",
+        "ros",
     ],
     "onboard.service": [
         "exposure health inbox journal kernel_cache notify origin robot_config still_frames timing",
@@ -49,6 +50,7 @@ LAYERS = {
     "calibration": ["progress", "gp refine", "fits survey", "papers"],
 }
 HOST_ONLY_LIBRARIES = {"matplotlib", "tomli_w", "tqdm", "pyproj", "tifffile", "python_calamine", "rosbags"}
+ONLY_WHEN_USED = {"pymavlink", "rclpy", "onboard.ros", "onboard.devices.mavlink"}
 HOST_ONLY_PARTS = {"hostlink.link.host", "hostlink.report", "hostlink.export", "hostlink.dashboard", "onboard.sim"}
 PUBLIC_DESPITE_UNDERSCORE = {"_asdict", "_fields", "_make", "_replace", "_exit"}  # of named tuples, and of os
 
@@ -158,7 +160,7 @@ for words in [[], *([name] for name in {list(COMMANDS)})]:
 def test_the_robots_loop_loads_nothing_of_the_hosts():
     loaded = loaded_by("import onboard.service.startup, onboard.engine.step")
     assert not loaded & {"matplotlib", "calibration", "picamera2"}
-    assert not loaded & (HOST_ONLY_LIBRARIES | HOST_ONLY_PARTS)
+    assert not loaded & (HOST_ONLY_LIBRARIES | HOST_ONLY_PARTS | ONLY_WHEN_USED)
 
 
 def test_every_public_name_loads():

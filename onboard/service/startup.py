@@ -7,7 +7,7 @@ import fcntl
 import logging
 import os
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -61,13 +61,13 @@ def serve(config_paths: Sequence[Path], state_keys: Mapping[str, Any]) -> None:
         except (InputError, RunError) as error:
             notifier.status(str(error))
             raise
-        _open_consoles(loop, journal, stack)
+        open_consoles(loop, journal, loop.checkpointer.store.state_dir, stack)
         stack.enter_context(contextlib.closing(HostMaps(loop)))
         stop_handler.watch(loop)
         notifier.ready()
         log.info("ready")
         loop.run()
-        _leave_map_file(loop)
+        leave_map_file(loop)
         log.info("stopped")
 
 
@@ -81,7 +81,7 @@ def _start(
     with notifier.slow_start("loading the kernels; a first start has to compile them"):
         config = with_state(load_robot_config(paths), **state_keys)
         state_dir = config.state.folder(paths[0])
-        _lock_state_dir(state_dir, state_dir == user_state_dir(paths[0]), stack)
+        lock_state_dir(state_dir, state_dir == user_state_dir(paths[0]), stack)
         stack.enter_context(kernel_cache.prepared())
         config, map_file = kernel_cache.with_rebuild(lambda: configured_map(config))
         loop, began_s = _assemble(config, paths, state_dir, stack, notifier, journal)
@@ -93,7 +93,7 @@ def _start(
     return loop
 
 
-def _leave_map_file(loop: LiveLoop) -> None:
+def leave_map_file(loop: LiveLoop) -> None:
     try:
         log.info("the map is in %s", write_own_map(loop.engine.snapshot(), loop.checkpointer.store))
     except RunError as error:
@@ -117,18 +117,15 @@ def _assemble(
     inbox = Inbox()
     try:
         vehicle = vehicle_of(config, inbox.put, origin)
-        engine = kernel_cache.with_rebuild(lambda: _make_engine(config, state_dir))
+        engine = kernel_cache.with_rebuild(lambda: make_engine(config, state_dir))
         gps = Gps(config.gps, inbox.put, origin) if config.gps else None
         lines = LineSettings.from_tables(to_tables(config))
         board = Board(config.serial, inbox.put, lines, other_ports(config), on_sentence=gps.take if gps else None)
         camera = exposure.camera = Camera(config.camera, inbox.put)
         link = RobotLink(link_settings(config), state_dir)
-        link.start()
+        open_link(link, engine, stack)
     except InputError as error:
         raise InputError(f"{' + '.join(map(str, paths))}: {error}") from error
-    stack.callback(link.close)
-    log.info("%s", engine.describe_memory())
-    log.info("listening on %s", link.endpoint)
     log.info("the map and the recording are kept in %s", state_dir)
 
     # The devices start before the kernels load, so that a robot which is already driving loses no motion.
@@ -137,8 +134,7 @@ def _assemble(
         device.start()
         stack.callback(device.close)
     stack.callback(inbox.close)
-    kernel_cache.with_rebuild(engine.warm_up)
-    kernel_cache.record_checksums()
+    warm_up(engine)
 
     loop = LiveLoop(config, engine, link, CheckpointStore(state_dir), inbox, notifier, [journal], origin, exposure)
     loop.add_board(board)
@@ -151,15 +147,28 @@ def _assemble(
     return loop, began_s
 
 
-def _make_engine(config: Config, state_dir: Path) -> Engine:
+def make_engine(config: Config, state_dir: Path, channels: Iterable[str] = (), frames: bool | None = None) -> Engine:
     from onboard.engine.step import Engine  # only now, since importing it may already read the kernel cache
 
-    return Engine(config, shelf=TileShelf(state_dir / SHELF_NAME), localise_only=config.state.localise_only)
+    shelf = TileShelf(state_dir / SHELF_NAME)
+    return Engine(config, channels=channels, frames=frames, shelf=shelf, localise_only=config.state.localise_only)
 
 
-def _open_consoles(loop: LiveLoop, journal: Journal, stack: contextlib.ExitStack) -> None:
+def warm_up(engine: Engine) -> None:
+    kernel_cache.with_rebuild(engine.warm_up)
+    kernel_cache.record_checksums()
+
+
+def open_link(link: RobotLink, engine: Engine, stack: contextlib.ExitStack) -> None:
+    link.start()
+    stack.callback(link.close)
+    log.info("%s", engine.describe_memory())
+    log.info("listening on %s", link.endpoint)
+
+
+def open_consoles(loop: LiveLoop, journal: Journal, state_dir: Path, stack: contextlib.ExitStack) -> None:
     settings = loop.config.console
-    socket_dir = Path(os.environ.get("RUNTIME_DIRECTORY") or loop.checkpointer.store.state_dir)
+    socket_dir = Path(os.environ.get("RUNTIME_DIRECTORY") or state_dir)
     if settings.port:
         uart = SerialConsole(settings.port, settings.baud, lambda: Console(loop, journal))
         stack.enter_context(contextlib.closing(uart))
@@ -170,7 +179,7 @@ def _open_consoles(loop: LiveLoop, journal: Journal, stack: contextlib.ExitStack
         log.warning("`fieldslap console` will not work: %s: %s", socket_dir / SOCKET_NAME, error.strerror)
 
 
-def _lock_state_dir(state_dir: Path, private: bool, stack: contextlib.ExitStack) -> None:
+def lock_state_dir(state_dir: Path, private: bool, stack: contextlib.ExitStack) -> None:
     """Lock the folder itself, which works on a read-only disk too: two services would overwrite each other's map."""
     try:
         with contextlib.suppress(FileExistsError):
