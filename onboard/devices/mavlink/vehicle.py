@@ -20,7 +20,7 @@ from onboard.devices.mavlink import connections
 log = logging.getLogger(__name__)
 
 RETRY_S = 0.5
-STREAMS_FIX = "Set the stream rates of the autopilot's port, such as SR1_EXT_STAT, SR1_POSITION and SR1_EXTRA3, to 4"
+STREAMS_FIX = "Set the stream rates of its port to 4: SRn_EXT_STAT, SRn_POSITION and SRn_EXTRA3, or from 4.7, MAVn_"
 REBOOTED = "the autopilot has rebooted since this start; nothing was mapped while it was silent"
 
 _JUNK_BYTES = 64

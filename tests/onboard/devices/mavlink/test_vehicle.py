@@ -99,7 +99,7 @@ def test_each_fault_of_a_serial_link_is_named(listen, tmp_path):
     assert "no MAVLink" in until(vehicle, Cause.SILENT).detail
     assert "115200 baud" in until(vehicle, Cause.WRONG_BAUD, lambda: port.write(b"\x80\x00\xf8" * 9)).detail
     heartbeat = boat.packet(next(boat.messages(STATES[0])))
-    assert "SR1_POSITION" in until(vehicle, Cause.WRONG_FORMAT, lambda: port.write(heartbeat)).fix
+    assert "SRn_POSITION" in until(vehicle, Cause.WRONG_FORMAT, lambda: port.write(heartbeat)).fix
     until(vehicle, None, lambda: port.write(boat.stream(STATES[:1])))
     assert "has dropped" in until(vehicle, Cause.SILENT).detail
     assert port.read() == b""
