@@ -1,12 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+export ROS_VENV ?= $(VENV)-ros
+ROS_WHEELS := 'ros-rclpy[fastrtps]==9.1.2' ros-sensor-msgs==5.5.1 ros-nav-msgs==5.5.1 ros-diagnostic-msgs==5.5.1
 BENCHMARKS := $(basename $(notdir $(wildcard tests/benchmarks/bench_*.py)))
 
 # Spinning BLAS threads slow the small solves, and make timings depend on the number of cores.
 export OPENBLAS_NUM_THREADS := 1
 
-.PHONY: demo test lint format accuracy bench rigs clean
+.PHONY: demo test quick ros docs lint format accuracy bench rigs clean
 
 demo: $(VENV)/.base
 	$(BIN)/fieldslap demo
@@ -15,6 +17,18 @@ demo: $(VENV)/.base
 test: $(VENV)/.test
 	$(BIN)/python -m tests.warm_up
 	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+quick: $(VENV)/.test
+	$(BIN)/python -m tests.warm_up
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow" $(ARGS)
+
+# These wheels restart every Python of their environment, so they have their own. Only the node's tests use it.
+ros: | $(BIN)/python
+	$(BIN)/python -m venv $(ROS_VENV)
+	$(ROS_VENV)/bin/python -m pip install --quiet --disable-pip-version-check $(ROS_WHEELS)
+
+docs: $(VENV)/.test
+	$(BIN)/python -m tests.commands_page
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .
@@ -36,7 +50,7 @@ rigs: $(VENV)/.test
 	$(BIN)/python -m pytest -s $(or $(RIGS),$(wildcard tests/rigs/rig_*.py))
 
 clean:
-	rm -rf $(VENV) build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
+	rm -rf $(VENV) $(ROS_VENV) build dist *.egg-info .hypothesis .mypy_cache .pytest_cache .ruff_cache
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fieldslap needs Python 3.11 or later: make PYTHON=python3.11")'

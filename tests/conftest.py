@@ -8,6 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import settings
 
+from tests import tiers
 from tests.support import SHARED, require
 
 # A shell's `&` ignores Ctrl-C, and the commands that tests interrupt would inherit that.
@@ -15,6 +16,20 @@ signal.signal(signal.SIGINT, signal.default_int_handler)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)  # before `-m` chooses
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if tiers.is_slow(item.nodeid, item.fixturenames):
+            item.add_marker("slow")
+
+
+def pytest_terminal_summary(terminalreporter):
+    if skipped := terminalreporter.stats.get("skipped"):
+        terminalreporter.write_line(
+            tiers.skip_summary([each.longrepr[2].removeprefix("Skipped: ") for each in skipped])
+        )
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -10,6 +10,7 @@ import pytest
 import fieldslap
 from fieldslap.cli import COMMANDS
 from onboard.config import Config, load_config
+from tests import commands_page
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -51,6 +52,10 @@ def test_the_readme_lists_every_page():
 def test_every_command_and_public_name_is_listed():
     assert [name for name in COMMANDS if f"| `{name}` |" not in text("commands.md")] == []
     assert [name for name in fieldslap.__all__ if f"`{name}`" not in text("api.md")] == []
+
+
+def test_the_table_of_commands_is_current():
+    assert text("commands.md") == commands_page.current_page(), "run `make docs`"
 
 
 def test_every_config_key_is_described():

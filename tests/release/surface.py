@@ -17,12 +17,16 @@ class _Built(Exception):
 
 def command_line():
     """Each command's arguments, by the words that lead to it."""
+    return {words: _arguments(parser) for words, parser in parsers().items()}
+
+
+def parsers():
     top = _parser([])
-    commands = {"": _arguments(top)}
+    commands = {"": top}
     for name in _subcommands(top):
         parser = _subcommands(_parser([name]))[name]  # a command's flags are added only when it is chosen
-        commands[name] = _arguments(parser)
-        commands |= {f"{name} {step}": _arguments(each) for step, each in _subcommands(parser).items()}
+        commands[name] = parser
+        commands |= {f"{name} {step}": each for step, each in _subcommands(parser).items()}
     return commands
 
 
