@@ -12,21 +12,21 @@ from pyproj.exceptions import ProjError
 from scipy.ndimage import map_coordinates
 
 from hostlink.formats.common.file_names import file_names
-from hostlink.formats.gps.earth import Place, TangentPlane, place_in
-from hostlink.formats.results.files import POSE_COLUMNS, grid_spacing, pose_row, read_summary, tum_line, write_field_csv
+from hostlink.formats.gps.earth import Place
+from hostlink.formats.results.files import POSE_COLUMNS, grid_spacing, pose_row, tum_line, write_field_csv
 from hostlink.formats.results.geotiff import write_rasters
 from hostlink.formats.tables import write_table
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats, MapSummary
-from hostlink.recording.reader import Recording, is_recording
 from hostlink.recording.saved import Saved
+from hostlink.report import run_figures
 from hostlink.report.track import thinned_poses
 
 # Without a projection file, QGIS may take metres for degrees.
 LOCAL_PROJECTION = 'LOCAL_CS["fieldslap floor",UNIT["metre",1],AXIS["X",EAST],AXIS["Y",NORTH]]'
 NO_DATA = -1.0e300  # being past float32's range, it also makes GDAL keep double precision
 DRAWN_POSES = 20_000
-PICTURE_DPI = 250
+PICTURE_SCALE = 2.75
 
 
 def _poses(saved: Saved) -> Iterator[tuple[int, Estimate]] | None:
@@ -51,19 +51,10 @@ def write_tum(saved: Saved, folder: Path) -> bool:
     return bool(poses)
 
 
-def place_of(saved: Saved) -> Place | None:
-    """From a result's summary, or from the `[area] origin` that a robot last had."""
-    summary = saved.path / "summary.json"
-    if summary.is_file() and (place := place_in(read_summary(summary))):
-        return place
-    degrees = Recording(saved.path).origin_degrees() if is_recording(saved.path) else None
-    return TangentPlane(*degrees) if degrees else None
-
-
 def write_geotiffs(saved: Saved, folder: Path) -> bool:
     field = saved.final_map()
-    place = place_of(saved) if field and field.channels else None
-    return bool(field and place and write_rasters(folder, field, place))
+    place = saved.place() if field and field.channels else None
+    return bool(field and place and write_rasters(folder, field, place, saved.units(field.channels)))
 
 
 def write_grids(saved: Saved, folder: Path, projection: str | None = None) -> bool:
@@ -74,7 +65,7 @@ def write_grids(saved: Saved, folder: Path, projection: str | None = None) -> bo
     field = saved.final_map()
     if field is None or not field.channels:
         return False
-    if place := place_of(saved):
+    if place := saved.place():
         projection = projection or place.crs.to_wkt("WKT1_GDAL") or place.crs.to_wkt()
         field = _reprojected(field, place, projection)
     for name, mean, sd in zip(file_names(field.channels), field.mean, field.sd, strict=True):
@@ -129,14 +120,13 @@ def _write_grid(path: Path, field: MapSummary, values: Floats) -> None:
 
 
 def write_pictures(saved: Saved, folder: Path) -> bool:
-    from hostlink.report import plots, run_figures  # loads matplotlib
-
     poses = thinned_poses(saved.poses(), folder, DRAWN_POSES)
     field = saved.final_map()
     if len(poses):
-        (folder / "track.png").write_bytes(plots.png(run_figures.track_figure(poses, field), PICTURE_DPI))
+        (folder / "track.png").write_bytes(run_figures.track_chart(poses, field).drawing().png(PICTURE_SCALE))
     if field is not None:
         names = dict(zip(field.channels, file_names(field.channels), strict=True))
-        for channel, is_sd, figure in run_figures.map_figures(field, poses, len(field.channels)):
-            (folder / f"{names[channel]}-{'sd' if is_sd else 'mean'}.png").write_bytes(plots.png(figure, PICTURE_DPI))
+        for channel, is_sd, chart in run_figures.map_charts(field, poses, saved.units(field.channels)):
+            path = folder / f"{names[channel]}-{'sd' if is_sd else 'mean'}.png"
+            path.write_bytes(chart.drawing().png(PICTURE_SCALE))
     return bool(len(poses) or (field and field.channels))

@@ -12,3 +12,9 @@ class RunError(RuntimeError):
 def printable(text: str) -> str:
     """Escape control characters, so that text from a board, robot or file cannot steer a terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def shortened(text: str, most: int = 32) -> str:
+    """Printable, and short enough for a title."""
+    text = printable(text)
+    return text if len(text) <= most else text[: most - 1] + "…"

@@ -5,9 +5,11 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 Floats = NDArray[np.float64]
+
+SIGMAS_95 = math.sqrt(-2 * math.log(0.05))  # the radius that holds 95% of a 2-D Gaussian
 
 
 class PoseState(StrEnum):
@@ -41,6 +43,9 @@ class Verdict:
         """Its keys in `summary.json` and in a status message."""
         return {"verdict": str(self.grade), "reasons": list(self.reasons)}
 
+    def __str__(self) -> str:
+        return f"{self.grade}: {'; '.join(self.reasons)}" if self.reasons else str(self.grade)
+
 
 @dataclass(frozen=True, slots=True)
 class Estimate:
@@ -64,6 +69,15 @@ def widest_sd_m(pose: Estimate) -> float:
     """The position's standard deviation along the long axis of its ellipse."""
     half_gap_m2 = (pose.var_x_m2 - pose.var_y_m2) / 2
     return math.sqrt(max(pose.var_y_m2 + half_gap_m2 + math.hypot(half_gap_m2, pose.cov_xy_m2), 0.0))
+
+
+def ellipse_outlines(centres_m: ArrayLike, covariances_m2: ArrayLike) -> Floats:
+    """(N, point, 2): the 95% ellipses of (N, 2) centres with (N, 2, 2) covariances."""
+    variances, directions = np.linalg.eigh(np.nan_to_num(np.asarray(covariances_m2, float)))
+    angles = np.linspace(0, 2 * np.pi, 49)
+    radii = SIGMAS_95 * np.sqrt(variances.clip(0))
+    outlines = directions @ (radii[:, :, None] * np.array([np.cos(angles), np.sin(angles)]))
+    return np.asarray(np.asarray(centres_m, float)[:, None, :] + outlines.transpose(0, 2, 1))
 
 
 @dataclass(frozen=True, slots=True)

@@ -4,20 +4,37 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import msgspec
 
 from hostlink.formats.common.credentials import without_credentials
-from hostlink.formats.results.files import read_field_csv, read_poses, read_summary
+from hostlink.formats.common.units import split_unit
+from hostlink.formats.results.files import channel_units, read_field_csv, read_poses, read_summary
 from hostlink.formats.runs.reader import open_run
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, MapSummary, WeightedHypothesis
 from hostlink.model.events import Event, Session
+from hostlink.model.health import HealthReport, fitting_fields
 from hostlink.recording.reader import Recording, is_recording
-from hostlink.recording.records import MapRecord
+from hostlink.recording.records import HealthRecord, MapRecord
+
+if TYPE_CHECKING:
+    from hostlink.formats.gps.earth import Place
+
+
+class _Summary(msgspec.Struct):
+    """Each command's summary.json has some of these. `fuse` and `regress` describe their models in other terms."""
+
+    hypotheses: dict[str, list[WeightedHypothesis]] = {}
+    dropped: dict[str, int] = {}
+    incidents: dict[str, int] = {}
+    counts: dict[str, int] = {}
+    units: dict[str, str] = {}
+    value: str = ""  # the title of a survey's column
+    readings: int | None = None
 
 
 class Saved:
@@ -47,6 +64,38 @@ class Saved:
         """The raw inputs, led by a Session."""
         return iter(())
 
+    def units(self, channels: Iterable[str]) -> dict[str, str]:
+        name, unit = split_unit(self._stated.value)
+        return channel_units(channels, ({name: unit} if unit else {}) | self._stated.units)
+
+    @property
+    def reading_count(self) -> int | None:
+        """Of a survey."""
+        return self._stated.readings
+
+    def place(self) -> "Place | None":
+        """Where its metres lie on the Earth: from a result's summary, or else the origin that a robot last had."""
+        stated = {key: self._summary[key] for key in ("origin", "crs") if self._summary.get(key)}
+        if not stated and (degrees := self._origin_degrees()):
+            stated = {"origin": {"lon": degrees[0], "lat": degrees[1]}}
+        if not stated:
+            return None
+        from hostlink.formats.gps.earth import place_in  # slow to import
+
+        return place_in(stated)
+
+    def _origin_degrees(self) -> tuple[float, float] | None:
+        return None
+
+    @cached_property
+    def _summary(self) -> dict[str, Any]:
+        path = self.path / "summary.json"
+        return read_summary(path) if path.is_file() else {}
+
+    @cached_property
+    def _stated(self) -> _Summary:
+        return fitting_fields(self._summary, _Summary)
+
 
 class _SavedRecording(Saved):
     def __init__(self, path: Path) -> None:
@@ -69,26 +118,19 @@ class _SavedRecording(Saved):
     def events(self) -> Iterator[Event]:
         return self._counted(Recording.events) if self._has_inputs else iter(())
 
+    def _origin_degrees(self) -> tuple[float, float] | None:
+        recording = Recording(self.path)
+        if degrees := recording.origin_degrees():
+            return degrees
+        newest = recording.newest(HealthRecord)
+        return fitting_fields(newest.health, HealthReport).origin if newest else None
+
     def _counted(self, read: Callable[[Recording], Iterator[Any]]) -> Iterator[Any]:
         yield from read(recording := Recording(self.path))
         self.counts |= recording.counts  # the larger of each, so that reading twice does not count twice
 
 
-class _Summary(msgspec.Struct):
-    hypotheses: dict[str, list[WeightedHypothesis]] = {}
-    dropped: dict[str, int] = {}
-    incidents: dict[str, int] = {}
-    warnings: list[str] = []
-
-
 class _SavedResult(Saved):
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        self._summary = _Summary()
-        if (path / "summary.json").exists():
-            with suppress(msgspec.ValidationError):  # `fuse` and `regress` describe their models in other terms
-                self._summary = msgspec.convert(read_summary(path / "summary.json"), _Summary)
-
     def poses(self) -> Iterator[tuple[int, Estimate]]:
         if (self.path / "poses.csv").exists():
             counts: Counter[str] = Counter()
@@ -97,11 +139,11 @@ class _SavedResult(Saved):
 
     def final_map(self) -> MapSummary | None:
         path = self.path / "field.csv"
-        return read_field_csv(path, self._summary.hypotheses) if path.exists() else None
+        return read_field_csv(path, self._stated.hypotheses) if path.exists() else None
 
     def health(self) -> Iterator[tuple[float, dict[str, Any]]]:
-        summary = self._summary
-        yield -math.inf, {"counts": summary.dropped | summary.incidents, "warnings": summary.warnings}
+        told = {key: value for key, value in self._summary.items() if key in ("verdict", "reasons", "warnings")}
+        yield -math.inf, {"counts": self._stated.counts | self._stated.dropped | self._stated.incidents, **told}
 
 
 class _SavedRun(Saved):

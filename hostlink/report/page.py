@@ -5,15 +5,19 @@ import html
 import itertools
 import math
 import numbers
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from importlib.resources import files
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hostlink.model.errors import printable
+from hostlink.model.estimates import Grade
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from hostlink.report.chart import Chart
 
 _WIDE_INCHES = 7.5  # a wider figure gets a row to itself
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -21,6 +25,11 @@ _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 
 def _escape(text: str) -> str:
     return html.escape(printable(text))
+
+
+def _sentence(text: str) -> str:
+    """Messages put commands in backticks."""
+    return re.sub(r"`([^`]+)`", r"<code>\1</code>", _escape(text))
 
 
 def _cell(value: object) -> str:
@@ -44,10 +53,18 @@ class Page:
         self._parts.append(f"<h2>{_escape(text)}</h2>")
 
     def text(self, text: str) -> None:
-        self._parts.append(f"<p>{_escape(text)}</p>")
+        self._parts.append(f"<p>{_sentence(text)}</p>")
 
     def warning(self, text: str) -> None:
-        self._parts.append(f'<p class="warning">{_escape(text)}</p>')
+        self._parts.append(f'<p class="warning">{_sentence(text)}</p>')
+
+    def note(self, text: str) -> None:
+        """A warning that does not put the result in doubt."""
+        self._parts.append(f'<p class="warning note">{_sentence(text)}</p>')
+
+    def verdict(self, grade: Grade, headline: str, reasons: Iterable[str]) -> None:
+        items = "".join(f"<li>{_sentence(reason)}</li>" for reason in reasons)
+        self._parts.append(f'<div class="verdict {grade}"><strong>{_escape(headline)}</strong><ul>{items}</ul></div>')
 
     def code(self, text: str) -> None:
         self._parts.append("<pre>" + "\n".join(map(_escape, text.splitlines())) + "</pre>")
@@ -73,9 +90,16 @@ class Page:
         """Draw the figure now, so that it can be changed afterwards. `alt` describes one that needs no caption."""
         from hostlink.report.plots import png
 
-        source = f"data:image/png;base64,{base64.b64encode(png(figure)).decode()}"
+        self._picture("wide" if figure.get_figwidth() > _WIDE_INCHES else "", "png", png(figure), caption, alt)
+
+    def chart(self, chart: "Chart", caption: str = "", alt: str = "") -> None:
+        """As `figure`, without matplotlib."""
+        self._picture("chart", "svg+xml", chart.drawing().svg(), caption, alt)
+
+    def _picture(self, style: str, kind: str, data: bytes, caption: str, alt: str) -> None:
+        source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
         self._parts.append(
-            ('<figure class="wide">' if figure.get_figwidth() > _WIDE_INCHES else "<figure>")
+            (f'<figure class="{style}">' if style else "<figure>")
             + f'<div><img alt="{_escape(alt or caption)}" src="{source}"></div>'
             + (f"<figcaption>{_escape(caption)}</figcaption>" if caption else "")
             + "</figure>"

@@ -1,4 +1,4 @@
-"""One look for every figure. Importing this loads matplotlib, so commands import it only when they draw."""
+"""One look for matplotlib's figures. It is slow to load, so commands import this only when they draw."""
 
 import io
 import math
@@ -19,21 +19,15 @@ from matplotlib.transforms import ScaledTranslation
 from numpy.typing import ArrayLike
 from PIL import Image
 
-from hostlink.formats.results.files import grid_spacing
-from hostlink.model.errors import printable
-from hostlink.model.estimates import Floats, PoseState
+from hostlink.formats.results.files import grid_extent
+from hostlink.model import estimates
+from hostlink.model.errors import shortened
+from hostlink.model.estimates import Floats, ellipse_outlines
+from hostlink.report.chart import floor_origin
+from hostlink.report.colours import BLUE, GREEN, GREY, INK, NO_DATA, ORANGE, PURPLE, RED, SKY
 
-# Okabe and Ito's palette, which stays distinct under colour blindness.
-BLUE, ORANGE, GREEN, RED, PURPLE, SKY = "#0072b2", "#e69f00", "#009e73", "#d55e00", "#cc79a7", "#56b4e9"
-INK, GREY, NO_DATA = "#1c2530", "#8b95a1", "#e6e9ed"
-STATE_COLOURS = {
-    PoseState.DEAD_RECKONING: ORANGE,
-    PoseState.FIXES: BLUE,
-    PoseState.FIELD_AIDED: GREEN,
-    PoseState.LOST: "#c2185b",
-}
-MEAN_COLOURS, SD_COLOURS = "viridis", "magma"  # both perceptually uniform
-SIGMAS_95 = math.sqrt(-2 * math.log(0.05))  # the radius that holds 95% of a 2-D Gaussian
+MEAN_COLOURS, SD_COLOURS = "viridis", "magma"
+SIGMAS_95 = estimates.SIGMAS_95
 DPI = 130
 
 matplotlib.rcParams.update(
@@ -88,26 +82,18 @@ def png(figure: Figure, dpi: float | None = None) -> bytes:
 
 def label(name: str, most: int = 32) -> str:
     """Foreign text, short enough for a title, and never taken for a formula."""
-    name = printable(name)
-    return (name if len(name) <= most else name[: most - 1] + "…").replace("$", r"\$")
+    return shortened(name, most).replace("$", r"\$")
 
 
 def floor_axes(axes: Axes) -> None:
     """Equal scales in metres. Call it after drawing: UTM-sized coordinates are then shown from a round origin."""
     axes.set_aspect("equal")
     for name, axis, (low, high) in (("x", axes.xaxis, axes.get_xlim()), ("y", axes.yaxis, axes.get_ylim())):
-        unit = 10.0 ** math.ceil(math.log10(abs(high - low)))
-        origin = math.floor(low / unit) * unit if abs(low) > 100 * unit or abs(low) > 1e5 > unit else 0.0
+        origin, text = floor_origin(name, low, high)
         axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
         if origin:
             axis.set_major_formatter(FuncFormatter(lambda value, _, origin=origin: f"{round(value - origin, 6):g}"))
-        axis.set_label_text(f"{name} {'-' if origin > 0 else '+'} {abs(origin):.12g} (m)" if origin else f"{name} (m)")
-
-
-def grid_extent(x_m: Floats, y_m: Floats) -> tuple[float, float, float, float]:
-    """The outer edges of the cells around these sites."""
-    half = grid_spacing(x_m, y_m) / 2
-    return x_m[0] - half, x_m[-1] + half, y_m[0] - half, y_m[-1] + half
+        axis.set_label_text(text)
 
 
 def draw_field(
@@ -139,11 +125,7 @@ def draw_ellipses(
     axes: Axes, centres_m: ArrayLike, covariances_m2: ArrayLike, colours: str | Iterable[str] = BLUE, **options: Any
 ) -> LineCollection:
     """The 95% ellipses of (N, 2) centres with (N, 2, 2) covariances."""
-    variances, directions = np.linalg.eigh(np.nan_to_num(np.asarray(covariances_m2, float)))
-    angles = np.linspace(0, 2 * np.pi, 49)
-    radii = SIGMAS_95 * np.sqrt(variances.clip(0))
-    outlines = directions @ (radii[:, :, None] * np.array([np.cos(angles), np.sin(angles)]))
-    points = np.asarray(centres_m, float)[:, None, :] + outlines.transpose(0, 2, 1)
+    points = ellipse_outlines(centres_m, covariances_m2)
     colours = colours if isinstance(colours, str) else list(colours)
     ellipses = LineCollection(list(points), colors=colours, **{"linewidths": 0.7, "alpha": 0.6, **options})
     axes.add_collection(ellipses)

@@ -9,6 +9,7 @@ from hostlink.cleanup import Closable
 from hostlink.formats.results.files import (
     POSE_COLUMNS,
     RESULT_FILES,
+    channel_units,
     pose_row,
     tum_line,
     write_field_csv,
@@ -74,12 +75,13 @@ class ResultWriter(Closable):
     ) -> dict[str, Any]:
         """Write the rest, put the folder in place and return what summary.json holds.
 
-        `extra` adds keys to the summary, and to its tables of the same name; an `origin` there gives GeoTIFFs.
+        `extra` adds keys to the summary, and to its tables of the same name; an `origin` there gives GeoTIFFs,
+        and `units` states those that the channels' names do not.
         `truth` has columns t, x and y: one table, or one (or None) for each `begin_run`. It is drawn and scored under
         "errors", and changes nothing else.
         `sections` adds a command's own to the report, after the track.
         """
-        from hostlink.report.run_report import write_report  # loads matplotlib
+        from hostlink.report.run_report import write_report
 
         truths = [] if truth is None else [truth] if isinstance(truth, Mapping) else list(truth)
         summary = {"title": self._title, "runs": self._runs, **self._track.statistics()}
@@ -94,6 +96,7 @@ class ResultWriter(Closable):
             both_tables = isinstance(value, Mapping) and isinstance(summary.get(key), dict)
             summary[key] = {**summary[key], **value} if both_tables else value
         summary["hypotheses"] = map_summary.hypotheses if map_summary else {}
+        summary["units"] = channel_units(map_summary.channels if map_summary else (), summary.get("units"))
         if map_summary is not None:
             write_field_csv(self._stage / "field.csv", map_summary)
             if map_summary.channels and "origin" in summary:
@@ -108,4 +111,4 @@ def _write_rasters(folder: Path, field: MapSummary, summary: Mapping[str, Any]) 
     from hostlink.formats.gps.earth import place_in  # only a map on the Earth needs these libraries
     from hostlink.formats.results.geotiff import write_rasters
 
-    return write_rasters(folder, field, place_in(summary))
+    return write_rasters(folder, field, place_in(summary), summary["units"])

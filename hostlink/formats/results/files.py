@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hostlink.formats.common.file_names import file_names
+from hostlink.formats.common.units import unit_of
 from hostlink.formats.tables import TableReader, read_columns, write_table
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats, MapSummary, PoseState, WeightedHypothesis
@@ -70,6 +71,17 @@ def read_poses(path: Path, counts: Counter[str] | None = None) -> Iterator[tuple
 def grid_spacing(x_m: Floats, y_m: Floats) -> float:
     """The side of the square cells around these sites."""
     return max(float(np.ptp(sites)) / max(len(sites) - 1, 1) for sites in (x_m, y_m)) or 1.0
+
+
+def grid_extent(x_m: Floats, y_m: Floats) -> tuple[float, float, float, float]:
+    """The outer edges of the cells around these sites: left, right, bottom and top."""
+    half = grid_spacing(x_m, y_m) / 2
+    return x_m[0] - half, x_m[-1] + half, y_m[0] - half, y_m[-1] + half
+
+
+def channel_units(channels: Iterable[str], stated: Mapping[str, str] | None = None) -> dict[str, str]:
+    """Each channel's unit, as stated or as its name gives it. A channel with neither is left out."""
+    return {name: unit for name in channels if (unit := (stated or {}).get(name) or unit_of(name))}
 
 
 def field_header(channels: Iterable[str]) -> list[str]:

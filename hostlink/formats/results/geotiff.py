@@ -1,5 +1,6 @@
 """Maps as GeoTIFF 1.1 (OGC 19-008): band 1 is the mean, band 2 the standard deviation, and NaN is no data."""
 
+from collections.abc import Mapping
 from pathlib import Path
 from xml.sax.saxutils import escape
 
@@ -7,7 +8,7 @@ import numpy as np
 import tifffile
 
 from hostlink.formats.gps.earth import WGS_84, Place, TangentPlane
-from hostlink.formats.results.files import RESULT_VERSION, grid_spacing, raster_names
+from hostlink.formats.results.files import RESULT_VERSION, channel_units, grid_spacing, raster_names
 from hostlink.model.errors import printable
 from hostlink.model.estimates import MapSummary
 
@@ -19,9 +20,14 @@ _FALSE_EASTING, _FALSE_NORTHING = 3082, 3083
 _PROJECTED, _PIXEL_IS_AREA, _ORTHOGRAPHIC, _METRE, _USER_DEFINED = 1, 1, 21, 9001, 32767
 
 
-def write_rasters(folder: Path, field: MapSummary, place: Place | None) -> list[str]:
-    """A file for each channel. Returns the names. No place means local metres."""
-    names = raster_names(field.channels)
+def write_rasters(
+    folder: Path, field: MapSummary, place: Place | None, units: Mapping[str, str] | None = None
+) -> list[str]:
+    """A file for each channel. Returns the names. No place means local metres.
+
+    `units` are by channel, for those whose names do not give one.
+    """
+    names, units = raster_names(field.channels), channel_units(field.channels, units)
     spacing_m, unit_m = grid_spacing(field.x_m, field.y_m), place.unit_m if place else 1.0
     corner = (field.x_m[0] - spacing_m / 2) / unit_m, (field.y_m[-1] + spacing_m / 2) / unit_m
     tags = [
@@ -39,7 +45,9 @@ def write_rasters(folder: Path, field: MapSummary, place: Place | None) -> list[
             compression="zlib",
             software="fieldslap",
             metadata=None,
-            extratags=[(*tag, True) for tag in (*tags, (_GDAL_METADATA, "s", 0, _metadata(channel)))],
+            extratags=[
+                (*tag, True) for tag in (*tags, (_GDAL_METADATA, "s", 0, _metadata(channel, units.get(channel))))
+            ],
         )
     return names
 
@@ -83,11 +91,13 @@ def _key_tags(keys: dict[int, int | float | str]) -> list[tuple[int, str, int, o
     return [tag for tag in tags if tag[3]]
 
 
-def _metadata(channel: str) -> bytes:
-    name = escape(escape(printable(channel)))  # GDAL escapes a value, and then the document
+def _metadata(channel: str, unit: str | None) -> bytes:
+    items = [("description", 0, channel), ("description", 1, f"{channel}_sd")]
+    items += [("unittype", band, unit) for band in (0, 1) if unit]
+    # GDAL escapes a value, and then the document.
     bands = [
-        f'<Item name="DESCRIPTION" sample="{n}" role="description">{name}{end}</Item>'
-        for n, end in enumerate(("", "_sd"))
+        f'<Item name="{role.upper()}" sample="{band}" role="{role}">{escape(escape(printable(text)))}</Item>'
+        for role, band, text in items
     ]
     return (
         f'<GDALMetadata><Item name="FIELDSLAP_VERSION">{RESULT_VERSION}</Item>{"".join(bands)}</GDALMetadata>'.encode()

@@ -4,14 +4,14 @@ import csv
 import dataclasses
 import json
 import math
+import re
 import shutil
 import tracemalloc
 from contextlib import closing
 
 import numpy as np
 import pytest
-from matplotlib.collections import LineCollection
-from matplotlib.colors import to_hex
+from matplotlib import colormaps
 
 from hostlink.formats.board.lines import RESETS
 from hostlink.formats.common.file_names import file_names
@@ -19,11 +19,13 @@ from hostlink.formats.results.files import RESULT_FILES, field_header, read_fiel
 from hostlink.formats.results.outputs import LIST_NAME
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import MapSummary, PoseState
-from hostlink.report import plots, run_figures
+from hostlink.report import run_figures
+from hostlink.report.colours import SCALES, STATE_COLOURS, colour_range
 from hostlink.report.results import ResultWriter
 from hostlink.report.track import Track
 from onboard.field.gmrf.map import NARROWED
 from tests.hostlink.support import ODD_NAME, POSES, contents, field, pose
+from tests.test_layout import loaded_by
 
 SHOWN_NAME = ODD_NAME.replace("\x1b", "\\x1b")
 
@@ -67,7 +69,7 @@ def test_the_report_is_whole_on_its_own_fits_a_phone_and_keeps_names_as_text(res
     browser.get(shutil.copy(result / "report.html", tmp_path / "alone.html").as_uri())
     headings = ["Track", "Map and its uncertainty", "Hypothesis weights", "Step times", "What was dropped"]
     assert browser.texts("h2") == [*headings, "Also counted"]
-    assert browser.js("[...document.images].map((image) => image.naturalWidth > 600)") == [True] * 8
+    assert browser.js("[...document.images].map((image) => image.naturalWidth > 400)") == [True] * 8
     assert browser.js("performance.getEntriesByType('resource').length") == 0
     assert browser.texts("h1, .warning") == [SHOWN_NAME, SHOWN_NAME] and browser.title == SHOWN_NAME
     assert browser.texts("td")[-6:] == [SHOWN_NAME, "1,234", RESETS, "1", NARROWED, "7"]
@@ -79,17 +81,18 @@ def test_the_track_is_coloured_by_state_with_ellipses_that_hold_95_percent():
     with closing(Track()) as track:
         for number in range(POSES):
             track.add(pose(number))
-        (axes,) = run_figures.track_figure(track.thinned(100), field()).axes
-    stretches, ellipses = (each for each in axes.collections if isinstance(each, LineCollection))
-    assert list(map(to_hex, stretches.get_colors())) == [plots.STATE_COLOURS[state] for state in PoseState]
-    assert [tuple(line[-1]) for line in stretches.get_segments()] == [
-        (pose(n).x_m, pose(n).y_m) for n in (9, 19, 29, 39)
+        chart = run_figures.track_chart(track.thinned(100), field())
+    lines = {each.label: each for each in chart.series}
+    stretches = [lines[state] for state in PoseState]
+    assert [line.colour for line in stretches] == [STATE_COLOURS[state] for state in PoseState]
+    assert [(line.x[0], line.x[-1]) for line in stretches] == [
+        (pose(max(n - 10, 0)).x_m, pose(n).x_m) for n in (9, 19, 29, 39)
     ]
-    offsets_m = ellipses.get_segments()[0] - (pose(0).x_m, pose(0).y_m)
+    ellipse = next(each for each in chart.series if not each.label)
+    offsets_m = np.column_stack([ellipse.x, ellipse.y]) - (pose(0).x_m, pose(0).y_m)
     squares = np.sum(offsets_m @ np.linalg.inv([[0.0625, 0.015625], [0.015625, 0.03125]]) * offsets_m, axis=1)
     assert squares == pytest.approx(5.991, abs=1e-3)  # chi-squared's 95th percentile, for two degrees of freedom
-    assert (axes.get_xlabel(), axes.get_ylabel()) == ("x (m)", "y (m)")
-    assert "motion alone" in [line.get_label() for line in axes.lines]
+    assert [axis.label for axis in chart.placed()[:2]] == ["x (m)", "y (m)"] and "motion alone" in lines
 
 
 @pytest.mark.filterwarnings("error")
@@ -144,8 +147,7 @@ def test_foreign_names_become_distinct_harmless_file_names():
     assert names == ["x", "X-2", "rf", "_NUL", "unnamed", "a_b", "a_b-2", "温度", "n" * 60]
 
 
-def test_each_run_has_its_own_errors(tmp_path, monkeypatch):
-    monkeypatch.setattr("hostlink.report.plots.png", lambda figure: b"")
+def test_each_run_has_its_own_errors(tmp_path):
     place = pose(0)
     truths = [{"t": [place.time_s], "x": [place.x_m + off], "y": [place.y_m]} for off in (3, 4)]
     with ResultWriter(tmp_path, "three") as writer:
@@ -155,3 +157,52 @@ def test_each_run_has_its_own_errors(tmp_path, monkeypatch):
         errors = writer.finish(None, {}, truth=[truths[0], None, truths[1]])["errors"]
     assert errors["rmse_m"] == pytest.approx(12.5**0.5)
     assert [run and (run["run"], run["rmse_m"]) for run in errors["runs"]] == [("a", 3), None, ("c", 4)]
+
+
+def report_of(folder, error_m=0.0, **extra):
+    """The report's text, from its title on."""
+    truth = {"t": [pose(0).time_s], "x": [pose(0).x_m + error_m], "y": [pose(0).y_m]}
+    with ResultWriter(folder, "drive") as writer:
+        writer.add(pose(0))
+        writer.finish(None, {}, ["see `fieldslap doctor`"], extra, truth)
+    return (folder / "report.html").read_text().partition("</header>")[2].strip()
+
+
+def test_the_verdict_comes_first_and_the_truth_can_overrule_it(tmp_path):
+    good = report_of(tmp_path, verdict="good", reasons=[])
+    assert good.startswith('<div class="verdict good">') and '"warning note">see <code>fieldslap doctor</code>' in good
+    doubtful = report_of(tmp_path, verdict="doubtful", reasons=["<few> revisits"])
+    assert doubtful.startswith('<div class="verdict doubtful">') and "<li>&lt;few&gt; revisits</li>" in doubtful
+    wrong = report_of(tmp_path, error_m=5.0, verdict="good", reasons=[])
+    assert wrong.startswith('<div class="verdict failed">') and "Only 0% of the poses" in wrong
+    assert read_summary(tmp_path / "summary.json")["verdict"] == "good" and "verdict" not in report_of(tmp_path)
+
+
+def test_sensors_are_a_table_whether_or_not_they_have_error_bars(tmp_path):
+    gps = {"position": {"value": [0.25, -0.125], "sd": [0.01, 0.02]}, "lag": {"value": 0.5, "sd": 0.1}}
+    text = report_of(tmp_path, sensors={"gps": gps, "gyro_bias": 0.002, "hard_iron": {"b": [12.0, -9.0]}})
+    rows = [re.findall("<td>(.*?)</td>", row) for row in re.findall("<tr>(<td>.*?)</tr>", text)]
+    assert rows == [
+        ["gps", "position", "0.25, -0.125", "0.01, 0.02", "m"],
+        ["gps", "lag", "0.5", "0.1", "s"],
+        ["", "gyro bias", "0.002", "", "rad/s"],
+        ["b", "hard iron", "12, -9", "", ""],
+    ]
+
+
+def test_a_result_is_written_without_matplotlib(tmp_path):
+    code = f"""
+from hostlink.report.results import ResultWriter
+from tests.hostlink.support import field, pose
+with ResultWriter({str(tmp_path)!r}, "drive") as writer:
+    writer.add(pose(0), 0.001)
+    writer.finish(field(), {{}})
+"""
+    assert "matplotlib" not in loaded_by(code) and (tmp_path / "report.html").read_text().count("<img") == 8
+
+
+def test_the_colour_scales_are_matplotlibs_and_a_few_extremes_do_not_flatten_them():
+    for layer, name in (("mean", "viridis"), ("sd", "magma")):
+        assert SCALES[layer] == pytest.approx(colormaps[name](np.arange(256), bytes=True)[:, :3].astype(int), abs=6)
+    values = np.linspace(0, 1, 1000)
+    assert colour_range(values) == (0, 1) and colour_range(np.r_[values, 1e6, np.nan])[1] < 1.5

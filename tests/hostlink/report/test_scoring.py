@@ -75,9 +75,12 @@ def test_marks_are_drawn_as_dots_with_the_error_at_each():
     truth["x"] += 0.3
     with track_of(circle(np.arange(81) / 2)) as track:
         poses, matches = track.thinned(100), scoring.thinned_matches(track, [truth], 100)
-    figures = run_figures.track_figure(poses, None, matches), run_figures.uncertainty_figure(poses, matches)
-    lines = {line.get_label(): line for figure in figures for line in figure.axes[0].lines}
+    charts = run_figures.track_chart(poses, None, matches), run_figures.uncertainty_chart(poses, matches)
+    (_, true_dots), (error, _) = (
+        [each for each in chart.series if each.label == label]
+        for chart, label in zip(charts, ("truth", "error"), strict=True)
+    )
     gap = np.nan
-    assert lines["error"].get_xdata() == pytest.approx([0, gap, 10, gap, 20, 20.5, 21, gap, 40], nan_ok=True)
-    assert np.nanmax(np.abs(lines["error"].get_ydata() - 0.3)) < 1e-9
-    assert lines["truth"].get_xdata()[lines["truth"].get_markevery()] == pytest.approx(truth["x"][[0, 1, 5]])
+    assert error.x == pytest.approx([0, gap, 10, gap, 20, 20.5, 21, gap, 40], nan_ok=True)
+    assert np.nanmax(np.abs(error.y - 0.3)) < 1e-9
+    assert true_dots.x[::2] == pytest.approx(truth["x"][[0, 1, 5]]) and np.isnan(true_dots.x[1::2]).all()

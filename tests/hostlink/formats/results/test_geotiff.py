@@ -1,5 +1,7 @@
 """A robot's map on the Earth, as GDAL finds it in a result folder and in an export."""
 
+import json
+
 import numpy as np
 import pytest
 
@@ -53,3 +55,18 @@ def test_sites_with_no_data_are_left_out_of_field_csv_and_read_back_so(tmp_path)
     (tmp_path / "field.csv").write_text("x,y,a,a_sd\n0,0,1,1\n7,1,1,1\n3,8,1,1\n")
     with pytest.raises(InputError, match="not a map"):
         read_field_csv(tmp_path / "field.csv")
+
+
+def test_units_reach_the_summary_and_gdal_and_an_export(tmp_path):
+    def units(path):
+        return [band.get("unit") for band in json.loads(gdal("gdalinfo", "-json", path))["bands"]]
+
+    layers = np.array([SLOPE] * 3)
+    with ResultWriter(tmp_path / "result", "placed") as writer:
+        stated = {"origin": {"lon": 8, "lat": 47}, "units": {"b": "<nT>"}}
+        summary = writer.finish(MapSummary(X_M, Y_M, ("a (°C)", "b", "c[1]"), layers, layers), {}, extra=stated)
+    assert summary["units"] == {"a (°C)": "°C", "b": "<nT>"}
+    assert main(["export", str(tmp_path / "result"), "--out", str(tmp_path / "out"), "--format", "tif"]) == 0
+    for folder in ("result", "out"):
+        found = [units(tmp_path / folder / name) for name in summary["rasters"]]
+        assert found == [["°C", "°C"], ["<nT>", "<nT>"], [None, None]]
