@@ -2,6 +2,7 @@
 
 import base64
 import dataclasses
+import io
 import json
 import tomllib
 import zlib
@@ -11,6 +12,7 @@ import msgpack
 import numpy as np
 import pytest
 from matplotlib.colors import to_rgb
+from PIL import Image
 
 from fieldslap.cli import main
 from hostlink.formats.results.files import read_field_csv, write_field_csv
@@ -20,7 +22,8 @@ from hostlink.model.sparse_maps import thinned
 from hostlink.next_sample import best_next_sample
 from hostlink.recording.reader import Recording
 from hostlink.recording.records import Malformed, MapRecord, decode_map_or_health, encode_map
-from hostlink.report import plots, run_figures
+from hostlink.report import run_figures
+from hostlink.report.colours import NO_DATA
 from hostlink.report.track import thinned_poses
 from tests.calibration.survey.surveys import on_earth, values_at
 from tests.hostlink.building import SPACING_M, assert_same_sites, building, poses, truth
@@ -120,19 +123,21 @@ def test_a_record_whose_mask_does_not_fit_is_malformed(mask):
 
 
 def test_the_figures_show_unmapped_ground_as_blank(tmp_path):
-    def colours(figure):
-        figure.canvas.draw()
-        picture = np.asarray(figure.canvas.buffer_rgba())[::-1, :, :3] / 255
-        places = figure.axes[0].transData.transform([(-38.4, -10.0), COURTYARD_M]).astype(int)
-        return picture[places[:, 1], places[:, 0]]
+    def colours(chart):
+        drawing, (x, y, frame) = chart.drawing(), chart.placed()
+        picture = np.asarray(Image.open(io.BytesIO(drawing.png(1)))) / 255
+        across, up = np.transpose([(-38.4, -10.0), COURTYARD_M])
+        columns = frame.left + x.shares(across) * (frame.right - frame.left)
+        rows = frame.bottom - y.shares(up) * (frame.bottom - frame.top)
+        return picture[rows.astype(int), columns.astype(int)]
 
     track = thinned_poses(((1, pose) for pose in poses()), tmp_path, 1000)
-    corridor, courtyard = colours(run_figures.track_figure(track, FIELD))
+    corridor, courtyard = colours(run_figures.track_chart(track, FIELD))
     assert corridor == pytest.approx(to_rgb(run_figures.MAPPED_SHADE), abs=0.01) and courtyard.min() == 1
-    _, _, figure = next(run_figures.map_figures(FIELD, track, 1))
-    corridor, courtyard = colours(figure)
-    assert corridor.min() < 0.5 and courtyard == pytest.approx(to_rgb(plots.NO_DATA), abs=0.01)
-    assert figure.axes[0].get_xlim() == pytest.approx((-43.0, 23.0))
+    _, _, chart = next(run_figures.map_charts(FIELD, track, {}, 1))
+    corridor, courtyard = colours(chart)
+    assert corridor.min() < 0.5 and courtyard == pytest.approx(to_rgb(NO_DATA), abs=0.01)
+    assert chart.placed()[0].limits == pytest.approx((-43.0, 23.0))
 
 
 def test_the_next_sample_is_on_mapped_ground_even_down_a_long_tunnel():
@@ -143,6 +148,16 @@ def test_the_next_sample_is_on_mapped_ground_even_down_a_long_tunnel():
     tunnel = MapSummary(np.arange(60_000.0), np.arange(16.0), ("a",), sd, sd)
     assert best_next_sample(tunnel, 0) == (41_001, 6)
     assert best_next_sample(dataclasses.replace(tunnel, sd=np.nan * sd), 0) is None
+
+
+def test_the_next_sample_is_between_the_tracks_and_not_beyond_them():
+    sites_m = np.arange(-3, 9.01, 0.25)
+    x_m, y_m = np.meshgrid(sites_m, sites_m)
+    beyond_m = (np.abs(x_m - 3) - 3).clip(0)
+    from_lanes_m = np.hypot(beyond_m, np.abs(y_m[..., None] - np.array([0, 1, 4, 5])).min(axis=-1))
+    sd = np.where(from_lanes_m <= 2.5, np.tanh(from_lanes_m / 2) + 0.05, np.nan)[None]
+    x_m, y_m = best_next_sample(MapSummary(sites_m, sites_m, ("a",), sd, sd), 0)
+    assert -0.5 <= x_m <= 6.5 and y_m == 2.5
 
 
 def test_thinning_loses_no_corridor_and_stays_put_as_the_map_grows():
