@@ -7,12 +7,13 @@ import sys
 import time
 from pathlib import Path
 
-from hostlink.formats.common.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, read_toml
+from hostlink.formats.common.settings import SYSTEM_CONFIG, SYSTEM_STATE_DIR, parse, read_toml
 from hostlink.formats.common.user_folders import user_state_dir
 from hostlink.link.host.connection import Connection
+from hostlink.link.host.phone_link import page_urls, print_invitation
 from hostlink.link.protocol import keys
 from hostlink.link.protocol.keys import Pairing, RobotKeys
-from hostlink.link.protocol.settings import Address
+from hostlink.link.protocol.settings import Address, LinkSettings, share_address
 from hostlink.model.errors import InputError, RunError, printable
 
 CHECK_S = 3.0
@@ -29,18 +30,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     listing = steps.add_parser("list", help="show the hosts and robots that this machine is paired with")
     revoke = steps.add_parser("revoke", help="on the robot: shut a host out, at once")
     forget = steps.add_parser("forget", help="on the host: delete a robot's code")
+    phone = steps.add_parser("phone", help="on the robot: show the secret link to its page, as a QR code")
+    phone.add_argument("--new", action="store_true", help="make a new link, so that the earlier one stops working")
     for step in (add, revoke):
         step.add_argument("name", metavar="NAME", help="your name for the host, such as laptop")
     for step in (join, forget):
         step.add_argument("robot", metavar="HOST:PORT", help="where the robot listens")
-    for step in (add, listing, revoke):
+    for step in (add, listing, revoke, phone):
         step.add_argument("--config", type=Path, metavar="FILE", help="the robot's config (default: the service's)")
     join.add_argument("--was", metavar="HOST:PORT", help="the robot has a new address: reuse the old one's code")
 
 
 def main(args: argparse.Namespace) -> int:
+    steps = {"add": _add, "join": _join, "list": _list, "revoke": _revoke, "forget": _forget, "phone": _phone}
     try:
-        {"add": _add, "join": _join, "list": _list, "revoke": _revoke, "forget": _forget}[args.step](args)
+        steps[args.step](args)
     except PermissionError as error:
         raise InputError(f"{error.filename}: {error.strerror}; the service's keys need sudo") from error
     return 0
@@ -100,6 +104,16 @@ def _forget(args: argparse.Namespace) -> None:
         keys.pairing_path(Address.parse(args.robot)).unlink()
     except FileNotFoundError:
         raise InputError(_not_paired(args.robot)) from None
+
+
+def _phone(args: argparse.Namespace) -> None:
+    robot_keys, config = RobotKeys(_state_dir(args.config)), args.config or SYSTEM_CONFIG
+    listen = share_address(parse(read_toml(config).get("link", {}), LinkSettings, f"{config}: link").share)
+    if listen is None:
+        raise InputError(f"{config}: the robot serves no page; write share = true under [link], and restart it")
+    print_invitation(page_urls(listen, robot_keys.page_secret(renew=args.new)))
+    if args.new:
+        print("The earlier link stops working within about a second.")
 
 
 def _not_paired(robot: str) -> str:

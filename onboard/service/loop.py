@@ -9,7 +9,7 @@ import queue
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -19,10 +19,11 @@ from hostlink.model.estimates import MapSummary, summary_channel
 from hostlink.model.events import Event, Fix, Frame, Sample, Session, Start
 from hostlink.next_sample import best_next_sample
 from onboard.config import Config
+from onboard.devices.device import DeviceStatus
 from onboard.service.checkpoints.checkpointer import Checkpointer
 from onboard.service.checkpoints.store import CheckpointStore
 from onboard.service.exposure import KeptExposure
-from onboard.service.health import Counting, Device, Health
+from onboard.service.health import ChannelWatch, Counting, Device, Health
 from onboard.service.inbox import Inbox
 from onboard.service.notify import Notifier
 from onboard.service.origin import KeptOrigin
@@ -42,6 +43,7 @@ POSE_EVERY_S = 0.2  # with no sample or frame to prompt one
 IDLE_POSE_LAG_S = 0.5  # an unprompted pose stays behind the clock, so that it overtakes no event on its way here
 HEALTH_EVERY_S = 1.0
 PANORAMA_EVERY_S = 1.0
+READINGS_EVERY_S = 0.2
 SUMMARY_EVERY_S = 1.0
 SUMMARY_DUTY = 0.2  # the share of a core that whole-map solves may take
 STILL_MAP_S = 8.0
@@ -85,6 +87,7 @@ class LiveLoop:
         self.counts: Counter[str] = Counter()
         self.notifier = notifier or Notifier()
         self._still_frames = StillFrames(config)
+        self._channels = ChannelWatch()
         self._counting: list[Counting] = [self, engine, engine.maps.shelf, inbox, link, store, self._still_frames]
         self._counting += also_counting
         self._summariser = Worker("map summary")
@@ -95,7 +98,7 @@ class LiveLoop:
         self._next_sample_m: tuple[float, float] | None = None
         self._summary_revision: int | None = None
         self._summary_is_quick, self._changed_s = False, 0.0
-        self._pose_due_s = self._summary_due_s = self._panorama_due_s = 0.0
+        self._pose_due_s = self._summary_due_s = self._panorama_due_s = self._readings_due_s = 0.0
 
     def add_device(self, name: str, device: Device) -> None:
         """Report a device's status and counts with the loop's own."""
@@ -191,7 +194,12 @@ class LiveLoop:
             return
         self.steps.add(step_s)
         self._pose_due_s = now_s + IDLE_POSE_LAG_S
-        if isinstance(event, Frame) and now_s >= self._panorama_due_s and self.engine.panorama is not None:
+        if isinstance(event, Sample):
+            self._channels.observe(event)
+            if now_s >= self._readings_due_s:
+                self._readings_due_s = now_s + READINGS_EVERY_S
+                self.link.publish_readings(estimate, self._channels.latest)
+        elif now_s >= self._panorama_due_s and self.engine.panorama is not None:
             self._panorama_due_s = now_s + PANORAMA_EVERY_S
             self.link.publish_panorama(self.engine.panorama)
 
@@ -278,39 +286,70 @@ class LiveLoop:
         return summary_channel(summary, name)
 
     def _input_warnings(self) -> list[str]:
-        warnings = [*(self.board.warnings() if self.board else ()), *self.origin.warnings(), *self.standing_warnings]
+        warnings = list(self.standing_warnings)
         if (summary := self.summary) and summary.channels and self._next_sample_channel(summary) is None:
             warnings.append(f"[serial] next_sample_channel is none of the channels: {', '.join(summary.channels)}")
         return warnings
+
+    def _channel_faults(self, devices: Mapping[str, DeviceStatus]) -> list[str]:
+        silent = self._channels.silent(self._event_time_s)
+        if silent and self.engine.estimate:
+            self.link.publish_readings(self.engine.estimate, self._channels.latest)
+        if not self._channels.latest and not all(status.ok for status in devices.values()):
+            return []  # the device's own fault says why
+        # A label that has never had a finite value is in no event, so only the board knows of it.
+        rows = self.board.report_of_labels.rows if self.board else ()
+        only_nan = [name for name, _, values, _ in rows if values == "nan"]
+        return [
+            *(f"{name} sends only nan: check its sensor" for name in only_nan),
+            *(f"{name} has stopped giving readings: check its sensor" for name in silent if name not in only_nan),
+        ]
+
+    def _setup(self) -> dict[str, Any]:
+        """What a host needs to know of the config to make sense of the map and the pose."""
+        config = self.config
+        origin = self.origin.degrees or config.map_area.origin
+        setup = {"origin": origin, "vectors": config.vector_channels, "localise_only": config.state.localise_only}
+        return {key: value for key, value in setup.items() if value}
 
     def _report_health(self, now_s: float) -> None:
         counts: Counter[str] = Counter()
         for part in self._counting:
             counts.update(dict(part.counts))  # copied in one go, since another thread may be adding a key
         checkpointer = self.checkpointer
-        warnings = [*self._input_warnings(), *self.engine.warnings(), *checkpointer.warnings()]
-        warnings += [
+        devices = {name: device.status() for name, device in self.devices.items()}
+        estimator_warnings = self.engine.warnings()
+        faults = [
+            *self._channel_faults(devices),
+            *(self.board.warnings() if self.board else ()),
+            *(warning for warning in estimator_warnings if "not mapped" in warning),
+            *self.origin.warnings(),
+            *checkpointer.warnings(),
             *self.engine.maps.shelf.warnings(),
-            *self.link.warnings(),
-            *checkpointer.store.kept_usage.warnings(),
+            *self.link.faults(),
+            *filter(None, [self._summariser.failure]),
         ]
+        notes = [*self._input_warnings(), *estimator_warnings, *self.link.warnings()]
+        notes += checkpointer.store.kept_usage.warnings()
         self.health = Health(
             time_s=now_s,
             uptime_s=now_s - self._began_s,
             counts=dict(counts),
-            warnings=[*warnings, *filter(None, [self._summariser.failure])],
+            verdict=self.engine.verdict(),
+            warnings=list(dict.fromkeys(faults + notes)),
+            faults=faults,
             timing={
                 "step": self.steps.report(),
                 "summary": self._summariser.durations.report(),
                 "checkpoint": checkpointer.worker.durations.report(),
             },
-            devices={name: device.status() for name, device in self.devices.items()},
+            devices=devices,
             checkpoints={
                 "age_s": None if checkpointer.saved_s is None else now_s - checkpointer.saved_s,
                 "bytes_written": checkpointer.bytes_written,
             },
         )
-        self.link.publish_health(self.health.message())
+        self.link.publish_health(self.health.message() | self._setup())
         self.notifier.status(self.health.status_line(self.engine.estimate))
 
     def _finish(self) -> None:

@@ -19,6 +19,7 @@ from hostlink.link.host.download import Download
 from hostlink.link.host.status import StatusLine
 from hostlink.link.protocol.settings import Address
 from hostlink.model.errors import InputError, RunError, printable
+from hostlink.model.health import HealthReport, fitting_fields
 from hostlink.recording.reader import Recording
 from hostlink.recording.records import HealthRecord, MapRecord
 from hostlink.report.results import ResultWriter
@@ -77,8 +78,9 @@ def write_results(download: Download, title: str | None = None, truth: Truth | N
             writer.add(pose, step_s)
         recording.check("inputs")
         last_map, last_health = recording.newest(MapRecord), recording.newest(HealthRecord)
-        robot_counts, warnings = _counts_and_warnings(last_health.health if last_health else {})
-        warnings += [str(gap) for gap in recording.gaps[:_MAX_SHOWN_GAPS]]
+        health = fitting_fields(last_health.health if last_health else {}, HealthReport)
+        warnings = [f"{name}: {device.detail}" for name, device in health.devices.items() if not device.ok]
+        warnings += [*health.warnings, *map(str, recording.gaps[:_MAX_SHOWN_GAPS])]
         if not download.complete:
             warnings.append("the robot may hold more; to fetch it, capture again into this folder")
         if last_map and not last_map.exact:
@@ -91,9 +93,11 @@ def write_results(download: Download, title: str | None = None, truth: Truth | N
             "received_bytes": download.connection.received_bytes,
             "gaps": recording.gaps,
         }
-        counts = robot_counts + recording.counts + download.counts + download.connection.counts
-        extra = {"link": link}
-        if degrees := recording.origin_degrees():
+        counts = Counter(health.counts) + recording.counts + download.counts + download.connection.counts
+        extra: dict[str, Any] = {"link": link}
+        if verdict := health.judged():
+            extra |= verdict.tables()
+        if degrees := recording.origin_degrees() or health.origin:
             extra["origin"] = {"lon": degrees[0], "lat": degrees[1]}
         return writer.finish(last_map.summary() if last_map else None, counts, warnings, extra, truth)
 
@@ -147,7 +151,8 @@ def _finish(download: Download) -> Exception | None:
             return download.failure or error
         for warning in summary["warnings"]:
             logger.warning("%s: %s", connection.address, warning)
-        print(printable(f"{connection.address}: {summary['poses']:,} poses; see {download.out_dir / 'report.html'}"))
+        outcome = f"{summary['poses']:,} poses" + (f", verdict {summary['verdict']}" if "verdict" in summary else "")
+        print(printable(f"{connection.address}: {outcome}; see {download.out_dir / 'report.html'}"))
     if download.failure:
         return download.failure
     if connection.refusal:
@@ -160,13 +165,3 @@ def _finish(download: Download) -> Exception | None:
         cause = "stopped early" if download.stop_now else connection.problem or "nothing more arrived within --wait"
         return RunError(f"{connection.address}: the capture is unfinished: {cause}; run it again to fetch the rest")
     return None
-
-
-def _counts_and_warnings(health: dict[str, Any]) -> tuple[Counter[str], list[str]]:
-    """A robot's health is foreign data, of any shape."""
-    counts, warnings = health.get("counts"), health.get("warnings")
-    numbers = counts.items() if isinstance(counts, dict) else ()
-    return (
-        Counter({str(cause): count for cause, count in numbers if isinstance(count, int)}),
-        [str(warning) for warning in warnings] if isinstance(warnings, list) else [],
-    )

@@ -9,6 +9,7 @@ from hostlink.cleanup import Closable
 from hostlink.link.host.connection import MALFORMED_MESSAGES, Connection
 from hostlink.link.host.live import LiveState
 from hostlink.link.host.stream_sync import Requester, StreamSync
+from hostlink.link.protocol.keys import Pairing
 from hostlink.link.protocol.messages import Closing, Done, GetPanorama, Hello, Panorama, Poses, Records, Reply
 from hostlink.model.estimates import Estimate
 from hostlink.recording.records import Malformed, decode_pose
@@ -26,10 +27,18 @@ class RobotClient(Closable):
     when it reboots.
     """
 
-    def __init__(self, address: str, *, history: int = 0, panorama: bool = False) -> None:
+    def __init__(
+        self,
+        address: str,
+        *,
+        history: int = 0,
+        panorama: bool = False,
+        readings: bool = False,
+        pairing: Pairing | None = None,
+    ) -> None:
         self.panorama: bytes | None = None  # JPEG
         self.panorama_revision = 0
-        self._connection = Connection(address)
+        self._connection = Connection(address, pairing=pairing, readings=readings)
         self._history = history
         self._wants_panorama = panorama
         self.state = LiveState()

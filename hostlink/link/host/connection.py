@@ -38,7 +38,7 @@ _EVENTS = (
 class Connection:
     """For one thread at a time. A Hello begins each stretch in which messages arrive complete and in order."""
 
-    def __init__(self, address: str, live: bool = True, pairing: Pairing | None = None) -> None:
+    def __init__(self, address: str, live: bool = True, pairing: Pairing | None = None, readings: bool = False) -> None:
         self.address = Address.parse(address)
         self.hello: Hello | None = None  # None while the link is down
         self.problem = "no answer yet"
@@ -47,7 +47,7 @@ class Connection:
         self.partial_received_s = -math.inf  # when part of a long message last came
         self.received_bytes = 0
         self.counts: Counter[str] = Counter()
-        self._live = live
+        self._subscription = Subscribe(PROTOCOL_VERSION, live, sparse=True, readings=readings)
         self._is_trying_a_code = pairing is not None
         self._pairing = pairing or load_pairing(self.address)
         if self._pairing is None and not self.address.is_loopback:
@@ -129,7 +129,7 @@ class Connection:
         self._active_s, self._handshake_done = time.monotonic(), False
         dealer.connect(f"tcp://{self.address}")
         with contextlib.suppress(zmq.Again):  # the handshake has failed already, and the monitor will say why
-            dealer.send(messages.encode(Subscribe(PROTOCOL_VERSION, self._live, sparse=True)), zmq.NOBLOCK)
+            dealer.send(messages.encode(self._subscription), zmq.NOBLOCK)
 
     def _current_group_key(self) -> Pairing | None:
         return None if self._is_trying_a_code else load_group_key(self.address)

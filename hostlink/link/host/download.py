@@ -70,6 +70,7 @@ class Download:
         self._final: _FinalSync | None = None
         self._progress_s = self._map_due_s = self._health_due_s = -math.inf
         self._kept_revision = 0
+        self._kept_faults: list[object] = []
 
     @property
     def pose_count(self) -> int:
@@ -236,10 +237,12 @@ class Download:
             self._append_summary(time_s, data)
             self._kept_revision = state.map_revision
             self._map_due_s = now_s + max(MAP_INTERVAL_S, len(data) / MAP_BYTES_S) - FLUSH_INTERVAL_S / 2
-        if state.health and (last or (self.connection.hello and now_s >= self._health_due_s)):
+        faults = [state.health.get(key) for key in ("verdict", "faults", "devices")]
+        due = now_s >= self._health_due_s or faults != self._kept_faults
+        if state.health and (last or (self.connection.hello and due)):
             time_s = state.pose.time_s if state.pose else state.map_time_s or 0.0
             self._append_summary(time_s, records.encode_health(time_s, state.health))
-            self._health_due_s = now_s + HEALTH_INTERVAL_S
+            self._health_due_s, self._kept_faults = now_s + HEALTH_INTERVAL_S, faults
 
     def _append_summary(self, time_s: float, data: bytes) -> None:
         if self._origin:

@@ -3,7 +3,7 @@
 import dataclasses
 from typing import Any
 
-from hostlink.link.protocol.messages import Extent, Health, Hello, Hypotheses, Layout, Poses, Reply, Tiles
+from hostlink.link.protocol.messages import Extent, Health, Hello, Hypotheses, Layout, Poses, Readings, Reply, Tiles
 from hostlink.link.protocol.tiles import TileReceiver
 from hostlink.model.estimates import Estimate, MapSummary, WeightedHypothesis
 from hostlink.recording.records import Malformed, decode_pose, hypotheses_from_rows
@@ -17,6 +17,7 @@ class LiveState:
     def __init__(self) -> None:
         self.pose: Estimate | None = None
         self.health: dict[str, Any] = {}
+        self.readings: Readings | None = None
         self.map: MapSummary | None = None  # quantised; None until every tile has come
         self.map_time_s: float | None = None  # on the robot's clock; every tile is at least this new
         self.map_revision = 0
@@ -28,7 +29,7 @@ class LiveState:
         """Raises Malformed, leaving the state as it was."""
         match message:
             case Hello():
-                self._tiles, self._new_health = None, True
+                self._tiles, self._new_health, self.readings = None, True, None
             case Poses() if message.records:
                 self.pose = decode_pose(message.records[-1]).estimate()
             case Health():
@@ -37,6 +38,8 @@ class LiveState:
                     raise Malformed("too many keys")
                 self.health = {key: value for key, value in merged.items() if value is not None}
                 self._new_health = False
+            case Readings():
+                self.readings = message
             case Hypotheses():
                 self._hypotheses = hypotheses_from_rows(message.rows)
                 if self.map:

@@ -7,6 +7,7 @@ import time
 from typing import Self
 
 from hostlink.link.host.download import Download
+from hostlink.model.estimates import Grade
 
 PLAIN_INTERVAL_S = 10.0  # between status lines, when they go to a file
 _SETTLE_S = 1.5  # a link that is down for less than this is no news
@@ -71,6 +72,8 @@ class StatusLine:
         elif pose := first.state.pose:
             sd_m = abs(pose.var_x_m2 + pose.var_y_m2) ** 0.5
             parts.append(f"({pose.x_m:.2f}, {pose.y_m:.2f}) +- {sd_m:.2f} m, {pose.state}")
+            if (verdict := first.state.health.get("verdict")) in (Grade.DOUBTFUL, Grade.FAILED):
+                parts.append(f"verdict {verdict}")
         if behind := sorted({name for each in downloads if each.connection.hello for name in each.catching_up}):
             parts.append(f"catching up on {' and '.join(behind)}")
         return " | ".join(parts)

@@ -4,7 +4,6 @@ import base64
 import binascii
 import contextlib
 import hashlib
-import json
 import os
 import re
 import secrets
@@ -12,6 +11,7 @@ import tempfile
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import msgspec
 import zmq
 from zmq.utils import z85
 
@@ -21,6 +21,7 @@ from hostlink.model.errors import InputError
 
 KEY_VERSION = 1
 CODE_PREFIX = f"fieldslap{KEY_VERSION}-"
+PAGE_SECRET_BYTES = 20
 _KEY_BYTES, _SEED_BYTES, _CHECK_BYTES = 32, 20, 3
 _HOST_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_.-]{0,63}")
 
@@ -65,6 +66,13 @@ class RobotKeys:
             _write_keys(path, {"secret": zmq.curve_keypair()[1]}, replace=False)
         return _read_keys(path, "secret")[0]
 
+    def page_secret(self, renew: bool = False) -> str:
+        """The secret in the link to the robot's page, made on first use. A new one ends the earlier link."""
+        path = self._folder / "page.key"
+        if renew or not path.exists():
+            _write_keys(path, {"secret": z85.encode(secrets.token_bytes(_KEY_BYTES))}, replace=renew)
+        return as_page_secret(z85.decode(_read_keys(path, "secret")[0]))
+
     def add_host(self, name: str) -> str:
         """Pair a host, in place of any of that name, and return its code. The code is stored nowhere."""
         path = self._host_path(name)
@@ -95,6 +103,11 @@ class RobotKeys:
         if not _HOST_NAME.fullmatch(name):
             raise InputError(f"{name!r} cannot name a host; use up to 64 letters, digits, dots and dashes")
         return self._hosts / f"{name}.key"
+
+
+def as_page_secret(random_bytes: bytes) -> str:
+    """It is in one letter case, so that it can be typed."""
+    return base64.b32encode(random_bytes[:PAGE_SECRET_BYTES]).decode().lower()
 
 
 def host_key_folder() -> Path:
@@ -137,7 +150,7 @@ def _check(body: bytes) -> bytes:
 
 def _read_keys(path: Path, *names: str) -> list[bytes]:
     try:
-        stored = json.loads(path.read_bytes())
+        stored = msgspec.json.decode(path.read_bytes())
         version = int(stored["version"])
         keys = [stored[name].encode() for name in names] if version <= KEY_VERSION else []
         if any(len(z85.decode(key)) != _KEY_BYTES for key in keys):
@@ -154,9 +167,9 @@ def _read_keys(path: Path, *names: str) -> list[bytes]:
 def _write_keys(path: Path, keys: dict[str, bytes], replace: bool = True, mode: int = 0o600) -> None:
     _make_private_folder(path.parent)
     descriptor, temporary = tempfile.mkstemp(dir=path.parent, suffix=".part")  # readable by its owner alone
-    text = json.dumps({"version": KEY_VERSION, **{name: key.decode() for name, key in keys.items()}})
+    data = msgspec.json.encode({"version": KEY_VERSION, **{name: key.decode() for name, key in keys.items()}})
     with replacing(path, Path(temporary), overwrite=replace):
-        write_and_close(os.fdopen(descriptor, "wb"), [text.encode()])
+        write_and_close(os.fdopen(descriptor, "wb"), [data])
         _give_to_folder_owner(Path(temporary))
         os.chmod(temporary, mode)
     sync_folder(path.parent)

@@ -28,6 +28,7 @@ class Subscribe(Tagged, tag="subscribe", frozen=True):
     version: int
     live: bool = True
     sparse: bool = False  # the host knows `Extent`, unmapped sites and sparse map records
+    readings: bool = False  # the host wants `Readings`
 
 
 class Ping(Tagged, tag="ping", frozen=True):
@@ -89,6 +90,14 @@ class Poses(Tagged, tag="poses", frozen=True):
 
 class Health(Tagged, tag="health", frozen=True):
     changes: dict[str, Any]
+
+
+class Readings(Tagged, tag="readings", frozen=True):
+    """Each channel's latest reading, and where the robot was at the last of them."""
+
+    x_m: float
+    y_m: float
+    values: Annotated[dict[str, float], msgspec.Meta(max_length=256)]
 
 
 class Hypotheses(Tagged, tag="hypotheses", frozen=True):
@@ -153,7 +162,7 @@ class Panorama(Tagged, tag="panorama", frozen=True):
 
 
 Request = Subscribe | Ping | Fetch | GetMap | GetPanorama | SendFix | Done | PutMap | PutMapPart | GetMapFile
-Summary = Poses | Health | Hypotheses | Layout | Extent | Tiles
+Summary = Poses | Health | Readings | Hypotheses | Layout | Extent | Tiles
 Reply = Hello | Refused | Alive | Closing | Summary | Pong | Records | MapPart | Panorama | PutMapState | MapFilePart
 
 _REQUEST: msgspec.msgpack.Decoder[Any] = msgspec.msgpack.Decoder(Request)

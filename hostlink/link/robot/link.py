@@ -11,10 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hostlink.link.protocol.keys import RobotKeys
-from hostlink.link.protocol.settings import LinkSettings
+from hostlink.link.protocol.messages import Readings
+from hostlink.link.protocol.settings import LinkSettings, share_address
 from hostlink.link.robot.map_exchange import MapExchange
 from hostlink.link.robot.published import Published, PublishedMap, pack_briefly
 from hostlink.link.robot.server import Server
+from hostlink.link.robot.shared_page import SharedPage
 from hostlink.model.estimates import Estimate, MapSummary
 from hostlink.model.events import Event, Fix, Frame, Sample, Session
 from hostlink.recording import records
@@ -43,7 +45,9 @@ class RobotLink:
 
     def __init__(self, settings: LinkSettings, state_dir: Path) -> None:
         self._settings = settings
+        self._state_dir = state_dir
         self._folder = state_dir / FOLDER_NAME
+        self._page: SharedPage | None = None
         self._keys = RobotKeys(state_dir)
         self._counts: Counter[str] = Counter()
         self._time_s = 0.0
@@ -62,6 +66,8 @@ class RobotLink:
         except BaseException:
             self._recorder.close()
             raise
+        if listen := share_address(self._settings.share):
+            self._page = SharedPage(listen, self._server.address, self._server.page_pairing, self._state_dir)
         self._started = True
 
     def close(self) -> None:
@@ -71,6 +77,8 @@ class RobotLink:
             self._published.cut = self._next_numbers()
             self._recorder.close()
             self._server.close()
+            if self._page:
+                self._page.close()
 
     @property
     def endpoint(self) -> str:
@@ -90,8 +98,14 @@ class RobotLink:
         """A copy of what was dropped or refused, by cause."""
         return Counter(dict(self._counts))
 
+    def faults(self) -> list[str]:
+        """Those of the warnings that mean that data is being lost."""
+        return [self._recorder.fault] if self._recorder.fault else []
+
     def warnings(self) -> list[str]:
-        warnings = [self._recorder.fault] if self._recorder.fault else []
+        warnings = self.faults()
+        if self._page and self._page.fault:
+            warnings.append(self._page.fault)
         if self._server.over_budget:
             warnings.append("poses alone fill [link] budget, so hosts get no live map")
         return warnings
@@ -151,7 +165,8 @@ class RobotLink:
         self._recorder.offer_map(time_s, summary)
 
     def publish_health(self, health: Mapping[str, Any]) -> None:
-        packed = {key: pack_briefly(value) for key, value in health.items()}
+        # Single precision would move the origin by up to a metre.
+        packed = {key: (records.pack if key == "origin" else pack_briefly)(value) for key, value in health.items()}
         if sum(map(len, packed.values())) > MAX_HEALTH_BYTES:
             self._counts["health reports not sent: too large"] += 1
             return
@@ -159,7 +174,12 @@ class RobotLink:
         states = devices.values() if isinstance(devices, Mapping) else ()
         working = bytes(bool(state.get("ok")) for state in states if isinstance(state, Mapping))
         self._published.health, self._published.alarms = packed, working + packed.get("warnings", b"")
+        self._published.faults = working + packed.get("faults", b"") + packed.get("verdict", b"")
         self._recorder.offer_health(self._time_s, records.encode_health(self._time_s, dict(health)))
+
+    def publish_readings(self, estimate: Estimate, latest: Mapping[str, float]) -> None:
+        values = {name: float(value) for name, value in latest.items()}
+        self._published.readings = Readings(float(estimate.x_m), float(estimate.y_m), values)
 
     def publish_panorama(self, rgb: NDArray[np.uint8]) -> None:
         self._revision += 1

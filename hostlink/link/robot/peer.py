@@ -13,7 +13,8 @@ from hostlink.link.robot.published import Published, PublishedMap
 
 POSE_INTERVAL_S = 0.25  # poses closer together than this share a message, and so its framing
 MAP_INTERVAL_S = 1.5
-HEALTH_SHARE, HYPOTHESES_SHARE = 0.12, 0.1
+HEALTH_SHARE, HYPOTHESES_SHARE, READINGS_SHARE = 0.12, 0.1, 0.1
+MOST_DEBT_S = 10.0  # faults and readings do not wait for the map, unless the budget is overdrawn by this much
 BUDGET_MARGIN = 0.92  # for the handshake, the host's requests and the last message's overshoot
 AUTO_BYTES_S_A_CELL, AUTO_BYTES_S = 0.55, (550.0, 32_000.0)
 NEEDS_SPARSE = "this host gets no map, since the map has unmapped sites: subscribe with `sparse`"
@@ -39,7 +40,7 @@ class Peer:
     """`send` must not block, and returns false if the host's queue is full. Nothing is kept for a host that is slow."""
 
     def __init__(self, send: Callable[[bytes], bool], settings: LinkSettings, next_pose: int, now_s: float) -> None:
-        self.live = self.sparse = False
+        self.live = self.sparse = self.wants_readings = False
         self.key = b""
         self.descriptor = -1
         self.request: messages.Fetch | messages.GetMap | messages.GetPanorama | GetMapFile | None = None
@@ -54,9 +55,10 @@ class Peer:
         self._next_pose = next_pose
         self._pose_bytes_s = 0.0
         self._poses_sent_s = self._map_taken_s = self._health_sent_s = now_s - 60
-        self._health_due_s = self._hypotheses_due_s = now_s
+        self._health_due_s = self._hypotheses_due_s = self._readings_due_s = now_s
         self._health: dict[str, bytes] = {}
-        self._alarms = self._hypotheses = b""
+        self._alarms = self._faults = self._hypotheses = b""
+        self._readings: messages.Readings | None = None
         self._map: PublishedMap | None = None
         self._tiles: TileSender | None = None
         self._tiles_waiting = self._map_refused = False
@@ -72,7 +74,7 @@ class Peer:
         return sent
 
     def push(self, published: Published, now_s: float) -> None:
-        """Send what is due, in order of priority: poses, health, the map, then the hypotheses' weights."""
+        """Send what is due, in order of priority: poses, health, readings, the map, then the hypotheses' weights."""
         self._pose_bytes_s *= math.exp((self._now_s - now_s) / 5)
         self._now_s = now_s
         self._bucket.fill(now_s)
@@ -82,8 +84,12 @@ class Peer:
                 self.push_poses(published)
             health_age_s = now_s - self._health_sent_s
             due = now_s >= self._health_due_s or (published.alarms != self._alarms and health_age_s >= 2)
-            if due and (self._bucket.level_bytes > 0 or health_age_s > 30):
+            debt_s = -self._bucket.level_bytes / self._bucket.rate_bytes_s
+            urgent = published.faults != self._faults and debt_s < MOST_DEBT_S
+            if urgent or (due and (debt_s < 0 or health_age_s > 30)):
                 self.push_health(published)
+            if self.wants_readings and now_s >= self._readings_due_s and debt_s < MOST_DEBT_S:
+                self._push_readings(published.readings)
             if newest := published.map:
                 self._push_map(newest)
         if now_s - self.sent_s >= messages.ALIVE_INTERVAL_S:
@@ -103,15 +109,20 @@ class Peer:
                 self._bucket.level_bytes = max(self._bucket.level_bytes, -30 * self._budget_bytes_s)
 
     def push_health(self, published: Published) -> None:
-        alarms, health = published.alarms, published.health
+        alarms, faults, health = published.alarms, published.faults, published.health
         if self._map_refused:
             warnings = msgspec.msgpack.decode(health["warnings"]) if "warnings" in health else []
             health = health | {"warnings": msgspec.msgpack.encode([*warnings, NEEDS_SPARSE])}
         changes = {key: msgspec.Raw(value) for key, value in health.items() if self._health.get(key) != value}
         data = messages.encode(messages.Health(changes | dict.fromkeys(self._health.keys() - health.keys())))
         if health != self._health and self._send_summary(data):
-            self._health, self._alarms, self._health_sent_s = health, alarms, self._now_s
+            self._health, self._alarms, self._faults, self._health_sent_s = health, alarms, faults, self._now_s
             self._health_due_s = self._now_s + self._interval_s(len(data), HEALTH_SHARE)
+
+    def _push_readings(self, readings: messages.Readings | None) -> None:
+        if readings and readings != self._readings and self._send_summary(data := messages.encode(readings)):
+            self._readings = readings
+            self._readings_due_s = self._now_s + self._interval_s(len(data), READINGS_SHARE)
 
     def _push_map(self, newest: PublishedMap) -> None:
         # Such a host would take the padding of unmapped sites for readings.

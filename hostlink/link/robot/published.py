@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from hostlink.formats.common.images import encode_jpeg
-from hostlink.link.protocol.messages import MAX_BATCH_BYTES, GetMap, MapPart, Panorama
+from hostlink.link.protocol.messages import MAX_BATCH_BYTES, GetMap, MapPart, Panorama, Readings
 from hostlink.link.protocol.tiles import TiledMap
 from hostlink.model.estimates import MapSummary
 from hostlink.model.sparse_maps import mapped_sites
@@ -53,6 +53,8 @@ class Published:
         self.map: PublishedMap | None = None
         self.health: dict[str, bytes] = {}
         self.alarms = b""  # the part of the health that should not wait its turn when it changes
+        self.faults = b""  # the part of that which does not wait for the budget either
+        self.readings: Readings | None = None
         self.panorama: tuple[int, NDArray[np.uint8]] | None = None
         self._jpeg = Panorama(0, b"")
         self._exact_maps: dict[int, bytes] = {}  # by revision: those that hosts are in the middle of fetching

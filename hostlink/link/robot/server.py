@@ -14,7 +14,7 @@ from zmq.utils import z85
 
 from hostlink.link.protocol import messages
 from hostlink.link.protocol.group_key import publish_group_key, service_runtime_dir
-from hostlink.link.protocol.keys import RobotKeys
+from hostlink.link.protocol.keys import Pairing, RobotKeys
 from hostlink.link.protocol.map_messages import GetMapFile, PutMap, PutMapPart
 from hostlink.link.protocol.messages import Done, Fetch, GetMap, GetPanorama, Ping, Request, SendFix, Subscribe, encode
 from hostlink.link.protocol.settings import Address, LinkSettings
@@ -66,7 +66,13 @@ class Server:
         secret = self._secret() if self._needs_keys else None
         listener = _listen(Address.parse(settings.listen))
         self.address = Address(*listener.getsockname()[:2])
-        self._group_key = publish_group_key(runtime_dir, self.address.port, secret) if runtime_dir and secret else None
+        group_key = publish_group_key(runtime_dir, self.address.port, secret) if runtime_dir and secret else None
+        # The robot's own page is a host too. Its key is stored nowhere.
+        self.page_pairing: Pairing | None = None
+        self._own_keys = {group_key} if group_key else set()
+        if secret and settings.share:
+            self.page_pairing = Pairing(zmq.curve_public(secret), zmq.curve_keypair()[1])
+            self._own_keys.add(self.page_pairing.host_public)
         self._context: zmq.Context[zmq.Socket[bytes]] = zmq.Context()
         self._context.linger = 0
         self._authenticator = self._context.socket(zmq.REP)
@@ -146,7 +152,7 @@ class Server:
         peer.send(encode(messages.Closing()))
 
     def _allowed_keys(self) -> set[bytes]:
-        keys = {self._group_key} if self._group_key else set()
+        keys = set(self._own_keys)
         with contextlib.suppress(OSError):
             keys.update(self._keys.hosts())
         return keys
@@ -202,6 +208,7 @@ class Server:
             # The newest pose is sent at once, so that a host sees where a silent robot is.
             peer = Peer(partial(self._send, route), self._settings, next_pose - 1, time.monotonic())
             peer.live, peer.sparse, peer.key, peer.descriptor = request.live, request.sparse, key, descriptor
+            peer.wants_readings = request.readings
             self._peers[route] = peer
             peer.send(encode(messages.Hello(messages.PROTOCOL_VERSION, origin.log_id, origin.session, next_pose)))
             if self._closing_at_s is not None:

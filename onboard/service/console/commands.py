@@ -10,6 +10,7 @@ from hostlink.formats.common.settings import suggestion
 from hostlink.model.errors import InputError, RunError, printable
 from hostlink.model.estimates import summary_channel
 from hostlink.model.events import ResetMap, Start
+from hostlink.model.health import NOT_CONFIGURED
 from onboard.devices.device import DeviceStatus
 from onboard.devices.settings import ExposureSettings
 from onboard.service.checkpoints.kept import KeptUsage
@@ -29,7 +30,7 @@ FARTHEST_M = 1e7
 SET_POSE_USAGE = "set pose X Y HEADING [SIGMA]"
 
 HELP = f"""\
-status                        devices, warnings and the last checkpoint
+status                        the verdict, devices, warnings and checkpoint
 pose                          position and heading, with standard deviations
 map [CHANNEL] [sd]            the map, or its uncertainty, in characters
 labels                        what the board prints, and what each label is taken for
@@ -103,6 +104,7 @@ class Console:
         origin, kept = self._loop.origin.degrees, KeptUsage.of(self._loop.checkpointer.store.kept_folder)
         rows = [
             ("loop", f"{doing}, up {minutes // 60}:{minutes % 60:02d}:{seconds:02d}"),
+            ("verdict", str(health.verdict)),
             ("pose", self._pose([])[0]),
             ("channels", ", ".join(channels) or "none yet"),
             *((name, _device_line(status)) for name, status in health.devices.items()),
@@ -205,4 +207,6 @@ class Console:
 
 
 def _device_line(status: DeviceStatus) -> str:
+    if status.detail == NOT_CONFIGURED:
+        return "none in the config"
     return f"ok: {status.detail}" if status.ok else f"FAULT: {status.detail}{status.fix and f'. {status.fix}'}"

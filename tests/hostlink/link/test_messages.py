@@ -32,7 +32,7 @@ MAP = records.encode_map(1.0, smooth_map(nx=2, ny=2), exact=True)
 CORRIDOR = building(0)
 SPARSE_MAP = records.encode_map(1.0, CORRIDOR, exact=True)
 REQUESTS = [
-    ["subscribe", 1, True, True],
+    ["subscribe", 1, True, True, True],
     ["ping", 1.5],
     ["fetch", "poses", 0, 0, 1000],
     ["fetch", "inputs", 0, 3, 1000],
@@ -60,6 +60,7 @@ REPLIES = [
     ["map-part", 1, 0, len(MAP), MAP],
     ["map-part", 1, 0, len(SPARSE_MAP), SPARSE_MAP],
     ["panorama", 1, b"jpeg"],
+    ["readings", 1.0, 2.0, {"temp": 20.5}],
     ["put-map-state", "refused", 5, "it is damaged"],
     ["map-file-part", 1, 0, 3, bytes(32), b"map", ""],
 ]

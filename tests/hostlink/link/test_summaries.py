@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hostlink.link.host.live import LiveState
-from hostlink.link.protocol.messages import FRAMING_BYTES, Poses, Tiles, decode_reply
+from hostlink.link.protocol.messages import FRAMING_BYTES, Poses, Readings, Tiles, decode_reply
 from hostlink.link.protocol.settings import LinkSettings
 from hostlink.link.protocol.tiles import TiledMap, TileReceiver, TileSender
 from hostlink.link.robot.peer import Peer
@@ -23,7 +23,7 @@ TICKS_S = 20
 class Drive:
     """5 Hz poses, and a map and health every second. The host reads nothing during `deaf_s`."""
 
-    def __init__(self, map_at, seconds=120, deaf_s=(0, 0), sparse=True, **settings):
+    def __init__(self, map_at, seconds=120, deaf_s=(0, 0), sparse=True, each_second=None, **settings):
         self.host, self.bytes, self.poses, self.stale_s = LiveState(), Counter(), [], []
         self._deaf_s, self._now_s = deaf_s, 0.0
         published = Published(0, 0)
@@ -38,6 +38,8 @@ class Drive:
                 published.map = PublishedMap(tick, now_s, map_at(tick // TICKS_S))
                 timing = {name: {"p50_s": now_s, "p99_s": now_s, "max_s": now_s} for name in ("step", "summary")}
                 published.health = {"uptime_s": pack_briefly(now_s), "timing": pack_briefly(timing)}
+                if each_second:
+                    each_second(self, published, tick // TICKS_S)
             self.peer.push(published, now_s)
             self.stale_s.append(now_s - (self.host.map_time_s or 0.0))
         self.bytes_s = self.bytes.total() / seconds
@@ -78,6 +80,20 @@ def test_a_map_that_changes_everywhere_fits_1200_bytes_a_second_and_is_never_5_s
 def test_even_a_map_of_pure_noise_keeps_to_the_budget():
     drive = Drive(rough_map)
     assert drive.bytes_s <= 1200 and drive.host.map_time_s > 110
+
+
+def test_a_fault_is_sent_at_once_and_readings_keep_to_a_tight_budget():
+    def each_second(drive, published, second):
+        held.append((drive.host.health.get("faults"), drive.host.readings and drive.host.readings.x_m))
+        drive.peer.wants_readings = True
+        published.readings = Readings(second, 0.0, dict.fromkeys(("temp (C)", "depth (m)"), 1.0))
+        published.faults = published.health["faults"] = pack_briefly([f"fault {second // 7}"])
+
+    held = []
+    drive = Drive(rough_map, budget=800, each_second=each_second)
+    assert [faults for faults, _ in held[1:]] == [[f"fault {second // 7}"] for second in range(119)]
+    assert max(second - read_at for second, (_, read_at) in enumerate(held) if second > 3) <= 3
+    assert drive.bytes_s <= 800
 
 
 def test_the_hosts_map_is_as_new_as_it_is_said_to_be():
