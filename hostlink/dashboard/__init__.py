@@ -1,1 +1,1 @@
-"""`fieldslap watch`: a live page on loopback."""
+"""`fieldslap watch`: a live page, on loopback or behind a secret link."""

@@ -4,10 +4,11 @@ import { rounded, ticks } from "./format.js";
 import { listen } from "./gestures.js";
 
 const SIGMAS_95 = Math.sqrt(-2 * Math.log(0.05));
-const FONT = "11px system-ui, sans-serif";
+const FONT = "13px system-ui, sans-serif";
 const CASING = "#101418";
 const NEXT_COLOUR = "#5ce1ff";
-const [LEFT, TOP, FOOT] = [46, 4, 32]; // the margins round the picture, in pixels
+const [LEFT, TOP, FOOT] = [48, 4, 36]; // the margins round the picture, in pixels
+const RECENT_S = 15; // so much of the track is drawn boldly, and the rest thinly so that the map shows
 const MOST_PAINTED_PIXELS = 200_000;
 
 /** The 95% ellipse of a pose: its two radii in metres, and the long one's direction. */
@@ -18,15 +19,9 @@ export function ellipse({ varX, covXY, varY }) {
   return { long: radius(middle + gap), short: radius(middle - gap), angle: Math.atan2(2 * covXY, varX - varY) / 2 };
 }
 
-/** The outer edges of a map's cells. */
-function edges(map) {
-  const [left, bottom] = [map.x0 - map.spacing / 2, map.y0 - map.spacing / 2];
-  return { left, bottom, right: left + map.nx * map.spacing, top: bottom + map.ny * map.spacing };
-}
-
-/** The part of the floor that holds the map and every pose. */
+/** The part of the floor that holds the mapped ground and every pose. */
 export function extent(map, poses) {
-  const box = map ? edges(map) : { left: Infinity, right: -Infinity, bottom: Infinity, top: -Infinity };
+  const box = map ? { ...map.edges } : { left: Infinity, right: -Infinity, bottom: Infinity, top: -Infinity };
   const margin = map ? map.spacing / 2 : 0.5;
   for (const { x, y } of poses) {
     box.left = Math.min(box.left, x - margin);
@@ -117,13 +112,18 @@ export class Floor {
     listen(this.#canvas, { locate, move, point });
   }
 
+  get isShown() {
+    return this.#canvas.clientWidth > 0;
+  }
+
   /** Of the picture, without its axes. */
   get size() {
     return [Math.max(this.#canvas.clientWidth - LEFT, 1), Math.max(this.#canvas.clientHeight - TOP - FOOT, 1)];
   }
 
-  /** `grids` are the map at its finest first, and as a whole last. */
-  draw({ viewport, grids, trail, pose, next, probe }) {
+  /** `grids` are the map at its finest first, and as a whole last. `north` is its direction on the floor, if known. */
+  draw({ viewport, grids, trail, pose, next, probe, north }) {
+    if (!this.isShown) return;
     const { pen, colour } = begin(this.#canvas);
     const { box, perMetre, width: across, height: tall } = viewport;
     if (!(perMetre > 0)) return;
@@ -141,11 +141,12 @@ export class Floor {
     this.#drawTrail(pen, trail, px, py);
     if (next) drawTarget(pen, px(next[0]), py(next[1]));
     if (pose) this.#drawRobot(pen, pose, px(pose.x), py(pose.y), perMetre);
+    if (north !== null) drawNorth(pen, LEFT + across - 26, TOP + 26, north);
     if (probe) {
       stroke(pen, circle(px(probe.x), py(probe.y), 4), `${CASING}90`, 3.5);
       stroke(pen, circle(px(probe.x), py(probe.y), 4), "#fff", 1.5);
     }
-    this.#drawBar(grids.at(-1)?.[this.#id], LEFT, across);
+    this.#drawBar(grids.at(-1)?.[this.#id], grids.at(-1)?.channel.unit, LEFT, across);
   }
 
   /** Values are interpolated before they are coloured, so that no colour appears that the bar lacks. */
@@ -167,20 +168,25 @@ export class Floor {
   }
 
   #drawTrail(pen, trail, px, py) {
-    const whole = new Path2D();
-    const byState = this.#states.map(() => new Path2D());
-    trail.forEach((pose, index) => {
-      const before = trail[index - 1];
-      if (before?.piece !== pose.piece) return;
-      for (const path of [whole, byState[pose.state]]) {
-        if (trail[index - 2]?.piece !== pose.piece || (path !== whole && before.state !== pose.state)) {
-          path.moveTo(px(before.x), py(before.y));
+    const recent = trail.findLastIndex((pose) => pose.elapsed < trail.at(-1).elapsed - RECENT_S);
+    for (const [part, width, opacity] of [[trail.slice(0, recent + 1), 0.8, 0.55], [trail.slice(Math.max(recent, 0)), 1.8, 1]]) {
+      const whole = new Path2D();
+      const byState = this.#states.map(() => new Path2D());
+      part.forEach((pose, index) => {
+        const before = part[index - 1];
+        if (before?.piece !== pose.piece) return;
+        for (const path of [whole, byState[pose.state]]) {
+          if (part[index - 2]?.piece !== pose.piece || (path !== whole && before.state !== pose.state)) {
+            path.moveTo(px(before.x), py(before.y));
+          }
+          path.lineTo(px(pose.x), py(pose.y));
         }
-        path.lineTo(px(pose.x), py(pose.y));
-      }
-    });
-    stroke(pen, whole, "#ffffffd0", 3.4);
-    byState.forEach((path, state) => stroke(pen, path, this.#states[state].colour, 1.8));
+      });
+      pen.globalAlpha = opacity;
+      stroke(pen, whole, `${CASING}b0`, 2 * width);
+      byState.forEach((path, state) => stroke(pen, path, this.#states[state].colour, width));
+    }
+    pen.globalAlpha = 1;
   }
 
   #drawRobot(pen, pose, x, y, perMetre) {
@@ -203,18 +209,21 @@ export class Floor {
     pen.restore();
   }
 
-  #drawBar(layer, left, across) {
+  #drawBar(layer, unit, left, across) {
     const { pen, width, colour } = begin(this.#bar);
     if (!layer) return;
-    const length = Math.max(across, Math.min(220, width));
-    const start = Math.min(Math.max(left + (across - length) / 2, 0), width - length);
+    const length = across - Math.min(unit ? pen.measureText(unit).width + 14 : 0, across / 3);
+    const start = left;
+    Object.assign(pen, { fillStyle: colour("ink"), textAlign: "right", textBaseline: "middle", font: `bold ${FONT}` });
+    pen.fillText(unit, width, 8, across / 3 - 6);
+    pen.font = FONT;
     pen.drawImage(paint((column) => column / 255, 256, 1, this.#scale), start, 2, length, 10);
     Object.assign(pen, { fillStyle: colour("muted"), textAlign: "center", textBaseline: "top" });
-    for (const tick of ticks(layer.low, layer.high, length / 68)) {
+    for (const tick of ticks(layer.low, layer.high, length / 60)) {
       const x = start + (length * (tick.value - layer.low)) / (layer.high - layer.low);
       const half = pen.measureText(tick.label).width / 2;
       pen.fillRect(x - 0.5, 12, 1, 4);
-      pen.fillText(tick.label, Math.min(Math.max(x, half), width - half), 19);
+      pen.fillText(tick.label, Math.min(Math.max(x, half), width - half), 18);
     }
   }
 }
@@ -234,7 +243,7 @@ function drawAxes(pen, { box, width, height }, px, py, ink) {
     if (x < LEFT + width - 10) pen.fillText(tick.label, x, TOP + height + 5);
     lines.addPath(new Path2D(`M${x} ${TOP}v${height}`));
   }
-  pen.fillText(name("x", originX), LEFT + width / 2, TOP + height + 19);
+  pen.fillText(name("x", originX), LEFT + width / 2, TOP + height + 21);
   pen.save();
   pen.rotate(-Math.PI / 2);
   pen.fillText(name("y", originY), -TOP - height / 2, 1);
@@ -242,7 +251,7 @@ function drawAxes(pen, { box, width, height }, px, py, ink) {
   Object.assign(pen, { textAlign: "right", textBaseline: "middle" });
   for (const tick of ticks(box.bottom - originY, box.top - originY, height / 55)) {
     const y = py(tick.value + originY);
-    pen.fillText(tick.label, LEFT - 6, Math.max(y, 6));
+    pen.fillText(tick.label, LEFT - 5, Math.max(y, 7), LEFT - 20);
     lines.addPath(new Path2D(`M${LEFT} ${y}h${width}`));
   }
   return lines;
@@ -252,6 +261,19 @@ function circle(x, y, radius) {
   const path = new Path2D();
   path.arc(x, y, radius, 0, 2 * Math.PI);
   return path;
+}
+
+function drawNorth(pen, x, y, direction) {
+  pen.save();
+  pen.translate(x, y);
+  pen.fillStyle = "#ffffffe0";
+  pen.fill(circle(0, 0, 20));
+  stroke(pen, circle(0, 0, 20), CASING, 1);
+  pen.rotate(Math.PI / 2 - direction);
+  Object.assign(pen, { fillStyle: CASING, textAlign: "center", textBaseline: "top", font: `bold ${FONT}` });
+  pen.fill(new Path2D("M0 -17 L7 0 L0 -4 L-7 0 Z"));
+  pen.fillText("N", 0, 3);
+  pen.restore();
 }
 
 function drawTarget(pen, x, y) {

@@ -4,6 +4,27 @@ export function element(tag, text = "", className = "") {
   return Object.assign(document.createElement(tag), { textContent: text, className });
 }
 
+/** A message's commands are in backticks. */
+export function sentence(tag, text, className = "") {
+  const made = element(tag, "", className);
+  made.append(...text.split(/`([^`]+)`/).map((part, index) => (index % 2 ? element("code", part) : part)));
+  return made;
+}
+
+/** Replace an element's children only if they differ, so that a selection or a focus survives. */
+export function fill(parent, children) {
+  const same = (child, index) => child.isEqualNode(parent.children[index]);
+  if (children.length !== parent.children.length || !children.every(same)) parent.replaceChildren(...children);
+}
+
+export const byId = (id) => document.getElementById(id);
+
+export const withUnit = (text, unit) => (unit ? `${text} ${unit}` : text);
+
+export function metres(distance) {
+  return distance < 1000 ? `${rounded(distance, distance < 100 ? 2 : 3)} m` : `${rounded(distance / 1000)} km`;
+}
+
 /** `value` with enough digits to show a change of `step`. */
 export function toStep(value, step) {
   if (!Number.isFinite(value)) return "?";

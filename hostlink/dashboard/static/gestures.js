@@ -1,6 +1,7 @@
 // Dragging, pinching, the wheel and the keys, as moves of a viewport.
 
 const DRAG_PIXELS = 4; // a tap or a click that moves less only reads the map
+const TAP_SHOWN_MS = 4000; // a finger has no way to leave the picture
 const KEY_PIXELS = 40;
 const WHEEL_PIXELS = [1, 32, 400]; // by the event's unit: pixels, lines or pages
 const ZOOM_STEP = 1.5;
@@ -25,6 +26,7 @@ export const ACTIONS = new Map([
 export function listen(canvas, { locate, move, point }) {
   const pressed = new Map();
   let dragging = false;
+  let tapEnds = 0;
 
   const grip = () => {
     const [one, other = one] = pressed.values();
@@ -34,6 +36,7 @@ export function listen(canvas, { locate, move, point }) {
 
   canvas.addEventListener("pointerdown", (event) => {
     if (event.button !== 0) return;
+    clearTimeout(tapEnds);
     canvas.setPointerCapture(event.pointerId);
     pressed.set(event.pointerId, locate(event));
     dragging = pressed.size > 1;
@@ -41,6 +44,7 @@ export function listen(canvas, { locate, move, point }) {
   });
   canvas.addEventListener("pointermove", (event) => {
     const [from, to] = [pressed.get(event.pointerId), locate(event)];
+    clearTimeout(tapEnds);
     if (!from) return point(to);
     // While everything is shown, one finger belongs to the page's scrolling.
     const scrolls = event.pointerType === "touch" && getComputedStyle(canvas).touchAction !== "none";
@@ -57,7 +61,12 @@ export function listen(canvas, { locate, move, point }) {
   for (const kind of ["pointerup", "pointercancel"]) {
     canvas.addEventListener(kind, (event) => {
       pressed.delete(event.pointerId);
-      dragging = false;
+      const scrolled = kind === "pointercancel";
+      if (event.pointerType !== "mouse") {
+        clearTimeout(tapEnds);
+        tapEnds = setTimeout(() => point(null), dragging || scrolled ? 0 : TAP_SHOWN_MS);
+      }
+      dragging &&= pressed.size > 0;
     });
   }
   canvas.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && point(null));

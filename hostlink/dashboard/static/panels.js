@@ -1,21 +1,12 @@
-// Everything on the page but the floor. Whatever a robot sent goes in as text, never as markup.
+// The page's words and lists. Whatever a robot sent goes in as text, never as markup.
 
-import { ellipse } from "./floor.js";
-import { duration, element, rounded, toStep } from "./format.js";
+import { byId, duration, element, fill, rounded, sentence, toStep, withUnit } from "./format.js";
 
-const LATE_S = 3; // a sound link is heard about every second
-const DEAD_S = 8;
-const MAP_LATE_S = 10;
 const MOST_ROWS = 200;
+const MOST_HEADLINES = 3; // the rest are a tap away, so that the map stays on a phone's screen
 
-const byId = (id) => document.getElementById(id);
-const entries = (table) => (table && typeof table === "object" ? Object.entries(table).slice(0, MOST_ROWS) : []);
-
-/** Replace an element's children only if they differ, so that a selection or a focus survives. */
-function fill(parent, children) {
-  const same = (child, index) => child.isEqualNode(parent.children[index]);
-  if (children.length !== parent.children.length || !children.every(same)) parent.replaceChildren(...children);
-}
+const entries = (table) => Object.entries(table).slice(0, MOST_ROWS);
+const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 
 function row(name, value = "", tone = "") {
   const item = element("li", "", tone);
@@ -23,27 +14,24 @@ function row(name, value = "", tone = "") {
   return item;
 }
 
-/** How a link is doing: a tone, a few words, and a sentence if the user should look. */
-export function freshness(link) {
-  if (!link) return { tone: "", label: "Recording" };
-  if (link.age_s === null) return { tone: "bad", label: "No link", alarm: `Not heard yet: ${link.problem || "connecting"}` };
-  const age = duration(link.age_s);
-  if (!link.connected || link.age_s > DEAD_S) {
-    const alarm = `No data for ${age}. What is shown is the last that was heard.`;
-    return { tone: "bad", label: `No link · ${age}`, alarm: link.problem ? `${alarm} Cause: ${link.problem}` : alarm };
-  }
-  if (link.age_s > LATE_S) return { tone: "warn", label: `Late · ${age} old` };
-  if (link.pose_age_s > DEAD_S) {
-    const alarm = `The link is up, but the robot has sent no pose for ${duration(link.pose_age_s)}. See its health.`;
-    return { tone: "warn", label: "No new pose", alarm };
-  }
-  return { tone: "good", label: `Live · ${age} old` };
+/** The top of the page, which says whether the robot is working. */
+export function showCondition(condition) {
+  if (!condition) return;
+  const { tone, label, lines, notes } = condition;
+  Object.assign(byId("age"), { textContent: label, className: `pill ${tone}` });
+  byId("alarm").className = lines[0].tone;
+  fill(byId("headlines"), lines.slice(0, MOST_HEADLINES).map((line) => sentence("li", line.title)));
+  const advice = lines.map((line) => sentence("li", line.advice ? `${line.title}. ${line.advice}` : line.title));
+  fill(byId("advice"), [...advice, ...notes.map((note) => sentence("li", note, "note"))]);
+  const unseen = lines.length - MOST_HEADLINES;
+  const hasProblem = ["warn", "bad"].includes(lines[0].tone);
+  byId("more").textContent = unseen > 0 ? `${unseen} more` : hasProblem ? "Details" : notes.length ? counted(notes.length, "note") : "";
 }
 
-export function showFreshness({ tone, label, alarm }) {
-  Object.assign(byId("age"), { textContent: label, className: `pill ${tone}` });
-  Object.assign(byId("alarm"), { textContent: alarm ?? "", className: tone, hidden: !alarm });
-  document.body.classList.toggle("stale", tone === "bad");
+/** A label on the map: that it is `old`, or else a `note` on which map it is. */
+export function showStamp(old, note) {
+  Object.assign(byId("stamp"), { textContent: old || note, className: old ? "bad" : "", hidden: !(old || note) });
+  document.body.classList.toggle("stale", Boolean(old));
 }
 
 /** A row of buttons, one pressed. Each carries its index as its value. */
@@ -58,44 +46,23 @@ export function showChips(id, names, chosen, tones = []) {
   });
 }
 
-export function showPose(pose, states) {
-  const tile = (name, value, className = value.length > 10 ? "long" : "") => {
-    const box = element("div", "", className);
-    box.append(element("dt", name), element("dd", value));
-    return box;
-  };
-  const badge = byId("state");
-  badge.hidden = !pose;
-  if (!pose) return fill(byId("pose"), [tile("No pose yet", "", "whole")]);
-  badge.textContent = states[pose.state].name + (pose.mapping ? "" : ", not mapping");
-  badge.style.setProperty("--tone", states[pose.state].colour);
-  const degrees = ((Math.round((pose.heading * 180) / Math.PI) % 360) + 360) % 360;
-  fill(byId("pose"), [
-    tile("x", `${toStep(pose.x, 0.01)} m`),
-    tile("y", `${toStep(pose.y, 0.01)} m`),
-    tile("heading", `${degrees}°`),
-    tile("95% within", `${rounded(ellipse(pose).long, 2)} m`),
-  ]);
+/** An empty list is left out, since a file that holds no counts may still have dropped something. */
+export function showHealth(health, live, isSurvey) {
+  const rows = entries(health.devices).map(([name, { ok, detail }]) =>
+    Object.assign(row(name, ok ? "ok" : detail || "down", ok ? "good" : "bad"), { title: detail }),
+  );
+  const { step } = health.timing;
+  if (step?.count) rows.push(row("time for a reading", `${rounded(1000 * step.median_s, 2)} ms; 99% in ${rounded(1000 * step.p99_s, 2)} ms`));
+  if (health.uptime_s !== null) rows.push(row("running for", duration(health.uptime_s)));
+  fill(byId("health"), rows);
+  byId("devices").hidden = !rows.length;
+  const counts = Object.entries(health.counts).filter(([, count]) => count).slice(0, MOST_ROWS);
+  fill(byId("counts"), counts.map(([cause, count]) => row(cause, count.toLocaleString("en"))));
+  byId("counted").hidden = !counts.length;
+  byId("counted").querySelector("h2").textContent = isSurvey && !live ? "Rows left out" : "Dropped or counted";
 }
 
-export function showHealth(health, link) {
-  const rows = [];
-  for (const [name, device] of entries(health.devices)) {
-    const detail = [device?.detail, device?.ok ? "" : device?.fix].filter(Boolean).join(": ");
-    rows.push(device?.ok ? Object.assign(row(name, "ok", "good"), { title: detail }) : row(name, detail || "down", "bad"));
-  }
-  for (const [, warning] of entries(health.warnings)) rows.push(row(String(warning), "", "warn"));
-  if (link?.map_lag_s > MAP_LATE_S) rows.push(row("map", `${duration(link.map_lag_s)} behind the pose`, "warn"));
-  const step = health.timing?.step;
-  if (step?.count) rows.push(row("step", `${rounded(1000 * step.median_s, 2)} ms, 99% in ${rounded(1000 * step.p99_s, 2)} ms`));
-  if (Number.isFinite(health.uptime_s)) rows.push(row("running for", duration(health.uptime_s)));
-  const reported = Object.keys(health).length > 1; // the server always adds counts
-  fill(byId("health"), rows.length ? rows : [row(reported ? "No warnings" : "No report yet")]);
-  const counts = entries(health.counts).flatMap(([cause, count]) => (count ? [row(cause, count.toLocaleString("en"))] : []));
-  fill(byId("counts"), counts.length ? counts : [row("Nothing dropped")]);
-}
-
-export function showHypotheses(hypotheses) {
+export function showHypotheses(hypotheses, unit) {
   byId("model").hidden = !hypotheses.length;
   const weights = new Map();
   for (const { length_m, weight } of hypotheses.toSorted((a, b) => a.length_m - b.length_m)) {
@@ -108,19 +75,20 @@ export function showHypotheses(hypotheses) {
     return item;
   });
   fill(byId("weights"), bars);
-  const mean = (key) => rounded(hypotheses.reduce((sum, each) => sum + each.weight * each[key], 0), 2);
-  fill(byId("fit"), [row(`sigma ${mean("sigma")}`, `noise ${mean("noise")}`)]);
+  const mean = (key) => withUnit(rounded(hypotheses.reduce((sum, each) => sum + each.weight * each[key], 0), 2), unit);
+  fill(byId("fit"), [row("the field's spread (sigma)", mean("sigma")), row("noise of one reading", mean("noise"))]);
 }
 
-export function showLegend(states, next, partial, note) {
+export function showLegend(states, pose, map) {
   const items = states.map(({ name, colour }) => {
     const item = element("li", name);
     item.style.setProperty("--tone", colour);
     return item;
   });
-  if (states.length) items.push(element("li", "95% ellipse", "ellipse"));
-  if (partial) items.push(element("li", "not mapped", "blank"));
-  if (next) items.push(element("li", `best next sample: ${next.map((metres) => toStep(metres, 0.01)).join(", ")} m`, "next"));
-  if (note) items.push(element("li", note, "note"));
+  if (pose) items.push(element("li", "95% ellipse", "ellipse"));
+  if (map?.partial) items.push(element("li", "not mapped", "blank"));
+  if (map?.next) items.push(element("li", `best next sample: ${map.next.map((metres) => toStep(metres, 0.01)).join(", ")} m`, "next"));
+  if (map?.mean?.clipped || map?.sd?.clipped) items.push(element("li", "A few values lie beyond the colour bar.", "note"));
+  if (map?.channel?.meaning) items.push(element("li", map.channel.meaning, "note"));
   fill(byId("legend"), items);
 }

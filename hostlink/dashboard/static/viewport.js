@@ -27,12 +27,6 @@ export class Viewport {
     };
   }
 
-  /** The width over the height that would suit everything. */
-  get shape() {
-    const { left, right, bottom, top } = this.#fitted;
-    return (right - left) / (top - bottom);
-  }
-
   /** Settle on a picture of this size, before it is drawn. */
   place(width, height, pose) {
     Object.assign(this, { width, height });

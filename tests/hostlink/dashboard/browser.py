@@ -52,6 +52,16 @@ class Browser(webdriver.Chrome):
     def click(self, selector):
         self.find_element("css selector", selector).click()
 
+    def touch(self, *moments):
+        """Each moment is a list of the fingers' places on the screen. They are lifted after the last."""
+        kinds = ["touchStart", *["touchMove"] * (len(moments) - 1), "touchEnd"]
+        for kind, places in zip(kinds, [*moments, []], strict=True):
+            points = [{"x": x, "y": y, "id": finger} for finger, (x, y) in enumerate(places)]
+            self.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+
+    def box(self, selector):
+        return self.js("document.querySelector(arguments[0]).getBoundingClientRect().toJSON()", selector)
+
     def fits(self, width):
         """A phone widens its layout to a page that overflows, so this compares with the width that was asked for."""
         return self.js("document.documentElement.scrollWidth") <= width
@@ -62,9 +72,9 @@ class Browser(webdriver.Chrome):
 
 
 @contextlib.contextmanager
-def watching(*sources):
+def watching(*words):
     """The address of the real command's page. Ctrl-C must then end it cleanly."""
-    command = [*FIELDSLAP, "watch", *map(str, sources), "--port", "0"]
+    command = [*FIELDSLAP, "watch", *map(str, words), "--port", "0"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
         try:
             yield re.search(r"http://\S+", process.stdout.readline())[0]

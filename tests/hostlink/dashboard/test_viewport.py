@@ -15,7 +15,7 @@ from tests.hostlink.dashboard.browser import watching
 from tests.hostlink.dashboard.test_watch import ask
 from tests.hostlink.support import started_link
 
-MIDDLE_PX = np.array([23, -14])  # of the picture, from the middle of its canvas, which also holds the axes
+MIDDLE_PX = np.array([24, -16])  # of the picture, from the middle of its canvas, which also holds the axes
 
 
 class Floor:
@@ -34,7 +34,7 @@ class Floor:
         """The value under the pointer, or NaN, and its x and y."""
         self.pointer_at(place_px).perform()
         self._browser.execute_async_script("requestAnimationFrame(() => requestAnimationFrame(arguments[0]))")
-        value, *place_m = self._browser.shows("#mean output", r"(not mapped|\S+) at (\S+), (\S+)$").groups()
+        value, *place_m = self._browser.shows("#mean output", r"(not mapped|\S+) at (\S+), (\S+) m$").groups()
         return float(value.replace("not mapped", "nan")), np.array(place_m, float)
 
     def view(self):
@@ -59,10 +59,7 @@ class Floor:
         """A finger for each stroke, which goes from one place to another."""
         box = self._browser.js("arguments[0].getBoundingClientRect()", self.canvas)
         middle = np.array([box["x"] + box["width"] / 2, box["y"] + box["height"] / 2]) + MIDDLE_PX
-        for kind, share in (("touchStart", 0), ("touchMove", 0.5), ("touchMove", 1), ("touchEnd", None)):
-            places = [] if share is None else [middle + a + share * np.subtract(b, a) for a, b in strokes]
-            points = [{"x": x, "y": y, "id": finger} for finger, (x, y) in enumerate(places)]
-            self._browser.execute_cdp_cmd("Input.dispatchTouchEvent", {"type": kind, "touchPoints": points})
+        self._browser.touch(*([middle + a + share * np.subtract(b, a) for a, b in strokes] for share in (0, 0.5, 1)))
 
 
 def drive(link, first_m, driven_m):
@@ -99,9 +96,9 @@ def test_the_view_stays_where_it_is_put_while_the_map_grows_then_follows_and_fit
         floor.wheel((80, 0), 300)
         link.publish_pose(poses(140)[-1])
         browser.until(lambda: floor.view() == pytest.approx([20, 0, 2 * put[2]], abs=0.15))
-        assert browser.texts("#moves [aria-pressed=true]") == ["Follow robot"]
+        assert browser.texts("#moves [aria-pressed=true]") == ["Follow"]
         browser.click("#fit-all")
-        assert floor.view()[:2] == pytest.approx([-9.8, -9.8], abs=0.3)  # the middle of the grid
+        assert floor.view()[:2] == pytest.approx([-9.8, -9.8], abs=0.3)  # the middle of the building
         assert browser.texts("#moves [aria-pressed=true]") == ["Fit"] and not browser.complaints()
 
 

@@ -13,7 +13,7 @@ from scipy.special import k1
 from selenium.webdriver import ActionChains, Keys
 
 from fieldslap.cli import main
-from hostlink.dashboard.feeds import MAX_TRAIL_POSES, Trail
+from hostlink.dashboard.timeline import MAX_TRAIL_POSES, Trail
 from hostlink.model.estimates import MapSummary, WeightedHypothesis
 from hostlink.next_sample import best_next_sample
 from tests.hostlink.dashboard.browser import watching
@@ -43,12 +43,12 @@ def test_the_page_follows_a_running_demo_and_shows_when_it_stops(tmp_path, brows
         browser.shows("#channels button", "temp")
         browser.click("#channels [title=temp]")
         browser.shows("#channels [aria-pressed=true]", "temp")
-        browser.shows("#sd output", r"±[\d.]+ \(1 sd\) at the robot")
+        browser.shows("#sd output", r"±[\d.]+ °C \(1 sd\) at the robot")
         browser.shows("#legend", r"95% ellipse.*best next sample: [\d.]+, [\d.]+ m")
         browser.shows("#health", "boardok")
         browser.until(lambda: picture_width(browser) > 100)
         ActionChains(browser).move_to_element(browser.find_element("css selector", "#sd .floor")).perform()
-        browser.shows("#sd output", r"at [\d.]+, [\d.]+$")
+        browser.shows("#sd output", r"at [\d.]+, [\d.]+ m$")
         for changing in ("#pose", "figure output"):  # the robot moves, and the map under the pointer changes
             before = browser.texts(changing)
             browser.until(lambda: browser.texts(changing) != before)  # noqa: B023 (called at once)
@@ -63,8 +63,10 @@ def test_the_page_follows_a_running_demo_and_shows_when_it_stops(tmp_path, brows
         demo.kill()
         browser.shows("#age", "No link")
         assert "No data for" in browser.find_element("id", "alarm").text
-        assert browser.js("getComputedStyle(document.querySelector('.floor')).filter").startswith("grayscale")
-    browser.shows("#alarm", "`fieldslap watch` is not answering")
+        assert browser.js("getComputedStyle(document.querySelector('.floor')).filter") == "none"
+        browser.shows("#stamp", r"^[\d.]+ s old$")
+    browser.shows("#alarm", "server is not answering")
+    assert browser.texts("#alarm code") == ["fieldslap watch"] and "`" not in browser.texts("body")[0]
 
 
 def test_a_robot_s_names_stay_text_and_it_is_picked_up_again_after_a_restart(tmp_path, recording, browser):
@@ -73,7 +75,8 @@ def test_a_robot_s_names_stay_text_and_it_is_picked_up_again_after_a_restart(tmp
         browser.get(url)
         browser.until(lambda: browser.texts("#channels button") == ["temp", ODD_NAME])
         browser.until(lambda: browser.texts("#counts span")[:2] == [ODD_NAME, "1,234"])
-        assert browser.texts("#health span")[:3] == ["board", f"{ODD_NAME}: plug it in", ODD_NAME]
+        assert browser.texts("#health span")[:2] == ["board", ODD_NAME]
+        assert browser.texts("#advice li")[0] == f"board: {ODD_NAME}. plug it in"
         assert browser.js("document.images.length") == 1 and browser.title == f"{address} · fieldslap"
         browser.screen(360, 740)
         browser.until(lambda: browser.fits(360))
@@ -86,7 +89,7 @@ def test_a_robot_s_names_stay_text_and_it_is_picked_up_again_after_a_restart(tmp
             browser.shows("#legend", "dead-reckoningfixesfield-aidedlost")
             browser.until(lambda: "No link" not in browser.texts("#age")[0])
             browser.click("#robots button:last-child")
-            browser.shows("#age", "Recording")
+            browser.shows("#age", "^Saved drive$")
         assert not browser.complaints()
 
 
@@ -99,23 +102,18 @@ def page(recording):
 def test_the_slider_shows_the_pose_map_and_frame_of_its_time(page, browser):
     def check(number, offset):
         x_m, y_m = pose(number).x_m, pose(number).y_m
-        browser.until(lambda: browser.texts("#pose dd")[:2] == [f"{x_m:.2f} m", f"{y_m:.2f} m"])
+        browser.until(lambda: browser.texts("#pose dd:not(.detail)")[:2] == [f"{x_m:.2f} m", f"{y_m:.2f} m"])
         browser.until(lambda: picture_width(browser) == 8 + number // 10 * 10)
-        if offset is None:
-            browser.shows("#mean output", "no map yet")
-        else:
-            browser.until(
-                lambda: abs(float(browser.shows("#mean output", r"[\d.]+")[0]) - x_m - 10 * y_m - offset) < 0.02
-            )
+        browser.until(lambda: abs(float(browser.shows("#mean output", r"[\d.]+")[0]) - x_m - 10 * y_m - offset) < 0.02)
 
     browser.get(page)
     check(39, 0)
     slider = browser.find_element("id", "slider")
     slider.send_keys(Keys.HOME)
-    check(0, None)
+    check(0, 100)  # the first map that was saved
     slider.send_keys(Keys.RIGHT * 25)
     check(25, 100)
-    assert browser.texts("#state, #clock") == ["0:06 / 0:09", "field-aided"]
+    assert browser.texts("#state, #clock") == ["field-aided", "0:06 / 0:09"]
     browser.click("#play")
     check(39, 0)
     browser.shows("#play", "Play")
