@@ -26,6 +26,7 @@ from hostlink.link.host.connection import Connection
 from hostlink.link.host.download import Download
 from hostlink.model.errors import InputError, RunError, printable
 from hostlink.model.estimates import Estimate, MapSummary
+from hostlink.model.health import HealthReport, fitting_fields
 from hostlink.recording.reader import Recording
 from hostlink.recording.records import MapRecord
 from hostlink.recording.streams import FOLDER_NAME
@@ -59,7 +60,7 @@ def demo_scenario(seconds: float, seed: int) -> Scenario:
         speed_m_s=0.8,
         motion=MotionSettings(position_noise=0.03, heading_noise=0.03, speed_scale_sigma=0.04, turn_bias_sigma=0.02),
         state_motion=False,
-        fields=(*FIELDS, *MAGNETOMETER),
+        fields=tuple(spec.with_unit() for spec in (*FIELDS, *MAGNETOMETER)),
         hard_iron=12 - 9j,
         odometry="ticks",
         command_period_s=0.03,
@@ -238,6 +239,8 @@ def _write_results(
 
 def _result_lines(summary: dict[str, Any], field: MapSummary | None, room: Room) -> Iterator[str]:
     errors = summary["errors"]
+    if verdict := fitting_fields(summary, HealthReport).judged():
+        yield printable(f"The estimator's verdict on itself: {verdict}")
     yield f"Position error against the simulation's truth, over {summary['distance_m']:.0f} m of driving:"
     yield f"  with the map    {errors['rmse_m']:.3f} m RMSE, {errors['inside_95']:.0%} inside the 95% ellipse"
     yield f"  dead reckoning  {errors['dead_reckoning_rmse_m']:.3f} m RMSE"

@@ -11,7 +11,7 @@ from hostlink.report import plots
 from onboard.sim.closure_watch import Unrepaired
 from onboard.sim.simulation import Simulation
 
-CHANNEL, UNITS = "mag", "µT"
+CHANNEL, UNITS = "mag (µT)", "µT"
 ELLIPSES = 30
 DRAWN_POSES = 4000
 _WITH_MAP = {"color": plots.GREEN, "linewidth": 1.6, "zorder": 3, "label": "with the map"}

@@ -1,7 +1,7 @@
 """A seeded room: smooth scalar fields over its floor, and painted walls and pillars around it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -28,14 +28,20 @@ class FieldSpec:
     sigma: float
     length_m: float
     noise: float
+    unit: str = ""
+
+    def with_unit(self) -> "FieldSpec":
+        """Named as its channel is when a board prints the unit too."""
+        return replace(self, name=f"{self.name} ({self.unit})")
 
 
 FIELDS = (
-    FieldSpec("temp", 21.0, 1.5, 0.9, 0.08),
-    FieldSpec("mag", 48.0, 6.0, 0.5, 0.3),
-    FieldSpec("light", 400.0, 80.0, 0.6, 5.0),
+    FieldSpec("temp", 21.0, 1.5, 0.9, 0.08, "°C"),
+    FieldSpec("mag", 48.0, 6.0, 0.5, 0.3, "µT"),
+    FieldSpec("light", 400.0, 80.0, 0.6, 5.0, "lx"),
 )
-MAGNETOMETER = (FieldSpec("bx", 18.0, 6.0, 0.6, 0.3), FieldSpec("by", -7.0, 6.0, 0.6, 0.3))  # along x and y
+# Along x and y.
+MAGNETOMETER = (FieldSpec("bx", 18.0, 6.0, 0.6, 0.3, "µT"), FieldSpec("by", -7.0, 6.0, 0.6, 0.3, "µT"))
 
 
 class Room:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hostlink.formats.common.settings import to_tables
+from hostlink.formats.common.units import split_unit
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Compass, Drive, Event, Fix, Frame, Gyro, Sample, Ticks
 from onboard.field.settings import ChannelSettings
@@ -102,7 +103,7 @@ class Simulation:
         if not scenario.state_motion:
             del tables["motion"]
         if scenario.hard_iron is not None:
-            tables["vectors"] = {"b": [spec.name for spec in MAGNETOMETER]}
+            tables["vectors"] = {"b": self._magnetometer()}
         if scenario.odometry == "ticks":
             tables["wheels"] = to_tables(scenario.wheels)
         if scenario.frames:
@@ -172,7 +173,7 @@ class Simulation:
             for spec in self.room.fields
         }
         if self.scenario.hard_iron is not None:
-            x, y = (spec.name for spec in MAGNETOMETER)
+            x, y = self._magnetometer()
             read = complex(values[x], values[y]) * cmath.rect(1.0, -pose[2]) + self.scenario.hard_iron
             values[x], values[y] = read.real, read.imag
         return values
@@ -185,6 +186,11 @@ class Simulation:
         """Rows of t, x, y and heading (wrapped), one for each command."""
         poses = self.robot.pose_at(self.robot.times_s)
         return np.column_stack([self.robot.times_s, poses[:, :2], wrap_all(poses[:, 2])])
+
+    def _magnetometer(self) -> list[str]:
+        """The names of its two channels, which may carry a unit."""
+        names = {split_unit(spec.name)[0]: spec.name for spec in self.room.fields}
+        return [names[spec.name] for spec in MAGNETOMETER]
 
     def _rng(self, stream: int) -> np.random.Generator:
         return np.random.default_rng([self.scenario.seed, 0, stream])

@@ -57,7 +57,10 @@ def test_a_signal_ends_the_drive_and_still_reports_its_errors_over_an_earlier_de
     assert "Position RMSE" in (out / "report.html").read_text()
     with Image.open(out / "demo.png") as picture:
         assert picture.width > 1000
-    assert {"temp", "mag", "light"} <= json.loads((out / "summary.json").read_text())["hypotheses"].keys()
+    summary = json.loads((out / "summary.json").read_text())
+    units = {"temp (°C)": "°C", "mag (µT)": "µT", "light (lx)": "lx"}
+    assert units.keys() <= summary["hypotheses"].keys() and units.items() <= summary["units"].items()
+    assert f"verdict on itself: {summary['verdict']}" in printed and isinstance(summary["reasons"], list)
     assert {Frame, Ticks} <= set(map(type, Recording(out).events()))
 
     truth = np.loadtxt(out / "truth.csv", delimiter=",", skiprows=1)
