@@ -3,15 +3,13 @@
 import contextlib
 import itertools
 import re
-import threading
 import time
 
 import pytest
 
 from hostlink.link.host.map_transfer import send_map
-from onboard.sim.rig import PtyPort
 from tests.hostlink.dashboard.test_watch import ask
-from tests.onboard.service.harness import Service, on_circle, robot_tables, temperature, wait_for
+from tests.onboard.service.harness import CirclingBoard, Service, on_circle, robot_tables, temperature, wait_for
 from tests.support import fieldslap
 
 SCREENS = {"phone": (390, 844), "desktop": (1440, 900)}
@@ -19,20 +17,10 @@ ALARM_WITHIN_S = 5.0
 TRIES = 3  # a busy machine can stall any one
 
 
-class Board:
-    """Drives most of a circle and parks. A test may silence it, or spoil its `wet` sensor."""
+class Board(CirclingBoard):
+    """It drives for a set number of lines. A test may silence it, or spoil its `wet` sensor."""
 
-    def __init__(self, path):
-        self.port, self.silent, self.wet, self.more = PtyPort(path), False, "{:.2f}", ""
-        self.lines_to_drive = 0
-        self._closed = threading.Event()
-        self._thread = threading.Thread(target=self._print, daemon=True)
-        self._thread.start()
-
-    def close(self):
-        self._closed.set()
-        self._thread.join()
-        self.port.unplug()
+    silent, wet, more, lines_to_drive = False, "{:.2f}", "", 0
 
     def _print(self):
         began_s, heading_rad = time.monotonic(), 0.0
