@@ -105,9 +105,12 @@ def duration(seconds: float) -> str:
 
 def _problems(doing: Doing | None, health: HealthReport) -> Iterator[Line]:
     for name, device in health.devices.items():
-        if not device.ok:
+        if not device.ok and device.cause:  # its detail may begin with a path that fills a phone's screen
+            yield Line("bad", f"{name}: {device.cause}", ". ".join(filter(None, (device.detail, device.fix))))
+        elif not device.ok:
             yield Line("bad", f"{name}: {device.detail or 'down'}", device.fix)
-    if doing and doing.state == PoseState.LOST:
+    is_lost = doing is not None and doing.state == PoseState.LOST
+    if is_lost:
         yield Line("bad", "The robot is lost, so not mapping", "Drive over mapped ground, send fixes or set the pose.")
     elif doing and not (doing.mapping or health.localise_only):
         yield Line("warn", "Not mapping", "The robot is outside its area, or is only localising.")
@@ -116,7 +119,7 @@ def _problems(doing: Doing | None, health: HealthReport) -> Iterator[Line]:
         title, advice = (fault, "") if end < 0 else (fault[:end], fault[end + 2 :])
         yield Line("warn" if health.faults is None else "bad", title, advice)
     if health.verdict and health.verdict != Grade.GOOD:
-        first, *others = health.reasons or [""]
+        first, *others = [reason for reason in health.reasons if not (is_lost and reason.endswith("is lost"))] or [""]
         advice = "; ".join(others) or VERDICT_MEANINGS[health.verdict]
         yield Line(_GRADE_TONES[health.verdict], f"Verdict {health.verdict}{first and f': {first}'}", advice)
 

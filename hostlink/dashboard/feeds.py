@@ -120,8 +120,8 @@ class LiveFeed(Feed):
         )
 
     def channels(self, names: Sequence[str]) -> list[Channel]:
-        readings = self._client.state.readings
-        return _channels(names, channel_units(names), self._health(), readings.values if readings else ())
+        readings, health = self._client.state.readings, self._health()
+        return _channels(names, channel_units(names, health.units), health, readings.values if readings else ())
 
     def map(self, revision: int) -> MapSummary | None:
         return self._client.state.map

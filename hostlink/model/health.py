@@ -16,6 +16,7 @@ Fields = TypeVar("Fields", bound=msgspec.Struct)
 class DeviceReport(msgspec.Struct):
     ok: bool = False
     detail: str = ""
+    cause: str | None = None  # a word or two, such as "silent"
     fix: str = ""
 
 
@@ -31,6 +32,7 @@ class HealthReport(msgspec.Struct):
     origin: (
         tuple[Annotated[float, msgspec.Meta(ge=-180, le=180)], Annotated[float, msgspec.Meta(ge=-90, le=90)]] | None
     ) = None
+    units: dict[str, str] = {}  # of the channels whose names give none
     vectors: list[tuple[str, str]] = []
     localise_only: bool = False
 

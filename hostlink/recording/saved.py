@@ -66,7 +66,7 @@ class Saved:
 
     def units(self, channels: Iterable[str]) -> dict[str, str]:
         name, unit = split_unit(self._stated.value)
-        return channel_units(channels, ({name: unit} if unit else {}) | self._stated.units)
+        return channel_units(channels, self._last_health.units | ({name: unit} if unit else {}) | self._stated.units)
 
     @property
     def reading_count(self) -> int | None:
@@ -86,6 +86,10 @@ class Saved:
 
     def _origin_degrees(self) -> tuple[float, float] | None:
         return None
+
+    @cached_property
+    def _last_health(self) -> HealthReport:
+        return HealthReport()
 
     @cached_property
     def _summary(self) -> dict[str, Any]:
@@ -119,11 +123,12 @@ class _SavedRecording(Saved):
         return self._counted(Recording.events) if self._has_inputs else iter(())
 
     def _origin_degrees(self) -> tuple[float, float] | None:
-        recording = Recording(self.path)
-        if degrees := recording.origin_degrees():
-            return degrees
-        newest = recording.newest(HealthRecord)
-        return fitting_fields(newest.health, HealthReport).origin if newest else None
+        return Recording(self.path).origin_degrees() or self._last_health.origin
+
+    @cached_property
+    def _last_health(self) -> HealthReport:
+        newest = Recording(self.path).newest(HealthRecord)
+        return fitting_fields(newest.health if newest else {}, HealthReport)
 
     def _counted(self, read: Callable[[Recording], Iterator[Any]]) -> Iterator[Any]:
         yield from read(recording := Recording(self.path))

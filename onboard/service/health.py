@@ -80,7 +80,12 @@ class Health:
             "faults": self.faults,
             "timing": self.timing,
             "devices": {
-                name: {"ok": status.ok, "detail": status.detail, "fix": status.fix}
+                name: {
+                    "ok": status.ok,
+                    "detail": status.detail,
+                    "cause": status.cause and str(status.cause),
+                    "fix": status.fix,
+                }
                 for name, status in self.devices.items()
                 if status.detail != NOT_CONFIGURED
             },

@@ -83,6 +83,7 @@ class LiveLoop:
         self.health = Health()
         self.summary: MapSummary | None = None
         self.steps = Durations()
+        self.units: Mapping[str, str] = {}  # of the channels whose names give none
         self.standing_warnings: list[str] = []
         self.counts: Counter[str] = Counter()
         self.notifier = notifier or Notifier()
@@ -115,7 +116,7 @@ class LiveLoop:
         resumed = self.checkpointer.resume(time_s, self.notifier.extend_start, self.notifier.slow_start)
         placing = resumed.placing(self.config, self.checkpointer.tracker.boot_id, time_s)
         self.standing_warnings += resumed.restorer.warnings
-        if resumed.origin and self.config.gps and not self.origin.degrees:
+        if resumed.origin and self.config.has_gps and not self.origin.degrees:
             self.origin.adopt(resumed.origin)
         if self.checkpointer.has_map and (resumed.was_chosen or not self.exposure.is_saved):
             self.exposure.adopt(resumed.exposure)
@@ -310,7 +311,7 @@ class LiveLoop:
         config = self.config
         origin = self.origin.degrees or config.map_area.origin
         setup = {"origin": origin, "vectors": config.vector_channels, "localise_only": config.state.localise_only}
-        return {key: value for key, value in setup.items() if value}
+        return {key: value for key, value in {**setup, "units": dict(self.units)}.items() if value}
 
     def _report_health(self, now_s: float) -> None:
         counts: Counter[str] = Counter()

@@ -21,11 +21,12 @@ function mapAt({ grids, channel }, place) {
 
 /** The field under the pointer, or else under the robot. */
 export function showCaptions(scene, probe) {
-  const { grids, pose, channel, degrees } = scene;
-  const found = mapAt(scene, probe ?? pose);
+  const { grids, pose, lost, channel, degrees } = scene;
+  const place = probe ?? (lost ? null : pose);
+  const found = mapAt(scene, place);
   const earth = probe && earthAt(degrees, probe);
   const where = earth ? `at ${placeText(earth)}` : probe ? `at ${toStep(probe.x, 0.01)}, ${toStep(probe.y, 0.01)} m` : "at the robot";
-  const nothing = !grids.length ? "no map yet" : (probe ?? pose) ? `not mapped ${where}` : "tap or point to read it";
+  const nothing = !grids.length ? "no map yet" : place ? `not mapped ${where}` : "tap or point to read it";
   const show = (id, title, text) => {
     byId(id).querySelector("h2").textContent = title;
     byId(id).querySelector("output").textContent = text;
@@ -35,20 +36,20 @@ export function showCaptions(scene, probe) {
 }
 
 export function showReadouts(scene, readings, map) {
-  const { pose, channel, degrees } = scene;
+  const { pose, lost, channel, degrees } = scene;
   const tiles = [];
   if (channel && pose) {
     const [, x, y, values = {}] = readings ?? [];
     const value = Object.hasOwn(values, channel.name) ? values[channel.name] : null;
-    const there = mapAt(scene, value === null ? pose : { x, y });
+    const there = lost ? null : mapAt(scene, value === null ? pose : { x, y });
     const read = value === null ? "none" : withUnit(there ? toStep(value, there.step) : rounded(value, 6), channel.unit);
     if (scene.live || readings) tiles.push(tile("sensor", "Sensor", read, value === null ? "no reading" : "latest reading"));
-    tiles.push(tile("map", "Map there", there?.mean ?? "none", there?.sd ?? "not mapped"));
+    tiles.push(tile("map", "Map there", there?.mean ?? "none", there?.sd ?? (lost ? "the robot is lost" : "not mapped")));
   }
   if (map?.next) {
     const next = { x: map.next[0], y: map.next[1] };
     const earth = earthAt(degrees, pose ?? next);
-    if (pose) {
+    if (pose && !lost) {
       const direction = Math.atan2(next.y - pose.y, next.x - pose.x);
       const ways = [earth && bearingText(direction, earth.north), turnText(direction, pose.heading)];
       tiles.push(tile("next", "Next sample", metres(Math.hypot(next.x - pose.x, next.y - pose.y)), ways.filter(Boolean).join(", ")));

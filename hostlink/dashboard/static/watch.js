@@ -147,7 +147,7 @@ function draw() {
   showPicture(status.picture, live);
 
   const grids = [view.detail, map].filter((grid) => grid?.sd);
-  const scene = { grids, pose, live, channel: map?.channel, degrees: status.degrees };
+  const scene = { grids, pose, live, lost: style.states[pose?.state]?.name === "lost", channel: map?.channel, degrees: status.degrees };
   showPose(scene, style.states);
   showReadouts(scene, status.readings, map);
   const viewport = placeViewport(pose);

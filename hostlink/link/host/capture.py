@@ -94,7 +94,7 @@ def write_results(download: Download, title: str | None = None, truth: Truth | N
             "gaps": recording.gaps,
         }
         counts = Counter(health.counts) + recording.counts + download.counts + download.connection.counts
-        extra: dict[str, Any] = {"link": link}
+        extra: dict[str, Any] = {"link": link, "units": health.units}
         if verdict := health.judged():
             extra |= verdict.tables()
         if degrees := recording.origin_degrees() or health.origin:

@@ -13,7 +13,7 @@ from hostlink.model.estimates import MapSummary
 from hostlink.report.results import ResultWriter
 from tests.hostlink.dashboard.browser import watching
 from tests.hostlink.dashboard.test_watch import pixels
-from tests.hostlink.support import POSES, X_M, Y_M, field, pose
+from tests.hostlink.support import X_M, Y_M, field, pose
 from tests.onboard.service.harness import wait_for
 
 PHONE, DESKTOP = (390, 844), (1440, 900)
@@ -26,7 +26,7 @@ def drive(tmp_path_factory):
     folder, one = tmp_path_factory.mktemp("drive"), field()
     mean, sd = (np.repeat(layer[:1], len(CHANNELS), axis=0) for layer in (one.mean, one.sd))
     with ResultWriter(folder, "drive") as writer:
-        for number in range(POSES):
+        for number in range(30):  # it is lost after that
             writer.add(pose(number))
         verdict = {"verdict": "doubtful", "reasons": ["the fixes disagree"]}
         writer.finish(MapSummary(X_M, Y_M, CHANNELS, mean, sd), {}, ["try `fieldslap calibrate`"], verdict)
@@ -57,7 +57,7 @@ def test_the_slider_stays_put_and_a_reload_keeps_what_was_chosen(drive, browser,
     browser.js("document.querySelector('#channels [title=fft1]').click()")
     browser.shows("#legend", "A camera feature, with no unit")
     browser.js("document.getElementById('track').click()")
-    shown = browser.shows("#clock, #track, #mean h2", r"^Track: 1 min fft1 0:0[23] / 0:09$")[0]
+    shown = browser.shows("#clock, #track, #mean h2", r"^Track: 1 min fft1 0:0[12] / 0:07$")[0]
     browser.refresh()
     browser.shows("#clock, #track, #mean h2", re.escape(shown))
     assert not browser.complaints()

@@ -85,7 +85,7 @@ def test_each_fault_shows_at_the_top_within_five_seconds(robot, browser, screen,
             lambda: setattr(board, "wet", "nan"),
             lambda: setattr(board, "wet", "{:.2f}"),
         ),
-        "board: .* is silent": (lambda: setattr(board, "silent", True), lambda: setattr(board, "silent", False)),
+        "board: silent": (lambda: setattr(board, "silent", True), lambda: setattr(board, "silent", False)),
         "The robot is lost": (lambda: send_map(service.endpoint, saved_map, 60), lambda: service.ask("set pose 0 0 0")),
     }
     browser.screen(*SCREENS[screen])

@@ -14,7 +14,7 @@ from selenium.webdriver import ActionChains, Keys
 
 from fieldslap.cli import main
 from hostlink.dashboard.timeline import MAX_TRAIL_POSES, Trail
-from hostlink.model.estimates import MapSummary, WeightedHypothesis
+from hostlink.model.estimates import MapSummary, PoseState, WeightedHypothesis
 from hostlink.next_sample import best_next_sample
 from tests.hostlink.dashboard.browser import watching
 from tests.hostlink.support import ODD_NAME, POSES, drive, pose, started_link
@@ -104,6 +104,9 @@ def test_the_slider_shows_the_pose_map_and_frame_of_its_time(page, browser):
         x_m, y_m = pose(number).x_m, pose(number).y_m
         browser.until(lambda: browser.texts("#pose dd:not(.detail)")[:2] == [f"{x_m:.2f} m", f"{y_m:.2f} m"])
         browser.until(lambda: picture_width(browser) == 8 + number // 10 * 10)
+        if pose(number).state == PoseState.LOST:
+            browser.shows("#tile-map", "the robot is lost")
+            return
         browser.until(lambda: abs(float(browser.shows("#mean output", r"[\d.]+")[0]) - x_m - 10 * y_m - offset) < 0.02)
 
     browser.get(page)

@@ -8,6 +8,7 @@ import pytest
 from fieldslap.cli import main
 from hostlink.model.estimates import Grade, Verdict
 from hostlink.model.events import Sample
+from hostlink.recording.saved import open_saved
 from onboard.service.health import ChannelWatch
 from tests.onboard.service.harness import TABLES, wait_for
 
@@ -37,8 +38,9 @@ def test_a_sensor_that_reads_in_bursts_is_learnt_and_an_outage_is_not():
     assert [silent_s[0], next(each for each in silent_s if each > 40)] == pytest.approx([12, 42.5], abs=0.11)
 
 
-def test_the_verdict_and_the_origin_reach_a_capture_with_no_inputs(start_robot, tmp_path, monkeypatch):
+def test_the_verdict_the_units_and_the_origin_reach_a_capture_with_no_inputs(start_robot, tmp_path, monkeypatch):
     robot = start_robot(tmp_path / "state", area=TABLES["area"] | {"origin": [11.123456789, 48.123456789]})
+    robot.loop.units = {"temp": "°C", "depth": "m"}
     robot.drive(1)
     monkeypatch.setattr(robot.engine, "verdict", lambda: Verdict(Grade.DOUBTFUL, ("few revisits",)))
     wait_for(lambda: robot.loop.health.verdict.reasons and robot.loop.summary.channels, "the verdict and the map")
@@ -47,4 +49,5 @@ def test_the_verdict_and_the_origin_reach_a_capture_with_no_inputs(start_robot, 
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
     assert (summary["verdict"], summary["reasons"]) == ("doubtful", ["few revisits"])
     assert summary["origin"] == {"lon": 11.123456789, "lat": 48.123456789} and summary["rasters"] == ["field.tif"]
+    assert summary["units"] == {"temp": "°C"} == open_saved(tmp_path / "out" / "recording")[0].units(["temp"])
     assert "Verdict: doubtful" in (tmp_path / "out" / "report.html").read_text()

@@ -16,6 +16,7 @@ from hostlink.dashboard.server import Dashboard
 from hostlink.link.host.client import RobotClient
 from hostlink.link.protocol import group_key
 from hostlink.link.protocol.keys import RobotKeys
+from hostlink.link.protocol.settings import Address
 from tests.hostlink.link.support import Robot
 from tests.onboard.service.harness import TABLES, Service, wait_for
 from tests.support import ROOT
@@ -103,7 +104,7 @@ def test_a_paired_account_gets_in_over_loopback(installed):
 @needs_root
 def test_the_watch_page_is_only_for_the_account_that_runs_it(tmp_path, monkeypatch):
     get = "page = http.client.HTTPConnection(address); page.request('GET', '/'); print(page.getresponse().status)"
-    with Dashboard([], 0) as page:
+    with Dashboard([], Address("127.0.0.1", 0)) as page:
         threading.Thread(target=page.serve_forever, args=(0.05,), daemon=True).start()
         address = f"127.0.0.1:{page.server_address[1]}"
         monkeypatch.delenv("SUDO_UID", raising=False)
