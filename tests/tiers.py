@@ -1,7 +1,54 @@
 """Which tests `make quick` leaves out, and what a skip leaves untested."""
 
 # A test is slow if its path and name begin with one of these, or if it uses one of the fixtures.
-SLOW = ()
+SLOW = (
+    # Whole commands and fits.
+    "calibration/fits/",
+    "calibration/papers/",
+    "calibration/refine/test_command",
+    "calibration/refine/test_drives",
+    "calibration/refine/test_sensors",
+    "calibration/survey/test_awkward_tables",
+    "calibration/survey/test_captures",
+    "calibration/survey/test_fuse",
+    "calibration/survey/test_map",
+    "calibration/survey/test_regress",
+    "calibration/survey/test_vehicle_logs",
+    "hostlink/formats/runs/test_bad_input",
+    "release/",
+    "test_nothing_is_lost",
+    "test_without_unix",
+    # Simulated drives through the estimator.
+    "onboard/engine/",
+    "onboard/field/gmrf/test_paper",
+    "onboard/localisation/state/test_partial_motion",
+    "onboard/localisation/search/",
+    "onboard/localisation/sensors/test_camera",
+    "onboard/localisation/sensors/test_heading_sensors",
+    "onboard/localisation/sensors/test_unknown_start",
+    "onboard/localisation/state/test_wheels",
+    "onboard/localisation/test_",
+    "onboard/replay/",
+    "onboard/saved_map/",
+    "onboard/sim/",
+    "onboard/test_mapper",
+    # Processes, ports and browsers, which run in real time.
+    "hostlink/dashboard/",
+    "hostlink/export/",
+    "hostlink/link/",
+    "hostlink/test_unbounded_map",
+    "onboard/devices/",
+    "onboard/firmware/",
+    "onboard/ros/test_node",
+    "onboard/service/",
+)
+# The unit tests in those folders.
+QUICK = (
+    "hostlink/link/test_messages",
+    "onboard/devices/test_clock",
+    "onboard/service/test_inbox",
+    "onboard/service/test_origin",
+)
 SLOW_FIXTURES = {"shared_data"}
 
 # By a word of the skip's reason.
@@ -20,7 +67,8 @@ UNTESTED = {
 
 
 def is_slow(test_id, fixtures):
-    return test_id.removeprefix("tests/").startswith(SLOW) or bool(SLOW_FIXTURES.intersection(fixtures))
+    name = test_id.removeprefix("tests/")
+    return (name.startswith(SLOW) and not name.startswith(QUICK)) or bool(SLOW_FIXTURES.intersection(fixtures))
 
 
 def skip_summary(reasons):
