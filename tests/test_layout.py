@@ -14,6 +14,7 @@ from tests.support import ROOT
 ORDER = ("hostlink", "onboard", "calibration", "fieldslap", "tests")
 
 # Each package's parts, lowest first. A part imports only from earlier rows, so never from another in its own row.
+# A module that has a row of its own is not part of its package's.
 LAYERS = {
     "hostlink": [
         "model cleanup",
@@ -23,6 +24,17 @@ LAYERS = {
         "link.robot report",
         "link.host",
         "link.pair export dashboard",
+    ],
+    "hostlink.formats": [
+        "common",
+        "board.line_shapes mavlink.detect",
+        "gps tables.input_file",
+        "tables.text",
+        "mavlink",
+        "tables",
+        "board results",
+        "runs",
+        "bags",
     ],
     "onboard": [
         "runtime",
@@ -37,6 +49,17 @@ LAYERS = {
         "mapper replay service sim",
         "ros",
     ],
+    "onboard.field": [
+        "settings",
+        "model variogram",
+        "solver tiles.shelf",
+        "budget gmrf tiles.tile",
+        "rebuild",
+        "tiles",
+        "allocation summary",
+        "multichannel",
+    ],
+    "onboard.ros": ["geometry listener run_folder", "publishers", "node", "service", "command"],
     "onboard.service": [
         "exposure health inbox journal kernel_cache notify origin robot_config still_frames timing",
         "worker",

@@ -44,7 +44,6 @@ SLOW = (
 )
 # The unit tests in those folders.
 QUICK = (
-    "hostlink/link/test_messages",
     "onboard/devices/test_clock",
     "onboard/service/test_inbox",
     "onboard/service/test_origin",

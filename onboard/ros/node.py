@@ -1,6 +1,5 @@
 """The ROS node on a thread of its own, which joins the subscriptions and the publishers to the service's loop."""
 
-import contextlib
 import logging
 import math
 import threading
@@ -130,8 +129,7 @@ class RosNode:
     def _publish_the_rest(self) -> None:
         if (loop := self._loop) and (reader := self.listener.reader):
             self._publishers.publish_maps(loop, reader)
-            with contextlib.suppress(TimeoutError):
-                self._publishers.publish_diagnostics(loop, reader)
+            self._publishers.publish_diagnostics(loop, reader)
 
     def _take_initial_pose(self, message: Any) -> None:
         if frame_of(message) not in ("", self._map_frame) or pose_of(message) is None:

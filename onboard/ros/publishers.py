@@ -16,7 +16,7 @@ from std_msgs.msg import Header
 from hostlink.formats.bags.live import LiveReader
 from hostlink.formats.bags.storage import TRANSFORMS
 from hostlink.formats.common.odometry import Pose
-from hostlink.model.estimates import Estimate, Grade, MapSummary, Verdict
+from hostlink.model.estimates import Estimate, Grade, MapSummary
 from onboard.ros.geometry import cloud_points, composed, inverse, shades, topic_names
 from onboard.ros.listener import message_class
 from onboard.service.health import Health
@@ -82,7 +82,7 @@ class Publishers:
 
     def publish_diagnostics(self, loop: LiveLoop, reader: LiveReader) -> None:
         if self._diagnostics:
-            statuses = _statuses(self._node.get_name(), loop.health, loop.call(loop.engine.verdict))
+            statuses = _statuses(self._node.get_name(), loop.health)
             self._diagnostics.publish(
                 self._diagnostics.msg_type(header=self._header(self._now_s(reader)), status=statuses)
             )
@@ -138,17 +138,17 @@ def _cloud_message(header: Header, summary: MapSummary, channel: int) -> PointCl
     return message
 
 
-def _statuses(node_name: str, health: Health, verdict: Verdict) -> list[Any]:
+def _statuses(node_name: str, health: Health) -> list[Any]:
     """One for the estimator's verdict, and one for the inputs and the service."""
     status, value = message_class(f"{_DIAGNOSTICS}Status"), message_class("diagnostic_msgs/msg/KeyValue")
-    level = {Grade.GOOD: status.OK, Grade.DOUBTFUL: status.WARN, Grade.FAILED: status.ERROR}[verdict.grade]
+    level = {Grade.GOOD: status.OK, Grade.DOUBTFUL: status.WARN, Grade.FAILED: status.ERROR}[health.verdict.grade]
     estimator = status(
         level=level,
         name=f"{node_name}: estimator",
-        message=": ".join((verdict.grade, *verdict.reasons)),
+        message=str(health.verdict),
         hardware_id="none",
     )
-    faults = [each.detail for each in health.devices.values() if not each.ok]
+    faults = [each.detail for each in health.devices.values() if not each.ok] + health.faults
     service = status(name=f"{node_name}: inputs", message="; ".join(faults) or "working", hardware_id="none")
     service.level = status.ERROR if faults else status.OK
     pairs = [*(("warning", warning) for warning in health.warnings), *health.counts.items()]
