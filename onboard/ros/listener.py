@@ -42,7 +42,7 @@ class Listener:
     def __init__(self, node: Any, named: Sequence[tuple[str, str]]) -> None:
         self.lock = threading.Lock()
         self.tally: Counter[str] = Counter()
-        self.heard = Heard(self.tally)
+        self.heard = Heard()
         self.reader: LiveReader | None = None
         self.warnings: list[str] = []
         self._node, self._named = node, named
@@ -76,12 +76,7 @@ class Listener:
     def begin(self, reader: LiveReader, emit: Emit) -> None:
         """Under `lock`: read what has been heard, and from now on each message as it comes."""
         self.reader, self._emit, self._led_s = reader, emit, time.monotonic()
-        heard, self.heard = self.heard, Heard(self.tally)
-        early = list(heard.messages(reader.bag.topics.roles))
-        first = next(message for message in early if message.topic == reader.leader)
-        early.remove(first)
-        for message in (first, *early):  # the leader sets the clock that the others' stamps must fit
-            self._emit_all(reader.events(message))
+        self._emit_all(reader.catch_up(self.heard))
 
     def finish(self) -> None:
         if self.reader:

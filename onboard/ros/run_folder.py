@@ -10,14 +10,14 @@ from hostlink.link.protocol.keys import RobotKeys
 
 log = logging.getLogger(__name__)
 
-_FINISHED = "result-written"
+_SPENT = "spent"
 
 
 def new_run_folder(state_dir: Path) -> Path:
-    """An earlier start's folder is deleted only if its result was written. All share the state folder's pairing."""
-    (runs := state_dir / "ros").mkdir(exist_ok=True)
-    for earlier in sorted(runs.glob("*/")):
-        if (earlier / _FINISHED).exists() or not any(earlier.glob("recording/poses-*")):
+    """An earlier start's folder is deleted only if it is spent, or holds no pose. All share one pairing."""
+    (runs := state_dir / "ros-drives").mkdir(exist_ok=True)
+    for earlier in sorted(link.parent for link in runs.glob("*/keys") if link.is_symlink()):
+        if (earlier / _SPENT).exists() or not any(earlier.glob("recording/poses-*")):
             shutil.rmtree(earlier)
         else:
             log.warning("no result was written for the drive in %s; `fieldslap replay` reads it, or delete it", earlier)
@@ -27,5 +27,6 @@ def new_run_folder(state_dir: Path) -> Path:
     return folder
 
 
-def note_result_written(folder: Path) -> None:
-    (folder / _FINISHED).touch()
+def mark_spent(folder: Path) -> None:
+    """Its result has been written, or it mapped nothing."""
+    (folder / _SPENT).touch()

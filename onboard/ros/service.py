@@ -27,7 +27,7 @@ from onboard.config import Config, load_config
 from onboard.localisation.settings import START_KEYS
 from onboard.replay.bag_source import check_frames, sensor_tables
 from onboard.ros.node import RosNode, RosTimeInbox
-from onboard.ros.run_folder import new_run_folder, note_result_written
+from onboard.ros.run_folder import mark_spent, new_run_folder
 from onboard.runtime import heap
 from onboard.saved_map.file import MAP_NAME, encode_map
 from onboard.service import kernel_cache, startup
@@ -89,11 +89,12 @@ def serve(args: argparse.Namespace) -> None:
         loop.run()
         if writer:
             _write_result(writer, loop, bag, map_file)
-            note_result_written(folder)
             print(printable(f"report: {args.out / 'report.html'}"))
+        if is_spent := bool(writer) or loop.config.state.localise_only:
+            mark_spent(folder)
         else:
             startup.leave_map_file(loop)
-        log.info("the recording is in %s%s", folder, " until the next start" * bool(writer))
+        log.info("the recording is in %s%s", folder, " until the next start" * is_spent)
         if node.failure:
             raise node.failure
 
@@ -187,10 +188,12 @@ class _Stopper:
     """The node stops listening first, and the loop once it has taken all that was heard."""
 
     def __init__(self, node: RosNode) -> None:
-        self._node, self._hurry = node, False
+        self._node, self._hurry, self._is_watching = node, False, False
 
     def on_signal(self, *_: object) -> None:
         self._hurry, self._node.stopping = self._node.stopping, True
+        if self._hurry and not self._is_watching:  # a first compile may take minutes
+            raise KeyboardInterrupt
 
     def watch(self, loop: LiveLoop) -> None:
         def stop_when_drained() -> None:
@@ -198,4 +201,5 @@ class _Stopper:
                 time.sleep(0.05)
             loop.stop()
 
+        self._is_watching = True
         threading.Thread(target=stop_when_drained, name="stop", daemon=True).start()

@@ -1,5 +1,7 @@
 """A live ROS robot's messages as events. Its first moments are judged as a bag, whose reader then takes the rest."""
 
+import heapq
+import itertools
 import math
 from collections import Counter, deque
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
@@ -16,9 +18,9 @@ from hostlink.formats.common.odometry import HeldSpeeds, Pose, PoseSteps, speeds
 from hostlink.model.events import Carried, Drive, Event, Fix
 
 CLOCK_RESTARTS = "restarts of the ROS clock"
-OVERFLOW = "ros messages dropped before the estimator was ready"
+TOO_EARLY = "ros messages from before the start"
 
-_MOST_HEARD, _MOST_HEARD_BYTES = 100_000, 64 << 20
+_MOST_HEARD, _MOST_HEARD_BYTES = 5000, 8 << 20  # of each topic
 _LEAST_HOLD_S = 0.2
 _EARLIEST_INTERVAL = 0.8  # of a topic's last one, after which its next message may be stamped
 _TRUSTED_S = 60.0  # a topic whose stamps have fitted keeps them this far, as when a bag is played fast
@@ -28,27 +30,27 @@ _UNFILLED_S = 0.5  # for which a moving robot may keep its first pose, before it
 
 
 class Heard(Messages):
-    """What came while the topics were being chosen. Images get a quarter of the room, since they are large."""
+    """Each topic's latest messages, while the topics are being chosen."""
 
     is_whole = False
 
-    def __init__(self, counts: Counter[str]) -> None:
+    def __init__(self) -> None:
         self.kinds, self.totals = {}, Counter()
-        self._counts, self._messages, self._bytes = counts, list[Message](), 0
+        self.dropped: Counter[str] = Counter()  # by topic
+        self._queues: dict[str, deque[tuple[int, Message]]] = {}
+        self._bytes, self._numbers = Counter[str](), itertools.count()
 
     def add(self, message: Message) -> None:
-        room_bytes = _MOST_HEARD_BYTES // (4 if role_of(message.kind) == "frames" else 1)
-        is_full = len(self._messages) >= _MOST_HEARD or self._bytes + len(message.data) > room_bytes
-        if is_full and message.topic in self.kinds:
-            self._counts[OVERFLOW] += 1
-            return
-        self.kinds[message.topic] = message.kind
-        self.totals[message.topic] += 1
-        self._messages.append(message)
-        self._bytes += len(message.data)
+        topic, queue = message.topic, self._queues.setdefault(message.topic, deque())
+        queue.append((next(self._numbers), message))
+        self._bytes[topic] += len(message.data)
+        while len(queue) > _MOST_HEARD or (len(queue) > 1 and self._bytes[topic] > _MOST_HEARD_BYTES):
+            self._bytes[topic] -= len(queue.popleft()[1].data)
+            self.dropped[topic] += 1
+        self.kinds[topic], self.totals[topic] = message.kind, len(queue)
 
     def messages(self, topics: Collection[str]) -> Iterator[Message]:
-        return (message for message in self._messages if message.topic in topics)
+        return (message for _, message in heapq.merge(*(self._queues.get(topic, ()) for topic in topics)))
 
     def lacking(self, named: Sequence[tuple[str, str]]) -> list[str]:
         """What must still be heard before a start."""
@@ -63,26 +65,31 @@ class StampClock:
     def __init__(self) -> None:
         self.shift_s = 0.0  # from a stamp to our time
         self._led_s = self._led_arrival_s = math.nan
+        self._longest_lead_s = math.inf
         self._trusted: set[str] = set()
 
     def now_s(self, arrival_s: float) -> float:
-        return arrival_s if math.isnan(self._led_s) else self._led_s + max(arrival_s - self._led_arrival_s, 0.0)
+        if math.isnan(self._led_s):
+            return arrival_s
+        # A simulated clock reads 0 until it is first published.
+        return self._led_s + (max(arrival_s - self._led_arrival_s, 0.0) if self._led_arrival_s else 0.0)
 
     def lead(self, stamp_s: float, arrival_s: float) -> bool:
         """Take the leading topic's stamp, or 0 for none. Returns whether the stamps have begun again."""
-        stamp_s = stamp_s or arrival_s
+        self._longest_lead_s, stamp_s = LONGEST_DELAY_S if stamp_s else math.inf, stamp_s or arrival_s
         if restarted := stamp_s + self.shift_s < self._led_s - LONGEST_DELAY_S:
             self.shift_s, self._trusted = self.now_s(arrival_s) + LONGEST_DELAY_S - stamp_s, set()
         self._led_s, self._led_arrival_s = stamp_s + self.shift_s, arrival_s
         return restarted
 
     def time_s(self, topic: str, stamp_s: float, arrival_s: float) -> float:
-        """The stamp, or where there is none that fits, when the message came."""
+        """The stamp, or where there is none that fits, when the message came. This computer's clock may be stepped."""
         now_s, time_s = self.now_s(arrival_s), stamp_s + self.shift_s
-        if stamp_s and abs(time_s - now_s) <= (_TRUSTED_S if topic in self._trusted else LONGEST_DELAY_S):
+        off_s = min(abs(time_s - now_s), abs(time_s - self._led_s))
+        if stamp_s and off_s <= (_TRUSTED_S if topic in self._trusted else LONGEST_DELAY_S):
             self._trusted.add(topic)
             return time_s
-        return now_s
+        return min(now_s, self._led_s + self._longest_lead_s)
 
 
 class OdometryTrack:
@@ -144,6 +151,9 @@ class LiveReader:
             return
         stamp = decoded.header.stamp if hasattr(decoded, "header") else None
         stamp_s = (stamp.sec * 10**9 + stamp.nanosec) / 10**9 if stamp else 0.0
+        if not (stamp_s or arrival_s):
+            self._state.counts[TOO_EARLY] += 1
+            return
         if topic == self.leader and self.clock.lead(stamp_s, arrival_s):
             yield from self._restart(self.clock.now_s(arrival_s))
         time_s = self.clock.time_s(topic, stamp_s, arrival_s)
@@ -153,6 +163,17 @@ class LiveReader:
         self._fit_hold(topic, time_s, is_stamped=bool(stamp_s))
         yield from self._ordered(self._state.held.expire(time_s - self._order.hold_s))
         yield from self._ordered(self.bag.read(topic, time_s, decoded, self._state))
+
+    def catch_up(self, heard: Heard) -> Iterator[Event]:
+        """The events of what was heard. Nothing says where the robot was before the leading topic began."""
+        topics, first = self.bag.topics.roles, next(heard.messages([self.leader]))
+        self._state.counts[TOO_EARLY] += sum(heard.dropped[topic] for topic in topics)
+        yield from self.events(first)  # which sets the clock that the others' stamps must fit
+        for message in heard.messages(topics):
+            if 0 < message.logged_ns < first.logged_ns - _LEAST_HOLD_S * 1e9:
+                self._state.counts[TOO_EARLY] += 1
+            elif message is not first:
+                yield from self.events(message)
 
     def rest(self) -> Iterator[Event]:
         """What is still held, at the end."""

@@ -4,7 +4,7 @@ import numpy as np
 
 from hostlink.link.protocol.keys import RobotKeys
 from onboard.ros.geometry import shades, topic_names
-from onboard.ros.run_folder import new_run_folder, note_result_written
+from onboard.ros.run_folder import mark_spent, new_run_folder
 
 
 def test_a_grid_runs_from_low_to_high_and_leaves_unmapped_cells_unknown():
@@ -23,9 +23,10 @@ def test_a_start_keeps_an_earlier_drive_that_has_no_result_and_shares_the_pairin
         return recording.parent
 
     killed, finished = drive(), drive()
-    note_result_written(finished)
+    mark_spent(finished)
+    (own := tmp_path / "ros-drives" / "notes" / "keys").mkdir(parents=True)
     with caplog.at_level(logging.WARNING):
         new = drive()
-    assert set((tmp_path / "ros").iterdir()) == {killed, new}
+    assert set((tmp_path / "ros-drives").iterdir()) == {killed, new, own.parent}
     assert str(killed) in caplog.text
     assert RobotKeys(new).secret() == RobotKeys(tmp_path).secret()

@@ -8,7 +8,7 @@ import pytest
 
 from hostlink.formats.bags import storage
 from hostlink.formats.bags.bag import Bag
-from hostlink.formats.bags.live import CLOCK_RESTARTS, Heard, LiveReader
+from hostlink.formats.bags.live import CLOCK_RESTARTS, TOO_EARLY, Heard, LiveReader
 from hostlink.formats.bags.storage import Storage
 from hostlink.model.events import Carried, Drive, Sample
 from onboard.replay.sources import open_source
@@ -27,11 +27,12 @@ def encoded(folder, messages):
 def read_live(messages, first=10, named=()):
     """The first few are heard before the topics are chosen."""
     counts = Counter()
-    heard = Heard(counts)
+    heard = Heard()
     for message in messages[:first]:
         heard.add(message)
     reader = LiveReader(Bag(Path("ROS"), named, heard=heard), lambda place: None, counts)
-    return reader, [*(event for message in messages for event in reader.events(message)), *reader.rest()], counts
+    events = [*reader.catch_up(heard), *(event for message in messages[first:] for event in reader.events(message))]
+    return reader, [*events, *reader.rest()], +counts
 
 
 def driven_m(events):
@@ -71,6 +72,24 @@ def test_time_goes_on_when_a_bag_is_played_again(tmp_path):
     assert driven_m(events) == pytest.approx(2 * 4.95, abs=0.01)
 
 
+@pytest.mark.parametrize("step_ns", [None, 10**15])
+def test_a_clock_that_starts_at_0_or_is_stepped_costs_no_reading(tmp_path, step_ns):
+    unstamped = [said("/ph", "std_msgs/Float32", tenths / 10 + 0.05, data=7.0) for tenths in range(1, 90)]
+    messages = encoded(tmp_path, straight() + unstamped)
+    first_ph = next(number for number, each in enumerate(messages) if each.topic == "/ph")
+    early = [each._replace(logged_ns=each.logged_ns - step_ns if step_ns else 0) for each in messages[:first_ph]]
+    _, events, counts = read_live(early + messages[first_ph:])
+    assert events[-1].time_s - events[0].time_s == pytest.approx(9.9, abs=0.01)
+    assert (sum(len(event.values) for event in events if isinstance(event, Sample)), counts) == (50 + 89, {})
+
+
+def test_readings_from_long_before_the_odometry_are_not_mapped_at_its_first_pose(tmp_path):
+    early = [said("/temp", "sensor_msgs/Temperature", step / 100 - 70, temperature=-1.0) for step in range(6000)]
+    _, events, counts = read_live(encoded(tmp_path, early + straight()), first=6030)
+    assert [event.values["temp"] for event in events if isinstance(event, Sample)][:1] == [20]
+    assert counts == {TOO_EARLY: 6000}
+
+
 def test_a_channel_may_begin_late_and_a_late_magnetometer_is_named(tmp_path):
     late = [said("/ph", "std_msgs/Float32", 5.0, data=7.0), said("/mag", "sensor_msgs/MagneticField", 5.0)]
     messages = encoded(tmp_path, straight() + late)
@@ -86,7 +105,7 @@ def test_odometry_that_turns_out_to_have_only_speeds_is_followed(tmp_path):
 
 
 def test_a_start_waits_for_the_motion_and_for_each_named_topic(tmp_path):
-    heard, messages = Heard(Counter()), encoded(tmp_path, straight())
+    heard, messages = Heard(), encoded(tmp_path, straight())
     assert heard.lacking([("gyro", "none")]) == ["an Odometry, Twist or NavSatFix topic"]
     for message in messages:
         heard.add(message)
