@@ -5,8 +5,7 @@ import importlib
 import sys
 from pathlib import Path
 
-from hostlink.formats.bags.detect import TOPIC_ROLES
-from hostlink.formats.tables.roles import pair
+from hostlink.formats.bags.topics import add_topic_argument
 from hostlink.model.errors import RunError
 from onboard.config import add_config_argument
 
@@ -14,14 +13,7 @@ from onboard.config import add_config_argument
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=Path, metavar="DIR", help="the result folder, written when the node is stopped")
     add_config_argument(parser, "settings over those that the topics give; repeatable")
-    parser.add_argument(
-        "--topic",
-        type=pair("ROLE=TOPIC", lower=True),
-        action="append",
-        default=[],
-        metavar="ROLE=TOPIC",
-        help=f"the topic that plays a role, or none; repeatable. Roles: {', '.join(TOPIC_ROLES)}",
-    )
+    add_topic_argument(parser)
     parser.add_argument(
         "--map", type=Path, metavar="PATH", help="begin on a saved map: a result folder, or its map file"
     )

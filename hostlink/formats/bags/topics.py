@@ -1,5 +1,6 @@
 """Which of a bag's topics play which role, by their types and by `--topic`."""
 
+import argparse
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from pathlib import Path
 
 from hostlink.formats.bags.detect import TOPIC_ROLES
 from hostlink.formats.common.settings import suggestion
+from hostlink.formats.tables.roles import pair
 from hostlink.model.errors import InputError
 
 NONE = "none"
@@ -48,6 +50,17 @@ class Topics:
 
     def of(self, role: str) -> list[str]:
         return [topic for topic, own in self.roles.items() if own == role]
+
+
+def add_topic_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--topic",
+        type=pair("ROLE=TOPIC", lower=True),
+        action="append",
+        default=[],
+        metavar="ROLE=TOPIC",
+        help=f"the ROS topic that plays a role, or none; repeatable. Roles: {', '.join(TOPIC_ROLES)}",
+    )
 
 
 def role_of(kind: str) -> str | None:
