@@ -18,6 +18,7 @@ from hostlink.report.track import Poses
 AREA_SHADE, MAPPED_SHADE = "#f1f4f7", "#e2eefa"
 _ELLIPSES = 24
 _MOST_DOTS = 500
+_MOST_TICKS = 9
 _MOST_DRAWN_SITES = 1000  # along a side
 _TALL_PX, _LOW_PX = 330, 170
 
@@ -152,7 +153,11 @@ def weights_chart(summary: MapSummary, channels: Sequence[str]) -> Chart:
         colour, lap = CYCLE[index % len(CYCLE)], index // len(CYCLE) % 3  # a colour's second use has larger dots
         chart.line(np.log(list(weights)), list(weights.values()), colour, 1.2)
         chart.dots(np.log(list(weights)), list(weights.values()), colour, 5 + 3 * lap, shortened(name, 20))
-    chart.x.ticks = [(math.log(each), f"{each:.3g}") for each in sorted(lengths_m)[:: 1 + len(lengths_m) // 9]]
+    ticks: list[tuple[float, str]] = []
+    for length_m in sorted(lengths_m):
+        if not ticks or math.log(length_m) - ticks[-1][0] > math.log(max(lengths_m) / min(lengths_m)) / _MOST_TICKS:
+            ticks.append((math.log(length_m), f"{length_m:.3g}"))
+    chart.x.ticks = ticks
     return chart
 
 

@@ -240,7 +240,7 @@ function drawAxes(pen, { box, width, height }, px, py, ink) {
   Object.assign(pen, { fillStyle: ink, textAlign: "center", textBaseline: "top" });
   for (const tick of ticks(box.left - originX, box.right - originX, width / 55)) {
     const x = px(tick.value + originX);
-    if (x < LEFT + width - 10) pen.fillText(tick.label, x, TOP + height + 5);
+    if (x + pen.measureText(tick.label).width / 2 < LEFT + width) pen.fillText(tick.label, x, TOP + height + 5);
     lines.addPath(new Path2D(`M${x} ${TOP}v${height}`));
   }
   pen.fillText(name("x", originX), LEFT + width / 2, TOP + height + 21);

@@ -51,3 +51,11 @@ def test_the_verdict_the_units_and_the_origin_reach_a_capture_with_no_inputs(sta
     assert summary["origin"] == {"lon": 11.123456789, "lat": 48.123456789} and summary["rasters"] == ["field.tif"]
     assert summary["units"] == {"temp": "°C"} == open_saved(tmp_path / "out" / "recording")[0].units(["temp"])
     assert "Verdict: doubtful" in (tmp_path / "out" / "report.html").read_text()
+
+
+def test_a_stuck_sensor_is_a_fault_and_not_a_remark(start_robot):
+    robot = start_robot()
+    robot.drive(3, then_park=False)
+    events = robot.drive_events(30)
+    robot.send(*(Sample(event.time_s, {"temp": 20.0}) if isinstance(event, Sample) else event for event in events))
+    assert "temp is stuck" in wait_for(lambda: robot.loop.health.faults, "the fault", timeout_s=30)[0]

@@ -135,6 +135,7 @@ def test_a_failing_disk_gives_a_warning_and_the_map_is_saved_once_it_mends(start
         robot.drive(3)
         warning = f"{os.strerror(code)}; the map is only in memory"
         wait_for(lambda: any(warning in text for text in robot.loop.health.warnings), "the warning")
+        assert any(warning in text for text in robot.loop.health.faults)
         robot.drive(1)
         assert not robot.store.current()
     wait_for(lambda: robot.store.current() and not robot.loop.checkpointer.warnings(), "recovery", timeout_s=5)
