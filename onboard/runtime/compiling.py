@@ -1,56 +1,98 @@
-"""Compiling kernels in a process of their own, since the compiler never gives back the 100 MB or so that it takes."""
+"""Loading kernels from numba's cache, and compiling those that it lacks in other processes."""
 
 import contextlib
 import functools
-import json
-import logging
+import gc
+import importlib
 import os
-import subprocess
-import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec
 
 from numba.core import event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.core.runtime import rtsys
 
-log = logging.getLogger(__name__)
+from onboard.runtime import heap
+from onboard.runtime.compile_process import UNFINISHED, compile_in_pieces
 
 Arguments = ParamSpec("Arguments")
 
-_CHILD = """
-import importlib, json, sys
-sys.path[:], module, name, args, kwargs = json.loads(sys.argv[1])
-getattr(importlib.import_module(module), name).__wrapped__(*args, **kwargs)
-"""
+PIECE_BYTES = 240_000_000  # A child that holds this much leaves the next kernel to another.
+
+_is_child = threading.Event()
 
 
 class _NotCached(BaseException):
-    """Not an Exception, so that nothing between a kernel and `compiled_apart` takes it for a fault."""
+    """It is no Exception, so that nothing between a kernel and `compiled_apart` takes it for a fault."""
 
 
 class _RefuseToCompile(event.Listener):
-    def __init__(self) -> None:
-        self._thread = threading.get_ident()
-
     def on_start(self, _event: Any) -> None:
-        if threading.get_ident() == self._thread:
-            raise _NotCached
+        raise _NotCached
 
     def on_end(self, _event: Any) -> None:
         return None
 
 
+class _StopWhenFull(event.Listener):
+    """It prints each cached kernel that is compiled, and ends the process between two of them."""
+
+    def __init__(self) -> None:
+        self._has_compiled = False
+
+    def on_start(self, event: Any) -> None:
+        if self._has_compiled and event.data["dispatcher"].stats.cache_path:
+            heap.release_unused()
+            gc.freeze()
+            if heap.resident_bytes() > PIECE_BYTES:
+                os._exit(UNFINISHED)
+
+    def on_end(self, event: Any) -> None:
+        if (kernel := event.data["dispatcher"]).stats.cache_path:
+            self._has_compiled = True
+            print(kernel.py_func.__module__, kernel.py_func.__name__, event.data["args"], flush=True)
+
+
 def compiled_apart(warm_up: Callable[Arguments, None]) -> Callable[Arguments, None]:
-    """Decorate a module's function that calls each of its kernels. A child process fills numba's cache if need be."""
+    """Decorate a module's function that calls each of its kernels. Child processes fill numba's cache if need be."""
+
+    def is_cached(*args: Arguments.args, **kwargs: Arguments.kwargs) -> bool:
+        with contextlib.suppress(_NotCached), _only_loading():
+            warm_up(*args, **kwargs)
+            return True
+        return False
 
     @functools.wraps(warm_up)
     def load(*args: Arguments.args, **kwargs: Arguments.kwargs) -> None:
-        with contextlib.suppress(_NotCached), event.install_listener("numba:compile", _RefuseToCompile()):
-            return warm_up(*args, **kwargs)
-        log.info("compiling %s, which is done once", warm_up.__module__.rpartition(".")[0])
-        call = json.dumps([[os.fspath(path) for path in sys.path], warm_up.__module__, warm_up.__name__, args, kwargs])
-        with contextlib.suppress(OSError):
-            subprocess.run([sys.executable, "-P", "-c", _CHILD, call], stdin=subprocess.DEVNULL, capture_output=True)
-        warm_up(*args, **kwargs)  # whatever the child failed to do is done, or fails aloud, here
+        if not _is_child.is_set():
+            if is_cached(*args, **kwargs):
+                return
+            compile_in_pieces(warm_up.__module__, warm_up.__name__, args, kwargs)
+            if is_cached(*args, **kwargs):
+                return
+        warm_up(*args, **kwargs)  # Whatever the children failed to do is done, or fails aloud, here.
 
     return load
+
+
+def compile_a_piece(module: str, function: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
+    """Run a child of `compile_in_pieces`, and end it."""
+    _is_child.set()
+    gc.disable()  # Collecting only between kernels saves a sixth of the time.
+    with event.install_listener("numba:compile", _StopWhenFull()):
+        getattr(importlib.import_module(module), function)(*args, **kwargs)
+    os._exit(0)
+
+
+@contextlib.contextmanager
+def _only_loading() -> Iterator[None]:
+    """Before it loads a kernel, numba imports all that it could compile. Here it only starts its runtime."""
+    context = cpu_target.target_context
+    with global_compiler_lock, event.install_listener("numba:compile", _RefuseToCompile()):
+        vars(context)["refresh"] = functools.partial(rtsys.initialize, context)
+        try:
+            yield
+        finally:
+            vars(context).pop("refresh", None)

@@ -2,6 +2,8 @@
 
 import ctypes
 import gc
+import mmap
+from pathlib import Path
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
 LARGE_BYTES = 1 << 20  # above what a step allocates, so that steps do not pay for fresh pages
@@ -24,6 +26,14 @@ def fix_thresholds() -> None:
         _libc.mallopt(M_MMAP_THRESHOLD, LARGE_BYTES)
         _libc.mallopt(M_TRIM_THRESHOLD, 2 * LARGE_BYTES)
         _libc.mallopt(M_ARENA_MAX, 1)  # the top of a thread's own arena is never trimmed below the threshold
+
+
+def resident_bytes() -> int:
+    """Return the memory that this process holds now, or 0 where the system does not say."""
+    try:
+        return int(Path("/proc/self/statm").read_bytes().split()[1]) * mmap.PAGESIZE
+    except OSError:
+        return 0
 
 
 def release_free_pages() -> None:

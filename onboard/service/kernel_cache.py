@@ -16,6 +16,7 @@ from typing import TypeVar
 
 from hostlink.formats.common.atomic import sync, write_atomically
 from hostlink.model.errors import InputError, RunError
+from onboard.runtime.compile_process import compile_in_pieces
 
 log = logging.getLogger(__name__)
 
@@ -29,11 +30,21 @@ Result = TypeVar("Result")
 
 @contextlib.contextmanager
 def prepared() -> Iterator[None]:
-    """Enter this before numba is imported."""
+    """Enter this before numba is imported. A first start then compiles while this process is still small."""
     with _on_a_working_disk():
         _remove_outdated()
-        remove_damaged()
+        if remove_damaged() or not _is_recorded():
+            compile_in_pieces(__name__, call_common_kernels.__name__, (), {})
         yield
+
+
+def call_common_kernels() -> None:
+    """Call the kernels that every config needs. A `[trend]` or a torus needs more, which are compiled later."""
+    from onboard.config import Config
+    from onboard.engine.step import Engine
+    from onboard.field.settings import AreaSettings
+
+    Engine(Config(area=AreaSettings((-1.0, 1.0), (-1.0, 1.0))), frames=False).warm_up()
 
 
 def cache_folders() -> list[Path]:
@@ -131,6 +142,12 @@ def _remove_outdated() -> None:
             log.info("fieldslap has changed, so its kernels are compiled again")
             _remove_all()
         write_atomically(stamp, [digest])
+
+
+def _is_recorded() -> bool:
+    """Return whether the cache is as a start that had loaded all its kernels left it."""
+    found = [({path.name for path in _kernel_files(folder)}, _read_manifest(folder)) for folder in cache_folders()]
+    return any(names for names, _ in found) and all(names == known.keys() for names, known in found)
 
 
 def _remove_all() -> None:

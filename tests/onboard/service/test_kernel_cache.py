@@ -21,6 +21,7 @@ def start(request, tmp_path, monkeypatch):
     chosen = str(tmp_path / "cache") if request.param == "in NUMBA_CACHE_DIR" else ""
     monkeypatch.setenv("NUMBA_CACHE_DIR", chosen)
     monkeypatch.setattr(kernel_cache, "SOURCE_ROOT", package)
+    monkeypatch.setattr(kernel_cache, "compile_in_pieces", lambda *_: None)  # It would compile the real package.
     monkeypatch.syspath_prepend(tmp_path)
 
     def load():
