@@ -9,13 +9,12 @@ from onboard.field.model.lattice import Lattice
 from onboard.field.settings import TrendSettings
 from onboard.field.solver import layout
 from onboard.field.tiles.shelf import MEMORY_BYTES
-from onboard.field.tiles.tile import SIDE, tile_lattice
-from onboard.field.tiles.tile_solve import MOST_CONTEXT_CELLS
+from onboard.field.tiles.tile import tile_lattice
 
 SPARE_HYPOTHESES = 2  # Besides each channel's best, a map has room for a runner-up and for one on trial.
-CACHED_HYPOTHESES = 2  # A third is active only briefly.
-TWO_LATTICE_MAPS = 3  # With no bounds, this many maps keep a second tile loaded, which saves loading the robot's again.
-_SAMPLE_BYTES, _VALUE_BYTES = 700, 60  # For each sample and each of its values, in the estimator and a checkpoint.
+TWO_LATTICE_MAPS = 2  # With no bounds, this many maps keep a second tile loaded, which saves loading the robot's again.
+_SAMPLE_BYTES, _VALUE_BYTES = 700, 32  # For each sample and each of its values, in the estimator and a checkpoint.
+_TILE_SOLVE_BYTES = 20_000_000  # For one tile in its widest lattice, and the summary that it goes into.
 _CAMERA_BYTES = 20_000_000  # For its frames and stored views.
 
 Need = tuple[int, int]  # How many hypotheses and channels a map has.
@@ -66,9 +65,9 @@ class Allocator:
             total, shapes = self._capacity * _SAMPLE_BYTES, set()
             for hypotheses, channels, sizing, lattices, _ in allocations:
                 for _ in range(lattices):
-                    shared = channels in shapes
+                    own = hypotheses, channels, self._trend, layout.DEFAULT_REACH, sizing
                     total += budget.map_bytes(
-                        lattice, hypotheses, channels, self._trend, sizing=sizing, shares_workspace=shared
+                        lattice, *own, shares_workspace=channels in shapes, is_copied=self._bounded
                     )
                     shapes.add(channels)
                 total += self._capacity * channels * _VALUE_BYTES + _CAMERA_BYTES * (channels > 1)
@@ -80,8 +79,7 @@ class Allocator:
         """Return the most that the whole program takes with these maps."""
         if self._bounded:
             return budget.peak_bytes(self._lattice, self.cost(allocations))
-        widest = Lattice((0.0, 0.0), 1.0, SIDE + 2 * MOST_CONTEXT_CELLS, SIDE + 2 * MOST_CONTEXT_CELLS)
-        return budget.PROGRAM_BYTES + self.cost(allocations)(self._lattice) + budget.solve_bytes(widest) + MEMORY_BYTES
+        return budget.PROGRAM_BYTES + self.cost(allocations)(self._lattice) + _TILE_SOLVE_BYTES + MEMORY_BYTES
 
     def describe(self, allocations: Sequence[Allocation], another: Need) -> str:
         """Return the start-up line."""
@@ -100,5 +98,6 @@ class Allocator:
         if not self._prunes:
             return Allocation(hypotheses, channels, layout.Sizing(self._room), lattices, False)
         most = channels + SPARE_HYPOTHESES - cut
-        sizing = layout.Sizing(self._room, 1 if cut else CACHED_HYPOTHESES, most)
+        caches = 2 if self._bounded and not cut else 1  # Further hypotheses are active only briefly.
+        sizing = layout.Sizing(self._room, caches, most)
         return Allocation(hypotheses, channels, sizing, lattices, cut > 0 and most < hypotheses)

@@ -12,7 +12,7 @@ from onboard.field.model.lattice import Lattice
 from onboard.field.settings import TrendSettings
 from onboard.field.solver import layout
 
-PROGRAM_BYTES = 230_000_000  # Python, numba and the other libraries, before any map.
+PROGRAM_BYTES = 215_000_000  # Python, the libraries, the kernels and the pose filter, as measured on x86-64.
 USABLE_SHARE = 0.8  # Of the computer's memory. The system needs the rest.
 _ASSUMED_BYTES = 4_000_000_000  # For a system that does not say how much memory it has.
 
@@ -27,8 +27,9 @@ def map_bytes(
     reach: int | None = layout.DEFAULT_REACH,
     sizing: layout.Sizing = layout.USUAL_SIZING,
     shares_workspace: bool = False,
+    is_copied: bool = True,
 ) -> int:
-    """The most that one FieldMap holds: itself, and a checkpoint's arrays while they are written."""
+    """The most that one FieldMap holds: itself, and if it `is_copied`, a checkpoint's arrays while they are written."""
     border = layout.border_size(True, trend)
     hypotheses_count = min(hypotheses_count, sizing.most_active or hypotheses_count)
     shape = layout.window_shape(lattice, reach, sizing.room)
@@ -39,7 +40,7 @@ def map_bytes(
     saved = lattice.size * (8 * (len(tree.pairs) + border + channels) + 4 * (border + channels + layout.CELL_PAIRS))
     cache = 8 * int(tree.cache_values[-1] + tree.cache_sites[-1])
     workspace = 8 * (sum(layout.workspace_sizes(tree, layout.window_rim(shape, reach))) + lattice.size)
-    each = window + 2 * saved + 4 * layout.CELL_PAIRS * lattice.size
+    each = window + (1 + is_copied) * saved + 4 * layout.CELL_PAIRS * lattice.size
     caches = min(hypotheses_count, sizing.caches or hypotheses_count)
     return hypotheses_count * each + caches * cache + workspace * (not shares_workspace) + 48 * lattice.size
 

@@ -43,10 +43,10 @@ class _StopWhenFull(event.Listener):
         self._has_compiled = False
 
     def on_start(self, event: Any) -> None:
-        if self._has_compiled and event.data["dispatcher"].stats.cache_path:
-            heap.release_unused()
+        heap.release_unused()
+        if event.data["dispatcher"].stats.cache_path:
             gc.freeze()
-            if heap.resident_bytes() > PIECE_BYTES:
+            if self._has_compiled and heap.resident_bytes() > PIECE_BYTES:
                 os._exit(UNFINISHED)
 
     def on_end(self, event: Any) -> None:
@@ -80,7 +80,7 @@ def compiled_apart(warm_up: Callable[Arguments, None]) -> Callable[Arguments, No
 def compile_a_piece(module: str, function: str, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
     """Run a child of `compile_in_pieces`, and end it."""
     _is_child.set()
-    gc.disable()  # Collecting only between kernels saves a sixth of the time.
+    gc.disable()  # Collecting only between functions is quicker.
     with event.install_listener("numba:compile", _StopWhenFull()):
         getattr(importlib.import_module(module), function)(*args, **kwargs)
     os._exit(0)

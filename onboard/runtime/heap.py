@@ -1,4 +1,4 @@
-"""Making glibc give back what checkpoints and map summaries borrow. With another C library, nothing is done."""
+"""Making glibc give back what checkpoints and map summaries borrow. With another C library, nothing is changed."""
 
 import ctypes
 import gc

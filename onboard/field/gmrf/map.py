@@ -18,7 +18,7 @@ from onboard.field.gmrf.windows import Windows
 from onboard.field.model.lattice import Lattice
 from onboard.field.model.prior import Hypothesis, trend_basis
 from onboard.field.settings import TrendSettings
-from onboard.field.solver.frozen import Freezer
+from onboard.field.solver.frozen import Freezer, Frozen
 from onboard.field.solver.layout import DEFAULT_REACH, KNOTS, USUAL_SIZING, Sizing, border_size, window_shape
 from onboard.field.solver.store import Workspaces, bounding_box
 from onboard.maths.quadrature import HERMITE_WEIGHTS
@@ -168,13 +168,13 @@ class FieldMap:
         cells, lost_cells2, spans = batches.candidates(np.ascontiguousarray(places_m), *geometry)
         return Batch(cells, lost_cells2, spans, values, counted)
 
-    def information(self) -> tuple[Floats, Floats]:
-        """The store's entries and corner, not copied. With the evidence, they are all that the readings have left."""
+    def information(self) -> tuple[Frozen, Floats]:
+        """Return the store's entries and corner as they are now. They hold all but the evidence."""
         assert self._windows.store
-        return self._windows.store.entries, self._windows.store.corner
+        return self._windows.store.freezer.freeze(), self._windows.store.corner.copy()
 
     def resume(self, active: Sequence[int], offsets: Floats, entries: Floats, corner: Floats) -> None:
-        """`restart`, with an earlier `information`."""
+        """`restart`, with the arrays of an earlier `information`."""
         self.restart(active, offsets)
         assert self._windows.store
         self._windows.store.replace(entries, corner)

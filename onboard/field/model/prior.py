@@ -1,15 +1,17 @@
 """The field's prior: a Gaussian Markov random field about a mean (Jadaliha et al., Sensors 2018, section 4)."""
 
 import math
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import sparse
 
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices, Lattice
 from onboard.field.settings import TrendSettings
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix
 
 
 class Hypothesis(NamedTuple):
@@ -31,21 +33,20 @@ def from_kappa_alpha(kappa: float, alpha: float, noise: float) -> Hypothesis:
     return Hypothesis(math.sqrt(2 / alpha), 1 / math.sqrt(4 * math.pi * alpha * kappa), noise)
 
 
-def laplacian(lattice: Lattice) -> sparse.csr_matrix:
+def laplacian(lattice: Lattice) -> "csr_matrix":
     """The graph Laplacian L of the lattice, in which each site has up to four neighbours."""
-    along_x, along_y = (_line_laplacian(count, lattice.torus) for count in (lattice.nx, lattice.ny))
-    return sparse.kronsum(along_x, along_y, format="csr")
+    from scipy import sparse  # It is slow to import, and the robot has no other use for it.
 
-
-def precision(lattice: Lattice, hypothesis: Hypothesis) -> sparse.csr_matrix:
-    """The inverse covariance of the zero-mean field at the sites: the stencil of eq. 17."""
-    alpha, kappa = alpha_and_kappa(lattice.spacing_m, hypothesis)
-    root = laplacian(lattice) + alpha * sparse.identity(lattice.size, format="csr")
-    return sparse.csr_matrix(kappa * (root @ root))
+    lines = []
+    for count in (lattice.nx, lattice.ny):
+        sites, starts = sparse.identity(count, format="csr"), np.arange(count if lattice.torus else count - 1)
+        differences = sites[starts] - sites[(starts + 1) % count]
+        lines.append(differences.T @ differences)
+    return sparse.kronsum(*lines, format="csr")
 
 
 class PriorCovariance:
-    """Any entries of the inverse of `precision`, from one Fourier transform and no large matrix.
+    """Any entries of the inverse of the prior's precision, from one Fourier transform and no large matrix.
 
     Free edges act as mirrors, so their covariance is that of a torus twice the size, summed over four images.
     """
@@ -72,10 +73,3 @@ def trend_basis(points: ArrayLike, trend: TrendSettings) -> Floats:
     """The radial basis functions f of eq. 13 at positions (K, 2), as (K, p). An infinite width gives a constant."""
     offsets = np.asarray(points, dtype=np.float64).reshape(-1, 1, 2) - np.asarray(trend.centres)
     return np.exp(-0.5 * np.sum(np.square(offsets / np.asarray(trend.widths)[:, None]), axis=2))
-
-
-def _line_laplacian(count: int, closed: bool) -> sparse.csr_matrix:
-    sites = sparse.identity(count, format="csr")
-    starts = np.arange(count if closed else count - 1)
-    differences = sites[starts] - sites[(starts + 1) % count]
-    return sparse.csr_matrix(differences.T @ differences)

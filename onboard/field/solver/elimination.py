@@ -143,8 +143,8 @@ def eliminate(
     """Eliminate every site whose `slot` is negative, leaving the result at the foot of the workspace's stacks.
 
     Returns how many sites the result has, or NOT_POSITIVE if the precision is not positive definite. Nodes that are
-    not `near` the kept sites use `cache`. The Cholesky factor goes to `factor`. Either may be empty. Past `most_sites`
-    it returns UNFINISHED as soon as it has cached a result, and the next call goes on from there.
+    not `near` the kept sites use `cache`. The Cholesky factor goes to the nodes of `factor` that have room. Either may
+    be empty. Past `most_sites` it returns UNFINISHED once it has cached a result, and the next call goes on from there.
     """
     nodes, extras = len(tree.boxes), entries.shape[1] - len(tree.pairs)
     front, position = work.front, work.position
@@ -217,7 +217,7 @@ def eliminate(
             most_sites -= own
             dtrsm((RIGHT, LOWER, TRANSPOSED, PLAIN, rest, own, 1.0, front, rows, front[own:], rows))
             dsyrk((LOWER, PLAIN, rest, own, -1.0, front[own:], rows, 1.0, front[own * rows + own :], rows))
-        if len(factor.held):
+        if len(factor.held) and factor.sites_start[node + 1] > factor.sites_start[node]:
             factor.held[node] = count
             _copy(front, np.int64(0), factor.values, factor.values_start[node], own * rows)
             _copy(members, np.int64(0), factor.sites, factor.sites_start[node], count)

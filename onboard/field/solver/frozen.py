@@ -13,7 +13,7 @@ class Frozen:
     """An array (H, sites, ...) as it once stood. Any thread may read it while the owner goes on writing."""
 
     def __init__(self, array: NDArray) -> None:
-        self._array = array
+        self._array, self.shape = array, array.shape
         self.kept: dict[int, NDArray] = {}  # the chunks that have been written since, by first site
 
     def read(self, hypotheses: slice = slice(None)) -> NDArray:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from hostlink.model.errors import RunError
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices, Lattice
-from onboard.field.model.prior import Hypothesis, alpha_and_kappa, laplacian
+from onboard.field.model.prior import Hypothesis, alpha_and_kappa
 from onboard.field.solver import elimination
 from onboard.field.solver.elimination import Fronts, Workspace
 from onboard.field.solver.frozen import Freezer
@@ -152,16 +152,20 @@ def homes(tree: Tree, entries: Floats) -> Indices:
     return home
 
 
-def solve(tree: Tree, entries: Floats, corner: Floats) -> tuple[Floats, Floats, Floats]:
-    """One hypothesis's whole map. It shares nothing with a `Store`.
+def solve(tree: Tree, entries: Floats, corner: Floats, wanted: Indices | None = None) -> tuple[Floats, Floats, Floats]:
+    """Solve one hypothesis's whole map. It shares nothing with a `Store`.
 
-    Returns each site's variance given the border, Q^-1 times the extras, and the corner with every site eliminated.
+    Return each site's variance given the border, Q^-1 times the extras, and the corner with every site eliminated.
+    If only some sites are `wanted`, others may be NaN, which saves time and memory.
     """
     (extras, border), size, nodes = corner.shape, len(entries), len(tree.boxes)
     home = homes(tree, entries[None])
-    owned = np.bincount(home, minlength=nodes)
+    needed, above = np.zeros(nodes, bool), np.unique(home if wanted is None else home[wanted])
+    while above.any():
+        needed[above], above = True, above // 2
+    owned, fronts = np.bincount(home, minlength=nodes) * needed, tree.fronts * needed
     values_start, sites_start, level_start = (
-        np.concatenate([[0], np.cumsum(sizes)]) for sizes in (owned * tree.fronts, tree.fronts, level_fronts(tree) ** 2)
+        np.concatenate([[0], np.cumsum(sizes)]) for sizes in (owned * fronts, fronts, level_fronts(tree) ** 2)
     )
     values, sites = np.empty(values_start[-1]), np.empty(sites_start[-1], np.int64)
     factor = Fronts(values, sites, np.zeros(nodes, np.int64), values_start, sites_start)
@@ -171,7 +175,7 @@ def solve(tree: Tree, entries: Floats, corner: Floats) -> tuple[Floats, Floats, 
     result = np.zeros((extras, extras))
     result[np.triu_indices(extras)] = work.values[: extras * (extras + 1) // 2]
     del work
-    variance, solved = np.empty(size), np.empty((size, extras))
+    variance, solved = np.full(size, np.nan), np.full((size, extras), np.nan)
     elimination.selected_inverse(factor, owned, level_start, np.empty(level_start[-1]), solved, variance)
     return variance, solved, corner + (result + np.triu(result, 1).T)[:, :border]
 
@@ -189,16 +193,21 @@ def _powers(spacing_m: float, hypothesis: Hypothesis) -> Floats:
 def _stencils(lattice: Lattice, reach: int) -> tuple[Indices, NDArray[np.int8]]:
     """Which of an anchor's entries the prior has, and their values (sites, those entries, 3) in L^2, L and I."""
     pairs = anchored_pairs(reach)
-    columns = np.flatnonzero(np.abs(pairs[:, 2:] - pairs[:, :2]).sum(axis=1) <= 2)
+    gaps = np.abs(pairs[:, 2:] - pairs[:, :2])
+    columns = np.flatnonzero(gaps.sum(axis=1) <= 2)
+    steps, is_diagonal = gaps[columns].sum(axis=1), gaps[columns].all(axis=1)
     y, x = np.divmod(np.arange(lattice.size)[:, None], lattice.nx)
-    ends = [(x + pairs[columns, end], y + pairs[columns, end + 1]) for end in (0, 2)]
-    a, b = ((row % lattice.ny * lattice.nx + column % lattice.nx).ravel() for column, row in ends)
-    graph = laplacian(lattice)
-    powers = [np.asarray(matrix[a, b]).ravel() for matrix in (graph @ graph, graph)] + [a == b]
-    stencils = np.stack(powers, axis=1).reshape(lattice.size, len(columns), 3).astype(np.int8)
-    if not lattice.torus:
-        for column, row in ends:
-            stencils[(column >= lattice.nx) | (row >= lattice.ny)] = 0
+    degrees, on_lattice = [], np.ones((lattice.size, len(columns)), bool)
+    for end in (0, 2):
+        column, row = x + pairs[columns, end], y + pairs[columns, end + 1]
+        edges = sum((column == 0, column == lattice.nx - 1, row == 0, row == lattice.ny - 1), np.int8(0))
+        degrees.append(4 - edges * (not lattice.torus))
+        on_lattice &= lattice.torus | ((column < lattice.nx) & (row < lattice.ny))
+    a, b = degrees
+    stencils = np.zeros((*on_lattice.shape, 3), np.int8)
+    stencils[..., 0] = np.select([steps == 0, steps == 1], [a * (a + 1), -(a + b)], 1 + is_diagonal)
+    stencils[..., 1], stencils[..., 2] = np.where(steps == 0, a, -1 * (steps == 1)), steps == 0
+    stencils[~on_lattice] = 0
     return columns, stencils
 
 

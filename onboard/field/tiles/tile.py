@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices, Lattice
+from onboard.field.solver.frozen import Frozen
 from onboard.field.tiles.shelf import Parcel, TileShelf
 from onboard.runtime.named_arrays import pack, unpack
 
@@ -63,7 +64,7 @@ class TileState:
     """A tile as it stood. It never changes, and any thread may read it."""
 
     def __init__(
-        self, shelf: TileShelf, content: Mapping[str, NDArray] | bytes, active: list[int], samples: Floats
+        self, shelf: TileShelf, content: Mapping[str, NDArray | Frozen] | bytes, active: list[int], samples: Floats
     ) -> None:
         self._shelf, self.active, self.samples = shelf, active, samples  # see `SampleTable.samples`
         self._content = shelf.put(content) if isinstance(content, bytes) else content
@@ -71,15 +72,17 @@ class TileState:
 
     def arrays(self) -> Mapping[str, NDArray]:
         content = self._content
-        return unpacked(content.read()) if isinstance(content, Parcel) else content
+        if isinstance(content, Parcel):
+            return unpacked(content.read())
+        return {name: array.read() if isinstance(array, Frozen) else array for name, array in content.items()}
 
     def packed(self) -> bytes:
         content = self._content
-        return content.read() if isinstance(content, Parcel) else pack(content)
+        return content.read() if isinstance(content, Parcel) else pack(self.arrays())
 
     def shelve(self) -> None:
         if not isinstance(self._content, Parcel):
-            self._content = self._shelf.put(pack(self._content))
+            self._content = self._shelf.put(pack(self.arrays()))
 
     def solved(self, context: int | None, solve: Callable[[], Mapping[str, NDArray]]) -> Mapping[str, NDArray]:
         """What `solve` gives, which is kept for as long as the number for its `context` stays the same."""

@@ -75,13 +75,14 @@ def _solve_one(
     (extras, border), wide = corner.shape, Lattice((-pad, -pad), 1.0, SIDE + 2 * pad, SIDE + 2 * pad)
     entries, corner = _set_in(wide, pad, hypothesis, entries), corner.copy()
     _add_plain(wide, hypothesis, entries, corner, inside := others[wide.contains_all(others[:, :2])])
-    variance, solved, corner = store.solve(dissect(wide, DEFAULT_REACH, extras), entries, corner)
+    shown = slice(pad + BLENDED.start, pad + BLENDED.stop)
+    wanted = np.arange(wide.size).reshape(wide.ny, wide.nx)[shown, shown].ravel()
+    variance, solved, corner = store.solve(dissect(wide, DEFAULT_REACH, extras), entries, corner, wanted)
     slopes, about_mean = np.zeros(wide.size), np.zeros(1 + extras - border)
     if border:  # the other samples tell of the mean in a neighbour too, and must count once
         share = np.count_nonzero(in_core(cells)) / max(len(cells) + len(inside), 1)
         slopes, about_mean = 1 - solved[:, 0], share * corner[:, 0]
         about_mean[0] = max(about_mean[0] - share / MEAN_PRIOR_SIGMAS**2, 0.0)
-    shown = slice(pad + BLENDED.start, pad + BLENDED.stop)
     layers = np.vstack([variance, slopes, solved[:, border:].T]).reshape(-1, wide.ny, wide.nx)
     return layers[:, shown, shown].astype(np.float32), about_mean
 

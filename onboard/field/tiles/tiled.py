@@ -16,6 +16,7 @@ from onboard.field.model.samples import SampleTable
 from onboard.field.rebuild.feed import MOVE_WORK, PIECE_WORK, Feed
 from onboard.field.rebuild.included import IncludedSamples
 from onboard.field.rebuild.scheduler import Scheduler, Tile
+from onboard.field.solver.frozen import Frozen
 from onboard.field.tiles import mosaic
 from onboard.field.tiles.mosaic import TiledSnapshot
 from onboard.field.tiles.shelf import TileShelf
@@ -265,11 +266,17 @@ class TiledField(Scheduler[_Tile]):
         if tile.state is None and tile.slot and tile.active and not self._is_draft(tile):
             self._survey(tile)
             entries, corner = tile.slot.information()
-            own: dict[str, NDArray] = {"entries": entries, "corner": corner, "terms": tile.terms, "survey": tile.survey}
-            arrays = {name: array.copy() for name, array in own.items()} | {
-                "awake": np.array(tile.slot.active, np.int64)
+            own = {
+                "terms": tile.terms.copy(),
+                "survey": tile.survey.copy(),
+                "awake": np.array(tile.slot.active, np.int64),
             }
-            arrays |= tile.included.arrays()
+            arrays: dict[str, NDArray | Frozen] = {
+                "entries": entries,
+                "corner": corner,
+                **own,
+                **tile.included.arrays(),
+            }
             tile.state = TileState(self._shelf, arrays, tile.slot.active, tile.included.samples)
         return tile.state
 

@@ -64,7 +64,8 @@ def test_a_lattice_that_is_reused_keeps_nothing_of_what_it_held():
     (places_m, values), others = samples(1), samples(2)
     first = take_all(FieldMap(LATTICE, HYPOTHESES, sizing=SMALL), places_m[:50], values[:50])
     reused = take_all(FieldMap(LATTICE, HYPOTHESES, sizing=SMALL), others[0], others[1][:, :1])
-    reused.resume(first.active, values[0], *first.information())
+    entries, corner = first.information()
+    reused.resume(first.active, values[0], entries.read(), corner)
     reused.evidence = first.evidence._make(array.copy() for array in first.evidence)
     for field in (first, reused):
         take_all(field, places_m[50:], values[50:])

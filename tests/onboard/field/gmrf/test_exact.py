@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 from scipy.special import softmax
 
 from onboard.field.gmrf.map import MEAN_PRIOR_SIGMAS, NARROWED, FieldMap
-from onboard.field.model.prior import PriorCovariance, precision, trend_basis
+from onboard.field.model.prior import PriorCovariance, alpha_and_kappa, laplacian, trend_basis
 from onboard.field.settings import TrendSettings
 from onboard.field.solver.layout import KNOTS
 from tests.onboard.field.oracle import WrittenOut, dense_precision, hat_rows
@@ -27,7 +27,9 @@ def follow(field, oracle, readings, extra_variance=None):
 def test_prior_is_the_papers_stencil_and_its_inverse(torus):
     lattice, sites = lattice_of(7, 4, torus), np.arange(28)
     expected = dense_precision(lattice, HYPOTHESES[0])
-    np.testing.assert_allclose(precision(lattice, HYPOTHESES[0]).toarray(), expected, atol=1e-12)
+    alpha, kappa = alpha_and_kappa(lattice.spacing_m, HYPOTHESES[0])
+    root = laplacian(lattice).toarray() + alpha * np.eye(28)
+    np.testing.assert_allclose(kappa * root @ root, expected, atol=1e-12)
     covariance = PriorCovariance(lattice, HYPOTHESES[0]).between(sites[:, None], sites)
     np.testing.assert_allclose(covariance @ expected, np.eye(28), atol=1e-11)
 
@@ -108,7 +110,9 @@ def test_a_large_map_of_exact_positions_is_the_gaussian_posterior(torus):
         values.append(value)
     assert field.window_moves > 50
     reads = sparse.vstack(rows) / hypothesis.noise
-    solve = splu(sparse.csc_matrix(precision(lattice, hypothesis) + reads.T @ reads)).solve
+    alpha, kappa = alpha_and_kappa(lattice.spacing_m, hypothesis)
+    root = laplacian(lattice) + alpha * sparse.identity(lattice.size)
+    solve = splu(sparse.csc_matrix(kappa * root @ root + reads.T @ reads)).solve
     expected = solve(reads.T @ np.array(values) / hypothesis.noise)
     sites = rng.choice(lattice.size, 30, replace=False)
     variances = solve(np.equal.outer(np.arange(lattice.size), sites).astype(float))[sites, np.arange(30)]

@@ -99,6 +99,15 @@ def test_the_whole_solve_gives_the_inverses_diagonal_the_solutions_and_the_schur
         np.testing.assert_allclose(corner, expected, atol=1e-9)
 
 
+def test_a_solve_for_some_sites_gives_those_and_skips_others():
+    system = System(*SHAPES[1])
+    system.add(120)
+    wanted, own = system.numbers(system.box(5, 5)), (system.store.tree, system.store.entries[0], system.store.corner[0])
+    whole, part = stores.solve(*own), stores.solve(*own, wanted)
+    np.testing.assert_equal((part[0][wanted], part[1][wanted], part[2]), (whole[0][wanted], whole[1][wanted], whole[2]))
+    assert np.isnan(part[0]).any()
+
+
 @pytest.mark.parametrize("caches", [None, 1])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_a_window_is_the_dense_marginal_as_cached_eliminations_go_out_of_date(shape, caches):
