@@ -12,7 +12,6 @@ from onboard.field.tiles.shelf import MEMORY_BYTES
 from onboard.field.tiles.tile import tile_lattice
 
 SPARE_HYPOTHESES = 2  # Besides each channel's best, a map has room for a runner-up and for one on trial.
-TWO_LATTICE_MAPS = 2  # With no bounds, this many maps keep a second tile loaded, which saves loading the robot's again.
 _SAMPLE_BYTES, _VALUE_BYTES = 700, 32  # For each sample and each of its values, in the estimator and a checkpoint.
 _TILE_SOLVE_BYTES = 20_000_000  # For one tile in its widest lattice, and the summary that it goes into.
 _CAMERA_BYTES = 20_000_000  # For its frames and stored views.
@@ -26,7 +25,6 @@ class Allocation(NamedTuple):
     hypotheses: int
     channels: int
     sizing: layout.Sizing
-    lattices: int
     is_reduced: bool
 
 
@@ -40,15 +38,15 @@ class Allocator:
         self._trend, self._capacity, self._prunes = trend, capacity, capacity > 0 and not singly
         self._room = layout.WINDOW_ROOM if singly or self._lattice.size > layout.SMALL_SITES else layout.BATCH_ROOM
 
-    def in_full(self, needs: Sequence[Need], earlier: int = 0) -> list[Allocation]:
-        """Return what these maps get where memory is plentiful, after so many others."""
-        return [self._allocation(need, number, 0) for number, need in enumerate(needs, earlier)]
+    def in_full(self, needs: Sequence[Need]) -> list[Allocation]:
+        """Return what these maps get where memory is plentiful."""
+        return [self._allocation(need, 0) for need in needs]
 
     def allocate(self, needs: Sequence[Need], held: Sequence[Allocation]) -> list[Allocation]:
         """Return the most that these maps can have beside those `held`. Raise InputError if they cannot fit."""
         usable, new = budget.usable_bytes(), []
         for cut in range(SPARE_HYPOTHESES + 1 if self._prunes else 1):
-            new = [self._allocation(need, number, cut) for number, need in enumerate(needs, len(held))]
+            new = [self._allocation(need, cut) for need in needs]
             if not new or self.peak_bytes([*held, *new]) <= usable:
                 return new
         if self._bounded:
@@ -62,14 +60,10 @@ class Allocator:
         """Return what these maps and their samples take, as a function of their lattice."""
 
         def on(lattice: Lattice) -> int:
-            total, shapes = self._capacity * _SAMPLE_BYTES, set()
-            for hypotheses, channels, sizing, lattices, _ in allocations:
-                for _ in range(lattices):
-                    own = hypotheses, channels, self._trend, layout.DEFAULT_REACH, sizing
-                    total += budget.map_bytes(
-                        lattice, *own, shares_workspace=channels in shapes, is_copied=self._bounded
-                    )
-                    shapes.add(channels)
+            total = self._capacity * _SAMPLE_BYTES
+            for number, (hypotheses, channels, sizing, _) in enumerate(allocations):
+                own = hypotheses, channels, self._trend, layout.DEFAULT_REACH, sizing
+                total += budget.map_bytes(lattice, *own, shares_workspace=number > 0, is_copied=self._bounded)
                 total += self._capacity * channels * _VALUE_BYTES + _CAMERA_BYTES * (channels > 1)
             return total
 
@@ -85,19 +79,19 @@ class Allocator:
         """Return the start-up line."""
         lattice, channels = self._lattice, sum(allocation.channels for allocation in allocations)
         peak = self.peak_bytes(allocations)
-        more = self.peak_bytes([*allocations, *self.in_full([another], len(allocations))]) - peak
+        more = self.peak_bytes([*allocations, *self.in_full([another])]) - peak
         sites = f"{lattice.nx} x {lattice.ny} sites," if self._bounded else "no bounds, sites"
         return (
             f"map: {sites} {lattice.spacing_m:g} m apart; the program takes up to about {peak / 1e6:,.0f} MB with"
             f" {channels} channel{'s' * (channels != 1)}, and {more / 1e6:,.0f} MB for each further one"
         )
 
-    def _allocation(self, need: Need, number: int, cut: int) -> Allocation:
-        """Return the allocation of the map with this number, with room for `cut` fewer hypotheses than it wants."""
-        (hypotheses, channels), lattices = need, 1 if self._bounded or cut or number >= TWO_LATTICE_MAPS else 2
+    def _allocation(self, need: Need, cut: int) -> Allocation:
+        """Return a map's allocation, with room for `cut` fewer hypotheses than it wants."""
+        hypotheses, channels = need
         if not self._prunes:
-            return Allocation(hypotheses, channels, layout.Sizing(self._room), lattices, False)
+            return Allocation(hypotheses, channels, layout.Sizing(self._room), False)
         most = channels + SPARE_HYPOTHESES - cut
         caches = 2 if self._bounded and not cut else 1  # Further hypotheses are active only briefly.
         sizing = layout.Sizing(self._room, caches, most)
-        return Allocation(hypotheses, channels, sizing, lattices, cut > 0 and most < hypotheses)
+        return Allocation(hypotheses, channels, sizing, cut > 0 and most < hypotheses)

@@ -21,7 +21,7 @@ from onboard.field.model.lattice import Indices, Lattice
 from onboard.field.model.samples import ABSENT, SampleTable
 from onboard.field.rebuild.whole import WholeLattice
 from onboard.field.settings import MAX_CHANNELS, AreaSettings, FieldSettings, TrendSettings
-from onboard.field.solver.store import Workspaces
+from onboard.field.solver.elimination import Workspace
 from onboard.field.summary import Group, MultiChannelSnapshot
 from onboard.field.tiles.mosaic import grid_round
 from onboard.field.tiles.shelf import TileShelf
@@ -82,7 +82,7 @@ class MultiChannelMap:
         self._allocator = Allocator(self.lattice, self.spacing_m, trend, capacity, self.singly)
         self._expected: list[Group] = []  # The channels that `check_fits` has promised room to.
         self._allocations: dict[Group, Allocation] = {}
-        self._workspaces: Workspaces = {}
+        self._workspaces: list[Workspace] = []
         self._scale_is_learnt = np.zeros(MAX_CHANNELS, bool)
         self._restored = _Restored(-1, np.zeros((0, 5)), None, None)
 
@@ -297,14 +297,11 @@ class MultiChannelMap:
     def _new_map(self, group: Group, allocation: Allocation) -> WholeLattice | TiledField:
         (hypotheses, means, learn_scale), lattice = self._prior(group), self.lattice or tile_lattice(self.spacing_m)
         model = hypotheses, len(group), means, learn_scale, self._trend, self._field.persist
-        pool = [
-            FieldMap(lattice, *model, sizing=allocation.sizing, placed=self.singly, workspaces=self._workspaces)
-            for _ in range(allocation.lattices)
-        ]
+        field = FieldMap(lattice, *model, sizing=allocation.sizing, placed=self.singly, workspaces=self._workspaces)
         self._allocations[group] = allocation
         if self.lattice:
-            return WholeLattice(pool[0], self.table, self._capacity > 0, self.singly)
-        return TiledField(pool, self.table, self._capacity > 0, self.shelf)
+            return WholeLattice(field, self.table, self._capacity > 0, self.singly)
+        return TiledField(field, self.table, self._capacity > 0, self.shelf)
 
     def _adopt(self, group: Group, one: WholeLattice | TiledField) -> None:
         one.channels = slice(len(self.numbers), len(self.numbers) + len(group))

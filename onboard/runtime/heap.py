@@ -6,6 +6,7 @@ import mmap
 from pathlib import Path
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
+PR_SET_THP_DISABLE = 41
 LARGE_BYTES = 1 << 20  # above what a step allocates, so that steps do not pay for fresh pages
 
 
@@ -26,6 +27,8 @@ def fix_thresholds() -> None:
         _libc.mallopt(M_MMAP_THRESHOLD, LARGE_BYTES)
         _libc.mallopt(M_TRIM_THRESHOLD, 2 * LARGE_BYTES)
         _libc.mallopt(M_ARENA_MAX, 1)  # the top of a thread's own arena is never trimmed below the threshold
+        # With huge pages, the unused parts of a solve's arrays would take memory too.
+        _libc.prctl(PR_SET_THP_DISABLE, *map(ctypes.c_ulong, (1, 0, 0, 0)))
 
 
 def resident_bytes() -> int:

@@ -50,7 +50,7 @@ def against_refit():
 
 def against_blas(rank, repeats=200):
     """Ours also gathers its rows and moves the mean. dgemm writes the whole matrix, and dsyrk only a triangle."""
-    rng, windows = np.random.default_rng(0), Windows(LATTICE, 1, 1, 1, DEFAULT_REACH, USUAL_SIZING, {})
+    rng, windows = np.random.default_rng(0), Windows(LATTICE, 1, 1, 1, DEFAULT_REACH, USUAL_SIZING, [])
     windows.use([HYPOTHESIS])
     windows.clear(np.ones(1))
     windows.reload()

@@ -18,9 +18,10 @@ from onboard.field.gmrf.windows import Windows
 from onboard.field.model.lattice import Lattice
 from onboard.field.model.prior import Hypothesis, trend_basis
 from onboard.field.settings import TrendSettings
+from onboard.field.solver.elimination import Workspace
 from onboard.field.solver.frozen import Freezer, Frozen
 from onboard.field.solver.layout import DEFAULT_REACH, KNOTS, USUAL_SIZING, Sizing, border_size, window_shape
-from onboard.field.solver.store import Workspaces, bounding_box
+from onboard.field.solver.store import bounding_box
 from onboard.maths.quadrature import HERMITE_WEIGHTS
 from onboard.runtime.compiling import compiled_apart
 
@@ -63,7 +64,7 @@ class FieldMap:
         reach: int | None = DEFAULT_REACH,
         sizing: Sizing = USUAL_SIZING,
         placed: bool = True,
-        workspaces: Workspaces | None = None,
+        workspaces: list[Workspace] | None = None,
     ) -> None:
         table = np.array(hypotheses, dtype=np.float64)
         if table.ndim != 2 or table.shape[1] != 3 or not np.all((table > 0) & np.isfinite(table)):
@@ -82,7 +83,7 @@ class FieldMap:
 
         self.most_active = min(len(table), sizing.most_active or len(table))
         self.first_active = _spanning(table, lattice.spacing_m, self.most_active)
-        border, workspaces = border_size(means is None, trend), {} if workspaces is None else workspaces
+        border, workspaces = border_size(means is None, trend), [] if workspaces is None else workspaces
         self._windows = Windows(lattice, self.most_active, channels, border, reach, sizing, workspaces)
         self._knots = Knots(trend, int(means is None), self._windows) if trend else None
         self.evidence: mixture.Evidence  # of those that are active

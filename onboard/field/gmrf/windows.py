@@ -13,9 +13,10 @@ from onboard.field.gmrf import batch, update
 from onboard.field.gmrf.beliefs import Beliefs, read, remember
 from onboard.field.model.lattice import Indices, Lattice
 from onboard.field.model.prior import Hypothesis, PriorCovariance
+from onboard.field.solver.elimination import Workspace
 from onboard.field.solver.frozen import Freezer
 from onboard.field.solver.layout import CELL_PAIRS, Sizing, window_shape
-from onboard.field.solver.store import Store, Workspaces, regrouped
+from onboard.field.solver.store import Store, regrouped
 
 
 class Windows:
@@ -33,7 +34,7 @@ class Windows:
         border: int,
         reach: int | None,
         sizing: Sizing,
-        workspaces: Workspaces,
+        workspaces: list[Workspace],
     ) -> None:
         self._lattice, self.border, self._room = lattice, border, count
         self.moves = 0

@@ -4,9 +4,9 @@ A map is a set of tiles, and one with bounds has a single tile. Work is counted 
 desktop core. No clock is read, so a recording replays to the same map.
 """
 
+import dataclasses
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
 from itertools import chain
 from typing import Generic, TypeVar
 
@@ -26,13 +26,13 @@ FEED_SAMPLES, FEED_S = 4, 3.0  # A lattice takes this many samples together, unl
 LOAD_SAMPLES, LOAD_S = 16, 15.0  # The same, for a tile that must first be loaded.
 
 
-@dataclass(eq=False)
+@dataclasses.dataclass(eq=False)
 class Tile:
     """How far one lattice is behind the table of samples."""
 
     key: Key
     included: IncludedSamples
-    pending: list[int] = field(default_factory=list)  # The rows that it lacks.
+    pending: list[int] = dataclasses.field(default_factory=list)  # The rows that it lacks.
     pending_s: float = 0.0  # When the first of those came.
     stale: bool = False  # It must be rebuilt, whether or not its samples have changed.
     review_due: bool = False  # Its samples may have changed.
@@ -46,9 +46,9 @@ class Scheduler(ABC, Generic[T]):
 
     URGENCY = 1.0  # How many times sooner a tile is rebuilt while new samples wait for it.
 
-    def __init__(self, model: FieldMap, table: SampleTable, prunes: bool) -> None:
-        self.model, self.table = model, table
-        self.selection = HypothesisSelection(model, prunes)
+    def __init__(self, field: FieldMap, table: SampleTable, prunes: bool) -> None:
+        self.field, self.table = field, table
+        self.selection = HypothesisSelection(field, prunes)
         self.channels = slice(0)  # Its columns in the table, which the owner sets.
         self.changes, self._now_s = 0, 0.0
         self.tiles: dict[Key, T] = {}
@@ -152,12 +152,12 @@ class Scheduler(ABC, Generic[T]):
         tile.pending, tile.stale = [], False
         if is_rebuild or not tile.included.has_changed:
             del self.waiting[tile.key]
-        return IncludedSamples(self.model.channels, begun_s=self._now_s) if is_rebuild else tile.included
+        return IncludedSamples(self.field.channels, begun_s=self._now_s) if is_rebuild else tile.included
 
-    def prune_hypotheses(self, field: FieldMap) -> None:
+    def prune_hypotheses(self) -> None:
         """After a feed. The evidence only compares the hypotheses once every tile has been built with them all."""
-        if field.active == self.selection.active and not any(tile.stale for tile in self.waiting.values()):
-            self.selection.prune(field.evidence.log_weights)
+        if self.field.active == self.selection.active and not any(tile.stale for tile in self.waiting.values()):
+            self.selection.prune(self.field.evidence.log_weights)
 
     def _notice_all(self) -> None:
         self.notice(self.table.places_m[self.table.rows(self.channels), :2])

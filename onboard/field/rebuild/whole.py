@@ -44,7 +44,7 @@ class WholeLattice(Scheduler[Tile]):
 
     def __init__(self, field: FieldMap, table: SampleTable, prunes: bool, placed: bool) -> None:
         super().__init__(field, table, prunes)
-        self.field, self._placed = field, placed
+        self._placed = placed
         self._feed: Feed | None
         self._former: tuple[WholeSnapshot, Floats] | None
         self._forget()
@@ -146,7 +146,7 @@ class WholeLattice(Scheduler[Tile]):
         self._field_s = feed.clock_s
         if not feed.left:
             self._feed = self._former = None
-            self.prune_hypotheses(self.field)
+            self.prune_hypotheses()
             if self.selection.active != self.field.active and not self.rebuilding:
                 self.field.keep(self.selection.active)
         self.changes += self._former is None and (feed.left < before or not before)

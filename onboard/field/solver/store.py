@@ -30,17 +30,21 @@ _NO_INDICES = np.empty(0, np.int64)
 _NO_FRONTS = Fronts(np.empty(0), _NO_INDICES, _NO_INDICES, _NO_INDICES, _NO_INDICES)
 
 
-Workspaces = dict[tuple[int, ...], Workspace]  # By size. Stores that are used from one thread can share them.
-
-
 class Store:
     """`entries` (H, sites, pairs + P + C) and `corner` (H, P + C, P) are laid out as `elimination` describes.
 
-    It has room for `count` hypotheses, and those that `use` names fill it from the front.
+    It has room for `count` hypotheses, and those that `use` names fill it from the front. Stores that are used from
+    one thread can share a list of `workspaces`, to which one is added if none is large enough.
     """
 
     def __init__(
-        self, lattice: Lattice, count: int, extras: tuple[int, int], reach: int, sizing: Sizing, workspaces: Workspaces
+        self,
+        lattice: Lattice,
+        count: int,
+        extras: tuple[int, int],
+        reach: int,
+        sizing: Sizing,
+        workspaces: list[Workspace],
     ) -> None:
         border, channels = extras
         self.tree = tree = dissect(lattice, reach, border + channels)
@@ -54,11 +58,11 @@ class Store:
             for cached in self.cached
         ]
         sizes = *workspace_sizes(tree, window_rim(window_shape(lattice, reach, sizing.room), reach)), lattice.size
-        if sizes not in workspaces:
-            workspaces[sizes] = _workspace(*sizes)
-            for array in workspaces[sizes][:3]:
-                array[:] = 0
-        self._work = workspaces[sizes]
+        fitting = [work for work in workspaces if all(np.greater_equal([len(array) for array in work], sizes))]
+        self._work = fitting[0] if fitting else _workspace(*sizes)
+        if not fitting:
+            self._work.front[:] = self._work.values[:] = self._work.sites[:] = 0
+            workspaces.append(self._work)
         self._slot = np.full(lattice.size, -1, np.int64)
         self._near = np.zeros(len(tree.boxes), bool)
         self._stencils, self._spacing_m = _stencils(lattice, reach), lattice.spacing_m

@@ -11,7 +11,7 @@ from collections import Counter, deque
 from pathlib import Path
 from typing import IO
 
-MEMORY_BYTES = 8 << 20
+MEMORY_BYTES = 4 << 20
 _PAGE_BYTES = 16 << 10
 
 

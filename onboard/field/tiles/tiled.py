@@ -1,8 +1,8 @@
-"""The map of some channels with no bounds: tiles that take turns in a pool of lattices, which is allocated once."""
+"""The map of some channels with no bounds: tiles that take turns in one lattice, which is allocated once."""
 
 from collections import Counter
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,33 +43,32 @@ UNREADABLE = "tiles that could not be read back, and were rebuilt"
 class _Tile(Tile):
     terms: Floats  # (3, H, C): its core's part of the channel's evidence; see `mixture.as_terms`
     survey: NDArray[np.float32]  # (2, C, n, n) over its core: see `FieldMap.survey`; NaN where nothing is known
-    active: list[int] = field(default_factory=list)  # none until it is first built
-    state: TileState | None = None  # None if it is new, or has changed in its slot
-    slot: FieldMap | None = None
+    active: list[int]  # none until it is first built
+    state: TileState | None = None  # None if it is new, or has changed since it was loaded
 
 
 @dataclass(frozen=True)
 class _Job:
     tile: _Tile
     feed: Feed
-    terms: Floats  # of its slot's evidence at the start
+    terms: Floats  # of the lattice's evidence at the start
     is_rebuild: bool  # then the tile's state stands in for it until the end
 
 
 class TiledField(Scheduler[_Tile]):
-    """A tile is loaded into one of the pool's lattices to take samples, and is otherwise packed on the shelf."""
+    """A tile is loaded into the lattice to take samples, and is otherwise packed on the shelf."""
 
     URGENCY = 30.0  # New samples would contradict those that have moved, and make the map swing.
 
-    def __init__(self, pool: list[FieldMap], table: SampleTable, prunes: bool, shelf: TileShelf) -> None:
-        super().__init__(pool[0], table, prunes)
-        self._pool, self._shelf = pool, shelf
+    def __init__(self, field: FieldMap, table: SampleTable, prunes: bool, shelf: TileShelf) -> None:
+        super().__init__(field, table, prunes)
+        self._shelf = shelf
         self._counts: Counter[str] = Counter()
         self.reset()
 
     @property
     def counts(self) -> Counter[str]:
-        return sum((slot.counts for slot in self._pool), self._counts)
+        return self.field.counts + self._counts
 
     @property
     def readings(self) -> int:
@@ -84,9 +83,9 @@ class TiledField(Scheduler[_Tile]):
         return len(self.tiles) >= MAX_TILES
 
     def reset(self) -> None:
-        self._loaded: list[_Tile] = []  # least lately used first
-        self._terms = np.zeros((3, len(self.model.hypotheses), self.model.channels))
-        self._offsets: Floats | None = self.model.known_means
+        self._loaded: _Tile | None = None
+        self._terms = np.zeros((3, len(self.field.hypotheses), self.field.channels))
+        self._offsets: Floats | None = self.field.known_means
         self._job: _Job | None = None
         super().reset()
 
@@ -95,32 +94,32 @@ class TiledField(Scheduler[_Tile]):
         self._counts[NO_TILE] += self.home not in self.tiles
 
     def weighted_hypotheses(self, channel: int) -> list[WeightedHypothesis]:
-        return weighted_hypotheses(self.model.hypotheses, self.selection.active, self._units(), channel)
+        return weighted_hypotheses(self.field.hypotheses, self.selection.active, self._units(), channel)
 
     def survey(self, grid: Lattice) -> Floats:
         """(2, C, ny, nx): see `FieldMap.survey`."""
-        for tile in self._loaded:
-            self._survey(tile)
+        if self._loaded:
+            self._survey(self._loaded)
         surveys = {key: tile.survey for key, tile in self.tiles.items()}
-        return mosaic.join_surveys(grid, self.table.spacing_m, surveys, self.model.channels)
+        return mosaic.join_surveys(grid, self.table.spacing_m, surveys, self.field.channels)
 
     def snapshot(self) -> TiledSnapshot:
         states = {key: state for key, tile in self.tiles.items() if (state := self._state(tile))}
         rebuilt = self._job.tile if self._job and self._job.is_rebuild else None
         stale = [key for key, tile in self.tiles.items() if tile.stale or tile is rebuilt]
-        notes = {"version": np.array(FORMAT_VERSION), "model": self.model.model(), "offsets": self._units().offsets}
+        notes = {"version": np.array(FORMAT_VERSION), "model": self.field.model(), "offsets": self._units().offsets}
         notes |= self.selection.arrays() | {
             "terms": self._terms.copy(),
             "stale": np.array(stale, np.int64).reshape(-1, 2),
         }
-        model = self.model.hypotheses, self.selection.active, self._units()
+        model = self.field.hypotheses, self.selection.active, self._units()
         return TiledSnapshot(self.table.spacing_m, states, *model, notes)
 
     def restorer(self, arrays: Mapping[str, NDArray]) -> Callable[[], None]:
         """Return a function that takes up a snapshot's arrays. Raise ValueError or KeyError if they do not fit."""
-        self.model.check_model(arrays)
+        self.field.check_model(arrays)
         self.selection.check(arrays)
-        offsets, stale = arrays["offsets"].reshape(self.model.channels).copy(), arrays["stale"].reshape(-1, 2).tolist()
+        offsets, stale = arrays["offsets"].reshape(self.field.channels).copy(), arrays["stale"].reshape(-1, 2).tolist()
         packed, terms = section(arrays, "tiles"), arrays["terms"].reshape(self._terms.shape)
         if len(packed) > MAX_TILES or not (np.isfinite(offsets).all() and np.isfinite(terms).all()):
             raise ValueError("the saved map's tiles are damaged")
@@ -140,13 +139,13 @@ class TiledField(Scheduler[_Tile]):
     def _saved_tile(self, name: str, data: bytes) -> _Tile:
         column, row = map(int, name.split(","))
         arrays, tile = unpacked(data), self._empty_tile((column, row))
-        tile.active = check_active(arrays["awake"], len(self.model.hypotheses))
-        entries, corner = ((len(tile.active), *array.shape[1:]) for array in self.model.information())
+        tile.active = check_active(arrays["awake"], len(self.field.hypotheses))
+        entries, corner = ((len(tile.active), *array.shape[1:]) for array in self.field.information())
         for part, shape in {"entries": entries, "corner": corner, "terms": tile.terms.shape}.items():
             if (arrays[part].shape, arrays[part].dtype) != (shape, np.float64) or not np.isfinite(arrays[part]).all():
                 raise ValueError(f"the saved map's tile {name} is damaged")
         tile.terms[:], tile.survey[:] = arrays["terms"], arrays["survey"]
-        tile.included = IncludedSamples(self.model.channels, arrays)
+        tile.included = IncludedSamples(self.field.channels, arrays)
         tile.state = TileState(self._shelf, data, tile.active, tile.included.samples)
         return tile
 
@@ -161,11 +160,13 @@ class TiledField(Scheduler[_Tile]):
         return None if self.is_full else self._empty_tile(key)
 
     def _empty_tile(self, key: Key) -> _Tile:
-        survey = np.full((2, self.model.channels, TILE_CELLS, TILE_CELLS), np.nan, np.float32)
-        return _Tile(key, IncludedSamples(self.model.channels), terms=np.zeros_like(self._terms), survey=survey)
+        survey = np.full((2, self.field.channels, TILE_CELLS, TILE_CELLS), np.nan, np.float32)
+        return _Tile(
+            key, IncludedSamples(self.field.channels), terms=np.zeros_like(self._terms), survey=survey, active=[]
+        )
 
     def is_loaded(self, tile: _Tile) -> bool:
-        return tile.slot is not None
+        return tile is self._loaded
 
     def lacks_a_hypothesis(self, tile: _Tile) -> bool:
         return not set(self.selection.active) <= set(tile.active)
@@ -189,56 +190,54 @@ class TiledField(Scheduler[_Tile]):
             del self.waiting[tile.key]
             self._remove(tile)
             return PIECE_WORK
-        if tile.slot is None and len(self._loaded) == len(self._pool):
-            self._unload(min(self._loaded, key=lambda each: each.key == self.home))
+        if self._loaded and self._loaded is not tile:
+            self._shelve(self._loaded)
+            self._loaded = None
             return MOVE_WORK
         if self._offsets is None:
             self._offsets = self.table.values[rows[self.table.numbers[rows].argmin()], self.channels].copy()
-        slot = tile.slot or next(each for each in self._pool if all(each is not other.slot for other in self._loaded))
-        work = PIECE_WORK if tile.slot and not is_rebuild else MOVE_WORK
+        field, work = self.field, PIECE_WORK if self._loaded and not is_rebuild else MOVE_WORK
         if is_rebuild:
-            if state := self._state(tile):
-                state.shelve()
-            slot.restart(active, self._offsets)
-        elif not (tile.slot or self._load(tile, slot, self._offsets)):
+            self._shelve(tile)
+            field.restart(active, self._offsets)
+        elif not (self._loaded or self._load(tile, self._offsets)):
             return work
-        if slot.active != active:
-            slot.keep(active)
-        self._loaded = [*(each for each in self._loaded if each is not tile), tile]
-        tile.slot = slot
-        slot.evidence = mixture.from_terms((self._terms - is_rebuild * tile.terms)[:, active], slot.learn_scale)
-        feed = Feed(slot, self.note_begun(tile, is_rebuild), self.table, rows, self.channels, self._corner_m(tile))
-        self._job = _Job(tile, feed, mixture.as_terms(slot.evidence, slot.learn_scale), is_rebuild)
+        if field.active != active:
+            field.keep(active)
+        self._loaded = tile
+        field.evidence = mixture.from_terms((self._terms - is_rebuild * tile.terms)[:, active], field.learn_scale)
+        feed = Feed(field, self.note_begun(tile, is_rebuild), self.table, rows, self.channels, self._corner_m(tile))
+        self._job = _Job(tile, feed, mixture.as_terms(field.evidence, field.learn_scale), is_rebuild)
         return work
 
     def go_on(self, work: float) -> float:
         if not (job := self._job):
             return 0.0
-        tile, slot, before = job.tile, job.feed.field, job.feed.left
+        tile, before = job.tile, job.feed.left
         done = job.feed.step(work)
         if job.feed.left and (job.is_rebuild or job.feed.left == before):
             return done
-        tile.state, tile.active = None, slot.active
+        tile.state, tile.active = None, self.field.active
         self.changes += 1
         if not job.feed.left:
             self._end(job)
         return done
 
     def _end(self, job: _Job) -> None:
-        tile, slot, self._job = job.tile, job.feed.field, None
+        tile, field, self._job = job.tile, self.field, None
         if job.is_rebuild:
             self._terms -= tile.terms
             tile.terms[:], tile.survey[:], tile.included = 0.0, np.nan, job.feed.included
         # Inactive hypotheses are taken to have done as well as the best, so that every tile has terms for all.
-        gained = mixture.as_terms(slot.evidence, slot.learn_scale) - job.terms
-        best = slot.evidence.log_weights.argmax(axis=0)
+        gained = mixture.as_terms(field.evidence, field.learn_scale) - job.terms
+        best = field.evidence.log_weights.argmax(axis=0)
         terms = np.repeat(gained[:, best, np.arange(len(best))][:, None], tile.terms.shape[1], axis=1)
-        terms[:, slot.active] = gained
+        terms[:, field.active] = gained
         tile.terms += terms
         self._terms += terms
-        self.prune_hypotheses(slot)
+        self.prune_hypotheses()
 
-    def _load(self, tile: _Tile, slot: FieldMap, offsets: Floats) -> bool:
+    def _load(self, tile: _Tile, offsets: Floats) -> bool:
         assert tile.state
         try:
             arrays = tile.state.arrays()
@@ -247,29 +246,27 @@ class TiledField(Scheduler[_Tile]):
             tile.state, tile.active = None, []
             return False
         kept = [tile.active.index(number) for number in self.selection.active]
-        slot.resume(self.selection.active, offsets, arrays["entries"][kept], arrays["corner"][kept])
+        self.field.resume(self.selection.active, offsets, arrays["entries"][kept], arrays["corner"][kept])
         return True
 
-    def _unload(self, tile: _Tile) -> None:
+    def _shelve(self, tile: _Tile) -> None:
         if state := self._state(tile):
             state.shelve()
-        self._loaded.remove(tile)
-        tile.slot = None
 
     def _remove(self, tile: _Tile) -> None:
-        self._loaded, tile.pending = [each for each in self._loaded if each is not tile], []
+        self._loaded, tile.pending = None if self._loaded is tile else self._loaded, []
         self._terms -= tile.terms
         del self.tiles[tile.key]
         self.changes += 1
 
     def _state(self, tile: _Tile) -> TileState | None:
-        if tile.state is None and tile.slot and tile.active and not self._is_draft(tile):
+        if tile.state is None and tile is self._loaded and tile.active and not self._is_draft(tile):
             self._survey(tile)
-            entries, corner = tile.slot.information()
-            own = {
+            entries, corner = self.field.information()
+            own: dict[str, NDArray] = {
                 "terms": tile.terms.copy(),
                 "survey": tile.survey.copy(),
-                "awake": np.array(tile.slot.active, np.int64),
+                "awake": np.array(self.field.active, np.int64),
             }
             arrays: dict[str, NDArray | Frozen] = {
                 "entries": entries,
@@ -277,11 +274,11 @@ class TiledField(Scheduler[_Tile]):
                 **own,
                 **tile.included.arrays(),
             }
-            tile.state = TileState(self._shelf, arrays, tile.slot.active, tile.included.samples)
+            tile.state = TileState(self._shelf, arrays, self.field.active, tile.included.samples)
         return tile.state
 
     def _survey(self, tile: _Tile) -> None:
-        if tile.state is None and tile.slot and not self._is_draft(tile) and (found := tile.slot.survey()):
+        if tile.state is None and tile is self._loaded and not self._is_draft(tile) and (found := self.field.survey()):
             layers, visited = np.reshape(found[:2], (2, -1, SIDE, SIDE)), found[2].reshape(SIDE, SIDE)
             np.copyto(tile.survey, layers[:, :, CORE, CORE], "same_kind", where=visited[CORE, CORE])
 
@@ -289,6 +286,6 @@ class TiledField(Scheduler[_Tile]):
         return self._job is not None and self._job.tile is tile and self._job.is_rebuild
 
     def _units(self) -> Units:
-        evidence = mixture.from_terms(self._terms[:, self.selection.active], self.model.learn_scale)
-        offsets = np.zeros(self.model.channels) if self._offsets is None else self._offsets
-        return Units(np.exp(evidence.log_weights), evidence.scales2(self.model.learn_scale), offsets, self.model.unit)
+        evidence = mixture.from_terms(self._terms[:, self.selection.active], self.field.learn_scale)
+        offsets = np.zeros(self.field.channels) if self._offsets is None else self._offsets
+        return Units(np.exp(evidence.log_weights), evidence.scales2(self.field.learn_scale), offsets, self.field.unit)

@@ -48,7 +48,7 @@ def test_a_small_computer_gets_fewer_hypotheses_and_a_warning_and_still_maps(are
 
 
 def test_announced_channels_all_get_room_and_later_ones_are_refused(monkeypatch):
-    memory_bytes = int(stated_bytes(GROUPS[:3]))
+    memory_bytes = int(stated_bytes(GROUPS[:6]))
     monkeypatch.setattr(budget, "machine_bytes", lambda: memory_bytes)
     maps = MultiChannelMap(NO_BOUNDS, FieldSettings(), None, 4096)
     maps.check_fits(GROUPS)

@@ -27,7 +27,7 @@ class System:
     def __init__(self, nx, ny, torus, reach, border, channels, caches=None):
         self.lattice, self.reach, self.border, self.channels = lattice_of(nx, ny, torus), reach, border, channels
         self.rng = np.random.default_rng(nx)
-        self.store = Store(self.lattice, 2, (border, channels), reach, Sizing(ROOM, caches), {})
+        self.store = Store(self.lattice, 2, (border, channels), reach, Sizing(ROOM, caches), [])
         self.store.use(HYPOTHESES[:2], (), 2)
         self.clear()
 
