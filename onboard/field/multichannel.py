@@ -1,6 +1,6 @@
 """The maps of all a robot's channels. Each of the board's has its own, and a camera's share one.
 
-The samples are the truth, and the maps follow them: each step does a fixed amount of whatever work is due.
+The maps are made from the table of samples, and follow its changes. Each step does a fixed amount of whatever work is due.
 """
 
 import math
@@ -100,7 +100,7 @@ class MultiChannelMap:
         return any(one.rebuilding for one in self._maps)
 
     def touch(self) -> None:
-        """Something else that belongs in a checkpoint has changed."""
+        """Note that something else which belongs in a checkpoint has changed."""
         self._changes += 1
 
     def covers(self, position_m: Floats) -> bool:
@@ -146,14 +146,14 @@ class MultiChannelMap:
         self.touch()
 
     def revise(self, numbers: Indices, clocks_s: Floats, places_m: Floats, shares: Floats, values: Floats) -> None:
-        """As `SampleTable.revise`. A lattice is rebuilt once its samples have changed enough to pay for it."""
+        """As `SampleTable.revise`. A lattice is rebuilt once its samples have changed enough."""
         numbers = np.where(self._covered(places_m[:, :2]), numbers, ABSENT)
         if len(changed_m := self.table.revise(numbers, clocks_s, places_m, shares, values)):
             for one in self._maps:
                 one.notice(changed_m)
 
     def work(self, clock_s: float, spare: bool) -> None:
-        """One step's work. The maps take turns at it, so that the slow pieces of several seldom share a step.
+        """Do one step's work. The maps take turns at it, so that the slow pieces of several seldom share a step.
 
         A step with no time to `spare` does half as much. A new map, or one whose samples pile up, gets more.
         """
@@ -178,11 +178,11 @@ class MultiChannelMap:
                 left -= done
 
     def grid(self) -> Lattice:
-        """The lattice, or with no bounds, one round all the samples."""
+        """Return the lattice, or with no bounds, one that covers all the samples."""
         return self.lattice or grid_round(self._places_m()[:, :2], self.spacing_m, len(self.numbers))
 
     def survey(self, grid: Lattice) -> Floats:
-        """Quickly, (2, channel, y, x): the mean, and the share of the prior's variance that is left. NaN if unknown."""
+        """Return a quick view (2, channel, y, x): the mean, and the variance over the prior's. NaN is unknown."""
         return np.concatenate([np.zeros((2, 0, grid.ny, grid.nx)), *(one.survey(grid) for one in self._maps)], axis=1)
 
     def reset(self) -> None:
@@ -231,7 +231,7 @@ class MultiChannelMap:
         return MultiChannelSnapshot(self._area, tuple(self.groups), maps, *samples, *saved)
 
     def copy(self) -> "MultiChannelMap":
-        """Its table is empty until it is revised."""
+        """Return a copy, whose table is empty until it is revised."""
         maps = MultiChannelMap(self._area, self._field, self._trend, self._capacity, self.shelf, self.singly)
         maps._allocations = self._allocations.copy()
         maps.restore(self.groups, self.snapshot().arrays())

@@ -104,7 +104,7 @@ class FieldMap:
         return self._persist and not (self._trend or self.lattice.torus or self.reach is None)
 
     def reset(self, placed: bool = True) -> None:
-        """Forget every reading. Unless `placed`, see `restart`."""
+        """Forget every reading. Unless the windows are `placed` now, a batch must come next, as after `restart`."""
         self.restart(self.first_active)
         if placed and self.takes_batches:
             self._windows.reload()
@@ -136,7 +136,7 @@ class FieldMap:
         self.evidence = mixture.Evidence(mixture.normalised(log_weights[sources]), squares[sources], freedom)
 
     def take(self, batch: Batch, most: int) -> int:
-        """One bounded piece of work: add up to `most` of the first samples, or move a window toward the first.
+        """Do one bounded piece of work: add up to `most` of the first samples, or move a window toward the first.
 
         Returns how many were added.
         """
@@ -162,7 +162,7 @@ class FieldMap:
         return count
 
     def batch(self, places_m: Floats, values: Floats, counted: NDArray[np.bool_] | None = None) -> Batch:
-        """For samples (N, C) at rows of x, y and the covariance's xx, xy and yy."""
+        """Return the batch for samples (N, C) at rows of x, y and the covariance's xx, xy and yy."""
         lattice = self.lattice
         geometry = self._origin_m, float(lattice.spacing_m), (lattice.nx, lattice.ny), lattice.torus, self.reach or 0
         counted = np.ones(len(values), bool) if counted is None else counted
@@ -175,14 +175,17 @@ class FieldMap:
         return self._windows.store.freezer.freeze(), self._windows.store.corner.copy()
 
     def resume(self, active: Sequence[int], offsets: Floats, entries: Floats, corner: Floats) -> None:
-        """`restart`, with the arrays of an earlier `information`."""
+        """Restart from the arrays of an earlier `information`."""
         self.restart(active, offsets)
         assert self._windows.store
         self._windows.store.replace(entries, corner)
 
     def survey(self) -> tuple[Floats, Floats, NDArray[np.bool_]] | None:
-        """Quickly, for each channel and site: the mean and the share of the prior's variance that is left. Then the
-        sites that a window has been over, of which alone this is known after `resume`. None if no window is placed."""
+        """Return each site's mean and its variance over the prior's, from the windows and without a whole solve.
+
+        The third result marks the sites that a window has covered, since after `resume` only those are known.
+        Return None unless every window is placed.
+        """
         if not self._windows.placed.all():
             return None
         mean, variance = self.predict(self.lattice.points())
@@ -391,7 +394,7 @@ class FieldMap:
         return each, mixed
 
     def _fit_reach(self, cells: Floats, priors: Floats, noise2: Floats, reach: int) -> Floats:
-        """Narrow `cells` in place if need be, and bring every window over them. Returns the noise that pays for it."""
+        """Narrow `cells` in place if need be, and bring every window over them. Return the noise, raised to match."""
         lattice, box, lost2 = self.lattice, np.empty((2, 2)), np.empty(len(cells))
         if spread.fit(cells, priors, (lattice.nx, lattice.ny), lattice.torus, reach, box, lost2):
             noise2 = noise2 + self._change2(lost2) @ priors[:, None] / priors.sum()
@@ -444,7 +447,7 @@ class FieldMap:
 
 
 def check_active(saved: NDArray, count: int) -> list[int]:
-    """A saved list of hypotheses, of which there are `count` in all. ValueError if it is none."""
+    """Return a saved list of active hypotheses, out of `count` in all. Raise ValueError if it is not valid."""
     active = saved.tolist() if saved.ndim == 1 and saved.dtype == np.int64 else []
     if not active or active != sorted(set(active) & set(range(count))):
         raise ValueError("the saved map's list of hypotheses is damaged")

@@ -100,6 +100,7 @@ class HypothesisSelection:
         return True
 
     def arrays(self) -> dict[str, NDArray]:
+        """The keys are those of released checkpoints."""
         counts = np.array([self.samples, self._rescorings, self._rescored_at, self._activated_at], np.int64)
         return {"contenders": np.array(self.active, np.int64), "auditions": self._terms.copy(), "tallies": counts}
 

@@ -40,7 +40,7 @@ _BLEND = np.outer(*[np.sin(np.pi / 2 * np.minimum(_RAMP, _RAMP[::-1])) ** 2] * 2
 
 
 def grid_round(positions_m: Floats, spacing_m: float, channels: int) -> Lattice:
-    """It holds the mapped sites round samples at these positions. If they are too many, every second or third."""
+    """Return a grid of the mapped sites round these samples, or of every second or third if they are too many."""
     cells = np.rint(positions_m / spacing_m) if len(positions_m) else np.full((1, 2), STEP_SITES / 2)
     reach = SHOWN_CELLS if len(positions_m) else 0
     low, high, stride = cells.min(axis=0) - reach, cells.max(axis=0) + reach, 1

@@ -15,7 +15,7 @@ MEMORY_BYTES = 4 << 20
 _PAGE_BYTES = 16 << 10
 
 
-class Parcel:
+class StoredBytes:
     """Bytes that never change. Any thread may read them, and their room is freed with the last reference."""
 
     def __init__(self, shelf: "TileShelf", data: bytes) -> None:
@@ -40,7 +40,7 @@ class TileShelf:
         self.counts: Counter[str] = Counter()
         self.bytes_written = self.bytes_in_memory = 0
         self.freed: deque[tuple[int, list[int]]] = deque()  # a finaliser may run anywhere, so it takes no lock
-        self._in_memory: weakref.WeakKeyDictionary[Parcel, None] = weakref.WeakKeyDictionary()  # oldest first
+        self._in_memory: weakref.WeakKeyDictionary[StoredBytes, None] = weakref.WeakKeyDictionary()  # oldest first
         self._file: IO[bytes] | None = None
         self._free_pages: list[int] = []
         self._pages = 0
@@ -48,19 +48,19 @@ class TileShelf:
         self._lock = threading.Lock()
         self._position_lock = threading.Lock()  # held for one page's seek and transfer, since Windows has no pread
 
-    def put(self, data: bytes) -> Parcel:
-        parcel = Parcel(self, data)
+    def put(self, data: bytes) -> StoredBytes:
+        stored = StoredBytes(self, data)
         with self._lock:
             while self.freed:
                 size, pages = self.freed.popleft()
                 self.bytes_in_memory -= size
                 self._free_pages += pages
-            self.bytes_in_memory += parcel.size
-            self._in_memory[parcel] = None
+            self.bytes_in_memory += stored.size
+            self._in_memory[stored] = None
             for _ in range(2):  # enough to catch up after a full disk, without a stall
                 if self._folder and self.bytes_in_memory > self._memory_bytes and self._in_memory:
                     self._spill(next(iter(self._in_memory)), self._folder)
-        return parcel
+        return stored
 
     def read(self, pages: list[int]) -> bytes:
         return b"".join(map(self._read_page, pages))
@@ -81,8 +81,8 @@ class TileShelf:
             self._file.seek(offset)
             return self._file.write(data)
 
-    def _spill(self, parcel: Parcel, folder: Path) -> None:
-        data, pages = memoryview(parcel.data or b""), []
+    def _spill(self, stored: StoredBytes, folder: Path) -> None:
+        data, pages = memoryview(stored.data or b""), []
         try:
             if self._file is None:
                 folder.mkdir(parents=True, exist_ok=True)
@@ -100,8 +100,8 @@ class TileShelf:
             self.counts["tiles that could not be written, and stay in memory"] += 1
             self._fault = f"cannot write tiles to {folder}: {error.strerror}; they stay in memory"
             return
-        parcel.pages, self._fault = pages, None
-        parcel.data = None
-        del self._in_memory[parcel]
-        self.bytes_written += parcel.size
-        self.bytes_in_memory -= parcel.size
+        stored.pages, self._fault = pages, None
+        stored.data = None
+        del self._in_memory[stored]
+        self.bytes_written += stored.size
+        self.bytes_in_memory -= stored.size

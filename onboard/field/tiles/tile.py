@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices, Lattice
 from onboard.field.solver.frozen import Frozen
-from onboard.field.tiles.shelf import Parcel, TileShelf
+from onboard.field.tiles.shelf import StoredBytes, TileShelf
 from onboard.runtime.named_arrays import pack, unpack
 
 Key = tuple[int, int]
@@ -68,20 +68,20 @@ class TileState:
     ) -> None:
         self._shelf, self.active, self.samples = shelf, active, samples  # see `SampleTable.samples`
         self._content = shelf.put(content) if isinstance(content, bytes) else content
-        self._solved: tuple[int | None, Parcel] | None = None
+        self._solved: tuple[int | None, StoredBytes] | None = None
 
     def arrays(self) -> Mapping[str, NDArray]:
         content = self._content
-        if isinstance(content, Parcel):
+        if isinstance(content, StoredBytes):
             return unpacked(content.read())
         return {name: array.read() if isinstance(array, Frozen) else array for name, array in content.items()}
 
     def packed(self) -> bytes:
         content = self._content
-        return content.read() if isinstance(content, Parcel) else pack(self.arrays())
+        return content.read() if isinstance(content, StoredBytes) else pack(self.arrays())
 
     def shelve(self) -> None:
-        if not isinstance(self._content, Parcel):
+        if not isinstance(self._content, StoredBytes):
             self._content = self._shelf.put(pack(self.arrays()))
 
     def solved(self, context: int | None, solve: Callable[[], Mapping[str, NDArray]]) -> Mapping[str, NDArray]:

@@ -162,7 +162,7 @@ class Resumption:
             self.follows, self.tail_bytes = tail.end, tail.size_bytes
 
     def _replay(self, tail: Tail, note: PoseNote, moved: bool, guard: ReplayGuard) -> bool:
-        """False if the engine raised. The guard then knows on which input."""
+        """Return False if the engine raised an exception, after telling the guard on which input."""
         tracker, self.tail_s, stepped = PoseTracker(self._engine, note.boot_id, note), 0.0, False
         tracker.earlier_maps = self.restorer.earlier_maps
         with guard.watching():
@@ -188,7 +188,7 @@ class Resumption:
         return True
 
     def _lead_in(self, note: PoseNote, moved: bool, config: str) -> Iterator[Event]:
-        """What a restored engine lacks: the settings that the inputs were recorded under, the pose and the motion."""
+        """Yield what a restored engine lacks: the settings that the inputs were recorded under, the pose and the motion."""
         bookmark = note.bookmark
         assert bookmark
         yield Session(bookmark.time_s, json.loads(config) if config else to_tables(self._engine.config))

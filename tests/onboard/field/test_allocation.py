@@ -11,6 +11,7 @@ from onboard.field import budget
 from onboard.field.gmrf.map import warm_up
 from onboard.field.multichannel import MultiChannelMap
 from onboard.field.settings import AreaSettings, FieldSettings
+from onboard.field.solver.layout import Sizing
 from tests.onboard.field.tiles.support import NO_BOUNDS, SPACING_M, driven, empty_map, finished, revised, ring, survey
 
 BOUNDS = AreaSettings((-2, 14), (-2, 10), SPACING_M)
@@ -35,7 +36,8 @@ def test_memory_does_not_depend_on_the_number_of_hypotheses_and_is_taken_at_the_
             held.append((at_start, tracemalloc.get_traced_memory()[0]))
         finally:
             tracemalloc.stop()
-    assert np.max(held[2]) < 1.05 * held[1][0]
+    four_bytes, three_bytes = (budget.map_bytes(maps.lattice, n, sizing=Sizing(8, 1), is_copied=False) for n in (4, 3))
+    assert max(held[2]) - held[1][0] < four_bytes - three_bytes  # Fifteen more hypotheses take less than one would.
 
 
 @pytest.mark.parametrize("area", [BOUNDS, NO_BOUNDS])

@@ -189,7 +189,7 @@ def test_kills_during_the_replay_cost_nothing_but_two_deaths_at_one_input_skip_i
     guard = dying_at(path, 31)
     assert (guard.skipped, guard.limit) == ([31], None)
     assert ReplayGuard(path, Mark("run", 8)).skipped == []
-    for index in range(replay_guard.MAX_DEATHS - 4):
+    for index in range(replay_guard.MAX_CRASHES - 4):
         guard = dying_at(path, index)
     assert guard.limit == 0
 
