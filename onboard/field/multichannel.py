@@ -1,6 +1,6 @@
 """The maps of all a robot's channels. Each of the board's has its own, and a camera's share one.
 
-The maps are made from the table of samples, and follow its changes. Each step does a fixed amount of whatever work is due.
+The maps follow the changes to a table of samples. Each step does a fixed amount of whatever work is due.
 """
 
 import math

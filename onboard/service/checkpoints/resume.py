@@ -188,7 +188,7 @@ class Resumption:
         return True
 
     def _lead_in(self, note: PoseNote, moved: bool, config: str) -> Iterator[Event]:
-        """Yield what a restored engine lacks: the settings that the inputs were recorded under, the pose and the motion."""
+        """Yield what a restored engine lacks: the settings of the recorded inputs, the pose and the motion."""
         bookmark = note.bookmark
         assert bookmark
         yield Session(bookmark.time_s, json.loads(config) if config else to_tables(self._engine.config))
