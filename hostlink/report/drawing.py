@@ -4,7 +4,7 @@ import base64
 import html
 import io
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cache, cached_property
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Literal, NamedTuple
@@ -20,6 +20,7 @@ from hostlink.report.colours import INK, WHITE
 FONT_PX = 12
 _STEPS_A_PIXEL = 8  # an SVG's paths are in whole steps, which is short to write
 _FARTHEST_PX = 1e6  # renderers drop a line that ends much further off the sheet
+_THIN_PX = 4  # a line so thin shows no gap at a bend
 _OVERSAMPLING = 2  # Pillow does not smooth its lines
 
 
@@ -60,14 +61,21 @@ class Stroke:
         return f'<path transform="scale({1 / _STEPS_A_PIXEL})" fill="none" {style} d="{path}"/>'
 
     def paint(self, sheet: Image.Image, scale: float) -> None:
-        mask, width = Image.new("L", sheet.size), max(round(self.width * scale), 1)
+        width, points = max(round(self.width * scale), 1), scale * np.concatenate([np.empty((0, 2)), *self.pieces])
+        corner, size = _covering(
+            sheet, points.min(axis=0, initial=np.inf) - width, points.max(axis=0, initial=0) + width
+        )
+        mask = Image.new("L", size)
         pen, level = ImageDraw.Draw(mask), round(255 * self.opacity)
+        joint = "curve" if width > _THIN_PX else None
+        flat, start = (points - corner).ravel().tolist(), 0
         for piece in self.pieces:
+            own, start = flat[start : start + piece.size], start + piece.size
             if len(piece) > 1:
-                pen.line((scale * piece).ravel().tolist(), level, width, joint="curve")
+                pen.line(own, level, width, joint)
             else:
-                pen.ellipse((*(scale * piece[0] - width / 2), *(scale * piece[0] + width / 2)), level)
-        sheet.paste(self.colour, mask=mask)
+                pen.ellipse((own[0] - width / 2, own[1] - width / 2, own[0] + width / 2, own[1] + width / 2), level)
+        sheet.paste(self.colour, corner, mask)
 
 
 class Text(NamedTuple):
@@ -112,9 +120,16 @@ class Raster(NamedTuple):
     def paint(self, sheet: Image.Image, scale: float) -> None:
         left, top, right, bottom = (scale * edge for edge in self.box)
         across, down = self.pixels.shape[1] / (right - left), self.pixels.shape[0] / (bottom - top)
-        to_pixels = (across, 0, -left * across, 0, down, -top * down)
-        placed = Image.fromarray(self.pixels).transform(sheet.size, Image.Transform.AFFINE, to_pixels)
-        sheet.paste(placed, mask=placed)
+        corner, size = _covering(sheet, np.array([left, top]), np.array([right, bottom]))
+        to_pixels = (across, 0, (corner[0] - left) * across, 0, down, (corner[1] - top) * down)
+        placed = Image.fromarray(self.pixels).transform(size, Image.Transform.AFFINE, to_pixels)
+        sheet.paste(placed, corner, placed)
+
+
+def _covering(sheet: Image.Image, low: Floats, high: Floats) -> tuple[tuple[int, int], tuple[int, int]]:
+    """The corner and size of the part of the sheet between these points. Painting only that is much quicker."""
+    (left, top), (right, bottom) = np.clip([np.floor(low), np.ceil(high)], 0, sheet.size).astype(int).tolist()
+    return (left, top), (max(right - left, 1), max(bottom - top, 1))
 
 
 def filled(box: Box, colour: str) -> Raster:
@@ -154,11 +169,12 @@ class Drawing:
     def png(self, scale: float) -> bytes:
         scale *= _OVERSAMPLING
         sheet = Image.new("RGB", (round(self.width * scale), round(self.height * scale)), WHITE)
-        inside = sheet.copy()
-        for mark in self.inside:
-            mark.paint(inside, scale)
-        left, top, right, bottom = (round(scale * edge) for edge in self.frame)
-        sheet.paste(inside.crop((left, top, right, bottom)), (left, top))
+        if self.inside:
+            inside = sheet.copy()
+            for mark in self.inside:
+                mark.paint(inside, scale)
+            left, top, right, bottom = (round(scale * edge) for edge in self.frame)
+            sheet.paste(inside.crop((left, top, right, bottom)), (left, top))
         for mark in self.around:
             mark.paint(sheet, scale)
         return _png(sheet.reduce(_OVERSAMPLING))
@@ -170,6 +186,7 @@ def _png(image: Image.Image) -> bytes:
     return buffer.getvalue()
 
 
+@cache
 def _font(bold: bool, size_px: int) -> ImageFont.FreeTypeFont:
     """The one that matplotlib ships, which has the signs that units need."""
     package = find_spec("matplotlib")

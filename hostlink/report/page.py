@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from hostlink.report.chart import Chart
+    from hostlink.report.drawing import Drawing
 
 _WIDE_INCHES = 7.5  # a wider figure gets a row to itself
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -95,6 +96,10 @@ class Page:
     def chart(self, chart: "Chart", caption: str = "", alt: str = "") -> None:
         """As `figure`, without matplotlib."""
         self._picture("chart", "svg+xml", chart.drawing().svg(), caption, alt)
+
+    def drawing(self, drawing: "Drawing", caption: str = "") -> None:
+        """In a row to itself."""
+        self._picture("wide", "svg+xml", drawing.svg(), caption, "")
 
     def _picture(self, style: str, kind: str, data: bytes, caption: str, alt: str) -> None:
         source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
