@@ -61,8 +61,8 @@ def test_map_into_its_own_folder_keeps_its_input_and_the_user_s_files(run, tmp_p
 @pytest.mark.parametrize(
     ("line", "name", "work"),
     [
-        (MAP, "field.tif", "calibration.survey.map.job.Kriging"),
-        (MAP, "summary.json", "calibration.survey.map.job.Kriging"),
+        (MAP, "field.tif", "calibration.survey.map.preparation.Kriging"),
+        (MAP, "summary.json", "calibration.survey.map.preparation.Kriging"),
         (REGRESS, "positions.csv", "calibration.survey.regress.regressor.UncertainPositionRegressor.fit"),
         (FUSE, "candidates.csv", "calibration.survey.fuse.kriged.suits"),
         ("fuse day1 --out out", "field.csv", "calibration.survey.fuse.capture_job.read_capture"),

@@ -1,127 +1,120 @@
-"""Hyperparameters by MAP, on a composite likelihood: small blocks of the survey, at each of its scales."""
+"""Which blocks of a survey the kernel is fitted to, and the searches that start the fit near its maximum."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import minimize
 from scipy.spatial import KDTree
 
-from calibration.gp.kernel import Cells, Frame, Kernel, correlations, matern_weights, unresolved
-from calibration.gp.posterior import JITTER, MEAN_VARIANCE
+from calibration.gp.kernel import Frame
+from calibration.gp.likelihood import NOISE, STRETCH, Block, Fit, Likelihood, term_lengths
+from calibration.gp.pooling import compact_groups, evenly
 from calibration.gp.quadtree import Quadtree
-from calibration.gp.regression import Solved
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 
+WORTH = 5.0  # the gain in log likelihood for which a richer model is taken
+
 _ONE_BLOCK = 320  # places; so few are fitted exactly
-_BLOCK = 100
+_BLOCK = 80
 _COVERING_CELLS = 1500  # at most, that together hold every reading
-_WIDE_BLOCKS, _FINE_BLOCKS = 3, 8
-_LENGTH_STEP = 1.6
-_FINEST = 2.5e-4  # of the survey's extent
-_LEAST_SHARE = 1e-4
-
-
-@dataclass(frozen=True)
-class Fit:
-    """`logs` are of the noise, the position share, then each Matérn part's sigma, length and smoothness."""
-
-    logs: Floats
-    cost: float
-    kernel: Kernel
-
-    @property
-    def position_share(self) -> float:
-        return float(np.exp(self.logs[1]))
+_WIDE_BLOCKS, _FINE_BLOCKS = 3, 6
+_TRIAL_ANGLES, _TRIAL_RATIOS, _TRIAL_BLOCKS = 12, (2.5, 6.0), 6
+_TRIAL_NOISE = 0.05  # of the field's semivariance from one line to the next
+_NEAR_RATIO = 2.0
+_GRID_VOIDS = 0.75  # of the step between readings: a full grid's voids are smaller
+_IN_LINES = 0.25  # how far the directions to nearest neighbours agree, from 0 to 1
 
 
 class Design:
-    """Which blocks are fitted to, and the lengths of the kernel's terms."""
+    """Small blocks of the survey at each of its scales, and the lengths of the kernel's terms."""
 
     def __init__(self, tree: Quadtree) -> None:
-        self.tree, count = tree, len(tree.values)
-        rng = np.random.default_rng(0)
-        sizes = np.where(tree.children > 0, tree.sizes_m, 0.0)
-        covering, leaves = tree.cut(sizes, _COVERING_CELLS), tree.cut(sizes, len(sizes) + 1)
-        self.of_nodes: list[Indices] = [covering]
-        self.of_places: list[Indices] = []
+        self._tree, count = tree, len(tree.places)
+        covering, rng = tree.largest(_COVERING_CELLS), np.random.default_rng(0)
+        self._of_nodes: list[Indices] = [covering]
+        self._of_places: list[Indices] = []
         if len(covering) > _ONE_BLOCK:
-            self.of_nodes = _runs(covering, -(-len(covering) // _BLOCK))
-            self.of_nodes += [rng.choice(covering, _BLOCK, replace=False) for _ in range(_WIDE_BLOCKS)]
-        if len(leaves) > len(covering):
-            self.of_nodes += _runs(leaves, min(_FINE_BLOCKS, (len(leaves) - len(covering)) // _BLOCK + 1))
-        if count > 1.5 * len(leaves):
-            self.of_places = _runs(np.arange(count), _FINE_BLOCKS)
+            self._of_nodes = [covering[rows] for rows in compact_groups(tree.nodes.positions_m[covering], _BLOCK)]
+        self.covering_blocks = len(self._of_nodes)
+        if len(covering) > _ONE_BLOCK:
+            self._of_nodes += [rng.choice(covering, _BLOCK, replace=False) for _ in range(_WIDE_BLOCKS)]
+        if len(tree.leaves) > 8 * len(covering):
+            self._of_nodes += _runs(tree.largest(int(math.sqrt(len(covering) * len(tree.leaves)))), _FINE_BLOCKS)
+        if len(tree.leaves) > len(covering):
+            self._of_nodes += _runs(tree.leaves, min(_FINE_BLOCKS, (len(tree.leaves) - len(covering)) // _BLOCK + 1))
+        if count > 1.5 * len(tree.leaves):
+            self._of_places = _runs(np.arange(count), _FINE_BLOCKS)
         runs = np.concatenate(_runs(np.arange(count), _FINE_BLOCKS)) if count > _ONE_BLOCK else np.arange(count)
-        sample_m = tree.positions_m[np.unique(runs)]
-        gap_m = np.median(KDTree(sample_m).query(sample_m, 2)[0][:, 1]) if count > 1 else tree.extent_m
-        steps = np.log(2 * tree.extent_m / max(gap_m / 2, _FINEST * tree.extent_m)) / np.log(_LENGTH_STEP)
-        self.lengths = 2 * tree.extent_m * _LENGTH_STEP ** np.arange(-np.ceil(steps), 1)
+        gaps_m = np.hypot(*neighbour_offsets(tree.places.positions_m[np.unique(runs)]).T)
+        self.lengths = term_lengths(float(np.median(gaps_m)) if count > 1 else tree.extent_m, tree.extent_m)
 
-    def likelihood(self, frame: Frame, blur_share: float, slope_noise: Floats) -> "Likelihood":
-        """With the positions blurred by this share of their variance. The share of `slope_noise` is left to the fit."""
-        nodes = self.tree.nodes(frame, blur_share, slope_noise)
-        blocks = [nodes[rows] for rows in self.of_nodes]
-        blocks += [self.tree.places(rows, frame, blur_share, slope_noise) for rows in self.of_places]
-        return Likelihood(blocks, self.lengths, self.tree.extent_m)
+    def cover(self, groups: Sequence[Indices]) -> None:
+        """Add blocks of these leaves, unless every leaf is in a block already."""
+        if len(self._tree.leaves) > sum(map(len, self._of_nodes[: self.covering_blocks])):
+            self._of_nodes += [self._tree.leaves[rows] for rows in groups]
 
-
-class Likelihood:
-    """The terms' lengths are fixed, so a block's covariance is linear in their weights, and each term is made once."""
-
-    def __init__(self, blocks: list[Cells], lengths: Floats, extent_m: float) -> None:
-        self._blocks, self._lengths, self._extent_m = blocks, lengths, extent_m
-        self._terms = [_terms(block, lengths) for block in blocks]
-
-    def first_guess(self) -> Floats:
-        lengths = np.geomspace(self._lengths[1], self._extent_m / 2, 4)
-        guesses = [np.log([noise, 1.0, 1.0, length, 1.5]) for length in lengths for noise in (0.1, 0.6)]
-        return min(guesses, key=lambda logs: self._cost(logs)[0])
-
-    def fit(self, start: Floats, share: float | None) -> Fit:
-        """`share` is that of the stated position variance which the readings show, or None to fit it."""
-        parts = (len(start) - 2) // 3
-        shares = (_LEAST_SHARE, 1.0) if share is None else (share, share)
-        ranges = [(1e-4, 3.0), shares, *[(1e-3, 30.0), (self._lengths[0], self._lengths[-1]), (0.15, 12.0)] * parts]
-        bounds = np.log(ranges)
-        start = np.clip(start, *bounds.T)
-        found = minimize(
-            self._cost, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 2e-6, "maxfun": 60}
-        )
-        weights, noise = self._weights(found.x), float(np.exp(found.x[0]))
-        kept = weights > min(1e-5 * noise**2, 1e-3 * weights.max())
-        return Fit(found.x, float(found.fun), Kernel(self._lengths[kept], weights[kept], noise))
-
-    def _weights(self, logs: Floats) -> Floats:
-        return np.sum([matern_weights(self._lengths, *part) for part in np.exp(logs[2:]).reshape(-1, 3)], axis=0)
-
-    def _cost(self, logs: Floats) -> tuple[float, Floats]:
-        """The -log posterior and its gradient."""
-        weights, noise_variance, share = self._weights(logs), np.exp(2 * logs[0]), np.exp(logs[1])
-        parts = (len(logs) - 2) // 3
-        centres = np.log([0.2, 1.0, *[1.0, self._extent_m / 5, 2.0] * parts])
-        deviations = np.array([2.0, 4.0, *[1.5, 1.5, 0.7] * parts])
-        cost, gradient = 0.5 * np.sum(((logs - centres) / deviations) ** 2), (logs - centres) / deviations**2
-        by_weights = np.zeros(len(weights))
-        for block, terms in zip(self._blocks, self._terms, strict=True):
-            covariance = (weights @ terms + MEAN_VARIANCE).reshape(len(block.values), -1)
-            noises = noise_variance * block.shares, share * block.slope_noise
-            floor = block.repeat_noise + JITTER * (weights.sum() + MEAN_VARIANCE)
-            np.einsum("ii->i", covariance)[...] += noises[0] + noises[1] + floor
-            solved = Solved(covariance, block.values)
-            cost += solved.misfit
-            by_weights += 0.5 * (terms @ solved.sensitivity.ravel())
-            gradient[:2] += np.diag(solved.sensitivity) @ np.column_stack([noises[0], 0.5 * noises[1]])
-        for index, step in enumerate(1e-6 * np.eye(len(logs))[2:], 2):
-            gradient[index] += by_weights @ (self._weights(logs + step) - weights) / 1e-6
-        return float(cost), gradient
+    def blocks(self) -> list[Block]:
+        nodes, places = self._tree.nodes, self._tree.places
+        return [Block(nodes[rows]) for rows in self._of_nodes] + [Block(places[rows]) for rows in self._of_places]
 
 
-def _terms(block: Cells, lengths: Floats) -> Floats:
-    """Each term's covariance as a row."""
-    terms = np.array(list(correlations(block, block, lengths)))
-    np.einsum("tii->ti", terms)[...] += [unresolved(block, length) for length in lengths]
-    return terms.reshape(len(lengths), -1)
+def neighbour_offsets(positions_m: Floats) -> Floats:
+    """From each position to the nearest other."""
+    if len(positions_m) < 2:
+        return np.ones_like(positions_m)
+    return positions_m[KDTree(positions_m).query(positions_m, 2)[1][:, 1]] - positions_m
+
+
+def spacings(groups_m: Sequence[Floats]) -> tuple[float, float]:
+    """In compact groups of positions: the usual gap to the nearest other, and the radius of the voids among them."""
+    gaps_m, voids_m = [], []
+    for index in evenly(len(groups_m), 12):
+        own_m = groups_m[index]
+        gaps_m.append(np.hypot(*neighbour_offsets(own_m).T))
+        voids_m.append(KDTree(own_m).query((own_m + np.random.default_rng(0).permutation(own_m)) / 2)[0])
+    return float(np.median(np.concatenate(gaps_m))), float(np.quantile(np.concatenate(voids_m), 0.9))
+
+
+def with_direction(likelihood: Likelihood, even_blocks: Sequence[Block], fit: Fit, lag: bool = False) -> Fit:
+    """The isotropic `fit`, or an anisotropic one that is enough better. `even_blocks` are spread over the survey."""
+    trial = _best_trial(likelihood, [even_blocks[index] for index in evenly(len(even_blocks), _TRIAL_BLOCKS)], fit)
+    for start in [trial, fit] if trial else [fit]:
+        found = likelihood.maximise(start, frame=True, lag=lag)
+        # The best of many trial angles gains more by chance than one fit does.
+        far = found.frame.ratio > _NEAR_RATIO
+        if found.cost < fit.cost - WORTH * (2 if far else 1):
+            return found
+        if not far:
+            break
+    return fit
+
+
+def _best_trial(likelihood: Likelihood, blocks: Sequence[Block], fit: Fit) -> Fit | None:
+    """The best of a fan of frames, if the readings lie in lines.
+
+    Lines show the field's length only along them, and ridges that cross them at an angle are a maximum of their own,
+    which no gradient leads to. So each trial keeps the length along the lines. It also has more noise, which hides the
+    fine detail that only the exact angle would match.
+    """
+    groups_m = [block.pools.positions_m for block in blocks]
+    offsets_m = np.concatenate([neighbour_offsets(each) for each in groups_m])
+    angles = np.arctan2(offsets_m[:, 1], offsets_m[:, 0])
+    if max(abs(np.exp(2j * angles).mean()), abs(np.exp(4j * angles).mean())) < _IN_LINES:
+        return None
+    step_m, void_m = spacings(groups_m)
+    if void_m < _GRID_VOIDS * step_m:
+        return None
+    kernel, gap_m = fit.kernel(likelihood.lengths), 2 * void_m
+    across_gap = kernel.weights @ (1 - np.exp(-0.5 * (gap_m / kernel.lengths) ** 2))
+    noisy = fit.with_values(NOISE, 0.5 * math.log(kernel.noise**2 + _TRIAL_NOISE * across_gap))
+    trials, directions = [], np.column_stack([np.cos(angles), np.sin(angles)])
+    for ratio in _TRIAL_RATIOS:
+        for angle in np.arange(_TRIAL_ANGLES) * math.pi / _TRIAL_ANGLES:
+            frame = Frame(angle, ratio)
+            longer = np.median(np.hypot(*(frame.matrix @ directions.T)))
+            trials.append(noisy.with_parts(fit.parts * (1, longer, 1)).with_values(STRETCH, frame.stretch))
+    return min(trials, key=likelihood.of_blocks(blocks).cost)
 
 
 def _runs(items: Indices, count: int) -> list[Indices]:

@@ -1,9 +1,11 @@
 """Readings pooled in a quadtree, so that a few hundred cells stand for all of them: fine nearby, and coarse far off."""
 
+from dataclasses import replace
+
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration.gp.kernel import Cells, Frame
+from calibration.gp.pooling import Pools
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 
@@ -20,41 +22,32 @@ class Quadtree:
 
     def __init__(self, positions_m: Floats, variances_m2: Floats, values: Floats) -> None:
         self.extent_m = float(np.ptp(positions_m, axis=0).max()) or 1.0
-        codes = _z_order((positions_m - positions_m.min(axis=0)) / self.extent_m)
-        codes, first, self.place_of, repeats = np.unique(codes, True, True, True)
-        self.positions_m = positions_m[first]
-        self.variances_m2, self.values = (np.bincount(self.place_of, each) / repeats for each in (variances_m2, values))
+        codes, first, self.place_of, self.repeats = np.unique(z_order(positions_m), True, True, True)
+        variances_m2, means = (np.bincount(self.place_of, each) / self.repeats for each in (variances_m2, values))
         # Where few places have repeats, as when a logger was parked, their scatter says little about the others.
-        scatter = np.sum((values - self.values[self.place_of]) ** 2) / max(len(values) - len(first), 1)
-        self.repeat_variance = float(scatter) if np.mean(repeats > 1) >= 0.5 else 0.0
-        self._repeat_noise = self.repeat_variance / repeats
-        usual_m2 = float(np.median(self.variances_m2)) or float(self.variances_m2.mean()) or 1.0
-        self._weights = np.maximum(usual_m2 / np.maximum(self.variances_m2, usual_m2), _LEAST_WEIGHT)
+        scatter = np.sum((values - means[self.place_of]) ** 2) / max(len(values) - len(first), 1)
+        self.repeat_variance = float(scatter) if np.mean(self.repeats > 1) >= 0.5 else 0.0
+        usual_m2 = float(np.median(variances_m2)) or float(variances_m2.mean()) or 1.0
+        weights = np.maximum(usual_m2 / np.maximum(variances_m2, usual_m2), _LEAST_WEIGHT)
         self._split(codes)
-        self._totals = self._sum(self._weights)
-        self.centres_m = np.column_stack([self._mean(axis) for axis in self.positions_m.T])
-        self._spreads_m2 = np.column_stack(
-            [
-                self._mean(self.positions_m[:, a] * self.positions_m[:, b])
-                - self.centres_m[:, a] * self.centres_m[:, b]
-                for a, b in ((0, 0), (0, 1), (1, 1))
-            ]
-        )
-        self._spreads_m2[self.ends - self.starts == 1] = 0.0
+        self.leaves = np.flatnonzero(self.children == 0)
+        self.leaves = self.leaves[np.argsort(self.starts[self.leaves])]
+        self.places = Pools.of(positions_m[first], variances_m2, means)
+        self.update(weights=weights, repeat_noise=self.repeat_variance / self.repeats)
 
-    def nodes(self, frame: Frame, position_share: float, slope_noise: Floats) -> Cells:
-        """Every node as a cell. `position_share` scales the position variances, and `slope_noise` is by place."""
-        spreads = np.maximum(frame.variances(self._spreads_m2), 0.0)
-        blurs = spreads + position_share * np.outer(self._mean(self.variances_m2), np.sum(frame.matrix**2, axis=1))
-        noises = (np.ones(1), slope_noise, self._repeat_noise)
-        pooled = (np.maximum(self._sum(self._weights**2 * noise), 0.0) / self._totals**2 for noise in noises)
-        return Cells(self.centres_m @ frame.matrix.T, spreads, blurs, self._mean(self.values), *pooled)
+    def update(self, **columns: Floats) -> None:
+        """Replace these columns of the places, and pool every node from its children."""
+        self.places = replace(self.places, **columns)
+        leaves = self.places.pooled(self.starts[self.leaves])
+        self.nodes: Pools = leaves[np.zeros(len(self.starts), int)]
+        _assign(self.nodes, self.leaves, leaves)
+        for level in reversed(self.levels[1:]):
+            parents, firsts = np.unique(self.parents[level], return_index=True)
+            _assign(self.nodes, parents, self.nodes[level].pooled(firsts))
 
-    def places(self, rows: Indices, frame: Frame, position_share: float, slope_noise: Floats) -> Cells:
-        """Single places as cells."""
-        blurs = position_share * np.outer(self.variances_m2[rows], np.sum(frame.matrix**2, axis=1))
-        noises = np.ones(len(rows)), slope_noise[rows], self._repeat_noise[rows]
-        return Cells(self.positions_m[rows] @ frame.matrix.T, 0 * blurs, blurs, self.values[rows], *noises)
+    def largest(self, most: int) -> Indices:
+        """The cut into at most so many nodes that opens the largest first."""
+        return self.cut(np.where(self.children > 0, self.sizes_m, 0.0), most)
 
     def reached(self, opened: NDArray[np.bool_]) -> NDArray[np.bool_]:
         """The nodes whose ancestors are all opened."""
@@ -98,16 +91,15 @@ class Quadtree:
         self.depths = np.repeat(np.arange(len(starts)), [len(level) for level in starts])
         self.sizes_m = self.extent_m / 2.0**self.depths
 
-    def _sum(self, by_place: Floats) -> Floats:
-        running = np.concatenate([[0.0], np.cumsum(by_place, dtype=np.longdouble)])
-        return (running[self.ends] - running[self.starts]).astype(float)
 
-    def _mean(self, by_place: Floats) -> Floats:
-        return self._sum(self._weights * by_place) / self._totals
+def _assign(pools: Pools, rows: Indices, source: Pools) -> None:
+    for column, values in zip(vars(pools).values(), vars(source).values(), strict=True):
+        column[rows] = values
 
 
-def _z_order(unit_positions: Floats) -> NDArray[np.uint64]:
-    """Each position's column and row, with their bits interleaved."""
+def z_order(positions_m: Floats) -> NDArray[np.uint64]:
+    """Each position's column and row on a fine grid over them all, with their bits interleaved."""
+    unit_positions = (positions_m - positions_m.min(axis=0)) / (np.ptp(positions_m, axis=0).max() or 1.0)
     cells = np.minimum(unit_positions * 2**_DEPTH, 2**_DEPTH - 1).astype(np.uint64)
     for shift, mask in ((16, 0x0000FFFF0000FFFF), (8, 0x00FF00FF00FF00FF), (4, 0x0F0F0F0F0F0F0F0F)):
         cells = (cells | cells << np.uint64(shift)) & np.uint64(mask)

@@ -96,7 +96,7 @@ class Solved:
         """Twice the derivative of `misfit` by the covariance."""
         return self.inverse - np.outer(self.alpha, self.alpha)
 
-    def condition(self, cross: Floats, prior_variance: float) -> tuple[Floats, Floats]:
+    def condition(self, cross: Floats, prior_variance: float | Floats) -> tuple[Floats, Floats]:
         """Eqs. 3 and 4, for points whose covariance with the readings is `cross` (points, readings)."""
         whitened, _ = lapack.dtrtrs(self.factor, cross.T, lower=True)
         return cross @ self.alpha, np.maximum(prior_variance - np.sum(whitened**2, axis=0), 0.0)

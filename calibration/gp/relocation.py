@@ -7,10 +7,8 @@ field bends within that error, as at a bank, a reading says more than that about
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import softmax
 
-from calibration.gp.kernel import Cells, Kernel, correlations
-from calibration.gp.posterior import MEAN_VARIANCE, solve
+from calibration.gp.kernel import MEAN_VARIANCE, Cells, Kernel
 from hostlink.model.estimates import Floats
 from onboard.maths.quadrature import grid_points
 
@@ -21,7 +19,7 @@ _LEAST_PRECISION = 0.02  # of a reading, as a share of what the others give at i
 
 
 def relocate(places: Cells, kernel: Kernel) -> Cells:
-    """Stand-ins for single places: each with a new position, blur, value and noise."""
+    """Stand-ins for single places: each with a new position, blur, value and noise. The kernel has no local part."""
     candidates = places.positions[:, None] + np.sqrt(places.blurs)[:, None] * _NODES
     noise = kernel.noise**2 + places.repeat_noise
     cells = places
@@ -30,7 +28,9 @@ def relocate(places: Cells, kernel: Kernel) -> Cells:
         means, variances = others.at_candidates(candidates)
         spreads = variances + noise[:, None]
         misses = places.values[:, None] - means
-        weights = softmax(-0.5 * (np.sum(_NODES**2, axis=1) + misses**2 / spreads + np.log(spreads)), axis=1)
+        costs = 0.5 * (np.sum(_NODES**2, axis=1) + misses**2 / spreads + np.log(spreads))
+        weights = np.exp(costs.min(axis=1, keepdims=True) - costs)
+        weights /= weights.sum(axis=1, keepdims=True)
         centres = np.einsum("nk,nka->na", weights, candidates)
         blurs = np.einsum("nk,nka->na", weights, (candidates - centres[:, None]) ** 2)
         moved = replace(cells, positions=_mix(cells.positions, centres), blurs=_mix(cells.blurs, blurs))
@@ -60,16 +60,16 @@ class _Others:
     """The field as all the cells but one give it, for each cell in turn."""
 
     def __init__(self, cells: Cells, kernel: Kernel) -> None:
-        self._cells, self._kernel, self._solved = cells, kernel, solve(cells, kernel)
+        self._cells, self._kernel, self._solved = cells, kernel, kernel.solve(cells)
 
     def at_candidates(self, candidates: Floats) -> Floats:
         prior = self._kernel.weights.sum()
-        each = (self._kernel.cross(points, self._cells)[0] for points in candidates)
+        each = (self._kernel.cross(points, np.ones(len(points)), self._cells) for points in candidates)
         return np.array([self._without(own, cross, prior) for own, cross in enumerate(each)]).transpose(1, 0, 2)
 
     def at_cells(self, cells: Cells) -> Floats:
         lengths, weights = self._kernel.lengths, self._kernel.weights
-        cross = np.tensordot(weights, list(correlations(cells, self._cells, lengths)), 1)
+        cross = self._kernel.between(cells, self._cells)
         priors = lengths**2 / np.sqrt(np.prod(lengths**2 + 2 * cells.blurs[:, :, None], axis=1)) @ weights
         return np.hstack([self._without(own, cross[own, None], prior) for own, prior in enumerate(priors)])
 

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from calibration.survey.columns import QUANTITY_TITLES, is_label
-from hostlink.formats.common.units import split_unit
+from hostlink.formats.common.units import split_unit, unit_factor
 from hostlink.formats.tables import Columns
 from hostlink.formats.tables.roles import words
 from hostlink.model.errors import InputError
@@ -69,6 +70,16 @@ class Scale:
             return mean, sd
         middle = self.back(mean + sd**2 / 2)
         return middle, (middle + self.offset) * np.sqrt(np.expm1(np.minimum(sd**2, 300)))
+
+
+def to_unit(path: Path, own: str | None, unit: str | None) -> float:
+    """What converts a file's values to the survey's unit. Only lengths are converted."""
+    if not own or not unit or own.casefold() == unit.casefold():
+        return 1.0
+    own_m, unit_m = unit_factor(own, "length"), unit_factor(unit, "length")
+    if not (own_m and unit_m):
+        raise InputError(f"{path}: its values are in {own} and an earlier file's in {unit}; convert one")
+    return own_m / unit_m
 
 
 def no_data_codes(values: Floats) -> list[float]:

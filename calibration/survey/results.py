@@ -7,18 +7,23 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from calibration.survey.readings import Scale
 from calibration.survey.table import Survey
 from hostlink.formats.gps.earth import Place
 from hostlink.formats.tables import write_table
+from hostlink.formats.tables.writer import text_cell
 from hostlink.model.errors import printable
 from hostlink.model.estimates import Floats
 
 log = logging.getLogger(__name__)
 
 Z_95 = 1.959964
+MEDIAN_NORMAL = 0.6745  # of a unit normal's size
+_ROWS_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,24 @@ def degree_columns(points_m: Floats, place: Place | None) -> dict[str, Floats]:
 
 
 def write_columns(path: Path, columns: Mapping[str, Any]) -> None:
-    write_table(path, list(columns), zip(*columns.values(), strict=True))
+    """As `write_table`, but several times as fast, since a JSON encoder spells the numbers."""
+    write_table(path, list(columns), ())
+    arrays = [np.asarray(column) for column in columns.values()]
+    with path.open("ab") as file:
+        for start in range(0, len(arrays[0]), _ROWS_AT_ONCE):
+            cells = [_cells(array[start : start + _ROWS_AT_ONCE]) for array in arrays]
+            file.write(b"\n".join(map(b",".join, zip(*cells, strict=True))) + b"\n")
+
+
+def _cells(column: NDArray[Any]) -> list[bytes]:
+    if column.dtype.kind in "fiu":
+        text = msgspec.json.encode(column.tolist())[1:-1] + b","
+        return text.replace(b"null", b"").replace(b".0,", b",").split(b",")[:-1]
+    spelt = {}
+    for text in set(column.tolist()):
+        cell = text_cell(str(text))
+        spelt[text] = ('"' + cell.replace('"', '""') + '"' if {",", '"'} & set(cell) else cell).encode()
+    return [spelt[text] for text in column.tolist()]
 
 
 def log_warnings(cautions: Iterable[str]) -> None:

@@ -15,7 +15,7 @@ from calibration.survey.options import TableOptions
 from calibration.survey.readings import Scale
 from calibration.survey.survey_file import LeftOut, SurveyFile, filled, not_negative, open_table
 from calibration.survey.times import Clock
-from hostlink.formats.common.units import split_unit, unit_factor
+from hostlink.formats.common.units import split_unit
 from hostlink.formats.gps.earth import Place, TangentPlane, in_wgs_84, parse_crs
 from hostlink.formats.tables import Columns
 from hostlink.formats.tables.reader import MAX_LOADED_LINES, load
@@ -102,7 +102,7 @@ def read_survey(
     files = _read_files(paths, options, counts, as_it_comes)
     first, place = files[0], _place_of(files, options)
     title, unit = first.found.title("value"), next(filter(None, (each.found.value_unit() for each in files)), None)
-    factors = [_value_factor(each, unit) for each in files]
+    factors = [readings.to_unit(each.columns.path, each.found.value_unit(), unit) for each in files]
     for each, factor in zip(files, factors, strict=True):
         each.columns["value"] = each.columns["value"] * factor
     positions_m = np.ascontiguousarray(np.concatenate([each.positions_m(place) for each in files]))
@@ -198,17 +198,6 @@ def _place_of(files: Sequence[SurveyFile], options: TableOptions) -> Place | Non
             " or --origin"
         )
     return TangentPlane.around(np.concatenate([each.degrees() for each in files])) if in_degrees else None
-
-
-def _value_factor(file: SurveyFile, unit: str | None) -> float:
-    """What converts a file's values to the survey's unit. Only lengths are converted."""
-    own = file.found.value_unit()
-    if not own or not unit or own.casefold() == unit.casefold():
-        return 1.0
-    own_m, unit_m = unit_factor(own, "length"), unit_factor(unit, "length")
-    if not (own_m and unit_m):
-        raise InputError(f"{file.columns.path}: its values are in {own} and an earlier file's in {unit}; convert one")
-    return own_m / unit_m
 
 
 def _cautions(files: Sequence[SurveyFile], title: str, scale: Scale) -> Iterator[str]:

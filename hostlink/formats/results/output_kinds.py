@@ -23,6 +23,9 @@ _STARTS = {
     "field.csv": rb"(step,)?x,y(,.*_sd.*)?\n",
     "positions.csv": rb".*,x,y,var_x,cov_xy,var_y,measured_x,measured_y(,lon,lat)?\n",
     "candidates.csv": rb"step,sample,x,y,prior,posterior\n",
+    "readings.csv": rb"(file,)?row,.*,value,corrected,residual,left_out,note\n",
+    "contours.geojson": rb'\{"type":"FeatureCollection","features":\[(\]|\{"type":"Feature","properties":\{"level":)',
+    "map.png": rb"\x89PNG",
     MAP_NAME: re.escape(MAP_MAGIC),
 }
 
@@ -65,6 +68,7 @@ def unlisted_result(folder: Path) -> list[str]:
         names += [name for name, header in lines.items() if _count_lines(folder / name) - header == summary["poses"]]
     elif {"counts", "timings", "probes"} <= summary.keys():  # from map, fuse or regress
         names += ["field.csv"] + ["positions.csv"] * ("spacing_m" not in summary)
+        names += ["readings.csv", "contours.geojson", "map.png"] * ("totals" in summary)
         names += ["candidates.csv"] * ("steps" in summary) + [RASTER] * bool({"origin", "crs"} & summary.keys())
     elif not {"quick", "studies"} <= summary.keys():  # from reproduce
         return []

@@ -12,7 +12,7 @@ import pytest
 import tifffile
 from pyproj import Geod
 
-from calibration.gp.model import Kriging
+from calibration.survey.map.validation import Validation
 from fieldslap.cli import main
 from hostlink.formats.results.files import read_summary
 from hostlink.formats.tables import read_columns
@@ -154,7 +154,7 @@ def test_it_says_what_it_took_and_left_out(tmp_path, capsys):
     said, page = capsys.readouterr().out, (tmp_path / "out/report.html").read_text()
     for words in ("value: depth_m", "longitude: lng", "position sigma: hAcc_cm", "no position fix: 2", "code -9999: 1"):
         assert words in said
-    assert page.count("<img") == 4 and "How far to trust it" in page
+    assert page.count("<img") == 3 and "How far to trust it" in page
 
 
 def test_with_no_accuracy_it_states_the_sigma_and_with_no_value_it_lists_the_columns(mapped):
@@ -249,14 +249,13 @@ def test_log_gives_positive_results_in_the_readings_units_with_an_interval(mappe
 
 
 def test_error_bars_that_fail_cross_validation_are_widened(mapped, monkeypatch):
-    sound, cross_validate = mapped(CLEAN).table()["depth_sd"], Kriging.cross_validate
+    sound, judge = mapped(CLEAN).table()["depth_sd"], Validation.of
 
-    def worse(model):
-        held_out = cross_validate(model)
-        held_out.values[:] += 2 * (held_out.values - held_out.mean)
-        return held_out
+    def worse(probes, *others):
+        probes.values[:] += 2 * (probes.values - probes.mean)
+        return judge(probes, *others)
 
-    monkeypatch.setattr(Kriging, "cross_validate", worse)
+    monkeypatch.setattr(Validation, "of", worse)
     result = mapped(CLEAN)
     scores = result.summary["cross_validation"]
     assert scores["widening"] > 2 and "widened" in " ".join(result.summary["warnings"])
