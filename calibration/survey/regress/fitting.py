@@ -5,14 +5,17 @@ covariance keeps the blur of the positions out of the lengths and the noise.
 """
 
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
+from calibration.gp.pooling import compact_groups
 from calibration.gp.regression import JITTER, Kernel, Places, Solved
+from calibration.survey.regress.methods import MAX_PLACES_DENSE
 from hostlink.model.estimates import Floats
 from onboard.maths.matern import squared_exponential
 
 PRIOR_LOG_SD = 1.5  # of each hyperparameter: a factor of 20 either way is within two deviations
 LOG_RANGE = 9.0  # how far the search may go from the prior's centre
+BLOCK = 250  # places
 LENGTH_STARTS = (1.0, 0.3, 0.08)
 
 
@@ -71,14 +74,38 @@ def fit_kernel(places: Places, given: Floats, mean_sd: float) -> Kernel:
         full[unknown] = np.exp(logs)
         return Kernel(float(full[0]), full[1:-1], float(full[-1]), mean_sd)
 
-    def objective(logs: Floats) -> tuple[float, Floats]:
-        cost, gradient = BlurredRegression(places, kernel_at(logs)).cost()
-        deviation = (logs - centre) / PRIOR_LOG_SD
-        return cost + 0.5 * float(deviation @ deviation), gradient[unknown] + deviation / PRIOR_LOG_SD
+    def fit(blocks: list[Places], start: Floats) -> OptimizeResult:
+        def objective(logs: Floats) -> tuple[float, Floats]:
+            costs, gradients = zip(*(BlurredRegression(block, kernel_at(logs)).cost() for block in blocks), strict=True)
+            deviation = (logs - centre) / PRIOR_LOG_SD
+            gradient = np.sum(gradients, axis=0)[unknown] + deviation / PRIOR_LOG_SD
+            return sum(costs) + 0.5 * float(deviation @ deviation), gradient
+
+        bounds = [(middle - LOG_RANGE, middle + LOG_RANGE) for middle in centre]
+        return minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7)
 
     if not unknown.any():
         return kernel_at(centre)
-    bounds = [(middle - LOG_RANGE, middle + LOG_RANGE) for middle in centre]
+    blocks = _blocks(places)
     starts = [centre + is_length * np.log(factor) for factor in (LENGTH_STARTS if is_length.any() else (1.0,))]
-    fits = [minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, tol=1e-7) for start in starts]
-    return kernel_at(min(fits, key=lambda fit: fit.fun).x)
+    best = min((fit(blocks[:2], start) for start in starts), key=lambda found: found.fun)
+    return kernel_at((fit(blocks, best.x) if len(blocks) > 2 else best).x)
+
+
+def _blocks(places: Places) -> list[Places]:
+    """Of many places: a sample from all over, which shows the long lengths, and then compact blocks of them all."""
+    count = len(places.values)
+    if count <= MAX_PLACES_DENSE:
+        return [places]
+    groups = [np.random.default_rng(0).permutation(count)[:BLOCK], *compact_groups(places.positions, BLOCK)]
+    spare = (places.repeats - 1) / max(np.sum(places.repeats - 1), 1)  # each place's share of the scatter
+    return [
+        Places(
+            places.positions[rows],
+            places.position_sd[rows],
+            places.values[rows],
+            places.repeats[rows],
+            places.scatter * spare[rows].sum(),
+        )
+        for rows in groups
+    ]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import LinAlgError, cho_factor, cho_solve, eigh
@@ -17,19 +17,27 @@ NEWTON_STEPS = 8
 SETTLED_NATS = 0.05  # an asymptotic mode is near enough once Newton's method expects to gain less than this
 
 
-def find_mode(places: Places, kernel: Kernel) -> Expansion:
-    """The MAP positions (eq. 24).
-
-    Precise readings make the energy rugged, so the search is also made with a noise that starts large and shrinks.
-    """
+def noise_levels(kernel: Kernel) -> list[float]:
+    """Precise readings make the energy rugged, so a search for the mode begins with a large noise, which shrinks."""
     levels = [kernel.noise]
     while levels[0] * COOLING < kernel.sigma / 2 and len(levels) < 8:
         levels.insert(0, levels[0] * COOLING)
+    return levels
+
+
+def descend(objective: Callable[[Floats], tuple[float, Floats]], start: Floats, tolerance: float = 2.2e-9) -> Floats:
+    options = {"maxiter": 500, "maxcor": 30, "ftol": tolerance}
+    return minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x
+
+
+def find_mode(places: Places, kernel: Kernel) -> Expansion:
+    """The MAP positions (eq. 24): the better of the searches with and without a shrinking noise."""
+    levels = noise_levels(kernel)
     found = []
     for schedule in [levels, levels[-1:]] if len(levels) > 1 else [levels]:
         shift = np.zeros(np.count_nonzero(places.free))
         for noise in schedule:
-            shift = _descend(places, replace(kernel, noise=noise), shift)
+            shift = descend(partial(_energy, places, replace(kernel, noise=noise)), shift)
         found.append(Expansion(places, kernel, shift))
     mode = min(found, key=lambda expansion: expansion.energy)
     for _ in range(2):  # the higher-order estimates assume a gradient of zero, which Newton's method gets nearer to
@@ -144,9 +152,6 @@ def _newton(function: Taylor) -> tuple[Floats, float, float]:
     return step, 0.5 * float(step @ function.gradient), float(np.log(np.diag(factor[0])).sum())
 
 
-def _descend(places: Places, kernel: Kernel, start: Floats) -> Floats:
-    def objective(shift: Floats) -> tuple[float, Floats]:
-        expansion = Expansion(places, kernel, shift)
-        return expansion.energy, expansion.gradient
-
-    return minimize(objective, start, jac=True, method="L-BFGS-B", options={"maxiter": 500, "maxcor": 30}).x
+def _energy(places: Places, kernel: Kernel, shift: Floats) -> tuple[float, Floats]:
+    expansion = Expansion(places, kernel, shift)
+    return expansion.energy, expansion.gradient

@@ -17,4 +17,5 @@ DEFAULT_DRAWS = {"hmc": 200, "monte-carlo": 1000}
 MAX_DRAWS = 100_000
 MAX_PLACES = 2000  # time grows with the cube of the places
 MAX_PLACES_FULLY_EXPONENTIAL = 300  # and for these methods, does so again at every point
+MAX_PLACES_DENSE = 400  # past this the fit is by blocks, and simple Laplace has a low rank if it can
 MAX_PLACES_AUTO_HMC = 400

@@ -14,6 +14,7 @@ from calibration.progress import progress
 from calibration.survey.regress import methods
 from calibration.survey.regress.fitting import BlurredRegression, fit_kernel
 from calibration.survey.regress.laplace import Laplace, find_mode
+from calibration.survey.regress.low_rank import LowRankLaplace, pivots
 from calibration.survey.regress.sampling import hamiltonian_sample, importance_sample
 from hostlink.formats.common.settings import suggestion
 from hostlink.model.errors import InputError
@@ -196,6 +197,11 @@ class UncertainPositionRegressor:
                     stacklevel=3,
                 )
             return draws.moments()
+        many = len(places.values) > methods.MAX_PLACES_DENSE and method not in methods.FULLY_EXPONENTIAL
+        if many and (centres := pivots(places, kernel, len(places.values) // 2)) is not None:
+            low_rank = LowRankLaplace(places, kernel, centres)
+            self._predict = low_rank.linearised if method == "linearised" else low_rank.simple
+            return low_rank.shift, low_rank.covariances
         laplace = self._laplace = Laplace(places, kernel)
         self._predict = {
             "linearised": laplace.linearised,
@@ -275,5 +281,6 @@ def _position_covariances(places: Places, shift_covariance: Floats | None) -> Fl
     if shift_covariance is None:
         return deviations[:, :, None] ** 2 * np.eye(deviations.shape[1])
     unknown = np.maximum(np.cumsum(places.free).reshape(deviations.shape) - 1, 0)
-    blocks = shift_covariance[unknown[:, :, None], unknown[:, None, :]]
+    is_blocks = shift_covariance.ndim == 3
+    blocks = shift_covariance if is_blocks else shift_covariance[unknown[:, :, None], unknown[:, None, :]]
     return blocks * deviations[:, :, None] * deviations[:, None, :]

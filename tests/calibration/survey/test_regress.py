@@ -10,6 +10,7 @@ from calibration.survey.regress.fitting import BlurredRegression, blurred
 from calibration.survey.regress.methods import METHODS
 from calibration.survey.regress.regressor import ApproximationWarning, UncertainPositionRegressor
 from hostlink.model.errors import InputError
+from tests.calibration.survey.surveys import smooth
 
 KNOWN = {"length": 1.0, "sigma": 1.0, "noise": 0.2, "mean": 0.0}
 POINTS = np.array([[0.3], [1.6]])
@@ -217,3 +218,22 @@ def test_river(command, shared_data):
     assert result.summary["probes"]["within_95"] > 0.9
     assert len(result.table("positions.csv")["x"]) == 150
     assert (result.folder / "report.html").read_text().count("<img") == 5
+
+
+def test_many_places_get_the_dense_laplace_estimate_from_a_low_rank(monkeypatch):
+    rng, sd = np.random.default_rng(0), np.where(np.arange(260) % 5, 3.0, 0.0)
+    true, points = rng.uniform(0, 130, (2, 260, 2))
+    positions, values = true + sd[:, None] * rng.normal(size=(260, 2)), smooth(true) + rng.normal(0, 0.05, 260)
+
+    def fitted():
+        model = UncertainPositionRegressor("linearised", length=50, sigma=2, noise=0.05).fit(positions, values, sd)
+        return model, *model.predict(points, return_std=True)
+
+    dense, mean, spread = fitted()
+    monkeypatch.setattr("calibration.survey.regress.methods.MAX_PLACES_DENSE", 100)
+    monkeypatch.setattr("calibration.survey.regress.regressor.Laplace", None)
+    low_rank, its_mean, its_spread = fitted()
+    assert np.max(np.abs(its_mean - mean) / spread) < 0.1 and np.abs(low_rank.positions_ - dense.positions_).max() < 0.3
+    assert np.median(its_spread / spread) == pytest.approx(1, abs=0.05)
+    ratios = [np.trace(model.position_covariances_.sum(axis=0)) for model in (low_rank, dense)]
+    assert ratios[0] == pytest.approx(ratios[1], rel=0.05)
