@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
 from scipy.optimize import minimize
 from scipy.spatial.distance import pdist, squareform
 
+from calibration.gp.regression import Solved
 from hostlink.model.estimates import Floats
 from onboard.maths.matern import correlation_with_slope
 
@@ -38,11 +38,11 @@ class Process:
         self._along_squared = None if along_m is None else pdist(along_m[:, None], "sqeuclidean")
         self.smoothness, self._mean_sd = smoothness, mean_sd
         self._squared = np.array([pdist(each, "sqeuclidean") for each in coordinates])  # a column for each pair
-        self._lower = np.triu(np.ones((len(coordinates[0]),) * 2, bool), 1)  # in LAPACK's column order
+        self._pairs = np.triu(np.ones((len(coordinates[0]),) * 2, bool), 1)  # the upper triangle
 
     def cut(self, stretches: int) -> None:
         """Take the readings as so many runs of successive ones, which share nothing but the mean."""
-        stretch = np.arange(len(self._lower)) * stretches // len(self._lower)
+        stretch = np.arange(len(self._pairs)) * stretches // len(self._pairs)
         self._squared[:, pdist(stretch[:, None]) > 0] = _FAR_SQUARED
 
     def fit(self, values: Floats, guess: Floats, starts: Sequence[Floats] = (), only: int | None = None) -> Fit:
@@ -66,13 +66,13 @@ class Process:
 
     def precision(self, hyperparameters: Floats) -> Floats:
         """The inverse of the readings' covariance."""
-        lower = self._solve(hyperparameters)[0]
-        return np.asarray(lower + np.tril(lower, -1).T)
+        return self._solve(hyperparameters, np.zeros(len(self._pairs)))[0].inverse
 
     def log_sd(self, hyperparameters: Floats) -> Floats:
         """The standard deviation of each hyperparameter's logarithm, from the Fisher information."""
         sigma, noise = hyperparameters[:2]
-        precision, slopes = self.precision(hyperparameters), self._solve(hyperparameters)[2]
+        solved, slopes = self._solve(hyperparameters, np.zeros(len(self._pairs)))
+        precision = solved.inverse
         products = [precision @ squareform(slope) for slope in slopes]
         products[0] += 2 * sigma**2 * precision
         if self._along_squared is not None:
@@ -81,9 +81,8 @@ class Process:
         information = np.array([[np.sum(one * other.T) / 2 for one in products] for other in products])
         return np.sqrt(np.diag(np.linalg.inv(information + np.eye(len(products)) / PRIOR_LOG_SD**2)))
 
-    def _solve(self, hyperparameters: Floats) -> tuple[Floats, float, Floats]:
-        """The precision's lower triangle; half the covariance's log determinant; and the derivatives of each
-        pair's covariance by the logarithm of each hyperparameter but the noise."""
+    def _solve(self, hyperparameters: Floats, values: Floats) -> tuple[Solved, Floats]:
+        """And the derivatives of each pair's covariance by the logarithm of each hyperparameter but the noise."""
         sigma, noise = hyperparameters[:2]
         squared = self._squared / hyperparameters[2 : 2 + len(self._squared), None] ** 2
         value, slope = correlation_with_slope(squared.sum(axis=0), self.smoothness)
@@ -94,22 +93,18 @@ class Process:
             value, slope = correlation_with_slope(along, _PASS_SMOOTHNESS)
             by_pair, variance = by_pair + pass_variance * value, variance + pass_variance
             slopes += [pass_variance * slope * along, 2 * pass_variance * value]
-        covariance = np.zeros(self._lower.shape)
-        covariance[self._lower] = by_pair + self._mean_sd**2
+        covariance = np.zeros(self._pairs.shape)
+        covariance[self._pairs] = by_pair + self._mean_sd**2
         np.fill_diagonal(covariance, (variance + self._mean_sd**2) * (1 + _JITTER) + noise**2)
-        factor = lapack.dpotrf(covariance.T, lower=True, overwrite_a=True)[0]
-        half_log = float(np.log(np.diag(factor)).sum())
-        lower = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-        return lower, half_log, np.array(slopes)
+        return Solved(covariance.T, values), np.array(slopes)
 
     def _misfit(self, values: Floats, hyperparameters: Floats) -> tuple[float, Floats]:
         """Minus the log likelihood, less its constant, and the gradient by the hyperparameters' logarithms."""
-        lower, half_log, slopes = self._solve(hyperparameters)
-        weights = lower @ values + values @ lower - np.diag(lower) * values
-        by_pair = slopes @ (lower.T - np.outer(weights, weights))[self._lower]
-        by_diagonal = (np.trace(lower) - weights @ weights) * hyperparameters**2
+        solved, slopes = self._solve(hyperparameters, values)
+        by_pair = slopes @ solved.sensitivity[self._pairs]
+        by_diagonal = np.trace(solved.sensitivity) * hyperparameters**2
         gradient = np.insert(by_pair, 1, by_diagonal[1])
         gradient[0] += by_diagonal[0]
         if self._along_squared is not None:
             gradient[-1] += by_diagonal[-1]
-        return float(values @ weights / 2 + half_log), gradient
+        return solved.misfit, gradient
