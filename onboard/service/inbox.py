@@ -99,6 +99,12 @@ class Inbox:
                 self._changed.wait(min(due_s, deadline_s) - now_s)
                 now_s = self._clock()
 
+    def peek(self, first: int) -> tuple[list[Event], int]:
+        """Return the waiting events from this number on, in time order, and the number to ask for next time."""
+        with self._changed:
+            entries = sorted(entry for entry in self._heap if entry[1] >= first)
+        return [entry[-1] for entry in entries], max((entry[1] + 1 for entry in entries), default=first)
+
     def lateness_s(self, now_s: float) -> float:
         """How late the board's lines have come of late, as when it sends them in batches."""
         return max(self._late_s - LATENESS_FADE * (now_s - self._late_at_s), 0.0)

@@ -113,6 +113,7 @@ class LiveLoop:
 
     def begin(self, time_s: float) -> None:
         """Resume from a checkpoint if there is one, and open the session, no later than the first event."""
+        self.checkpointer.interim.begin(time_s, self.inbox.peek)
         resumed = self.checkpointer.resume(time_s, self.notifier.extend_start, self.notifier.slow_start)
         placing = resumed.placing(self.config, self.checkpointer.tracker.boot_id, time_s)
         self.standing_warnings += resumed.restorer.warnings
@@ -188,7 +189,8 @@ class LiveLoop:
         if estimate is None:
             return
         step_s = time.perf_counter() - began_s
-        self.link.publish_pose(estimate, step_s)
+        if not self.checkpointer.interim.stands_in_for(estimate):
+            self.link.publish_pose(estimate, step_s)
         now_s = time.monotonic()
         if isinstance(event, Sample) and not event.values:
             self._pose_due_s = now_s + POSE_EVERY_S
@@ -246,7 +248,8 @@ class LiveLoop:
 
     def _pose_line(self) -> bytes:
         """On the board's thread, so the age keeps growing if the loop is stuck."""
-        pose = self.engine.estimate
+        interim = self.checkpointer.interim
+        pose = interim.estimate if interim.is_active else self.engine.estimate
         return b"" if pose is None else format_pose(pose, time.monotonic() - pose.time_s, self._next_sample_m)
 
     def _answer_calls(self) -> None:

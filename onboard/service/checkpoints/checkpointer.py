@@ -14,8 +14,10 @@ import msgspec
 
 from hostlink.recording.recorder import FLUSH_INTERVAL_S
 from hostlink.recording.segments import Mark
+from hostlink.recording.streams import FOLDER_NAME
 from onboard.config import Config
 from onboard.service.checkpoints.file import PoseNote
+from onboard.service.checkpoints.interim import InterimPoses
 from onboard.service.checkpoints.pacing import Pacer
 from onboard.service.checkpoints.pose_notes import PoseTracker, differs
 from onboard.service.checkpoints.restoring import Slow
@@ -54,6 +56,7 @@ class Checkpointer:
         self.store, self._exposure = store, exposure
         self.worker = Worker("checkpoint")
         self.tracker = PoseTracker(engine, boot_id())
+        self.interim = InterimPoses(config, store.state_dir / FOLDER_NAME, self.tracker.boot_id, link.publish_pose)
         self.saved_s: float | None = None
         self.resumed_map = False
         self.resumed_file = False  # whether that came from the map file, for lack of a checkpoint
@@ -83,7 +86,12 @@ class Checkpointer:
         self, time_s: float, alive: Callable[[], None] = lambda: None, slow: Slow = contextlib.nullcontext
     ) -> Resumption:
         """Bring the engine to where it was. The result's `placing` must follow the new Session."""
-        resumed = Resumption(self._engine, self.store, self._link.tail, alive, slow)
+
+        def replaying(note: PoseNote) -> None:
+            alive()
+            self.interim.replaying(note)
+
+        resumed = Resumption(self._engine, self.store, self._link.tail, replaying, slow)
         self.resumed_map, self.resumed_file = resumed.found, resumed.restorer.map_file is not None
         self.tracker.earlier_maps = resumed.restorer.earlier_maps
         self.store.reserve_room_for_pose()

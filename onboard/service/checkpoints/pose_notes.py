@@ -6,7 +6,10 @@ import dataclasses
 import math
 import time
 from collections import deque
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
+
+import msgspec
 
 from hostlink.model.estimates import Estimate, PoseState, widest_sd_m
 from hostlink.model.events import Drive, Event, Pwm, ResetMap, Session, Start, Ticks
@@ -100,17 +103,39 @@ class PoseTracker:
         return [encode_event(each) for each in obeyed[-1:] + waiting]
 
     def _follow_speed(self, estimate: Estimate) -> None:
-        """By dead reckoning, which pose corrections do not disturb."""
         if (earlier := self._earlier) is not None:
-            span_s = estimate.time_s - earlier.time_s
-            if span_s < SPEED_WINDOW_S:
+            if estimate.time_s - earlier.time_s < SPEED_WINDOW_S:
                 return
-            moved_m = math.hypot(
-                estimate.reckoned_x_m - earlier.reckoned_x_m, estimate.reckoned_y_m - earlier.reckoned_y_m
-            )
-            self._speed_m_s = moved_m / span_s
-            self._turn_rate_rad_s = abs(wrap(estimate.heading_rad - earlier.heading_rad)) / span_s
+            self._speed_m_s, self._turn_rate_rad_s = _speeds(earlier, estimate)
         self._earlier = estimate
+
+
+def note_after(note: PoseNote, poses: Sequence[Estimate]) -> PoseNote:
+    """Return the note with the last of these poses, which were published after it, and the speed at that time."""
+    if not poses:
+        return note
+    last, speeds = poses[-1], (note.speed_m_s, note.turn_rate_rad_s)
+    if earlier := [pose for pose in poses if last.time_s - pose.time_s >= SPEED_WINDOW_S]:
+        speeds = _speeds(earlier[-1], last)
+    return msgspec.structs.replace(
+        note,
+        monotonic_s=last.time_s,
+        x_m=last.x_m,
+        y_m=last.y_m,
+        heading_rad=last.heading_rad,
+        sigma_m=widest_sd_m(last),
+        heading_sigma_rad=math.sqrt(max(last.var_heading_rad2, 0.0)),
+        speed_m_s=speeds[0],
+        turn_rate_rad_s=speeds[1],
+        lost=last.state == PoseState.LOST,
+    )
+
+
+def _speeds(earlier: Estimate, later: Estimate) -> tuple[float, float]:
+    """Return the speed and the turn rate. The speed is by dead reckoning, which pose corrections do not disturb."""
+    span_s = later.time_s - earlier.time_s
+    moved_m = math.hypot(later.reckoned_x_m - earlier.reckoned_x_m, later.reckoned_y_m - earlier.reckoned_y_m)
+    return moved_m / span_s, abs(wrap(later.heading_rad - earlier.heading_rad)) / span_s
 
 
 def is_moving(note: PoseNote) -> bool:

@@ -41,14 +41,14 @@ SKIPPED = "recorded inputs skipped: the estimator failed on them"
 
 
 class Resumption:
-    """Making one brings the engine to where it last was. Nothing is recorded or published on the way."""
+    """Making one restores the engine. It records and publishes nothing, and calls `alive` for each input."""
 
     def __init__(
         self,
         engine: Engine,
         store: CheckpointStore,
         tail_after: Callable[[Mark], Tail],
-        alive: Callable[[], None],
+        alive: Callable[[PoseNote], None],
         slow: Slow = contextlib.nullcontext,
     ) -> None:
         self.follows: Mark | None = None  # the end of the tail, if another start could get this far in the same way
@@ -170,7 +170,7 @@ class Resumption:
                 if index in guard.skipped:
                     continue
                 guard.take(index)
-                self._alive()
+                self._alive(note)
                 try:
                     for each in (event,) if stepped else (*self._lead_in(note, moved, config), event):
                         self.tail_s += 0.0 if isinstance(each, Session) else max(each.time_s - tracker.time_s, 0.0)

@@ -40,7 +40,9 @@ def read_back(tables, state_dir):
     copy = shutil.copytree(state_dir / "checkpoints", state_dir.parent / "copy/checkpoints").parent
     config = parse(tables, Config, "rig")
     engine = Engine(config)
-    resumed = Resumption(engine, CheckpointStore(copy), functools.partial(Tail, state_dir / FOLDER_NAME), lambda: None)
+    resumed = Resumption(
+        engine, CheckpointStore(copy), functools.partial(Tail, state_dir / FOLDER_NAME), lambda _: None
+    )
     shutil.rmtree(copy)
     assert resumed.follows, "the recording's tail was not replayed whole"
     for event in (Session(0.0, tables), *resumed.placing(config, boot_id(), 0.0)):
