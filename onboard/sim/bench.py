@@ -64,6 +64,8 @@ def _measure(config: Config, shapes: list[tuple[int, int]], channels: int, camer
     from onboard.field import budget
     from onboard.field.model.lattice import Lattice
     from onboard.field.multichannel import MultiChannelMap
+    from onboard.field.settings import AreaSettings
+    from onboard.localisation.samples.store import sample_capacity
     from onboard.sim.workload import SPACING_M, STRIDE_CELLS, simulate
 
     unit, wanted_hz = "frames" if camera else "samples", config.camera.rate
@@ -74,7 +76,8 @@ def _measure(config: Config, shapes: list[tuple[int, int]], channels: int, camer
     workload = simulate(side, _STEPS, channels, config.camera.size if camera else None).like(config)
     workload.engine().warm_up()
     groups = [(name,) for name in workload.channels] + [tuple(config.features.channels)] * camera
-    cost = MultiChannelMap(Lattice((0.0, 0.0), SPACING_M, side, side), config.field, config.trend).cost(groups)
+    area = AreaSettings((0.0, 100 * SPACING_M), (0.0, 100 * SPACING_M), SPACING_M)  # It has the most room for samples.
+    cost = MultiChannelMap(area, config.field, config.trend, sample_capacity(area)).cost(groups)
     memory_bytes = budget.machine_bytes()
 
     print(_ROW.format("sites", "memory", "mean step", "slow step", "whole map", f"{unit} a second"), flush=True)

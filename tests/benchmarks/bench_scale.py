@@ -107,7 +107,7 @@ def sweep():
 
 
 def cost_of(groups):
-    return MultiChannelMap(Lattice((0.0, 0.0), 1.0, 100, 100), FieldSettings(), None).cost(groups)
+    return MultiChannelMap(Lattice((0.0, 0.0), 1.0, 100, 100), FieldSettings(), None, 16_384).cost(groups)
 
 
 def largest_maps(folder):

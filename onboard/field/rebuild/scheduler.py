@@ -84,7 +84,8 @@ class Scheduler(ABC, Generic[T]):
         """Note that samples at these positions have come, gone, moved or changed their values."""
         for tile in filter(None, map(self._enlist, self.keys_over(changed_m))):
             tile.review_due = True
-        if self.selection.is_choosing:  # The table may hold samples that never came through `add`.
+        # The table may hold samples that never came through `add`. A map that is not numbered yet has none.
+        if self.selection.is_choosing and self.channels.stop:
             self.selection.samples = max(self.selection.samples, len(self.table.rows(self.channels)))
 
     def outdate(self) -> None:

@@ -91,3 +91,17 @@ def test_a_new_gain_scales_the_error_bars():
     maps = mapped(BOUNDS, 10 * VALUES, field=FieldSettings())
     expected = finished(mapped(BOUNDS, VALUES, field=FieldSettings()))
     assert np.median(finished(revised(maps, POSITIONS_M, VALUES)).sd / expected.sd) == pytest.approx(1, abs=0.1)
+
+
+def test_a_channel_that_comes_late_chooses_its_hypotheses_from_its_own_samples():
+    maps, alone = (
+        mapped(BOUNDS, VALUES, field=FieldSettings()),
+        mapped(BOUNDS, VALUES, slice(10), field=FieldSettings()),
+    )
+    maps.add(("b",))
+    for row, place_m in enumerate(places(POSITIONS_M[:10])):
+        maps.put(len(VALUES) + row, len(VALUES) + row, 1e3 + row, place_m, 1.0, np.array([np.nan, VALUES[row]]))
+        for _ in range(3):
+            maps.work(1e3 + row, True)
+    np.testing.assert_allclose(finished(maps).hypotheses["b"][4].weight, finished(alone).hypotheses["a"][4].weight)
+    assert sum(each.weight > 0 for each in finished(maps).hypotheses["b"]) == 3
