@@ -71,13 +71,13 @@ def serve(args: argparse.Namespace) -> None:
         state_dir = stated.state.folder(args.config[0] if args.config else Path("/ros"))
         startup.lock_state_dir(state_dir, stated.state.dir is None, stack)
         journal = stack.enter_context(Journal().installed())
-        stack.enter_context(kernel_cache.prepared())
-        map_file = kernel_cache.with_rebuild(lambda: configured_map(stated))[1]
         node = stack.enter_context(
             contextlib.closing(RosNode(args.ros_args, args.topic, args.map_frame, not args.no_tf))
         )
         stopper = _Stopper(node)
         stack.enter_context(on_stop_signals(stopper.on_signal))
+        stack.enter_context(kernel_cache.prepared())
+        map_file = kernel_cache.with_rebuild(lambda: configured_map(stated))[1]
         _wait_for_topics(node)
         folder = new_run_folder(state_dir)
         loop, bag = _start(args, node, folder, map_file, writer, journal, stack)
@@ -155,7 +155,7 @@ def _start(
     startup.warm_up(engine)
     loop = LiveLoop(config, engine, link, CheckpointStore(folder), inbox, also_counting=[journal], origin=origin)
     loop.add_device("ros", listener)
-    loop.standing_warnings = listener.warnings
+    loop.standing_warnings, loop.units = listener.warnings, bag.units
     loop.begin(reader.first_s)
     if map_file:
         begin_on(loop, map_file)

@@ -144,6 +144,7 @@ def _assemble(
     if vehicle:
         loop.add_device("mavlink", vehicle)
         vehicle.warn_in(loop.standing_warnings)
+        loop.units = vehicle.units
     return loop, began_s
 
 

@@ -8,7 +8,7 @@ from collections.abc import Collection
 from hostlink.formats.gps.fixes import MapOrigin, Position
 from hostlink.formats.mavlink.events import AS_STATED, SILENCE_S, VehicleEvents
 from hostlink.formats.mavlink.packets import Framer
-from hostlink.formats.mavlink.reports import FIELD_STRENGTH, Readings, Reboot, Report
+from hostlink.formats.mavlink.reports import FIELD_STRENGTH, UNITS, Readings, Reboot, Report
 from hostlink.formats.mavlink.settings import MavlinkSettings
 from hostlink.formats.mavlink.telemetry import Telemetry
 from hostlink.model.events import Fix
@@ -28,6 +28,8 @@ _HEAD_START_S = 1.5  # which a sounder has over the compass, since the first cha
 
 
 class Vehicle(Device):
+    units = UNITS
+
     def __init__(
         self,
         settings: MavlinkSettings,

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 import rclpy
@@ -54,6 +55,24 @@ def planar(header, place, turn):
 
 def transform(link):
     return planar(link.header, link.transform.translation, link.transform.rotation) | {"child": link.child_frame_id}
+
+
+def watched(endpoint):
+    """What the live page is told, once it has a map."""
+    with subprocess.Popen([*FIELDSLAP, "watch", endpoint], stdout=subprocess.PIPE, text=True) as watch:
+        url, status = re.search(r"http://\S+", watch.stdout.readline())[0].rstrip("/"), {}
+
+        def has_map():
+            with build_opener(ProxyHandler({})).open(f"{url}/api/status") as answer:
+                status.update(json.load(answer))
+            time.sleep(0.1)
+            return status["pose"] and status["map"] is not None
+
+        try:
+            spin_until(has_map, 60)
+        finally:
+            watch.kill()
+    return status
 
 
 def play(messages):
@@ -106,6 +125,7 @@ try:
     if plan["capture"]:
         endpoint = re.search(r"listening on (\S+)", log.read_text())[1]
         subprocess.run([*FIELDSLAP, "capture", endpoint, "--out", plan["capture"], "--seconds", "2"], check=True)
+        heard["watched"] = watched(endpoint)
     keep("grid", OccupancyGrid, "/fieldslap/map/temp", LATCHED)  # late, as when RViz is opened
     keep("cloud", PointCloud2, "/fieldslap/cloud/temp", LATCHED)
     rest_s = time.monotonic() + 0.5

@@ -87,7 +87,9 @@ def test_a_live_drive_gives_the_track_that_replay_gives_for_its_bag(driven):
     assert "temp is 0.1 m forward and -0.05 m left" in heard["log"]
 
 
-def test_capture_records_the_node(driven):
+def test_capture_records_the_node_and_watch_shows_it(driven):
+    assert driven[1]["watched"]["health"]["devices"]["ros"]
+    assert json.loads((driven[0] / "captured" / "summary.json").read_text())["units"] == {"light": "lx", "temp": "°C"}
     assert largest_gap_m(driven[0] / "captured", driven[0] / "live") < 0.01
 
 

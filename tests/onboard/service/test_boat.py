@@ -68,6 +68,7 @@ def test_a_survey_gives_a_live_depth_map_through_a_dropout_a_reboot_and_another_
     close()
     assert "another vehicle is on the link (system 2)" in status
     assert "the autopilot has rebooted" in status
+    assert json.loads((tmp_path / "out" / "summary.json").read_text())["units"] == {"depth": "m", "mag": "µT"}
     check_depth_map(tmp_path / "out")
 
 
