@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.spatial import KDTree
 
-from calibration.gp.kernel import Frame
-from calibration.gp.likelihood import NOISE, STRETCH, Block, Fit, Likelihood, term_lengths
+from calibration.gp.kernel import Frame, Kernel
+from calibration.gp.likelihood import STRETCH, Block, Fit, Likelihood, term_lengths
 from calibration.gp.pooling import compact_groups, evenly
 from calibration.gp.quadtree import Quadtree
 from hostlink.model.estimates import Floats
@@ -78,43 +78,52 @@ def spacings(groups_m: Sequence[Floats]) -> tuple[float, float]:
 
 def with_direction(likelihood: Likelihood, even_blocks: Sequence[Block], fit: Fit, lag: bool = False) -> Fit:
     """The isotropic `fit`, or an anisotropic one that is enough better. `even_blocks` are spread over the survey."""
-    trial = _best_trial(likelihood, [even_blocks[index] for index in evenly(len(even_blocks), _TRIAL_BLOCKS)], fit)
-    for start in [trial, fit] if trial else [fit]:
+    blocks = [even_blocks[index] for index in evenly(len(even_blocks), _TRIAL_BLOCKS)]
+    detail = detail_variance(blocks, fit.kernel(likelihood.lengths))
+    for start in [_best_trial(likelihood.of_blocks(blocks), blocks, fit.with_noise(detail)), fit] if detail else [fit]:
         found = likelihood.maximise(start, frame=True, lag=lag)
         # The best of many trial angles gains more by chance than one fit does.
         far = found.frame.ratio > _NEAR_RATIO
-        if found.cost < fit.cost - WORTH * (2 if far else 1):
+        worth = WORTH * (2 if far else 1)
+        # A few fine ripples that cross the lines would gain much, and say nothing of the ground between them.
+        if found.cost < fit.cost - worth and (
+            not detail or likelihood.coarse_cost(found, detail) < likelihood.coarse_cost(fit, detail) - worth
+        ):
             return found
         if not far:
             break
     return fit
 
 
-def _best_trial(likelihood: Likelihood, blocks: Sequence[Block], fit: Fit) -> Fit | None:
-    """The best of a fan of frames, if the readings lie in lines.
+def detail_variance(blocks: Sequence[Block], kernel: Kernel) -> float:
+    """If the readings lie in lines, a noise that hides what is much finer than the gap between them. Otherwise 0."""
+    groups_m = [block.pools.positions_m for block in blocks]
+    angles, (step_m, void_m) = _neighbour_angles(blocks), spacings(groups_m)
+    if max(abs(np.exp(2j * angles).mean()), abs(np.exp(4j * angles).mean())) < _IN_LINES:
+        return 0.0
+    across_gap = kernel.weights @ (1 - np.exp(-0.5 * (2 * void_m / kernel.lengths) ** 2))
+    return _TRIAL_NOISE * float(across_gap) * (void_m >= _GRID_VOIDS * step_m)
+
+
+def _neighbour_angles(blocks: Sequence[Block]) -> Floats:
+    offsets_m = np.concatenate([neighbour_offsets(block.pools.positions_m) for block in blocks])
+    return np.arctan2(offsets_m[:, 1], offsets_m[:, 0])
+
+
+def _best_trial(likelihood: Likelihood, blocks: Sequence[Block], fit: Fit) -> Fit:
+    """The best of a fan of frames. The noise of `fit` should hide the detail that only the exact angle would match.
 
     Lines show the field's length only along them, and ridges that cross them at an angle are a maximum of their own,
-    which no gradient leads to. So each trial keeps the length along the lines. It also has more noise, which hides the
-    fine detail that only the exact angle would match.
+    which no gradient leads to. So each trial keeps the length along the lines.
     """
-    groups_m = [block.pools.positions_m for block in blocks]
-    offsets_m = np.concatenate([neighbour_offsets(each) for each in groups_m])
-    angles = np.arctan2(offsets_m[:, 1], offsets_m[:, 0])
-    if max(abs(np.exp(2j * angles).mean()), abs(np.exp(4j * angles).mean())) < _IN_LINES:
-        return None
-    step_m, void_m = spacings(groups_m)
-    if void_m < _GRID_VOIDS * step_m:
-        return None
-    kernel, gap_m = fit.kernel(likelihood.lengths), 2 * void_m
-    across_gap = kernel.weights @ (1 - np.exp(-0.5 * (gap_m / kernel.lengths) ** 2))
-    noisy = fit.with_values(NOISE, 0.5 * math.log(kernel.noise**2 + _TRIAL_NOISE * across_gap))
+    angles = _neighbour_angles(blocks)
     trials, directions = [], np.column_stack([np.cos(angles), np.sin(angles)])
     for ratio in _TRIAL_RATIOS:
         for angle in np.arange(_TRIAL_ANGLES) * math.pi / _TRIAL_ANGLES:
             frame = Frame(angle, ratio)
             longer = np.median(np.hypot(*(frame.matrix @ directions.T)))
-            trials.append(noisy.with_parts(fit.parts * (1, longer, 1)).with_values(STRETCH, frame.stretch))
-    return min(trials, key=likelihood.of_blocks(blocks).cost)
+            trials.append(fit.with_parts(fit.parts * (1, longer, 1)).with_values(STRETCH, frame.stretch))
+    return min(trials, key=likelihood.cost)
 
 
 def _runs(items: Indices, count: int) -> list[Indices]:

@@ -79,6 +79,9 @@ class Fit:
         parameters[where] = values
         return Fit(parameters, self.local)
 
+    def with_noise(self, added_variance: float) -> "Fit":
+        return self.with_values(NOISE, 0.5 * math.log(math.exp(2 * self.parameters[NOISE]) + added_variance))
+
     def with_parts(self, parts: Sequence[Sequence[float]] | Floats, local: bool = False) -> "Fit":
         return Fit(np.concatenate([self.parameters[:PARTS], np.log(parts).ravel()]), local)
 
@@ -210,6 +213,13 @@ class Likelihood:
     def cost(self, fit: Fit) -> float:
         """The -log posterior."""
         return self._judge(fit)[0]
+
+    def coarse_cost(self, fit: Fit, variance: float) -> float:
+        """The expected misfit if each reading had this much more noise, which would hide the field's fine detail."""
+        evaluation = self.at(fit.with_noise(variance))
+        pairs = zip(evaluation.solved, self._blocks, strict=True)
+        added = sum(block.scale * np.diag(solved.inverse) @ block.pools.shares for solved, block in pairs)
+        return evaluation.misfit + 0.5 * variance * float(added)
 
     def first_guess(self) -> Fit:
         lengths = np.geomspace(self.lengths[1], self.lengths[-1] / 4, 4)

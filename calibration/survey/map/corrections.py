@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from calibration.gp.fitting import with_direction
+from calibration.gp.fitting import detail_variance, with_direction
 from calibration.gp.likelihood import LAG, Block, Effects, Evaluation, Fit, Likelihood, term_lengths
 from calibration.gp.pooling import Pools, compact_groups, evenly
 from calibration.survey.map.crossings import ENOUGH_CROSSINGS, Crossings
@@ -144,7 +144,11 @@ class _Search:
         lag_sd, blocks = self._lag_sd(likelihood.at(fit))
         # Like Student's t, the test is stricter where the evidence comes from only a few blocks.
         lags = bool(abs(fit.parameters[LAG]) > max(_LAG_SIGMAS * (1 + _FEW_BLOCKS / blocks) * lag_sd, _LEAST_LAG))
-        fit = fit if lags else likelihood.maximise(fit.with_values(LAG, 0.0))
+        without = likelihood.maximise(fit.with_values(LAG, 0.0))
+        # A few fine ripples can line up by chance from one line to the next, so the larger features must show it too.
+        if lags and (detail := detail_variance(self._blocks, fit.kernel(self._lengths))):
+            lags = likelihood.coarse_cost(fit, detail) < likelihood.coarse_cost(without, detail) - _EVIDENCE
+        fit = fit if lags else without
         moments = likelihood.at(fit).moments
         for kind in list(self._priors):
             self._choose(kind, moments)

@@ -117,6 +117,13 @@ def test_ground_between_wide_lanes_is_mapped_with_wide_bars(command):
     assert len(errors) == 21**2 and sd.max() > 0.7 and np.mean(np.abs(errors) < 1.96 * sd) > 0.85
 
 
+def test_a_fine_ripple_across_wide_lanes_is_neither_a_direction_nor_a_lag(command):
+    bumps = random_field(1, 4)
+    survey = drive(1, field=lambda at: bumps(at) + 0.1 * np.cos(at.imag + 0.4 * at.real), side_m=84, gap_m=12, step_m=1)
+    summary = command(*MAP, table=survey.table()).summary
+    assert summary["hyperparameters"]["anisotropy"] == 1 and summary["corrections"] == {}
+
+
 def test_a_rock_is_kept_with_wider_bars_around_it_and_spikes_are_named(command):
     floor = random_field(0, 40)
     survey = drive(0, field=lambda at: floor(at) - 5 * np.exp(-(abs(at - 30 - 30j) ** 2) / 10), gap_m=10, step_m=1.5)
