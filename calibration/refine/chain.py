@@ -10,10 +10,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from calibration.refine.block_variables import BlockVariables
 from calibration.refine.drive import Drive, Flags
 from calibration.refine.variables import Residuals, Variables
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
+from onboard.localisation.state.current import SHEAR, shear_slopes
 from onboard.localisation.state.motion import DRIFT_X, DRIFT_Y, ROBOT_STATES, SPEED_SCALE, TURN_BIAS, TURN_SCALE, VEER
 from onboard.maths.se2 import Points, as_pairs, as_points, midpoint_steps, wrap_all
 
@@ -64,6 +66,9 @@ class Chain:
         self._wanders_m2 = self._at_nodes(("position_m2", "stated_m2"), self._base)
         self._wanders_rad2 = self._at_nodes(("heading_rad2", "stated_rad2"), self._known)
         self._learnt = np.concatenate([beginning.learnt for beginning in drive.beginnings])
+        clocks_s = drive.clock_s[self.nodes]
+        blocks = (SHEAR, drive.current.wander) if drive.current else ()
+        self._current = [BlockVariables(self.variables, block, clocks_s) for block in blocks]
         self._moved_m2, self._moved_rad2 = np.zeros((2, len(self.nodes)))
         for move in drive.moves:
             first, last = self._next[move.after] + 1, self._next[move.until] + 1
@@ -159,7 +164,9 @@ class Chain:
         gains = 1 + self.calibrations(state)[self._run[self.nodes], _SCALE]
         by_calibration[:, :2, _SCALE] = as_pairs(ahead.step_by_scale) - (expected - poses)[:, :2] / gains[:, None]
         by_calibration *= self._sigmas[self._run[self.nodes], None]
-        noise = self._noise(ahead, gains)
+        noise, (carried_m, by_current, current_columns) = self._noise(ahead, gains), self._carried(state)
+        expected[:, :2] += carried_m
+        slopes = np.concatenate([by_current, slopes], axis=2)
         for beginning in self._drive.beginnings:
             node, start = self._next[beginning.moment], beginning.start
             expected[node], slopes[node] = (start.x_m, start.y_m, start.heading_rad), 0.0
@@ -170,7 +177,7 @@ class Chain:
         whiten = np.linalg.inv(np.linalg.cholesky(noise + _LEAST_VARIANCE * np.eye(3)))
         own = 3 * np.arange(count)[:, None] + np.arange(3)
         calibration = self._calibrations[self._run[self.nodes]]
-        columns = np.hstack([np.roll(own, 1, axis=0), calibration, own]).repeat(3, axis=0)
+        columns = np.hstack([current_columns, np.roll(own, 1, axis=0), calibration, own]).repeat(3, axis=0)
         steps = self.variables.matrix((whiten @ slopes).reshape(3 * count, -1), columns)
         priors = self._calibration_priors()
         residuals = np.concatenate([(whiten @ residuals[:, :, None]).ravel(), priors @ state])
@@ -178,6 +185,24 @@ class Chain:
         return Residuals(
             sparse.vstack([steps, priors], format="csr"), residuals, float(residuals @ residuals) / 2, float(log_sigmas)
         )
+
+    def current_priors(self, state: Floats) -> list[Residuals]:
+        return [variables.prior(state) for variables in self._current]
+
+    def _carried(self, state: Floats) -> tuple[Floats, Floats, Indices]:
+        """How far the varying part of a current moves the robot to each node; the Jacobian; and its columns.
+
+        The places at which it is read are the online estimator's, since it changes little over their error.
+        """
+        count, legs = len(self.nodes), self._drive.legs
+        slopes, columns = np.zeros((count, 3, 6 * bool(self._current))), np.zeros((count, 0), np.int64)
+        if self._current:
+            midway_m = (legs["online_m"][self.nodes] + legs["online_m"][self._base[self.nodes]]) / 2
+            slopes[:, :2, :4] = shear_slopes(as_pairs(midway_m - legs["online_m"][self._begun[self._run[self.nodes]]]))
+            slopes[:, :2, 4:] = np.eye(2)
+            slopes *= self._elapsed_s[self.nodes, None, None]
+            columns = np.hstack([each.at(self._drive.clock_s[self.nodes]) for each in self._current])
+        return (slopes @ state[columns][:, :, None])[:, :2, 0], slopes, columns
 
     def poses_at(self, state: Floats, moments: Floats) -> tuple[Floats, Indices, Floats, Floats]:
         """Poses (n, 3) at any moments; the columns (n, 6) of the nodes either side; the Jacobian (n, 3, 6) in those;

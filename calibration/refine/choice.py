@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit, softmax
 
-from calibration.refine.likelihood import Hyperparameters
 from calibration.refine.search import find_peaks
 from calibration.refine.smoother import Fit, Smoother
 from hostlink.model.estimates import Floats
+from onboard.localisation.vecchia.prediction import Hyperparameters
 
 # Any field seems to fit a little better once the track may bend to suit it. It is used if it gains more than this.
 HANDICAP_NATS = 4.0

@@ -14,9 +14,13 @@ from hostlink.model.events import Start
 from onboard.field.model.lattice import Indices
 from onboard.field.multichannel import Group
 from onboard.frontend.vectors import VectorChannels
+from onboard.localisation.calibration.model import Calibration
+from onboard.localisation.calibration.mounts import Arm
+from onboard.localisation.calibration.terms import Effect
 from onboard.localisation.samples.channel_model import PassCovariance
 from onboard.localisation.samples.ground import Ground
 from onboard.localisation.settings import MotionSettings
+from onboard.localisation.state.current import Current
 from onboard.localisation.state.factors import Factor
 from onboard.maths.se2 import Points
 
@@ -41,7 +45,7 @@ VIEW = _columns("offset_rad variance_rad2", moment="i8")  # of the frame's headi
 FACTOR_POSE = _columns("moment", view="i8", saved_rad="f8")
 # The offset is from the robot, at the online heading. `online_m` is the online estimator's last word on where the
 # robot then was, or nan. `epoch` counts the resets of the map.
-SAMPLE = _columns("online_rad", moment="i8", epoch="i8", offset_m="c16", online_m="c16")
+SAMPLE = _columns("online_rad", moment="i8", epoch="i8", visit="i8", offset_m="c16", online_m="c16")
 # A moment for which the result needs a pose.
 ESTIMATE = _columns("time_s online_sigma_m", moment="i8", run="i8", online_m="c16", reckoned_m="c16")
 
@@ -79,6 +83,11 @@ class Channels:
 
     groups: list[Group]  # the names, in order; those of a group are read together
     values: Floats  # (sample, channel), nan where missing; vectors as they were read
+    rates: Floats
+    conditions: Floats
+    calibration: Calibration  # with every visit
+    arm: Arm
+    left_out: tuple[Effect, ...]  # of self-calibration
     vectors: VectorChannels
     rotors: Points  # (sample, vector)
     hard_irons: Points
@@ -98,6 +107,7 @@ class Drive:
     moves: list[Move]
     epoch: int  # of the samples that belong in the final map
     learnt: MotionSettings | None  # the wheels' noise, if any of it was learnt
+    current: Current | None  # the hypothesis that the online estimator came to
     saved: Ground | None = None  # a map that the drive began on, which stays where it is
 
     @cached_property

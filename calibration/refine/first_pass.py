@@ -3,6 +3,7 @@
 import math
 from bisect import bisect_right
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -19,20 +20,18 @@ from onboard.engine.step import Engine
 from onboard.field.model.lattice import Indices
 from onboard.field.multichannel import MAX_CHANNELS
 from onboard.frontend.outliers import Retraction
+from onboard.frontend.sampler import CONDITIONS, FieldSample, centre_rates
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation import log
+from onboard.localisation.calibration.model import Calibration, Visit
 from onboard.localisation.localiser import Localiser
-from onboard.localisation.samples.channel_model import PassCovariance
 from onboard.localisation.samples.ground import Ground
 from onboard.localisation.settings import MotionSettings
 from onboard.localisation.state.factors import Factor
 from onboard.localisation.state.frame_move import FrameMove
 from onboard.localisation.state.motion import Leg, calibration_sigmas, leg_variances
-from onboard.localisation.tuning import CLOSE, PASS_MODELS
-from onboard.maths.se2 import Points
 from onboard.vision.features import BadFrame
 
-_CLOSE = 3.0 * np.array([passes is CLOSE for passes in PASS_MODELS])  # a drifting track makes any channel seem loose
 _UNKNOWN_M = 1000.0  # the deviation of a start that only the fixes place
 _NOTICED_WITHIN_SAMPLES = 16  # the relocaliser finds a move out this soon, as a rule
 _NO_LEG = Leg(0.0, 0.0, 0.0)
@@ -49,8 +48,8 @@ class FirstPass:
         self.estimates = GrowingTable(ESTIMATE, MAX_LEGS, "readings")
         self._legs = GrowingTable(LEG, MAX_LEGS, "steps of motion")
         self._samples = GrowingTable(SAMPLE, MAX_SAMPLES, "samples")
-        self._values: list[Floats] = []
-        self._rotors: list[Points] = []
+        self._read: list[FieldSample] = []
+        self._visits = [*self._localiser.store.calibration.visits]
         self._factors, self._moves = FactorTable(self._moment_ago), MoveFinder()
         self._motions = [(0, engine.config.motion)]  # each from a moment on
         self._beginnings: list[tuple[int, Start]] = []  # with their moments
@@ -82,18 +81,25 @@ class FirstPass:
         localiser, maps = self._localiser, self.engine.maps
         model, names = localiser.model, list(maps.numbers)
         covariances = {
-            channel: PassCovariance(
-                *np.exp(
-                    (model.pass_weights[channel] + _CLOSE) / (1 + _CLOSE.sum()) @ np.log(model.covariances([channel]))
-                )
-            )
-            for channel in model.usable(np.ones(len(names), bool))
+            channel: model.typical_covariance(channel) for channel in model.usable(np.ones(len(names), bool))
         }
+        vectors = VectorChannels(SimpleNamespace(numbers=dict(maps.numbers)), localiser.store.vectors.names)
+        calibration = Calibration(vectors)
+        calibration.terms, calibration.visits = deepcopy((localiser.store.calibration.terms, self._visits))
+        values = np.reshape([sample.values for sample in self._read], (-1, MAX_CHANNELS))[:, : len(names)]
+        rates = np.reshape([sample.rates for sample in self._read], (-1, MAX_CHANNELS))[:, : len(names)]
+        for column, read in zip(rates.T, np.isfinite(values).T, strict=True):
+            column[read] = centre_rates(column[read], np.append(column[read][1:], np.nan)[: read.sum()])
         channels = Channels(
             maps.groups,
-            np.array(self._values).reshape(-1, MAX_CHANNELS)[:, : len(names)],
-            VectorChannels(SimpleNamespace(numbers=dict(maps.numbers)), localiser.store.vectors.names),
-            np.array(self._rotors).reshape(len(self._rotors), len(localiser.store.vectors)),
+            values,
+            rates,
+            np.reshape([sample.conditions for sample in self._read], (-1, CONDITIONS)),
+            calibration,
+            localiser.mounts.field_arm,
+            localiser.left_out,
+            vectors,
+            np.array([sample.rotors for sample in self._read], complex).reshape(len(values), len(vectors)),
             localiser.vectors.hard_irons,
             covariances,
             model.total_evidence_nats,
@@ -102,8 +108,9 @@ class FirstPass:
         legs, beginnings = self._with_wheels_noise(learnt or MotionSettings())
         factors = self._factors.factors(), self._factors.views(localiser.camera.mount), localiser.pose.block_values()
         saved = self._saved and self._saved.with_channels(len(names))
+        found = learnt, None if localiser.bank.carried else localiser.pose.current
         return Drive(
-            legs, *factors, self._samples.rows, channels, beginnings, self._moves.moves, self._epoch, learnt, saved
+            legs, *factors, self._samples.rows, channels, beginnings, self._moves.moves, self._epoch, *found, saved
         )
 
     def views(self) -> tuple[Indices, NDArray[np.uint8]]:
@@ -149,10 +156,12 @@ class FirstPass:
             case Factor():
                 self._factors.add(entry)
             case log.Sampled(sample, heading_rad, number):
-                self._in_store[number] = self._samples.size
-                self._samples.add(heading_rad, self._now, self._epoch, complex(*sample.offset_m), math.nan)
-                self._values.append(sample.values.copy())
-                self._rotors.append(sample.rotors)
+                self._in_store[number], visit = self._samples.size, len(self._visits) - 1
+                self._samples.add(heading_rad, self._now, self._epoch, visit, complex(*sample.offset_m), math.nan)
+                self._read.append(sample._replace(values=sample.values.copy()))
+            case Visit():
+                is_empty = not self._samples.size or self._samples.rows["visit"][-1] < len(self._visits) - 1
+                self._visits[len(self._visits) - is_empty :] = [entry]
             case log.Slip(duration_s, variance_rad2):
                 first = min(math.floor(self._moment_ago(duration_s) or self._now) + 1, self._now)
                 self._legs.rows["heading_rad2"][first:] += variance_rad2 / (self._now + 1 - first)
@@ -161,8 +170,8 @@ class FirstPass:
             case log.Withdrawn(kind):
                 self._factors.withdraw(kind)
             case Retraction():
-                for values in self._values:
-                    entry.apply(values[None])
+                for sample in self._read:
+                    entry.apply(sample.values[None])
             case log.Started(start, pose):
                 self._add_leg(_NO_LEG, pose)
                 self._beginnings.append((self._now, start))
@@ -238,7 +247,9 @@ class FirstPass:
     def _sharpest_change(self) -> tuple[int, int]:
         """The moments of the two recent samples between which the readings changed most."""
         moments = self._samples.rows["moment"][-_NOTICED_WITHIN_SAMPLES:]
-        changes = np.nan_to_num(np.abs(np.diff(self._values[-_NOTICED_WITHIN_SAMPLES:], axis=0)))
+        changes = np.nan_to_num(
+            np.abs(np.diff([each.values for each in self._read[-_NOTICED_WITHIN_SAMPLES:]], axis=0))
+        )
         scores = ((changes / (changes.mean(axis=0) + 1e-300)) ** 2).sum(axis=1)
         sharpest = int(np.argmax(scores * (moments[:-1] >= self._moves.trusted) + 1e-9 * np.arange(len(scores))))
         return int(moments[sharpest]), int(moments[sharpest + 1])

@@ -94,7 +94,7 @@ def refine(
         extra = {"estimator": "refine", "refine": fit, "timing": {"refine_s": time.perf_counter() - began_s}}
         if drive.learnt and ("motion" in learnt or solution.field_share > 0.5):
             learnt["motion"] = motion_table(drive.learnt, smoother.chain.noise_scale)
-        for name, iron in zip(config.vectors or (), smoother.hard_irons(solution.state).tolist(), strict=True):
+        for name, iron in zip(config.vectors or (), smoother.samples.hard_irons(solution.state).tolist(), strict=True):
             learnt["sensors"]["hard_iron"][name] = [iron.real, iron.imag]
         extra |= learnt
         truths = [source.truth for source in sources]

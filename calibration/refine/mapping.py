@@ -77,7 +77,7 @@ def make_ground(smoother: Smoother, solution: Solution, view_places: Indices, vi
         Views(view_poses, clones_at(seen["moment"]), seen["variance_rad2"].copy(), views[kept]),
         chain.poses(solution.state)[nodes],
         _positive(sigmas[:, None] * smoother.correlations(fit, nodes) * sigmas),
-        as_pairs(smoother.hard_irons(solution.state)),
+        as_pairs(smoother.samples.hard_irons(solution.state)),
     )
     return _joined(saved.with_clones(_GROUND_CLONES // 2), ground) if saved else ground
 
@@ -95,10 +95,9 @@ def _is_mapped(smoother: Smoother) -> Flags:
 def _mapped(smoother: Smoother, solution: Solution) -> Mapped:
     """The drive's own samples. Their numbers, clocks and distances go on from any saved map's."""
     drive, chosen = smoother.drive, _is_mapped(smoother)
-    rows, channels, saved = drive.samples[chosen], drive.channels, _saved(smoother)
-    places_m, headings_rad = smoother.places(solution.state, rows)
-    irons, unturned_rad = smoother.hard_irons(solution.state), np.zeros(len(rows))
-    values = channels.vectors.to_room(channels.values[chosen], channels.rotors[chosen], unturned_rad, irons)
+    rows, saved = drive.samples[chosen], _saved(smoother)
+    places_m, headings_rad = smoother.samples.places(solution.state, chosen)
+    values = smoother.samples.room_values(solution.state, chosen, turned=False)
     breaks = np.diff(drive.pieces()[rows["moment"]], prepend=-1) != 0
     steps_m = np.where(breaks, BREAK_CELLS * smoother.spacing_m, np.abs(np.diff(places_m, prepend=places_m[:1])))
     counted = [1 + np.arange(len(rows)), np.cumsum(steps_m), drive.clock_s[rows["moment"]]]
@@ -106,7 +105,7 @@ def _mapped(smoother: Smoother, solution: Solution) -> Mapped:
         before = saved.samples.numbers, saved.samples.along_m, saved.samples.clocks_s
         counted = [own + earlier.max() for own, earlier in zip(counted, before, strict=True)]
     poses = np.column_stack([as_pairs(places_m), headings_rad])
-    samples = Samples(poses, np.zeros(len(rows), np.int64), unturned_rad, values, *counted)
+    samples = Samples(poses, np.zeros(len(rows), np.int64), np.zeros(len(rows)), values, *counted)
     return Mapped(samples, rows["moment"], smoother.chain.covariances(solution.covariances, rows["moment"])[:, :2, :2])
 
 

@@ -10,11 +10,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.progress import progress
-from calibration.refine.likelihood import Hyperparameters
 from calibration.refine.smoother import Fit, Smoother
 from hostlink.model.estimates import Floats
+from onboard.localisation.vecchia.prediction import Hyperparameters
 
 _MOST_STEPS = 16
+_CALIBRATED_EVERY = 2  # steps
 _BIASES = (-2.8, -2.0, -1.2, -0.4, 0.4, 1.2, 2.0, 2.8)  # in prior deviations
 _CURLED_CELLS = 4.0  # a bias that cannot move a run further than this hides nothing
 _RESTART_STEPS = 4
@@ -35,7 +36,7 @@ class Peak:
 
 def find_peaks(smoother: Smoother) -> tuple[list[Peak], Floats]:
     """The best comes first. Also returns the smoother's `plain`, at the noise that was learnt."""
-    peaks = [_climb(smoother, smoother.learnt(smoother.like_online()), shown=True)]
+    peaks = [_climb(smoother, smoother.learnt(smoother.like_online()), calibrates=True)]
     for _ in range(_RESCALINGS):
         moved = smoother.rescale_noise(peaks[0].fit)
         peaks = [_climb(smoother, peaks[0].fit) if moved else Peak(peaks[0].fit, smoother.cost(peaks[0].fit))]
@@ -60,11 +61,15 @@ def find_peaks(smoother: Smoother) -> tuple[list[Peak], Floats]:
     return peaks, plain
 
 
-def _climb(smoother: Smoother, fit: Fit, shown: bool = False) -> Peak:
+def _climb(smoother: Smoother, fit: Fit, calibrates: bool = False) -> Peak:
+    """Only the first climb `calibrates` the sensors, so that all the peaks' costs are of the same values."""
     last = np.zeros(smoother.chain.size)
-    for _ in progress(range(_MOST_STEPS), "refining the track", shown):
+    for step in progress(range(_MOST_STEPS), "refining the track", calibrates):
         last, settled = smoother.step(fit, last)
-        fit = smoother.learnt(fit.state + last, fit.hyper, steps=1)
+        state = fit.state + last
+        if calibrates and (settled or step % _CALIBRATED_EVERY == 0):
+            state = smoother.samples.calibrate(state, fit.hyper)
+        fit = smoother.learnt(state, fit.hyper, steps=1)
         if settled:
             break
     return Peak(fit, smoother.cost(fit))

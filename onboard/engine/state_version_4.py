@@ -36,7 +36,13 @@ def upgraded(saved: Mapping[str, NDArray]) -> dict[str, NDArray]:
         Allocated(Block(name, (0.0,) * len(rows), math.inf, 0.0, kind), rows, clock_s)
         for name, (rows, kind) in used.items()
     ]
-    return {name: array for name, array in saved.items() if not name.startswith("estimator/running/")} | {
+    arrays = {name: array for name, array in saved.items() if not name.startswith("estimator/running/")}
+    if (values := saved.get("estimator/ledger/values")) is not None:  # nothing is known of how they were read
+        arrays["estimator/ledger/rates"] = np.zeros(values.shape, np.float32)
+        arrays["estimator/ledger/conditions"] = np.zeros((len(values), 6))
+        arrays["estimator/ledger/visit_after"] = saved["estimator/ledger/added"]
+        arrays["estimator/arm_m"] = np.zeros(2)
+    return arrays | {
         "estimator/pose/mean": mean[order],
         "estimator/pose/covariance": covariance[np.ix_(order, order)][np.triu_indices(len(order))],
         "estimator/pose/blocks": encode_blocks(blocks),

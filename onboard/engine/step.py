@@ -37,6 +37,7 @@ from onboard.field.multichannel import MultiChannelMap
 from onboard.field.tiles.shelf import TileShelf
 from onboard.frontend.front_end import FrontEnd, Screened
 from onboard.frontend.sampler import Reading
+from onboard.localisation.calibration.mounts import Mounts
 from onboard.localisation.learnt import learnt_tables
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.paper import PaperFilter
@@ -56,6 +57,10 @@ from onboard.vision.features import FeatureExtractor
 
 _SAME_POSE = 0.5, 0.1  # metres and radians between two readings of one odometer, across the seam of a split log
 _SAME_BOOT_S = 3600.0  # after a longer break the odometry has probably begun again somewhere else
+
+
+def _mounts(config: Config) -> Mounts:
+    return Mounts.of(config.sensors or {}, config.vectors or {}, config.features.channels, config.map_area.spacing)
 
 
 class Engine:
@@ -102,11 +107,12 @@ class Engine:
         self._odometer = Odometer(config.motion, config.wheels, counts)
         # A field that is drawn afresh all the time says nothing of place.
         uses_field = estimator == "slap" and config.field.persist
+        mounts = _mounts(config)
         prediction.warm_up()
         self.localiser: Localiser | PaperFilter = (
-            PaperFilter(maps, self.front_end.vectors, counts)
+            PaperFilter(maps, self.front_end.vectors, mounts, counts)
             if estimator == "paper"
-            else Localiser(maps, self.front_end, config.trend, uses_field, counts)
+            else Localiser(maps, self.front_end, config.trend, mounts, uses_field, counts)
         )
         self.place(configured_start(config, 0.0))
         if localise_only and isinstance(self.localiser, Localiser):
@@ -393,6 +399,7 @@ class Engine:
         self.config, self._time_s, self._has_wheels = config, session.time_s, False
         self.clock.restart()
         self.localiser.set_motion(config.motion)
+        self.localiser.set_mounts(_mounts(config))
         self._odometer = Odometer(config.motion, config.wheels, self.input_counts)
 
     def _allocate(self, channels: Iterable[str], frames: bool) -> None:

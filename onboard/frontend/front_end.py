@@ -44,7 +44,7 @@ class FrontEnd:
         for vector, *parts in self.vectors.pairs():
             for part in parts if vector not in vectors else ():
                 self._counts[HALF_VECTORS] += passed.pop(part, None) is not None
-        sample = self.sampler.add(odometry.driven_m, odometry.heading_rad, passed)
+        sample = self.sampler.add(odometry.driven_m, odometry.heading_rad, odometry.clock_s, passed)
         return Screened(sample, self.outliers.take_retractions(), stepped, not passed, vectors)
 
     def restart(self) -> None:

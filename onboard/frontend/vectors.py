@@ -27,6 +27,11 @@ class VectorChannels:
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def numbers(self) -> dict[str, int]:
+        """Of all the channels, by name."""
+        return self._table.numbers
+
     def pairs(self) -> list[tuple[int, int, int]]:
         """Each vector's number and those of its two channels, if they have any yet."""
         numbers = self._table.numbers

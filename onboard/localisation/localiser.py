@@ -17,6 +17,9 @@ from onboard.frontend.front_end import FrontEnd
 from onboard.frontend.outliers import Odometry, Retraction
 from onboard.frontend.sampler import FieldSample
 from onboard.localisation import tuning
+from onboard.localisation.calibration.mounts import Mounts
+from onboard.localisation.calibration.online import SelfCalibration
+from onboard.localisation.calibration.terms import Effect
 from onboard.localisation.log import Mode, Sampled
 from onboard.localisation.loop_closure.closure import LoopClosure
 from onboard.localisation.samples.channel_model import ChannelModel
@@ -46,24 +49,31 @@ class Localiser(Tracker):
         maps: MultiChannelMap,
         front_end: FrontEnd,
         trend: TrendSettings | None,
+        mounts: Mounts,
         uses_field: bool,
         counts: Counter[str],
     ) -> None:
-        super().__init__(tuning.CLONES, maps, counts)
+        super().__init__(tuning.CLONES, maps, mounts, counts)
         self._front_end, self._uses_field = front_end, uses_field
         bank, pool = self.bank, self._pool
         self.mode = Mode.TRACKING
-        self.store = store = SampleStore(bank, pool, maps.table, front_end.vectors, counts)
+        self.store = store = SampleStore(bank, pool, maps.table, front_end.vectors, mounts.field_arm, counts)
         self.writer = MapWriter(bank, store, maps, counts)
         self.model = ChannelModel(maps, trend)
         self.camera = VisualHeading(bank, pool, maps.spacing_m, self.log, counts)
         self.vectors = VectorSensors(bank, store, self.model, self.writer, steers=uses_field)
+        # With a [trend], the user has said that a level which changes is the field's own.
+        self.left_out = (Effect.OFFSET, Effect.DRIFT) * (trend is not None) if uses_field else tuple(Effect)
+        self._self_calibration = SelfCalibration(
+            bank, store, self.model, self.writer, self.vectors, self.log, self.left_out
+        )
         self._loop_closure = LoopClosure(bank, pool, store, self.model)
         self._long_loops = LongLoops(bank, pool, store, self.model, counts)
         self._search = Relocaliser(bank, self.fixes, store, self.model, maps)
         self.fixed: Ground | None = None  # the map, if it must not change
         self._on_saved_map = False  # whose frame must then stay as it is
         self._sure_views = 0  # how many had been stored when it was last tracking
+        self.set_mounts(mounts)
 
     @property
     def lost(self) -> bool:
@@ -121,13 +131,15 @@ class Localiser(Tracker):
             self._enter(Mode.CHECKING, tuning.UNMOVED_ON_SUSPICION)
 
     def take_vectors(self, readings: Mapping[int, complex]) -> None:
-        if self._placed:
-            self.vectors.take(readings)
+        if self._placed and self._self_calibration.knows_units:
+            self.vectors.take(readings, self._front_end.sampler.velocity_m_s)
 
     def take_sample(self, sample: FieldSample) -> None:
         """Give it to any search. Then, unless the robot is lost, keep it and match it with earlier passes."""
         self.log(Sampled(sample, self.pose.heading_rad, self.store.added + 1))
-        if self.mode is not Mode.TRACKING:
+        if self._uses_field and self._self_calibration.check_units(sample):
+            self._resume(self.lost, self._search.unmoved)
+        if self.mode is not Mode.TRACKING and self._self_calibration.knows_units:
             self._search.take_sample(sample)
         if self.mode is Mode.CHECKING and (mode := self._search.outcome()) is not Mode.CHECKING:
             self._enter(mode)
@@ -146,6 +158,12 @@ class Localiser(Tracker):
     def update_map(self, spare: bool) -> None:
         """One step's work on the map; less, unless the step has time to `spare`."""
         self.writer.step(not self._search.holds_samples, spare)
+
+    def set_mounts(self, mounts: Mounts) -> None:
+        self.bank.use(mounts.field_arm.block)
+        super().set_mounts(mounts)
+        self.store.arm = mounts.field_arm
+        self.store.calibration.state(mounts.terms)
 
     def start(self, start: Start, motion: MotionSettings) -> Start:
         start = super().start(start, motion)
@@ -169,6 +187,7 @@ class Localiser(Tracker):
         self.writer.begin_on_saved()
         self.camera.forget()
         self.model.clear()
+        self._self_calibration.begin_visit()
         super().reset_map()
 
     def take_ground(self, ground: Ground, fixed: bool) -> None:
@@ -188,6 +207,7 @@ class Localiser(Tracker):
         self.store.take(ground.samples, fixed)
         self.camera.views.take(ground.views if self._uses_field else no_views(), fixed)
         self.writer.begin_on_saved()
+        self._self_calibration.begin_visit()
         self.vectors.guess(ground.hard_irons)
         self._restart_sensors()
 
@@ -211,6 +231,7 @@ class Localiser(Tracker):
         channels, arrays = len(self._maps.numbers), super().arrays()
         arrays["waiting"] = np.array(self.store.waiting, np.int64)
         arrays["progress"] = np.array([self.store.track_m])
+        arrays["arm_m"] = np.array([self.store.arm.stated_m]).view(np.float64)
         arrays["screen"] = self._front_end.outliers.statistics(channels)
         arrays |= prefixed("ledger", self.store.arrays(channels)) | prefixed("vectors", self.vectors.arrays())
         if self._uses_field:
@@ -260,8 +281,11 @@ class Localiser(Tracker):
         if matched := self.bank.learning or place not in tuning.UNMATCHED_SAMPLES:
             self._loop_closure.withdraw()
         self.writer.add(sample)
+        if self._uses_field and not self._self_calibration.knows_units:
+            return
         if self._uses_field or self.store.vectors:
             self.model.learn(self.store, self.store.trail)
+        self._self_calibration.step()
         if not matched:
             self._loop_closure.pass_over()
         elif self._uses_field:
@@ -344,11 +368,14 @@ class Localiser(Tracker):
             self.camera.views.restore(section(arrays, "views"))
             self.camera.mount.restore(section(arrays, "mount"))
             self._sure_views = self.camera.views.added
+        if not section(arrays, "running"):
+            self._self_calibration.begin_visit()
 
     def _parts(self) -> dict[str, Any]:
         """The camera has no running state: it takes a new keyframe, which costs one turn."""
         parts = {"store": self.store, "writer": self.writer, "model": self.model, "match": self._loop_closure}
         parts |= {"long_loops": self._long_loops, "sampler": self._front_end.sampler}
+        parts |= {"calibration": self.store.calibration, "self_calibration": self._self_calibration}
         screens = self._front_end.outliers.parts(len(self._maps.numbers))
         return super()._parts() | parts | prefixed("vectors", self.vectors.parts()) | prefixed("screen", screens)
 
@@ -359,6 +386,7 @@ class Localiser(Tracker):
         if self.lost:
             self.camera.views.forget_since(self._sure_views)
         self._enter(Mode.TRACKING)
+        self._self_calibration.begin_visit()
         super()._leave()
 
     def _restart_sensors(self) -> None:

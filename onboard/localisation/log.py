@@ -8,6 +8,7 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import ResetMap, Start
 from onboard.frontend.outliers import Retraction
 from onboard.frontend.sampler import FieldSample
+from onboard.localisation.calibration.model import Visit
 from onboard.localisation.settings import MotionSettings
 from onboard.localisation.state.factors import Factor
 from onboard.localisation.state.frame_move import FrameMove
@@ -83,6 +84,7 @@ Entry = (
     | ViewTaken
     | Sampled
     | Retraction
+    | Visit
     | ResetMap
     | FrameMove
     | FixChecked

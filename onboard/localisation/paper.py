@@ -16,6 +16,7 @@ from onboard.field.model.lattice import Lattice
 from onboard.field.multichannel import MAX_CHANNELS, MultiChannelMap
 from onboard.frontend.sampler import Reading
 from onboard.frontend.vectors import VectorChannels
+from onboard.localisation.calibration.mounts import Mounts
 from onboard.localisation.samples.map_writer import OUTSIDE
 from onboard.localisation.state.motion import HEADING
 from onboard.localisation.tracker import Tracker
@@ -31,8 +32,8 @@ _LEAST_SHARE = 1e-3  # of the prior's variance: all the weight on one candidate 
 class PaperFilter(Tracker):
     """Every reading corrects the pose against the map, and enters it at once."""
 
-    def __init__(self, maps: MultiChannelMap, vectors: VectorChannels, counts: Counter[str]) -> None:
-        super().__init__(0, maps, counts)
+    def __init__(self, maps: MultiChannelMap, vectors: VectorChannels, mounts: Mounts, counts: Counter[str]) -> None:
+        super().__init__(0, maps, mounts, counts)
         self._vectors = vectors
 
     def take_reading(self, reading: Reading) -> None:

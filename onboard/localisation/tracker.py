@@ -12,6 +12,7 @@ from hostlink.model.estimates import Floats, PoseState
 from hostlink.model.events import Fix, Start
 from onboard.field.multichannel import MultiChannelMap
 from onboard.localisation import tuning
+from onboard.localisation.calibration.mounts import Mounts
 from onboard.localisation.log import Drove, FixChecked, Jumped, Log, PickedUp, Started
 from onboard.localisation.sensors.compass import CompassFusion
 from onboard.localisation.sensors.fix_jumps import UNREACHABLE, FixJumps, Reach
@@ -36,13 +37,13 @@ class Tracker:
 
     SAVED = SavedAttributes(_aided_s=float, _awaits_fix=bool)
 
-    def __init__(self, clones: int, maps: MultiChannelMap, counts: Counter[str]) -> None:
-        self._maps, self._counts = maps, counts
+    def __init__(self, clones: int, maps: MultiChannelMap, mounts: Mounts, counts: Counter[str]) -> None:
+        self._maps, self.mounts, self._counts = maps, mounts, counts
         self.log = Log()
         self.bank = bank = FilterBank(clones)
         self._pool = ClonePool(bank, maps.spacing_m)
         self.gyro, self.compass = GyroFusion(bank, self.log, counts), CompassFusion(bank, self.log, counts)
-        self.fixes, self._jumps = FixGate(bank, counts), FixJumps()
+        self.fixes, self._jumps = FixGate(bank, mounts.gps_arm, counts), FixJumps()
         self._frame_finder = FrameFinder(bank, self._pool, self.fixes, counts)
         self.frame = self._frame_finder.alignment
         self._awaits_fix = False  # to say whether the robot moved during a jump of the clock
@@ -97,6 +98,14 @@ class Tracker:
         self.bank.set_motion(motion)
         self.log(motion)
 
+    def set_mounts(self, mounts: Mounts) -> None:
+        """A lever arm that is now stated, or no longer is, forgets what was learnt of it."""
+        self.mounts, self.fixes.arm = mounts, mounts.gps_arm
+        for block in (mounts.field_arm.block, mounts.gps_arm.block):
+            for pose in self.bank.filters:
+                if pose.has(block) and pose.block_covariance(block).any() != any(block.sigmas):
+                    pose.reset(pose.states(block), block.sigmas)
+
     def start(self, start: Start, motion: MotionSettings) -> Start:
         """Put the robot somewhere. Returns the start as it was taken."""
         self._leave()
@@ -137,6 +146,7 @@ class Tracker:
 
     def take_fix(self, fix: Fix, age_s: float, has_odometry: bool) -> FrameMove | None:
         """Returns how the whole track and map have moved, if this fix has helped to find their frame."""
+        age_s += self.mounts.gps_lag_s
         self.log(factor := self.fixes.factor(fix, age_s))  # a smoother judges every fix for itself
         if (reach := self._jumps.judge(fix, self.bank.clock_s)) is Reach.REFUSED:
             self._counts[UNREACHABLE] += 1
@@ -150,6 +160,8 @@ class Tracker:
             if move := self._frame_finder.take(fix, age_s, has_odometry):
                 self._follow_frame(move)
             return move
+        if has_odometry:
+            self.bank.expect_current()
         self._before_fix(fix, age_s)
         before = self._belief()
         outcome = self.fixes.apply(factor, age_s)
@@ -190,6 +202,8 @@ class Tracker:
         if running := section(arrays, "running"):
             self.bank.restore_rivals(section(running, "rivals"))
             restore_running_state(self._parts(), running)
+        self.bank.set_motion(self.bank.motion)  # with the noise that a gyro has shown
+        self.set_mounts(self.mounts)
         self._predicted_m[:] = self.pose.position_m
 
     def _parts(self) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from onboard.localisation.samples.store import SampleStore
 from onboard.localisation.sensors.vector_compass import iron_block
 from onboard.localisation.state.filter import FIRST_CLONE, PoseFilter
 from onboard.localisation.state.motion import HEADING, SPEED_SCALE
-from onboard.maths.se2 import as_points
+from onboard.maths.se2 import Points, as_pairs, as_points, times
 
 _EXACT_VARIANCE = 1e-9  # of a standard normal; the inverse of a smaller one is mostly rounding error
 
@@ -93,20 +93,24 @@ class AlignmentGrid:
 
     def __init__(self, pose: PoseFilter, store: SampleStore, trail: list[int], old: Indices, spacing_m: float) -> None:
         self._pose = pose
-        trail_m, old_m = store.anchors.poses(trail, pose)[:, :2], store.anchors.poses(old, pose)[:, :2]
-        gaps_m = trail_m[:, None] - old_m
-        relative, turn = _relative_jacobians(
-            pose, store.anchors.clones[trail], store.anchors.clones[old], gaps_m, spacing_m
-        )
+        rows = np.concatenate([old, trail])
+        self.poses = poses = store.sensor_poses(rows, pose)  # of the old samples, and then of the trail
+        self._axes = axes = store.axes(rows, poses)
+        trail_m = poses[len(old) :, :2]
+        self._gaps_m = gaps_m = trail_m[:, None] - poses[: len(old), :2]
+        nearness = 1.0 / (1.0 + (gaps_m**2).sum(axis=2) / (2 * spacing_m) ** 2) ** 2
+        nearness /= nearness.sum(axis=1, keepdims=True)
+        relative, turn = _relative_jacobians(pose, store.anchors.clones[trail], store.anchors.clones[old], nearness)
+        relative[:, pose.states(store.arm.block)] = times(axes[len(old) :] - nearness @ axes[: len(old)]).reshape(-1, 2)
         read = np.flatnonzero(relative.any(axis=0))
-        rows = pose.covariance[read]
-        covariance_m2 = relative[:, read] @ rows[:, read] @ relative[:, read].T
+        crosses = pose.covariance[read]
+        covariance_m2 = relative[:, read] @ crosses[:, read] @ relative[:, read].T
         rigid = _rigid_motions(trail_m)
         variances_m2, directions = np.linalg.eigh(rigid.T @ covariance_m2 @ rigid)
         sigmas_m = np.sqrt(np.maximum(variances_m2[:0:-1], (1e-4 * spacing_m) ** 2))
         modes = rigid @ directions[:, :0:-1]
         self._jacobian = (modes / sigmas_m).T @ relative
-        self._cross = (self._jacobian[:, read] @ rows).T
+        self._cross = (self._jacobian[:, read] @ crosses).T
 
         shifts_m = (modes * sigmas_m).reshape(len(trail), 2, 2)  # sample, axis, mode
         reach_cells = np.sqrt((shifts_m**2).sum(axis=1).max(axis=0)) * 2 * tuning.GRID_SIGMAS / spacing_m
@@ -118,9 +122,9 @@ class AlignmentGrid:
             as_points(trail_m - trail_m.mean(axis=0)),
             directions[:, :0:-1] * sigmas_m @ self._nodes.T,
         )
-        turns = np.exp(1j * swing_m / max(float(np.linalg.norm(arms_m)), 1e-12))
-        moved_m = (shift_x_m + 1j * shift_y_m) / math.sqrt(len(trail)) + arms_m[:, None] * (turns - 1.0)
-        self.distances_m = node_distances(gaps_m, moved_m)  # trail, old, node
+        self._turns = turns = np.exp(1j * swing_m / max(float(np.linalg.norm(arms_m)), 1e-12))
+        self._moved_m = (shift_x_m + 1j * shift_y_m) / math.sqrt(len(trail)) + arms_m[:, None] * (turns - 1.0)
+        self.distances_m = node_distances(gaps_m, self._moved_m)  # trail, old, node
 
         by_mode_m2 = (shifts_m**2).sum(axis=1)
         left_m2 = covariance_m2.diagonal().reshape(-1, 2).sum(axis=1) - by_mode_m2.sum(axis=1)
@@ -129,6 +133,17 @@ class AlignmentGrid:
         self.linear_means, self.linear_root = np.zeros((len(self._nodes), 0)), np.zeros((0, 0))
         if store.vectors:
             self._add_linear(turn, len(store.vectors))
+
+    def distances_for_m(self, apart_m: complex) -> Floats:
+        """`distances_m` for a sensor that sits this far from the others, along the robot's axes."""
+        if not apart_m:
+            return self.distances_m
+        shifts_m, old = self.shifts_m(apart_m), self._gaps_m.shape[1]
+        return node_distances(self._gaps_m - as_pairs(shifts_m[:old]), self._moved_m + shifts_m[old:, None] * self._turns)
+
+    def shifts_m(self, apart_m: complex) -> Points:
+        """From `poses` to that sensor's places."""
+        return apart_m * self._axes
 
     def update(self, weights: Floats, linear_means: Floats, linear_covariance: Floats) -> AlignmentUpdate:
         """The moments of these weights over the nodes, at each of which e has its own mean."""
@@ -169,12 +184,10 @@ class AlignmentGrid:
 
 
 def _relative_jacobians(
-    pose: PoseFilter, trail_clones: Indices, old_clones: Indices, gaps_m: Floats, spacing_m: float
+    pose: PoseFilter, trail_clones: Indices, old_clones: Indices, weights: Floats
 ) -> tuple[Floats, Floats]:
     """The (2 n, states) matrix that reads each trail sample's position among the old ones near it; and their turn."""
     count = len(trail_clones)
-    weights = 1.0 / (1.0 + (gaps_m**2).sum(axis=2) / (2 * spacing_m) ** 2) ** 2
-    weights /= weights.sum(axis=1, keepdims=True)
     by_clone, arms_m = np.zeros((pose.clones, count)), np.zeros((pose.clones, count, 2))
     np.subtract.at(by_clone, old_clones, weights.T)
     by_clone[trail_clones, np.arange(count)] += 1.0

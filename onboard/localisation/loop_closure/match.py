@@ -52,7 +52,7 @@ def match_trail(pose: PoseFilter, store: SampleStore, model: ChannelModel, block
 def _old_samples(pose: PoseFilter, store: SampleStore, trail: list[int], model: ChannelModel) -> Indices:
     spacing_m = model.spacing_m
     reach_m = max(tuning.REACH_CELLS * spacing_m, tuning.REACH_LENGTHS * model.length_m)
-    anchors, used = store.anchors, slice(store.size)
+    anchors, used = store.anchors, store.mapped
     sigmas_m = np.sqrt(pose.variances_from_m2(pose.rows(int(anchors.clones[trail[-1]])).start))
     return nearby(
         anchors.clones[used],

@@ -15,7 +15,7 @@ from onboard.localisation.samples.kernels import FREEDOM, LEVEL_VARIANCE, whiten
 from onboard.localisation.samples.store import SampleStore
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import HEADING
-from onboard.maths.se2 import Points
+from onboard.maths.se2 import Points, as_points
 
 _IMPOSSIBLE_NATS = -100.0  # as good as minus infinity, but safe to add and subtract
 
@@ -35,14 +35,15 @@ class TrailScorer:
         self, pose: PoseFilter, store: SampleStore, model: ChannelModel, grid: AlignmentGrid, rows: Indices, given: int
     ) -> None:
         self._model, self._grid, self._given, self._old = model, grid, given, grid.distances_m.shape[1]
-        poses = store.anchors.poses(rows, pose)
+        poses, self._arms_m = grid.poses, store.calibration.arms_m()
+        in_visit = store.numbers[rows] > store.visit_after
+        self._in_visit = None if in_visit.all() else np.outer(in_visit, in_visit)
         self._values = store.room_values(rows, pose)
         self._rotors = store.rotors[rows] * np.exp(1j * poses[:, HEADING, None])
         self._pairs = pairs = np.empty((4, len(rows), len(rows)))
         pairs[0] = np.hypot(_gaps(poses[:, 0]), _gaps(poses[:, 1]))
         pairs[1] = _gaps(store.along_m[rows])
         pairs[2] = np.cos(_gaps(poses[:, HEADING]))
-        pairs[3] = LEVEL_VARIANCE
         drift_variance = model.drift_variance(poses[-1, :2])
         self._drifts = _gaps(store.clocks_s[rows]) * drift_variance if drift_variance else None
         self._blur_m2 = np.sqrt(np.outer(grid.blur_m2, grid.blur_m2))
@@ -54,11 +55,15 @@ class TrailScorer:
         weights, found = self._model.pass_weights[channels[0]], []
         wanted = thorough | (weights > tuning.UNLIKELY_PASS_MODEL * weights[:-1].max())
         wanted[-1] = True  # the loose one is what a wrong alignment falls back on
+        pairs, apart_m = self._pairs_of(channels), self._arms_m.get(channels[0], 0j)
+        if apart_m:
+            pairs[0] = _gaps(as_points(self._grid.poses[:, :2]) + self._grid.shifts_m(apart_m))
+        distances_m = self._grid.distances_for_m(apart_m)
         for covariance, is_wanted in zip(self._model.covariances(channels), wanted, strict=True):
             if not is_wanted:
                 found.append(Scores(np.full(len(self._grid.log_priors), _IMPOSSIBLE_NATS)))
                 continue
-            white, log_scales = self._whitened(self._pairs, self._grid.distances_m, covariance, series, missing)
+            white, log_scales = self._whitened(pairs, distances_m, covariance, series, missing)
             if vector is None:
                 found.append(Scores(_log_ratios((white[0] ** 2).sum(axis=0), log_scales, count)))
             else:
@@ -68,12 +73,22 @@ class TrailScorer:
     def placeless_nats(self, channel: int) -> float:
         """What the old samples would tell if the channel depended on the distance driven, and not on the place."""
         (series, missing), old = self._series((channel,), None), self._old
-        pairs, count = self._pairs[[1, 1, 2, 3]], int(np.sum(~missing[old + self._given :]))
+        pairs, count = self._pairs_of((channel,))[[1, 1, 2, 3]], int(np.sum(~missing[old + self._given :]))
         log_ratios, loose = [], self._model.pass_weights[channel, -1]
         for covariance in self._model.covariances((channel,))[::2]:
             white, log_scales = self._whitened(pairs, pairs[0, old:, :old, None].copy(), covariance, series, missing)
             log_ratios.append(float(_log_ratios((white[0] ** 2).sum(axis=0), log_scales, count)[0]))
         return float(np.logaddexp.reduce(np.log([1.0 - loose, loose]) + log_ratios))
+
+    def _pairs_of(self, channels: tuple[int, ...]) -> Floats:
+        """As `pass_covariance` takes them. A vector's offset is its hard iron, which is in the grid's linear part."""
+        pairs = self._pairs.copy()
+        pairs[3] = LEVEL_VARIANCE
+        if self._drifts is not None:
+            pairs[3] = _drifting_level(self._drifts / self._model.field(channels).sigma ** 2)
+        if self._in_visit is not None and len(channels) == 1:
+            pairs[3] += self._model.offset_variances[channels[0]] * self._in_visit
+        return pairs
 
     def _series(self, channels: tuple[int, ...], vector: int | None) -> tuple[Floats, NDArray[np.bool_]]:
         """The centred values, then what a turn of the trail and the hard iron multiply; and which are missing."""
@@ -90,8 +105,6 @@ class TrailScorer:
     ) -> tuple[Floats, Floats]:
         """`whitened_trail`, in units of the field's whole sigma."""
         length_m, sigma = model.length_m, math.hypot(model.sigma, model.heading_sigma)
-        if self._drifts is not None:
-            pairs[3] = _drifting_level(self._drifts / sigma**2)
         own = (model.heading_sigma / sigma) ** 2, model.turning_sigma / sigma, model.pass_sigma / sigma
         terms = length_m, *own, model.pass_length_m, model.noise / sigma
         return whitened_trail(pairs, distances_m, self._blur_m2, series / sigma, missing, terms, self._given)
@@ -119,7 +132,7 @@ def _log_ratios(squares: Floats, log_scales: Floats, count: int) -> Floats:
     return np.where(np.isfinite(scores[:-1]), scores[:-1] - scores[-1], _IMPOSSIBLE_NATS)
 
 
-def _gaps(values: Floats) -> Floats:
+def _gaps(values: Floats | Points) -> Floats:
     return np.asarray(np.abs(values[:, None] - values))
 
 

@@ -13,6 +13,7 @@ from onboard.field.model.prior import trend_basis
 from onboard.field.multichannel import MAX_CHANNELS, Group, MultiChannelMap
 from onboard.field.settings import TrendSettings
 from onboard.localisation import tuning
+from onboard.localisation.calibration.terms import Sensor
 from onboard.localisation.samples.hyperparameters import Field, Hyperparameters
 from onboard.localisation.samples.kernels import LEAST_NOISE
 from onboard.localisation.samples.store import UNBROKEN_CELLS, SampleStore
@@ -39,10 +40,11 @@ def evidence_weights(groups: Sequence[Group]) -> Floats:
 class ChannelModel:
     """Everything here is learnt from the samples; the config's `[field]` guesses play no part."""
 
-    SAVED = SavedAttributes(peak_repeatability=np.ndarray, total_evidence_nats=float)
+    SAVED = SavedAttributes(peak_repeatability=np.ndarray, total_evidence_nats=float, offset_variances=np.ndarray)
 
     def __init__(self, maps: MultiChannelMap, trend: TrendSettings | None) -> None:
         self._maps, self.spacing_m, self._trend = maps, maps.spacing_m, trend
+        self.offset_variances = np.zeros(MAX_CHANNELS)  # of the visit's offsets from the map, in sigmas squared
         self.clear()
 
     def clear(self) -> None:
@@ -74,14 +76,19 @@ class ChannelModel:
             self.hyperparameters[only] = Hyperparameters(self.spacing_m)
         rows = np.argsort(store.along_m[: store.size])[-tuning.RELEARNT_SAMPLES :]
         breaks = np.diff(store.along_m[rows]) > UNBROKEN_CELLS * self.spacing_m
-        for trail in np.split(rows, 1 + np.flatnonzero(breaks)):
+        places_m, values = store.sensor_poses(rows)[:, :2], store.room_values(rows)
+        for trail in np.split(np.arange(len(rows)), 1 + np.flatnonzero(breaks)):
             for end in range(len(trail)):
-                self.learn(store, trail[: end + 1].tolist(), only)
+                recent = trail[: end + 1][-tuning.NEIGHBOUR_SAMPLES :]
+                self._learn(places_m[recent], values[recent], only)
 
-    def learn(self, store: SampleStore, trail: list[int], only: int | None = None) -> None:
+    def learn(self, store: SampleStore, trail: list[int]) -> None:
         """Take in the last of some samples in a row."""
         recent = trail[-tuning.NEIGHBOUR_SAMPLES :]
-        places_m, values = store.positions_m(recent), store.room_values(recent)
+        places_m, values = store.sensor_poses(recent)[:, :2], store.room_values(recent)
+        self._learn(places_m, values, None)
+
+    def _learn(self, places_m: Floats, values: Floats, only: int | None) -> None:
         distances_m = np.sqrt(((places_m[:, None] - places_m) ** 2).sum(axis=2))
         for channel in np.flatnonzero(np.isfinite(values[-1])).tolist():
             if only not in (None, channel):
@@ -124,6 +131,14 @@ class ChannelModel:
             )
             for passes in tuning.PASS_MODELS
         ]
+
+    def typical_covariance(self, channel: int) -> PassCovariance:
+        """The pass models' geometric mean. It leans to the close one, since drift makes any channel seem loose."""
+        weights = self.pass_weights[channel] + 3.0 * np.array([each is tuning.CLOSE for each in tuning.PASS_MODELS])
+        return PassCovariance(*np.exp(weights / weights.sum() @ np.log(self.covariances([channel]))).tolist())
+
+    def of_camera(self, sensor: Sensor) -> bool:
+        return any(len(group) > 1 and sensor.name in group for group in self._maps.groups)
 
     def take_match(self, pass_weights: Mapping[int, Floats], evidence_nats: float) -> None:
         self.total_evidence_nats += float(np.logaddexp(evidence_nats, 0.0)) - math.log(2)

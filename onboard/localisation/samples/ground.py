@@ -13,11 +13,15 @@ from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation import tuning
+from onboard.localisation.calibration.model import Calibration
+from onboard.localisation.calibration.mounts import FIELD_ARM
+from onboard.localisation.calibration.terms import EARLIER, Readings
 from onboard.localisation.sensors.vector_compass import iron_block
 from onboard.localisation.state.blocks import decode_blocks
 from onboard.localisation.state.filter import FIRST_CLONE, from_upper
-from onboard.maths.se2 import as_points
+from onboard.maths.se2 import Points, as_pairs, as_points
 from onboard.runtime.named_arrays import prefixed, section
+from onboard.runtime.saved_attributes import restore_running_state
 from onboard.vision.unwrap import COLUMNS, ROWS
 
 _LARGEST = 1e30
@@ -80,9 +84,11 @@ class Ground:
             return clone_poses[own["knots"]] + offsets, own["knots"], own["loose_rad2"]
 
         store, seen = section(state, "ledger"), section(state, "views")
-        rotors, unturned_rad = store["rotors"].view(complex), np.zeros(len(store["knots"]))
-        values = vectors.to_room(store["values"], rotors, unturned_rad, as_points(irons))
-        samples = Samples(*placed(store), values, store["numbers"], store["along_m"], store["clocks_s"])
+        poses, own_clones, loose_rad2 = placed(store)
+        values, axes = _corrected(state, vectors, poses[:, 2], as_points(irons))
+        learnt_m = complex(*mean[blocks[FIELD_ARM].states]) if FIELD_ARM in blocks else 0j
+        poses[:, :2] += as_pairs((complex(*state["arm_m"]) + learnt_m) * axes)
+        samples = Samples(poses, own_clones, loose_rad2, values, store["numbers"], store["along_m"], store["clocks_s"])
         views = Views(*placed(seen), seen["views"]) if seen else no_views()
         return cls(samples, views, clone_poses, covariance[clones, clones], irons).with_clones(tuning.CLONES)
 
@@ -159,6 +165,18 @@ class Ground:
         variances = np.linalg.eigvalsh(self.covariance) if clones else np.zeros(1)
         if variances[0] < -1e-6 * max(variances[-1], 1.0) or not np.allclose(self.covariance, self.covariance.T):
             raise ValueError("its covariance is not one")
+
+
+def _corrected(
+    state: Mapping[str, NDArray], vectors: VectorChannels, headings_rad: Floats, irons: Points
+) -> tuple[Floats, Points]:
+    """A saved state's values with all its sensors' errors taken out, and the factors on their lever arm."""
+    store, calibration = section(state, "ledger"), Calibration(vectors)
+    restore_running_state({"running/calibration": calibration}, state)
+    visits = np.where(store["numbers"] > store["visit_after"], 0, EARLIER)
+    rotors, rates = store["rotors"].view(complex), store["rates"].astype(np.float64)
+    readings = Readings(store["values"], rates, store["conditions"], rotors, headings_rad, visits)
+    return vectors.to_room(calibration.corrected(readings), rotors, np.zeros(len(visits)), irons), readings.axes
 
 
 def no_views() -> Views:

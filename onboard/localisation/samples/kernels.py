@@ -15,7 +15,8 @@ from onboard.runtime.compiling import compiled_apart
 LEVEL_VARIANCE = 4.0  # sigmas squared, of a channel's local level: wide, so that only the field's shape is matched
 LEAST_NOISE = 0.02  # sigmas; no reading is taken as exact, which keeps the factors well conditioned
 FREEDOM = 5.0  # degrees of freedom of Student's t: its heavy tails keep one bad sample from deciding a match
-LEVEL, VARIANCE, REPEATABILITY = 0, 2, 4  # in a track's memory of a channel; the first two for each pass model
+# A track's memory of a channel. For each pass model: a slow residual and a constant offset, with their covariance.
+LEVEL, OFFSET, VARIANCE, SHARED, OFFSET_VARIANCE, REPEATABILITY, MEMORY = 0, 2, 4, 6, 8, 10, 11
 
 _TABLE_STEPS, _TABLE_LENGTHS = 256, 8  # steps to a length; lengths beyond which the correlation is nil
 _TABLE = matern32(ROOT_3 * np.arange(_TABLE_STEPS * _TABLE_LENGTHS + 2) / _TABLE_STEPS)
@@ -317,24 +318,29 @@ def track_scores(grids: Floats, cells: Floats, values: Floats, terms: Floats, me
                 unexplained += weight * grids[channel, row + (corner >> 1), column + (corner & 1), 1]
             residual = own[channel] - (1.0 - beyond) * mean
             unexplained += beyond * (1.0 - unexplained)
-            close = either = 0.0
+            close, either, known = 0.0, 0.0, memory[track, channel]
             for kind in range(2):
                 # The level and its variance are kept in units of what is left unexplained at the place.
                 left = unexplained + terms[channel, 2 + 2 * kind] * (1.0 - unexplained)
                 change = math.sqrt(unexplained) * terms[channel, 1] + terms[channel, 3 + 2 * kind]
                 renewed = min(change / left, 1.0)
-                level = memory[track, channel, LEVEL + kind] * math.sqrt(1.0 - renewed)
-                variance = memory[track, channel, VARIANCE + kind] * (1.0 - renewed) + renewed
-                total = variance + terms[channel, 0] / left
-                innovation = residual / math.sqrt(left) - level
-                memory[track, channel, LEVEL + kind] = level + variance / total * innovation
-                memory[track, channel, VARIANCE + kind] = variance - variance * variance / total
+                kept, slope = math.sqrt(1.0 - renewed), 1.0 / math.sqrt(left)
+                level, shared = known[LEVEL + kind] * kept, known[SHARED + kind] * kept
+                variance = known[VARIANCE + kind] * (1.0 - renewed) + renewed
+                with_level, with_offset = variance + slope * shared, shared + slope * known[OFFSET_VARIANCE + kind]
+                total = with_level + slope * with_offset + terms[channel, 0] / left
+                innovation = slope * (residual - known[OFFSET + kind]) - level
+                known[LEVEL + kind] = level + with_level / total * innovation
+                known[OFFSET + kind] += with_offset / total * innovation
+                known[VARIANCE + kind] = variance - with_level * with_level / total
+                known[SHARED + kind] = shared - with_level * with_offset / total
+                known[OFFSET_VARIANCE + kind] -= with_offset * with_offset / total
                 base = 1.0 + innovation * innovation / (FREEDOM * total)
                 density = 1.0 / (base * base * base * math.sqrt(total * left)) + 1e-30  # Student's t, for 5 degrees
-                repeatability = memory[track, channel, REPEATABILITY]
+                repeatability = known[REPEATABILITY]
                 either += density * (1.0 - repeatability if kind else repeatability)
                 close = close if kind else either
-            memory[track, channel, REPEATABILITY] = min(max(close / either, 1e-3), 1.0 - 1e-3)
+            known[REPEATABILITY] = min(max(close / either, 1e-3), 1.0 - 1e-3)
             likelihood *= either
         scores[track] = math.log(likelihood)
     return scores
@@ -349,5 +355,5 @@ def warm_up() -> None:
     whitened_trail(np.ones((4, 2, 2)), np.ones((1, 1, 1)), np.ones((1, 1)), square, np.zeros(2, bool), (1.0,) * 6, 0)
     node_distances(np.ones((1, 1, 2)), np.ones((1, 1), complex))
     cheapest_merge(np.eye(6), 0, 1.0, np.ones(2, np.int64))
-    track_scores(np.ones((1, 2, 2, 2)), np.zeros((1, 2)), np.zeros((1, 1)), np.ones((1, 6)), np.ones((1, 1, 5)))
+    track_scores(np.ones((1, 2, 2, 2)), np.zeros((1, 2)), np.zeros((1, 1)), np.ones((1, 6)), np.ones((1, 1, MEMORY)))
     correlation(1.0)

@@ -1,6 +1,5 @@
 """The samples that the robot keeps. Each is tied to a cloned pose, so that it moves with the track."""
 
-import itertools
 from collections import Counter, deque
 from collections.abc import Mapping
 
@@ -12,20 +11,25 @@ from onboard.field.model.lattice import Lattice
 from onboard.field.model.samples import SampleTable
 from onboard.field.multichannel import MAX_CHANNELS
 from onboard.field.settings import AreaSettings
-from onboard.frontend.sampler import FieldSample
+from onboard.frontend.sampler import CONDITIONS, MEAN_TURN, FieldSample, centre_rates
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation import tuning
+from onboard.localisation.calibration.model import Calibration
+from onboard.localisation.calibration.mounts import Arm
+from onboard.localisation.calibration.terms import EARLIER, Effect, Readings
 from onboard.localisation.samples.ground import Samples
 from onboard.localisation.sensors.vector_compass import hard_irons
 from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.clones import ClonePool, Rows
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import HEADING
+from onboard.maths.se2 import Points, as_pairs, as_points
 from onboard.runtime.saved_attributes import SavedAttributes
 
 BREAK_CELLS = 1e4  # the gap along the track between samples that no odometry joins: beyond any correlation
 UNBROKEN_CELLS = 100  # samples that are further apart along the track have a break between them
 _TRAIL_SAMPLES = tuning.BLOCK_SAMPLES + tuning.CONTEXT_SAMPLES
+_VISIT_SAMPLES = 384  # that are kept beside a map that must not change, to calibrate the sensors by
 
 
 def sample_capacity(area: AreaSettings) -> int:
@@ -35,15 +39,21 @@ def sample_capacity(area: AreaSettings) -> int:
 
 
 class SampleStore:
-    """Fixed room for samples, of which the first `size` are in use. Vectors are kept as they were read."""
+    """Fixed room for samples, of which the first `size` are in use. They are kept as they were read."""
 
     SAVED = SavedAttributes(trail=list[int], track_m=float)
 
     def __init__(
-        self, bank: FilterBank, pool: ClonePool, table: SampleTable, vectors: VectorChannels, counts: Counter[str]
+        self,
+        bank: FilterBank,
+        pool: ClonePool,
+        table: SampleTable,
+        vectors: VectorChannels,
+        arm: Arm,
+        counts: Counter[str],
     ) -> None:
         self._bank, self._pool, self._spacing_m, self._counts = bank, pool, table.spacing_m, counts
-        self.vectors = vectors
+        self.vectors, self.calibration, self.arm = vectors, Calibration(vectors), arm
         capacity = len(table.numbers)
         self.anchors = pool.anchors(capacity)
         self.trail: list[int] = []  # the newest samples, joined by unbroken odometry
@@ -52,10 +62,13 @@ class SampleStore:
         self.along_m = np.full(capacity, 0.0)  # on the track; a break in it leaves a wide gap
         self.clocks_s = np.full(capacity, 0.0)
         self.values = np.full((capacity, MAX_CHANNELS), np.nan)  # nan where missing
+        self.rates = np.full((capacity, MAX_CHANNELS), 0.0, np.float32)
+        self.conditions = np.full((capacity, CONDITIONS), 0.0)  # all 0 for a saved map's
         self.rotors = np.full((capacity, len(vectors)), 1 + 0j)
         self.numbers = np.full(capacity, 0, np.int64)  # counted as they were added
         self.added = 0
-        self.fixed: int | None = None  # on a map that must not change: its samples, which only the trail's follow
+        self.visit_after = 0  # samples with higher numbers are of the present visit
+        self.fixed: int | None = None  # on a map that must not change: its samples, which the visit's follow
 
     @property
     def size(self) -> int:
@@ -69,9 +82,18 @@ class SampleStore:
             self.track_m += float(np.linalg.norm(place_m - self.positions_m(self.trail[-1:])))
         index = self._make_room(keep)
         self._pool.attach(self.anchors, index, (sample.offset_m[0], sample.offset_m[1], 0.0))
-        row = (self.track_m, self._bank.clock_s, sample.values, sample.rotors, self.added)
+        row = (
+            self.track_m,
+            self._bank.clock_s,
+            sample.values,
+            sample.rates,
+            sample.conditions,
+            sample.rotors,
+            self.added,
+        )
         for column, value in zip(self._columns().values(), row, strict=True):
             column[index] = value
+        self._centre_rates(sample)
         self.trail = [*self.trail, index][-_TRAIL_SAMPLES:]
         if self.fixed is None:
             self.waiting.append(index)
@@ -101,47 +123,104 @@ class SampleStore:
 
     def take(self, samples: Samples, fixed: bool) -> None:
         """Replace all the samples by a saved map's, or as many of those as there is room for."""
-        samples = samples.at_most(len(self.values) - fixed * (_TRAIL_SAMPLES + 1))
+        samples = samples.at_most(len(self.values) - fixed * _VISIT_SAMPLES)
         self.anchors.place(samples.poses, samples.clones, samples.loose_rad2)
         used, self.fixed = slice(self.size), self.size if fixed else None
-        self.values[:], self.rotors[used] = np.nan, 0.0  # a rotor of 0, since no hard iron is left in them
+        # They are already corrected, so no sensor's error may reach them.
+        self.values[:], self.rotors[used], self.rates[used], self.conditions[used] = np.nan, 0.0, 0.0, 0.0
         self.values[used, : samples.values.shape[1]], self.numbers[used] = samples.values, samples.numbers
         self.along_m[used], self.clocks_s[used] = samples.along_m, samples.clocks_s
         self.added, self.track_m = int(samples.numbers.max(initial=0)), float(samples.along_m.max(initial=0.0))
+        self.visit_after = self.added
         self.waiting.clear()
         self.break_trail()
 
+    @property
+    def mapped(self) -> slice:
+        """The rows that are the map's."""
+        return slice(self.size if self.fixed is None else self.fixed)
+
+    def close_visit(self) -> None:
+        """Take the visit's own offset, gain and drift out of its samples for good."""
+        rows, calibration = np.flatnonzero(self.numbers[: self.size] > self.visit_after), self.calibration
+        readings, self.visit_after = self.readings(rows), self.added
+        self.values[rows] = calibration.corrected(readings, visits_only=True)
+        for sensor in calibration.flawed_sensors():
+            gain = calibration.terms_of(sensor, 0).get(Effect.GAIN)
+            scales = calibration.scales(sensor, readings) * (1.0 - gain.value[0] if gain else 1.0)
+            self.rates[rows[:, None], sensor.channels] *= scales[:, None]
+
     def positions_m(self, rows: Rows) -> Floats:
+        """The robot's."""
         return self.anchors.poses(rows)[:, :2]
 
+    def arm_m(self, pose: PoseFilter | None = None) -> complex:
+        """The field sensors' lever arm, as one filter has it; by default the leader."""
+        return self.arm.stated_m + complex(*(pose or self._bank.leader).value(self.arm.block))
+
+    def axes(self, rows: Rows, poses: Floats) -> Points:
+        """What the lever arm is multiplied by, for some samples at these poses."""
+        return np.asarray(as_points(self.conditions[rows, MEAN_TURN]) * np.exp(1j * poses[:, HEADING]))
+
+    def sensor_poses(self, rows: Rows, pose: PoseFilter | None = None) -> Floats:
+        """The robot's headings, at the places of its field sensors."""
+        poses = self.anchors.poses(rows, pose)
+        poses[:, :2] += as_pairs(self.arm_m(pose) * self.axes(rows, poses))
+        return poses
+
+    def readings(self, rows: Rows, pose: PoseFilter | None = None) -> Readings:
+        visits = np.where(self.numbers[rows] > self.visit_after, 0, EARLIER)
+        read = self.values[rows], self.rates[rows].astype(np.float64), self.conditions[rows], self.rotors[rows]
+        return Readings(*read, self.anchors.poses(rows, pose)[:, HEADING], visits)
+
+    def corrected_values(self, rows: Rows, pose: PoseFilter | None = None) -> Floats:
+        """Vectors are along the robot's axes, with their hard iron."""
+        flawed = self.calibration.flawed_sensors()
+        return self.calibration.corrected(self.readings(rows, pose)) if flawed else self.values[rows]
+
     def room_values(self, rows: Rows, pose: PoseFilter | None = None) -> Floats:
-        """The values, with vectors in the room's frame as one filter has it; by default the leader."""
+        """The field at the samples, with vectors in the room's frame, as one filter has it; by default the leader."""
+        values = self.corrected_values(rows, pose)
         if not self.vectors:
-            return self.values[rows]
+            return values
         irons = hard_irons(pose or self._bank.leader, len(self.vectors))
-        headings_rad = self.anchors.poses(rows, pose)[:, HEADING]
-        return self.vectors.to_room(self.values[rows], self.rotors[rows], headings_rad, irons)
+        return self.vectors.to_room(values, self.rotors[rows], self.anchors.poses(rows, pose)[:, HEADING], irons)
 
     def arrays(self, channels: int) -> dict[str, NDArray]:
-        columns = self._columns() | {"values": self.values[:, :channels]}
+        columns = self._columns() | {"values": self.values[:, :channels], "rates": self.rates[:, :channels]}
         own = {name: column.copy()[: self.size] for name, column in columns.items()}
         own["rotors"] = own["rotors"].view(np.float64)
-        return {"added": np.array(self.added)} | self.anchors.arrays() | own
+        return {"added": np.array(self.added), "visit_after": np.array(self.visit_after)} | self.anchors.arrays() | own
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         self.anchors.restore(arrays)
         self.added, self.values[:], self.fixed = int(arrays["added"]), np.nan, None
-        columns = {"values": self.values[:, : arrays["values"].shape[1]], "rotors": self.rotors.view(np.float64)}
+        channels, self.visit_after = arrays["values"].shape[1], int(arrays["visit_after"])
+        columns = {"values": self.values[:, :channels], "rates": self.rates[:, :channels]}
+        columns["rotors"] = self.rotors.view(np.float64)
         for name, column in (self._columns() | columns).items():
             column[: self.size] = arrays[name]
 
     def _columns(self) -> dict[str, NDArray]:
-        return {name: getattr(self, name) for name in ("along_m", "clocks_s", "values", "rotors", "numbers")}
+        return {
+            name: getattr(self, name)
+            for name in ("along_m", "clocks_s", "values", "rates", "conditions", "rotors", "numbers")
+        }
+
+    def _centre_rates(self, sample: FieldSample) -> None:
+        """Of each channel's last sample in the trail, now that the next has come."""
+        if self.trail:
+            read = np.isfinite(self.values[self.trail[::-1]])
+            channels = np.flatnonzero(np.isfinite(sample.rates) & read.any(axis=0))
+            rows = np.array(self.trail[::-1])[read.argmax(axis=0)[channels]]
+            self.rates[rows, channels] = centre_rates(self.rates[rows, channels], sample.rates[channels])
 
     def _make_room(self, keep: list[int]) -> int:
         self.added += 1
         if self.fixed is not None:
-            return next(row for row in itertools.count(self.fixed) if row not in keep)
+            if self.size < self.fixed + _VISIT_SAMPLES:
+                return self.size
+            return self.fixed + int(self.numbers[self.fixed : self.size].argmin())
         if self.size < len(self.values):
             return self.size
         self._counts["remembered samples replaced for lack of room"] += 1

@@ -62,7 +62,8 @@ class LongLoops:
             return False
         along_m = store.along_m[: store.size]
         trail = np.flatnonzero(along_m > store.track_m - self._trail_m)
-        if not len(old := self._old_samples(along_m < along_m[trail].min() - tuning.OWN_PASS_CELLS * spacing_m)):
+        earlier = along_m[store.mapped] < along_m[trail].min() - tuning.OWN_PASS_CELLS * spacing_m
+        if not len(old := self._old_samples(earlier)):
             return False
         lattice, nearest, gaps_m = _raster(store.positions_m(old), spacing_m)
         if not len((places := self._places(lattice, old[nearest], gaps_m)).log_priors):
@@ -149,11 +150,11 @@ class LongLoops:
             np.abs(np.diff(behind_m, prepend=behind_m[0])),
             np.diff(poses[:, HEADING], prepend=poses[0, HEADING]),
         )
-        scores, believed = np.zeros(len(turns)), store.room_values(trail)
+        scores, believed, read = np.zeros(len(turns)), store.room_values(trail), store.corrected_values(trail)
         for number, row in enumerate(trail.tolist()):
             values = own = believed[number, None]
             if store.vectors:
-                values = np.broadcast_to(store.values[row], (len(turns), own.size))
+                values = np.broadcast_to(read[number], (len(turns), own.size))
                 values = store.vectors.to_room(
                     values, store.rotors[row, None], poses[number, HEADING] + places.turns_rad, irons
                 )

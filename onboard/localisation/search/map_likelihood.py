@@ -13,7 +13,15 @@ from onboard.field.model.lattice import Indices, Lattice
 from onboard.frontend.tuning import SAMPLE_CELLS
 from onboard.localisation import tuning
 from onboard.localisation.samples.channel_model import ChannelModel
-from onboard.localisation.samples.kernels import REPEATABILITY, VARIANCE, correlation, track_scores
+from onboard.localisation.samples.kernels import (
+    MEMORY,
+    OFFSET_VARIANCE,
+    REPEATABILITY,
+    SHARED,
+    VARIANCE,
+    correlation,
+    track_scores,
+)
 
 TURNS_RAD = np.linspace(0.0, math.tau, 24, endpoint=False)  # by which a lost robot's vectors may be off
 
@@ -37,8 +45,9 @@ class MapLikelihood:
         mean = (mean - self._offsets[:, None, None]) / self._sigmas[:, None, None]
         self._grids = np.stack([np.nan_to_num(mean), np.nan_to_num(unexplained, nan=1.0)], axis=-1)
         self._no_grids = np.ascontiguousarray(np.broadcast_to((0.0, 1.0), (len(self._channels), 2, 2, 2)))
-        self._fresh = np.zeros((len(self._channels), 5))
-        self._fresh[:, VARIANCE:REPEATABILITY] = 1.0
+        self._fresh = np.zeros((len(self._channels), MEMORY))
+        self._fresh[:, VARIANCE:SHARED] = 1.0
+        self._fresh[:, OFFSET_VARIANCE:REPEATABILITY] = model.offset_variances[self._channels, None]
         peaks = model.peak_repeatability[self._channels]
         self._fresh[:, REPEATABILITY] = np.clip(peaks, least_repeatability, tuning.MOST_REPEATABILITY)
         self._memory = np.tile(self._fresh, (tracks, 1, 1))

@@ -1,5 +1,6 @@
 """The relocaliser's particle filter (Monte Carlo localisation). It is seeded, so a replay repeats it."""
 
+import cmath
 import math
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Fix
-from onboard.frontend.sampler import FieldSample
+from onboard.frontend.sampler import MEAN_TURN, FieldSample
 from onboard.localisation import tuning
 from onboard.localisation.samples.store import SampleStore
 from onboard.localisation.search.map_likelihood import TURNS_RAD, MapLikelihood
@@ -33,10 +34,10 @@ class ParticleFilter:
     def __init__(
         self, bank: FilterBank, store: SampleStore, spacing_m: float, likelihood: MapLikelihood, unmoved: float
     ) -> None:
-        self._bank, self._vectors, pose = bank, store.vectors, bank.leader
+        self._bank, self._store, self._vectors, pose = bank, store, store.vectors, bank.leader
         self._pose, self._spacing_m, self._likelihood = pose, spacing_m, likelihood
         self._rng = np.random.default_rng(store.size)
-        self._known_m = store.positions_m(slice(store.size))
+        self._known_m = store.positions_m(store.mapped)
         near = PARTICLES if unmoved == 1.0 else PARTICLES // 12
         self._particles = np.vstack([self._believed(near), self._anywhere(PARTICLES - near)])
         self._unmoved = (np.arange(PARTICLES) < near) & (unmoved < 1.0)
@@ -59,7 +60,9 @@ class ParticleFilter:
             self._refresh()
         before_m, self._sampled_m = self._sampled_m, self._bank.driven_m + sample.offset_m
         before_rad, self._sampled_rad = self._sampled_rad, float(self._pose.mean[HEADING])
-        places_m = self._particles[:, :2] + self._turned(sample.offset_m)
+        arm_m = self._store.arm_m() * complex(*sample.conditions[MEAN_TURN]) * cmath.rect(1.0, self._sampled_rad)
+        places_m = self._particles[:, :2] + self._turned(sample.offset_m + np.array([arm_m.real, arm_m.imag]))
+        sample = sample._replace(values=self._store.calibration.corrected_now(sample, self._sampled_rad))
         values, turned = (
             self._in_room(sample, each) for each in (self._particles[:, HEADING], self._sampled_rad + TURNS_RAD)
         )

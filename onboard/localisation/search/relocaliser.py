@@ -63,7 +63,7 @@ class Relocaliser:
 
     def start_on_map(self, start: Start) -> Start:
         """A start whose unknown parts are as wide as the map."""
-        places_m = self._store.positions_m(slice(self._store.size))
+        places_m = self._store.positions_m(self._store.mapped)
         if "position" in start.unknown:
             x_m, y_m = ((places_m.min(axis=0) + places_m.max(axis=0)) / 2).tolist()
             sigma_m = math.hypot(*np.ptp(places_m, axis=0)) / 2 + 4 * self._maps.spacing_m
@@ -104,7 +104,7 @@ class Relocaliser:
     def _place(self, found: Found) -> None:
         """What has been learnt of the wheels stays."""
         store = self._store
-        gaps_m2 = ((store.positions_m(slice(store.size)) - found.pose[:2]) ** 2).sum(axis=1)
+        gaps_m2 = ((store.positions_m(store.mapped) - found.pose[:2]) ** 2).sum(axis=1)
         nearest, leaders = [int(gaps_m2.argmin())], store.anchors.poses([int(gaps_m2.argmin())])[0]
         for pose in self._bank.filters:
             mean, covariance = pose.mean[:ROBOT_STATES].copy(), pose.covariance[:ROBOT_STATES, :ROBOT_STATES].copy()

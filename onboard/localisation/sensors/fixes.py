@@ -15,13 +15,14 @@ import numpy as np
 from hostlink.model.estimates import Floats
 from hostlink.model.events import Fix
 from onboard.localisation import tuning
+from onboard.localisation.calibration.mounts import Arm
 from onboard.localisation.state.bank import MOST_FILTERS, FilterBank
 from onboard.localisation.state.blocks import Block
 from onboard.localisation.state.factors import Factor, Loss, Recent
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import DRIFT_X, DRIFT_Y, HEADING, MAX_SPEED_M_S
 from onboard.localisation.state.update import Innovation, update
-from onboard.maths.se2 import best_turn_rad
+from onboard.maths.se2 import as_pairs, as_points, best_turn_rad, times
 from onboard.runtime.saved_attributes import SavedAttributes
 
 GATED, OVERRULED = "fixes gated as jumps", "poses overruled by a run of fixes"
@@ -39,19 +40,24 @@ _MEMORY_FIXES = 200
 
 @dataclass(frozen=True)
 class Position(Factor):
-    """fix = position + shared deviation x shared error + white noise."""
+    """fix = position + the antenna's lever arm + shared deviation x shared error + white noise."""
 
     x_m: float
     y_m: float
     shared_sigma_m: float
+    stated_arm_m: complex
 
     loss: ClassVar[Loss] = Loss(tuning.FIX_GATE, gated=True)
 
     def residual(self, *values: Floats) -> tuple[Floats, list[Floats]]:
-        pose, error = values
+        pose, error, arm = values
+        axis = np.exp(1j * pose[..., HEADING])
+        arm_m = axis * (self.stated_arm_m + as_points(arm))
+        by_pose = np.broadcast_to(_OF_POSITION, (*axis.shape, 2, 3)).copy()
+        by_pose[..., HEADING] = as_pairs(1j * arm_m)
         shared_m = np.asarray(self.shared_sigma_m)[..., None]
-        residual_m = pose[..., :2] + shared_m * error - np.array([self.x_m, self.y_m]).T
-        return residual_m, [_OF_POSITION, shared_m[..., None] * np.eye(2)]
+        residual_m = pose[..., :2] + as_pairs(arm_m) + shared_m * error - np.array([self.x_m, self.y_m]).T
+        return residual_m, [by_pose, shared_m[..., None] * np.eye(2), times(axis)]
 
     def in_hindsight(self) -> Self:
         stated_m2 = self.variance + np.square(self.shared_sigma_m)
@@ -74,8 +80,8 @@ class FixGate:
         _accepted_s=float, _travelled_at_fix_m=float, _white_nats=np.ndarray, _last=list[tuple[float, complex]]
     )
 
-    def __init__(self, bank: FilterBank, counts: Counter[str]) -> None:
-        self._bank, self._counts = bank, counts
+    def __init__(self, bank: FilterBank, arm: Arm, counts: Counter[str]) -> None:
+        self._bank, self.arm, self._counts = bank, arm, counts
         self._runs = [_RefusedRun() for _ in range(MOST_FILTERS)]
         self._accepted_s = -math.inf
         self._travelled_at_fix_m = -1.0
@@ -105,7 +111,8 @@ class FixGate:
         stated_m2 = max(fix.sigma_m, _LEAST_SIGMA_M) ** 2
         self._learn_white_share(fix, age_s, stated_m2)
         white_m2 = min(self.white_share, 1.0) * stated_m2
-        return Position((Recent(age_s),), (ERROR,), white_m2, fix.x_m, fix.y_m, math.sqrt(stated_m2 - white_m2))
+        numbers = fix.x_m, fix.y_m, math.sqrt(stated_m2 - white_m2), self.arm.stated_m
+        return Position((Recent(age_s),), (ERROR, self.arm.block), white_m2, *numbers)
 
     def apply(self, factor: Position, age_s: float) -> str:
         """Returns what went wrong for the leader, if anything. OVERRULED means that its pose was wrong."""

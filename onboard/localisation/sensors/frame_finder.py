@@ -1,5 +1,6 @@
 """Giving the filters what a `FrameAlignment` finds."""
 
+import cmath
 import math
 from collections import Counter
 
@@ -38,7 +39,9 @@ class FrameFinder:
         if (then := leader.recent_pose(age_s)) is None:
             self._counts[TOO_LATE] += 1
             return None
-        if not alignment.add(complex(*then[0][:2]), fix, leader.covariance):
+        if not alignment.add(
+            complex(*then[0][:2]) + self._gate.arm.stated_m * cmath.rect(1.0, then[0][2]), fix, leader.covariance
+        ):
             self._counts[GATED] += 1
             return None
         self._gate.note_use()

@@ -15,7 +15,7 @@ from onboard.localisation.sensors.headings import ReadingNoise, admit_slip, free
 from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.blocks import Block, Kind
 from onboard.localisation.state.factors import OF_HEADING, Factor, Held, Recent, row
-from onboard.localisation.state.motion import HEADING
+from onboard.localisation.state.motion import HEADING, Leg
 from onboard.localisation.state.update import update
 from onboard.maths.se2 import wrap_all
 from onboard.runtime.saved_attributes import SavedAttributes
@@ -132,7 +132,9 @@ class GyroFusion:
         poses = Held(_FIRST_POSE, duration_s), Recent()
         self._log(factor := GyroTurn(poses, (BIAS, GAIN), variance_rad2, duration_s, turn_rad, gained_rad))
         slip = partial(admit_slip, bank, self._log, duration_s, [HEADING], 0.0)
-        update(bank, factor, evidence=tuning.HEADING_TEMPERING, on_outlier=slip)
+        if innovation := update(bank, factor, evidence=tuning.HEADING_TEMPERING, on_outlier=slip)[bank.leader.number]:
+            leg = Leg(duration_s, bank.travelled_m - self._began_m, turns_rad[0])
+            bank.learn_turn_noise(leg, float(innovation.value[0]), float(innovation.covariance[0, 0]))
         if not self.unit.check.has_compared:
             self._unchecked_rad = (self._unchecked_rad or 0.0) + bank.leader.heading_rad - before_rad
 

@@ -74,6 +74,16 @@ class VectorCompass:
         for block in self._blocks:
             bank.use(block)
 
+    @property
+    def is_due(self) -> bool:
+        """Whether the robot has moved enough for another reading to tell anything new."""
+        step_m, turn_rad = self._since_last
+        return step_m >= tuning.VECTOR_STEP_CELLS * self._spacing_m or turn_rad >= tuning.VECTOR_STEP_RAD
+
+    @property
+    def _since_last(self) -> tuple[float, float]:
+        return self._bank.travelled_m - self._travelled_m, abs(self._bank.leader.heading_rad - self._heading_rad)
+
     def restart(self) -> None:
         """The robot is somewhere else."""
         self._travelled_m = -math.inf
@@ -92,8 +102,8 @@ class VectorCompass:
     def take(self, reading: complex, field: Field | None) -> None:
         """`field` is None until the channels' hyperparameters are known."""
         bank = self._bank
-        step_m, turn_rad = bank.travelled_m - self._travelled_m, abs(bank.leader.heading_rad - self._heading_rad)
-        if not reading or (step_m < tuning.VECTOR_STEP_CELLS * self._spacing_m and turn_rad < tuning.VECTOR_STEP_RAD):
+        step_m, turn_rad = self._since_last
+        if not reading:
             return
         first = Field(tuning.FIRST_VECTOR_CELLS * self._spacing_m, tuning.FIRST_VECTOR_SHARE * abs(reading), 0.0)
         length_m, sigma, noise = field or first

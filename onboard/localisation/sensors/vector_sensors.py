@@ -1,5 +1,6 @@
 """All of a robot's vector sensors, and keeping their maps true while their hard irons are learnt."""
 
+import cmath
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
+from onboard.frontend.sampler import single_reading
 from onboard.localisation import tuning
 from onboard.localisation.samples.channel_model import ChannelModel
 from onboard.localisation.samples.map_writer import MapWriter
 from onboard.localisation.samples.store import SampleStore
-from onboard.localisation.sensors.vector_compass import VectorCompass, hard_irons
+from onboard.localisation.sensors.vector_compass import VectorCompass, hard_irons, iron_block
 from onboard.localisation.state.bank import FilterBank
 from onboard.maths.se2 import Points
 
@@ -43,13 +45,19 @@ class VectorSensors:
             if channel in parts:
                 self._compasses[vector].forget()
 
-    def take(self, readings: Mapping[int, complex]) -> None:
+    def correct_iron(self, vector: int, change: complex) -> None:
+        for pose in self._bank.filters:
+            pose.mean[pose.states(iron_block(vector))] += change.real, change.imag
+
+    def take(self, readings: Mapping[int, complex], velocity_m_s: complex) -> None:
+        """The velocity is in the room's frame."""
         store, model = self._store, self._model
         for vector, *parts in store.vectors.pairs() if readings else ():
             if vector not in readings:
                 continue
             field = model.field(parts) if all(model.hyperparameters[part].ready for part in parts) else None
-            self._compasses[vector].take(readings[vector], field)
+            if self._compasses[vector].is_due:
+                self._compasses[vector].take(self._corrected(readings[vector], parts, velocity_m_s), field)
             if not field or store.fixed is not None:
                 continue
             if abs(self.hard_irons[vector] - self._mapped_irons[vector]) > tuning.REMAPPED_SIGMAS * field.sigma:
@@ -69,6 +77,12 @@ class VectorSensors:
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         self._mapped_irons.view(np.float64)[:] = arrays["mapped_irons"]
+
+    def _corrected(self, reading: complex, parts: list[int], velocity_m_s: complex) -> complex:
+        heading_rad = self._bank.leader.heading_rad
+        sample = single_reading(len(self._compasses), velocity_m_s * cmath.rect(1.0, -heading_rad), self._bank.clock_s)
+        sample.values[parts] = reading.real, reading.imag
+        return complex(*self._store.calibration.corrected_now(sample, heading_rad)[parts])
 
     def _remap(self, vector: int, parts: list[int]) -> None:
         store = self._store

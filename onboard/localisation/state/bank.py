@@ -16,6 +16,7 @@ from hostlink.model.events import Start
 from onboard.localisation import tuning
 from onboard.localisation.settings import NOISE_KEYS, UNCALIBRATED, MotionSettings
 from onboard.localisation.state.blocks import Block
+from onboard.localisation.state.current import CURRENTS, SHEAR, SPEED_SIGMA_M_S
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import (
     DRIFT_X,
@@ -32,7 +33,8 @@ from onboard.localisation.state.motion import (
 from onboard.maths.se2 import wrap
 from onboard.runtime.saved_attributes import SavedAttributes
 
-MOST_FILTERS = len(tuning.WHEEL_HYPOTHESES)
+_LEVELS = len(tuning.WHEEL_HYPOTHESES)
+MOST_FILTERS = _LEVELS + len(CURRENTS)
 _SAVED_WEIGHT = 1e-3  # the probability that a filter needs to be kept in a checkpoint
 
 
@@ -58,10 +60,17 @@ def _error_variances(motion: MotionSettings) -> Floats:
     return np.array([*leg_variances(motion, leg), steady_rad2])
 
 
+def _level(pose: PoseFilter) -> int:
+    """Which hypothesis of the odometry a filter has."""
+    return pose.current.odometry if pose.current else pose.number
+
+
 class FilterBank:
     """With no clones there are no loop closures to learn from, and the wheels are taken to be `UNCALIBRATED`."""
 
-    SAVED = SavedAttributes(turned_rad=float, shifted_m=float, driven_m=np.ndarray, weighed=int)
+    SAVED = SavedAttributes(
+        turned_rad=float, shifted_m=float, driven_m=np.ndarray, weighed=int, _turn_noise_nats=np.ndarray
+    )
 
     def __init__(self, clones: int) -> None:
         self.clones = clones
@@ -76,6 +85,8 @@ class FilterBank:
         self.shifted_m = 0.0  # how far fixes have moved a robot whose wheels stood
         self.driven_m = np.zeros(2)  # the sum of the predicted steps, which no correction disturbs
         self.carried = False  # whether the pose follows fixes alone, there being no wheels
+        self.motion, self._has_fixes = MotionSettings(), False
+        self._turn_noise_nats = np.zeros(0)  # of each level of the odometry's turning noise, once a gyro has told of it
 
     @property
     def clock_s(self) -> float:
@@ -91,20 +102,70 @@ class FilterBank:
         return len(self.filters) > 1
 
     def set_motion(self, motion: MotionSettings) -> None:
-        """What has been learnt of the wheels' noise stays, so long as it is still to be learnt."""
-        motions = [motion.with_learnt(hypothesis) for hypothesis in tuning.WHEEL_HYPOTHESES]
-        learning = self.clones > 0 and len(set(motions)) > 1
-        if learning != self.learning:
-            leader = self.leader
-            self.filters = [PoseFilter(self.clones, number) for number in range(MOST_FILTERS if learning else 1)]
-            logs = np.log(prior_weights(motion, motions)) if learning else np.zeros(1)
-            self.evidence = logs - logs.max()
-            self._weight_sums = self.weights
-            for pose in self.filters:
-                self._copy(leader, pose)
-            self.leader = self.filters[int(self.evidence.argmax())]
+        """What has been learnt of the odometry's noise stays, so long as it is still to be learnt."""
+        self.motion, motions = motion, [motion.with_learnt(hypothesis) for hypothesis in tuning.WHEEL_HYPOTHESES]
+        currents = CURRENTS * (self.clones > 0 and self._has_fixes and "drift_sigma" in motion.learnt_keys)
+        count = _LEVELS + len(currents) if self.clones > 0 and (len(set(motions)) > 1 or currents) else 1
+        priors = prior_weights(motion, motions)
+        motions += [msgspec.structs.replace(motions[each.odometry], drift_sigma=SPEED_SIGMA_M_S) for each in currents]
+        begun = self._resize(np.r_[priors / priors.sum(), [each.prior for each in currents]][:count])
         for pose, own in zip(self.filters, motions, strict=False):
             pose.motion = own if self.clones else motion.with_learnt(UNCALIBRATED)
+            pose.current = currents[pose.number - _LEVELS] if pose.number >= _LEVELS else None
+        for pose in begun:
+            if pose.current:
+                self.use(SHEAR)
+                self._follow_leader(pose)
+        self._share_turn_noise()
+
+    def expect_current(self) -> None:
+        """Fixes have begun to come, so the robot is probably outdoors, and a current would show."""
+        if not self._has_fixes:
+            self._has_fixes = True
+            self.set_motion(self.motion)
+
+    def learn_turn_noise(self, leg: Leg, innovation_rad: float, variance_rad2: float) -> None:
+        """From the leader's innovation of a gyro's turn over a leg.
+
+        A gyro shows the odometry's white noise at once, but not its steady errors, which its own bias hides. So all the
+        filters take the noise that it shows, and go on differing in those.
+        """
+        if not self.learning:
+            return
+        levels = [self.motion.with_learnt(hypothesis) for hypothesis in tuning.WHEEL_HYPOTHESES]
+        rest_rad2 = max(variance_rad2 - leg_variances(self.leader.motion, leg)[1], 1e-12)
+        variances = [rest_rad2 + leg_variances(level, leg)[1] for level in levels]
+        scores = np.array([student_score(innovation_rad**2 / each, math.log(each), 1) for each in variances])
+        nats = (self._turn_noise_nats if len(self._turn_noise_nats) else 0.0) + tuning.HEADING_TEMPERING * scores
+        self._turn_noise_nats = np.maximum(nats - nats.max(), -tuning.GIVEN_UP_NATS)
+        self._share_turn_noise()
+
+    def _share_turn_noise(self) -> None:
+        if self.learning and len(self._turn_noise_nats):
+            weights = np.exp(self._turn_noise_nats) / np.exp(self._turn_noise_nats).sum()
+            noises = {
+                key: math.sqrt(weights @ [getattr(level, key) ** 2 for level in tuning.WHEEL_HYPOTHESES])
+                for key in ("veer_noise", "turn_noise")
+                if key in self.motion.learnt_keys
+            }
+            for pose in self.filters:
+                pose.motion = msgspec.structs.replace(pose.motion, **noises)
+
+    def _resize(self, priors: Floats) -> list[PoseFilter]:
+        """To as many filters as there are priors. Returns the new ones, which are copies of the leader."""
+        count, leader = len(priors), self.leader
+        if count == len(self.filters):
+            return []
+        kept = _LEVELS * (self.learning and count > 1)
+        begun = [PoseFilter(self.clones, number) for number in range(kept, count)]
+        for pose in begun:
+            self._copy(leader, pose)
+        logs = np.r_[np.log(self.weights[:kept] + 1e-300), np.log(priors[kept:])]
+        self.filters, self.evidence = self.filters[:kept] + begun, logs - logs.max()
+        self._weight_sums = np.r_[self._weight_sums[:kept], self.weights[kept:]]
+        if leader not in self.filters:
+            self.leader = self.filters[int(self.evidence.argmax())]
+        return begun
 
     def use(self, block: Block) -> None:
         """Allocate a block in every filter, if it is not there yet."""
@@ -130,8 +191,8 @@ class FilterBank:
     def set_carried(self, carried: bool) -> None:
         if carried != self.carried and self.learning:
             self.carried = carried
-            for pose, noise in zip(self.filters, tuning.CARRIED_ACCELERATIONS, strict=True):
-                pose.leave_wheels(noise * carried)
+            for pose in self.filters:
+                pose.leave_wheels(tuning.CARRIED_ACCELERATIONS[_level(pose)] * carried)
 
     def advance(self, leg: Leg) -> None:
         before_m = self.leader.position_m.copy()
@@ -178,7 +239,9 @@ class FilterBank:
             (self.evidence < -tuning.GIVEN_UP_NATS) & (numbers != self.leader.number)
         ).tolist():
             self._follow_leader(self.filters[number])
-            self.evidence[number] = -tuning.BEGUN_AGAIN_NATS - abs(number - self.leader.number)
+            self.evidence[number] = -tuning.BEGUN_AGAIN_NATS - max(
+                abs(_level(self.filters[number]) - _level(self.leader)), 1
+            )
 
     def covariance(self) -> Floats:
         """Of x, y and heading about the leader's, over all the hypotheses."""
@@ -200,6 +263,7 @@ class FilterBank:
         )
         for key, state in (("turn_bias_sigma", TURN_BIAS), ("turn_scale_sigma", TURN_SCALE), ("veer_sigma", VEER)):
             means[key] = math.hypot(means[key], self.leader.mean[state])
+        means["drift_sigma"] = self.leader.motion.drift_sigma
         rounded = {key: float(f"{mean:.2g}") * bool(mean > 1e-9) for key, mean in means.items()}
         return self.leader.motion.with_learnt(msgspec.structs.replace(self.leader.motion, **rounded))
 
@@ -232,8 +296,8 @@ class FilterBank:
         (leading, *numbers), self._weight_sums = arrays["numbers"].tolist(), arrays["weight_sums"].copy()
         self._copy(self.leader, self.filters[leading])
         self.leader, self.carried = self.filters[leading], bool(arrays["carried"])
-        for pose, noise in zip(self.filters, tuning.CARRIED_ACCELERATIONS, strict=False):
-            pose.acceleration_noise = noise * self.carried
+        for pose in self.filters:
+            pose.acceleration_noise = tuning.CARRIED_ACCELERATIONS[_level(pose)] * self.carried
             self._follow_leader(pose)
         blocks = {"blocks": self.leader.arrays()["blocks"]}
         for rival, number in enumerate(numbers):
@@ -243,6 +307,8 @@ class FilterBank:
                 offsets[number, : len(differences)] += differences
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
+        self._has_fixes = len(arrays["evidence"]) == MOST_FILTERS
+        self.set_motion(self.motion)
         if len(arrays["evidence"]) == len(self.filters):
             self.evidence[:] = arrays["evidence"]
             self._weight_sums = self.weights
@@ -250,6 +316,8 @@ class FilterBank:
         leader.clock_s, self.travelled_m, measured = arrays["progress"].tolist()
         leader.heading_is_measured = bool(measured)
         leader.restore(arrays)
+        if len(self.filters) == MOST_FILTERS:
+            leader.use(SHEAR)
         self.carried = False
         for pose in self.filters:
             pose.acceleration_noise = 0.0
@@ -260,6 +328,8 @@ class FilterBank:
         # Worse wheels than the leader's may have biases that it ruled out.
         more = calibration_sigmas(pose.motion) ** 2 - calibration_sigmas(self.leader.motion) ** 2
         pose.add_noise(range(TURN_BIAS, ROBOT_STATES), np.maximum(more, 0.0))
+        if bool(pose.current) != bool(self.leader.current):
+            pose.forget_current()
 
     def _copy(self, source: PoseFilter, target: PoseFilter) -> None:
         target.copy(source)

@@ -16,6 +16,7 @@ from onboard.field.model.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.settings import MotionSettings
 from onboard.localisation.state.blocks import Allocated, Block, Kind, decode_blocks, encode_blocks
+from onboard.localisation.state.current import SHEAR, Current, shear_slopes
 from onboard.localisation.state.motion import (
     DRIFT_X,
     DRIFT_Y,
@@ -32,7 +33,7 @@ from onboard.maths.se2 import wrap
 FIRST_CLONE = ROBOT_STATES
 
 _LEAST_VARIANCE_M2 = 1e-10  # keeps the position's covariance invertible
-_VELOCITY = [DRIFT_X, DRIFT_Y]  # of a sensor that is carried, with no wheels
+_VELOCITY = [DRIFT_X, DRIFT_Y]  # of a current, or of a sensor that is carried with no odometry
 
 
 class PoseFilter:
@@ -47,6 +48,7 @@ class PoseFilter:
         self.clock_s = 0.0  # time spent running, which carries on over runs and restarts
         self.heading_is_measured = False
         self.acceleration_noise = 0.0  # m/s for the root of each second; only while there are no wheels
+        self.current: Current | None = None
         self._recent_s = np.full(tuning.RECENT_CLONES, -np.inf)
         self._newest_recent = 0
 
@@ -138,6 +140,12 @@ class PoseFilter:
             copy_states(self.covariance, self.rows(beside_clone).start, 0, 2)
         self.covariance[:ROBOT_STATES, :ROBOT_STATES] += _symmetric(covariance)
         self.widen(math.sqrt(_LEAST_VARIANCE_M2), 0.0)
+
+    def forget_current(self) -> None:
+        """For a filter that has taken up the belief of one with another hypothesis of it."""
+        if not self.acceleration_noise:
+            self.reset(_VELOCITY, [self.motion.drift_sigma] * 2)
+        self.reset(self.states(SHEAR), SHEAR.sigmas)
 
     def widen(self, position_sigma_m: float, heading_sigma_rad: float) -> None:
         """Admit that the robot may have been moved by about this much."""
@@ -344,7 +352,13 @@ class PoseFilter:
         return position_xs, np.array([DRIFT_X, *self._of_kind(Kind.VECTORS)[::2]]), turning
 
     def _predict(self, leg: Leg) -> None:
+        before_m = self.position_m.copy()
         predict(self.mean, self.covariance, leg.numbers, leg_variances(self.motion, leg))
+        if self.current and not self.acceleration_noise:
+            sources = _VELOCITY + self.states(SHEAR)
+            slopes = np.hstack([np.eye(2), shear_slopes(self.position_m - before_m)])
+            noise = self.current.walk**2 * leg.duration_s * np.eye(2)
+            self.redefine(_VELOCITY, slopes @ self.mean[sources], sources, slopes, noise)
         if self.acceleration_noise:
             kept = math.exp(-leg.duration_s / tuning.CARRIED_MEMORY_S)
             noise = self.acceleration_noise**2 * tuning.CARRIED_MEMORY_S / 2 * (1 - kept**2) * np.eye(2)

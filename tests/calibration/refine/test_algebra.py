@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy import sparse, stats
 
-from calibration.refine.blocks import BLOCK, Samples, choose_blocks
 from calibration.refine.choice import solve
 from calibration.refine.cholesky import Cholesky, elimination_order
-from calibration.refine.learning import learn
-from calibration.refine.likelihood import Hyperparameters, Pairs, Prediction, field_cost, field_derivatives
 from calibration.refine.smoother import Smoother
 from hostlink.model.events import Fix
 from onboard.localisation.settings import MotionSettings
+from onboard.localisation.vecchia.blocks import BLOCK, Samples, choose_blocks
+from onboard.localisation.vecchia.learning import learn
+from onboard.localisation.vecchia.prediction import Hyperparameters, Pairs, Prediction, field_cost, field_derivatives
 from tests.calibration.refine.support import SCENARIO, run_first_pass, simulate
 
 HYPER = Hyperparameters(0.8, 1.1, 0.1, 0.2, 0.5, 0.15, 0.1, 0.05, 0.4, -0.3)

@@ -26,7 +26,7 @@ def mean(drives, figure):
 
 def test_a_magnetometers_hard_iron_and_map_come_out_in_the_rooms_frame():
     drives = [Refined(simulate(seed=seed, fields=MAGNETOMETER, hard_iron=20 - 11j)) for seed in range(6)]
-    assert mean(drives, lambda each: abs(each.smoother.hard_irons(each.solution.state)[0] - (20 - 11j))) < 2.0
+    assert mean(drives, lambda each: abs(each.smoother.samples.hard_irons(each.solution.state)[0] - (20 - 11j))) < 2.0
     assert mean(drives, lambda each: rms(each.errors_m)) < mean(drives, lambda each: rms(each.online_errors_m))
     assert mean(drives, lambda each: each.nees.mean()) < 5
     assert mean(drives, lambda each: rms(each.map_misses()[0])) < 0.3

@@ -8,17 +8,21 @@ information, for positions and for hyperparameters alike, follow from those two.
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 from scipy.linalg.lapack import dpotrf, dtrtri
 
-from calibration.refine.blocks import BLOCK, WIDTH, Samples
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.localisation.samples.kernels import LEVEL_VARIANCE
+from onboard.localisation.vecchia.blocks import BLOCK, WIDTH, Samples
 from onboard.maths import matern
+from onboard.maths.se2 import Points
+
+# Many blocks are predicted from the same old samples, and share their errors. So the field's evidence is halved.
+FIELD_WEIGHT = 0.5
 
 _FREEDOM = 4.0
 _SLOW_S = 300.0
@@ -60,6 +64,7 @@ class Pairs:
         self.blocks = blocks
         self.values = np.where(blocks[:, :, None] >= 0, samples.values[blocks], np.nan)
         self.dx_m, self.dy_m = gaps(samples.places_m.real), gaps(samples.places_m.imag)
+        self.shifts_m = {channel: gaps(shifts_m) for channel, shifts_m in samples.shifts_m.items()}
         self.slopes = None if samples.slopes is None else samples.slopes[blocks]
         self.joined = gaps(samples.pieces) == 0
         self.along_m = np.abs(gaps(samples.along_m))
@@ -80,11 +85,12 @@ class Prediction:
         self._pairs, self._channel, self._hyper = pairs, channel, hyper
         plus, cross = hyper.stretch_plus, hyper.stretch_cross
         self._level = math.sqrt(1 + plus**2 + cross**2)  # so that stretching keeps areas
-        self._stretched_m = (
-            (self._level + plus) * pairs.dx_m + cross * pairs.dy_m,
-            (self._level - plus) * pairs.dy_m + cross * pairs.dx_m,
-        )
-        self._apart_m2 = self._stretched_m[0] * pairs.dx_m + self._stretched_m[1] * pairs.dy_m
+        self.blocks, dx_m, dy_m = pairs.blocks, pairs.dx_m, pairs.dy_m
+        if (shifts_m := pairs.shifts_m.get(channel)) is not None:
+            dx_m, dy_m = dx_m + shifts_m.real, dy_m + shifts_m.imag
+        self._gaps_m = dx_m, dy_m
+        self._stretched_m = (self._level + plus) * dx_m + cross * dy_m, (self._level - plus) * dy_m + cross * dx_m
+        self._apart_m2 = self._stretched_m[0] * dx_m + self._stretched_m[1] * dy_m
         radii = np.minimum(np.sqrt(self._apart_m2) * (matern.ROOT_5 / hyper.length_m), _FAR_RADII)
         self._smooth, slope = matern.matern52_with_slope(radii, hyper.length_m)
         self._gain = hyper.sigma**2 + hyper.heading_sigma**2 * pairs.facing
@@ -110,7 +116,8 @@ class Prediction:
     def by_hyperparameters(self) -> tuple[Floats, Floats]:
         """The cost's gradient and information in `Hyperparameters.vector`."""
         pairs, hyper, whiten = self._pairs, self._hyper, self._whiten
-        dx_m2, dy_m2 = pairs.dx_m**2, pairs.dy_m**2
+        dx_m, dy_m = self._gaps_m
+        dx_m2, dy_m2 = dx_m**2, dy_m**2
         rounded_m2 = (dx_m2 + dy_m2) / self._level
         halves = np.stack(  # W dK, (block, hyperparameter, BLOCK, WIDTH)
             [
@@ -123,7 +130,7 @@ class Prediction:
                 2 * hyper.turning_sigma**2 * (whiten @ pairs.cosine),
                 2 * hyper.slow_sigma**2 * (whiten @ pairs.slow),
                 whiten @ (self._slope * (dx_m2 - dy_m2 + hyper.stretch_plus * rounded_m2)) / -2,
-                whiten @ (self._slope * (2 * pairs.dx_m * pairs.dy_m + hyper.stretch_cross * rounded_m2)) / -2,
+                whiten @ (self._slope * (2 * dx_m * dy_m + hyper.stretch_cross * rounded_m2)) / -2,
             ],
             axis=1,
         )
@@ -134,16 +141,31 @@ class Prediction:
         information = self._robust_weight * shifts @ shifts.swapaxes(1, 2) + spreads @ spreads.swapaxes(1, 2) / 2
         return gradient.sum(axis=0)[:, 0], information.sum(axis=0)
 
+    def whitened(self, weight: float, by_values: Floats | None, by_places: Points) -> tuple[Floats, Floats]:
+        """The innovations (block, BLOCK) under their robust weights, and their Jacobian in some variables.
+
+        The variables change the samples' values and their places by these slopes (block, WIDTH, variable).
+        """
+        jacobian = -self._by_moves[2] @ np.concatenate([by_places.real, by_places.imag], axis=1)
+        if by_values is not None:
+            jacobian += self._whiten @ by_values
+        roots = np.sqrt(weight * self._robust_weight)
+        return (roots * self.innovations)[:, :, 0], roots * jacobian
+
+    @cached_property
+    def _by_moves(self) -> tuple[Floats, Floats, Floats]:
+        """For a move of each sample in x and then in y: W's column, W times K's changed column, and W dK a."""
+        # Moving sample j changes row and column j of K by column j of these slopes.
+        slopes = np.concatenate([self._slope * gaps_m for gaps_m in self._stretched_m], axis=2)
+        own, others, weights = np.tile(self._whiten, 2), self._whiten @ slopes, self._weights.swapaxes(1, 2)
+        return own, others, own * (weights @ slopes) + others * np.tile(weights, 2)
+
     def by_places(self) -> tuple[Floats, Floats]:
         """For each block, the cost's gradient and information in its samples' x and then their y.
 
         With vectors, their headings and the hard irons follow.
         """
-        # Moving sample j changes row and column j of K by column j of these slopes.
-        slopes = np.concatenate([self._slope * gaps_m for gaps_m in self._stretched_m], axis=2)
-        own, others = np.tile(self._whiten, 2), self._whiten @ slopes
-        weights, innovations = self._weights.swapaxes(1, 2), self.innovations.swapaxes(1, 2)
-        shifts = own * (weights @ slopes) + others * np.tile(weights, 2)
+        (own, others, shifts), innovations = self._by_moves, self.innovations.swapaxes(1, 2)
         explained = self._robust_weight * (innovations @ shifts + (innovations @ own) * (innovations @ others))
         gradient = (own * others).sum(axis=1) - explained[:, 0]
         crossed = own.swapaxes(1, 2) @ others
@@ -158,35 +180,3 @@ class Prediction:
         across = -shifts.swapaxes(1, 2) @ weighted
         information = np.block([[information, across], [across.swapaxes(1, 2), moved.swapaxes(1, 2) @ weighted]])
         return np.hstack([gradient, (innovations @ weighted)[:, 0]]), information
-
-
-def field_cost(samples: Samples, blocks: Indices, hyper: dict[int, Hyperparameters]) -> float:
-    """Minus the weighted log likelihood of all the channels, up to a constant."""
-    parts = ((pairs, channel) for pairs in chunks(samples, blocks) for channel in hyper)
-    return float(
-        sum(samples.weights[channel] * Prediction(pairs, channel, hyper[channel]).cost for pairs, channel in parts)
-    )
-
-
-def field_derivatives(
-    samples: Samples, blocks: Indices, hyper: dict[int, Hyperparameters], shares: sparse.csr_matrix
-) -> tuple[Floats, sparse.csr_matrix]:
-    """The field cost's gradient and information in the knots' x and y, and with vectors, headings and hard irons."""
-    axes, irons = (2, 0) if samples.slopes is None else (3, samples.slopes.shape[2] - 1)
-    both, width = sparse.block_diag([*[shares] * axes, *[np.eye(1)] * irons], format="csr"), axes * WIDTH + irons
-    gradient, parts = np.zeros(both.shape[1]), []
-    for pairs in chunks(samples, blocks):
-        count = len(pairs.blocks)
-        gradients, informations = np.zeros((count, width)), np.zeros((count, width, width))
-        for channel, own in hyper.items():
-            one_gradient, one_information = Prediction(pairs, channel, own).by_places()
-            gradients += samples.weights[channel] * one_gradient
-            informations += samples.weights[channel] * one_information
-        numbers = np.maximum(pairs.blocks, 0)
-        by_axis = [numbers + axis * shares.shape[0] for axis in range(axes)]
-        spread = both[np.hstack([*by_axis, np.tile(axes * shares.shape[0] + np.arange(irons), (count, 1))]).ravel()]
-        gradient += spread.T @ gradients.ravel()
-        stacked = sparse.bsr_matrix((informations, np.arange(count), np.arange(count + 1))).tocsr()
-        parts.append((spread.T.tocsr() @ stacked @ spread).tocoo())
-    entries, rows, columns = (np.concatenate([getattr(part, key) for part in parts]) for key in ("data", "row", "col"))
-    return gradient, sparse.csr_matrix((entries, (rows, columns)), (len(gradient), len(gradient)))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from calibration.refine.blocks import BLOCK, Samples
-from calibration.refine.likelihood import Hyperparameters, Pairs, Prediction, chunks
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.localisation.samples.channel_model import PassCovariance
+from onboard.localisation.vecchia.blocks import BLOCK, Samples
+from onboard.localisation.vecchia.prediction import Hyperparameters, Pairs, Prediction, chunks
 
 _MOST_BLOCKS = 96  # spread evenly over the drive; more would hardly change the answer
 _PRIOR_WIDTHS = np.array([1.0, 0.7, 1.5, 1.0, 0.7, 1.0, 1.5, 1.5, 0.5, 0.5])  # of `Hyperparameters.vector`
@@ -37,12 +37,24 @@ def learn(
             vector = (vector + best) / 2
             continue
         best, least_cost = vector, cost
-        step = -np.linalg.solve(information, gradient)
-        vector = vector + step * _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
-        vector = np.clip(vector, prior - _MOST_WIDTHS * _PRIOR_WIDTHS, prior + _MOST_WIDTHS * _PRIOR_WIDTHS)
-        if -gradient @ step / 2 < _SETTLED_NATS:
+        vector, gain_nats = _stepped(vector, gradient, information, prior)
+        if gain_nats < _SETTLED_NATS:
             break
     return Hyperparameters.from_vector(vector)
+
+
+def improved(prediction: Prediction, hyper: Hyperparameters, expected: Hyperparameters) -> Hyperparameters:
+    """One such step, from a prediction that was made with `hyper`."""
+    (gradient, information), prior, vector = prediction.by_hyperparameters(), expected.vector(), hyper.vector()
+    gradient, information = gradient + (vector - prior) / _PRIOR_WIDTHS**2, information + np.diag(_PRIOR_WIDTHS**-2)
+    return Hyperparameters.from_vector(_stepped(vector, gradient, information, prior)[0])
+
+
+def _stepped(vector: Floats, gradient: Floats, information: Floats, prior: Floats) -> tuple[Floats, float]:
+    step = -np.linalg.solve(information, gradient)
+    vector = vector + step * _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
+    reach = _MOST_WIDTHS * _PRIOR_WIDTHS
+    return np.clip(vector, prior - reach, prior + reach), float(-gradient @ step / 2)
 
 
 def _score(parts: list[Pairs], channel: int, vector: Floats, prior: Floats) -> tuple[float, Floats, Floats]:

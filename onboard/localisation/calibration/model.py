@@ -1,0 +1,145 @@
+"""What is known of the field sensors' errors, and the correction of their readings by it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from hostlink.model.estimates import Floats
+from onboard.frontend.sampler import FieldSample
+from onboard.frontend.vectors import VectorChannels
+from onboard.localisation.calibration.terms import Effect, Readings, Sensor, sensor_slopes, visit_slopes
+from onboard.maths.se2 import Points
+from onboard.runtime.saved_attributes import SavedAttributes
+
+
+@dataclass
+class Term:
+    """The estimate of one effect. One that the user stated has no deviation."""
+
+    value: list[float]
+    sigma: list[float]
+
+    @property
+    def stated(self) -> bool:
+        return not any(self.sigma)
+
+
+Terms = dict[Effect, Term]  # an effect that is absent has not been seen
+
+
+@dataclass
+class Units:
+    """A sensor's reading in the map's units is `scale` x reading - `shift`. Its gain acts about `mean`."""
+
+    scale: float = 1.0
+    shift: float = 0.0
+    mean: float = 0.0
+
+
+@dataclass
+class Visit:
+    """By sensor. The first visit to a site sets the map's units, and its level is the one at the time `level_s`."""
+
+    began_s: float
+    level_s: float
+    is_first: bool
+    units: dict[str, Units] = field(default_factory=dict)
+    terms: dict[str, Terms] = field(default_factory=dict)
+
+
+class Calibration:
+    """Sensors are known by name, since a saved map may number the channels otherwise."""
+
+    SAVED = SavedAttributes(terms=dict[str, Terms], visits=list[Visit])
+
+    def __init__(self, vectors: VectorChannels) -> None:
+        self._vectors = vectors
+        self.terms: dict[str, Terms] = {}
+        self.visits = [Visit(0.0, 0.0, is_first=True)]
+
+    def sensors(self) -> list[Sensor]:
+        """A vector has the name of its first channel."""
+        names, pairs = list(self._vectors.numbers), self._vectors.pairs()
+        paired = {channel for _, *pair in pairs for channel in pair}
+        plain = [Sensor(name, (channel,)) for channel, name in enumerate(names) if channel not in paired]
+        return [Sensor(names[x], (x, y), vector) for vector, x, y in pairs] + plain
+
+    def flawed_sensors(self) -> list[Sensor]:
+        """Those whose readings need any correction."""
+        names = {name for terms in (self.terms, *(each.terms for each in self.visits)) for name in terms if terms[name]}
+        names |= {name for each in self.visits for name, own in each.units.items() if own.scale != 1.0 or own.shift}
+        return [sensor for sensor in self.sensors() if sensor.name in names] if names else []
+
+    def terms_of(self, sensor: Sensor, visit: int | None) -> Terms:
+        """Those of one visit, or with None, those that stay with the sensor."""
+        return (self.terms if visit is None else self.visits[visit].terms).setdefault(sensor.name, {})
+
+    def corrected(self, readings: Readings, visits_only: bool = False) -> Floats:
+        """The values, in the map's units. Vectors are still along the robot's axes, with their hard iron."""
+        values = readings.values.copy()
+        for sensor in self.flawed_sensors():
+            read = self.corrected_sensor(sensor, readings, visits_only)
+            values[:, sensor.channels] = read[:, None].view(np.float64)[:, : len(sensor.channels)]
+        return values
+
+    def corrected_now(self, sample: FieldSample, heading_rad: float) -> Floats:
+        """The values of one sample of the last visit."""
+        if not self.flawed_sensors():
+            return sample.values
+        read = sample.values[None], sample.rates[None], sample.conditions[None], sample.rotors[None]
+        return np.asarray(self.corrected(Readings(*read, np.array([heading_rad]), np.array([len(self.visits) - 1])))[0])
+
+    def corrected_sensor(self, sensor: Sensor, readings: Readings, visits_only: bool = False) -> Points:
+        read = self._in_map_units(sensor, readings)
+        for visit in (*range(len(self.visits)), *[None] * (not visits_only)):
+            for effect, term in self.terms_of(sensor, visit).items():
+                if effect is not Effect.POSITION:
+                    read = read - self.slopes(effect, sensor, readings, visit) @ term.value
+        return read
+
+    def slopes(self, effect: Effect, sensor: Sensor, readings: Readings, visit: int | None) -> Points:
+        """(sample, size): how much of each reading one term explains."""
+        read = np.nan_to_num(self._in_map_units(sensor, readings))
+        if visit is None:
+            slopes = sensor_slopes(effect, sensor, readings, read)
+            return slopes * self.scales(sensor, readings)[:, None] if effect is Effect.LAG else slopes
+        own = self.visits[visit]
+        from_mean = read - own.units.get(sensor.name, Units()).mean
+        slopes = visit_slopes(effect, sensor, readings, from_mean, own.began_s, own.level_s)
+        return np.asarray(slopes * (readings.visits == visit)[:, None])
+
+    def scales(self, sensor: Sensor, readings: Readings) -> Floats:
+        return np.array([*(each.units.get(sensor.name, Units()).scale for each in self.visits), 1.0])[readings.visits]
+
+    def shifts_m(self, readings: Readings) -> dict[int, Points]:
+        """For each channel that sits apart from the others: from their place to its own, at each sample."""
+        return {channel: arm_m * readings.axes for channel, arm_m in self.arms_m().items()}
+
+    def arms_m(self) -> dict[int, complex]:
+        """The same along the robot's axes."""
+        if not (placed := {name: own[Effect.POSITION] for name, own in self.terms.items() if Effect.POSITION in own}):
+            return {}
+        sensors = [sensor for sensor in self.sensors() if sensor.name in placed]
+        arms_m = {channel: complex(*placed[sensor.name].value) for sensor in sensors for channel in sensor.channels}
+        return {channel: arm_m for channel, arm_m in arms_m.items() if arm_m}
+
+    def state(self, terms: Mapping[str, Mapping[Effect, list[float]]]) -> None:
+        """Fix these terms, in place of any that were stated before."""
+        for name in self.terms.keys() | terms.keys():
+            learnt = {effect: term for effect, term in self.terms.get(name, {}).items() if not term.stated}
+            stated = {effect: Term(value, [0.0] * len(value)) for effect, value in terms.get(name, {}).items()}
+            self.terms[name] = learnt | stated
+
+    def forget(self, sensor: Sensor) -> None:
+        """All that was learnt of it."""
+        self.terms[sensor.name] = {effect: term for effect, term in self.terms_of(sensor, None).items() if term.stated}
+        for visit in self.visits:
+            visit.terms.pop(sensor.name, None)
+
+    def _in_map_units(self, sensor: Sensor, readings: Readings) -> Points:
+        read = sensor.read(readings.values)
+        if not any(sensor.name in each.units for each in self.visits):
+            return read
+        shifts = np.array([*(each.units.get(sensor.name, Units()).shift for each in self.visits), 0.0])
+        return np.asarray(self.scales(sensor, readings) * read - shifts[readings.visits])

@@ -1,0 +1,186 @@
+"""Self-calibration on the robot. Now and then the stored samples are fitted again, in bounded time and memory."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from hostlink.model.estimates import Floats
+from onboard.field.model.lattice import Indices
+from onboard.field.multichannel import MAX_CHANNELS
+from onboard.frontend.sampler import FieldSample
+from onboard.localisation.calibration import units
+from onboard.localisation.calibration.fit import Fitted, apply_terms, candidates, fit_terms, offset_variance
+from onboard.localisation.calibration.model import Units, Visit
+from onboard.localisation.calibration.terms import Effect, Readings, Sensor
+from onboard.localisation.log import Log
+from onboard.localisation.samples.channel_model import ChannelModel
+from onboard.localisation.samples.map_writer import MapWriter
+from onboard.localisation.samples.store import BREAK_CELLS, SampleStore
+from onboard.localisation.sensors.vector_sensors import VectorSensors
+from onboard.localisation.state.bank import FilterBank
+from onboard.localisation.vecchia.blocks import BLOCK, Samples, choose_blocks, middle_and_spread, standardised
+from onboard.localisation.vecchia.learning import improved, prior_mean
+from onboard.localisation.vecchia.prediction import FIELD_WEIGHT, Hyperparameters, Pairs, Prediction
+from onboard.maths.se2 import as_points
+from onboard.runtime.saved_attributes import SavedAttributes
+
+_FIRST_FIT_SAMPLES = 8 * BLOCK, 2 * BLOCK  # on new ground, which must be revisited first; and on a map
+_GROWTH, _INTERVAL_SAMPLES = 0.2, (2 * BLOCK, 16 * BLOCK)  # the next fit is due once the visit has grown by this much
+_BLOCKS = 12, 96, 384  # in one fit: the fewest, the most, and the most over all the channels together
+_REMAPPED_SIGMAS = 0.01  # of a channel: a smaller change of its values is not worth rebuilding its map
+_RELEARNT_SIGMAS = 0.15  # after a larger change, its hyperparameters are learnt again
+_SITE_SAMPLES = 2000  # that a visit's units are judged against
+
+
+class SelfCalibration:
+    """Effects in `left_out` are not learnt."""
+
+    SAVED = SavedAttributes(
+        _samples=int, _due=int, _first=list[list[float]], _hyper=dict[str, Hyperparameters], _confirmed=bool
+    )
+
+    def __init__(
+        self,
+        bank: FilterBank,
+        store: SampleStore,
+        model: ChannelModel,
+        writer: MapWriter,
+        vectors: VectorSensors,
+        log: Log,
+        left_out: tuple[Effect, ...],
+    ) -> None:
+        self._bank, self._store, self._model, self._writer, self._vectors = bank, store, model, writer, vectors
+        self._calibration, self._log, self._left_out = store.calibration, log, left_out
+        self._hyper: dict[str, Hyperparameters] = {}  # by channel, from the last fit
+        self._samples = self._due = 0
+        self._reset(is_first=True)
+
+    @property
+    def knows_units(self) -> bool:
+        """Whether the visit's readings may be compared with the map."""
+        return self._calibration.visits[0].is_first or len(self._first) >= units.LEAST_SAMPLES
+
+    def begin_visit(self) -> None:
+        """The sensors may have been off, or the site left alone, for any time."""
+        store, clock_s = self._store, self._bank.clock_s
+        store.close_visit()
+        self._calibration.visits = [Visit(clock_s, clock_s, is_first=store.size < BLOCK)]
+        self._log(self._calibration.visits[0])
+        self._reset(self._calibration.visits[0].is_first)
+
+    def check_units(self, sample: FieldSample) -> bool:
+        """Call for every sample, stored or not. True if the visit's units have changed by much."""
+        visit, sensors = self._calibration.visits[0], self._calibration.sensors()
+        if visit.is_first or self._confirmed or len(self._first) >= units.MOST_SAMPLES:
+            return False
+        self._first.append(sample.values[: len(self._store.vectors.numbers)].tolist())
+        if len(self._first) % units.LEAST_SAMPLES:
+            return False
+        first = np.array([row + [math.nan] * (MAX_CHANNELS - len(row)) for row in self._first])
+        rows = np.flatnonzero(self._store.numbers[: self._store.size] <= self._store.visit_after)
+        rows = rows[np.argsort(self._store.along_m[rows])]
+        at = np.arange(1, len(rows), math.ceil(len(rows) / _SITE_SAMPLES) or 1)
+        site, before, own = (
+            _sizes(sensors, each) for each in (*(self._store.values[rows[at - n]] for n in (0, 1)), first)
+        )
+        known = (np.isfinite(site - before).sum(axis=0) >= BLOCK) & (np.isfinite(np.diff(own, axis=0)).sum(axis=0) > 2)
+        if not (sensors := [sensor for sensor, is_known in zip(sensors, known, strict=True) if is_known]):
+            return False
+        shifts, changed = [sensor.vector is None for sensor in sensors], list[int]()
+        guesses = units.guess_units(site[:, known], (site - before)[:, known], own[:, known], shifts)
+        for sensor, guess in zip(sensors, guesses, strict=True):
+            old = visit.units.setdefault(sensor.name, Units(mean=guess.mean))
+            if abs(math.log(guess.scale / old.scale)) > math.log(1.25) or bool(guess.shift) != bool(old.shift):
+                visit.units[sensor.name] = guess
+                self._calibration.forget(sensor)
+                self._vectors.forget(sensor.channels[0])
+                changed += sensor.channels
+        if changed and self._store.fixed is None:
+            self._writer.rebuild(changed)
+        return bool(changed)
+
+    def step(self) -> None:
+        """Call for each sample that is stored."""
+        self._samples += 1
+        if self._samples >= self._due and len(self._left_out) < len(Effect):
+            self._due = self._samples + int(np.clip(_GROWTH * self._samples, *_INTERVAL_SAMPLES))
+            self._fit()
+
+    def _reset(self, is_first: bool) -> None:
+        self._samples, self._due = 0, _FIRST_FIT_SAMPLES[not is_first]
+        self._first: list[list[float]] = []  # the visit's first samples
+        self._confirmed = False  # whether a fit has found a gain, and so the units must stay
+        self._model.offset_variances[:] = 0.0 if is_first or Effect.OFFSET in self._left_out else offset_variance()
+
+    def _fit(self) -> None:
+        store, model, calibration = self._store, self._model, self._calibration
+        usable = model.usable(np.ones(len(store.vectors.numbers), bool))
+        rows = np.argsort(store.along_m[: store.size], kind="stable")
+        most = int(np.clip(_BLOCKS[2] // max(len(usable), 1), *_BLOCKS[:2]))
+        blocks = choose_blocks(
+            self._track(rows, store.values[rows, : len(store.vectors.numbers)]), model.spacing_m, most
+        )
+        used, numbers = np.unique(blocks, return_inverse=True)
+        blocks, rows = numbers.reshape(blocks.shape) - (used[:1] < 0), rows[used[used >= 0]]
+        if len(blocks) < 2:
+            return
+        readings, values = store.readings(rows), store.room_values(rows)[:, : len(store.vectors.numbers)]
+        middles, spreads = np.array([middle_and_spread(each) for each in values.T]).T
+        scales = np.where(spreads > 0.0, spreads, 1.0)
+        samples = replace(
+            self._track(rows, standardised(values, middles, scales)),
+            middles=middles,
+            scales=scales,
+            shifts_m=calibration.shifts_m(readings),
+        )
+        pairs, names, predictions = Pairs(samples, blocks), list(store.vectors.numbers), {}
+        for channel in (channel for channel in usable if spreads[channel]):
+            expected = prior_mean(model.typical_covariance(channel), spreads[channel])
+            hyper = self._hyper.get(names[channel], expected)
+            predictions[channel] = Prediction(pairs, channel, hyper)
+            self._hyper[names[channel]] = improved(predictions[channel], hyper, expected)
+        sensors = [sensor for sensor in calibration.sensors() if predictions.keys() >= set(sensor.channels)]
+        if sensors:
+            wanted = {each: candidates(calibration, each, self._left_out, model.of_camera(each)) for each in sensors}
+            self._apply(fit_terms(calibration, wanted, readings, samples, predictions, model.spacing_m), readings)
+
+    def _track(self, rows: Indices, values: Floats) -> Samples:
+        """`rows` are in the order of the track, which has a saved map's first."""
+        store, poses = self._store, self._store.sensor_poses(rows)
+        along_m, zeros = store.along_m[rows], np.zeros(len(rows), np.int64)
+        breaks = np.diff(along_m, prepend=along_m[:1]) > BREAK_CELLS / 2 * self._model.spacing_m
+        pieces = np.cumsum(breaks, dtype=np.int64)
+        track = as_points(poses[:, :2]), poses[:, 2], along_m, store.clocks_s[rows], pieces, zeros
+        ones, saved = np.ones(values.shape[1]), int(np.sum(~store.conditions[rows].any(axis=1)))
+        return Samples(*track, values, FIELD_WEIGHT * self._model.weights, 0 * ones, ones, fixed=saved)
+
+    def _apply(self, fitted: dict[Sensor, Fitted], readings: Readings) -> None:
+        store, model, calibration = self._store, self._model, self._calibration
+        visit, before, arms_m = calibration.visits[0], calibration.corrected(readings), calibration.arms_m()
+        if visit.is_first:
+            visit.level_s = self._bank.clock_s
+        for sensor, result in fitted.items():
+            if iron := apply_terms(calibration, sensor, result):
+                self._vectors.correct_iron(sensor.vector or 0, iron)
+            self._confirmed |= Effect.GAIN in calibration.terms_of(sensor, 0)
+            if sensor.vector is None:
+                variance = result.variances.get((Effect.OFFSET, 0), 0.0) / model.field(sensor.channels).sigma ** 2
+                model.offset_variances[sensor.channels[0]] = variance
+        changes, now_m = np.nan_to_num(calibration.corrected(readings) - before), calibration.arms_m()
+        for sensor in fitted if store.fixed is None else ():
+            length_m, sigma, _ = model.field(sensor.channels)
+            moved_m = abs(now_m.get(sensor.channels[0], 0j) - arms_m.get(sensor.channels[0], 0j))
+            change = math.hypot(math.sqrt(np.mean(changes[:, sensor.channels] ** 2)) / sigma, moved_m / length_m)
+            if change > _REMAPPED_SIGMAS:
+                self._writer.rebuild(sensor.channels)
+            for channel in sensor.channels if change > _RELEARNT_SIGMAS else ():
+                model.learn_afresh(store, channel)
+                self._due = self._samples + _INTERVAL_SAMPLES[0]  # a large step is only a first one
+
+
+def _sizes(sensors: list[Sensor], values: Floats) -> Floats:
+    """A column for each sensor: its value, or a vector's length, which does not depend on the heading."""
+    return np.column_stack(
+        [np.abs(s.read(values)) if s.vector is not None else values[:, s.channels[0]] for s in sensors]
+    )

@@ -1,0 +1,34 @@
+"""A current or wind that carries the robot. Its velocity varies linearly with place, and walks in time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hostlink.model.estimates import Floats
+from onboard.localisation.state.blocks import Block
+
+SPEED_SIGMA_M_S = 0.3
+SHEAR = Block("current/shear", (0.01,) * 4)  # the velocity's gradient in 1/s, row by row
+
+
+class Current(NamedTuple):
+    """A hypothesis of it."""
+
+    odometry: int  # which of the hypotheses of the odometry goes with it
+    walk: float  # m/s after one second
+    prior: float
+
+    @property
+    def wander(self) -> Block:
+        """The velocity's random walk. The filter adds it to its own velocity, and `refine` keeps it apart."""
+        return Block("current/wander", (0.0, 0.0), walk=self.walk)
+
+
+CURRENTS = (Current(2, 0.003, 0.03), Current(3, 0.03, 0.02))  # a river or a tide; gusts or eddies
+
+
+def shear_slopes(step_m: Floats) -> Floats:
+    """The Jacobian (..., 2, 4) in the shear of the velocity's change over a step (..., 2)."""
+    slopes = np.zeros((*step_m.shape[:-1], 2, 4))
+    slopes[..., 0, :2] = slopes[..., 1, 2:] = step_m
+    return slopes
