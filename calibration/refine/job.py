@@ -21,6 +21,7 @@ from calibration.refine.smoother import Smoother
 from hostlink.model.errors import printable
 from hostlink.model.events import Frame
 from onboard.engine.state import learnt_arrays
+from onboard.localisation.calibration.changes import REPLACED
 from onboard.localisation.learnt import motion_table
 from onboard.localisation.samples.map_writer import OUTSIDE
 from onboard.localisation.search.relocaliser import WHILE_LOST
@@ -86,6 +87,7 @@ def refine(
             for estimate in poses.of_run(number):
                 writer.add(replace(estimate, mapping=False) if fixed else estimate)
 
+        counts[REPLACED] = smoother.samples.replaced * (not fixed)
         counts[REFUSED_FIXES] = int(np.sum(smoother.fixes(solution.state)[1]))
         counts = sum((source.counts for source in sources), counts + map_counts)
         warnings = [*report.warnings(smoother, solution), *poses.warnings(), *warnings, *map_warnings]

@@ -37,6 +37,8 @@ class Peak:
 def find_peaks(smoother: Smoother) -> tuple[list[Peak], Floats]:
     """The best comes first. Also returns the smoother's `plain`, at the noise that was learnt."""
     peaks = [_climb(smoother, smoother.learnt(smoother.like_online()), calibrates=True)]
+    if smoother.samples.follow_changes(peaks[0].fit.state, peaks[0].fit.hyper):
+        peaks = [_climb(smoother, peaks[0].fit, calibrates=True)]
     for _ in range(_RESCALINGS):
         moved = smoother.rescale_noise(peaks[0].fit)
         peaks = [_climb(smoother, peaks[0].fit) if moved else Peak(peaks[0].fit, smoother.cost(peaks[0].fit))]

@@ -11,6 +11,7 @@ from calibration.refine.drive import Drive, Flags, Rows
 from calibration.refine.variables import Residuals
 from hostlink.model.estimates import Floats
 from onboard.frontend.sampler import CONDITIONS, MEAN_TURN
+from onboard.localisation.calibration.changes import changed_places, outdated
 from onboard.localisation.calibration.fit import apply_terms, candidates, fit_terms
 from onboard.localisation.calibration.terms import EARLIER, Readings
 from onboard.localisation.samples.channel_model import evidence_weights
@@ -19,6 +20,7 @@ from onboard.localisation.vecchia.prediction import FIELD_WEIGHT, Hyperparameter
 from onboard.maths.se2 import Points, as_pairs, as_points
 
 _IRON_SHARE = 0.2  # of the readings: how far a hard iron may be from the online one, which stays if the field is unused
+_CHANGE_BLOCKS = 128  # that are searched for changes at once
 _CALIBRATION_BLOCKS = 32, 800  # the fewest in a fit, and the most over all the channels together
 
 
@@ -34,6 +36,8 @@ class TrackSamples:
         self._clocks_s, self._pieces = drive.clock_s[self.rows["moment"]], drive.pieces()[self.rows["moment"]]
         self._weights = FIELD_WEIGHT * evidence_weights(drive.channels.groups)
         self._middles, self.scales = np.zeros(len(self._weights)), np.ones(len(self._weights))
+        self._saved_columns = self._read_saved()
+        self.replaced = 0  # values that a later visit contradicted
 
     def begin(self, state: Floats) -> None:
         state[self.irons] = as_pairs(self._channels.hard_irons)
@@ -122,13 +126,33 @@ class TrackSamples:
                 state[self.irons[sensor.vector]] += iron.real, iron.imag
         return state
 
+    def follow_changes(self, state: Floats, hyper: dict[int, Hyperparameters]) -> bool:
+        """Drop the values that a later visit contradicts. True if there were any."""
+        samples, visits, before = replace(self.at(state), slopes=None), self._all_readings(state).visits, self.replaced
+        if visits.min() == visits.max():
+            return False
+        sensors = [each for each in self._channels.calibration.sensors() if hyper.keys() >= set(each.channels)]
+        blocks, saved = choose_blocks(samples, self._spacing_m), self._drive.saved
+        for window in np.array_split(blocks, -(-len(blocks) // _CHANGE_BLOCKS)):
+            for sensor, changed in changed_places(samples, window, visits, hyper, sensors).items():
+                rows = outdated(samples.places_m, visits, samples.places_m[changed], visits[changed], self._spacing_m)
+                own = np.flatnonzero(self.placed)[rows[rows >= samples.fixed] - samples.fixed]
+                tables = [
+                    (self._channels.values, own),
+                    *([(saved.samples.values, rows[rows < samples.fixed])] if saved else []),
+                ]
+                for values, some in tables:
+                    self.replaced += int(np.isfinite(values[some][:, sensor.channels]).sum())
+                    values[some[:, None], sensor.channels] = np.nan
+        self._saved_columns = self._read_saved()
+        return self.replaced > before
+
     @cached_property
     def _iron_sigma(self) -> float:
         parts = [part for _, *pair in self._channels.vectors.pairs() for part in pair]
         return _IRON_SHARE * (float(np.nan_to_num(np.abs(self._channels.values[:, parts])).max(initial=0.0)) or 1.0)
 
-    @cached_property
-    def _saved_columns(self) -> list[np.ndarray]:
+    def _read_saved(self) -> list[np.ndarray]:
         if self._drive.saved is None:
             return []
         saved = self._drive.saved.samples

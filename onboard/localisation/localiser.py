@@ -131,7 +131,8 @@ class Localiser(Tracker):
             self._enter(Mode.CHECKING, tuning.UNMOVED_ON_SUSPICION)
 
     def take_vectors(self, readings: Mapping[int, complex]) -> None:
-        if self._placed and self._self_calibration.knows_units:
+        """As a compass, on new ground. Elsewhere the field is no longer a fresh draw, and matches give the heading."""
+        if self._placed and self._self_calibration.knows_units and not self._loop_closure.on_old_ground:
             self.vectors.take(readings, self._front_end.sampler.velocity_m_s)
 
     def take_sample(self, sample: FieldSample) -> None:
@@ -396,7 +397,7 @@ class Localiser(Tracker):
 
     def _break_trail(self) -> None:
         self._loop_closure.restart()
-        self._aided_s = -math.inf
+        self._aided_s, self._loop_closure.on_old_ground = -math.inf, False
         self.store.break_trail()
         self._front_end.sampler.restart()
 

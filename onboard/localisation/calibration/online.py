@@ -10,9 +10,10 @@ from onboard.field.model.lattice import Indices
 from onboard.field.multichannel import MAX_CHANNELS
 from onboard.frontend.sampler import FieldSample
 from onboard.localisation.calibration import units
+from onboard.localisation.calibration.changes import REPLACED, changed_places, outdated
 from onboard.localisation.calibration.fit import Fitted, apply_terms, candidates, fit_terms, offset_variance
 from onboard.localisation.calibration.model import Units, Visit
-from onboard.localisation.calibration.terms import Effect, Readings, Sensor
+from onboard.localisation.calibration.terms import EARLIER, Effect, Readings, Sensor
 from onboard.localisation.log import Log
 from onboard.localisation.samples.channel_model import ChannelModel
 from onboard.localisation.samples.map_writer import MapWriter
@@ -30,6 +31,7 @@ _GROWTH, _INTERVAL_SAMPLES = 0.2, (2 * BLOCK, 16 * BLOCK)  # the next fit is due
 _BLOCKS = 12, 96, 384  # in one fit: the fewest, the most, and the most over all the channels together
 _REMAPPED_SIGMAS = 0.01  # of a channel: a smaller change of its values is not worth rebuilding its map
 _RELEARNT_SIGMAS = 0.15  # after a larger change, its hyperparameters are learnt again
+_NEWEST_BLOCKS = 24  # that are searched for changes of the site: more than come between two fits
 _SITE_SAMPLES = 2000  # that a visit's units are judged against
 
 
@@ -116,24 +118,10 @@ class SelfCalibration:
     def _fit(self) -> None:
         store, model, calibration = self._store, self._model, self._calibration
         usable = model.usable(np.ones(len(store.vectors.numbers), bool))
-        rows = np.argsort(store.along_m[: store.size], kind="stable")
-        most = int(np.clip(_BLOCKS[2] // max(len(usable), 1), *_BLOCKS[:2]))
-        blocks = choose_blocks(
-            self._track(rows, store.values[rows, : len(store.vectors.numbers)]), model.spacing_m, most
-        )
-        used, numbers = np.unique(blocks, return_inverse=True)
-        blocks, rows = numbers.reshape(blocks.shape) - (used[:1] < 0), rows[used[used >= 0]]
+        samples, blocks, readings = self._blocks(int(np.clip(_BLOCKS[2] // max(len(usable), 1), *_BLOCKS[:2])))
         if len(blocks) < 2:
             return
-        readings, values = store.readings(rows), store.room_values(rows)[:, : len(store.vectors.numbers)]
-        middles, spreads = np.array([middle_and_spread(each) for each in values.T]).T
-        scales = np.where(spreads > 0.0, spreads, 1.0)
-        samples = replace(
-            self._track(rows, standardised(values, middles, scales)),
-            middles=middles,
-            scales=scales,
-            shifts_m=calibration.shifts_m(readings),
-        )
+        spreads = np.array([middle_and_spread(each)[1] for each in samples.values.T]).astype(bool) * samples.scales
         pairs, names, predictions = Pairs(samples, blocks), list(store.vectors.numbers), {}
         for channel in (channel for channel in usable if spreads[channel]):
             expected = prior_mean(model.typical_covariance(channel), spreads[channel])
@@ -144,6 +132,33 @@ class SelfCalibration:
         if sensors:
             wanted = {each: candidates(calibration, each, self._left_out, model.of_camera(each)) for each in sensors}
             self._apply(fit_terms(calibration, wanted, readings, samples, predictions, model.spacing_m), readings)
+        if store.fixed is None and not calibration.visits[0].is_first:
+            self._follow_changes(sensors, {channel: self._hyper[names[channel]] for channel in predictions})
+
+    def _follow_changes(self, sensors: list[Sensor], hyper: dict[int, Hyperparameters]) -> None:
+        store, (samples, blocks, readings) = self._store, self._blocks(_NEWEST_BLOCKS, newest=True)
+        for sensor, changed in changed_places(samples, blocks, readings.visits, hyper, sensors).items():
+            places_m = as_points(store.sensor_poses(store.mapped)[:, :2])
+            visits = np.where(store.numbers[store.mapped] > store.visit_after, 0, EARLIER)
+            rows = outdated(
+                places_m, visits, samples.places_m[changed], readings.visits[changed], self._model.spacing_m
+            )
+            self._writer.drop(rows, sensor.channels, REPLACED)
+
+    def _blocks(self, most: int, newest: bool = False) -> tuple[Samples, Indices, Readings]:
+        """At most so many blocks, spread along the track or the `newest`; and only the samples that they read."""
+        store, channels = self._store, len(self._store.vectors.numbers)
+        rows = np.argsort(store.along_m[: store.size], kind="stable")
+        track = self._track(rows, store.values[rows, :channels])
+        track = replace(track, fixed=max(track.fixed, (len(rows) - most * BLOCK) * newest))
+        blocks = choose_blocks(track, self._model.spacing_m, most)
+        used, numbers = np.unique(blocks, return_inverse=True)
+        blocks, rows = numbers.reshape(blocks.shape) - (-1 in used[:1]), rows[used[used >= 0]]
+        readings, values = store.readings(rows), store.room_values(rows)[:, :channels]
+        middles, spreads = np.reshape([middle_and_spread(each) for each in values.T], (-1, 2)).T
+        scales, shifts_m = np.where(spreads > 0.0, spreads, 1.0), self._calibration.shifts_m(readings)
+        track = self._track(rows, standardised(values, middles, scales))
+        return replace(track, middles=middles, scales=scales, shifts_m=shifts_m), blocks, readings
 
     def _track(self, rows: Indices, values: Floats) -> Samples:
         """`rows` are in the order of the track, which has a saved map's first."""

@@ -102,6 +102,10 @@ class AlignmentGrid:
         nearness /= nearness.sum(axis=1, keepdims=True)
         relative, turn = _relative_jacobians(pose, store.anchors.clones[trail], store.anchors.clones[old], nearness)
         relative[:, pose.states(store.arm.block)] = times(axes[len(old) :] - nearness @ axes[: len(old)]).reshape(-1, 2)
+        if store.is_free_to_scale(old) and (scale_variance := pose.covariance[SPEED_SCALE, SPEED_SCALE]):
+            # A match cannot tell the size of a whole track, though linearised at changing poses it would seem to.
+            for jacobian in (relative, turn[None]):
+                jacobian[:, SPEED_SCALE] -= jacobian @ pose.covariance[SPEED_SCALE] / scale_variance
         read = np.flatnonzero(relative.any(axis=0))
         crosses = pose.covariance[read]
         covariance_m2 = relative[:, read] @ crosses[:, read] @ relative[:, read].T
@@ -139,7 +143,9 @@ class AlignmentGrid:
         if not apart_m:
             return self.distances_m
         shifts_m, old = self.shifts_m(apart_m), self._gaps_m.shape[1]
-        return node_distances(self._gaps_m - as_pairs(shifts_m[:old]), self._moved_m + shifts_m[old:, None] * self._turns)
+        return node_distances(
+            self._gaps_m - as_pairs(shifts_m[:old]), self._moved_m + shifts_m[old:, None] * self._turns
+        )
 
     def shifts_m(self, apart_m: complex) -> Points:
         """From `poses` to that sensor's places."""

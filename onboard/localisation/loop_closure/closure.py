@@ -21,7 +21,7 @@ class LoopClosure:
     match only whole blocks.
     """
 
-    SAVED = SavedAttributes(_block=int, _match=Match | None, _applied=AlignmentUpdate | None)
+    SAVED = SavedAttributes(_block=int, _match=Match | None, _applied=AlignmentUpdate | None, on_old_ground=bool)
 
     def __init__(self, bank: FilterBank, pool: ClonePool, store: SampleStore, model: ChannelModel) -> None:
         self._bank, self._pool, self._store, self._model = bank, pool, store, model
@@ -29,6 +29,7 @@ class LoopClosure:
         self._match: Match | None = None
         self._applied: AlignmentUpdate | None = None
         self.mismatched = False  # whether the newest match fitted much worse than was expected
+        self.on_old_ground = False  # whether earlier passes predicted the newest samples
 
     @property
     def open(self) -> bool:
@@ -67,6 +68,7 @@ class LoopClosure:
         self._block += 1
         self._match, self._applied = self._match_one(bank.leader)
         corrected, self.mismatched = self.open, self._is_mismatch(self._match)
+        self.on_old_ground = self._match is not None and self._match.evidence_nats > 0.0
         self.hold_clones()
         if self._block == tuning.BLOCK_SAMPLES:
             matches = [self._match if pose is bank.leader else self._match_one(pose)[0] for pose in bank.filters]

@@ -2,11 +2,12 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from hostlink.model.estimates import Floats
+from onboard.field.model.lattice import Indices
 from onboard.field.model.samples import ABSENT
 from onboard.field.multichannel import MultiChannelMap
 from onboard.frontend.outliers import JUMPED, Retraction
@@ -86,6 +87,14 @@ class MapWriter:
         if store.fixed is None:
             self.rebuild([retraction.channel], from_nothing=True)
         return store.fixed is None
+
+    def drop(self, rows: Indices, channels: Sequence[int], cause: str) -> None:
+        """Take some channels' values out of these samples, and build their maps again."""
+        values = self._store.values
+        if dropped := int(np.isfinite(values[rows][:, channels]).sum()):
+            self._counts[cause] += dropped
+            values[rows[:, None], channels] = np.nan
+            self.rebuild(channels)
 
     def rebuild(self, channels: Iterable[int], from_nothing: bool = False) -> None:
         """These channels' values have changed."""

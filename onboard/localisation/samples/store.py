@@ -140,6 +140,10 @@ class SampleStore:
         """The rows that are the map's."""
         return slice(self.size if self.fixed is None else self.fixed)
 
+    def is_free_to_scale(self, rows: Rows) -> bool:
+        """Whether only the present visit's odometry says how far these samples are from the robot."""
+        return not self._bank.has_fixes and bool((self.numbers[rows] > self.visit_after).all())
+
     def close_visit(self) -> None:
         """Take the visit's own offset, gain and drift out of its samples for good."""
         rows, calibration = np.flatnonzero(self.numbers[: self.size] > self.visit_after), self.calibration

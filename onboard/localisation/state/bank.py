@@ -69,7 +69,7 @@ class FilterBank:
     """With no clones there are no loop closures to learn from, and the wheels are taken to be `UNCALIBRATED`."""
 
     SAVED = SavedAttributes(
-        turned_rad=float, shifted_m=float, driven_m=np.ndarray, weighed=int, _turn_noise_nats=np.ndarray
+        turned_rad=float, shifted_m=float, driven_m=np.ndarray, weighed=int, has_fixes=bool, _turn_noise_nats=np.ndarray
     )
 
     def __init__(self, clones: int) -> None:
@@ -85,7 +85,7 @@ class FilterBank:
         self.shifted_m = 0.0  # how far fixes have moved a robot whose wheels stood
         self.driven_m = np.zeros(2)  # the sum of the predicted steps, which no correction disturbs
         self.carried = False  # whether the pose follows fixes alone, there being no wheels
-        self.motion, self._has_fixes = MotionSettings(), False
+        self.motion, self.has_fixes = MotionSettings(), False
         self._turn_noise_nats = np.zeros(0)  # of each level of the odometry's turning noise, once a gyro has told of it
 
     @property
@@ -104,7 +104,7 @@ class FilterBank:
     def set_motion(self, motion: MotionSettings) -> None:
         """What has been learnt of the odometry's noise stays, so long as it is still to be learnt."""
         self.motion, motions = motion, [motion.with_learnt(hypothesis) for hypothesis in tuning.WHEEL_HYPOTHESES]
-        currents = CURRENTS * (self.clones > 0 and self._has_fixes and "drift_sigma" in motion.learnt_keys)
+        currents = CURRENTS * (self.clones > 0 and self.has_fixes and "drift_sigma" in motion.learnt_keys)
         count = _LEVELS + len(currents) if self.clones > 0 and (len(set(motions)) > 1 or currents) else 1
         priors = prior_weights(motion, motions)
         motions += [msgspec.structs.replace(motions[each.odometry], drift_sigma=SPEED_SIGMA_M_S) for each in currents]
@@ -120,8 +120,8 @@ class FilterBank:
 
     def expect_current(self) -> None:
         """Fixes have begun to come, so the robot is probably outdoors, and a current would show."""
-        if not self._has_fixes:
-            self._has_fixes = True
+        if not self.has_fixes:
+            self.has_fixes = True
             self.set_motion(self.motion)
 
     def learn_turn_noise(self, leg: Leg, innovation_rad: float, variance_rad2: float) -> None:
@@ -307,7 +307,7 @@ class FilterBank:
                 offsets[number, : len(differences)] += differences
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
-        self._has_fixes = len(arrays["evidence"]) == MOST_FILTERS
+        self.has_fixes = len(arrays["evidence"]) == MOST_FILTERS
         self.set_motion(self.motion)
         if len(arrays["evidence"]) == len(self.filters):
             self.evidence[:] = arrays["evidence"]

@@ -141,6 +141,16 @@ class Prediction:
         information = self._robust_weight * shifts @ shifts.swapaxes(1, 2) + spreads @ spreads.swapaxes(1, 2) / 2
         return gradient.sum(axis=0)[:, 0], information.sum(axis=0)
 
+    def misses(self) -> tuple[Floats, Floats]:
+        """Each own sample's value less its prediction from the earlier samples alone, and that one's deviation.
+
+        Both are (block, BLOCK). The deviation of a missing value is infinite.
+        """
+        own = self._whiten[:, :, -BLOCK:]
+        read = own.any(axis=2)
+        root = np.linalg.inv(own + np.eye(BLOCK) * ~read[:, None])
+        return (root @ self.innovations)[:, :, 0], np.where(read, np.sqrt((root**2).sum(axis=2)), np.inf)
+
     def whitened(self, weight: float, by_values: Floats | None, by_places: Points) -> tuple[Floats, Floats]:
         """The innovations (block, BLOCK) under their robust weights, and their Jacobian in some variables.
 
