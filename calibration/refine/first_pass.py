@@ -20,7 +20,7 @@ from onboard.engine.step import Engine
 from onboard.field.model.lattice import Indices
 from onboard.field.multichannel import MAX_CHANNELS
 from onboard.frontend.outliers import Retraction
-from onboard.frontend.sampler import CONDITIONS, FieldSample, centre_rates
+from onboard.frontend.sampler import CONDITIONS, FieldSample, centre_rates, sharpest_change
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation import log
 from onboard.localisation.calibration.model import Calibration, Visit
@@ -247,11 +247,8 @@ class FirstPass:
     def _sharpest_change(self) -> tuple[int, int]:
         """The moments of the two recent samples between which the readings changed most."""
         moments = self._samples.rows["moment"][-_NOTICED_WITHIN_SAMPLES:]
-        changes = np.nan_to_num(
-            np.abs(np.diff([each.values for each in self._read[-_NOTICED_WITHIN_SAMPLES:]], axis=0))
-        )
-        scores = ((changes / (changes.mean(axis=0) + 1e-300)) ** 2).sum(axis=1)
-        sharpest = int(np.argmax(scores * (moments[:-1] >= self._moves.trusted) + 1e-9 * np.arange(len(scores))))
+        moments = moments[min(np.searchsorted(moments, self._moves.trusted), len(moments) - 2) :]
+        sharpest = sharpest_change(np.array([sample.values for sample in self._read[-len(moments) :]]))
         return int(moments[sharpest]), int(moments[sharpest + 1])
 
     def _read_store(self) -> None:

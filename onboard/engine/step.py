@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from hostlink.formats.common.settings import parse
 from hostlink.model.errors import InputError
-from hostlink.model.estimates import Estimate, Grade, PoseState, Verdict, widest_sd_m
+from hostlink.model.estimates import Estimate, PoseState, Verdict, widest_sd_m
 from hostlink.model.events import (
     Carried,
     Compass,
@@ -49,6 +49,7 @@ from onboard.localisation.state import prediction
 from onboard.localisation.state.frame_move import FrameMove
 from onboard.localisation.state.motion import Leg, Odometer, Reckoner
 from onboard.localisation.state.motors import pwm_to_drive
+from onboard.localisation.verdict import judge
 from onboard.maths.se2 import wrap
 from onboard.runtime.named_arrays import prefixed, section
 from onboard.runtime.saved_attributes import SavedAttributes, restore_running_state
@@ -188,9 +189,7 @@ class Engine:
 
     def verdict(self) -> Verdict:
         """Whether the pose and the map can be trusted."""
-        if self.localiser.state == PoseState.LOST:
-            return Verdict(Grade.FAILED, ("the robot is lost",))
-        return Verdict()
+        return judge(self.localiser.evidence, self.localiser.lost)
 
     def flush(self, most_work: float = math.inf) -> None:
         """At the end of the input: map the samples that wait for evidence, and finish all repairs.
@@ -303,6 +302,7 @@ class Engine:
                 reach_m = self.localiser.bank.carried_reach_m(silence.skipped_s)
                 self.localiser.advance(Leg(0.0, 0.0, 0.0, unseen=(reach_m**2, 0.0)))
             self.localiser.doubt()
+            self.localiser.evidence.clock_jumps += 1
         return silence
 
     def _obey(

@@ -37,6 +37,13 @@ def single_reading(vectors: int, velocity_m_s: complex, clock_s: float) -> Field
     return FieldSample(np.zeros(2), values, np.ones(vectors, complex), rates, conditions)
 
 
+def sharpest_change(values: Floats) -> int:
+    """Of some samples (sample, channel) in a row, the one after which the values change most; the last, in a tie."""
+    changes = np.nan_to_num(np.abs(np.diff(values, axis=0)))
+    scores = ((changes / (changes.mean(axis=0) + 1e-300)) ** 2).sum(axis=1)
+    return len(scores) - 1 - int(scores[::-1].argmax())
+
+
 def centre_rates(earlier: Floats, later: Floats) -> Floats:
     """A sample's rates of change about its own time, once the next sample's are known."""
     return np.where(np.isnan(earlier), later, np.where(np.isnan(later), earlier, (earlier + later) / 2))

@@ -34,6 +34,7 @@ from onboard.localisation.settings import MotionSettings
 from onboard.localisation.state.frame_move import FrameMove
 from onboard.localisation.state.motion import Leg
 from onboard.localisation.tracker import Tracker
+from onboard.localisation.verdict import OTHER_SITE_SAMPLES, Evidence
 from onboard.runtime.named_arrays import prefixed, section
 from onboard.runtime.saved_attributes import SavedAttributes
 from onboard.vision.alignment import as_view
@@ -42,7 +43,9 @@ from onboard.vision.alignment import as_view
 class Localiser(Tracker):
     """Unless it `uses_field`, samples are only mapped, and never move the pose. Only `_enter` changes its mode."""
 
-    SAVED = SavedAttributes(_aided_s=float, _awaits_fix=bool, _sure_views=int, _on_saved_map=bool)
+    SAVED = SavedAttributes(
+        _aided_s=float, _awaits_fix=bool, evidence=Evidence, _sure_views=int, _on_saved_map=bool, _was_sure=bool
+    )
 
     def __init__(
         self,
@@ -73,6 +76,7 @@ class Localiser(Tracker):
         self.fixed: Ground | None = None  # the map, if it must not change
         self._on_saved_map = False  # whose frame must then stay as it is
         self._sure_views = 0  # how many had been stored when it was last tracking
+        self._was_sure = False  # whether only its readings made it lost, and its last samples may be misplaced
         self.set_mounts(mounts)
 
     @property
@@ -148,11 +152,10 @@ class Localiser(Tracker):
                 self._loop_closure.withdraw()
                 self._drop_waiting(WHILE_LOST)
                 self._search.follow_correction()
+                self._was_sure = True
+        self.evidence.samples += 1
         if self.lost:
-            self._counts[WHILE_LOST] += 1
-            before = self._belief()
-            if self._conclude():
-                self._log_leap(before)
+            self._search_on()
         else:
             self._close_loop(sample)
 
@@ -263,17 +266,17 @@ class Localiser(Tracker):
             self._search.begin(unmoved, tuning.SUSPECTING_REPEATABILITY * (mode is Mode.LOST))
         if mode is not self.mode:
             self._counts[TIMES_LOST] += mode is Mode.LOST
-            self.mode = mode
+            self.mode, self._was_sure, self.evidence.searched_samples = mode, False, 0
             self.log(mode)
 
     def _resume(self, lost: bool, unmoved: float) -> None:
         """Take up a search that was under way. Its particles are drawn anew, from the map as it is now."""
         if lost or unmoved < 1.0:
-            times_lost = self._counts[TIMES_LOST]
+            kept = self._counts[TIMES_LOST], self._was_sure, self.evidence.searched_samples
             self._enter(
                 Mode.LOST if lost else Mode.CHECKING, min(max(unmoved, tuning.LOST_BELOW), tuning.CLEARED_ABOVE)
             )
-            self._counts[TIMES_LOST] = times_lost
+            self._counts[TIMES_LOST], self._was_sure, self.evidence.searched_samples = kept
         else:
             self._enter(Mode.TRACKING)
 
@@ -291,16 +294,30 @@ class Localiser(Tracker):
             self._loop_closure.pass_over()
         elif self._uses_field:
             closed = place % tuning.LONG_LOOP_EVERY == 0 and self._long_loops.close()
-            if self._loop_closure.match() or closed:
+            if self._loop_closure.match(self.evidence) or closed:
                 self._aided_s = self.bank.clock_s
             self._search.follow_correction()
             if self._loop_closure.mismatched:
                 self.check_pose()
 
+    def _search_on(self) -> None:
+        """After a sample that was taken while lost."""
+        evidence, before, was_sure = self.evidence, self._belief(), self._was_sure
+        self._counts[WHILE_LOST] += 1
+        evidence.lost_samples += 1
+        evidence.searched_samples += 1
+        moved = self._conclude() and self._log_leap(before)
+        if was_sure and (moved or evidence.searched_samples == OTHER_SITE_SAMPLES // 2):
+            evidence.moves += 1
+            self.writer.take_back(self._loop_closure.confirmed - tuning.BLOCK_SAMPLES)
+            self._was_sure = False
+
     def _conclude(self) -> bool:
         """While lost: end the search, if it has an answer."""
         moved = self._search.holds_samples
-        if not self._search.conclude():
+        # Furniture that has moved since an earlier visit looks like the place where it was, but only for a few metres.
+        may_have_changed = self._was_sure and not self.store.calibration.visits[0].is_first
+        if not self._search.conclude(tuning.CHECK_SAMPLES if may_have_changed else 0):
             return False
         self._break_trail()
         if moved:
@@ -314,9 +331,11 @@ class Localiser(Tracker):
         return not (self._on_saved_map or self.lost)
 
     def _filter_covariance(self) -> Floats:
-        """While lost, it is the particles'. A little of the filter's keeps it regular."""
+        """While lost it is the particles', and a little of the filter's keeps it regular."""
         covariance = self.bank.covariance()
-        return self._search.spread + covariance / 100 if self.lost else covariance
+        if self.lost:
+            return np.asarray(self._search.spread + covariance / 100)
+        return covariance + self._search.spread if self._search.holds_samples else covariance
 
     def _resolve_start(self, start: Start) -> Start:
         """With no map, fixes may find the frame. On one, what is unknown may be anything there."""

@@ -16,7 +16,7 @@ from onboard.localisation.calibration.mounts import Mounts
 from onboard.localisation.log import Drove, FixChecked, Jumped, Log, PickedUp, Started
 from onboard.localisation.sensors.compass import CompassFusion
 from onboard.localisation.sensors.fix_jumps import UNREACHABLE, FixJumps, Reach
-from onboard.localisation.sensors.fixes import OVERRULED, FixGate
+from onboard.localisation.sensors.fixes import GATED, OVERRULED, TOO_LATE, FixGate
 from onboard.localisation.sensors.frame_finder import FrameFinder
 from onboard.localisation.sensors.gyro import GyroFusion
 from onboard.localisation.settings import MotionSettings
@@ -25,6 +25,7 @@ from onboard.localisation.state.clones import ClonePool
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.frame_move import FrameMove
 from onboard.localisation.state.motion import HEADING, Leg
+from onboard.localisation.verdict import Evidence
 from onboard.maths.se2 import wrap
 from onboard.runtime.named_arrays import prefixed, section
 from onboard.runtime.saved_attributes import SavedAttributes, restore_running_state, running_state
@@ -35,11 +36,11 @@ _LEAP_SIGMAS, _LEAP_RAD = 4.0, 0.3  # a correction beyond these means that the r
 class Tracker:
     """It keeps no samples. A subclass adds the field, and overrides the methods that must then do more."""
 
-    SAVED = SavedAttributes(_aided_s=float, _awaits_fix=bool)
+    SAVED = SavedAttributes(_aided_s=float, _awaits_fix=bool, evidence=Evidence)
 
     def __init__(self, clones: int, maps: MultiChannelMap, mounts: Mounts, counts: Counter[str]) -> None:
         self._maps, self.mounts, self._counts = maps, mounts, counts
-        self.log = Log()
+        self.log, self.evidence = Log(), Evidence()
         self.bank = bank = FilterBank(clones)
         self._pool = ClonePool(bank, maps.spacing_m)
         self.gyro, self.compass = GyroFusion(bank, self.log, counts), CompassFusion(bank, self.log, counts)
@@ -150,7 +151,7 @@ class Tracker:
         self.log(factor := self.fixes.factor(fix, age_s))  # a smoother judges every fix for itself
         if (reach := self._jumps.judge(fix, self.bank.clock_s)) is Reach.REFUSED:
             self._counts[UNREACHABLE] += 1
-            self.log(FixChecked(agreed=False))
+            self._note_fix(agreed=False)
             return None
         if reach is Reach.NEW_FRAME and self._frame_may_move:
             self.frame.begin(Start(0.0, 0.0, 0.0, 0.0, unknown=("position", "heading")))
@@ -168,7 +169,9 @@ class Tracker:
         self._after_fix(overruled=outcome == OVERRULED)
         if outcome == OVERRULED or (before[2] and not self.lost):
             self._log_leap(before)
-        self.log(FixChecked(agreed=outcome in ("", OVERRULED)))
+        self.evidence.moves += outcome == OVERRULED and not before[2]
+        if outcome != TOO_LATE:
+            self._note_fix(agreed=outcome != GATED)
         return None
 
     def reset_map(self) -> None:
@@ -211,16 +214,23 @@ class Tracker:
         parts = {"localiser": self, "bank": self.bank, "gate": self.fixes, "jumps": self._jumps, "frame": self.frame}
         return parts | prefixed("gyro", self.gyro.parts()) | prefixed("compass", self.compass.parts())
 
+    def _note_fix(self, agreed: bool) -> None:
+        self.log(FixChecked(agreed))
+        if not self.lost:
+            self.evidence.fixes += 1
+            self.evidence.refused_fixes += not agreed
+
     def _belief(self) -> tuple[Floats, Floats, bool]:
         return self.pose.mean[:3].copy(), np.abs(self.pose.covariance.diagonal()[:3]), self.lost
 
-    def _log_leap(self, before: tuple[Floats, Floats, bool]) -> None:
-        """If the pose has moved further since that `_belief` than errors of the odometry explain."""
+    def _log_leap(self, before: tuple[Floats, Floats, bool]) -> bool:
+        """If the pose has moved further since that `_belief` than errors of the odometry explain. True if so."""
         (pose, variances, _), spacing_m = before, self._maps.spacing_m
         leap_m, turn_rad = math.dist(self.pose.position_m, pose[:2]), wrap(self.pose.heading_rad - pose[HEADING])
         moved = leap_m > _LEAP_SIGMAS * math.sqrt(variances[:2].mean()) + spacing_m
-        if moved or abs(turn_rad) > _LEAP_SIGMAS * math.sqrt(variances[HEADING]) + _LEAP_RAD:
+        if leapt := moved or abs(turn_rad) > _LEAP_SIGMAS * math.sqrt(variances[HEADING]) + _LEAP_RAD:
             self.log(Jumped(leap_m + spacing_m))
+        return leapt
 
     # What follows is for a subclass to extend.
 

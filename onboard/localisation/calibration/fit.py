@@ -20,6 +20,7 @@ from onboard.localisation.vecchia.prediction import FIELD_WEIGHT, Prediction
 from onboard.maths.se2 import Points
 
 _SHIFT_CELLS = 0.6  # the deviation of a block's place among earlier passes, after loop closure
+_OTHER_DAY_NATS = -1.0  # the log odds of an offset from an earlier visit's map, which another sensor may have made
 # Each effect's log prior odds, and its deviation if it is there. For an offset, that is in the channel's own spread.
 _PRIORS = {
     Effect.POSITION: (-2.0, 0.25),
@@ -27,7 +28,7 @@ _PRIORS = {
     Effect.LOAD: (-2.0, 0.7),
     Effect.TURNING: (-4.0, 0.4),
     Effect.SOFT_IRON: (-2.0, 0.1),
-    Effect.OFFSET: (-1.0, 1.5),
+    Effect.OFFSET: (_OTHER_DAY_NATS, 1.5),
     Effect.GAIN: (-2.0, 0.3),
     Effect.DRIFT: (-2.0, 1.0),
 }
@@ -55,10 +56,9 @@ class _Design(NamedTuple):
     by_shift: Floats  # (block, row, 2), in the shift's prior deviations
 
 
-def offset_variance() -> float:
-    """Of a new visit's offset before any evidence, in the channel's spread squared."""
-    odds_nats, sigma = _PRIORS[Effect.OFFSET]
-    return sigma**2 / (1 + math.exp(-odds_nats))
+def offset_variances() -> list[float]:
+    """Of a later visit's constant and turning offsets before any evidence, in the channel's spread squared."""
+    return [_PRIORS[effect][1] ** 2 / (1 + math.exp(-_OTHER_DAY_NATS)) for effect in (Effect.OFFSET, Effect.TURNING)]
 
 
 def candidates(
@@ -122,8 +122,7 @@ def fit_terms(
         for candidate, group in zip(own, groups, strict=True):
             if term := calibration.terms_of(sensor, candidate.visit).get(candidate.effect):
                 now[group] = term.value / sigmas[group]
-        is_iron = [sensor.vector is not None and each.effect is Effect.TURNING for each in own]
-        prior_nats = np.where(is_iron, _CERTAIN_NATS, [_PRIORS[each.effect][0] for each in own])
+        prior_nats = np.array([_prior_nats(calibration, sensor, each.effect) for each in own])
         prior_nats += [_KEPT_NATS * now[group].any() for group in groups]
         chosen, mean, variances = select(information, information @ now - gradient, groups, prior_nats)
         fitted[sensor] = result = Fitted({}, {})
@@ -136,6 +135,12 @@ def fit_terms(
         for channel, slope in by_term.items():
             designs[channel].residuals[:] += slope @ (mean - now)
     return fitted
+
+
+def _prior_nats(calibration: Calibration, sensor: Sensor, effect: Effect) -> float:
+    if effect is Effect.TURNING and sensor.vector is not None:
+        return _CERTAIN_NATS
+    return _OTHER_DAY_NATS if effect is Effect.TURNING and not calibration.visits[0].is_first else _PRIORS[effect][0]
 
 
 def _normal_equations(

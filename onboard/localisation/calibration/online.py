@@ -11,7 +11,7 @@ from onboard.field.multichannel import MAX_CHANNELS
 from onboard.frontend.sampler import FieldSample
 from onboard.localisation.calibration import units
 from onboard.localisation.calibration.changes import REPLACED, changed_places, outdated
-from onboard.localisation.calibration.fit import Fitted, apply_terms, candidates, fit_terms, offset_variance
+from onboard.localisation.calibration.fit import Fitted, apply_terms, candidates, fit_terms, offset_variances
 from onboard.localisation.calibration.model import Units, Visit
 from onboard.localisation.calibration.terms import EARLIER, Effect, Readings, Sensor
 from onboard.localisation.log import Log
@@ -113,7 +113,7 @@ class SelfCalibration:
         self._samples, self._due = 0, _FIRST_FIT_SAMPLES[not is_first]
         self._first: list[list[float]] = []  # the visit's first samples
         self._confirmed = False  # whether a fit has found a gain, and so the units must stay
-        self._model.offset_variances[:] = 0.0 if is_first or Effect.OFFSET in self._left_out else offset_variance()
+        self._model.offset_variances[:] = 0.0 if is_first or Effect.OFFSET in self._left_out else offset_variances()
 
     def _fit(self) -> None:
         store, model, calibration = self._store, self._model, self._calibration
@@ -180,8 +180,8 @@ class SelfCalibration:
                 self._vectors.correct_iron(sensor.vector or 0, iron)
             self._confirmed |= Effect.GAIN in calibration.terms_of(sensor, 0)
             if sensor.vector is None:
-                variance = result.variances.get((Effect.OFFSET, 0), 0.0) / model.field(sensor.channels).sigma ** 2
-                model.offset_variances[sensor.channels[0]] = variance
+                variances = [result.variances.get(key, 0.0) for key in ((Effect.OFFSET, 0), (Effect.TURNING, None))]
+                model.offset_variances[sensor.channels] = np.divide(variances, model.field(sensor.channels).sigma ** 2)
         changes, now_m = np.nan_to_num(calibration.corrected(readings) - before), calibration.arms_m()
         for sensor in fitted if store.fixed is None else ():
             length_m, sigma, _ = model.field(sensor.channels)

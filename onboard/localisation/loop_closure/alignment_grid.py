@@ -138,6 +138,11 @@ class AlignmentGrid:
         if store.vectors:
             self._add_linear(turn, len(store.vectors))
 
+    def is_beside_old(self, spacing_m: float) -> bool:
+        """Whether most of the trail probably lies within a cell and a half of old samples."""
+        near = np.mean(self.distances_m.min(axis=1) < tuning.BESIDE_CELLS * spacing_m, axis=0) > 0.5
+        return bool(np.exp(self.log_priors) @ near > 0.5)
+
     def distances_for_m(self, apart_m: complex) -> Floats:
         """`distances_m` for a sensor that sits this far from the others, along the robot's axes."""
         if not apart_m:

@@ -11,6 +11,7 @@ from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.clones import ClonePool
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import HEADING
+from onboard.localisation.verdict import Evidence
 from onboard.runtime.saved_attributes import SavedAttributes
 
 
@@ -21,7 +22,9 @@ class LoopClosure:
     match only whole blocks.
     """
 
-    SAVED = SavedAttributes(_block=int, _match=Match | None, _applied=AlignmentUpdate | None, on_old_ground=bool)
+    SAVED = SavedAttributes(
+        _block=int, _match=Match | None, _applied=AlignmentUpdate | None, on_old_ground=bool, confirmed=int
+    )
 
     def __init__(self, bank: FilterBank, pool: ClonePool, store: SampleStore, model: ChannelModel) -> None:
         self._bank, self._pool, self._store, self._model = bank, pool, store, model
@@ -29,6 +32,7 @@ class LoopClosure:
         self._match: Match | None = None
         self._applied: AlignmentUpdate | None = None
         self.mismatched = False  # whether the newest match fitted much worse than was expected
+        self.confirmed = 0  # the number of the newest sample whose block earlier passes have borne out
         self.on_old_ground = False  # whether earlier passes predicted the newest samples
 
     @property
@@ -62,7 +66,7 @@ class LoopClosure:
         self._let_go()
         self._block = 0
 
-    def match(self) -> bool:
+    def match(self, evidence: Evidence) -> bool:
         """Call once for each new sample in the store. True if the pose was corrected."""
         bank, model = self._bank, self._model
         self._block += 1
@@ -73,8 +77,19 @@ class LoopClosure:
         if self._block == tuning.BLOCK_SAMPLES:
             matches = [self._match if pose is bank.leader else self._match_one(pose)[0] for pose in bank.filters]
             self._match = _pooled(matches, bank, model)
+            self._note_revisit(self._match, evidence)
             self.restart()
         return corrected
+
+    def _note_revisit(self, match: Match | None, evidence: Evidence) -> None:
+        if match and match.evidence_nats > tuning.REPEATING_NATS:
+            self.confirmed = self._store.added
+        if match and match.beside:
+            contrary, saved = match.evidence_nats < 0.0, match.beside <= self._store.visit_after
+            evidence.revisits += 1
+            evidence.contrary_revisits += contrary
+            evidence.saved_revisits += saved
+            evidence.contrary_saved_revisits += contrary and saved
 
     def _match_one(self, pose: PoseFilter) -> tuple[Match | None, AlignmentUpdate | None]:
         """A match moves the pose only if it tells enough, and the field has been seen to repeat."""

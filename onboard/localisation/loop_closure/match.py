@@ -22,6 +22,7 @@ class Match(NamedTuple):
     repeating_nats: float  # the same against a field that only changes smoothly along the track
     foretold_nats: float  # the first untempered, since errors that are overstated make the wheels seem better
     pass_weights: dict[int, Floats]  # of each channel that took part, afterwards
+    beside: int = 0  # the number of the nearest old sample, if most of the trail surely lies by old ones
 
 
 def match_trail(pose: PoseFilter, store: SampleStore, model: ChannelModel, block: int) -> Match | None:
@@ -42,6 +43,8 @@ def match_trail(pose: PoseFilter, store: SampleStore, model: ChannelModel, block
     match = _weigh(
         grid, model, units, [scorer.scores(unit, vectors.get(unit), block == tuning.BLOCK_SAMPLES) for unit in units]
     )
+    if grid.is_beside_old(model.spacing_m):
+        match = match._replace(beside=int(store.numbers[old[0]]))
     if model.evidence_nats >= tuning.TESTED_NATS:
         return match
     weights = model.weights

@@ -87,7 +87,8 @@ class TrailScorer:
         if self._drifts is not None:
             pairs[3] = _drifting_level(self._drifts / self._model.field(channels).sigma ** 2)
         if self._in_visit is not None and len(channels) == 1:
-            pairs[3] += self._model.offset_variances[channels[0]] * self._in_visit
+            constant, turning = self._model.offset_variances[channels[0]]
+            pairs[3] += (constant + turning * pairs[2]) * self._in_visit
         return pairs
 
     def _series(self, channels: tuple[int, ...], vector: int | None) -> tuple[Floats, NDArray[np.bool_]]:

@@ -44,7 +44,8 @@ class ChannelModel:
 
     def __init__(self, maps: MultiChannelMap, trend: TrendSettings | None) -> None:
         self._maps, self.spacing_m, self._trend = maps, maps.spacing_m, trend
-        self.offset_variances = np.zeros(MAX_CHANNELS)  # of the visit's offsets from the map, in sigmas squared
+        # Of the visit's offsets from the map, in sigmas squared: a constant one, and one that turns with the robot.
+        self.offset_variances = np.zeros((MAX_CHANNELS, 2))
         self.clear()
 
     def clear(self) -> None:

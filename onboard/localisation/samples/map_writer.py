@@ -11,7 +11,7 @@ from onboard.field.model.lattice import Indices
 from onboard.field.model.samples import ABSENT
 from onboard.field.multichannel import MultiChannelMap
 from onboard.frontend.outliers import JUMPED, Retraction
-from onboard.frontend.sampler import FieldSample
+from onboard.frontend.sampler import FieldSample, sharpest_change
 from onboard.localisation import tuning
 from onboard.localisation.samples.shared_error import clone_covariances, unshared
 from onboard.localisation.samples.store import SampleStore
@@ -19,6 +19,9 @@ from onboard.localisation.state.bank import FilterBank
 from onboard.runtime.saved_attributes import SavedAttributes
 
 OUTSIDE = "samples outside the area, not mapped"
+TAKEN_BACK = "readings taken out of the map, since the robot had been moved"
+
+_MOST_TAKEN_BACK = 256  # samples
 
 
 class MapWriter:
@@ -87,6 +90,19 @@ class MapWriter:
         if store.fixed is None:
             self.rebuild([retraction.channel], from_nothing=True)
         return store.fixed is None
+
+    def take_back(self, after: int) -> None:
+        """The robot was moved some time after the sample with this number, and those since then are misplaced.
+
+        The move is taken to be where the readings changed most, or at the visit's start if none has been borne out.
+        """
+        store = self._store
+        rows = np.flatnonzero(store.numbers[: store.size] > max(after, store.visit_after))
+        rows = rows[np.argsort(store.numbers[rows])][-_MOST_TAKEN_BACK:]
+        if store.fixed is None and len(rows) > 1:
+            on_other_map = after < store.visit_after and not store.calibration.visits[0].is_first
+            first = 0 if on_other_map else 1 + sharpest_change(store.room_values(rows))
+            self.drop(rows[first:], range(len(self._maps.numbers)), TAKEN_BACK)
 
     def drop(self, rows: Indices, channels: Sequence[int], cause: str) -> None:
         """Take some channels' values out of these samples, and build their maps again."""

@@ -47,7 +47,7 @@ class MapLikelihood:
         self._no_grids = np.ascontiguousarray(np.broadcast_to((0.0, 1.0), (len(self._channels), 2, 2, 2)))
         self._fresh = np.zeros((len(self._channels), MEMORY))
         self._fresh[:, VARIANCE:SHARED] = 1.0
-        self._fresh[:, OFFSET_VARIANCE:REPEATABILITY] = model.offset_variances[self._channels, None]
+        self._fresh[:, OFFSET_VARIANCE:REPEATABILITY] = model.offset_variances[self._channels, :1]
         peaks = model.peak_repeatability[self._channels]
         self._fresh[:, REPEATABILITY] = np.clip(peaks, least_repeatability, tuning.MOST_REPEATABILITY)
         self._memory = np.tile(self._fresh, (tracks, 1, 1))
@@ -88,9 +88,12 @@ class MapLikelihood:
         misplaced = min(3 * tuning.PARTICLE_CELLS2 * (spacing_m / length_m) ** 2, 0.5)
         for passes in (tuning.CLOSE, tuning.LOOSE):
             pass_length_m = passes.pass_cells * spacing_m + passes.pass_lengths * length_m
-            variance = passes.pass_sigma**2 + passes.heading_level**2
-            change = variance * _change(step_m / pass_length_m) + misplaced * _change(2 * step_m / length_m)
-            change += 2 * (passes.heading_level**2 + passes.heading_gain) * (1.0 - math.cos(turn_rad))
+            turning = passes.heading_level**2 + self._model.offset_variances[channel, 1]
+            variance = passes.pass_sigma**2 + turning
+            change = (passes.pass_sigma**2 + passes.heading_level**2) * _change(
+                step_m / pass_length_m
+            ) + misplaced * _change(2 * step_m / length_m)
+            change += 2 * (turning + passes.heading_gain) * (1.0 - math.cos(turn_rad))
             terms += [variance + misplaced, change]
         return terms
 

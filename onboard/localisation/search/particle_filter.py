@@ -18,6 +18,8 @@ from onboard.localisation.state.motion import HEADING, TURN_BIAS, VEER, Leg, leg
 from onboard.localisation.tuning import PARTICLES
 from onboard.maths.se2 import wrap, wrap_all
 
+_SAMPLES_TO_DOUBLE, _MOST_NEEDED = 48, 4.0  # of the evidence that a place needs, and the largest factor on it
+
 
 class Found(NamedTuple):
     pose: Floats  # x, y and heading
@@ -98,9 +100,11 @@ class ParticleFilter:
         self._anchor = self._pose.mean[:3].copy()
         self._summarise()
 
-    def found(self, fixes_are_fresh: bool) -> Found | None:
+    def found(self, fixes_are_fresh: bool, least_samples: int) -> Found | None:
         """The pose, once nearly all belief is on one place and the map or fixes bear it out."""
-        by_map = self._evidence_nats >= tuning.FOUND_NATS and self.samples >= tuning.FOUND_SAMPLES
+        # A long search has many chances of a look-alike, and the longer it fails, the likelier is another site.
+        needed_nats = tuning.FOUND_NATS * min(1 + self.samples / _SAMPLES_TO_DOUBLE, _MOST_NEEDED)
+        by_map = self._evidence_nats >= needed_nats and self.samples >= max(tuning.FOUND_SAMPLES, least_samples)
         if not (by_map or (self._has_fix and fixes_are_fresh)):
             return None
         spacing_m, centre = self._spacing_m, self._mean()

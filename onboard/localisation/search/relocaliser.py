@@ -91,10 +91,13 @@ class Relocaliser:
             return Mode.TRACKING
         return Mode.LOST if particles.unmoved < tuning.LOST_BELOW else Mode.CHECKING
 
-    def conclude(self) -> bool:
-        """While lost: whether the search has an answer. If the robot was moved, the pose filter is given it."""
+    def conclude(self, least_samples: int) -> bool:
+        """While lost: whether the search has an answer. If the robot was moved, the pose filter is given it.
+
+        The map alone must bear another place out over `least_samples`.
+        """
         particles = self._searching
-        found = particles.found(self._gate.fresh)
+        found = particles.found(self._gate.fresh, least_samples * self.holds_samples)
         if not self.holds_samples:
             return bool(found or particles.unmoved >= tuning.CLEARED_ABOVE or particles.samples >= tuning.CHECK_SAMPLES)
         if found:
