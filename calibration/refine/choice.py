@@ -9,6 +9,7 @@ from scipy.special import expit, softmax
 from calibration.refine.search import find_peaks
 from calibration.refine.smoother import Fit, Smoother
 from hostlink.model.estimates import Floats
+from onboard.localisation.state.blocks import Estimates
 from onboard.localisation.vecchia.prediction import Hyperparameters
 
 # Any field seems to fit a little better once the track may bend to suit it. It is used if it gains more than this.
@@ -31,6 +32,7 @@ class Solution:
     hyper: dict[int, Hyperparameters]
     gain_nats: float  # of the best track over that of odometry and fixes alone
     field_share: float  # of the tracks that the field shaped, in the blend
+    blocks: Estimates
 
 
 def solve(smoother: Smoother) -> Solution:
@@ -39,7 +41,7 @@ def solve(smoother: Smoother) -> Solution:
     chain, (peaks, plain) = smoother.chain, find_peaks(smoother) if smoother.spreads else ([], smoother.plain())
     unaided = smoother.spread(Fit(plain, {}))
     if not peaks:
-        return Solution(plain, unaided.covariances, unaided.covariances, {}, 0.0, 0.0)
+        return Solution(plain, unaided.covariances, unaided.covariances, {}, 0.0, 0.0, unaided.blocks)
     best, costs = peaks[0].fit, np.array([peak.cost for peak in peaks])
     aided = smoother.spread(best)
     # The log Bayes factor for the field's corrections. The volumes are its Occam factor.
@@ -64,4 +66,5 @@ def solve(smoother: Smoother) -> Solution:
         nearest = saved.nearest_clones(chain.poses(state)[:, :2])
         covariances[:, :2, :2] += share * saved.position_covariances_m2()[nearest]
     covariances += np.einsum("f,fni,fnj->nij", weights, offsets, offsets)
-    return Solution(state, covariances, unaided.covariances, best.hyper, float(gain_nats), share)
+    blocks = (aided if share > 0.5 else unaided).blocks
+    return Solution(state, covariances, unaided.covariances, best.hyper, float(gain_nats), share, blocks)

@@ -20,6 +20,7 @@ from onboard.localisation.calibration.terms import Effect
 from onboard.localisation.samples.channel_model import PassCovariance
 from onboard.localisation.samples.ground import Ground
 from onboard.localisation.settings import MotionSettings
+from onboard.localisation.state.blocks import Estimates
 from onboard.localisation.state.current import Current
 from onboard.localisation.state.factors import Factor
 from onboard.maths.se2 import Points
@@ -100,7 +101,7 @@ class Drive:
     legs: Rows
     factors: list[Factors]
     views: Rows
-    blocks: dict[str, Floats]  # the online estimator's last values, by name
+    blocks: Estimates  # the online estimator's last
     samples: Rows
     channels: Channels
     beginnings: list[Beginning]

@@ -32,7 +32,7 @@ class FactorRows:
         """Give the constant blocks the online estimator's values, since some are angles that wrap."""
         for name, variables in self.blocks.items():
             if variables.block.is_constant and name in self._drive.blocks:
-                state[variables.columns] = self._drive.blocks[name]
+                state[variables.columns] = self._drive.blocks[name][0]
 
     def residuals(self, state: Floats) -> list[Residuals]:
         errors = state[self._view_errors[:, 0]]

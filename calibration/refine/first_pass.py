@@ -106,7 +106,7 @@ class FirstPass:
         )
         learnt = localiser.bank.learnt_motion() if localiser.bank.learning else None
         legs, beginnings = self._with_wheels_noise(learnt or MotionSettings())
-        factors = self._factors.factors(), self._factors.views(localiser.camera.mount), localiser.pose.block_values()
+        factors = self._factors.factors(), self._factors.views(localiser.camera.mount), localiser.pose.estimates()
         saved = self._saved and self._saved.with_channels(len(names))
         found = learnt, None if localiser.bank.carried else localiser.pose.current
         return Drive(
@@ -126,6 +126,7 @@ class FirstPass:
             [f"{name} stuck at one value" for name in front_end.stuck_channels()]
             + self.engine.clock.warnings()
             + front_end.warnings()
+            + self.engine.unknown_sensors()
             + self.engine.localiser.warnings()
         )
 

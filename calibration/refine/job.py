@@ -22,7 +22,7 @@ from hostlink.model.errors import printable
 from hostlink.model.events import Frame
 from onboard.engine.state import learnt_arrays
 from onboard.localisation.calibration.changes import REPLACED
-from onboard.localisation.learnt import motion_table
+from onboard.localisation.learnt import motion_table, sensor_tables
 from onboard.localisation.samples.map_writer import OUTSIDE
 from onboard.localisation.search.relocaliser import WHILE_LOST
 from onboard.localisation.sensors.fix_jumps import UNREACHABLE
@@ -72,6 +72,7 @@ def refine(
         learnt, views, online = first_pass.engine.learnt(), first_pass.views(), first_pass.engine.snapshot()
         # The online maps are as large as the final ones, so they go unless they are the final ones.
         fixed, model = first_pass.engine.maps if first_pass.engine.localise_only else None, learnt_arrays(online.state)
+        mounts, evidence = first_pass.engine.localiser.mounts, first_pass.engine.localiser.evidence
         del first_pass, online
 
         smoother = Smoother(drive, config.map_area.spacing, use_field=config.field.persist)
@@ -96,9 +97,9 @@ def refine(
         extra = {"estimator": "refine", "refine": fit, "timing": {"refine_s": time.perf_counter() - began_s}}
         if drive.learnt and ("motion" in learnt or solution.field_share > 0.5):
             learnt["motion"] = motion_table(drive.learnt, smoother.chain.noise_scale)
-        for name, iron in zip(config.vectors or (), smoother.samples.hard_irons(solution.state).tolist(), strict=True):
-            learnt["sensors"]["hard_iron"][name] = [iron.real, iron.imag]
-        extra |= learnt
+        sensors = sensor_tables(solution.blocks, mounts, drive.channels.calibration, config.vectors or ())
+        learnt["sensors"] = learnt.get("sensors", {}) | sensors
+        extra |= learnt | report.verdict(smoother, solution, evidence).tables()
         truths = [source.truth for source in sources]
         return writer.finish(
             field, counts, warnings, extra | sources[0].place(), truths, partial(report.add_sections, fit, poses)

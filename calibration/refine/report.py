@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from matplotlib.figure import Figure
 from calibration.refine.choice import HANDICAP_NATS, Solution
 from calibration.refine.poses import RefinedPoses
 from calibration.refine.smoother import Smoother
+from hostlink.model.estimates import Verdict
 from hostlink.report import plots
 from hostlink.report.page import Page
+from onboard.localisation.verdict import Evidence, judge
 from onboard.replay.sources import Source
 
 _DRAWN_POSES = 4000
@@ -60,6 +63,17 @@ def summarise(smoother: Smoother, solution: Solution, poses: RefinedPoses, sourc
     return found
 
 
+def verdict(smoother: Smoother, solution: Solution, online: Evidence) -> Verdict:
+    """From the online estimator's evidence, less the faults that refinement has mended."""
+    placed, refused = smoother.samples.placed, smoother.fixes(solution.state)[1]
+    evidence = replace(
+        online, moves=0, lost_samples=int(np.sum(~placed)), fixes=len(refused), refused_fixes=int(refused.sum())
+    )
+    if solution.field_share > 0.5 and not smoother.drive.saved:
+        evidence = replace(evidence, contrary_revisits=0, contrary_saved_revisits=0)
+    return judge(evidence, lost=not smoother.drive.placed()[-1])
+
+
 def warnings(smoother: Smoother, solution: Solution) -> list[str]:
     if solution.field_share > 0.5:
         return []
@@ -71,7 +85,9 @@ def add_sections(found: dict[str, Any], poses: RefinedPoses, page: Page) -> None
     if not len(poses.online):
         return
     page.heading("What refinement changed")
-    page.text(f"The track moved {found['moved_rms_m']:.3g} m from the online one (root mean square). {_verdict(found)}")
+    page.text(
+        f"The track moved {found['moved_rms_m']:.3g} m from the online one (root mean square). {_field_use(found)}"
+    )
     page.figure(_tracks_figure(poses), "The track as the robot knew it at each moment, and with hindsight.")
     page.figure(_uncertainty_figure(poses), "The position error to expect, as a root mean square distance.")
     page.text("The odometry bias corrections that best explain each run:")
@@ -84,7 +100,7 @@ def add_sections(found: dict[str, Any], poses: RefinedPoses, page: Page) -> None
         page.table(list(_CHANNEL_COLUMNS.values()), [list(row.values()) for row in found["channels"]])
 
 
-def _verdict(found: dict[str, Any]) -> str:
+def _field_use(found: dict[str, Any]) -> str:
     if not found["channels"]:
         return "No channel can tell one place from another, so it rests on motion and fixes alone."
     evidence = f"its evidence is {found['field_gain_nats']:,.1f} nats, where {HANDICAP_NATS:g} are needed"

@@ -19,6 +19,8 @@ from calibration.refine.variables import Residuals
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.localisation.sensors.fixes import Position
+from onboard.localisation.sensors.vector_compass import iron_block
+from onboard.localisation.state.blocks import Estimates
 from onboard.localisation.state.factors import Factor
 from onboard.localisation.vecchia.blocks import choose_blocks
 from onboard.localisation.vecchia.learning import learn, prior_mean
@@ -46,6 +48,7 @@ class Fit(NamedTuple):
 class Spread(NamedTuple):
     covariances: Floats  # of each node's x, y and heading
     log_volume: float  # of the states that fit about as well, up to a constant
+    blocks: Estimates  # of the sensors, at the end of the drive
 
 
 class _Quadratic(NamedTuple):
@@ -128,7 +131,11 @@ class Smoother:
         """Laplace's approximation about a fit. With no hyperparameters, the field plays no part."""
         _, factor, warps = self._linearise(fit)
         covariances = factor.inverse_blocks(np.arange(3 * len(self.chain.nodes)).reshape(-1, 3))
-        return Spread(covariances, float(np.linalg.slogdet(warps)[1] - factor.log_determinant()) / 2)
+        named = {name: each.columns[-1] for name, each in self.factors.blocks.items()}
+        named |= {iron_block(vector).name: columns for vector, columns in enumerate(self.samples.irons)}
+        named[self.samples.arm.block.name] = self.samples.arm.columns[0]
+        blocks = {name: (fit.state[columns], factor.deviations(columns)) for name, columns in named.items()}
+        return Spread(covariances, float(np.linalg.slogdet(warps)[1] - factor.log_determinant()) / 2, blocks)
 
     def correlations(self, fit: Fit, nodes: Indices) -> Floats:
         """Among the x, y and heading of a few nodes."""

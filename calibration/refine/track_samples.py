@@ -41,7 +41,7 @@ class TrackSamples:
 
     def begin(self, state: Floats) -> None:
         state[self.irons] = as_pairs(self._channels.hard_irons)
-        state[self.arm.columns] = self._drive.blocks[self.arm.block.name]
+        state[self.arm.columns] = self._drive.blocks[self.arm.block.name][0]
 
     def standardise(self, state: Floats) -> list[int]:
         """Find each channel's middle and spread. Returns those that vary enough to localise by."""

@@ -37,7 +37,7 @@ from onboard.field.multichannel import MultiChannelMap
 from onboard.field.tiles.shelf import TileShelf
 from onboard.frontend.front_end import FrontEnd, Screened
 from onboard.frontend.sampler import Reading
-from onboard.localisation.calibration.mounts import Mounts
+from onboard.localisation.calibration.mounts import CAMERA, GPS, Mounts
 from onboard.localisation.learnt import learnt_tables
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.paper import PaperFilter
@@ -184,8 +184,14 @@ class Engine:
             names = ", ".join(list(self.maps.numbers)[: self._saved_channels])
             warnings.append(f"none of the saved map's channels has been read; they are {names}")
         warnings += [f"{name} is stuck at one value, so not mapped" for name in self.front_end.stuck_channels()]
-        warnings += self.clock.warnings() + self.front_end.warnings()
+        warnings += self.clock.warnings() + self.front_end.warnings() + self.unknown_sensors()
         return warnings + self.localiser.warnings() + self.maps.warnings()
+
+    def unknown_sensors(self) -> list[str]:
+        """A warning for each `[sensors.NAME]` that nothing has answered to."""
+        known = {GPS, CAMERA, *(self.config.vectors or ()), *self.maps.numbers}
+        unknown = [name for name in self.config.sensors or () if name not in known and self.maps.numbers]
+        return [f"[sensors.{name}] is not used: there is no channel or vector of that name" for name in unknown]
 
     def verdict(self) -> Verdict:
         """Whether the pose and the map can be trusted."""

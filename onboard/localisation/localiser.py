@@ -308,7 +308,7 @@ class Localiser(Tracker):
         evidence.searched_samples += 1
         moved = self._conclude() and self._log_leap(before)
         if was_sure and (moved or evidence.searched_samples == OTHER_SITE_SAMPLES // 2):
-            evidence.moves += 1
+            evidence.moves += moved
             self.writer.take_back(self._loop_closure.confirmed - tuning.BLOCK_SAMPLES)
             self._was_sure = False
 

@@ -93,13 +93,18 @@ def main(args: argparse.Namespace) -> int:
 
 
 def announce(summary: dict[str, Any], out: Path) -> None:
+    from onboard.localisation.learnt import describe_sensors
+
     for cause, count in summary["dropped"].items():
         log.warning("%s: %s", cause, f"{count:,}")
     for warning in summary["warnings"]:
         log.warning("warning: %s", warning)
     if "motion" in summary:
-        print("the wheels, as learnt from this drive:\n[motion]")
+        print("the odometry, as learnt from this drive:\n[motion]")
         print("\n".join(f"{key} = {json.dumps(value)}" for key, value in summary["motion"].items()))
+    if lines := describe_sensors(summary.get("sensors", {})):
+        print("the sensors, as learnt from this drive:", *map(printable, lines), sep="\n  ")
+    print(f"verdict: {summary['verdict']}", *summary["reasons"], sep="\n  ")
     if "rmse_m" in (errors := summary.get("errors", {})):
         print(f"position RMSE against truth.csv: {errors['rmse_m']:.3f} m")
     print(printable(f"report: {out / 'report.html'}"))

@@ -12,6 +12,7 @@ import numpy as np
 
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
+from onboard.frontend.sampler import CLOCK
 from onboard.localisation.calibration.model import Calibration, Term
 from onboard.localisation.calibration.selection import select
 from onboard.localisation.calibration.terms import Effect, Readings, Sensor
@@ -82,6 +83,8 @@ def apply_terms(calibration: Calibration, sensor: Sensor, fitted: Fitted) -> com
         own.pop(effect, None)
         if term:
             own[effect] = term
+    if (lag_s2 := fitted.variances.get((Effect.LAG, None))) is not None:
+        calibration.unseen_lags_s[sensor.name] = math.sqrt(lag_s2)
     iron = calibration.terms_of(sensor, None).pop(Effect.TURNING, None) if sensor.vector is not None else None
     return complex(*iron.value) if iron else 0j
 
@@ -105,6 +108,8 @@ def fit_terms(
     shift_covariances: Floats = np.linalg.inv(
         np.eye(2) + sum(each.by_shift.swapaxes(1, 2) @ each.by_shift for each in designs.values())
     )
+    for number, visit in enumerate(calibration.visits):
+        visit.ended_s = float(readings.conditions[readings.visits == number, CLOCK].max(initial=visit.began_s))
     fitted = {}
     for sensor, own in wanted.items():
         if not own:
@@ -124,14 +129,14 @@ def fit_terms(
                 now[group] = term.value / sigmas[group]
         prior_nats = np.array([_prior_nats(calibration, sensor, each.effect) for each in own])
         prior_nats += [_KEPT_NATS * now[group].any() for group in groups]
-        chosen, mean, variances = select(information, information @ now - gradient, groups, prior_nats)
+        chosen, mean, covariance = select(information, information @ now - gradient, groups, prior_nats)
         fitted[sensor] = result = Fitted({}, {})
         for number, (candidate, group) in enumerate(zip(own, groups, strict=True)):
-            value, sigma = mean[group] * sigmas[group], np.sqrt(variances[group]) * sigmas[group]
+            value, spread = mean[group] * sigmas[group], covariance[np.ix_(group, group)] * sigmas[group[0]] ** 2
             if candidate.effect is Effect.GAIN:
                 value = np.clip(value, -2 * _MOST_GAIN_ERROR, _MOST_GAIN_ERROR)
-            result.terms[candidate] = Term(value.tolist(), sigma.tolist()) if number in chosen else None
-            result.variances[candidate] = float(np.mean(sigma**2))
+            result.terms[candidate] = Term(value.tolist(), spread.tolist()) if number in chosen else None
+            result.variances[candidate] = float(spread.diagonal().mean())
         for channel, slope in by_term.items():
             designs[channel].residuals[:] += slope @ (mean - now)
     return fitted

@@ -15,14 +15,18 @@ from onboard.runtime.saved_attributes import SavedAttributes
 
 @dataclass
 class Term:
-    """The estimate of one effect. One that the user stated has no deviation."""
+    """The estimate of one effect. One that the user stated has no covariance."""
 
     value: list[float]
-    sigma: list[float]
+    covariance: list[list[float]] = field(default_factory=list)
+
+    @property
+    def sigmas(self) -> Floats:
+        return np.sqrt(np.diagonal(self.covariance))
 
     @property
     def stated(self) -> bool:
-        return not any(self.sigma)
+        return not self.covariance
 
 
 Terms = dict[Effect, Term]  # an effect that is absent has not been seen
@@ -44,6 +48,7 @@ class Visit:
     began_s: float
     level_s: float
     is_first: bool
+    ended_s: float = 0.0  # as far as its terms have been fitted
     units: dict[str, Units] = field(default_factory=dict)
     terms: dict[str, Terms] = field(default_factory=dict)
 
@@ -51,12 +56,13 @@ class Visit:
 class Calibration:
     """Sensors are known by name, since a saved map may number the channels otherwise."""
 
-    SAVED = SavedAttributes(terms=dict[str, Terms], visits=list[Visit])
+    SAVED = SavedAttributes(terms=dict[str, Terms], visits=list[Visit], unseen_lags_s=dict[str, float])
 
     def __init__(self, vectors: VectorChannels) -> None:
         self._vectors = vectors
         self.terms: dict[str, Terms] = {}
         self.visits = [Visit(0.0, 0.0, is_first=True)]
+        self.unseen_lags_s: dict[str, float] = {}  # the deviation about 0 of a lag for which there is no evidence
 
     def sensors(self) -> list[Sensor]:
         """A vector has the name of its first channel."""
@@ -128,7 +134,7 @@ class Calibration:
         """Fix these terms, in place of any that were stated before."""
         for name in self.terms.keys() | terms.keys():
             learnt = {effect: term for effect, term in self.terms.get(name, {}).items() if not term.stated}
-            stated = {effect: Term(value, [0.0] * len(value)) for effect, value in terms.get(name, {}).items()}
+            stated = {effect: Term(value) for effect, value in terms.get(name, {}).items()}
             self.terms[name] = learnt | stated
 
     def forget(self, sensor: Sensor) -> None:

@@ -14,7 +14,7 @@ class Selection(NamedTuple):
 
     chosen: list[int]  # the groups
     mean: Floats  # 0 outside those
-    variances: Floats  # outside those, about 0, and allowing for the chance that the group is there after all
+    covariance: Floats  # outside those it is diagonal, and allows for the chance that the group is there after all
 
 
 def select(information: Floats, pull: Floats, groups: Sequence[Indices], prior_nats: Floats) -> Selection:
@@ -41,8 +41,9 @@ def select(information: Floats, pull: Floats, groups: Sequence[Indices], prior_n
     mean, variances = np.zeros(size + 1), np.zeros(size + 1)
     chances = np.exp(-np.logaddexp(0.0, -odds_nats))
     variances[padded] = chances[:, None] * (means**2 + covariances.diagonal(axis1=1, axis2=2))
+    covariance = np.diag(variances[:size])
     if chosen:
         used = np.concatenate([groups[group] for group in chosen])
-        covariance = np.linalg.inv(information[np.ix_(used, used)] + np.eye(len(used)))
-        mean[used], variances[used] = covariance @ pull[used], covariance.diagonal()
-    return Selection(chosen, mean[:size], variances[:size])
+        covariance[np.ix_(used, used)] = own = np.linalg.inv(information[np.ix_(used, used)] + np.eye(len(used)))
+        mean[used] = own @ pull[used]
+    return Selection(chosen, mean[:size], covariance)

@@ -94,6 +94,11 @@ def visit_slopes(
     return np.asarray((shapes[:, :, None] * offsets[:, None]).reshape(len(offsets), shapes.shape[1] * offsets.shape[1]))
 
 
+def drift_over(duration_s: float) -> Floats:
+    """The Jacobian of an offset's change from a visit's start, in the amplitudes of its drift."""
+    return np.asarray(np.expm1(-duration_s / _SETTLING_S))[None]
+
+
 def _offset_slopes(sensor: Sensor, readings: Readings) -> Points:
     if sensor.vector is None:
         return np.ones((len(readings.visits), 1), complex)

@@ -11,6 +11,8 @@ from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
 
+Estimates = dict[str, tuple[Floats, Floats]]  # the values and deviations of some blocks, by name
+
 
 class Kind(StrEnum):
     """How a block changes when the map's frame is turned."""

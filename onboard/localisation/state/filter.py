@@ -15,7 +15,7 @@ from hostlink.model.events import Start
 from onboard.field.model.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.settings import MotionSettings
-from onboard.localisation.state.blocks import Allocated, Block, Kind, decode_blocks, encode_blocks
+from onboard.localisation.state.blocks import Allocated, Block, Estimates, Kind, decode_blocks, encode_blocks
 from onboard.localisation.state.current import SHEAR, Current, shear_slopes
 from onboard.localisation.state.motion import (
     DRIFT_X,
@@ -77,8 +77,21 @@ class PoseFilter:
         states = self._blocks[block.name].states
         return np.asarray(self.covariance[states][:, states])
 
-    def block_values(self) -> dict[str, Floats]:
-        return {name: self.mean[each.states] for name, each in self._blocks.items()}
+    def estimates(self) -> Estimates:
+        sigmas = np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
+        return {name: (self.mean[each.states], sigmas[each.states]) for name, each in self._blocks.items()}
+
+    def pose_unless(self, block: Block) -> Floats:
+        """The pose, allowing for an even chance that a constant block is exactly nil.
+
+        The odds of that are the ratio of the block's posterior density to its prior one, at nil (Savage and Dickey).
+        """
+        states, covariance = self.states(block), self.block_covariance(block)
+        if not all(block.sigmas) or (determinant := np.linalg.det(covariance)) <= 0.0:
+            return self.mean[:3]
+        weighted = np.linalg.solve(covariance, self.mean[states])
+        nil_nats = math.log(math.prod(block.sigmas)) - (math.log(determinant) + self.mean[states] @ weighted) / 2
+        return np.asarray(self.mean[:3] - self.covariance[:3, states] @ weighted / (1 + math.exp(min(-nil_nats, 50.0))))
 
     def use(self, block: Block) -> None:
         """Allocate a block at its prior, unless one of its name and size is there."""
