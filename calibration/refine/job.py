@@ -23,6 +23,7 @@ from hostlink.model.events import Frame
 from onboard.engine.state import learnt_arrays
 from onboard.localisation.calibration.changes import REPLACED
 from onboard.localisation.learnt import motion_table, sensor_tables
+from onboard.localisation.robot_guess import RobotGuess
 from onboard.localisation.samples.map_writer import OUTSIDE
 from onboard.localisation.search.relocaliser import WHILE_LOST
 from onboard.localisation.sensors.fix_jumps import UNREACHABLE
@@ -73,6 +74,7 @@ def refine(
         # The online maps are as large as the final ones, so they go unless they are the final ones.
         fixed, model = first_pass.engine.maps if first_pass.engine.localise_only else None, learnt_arrays(online.state)
         mounts, evidence = first_pass.engine.localiser.mounts, first_pass.engine.localiser.evidence
+        weights = first_pass.engine.localiser.bank.odometry_weights
         del first_pass, online
 
         smoother = Smoother(drive, config.map_area.spacing, use_field=config.field.persist)
@@ -80,6 +82,8 @@ def refine(
         maps, map_counts = (fixed, Counter[str]()) if fixed else make_map(smoother, solution, config)
         snapshot, map_warnings = maps.snapshot(), maps.warnings()
         if not (fixed and saved):
+            robot = RobotGuess.of(weights, solution.blocks, mounts.field_arm.block, drive.channels.calibration)
+            model["robot"] = robot.array()
             saved = SavedMap(config, maps.groups, make_ground(smoother, solution, *views), model, snapshot.arrays())
         writer.add_file(MAP_NAME, encode_map(saved))
         field, poses = snapshot.summary(), RefinedPoses(smoother, solution, asked, maps.covers)

@@ -14,6 +14,7 @@ from onboard.engine.state import StateMismatch
 from onboard.field.multichannel import MAX_CHANNELS, MultiChannelMap
 from onboard.frontend.front_end import FrontEnd
 from onboard.localisation.localiser import Localiser
+from onboard.localisation.robot_guess import RobotGuess
 from onboard.localisation.samples.channel_model import ChannelModel
 from onboard.localisation.samples.ground import no_views
 from onboard.localisation.sensors.camera.mount import CameraMount
@@ -54,6 +55,9 @@ def load_map(
             extractor.restore(section(saved.learnt, "vision"))
 
     localiser.take_ground(ground, fixed and has_lattices)
+    if "robot" in saved.learnt:
+        guess = RobotGuess.from_array(saved.learnt["robot"])
+        guess.apply(localiser.bank, localiser.store.arm.block, localiser.store.calibration)
     if channels := section(saved.learnt, "channels"):
         localiser.model.restore(channels)
     else:
@@ -80,6 +84,8 @@ def _try_learnt(learnt: Mapping[str, NDArray], config: Config, maps: MultiChanne
     """On spare parts."""
     if channels := section(learnt, "channels"):
         ChannelModel(maps, None).restore(channels)
+    if "robot" in learnt:
+        RobotGuess.from_array(learnt["robot"])
     if mount := section(learnt, "mount"):
         CameraMount().restore(mount)
         FeatureExtractor(config.mirror, config.features).restore(section(learnt, "vision"))

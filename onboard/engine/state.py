@@ -61,9 +61,10 @@ def saved_ground(state: Mapping[str, NDArray], groups: Sequence[Group], config: 
 
 
 def learnt_arrays(state: Mapping[str, NDArray]) -> dict[str, NDArray]:
-    """Of the channels, the camera's mount and its mask."""
+    """Of the channels, the robot, and the camera's mount and mask."""
     parts = {"channels": "estimator/character", "mount": "estimator/mount", "vision": "vision"}
-    return {name: array for part, own in parts.items() for name, array in prefixed(part, section(state, own)).items()}
+    robot = {"robot": state["estimator/robot"]} if "estimator/robot" in state else {}
+    return robot | {key: one for part, own in parts.items() for key, one in prefixed(part, section(state, own)).items()}
 
 
 def describe(config: Config, estimator: str, groups: list[Group]) -> NDArray[np.uint8]:
@@ -95,7 +96,7 @@ def saved_groups(saved: Mapping[str, NDArray], own: Mapping[str, NDArray]) -> li
         if (about.get(key) or None) != (own_about[key] or None):
             raise ValueError(f"it was saved with another {key}")
     screens = {f"{_SCREENS}{channel}" for channel in range(sum(map(len, groups)))}
-    needed = {name for name in own if not name.startswith(("fixed/", _SCREENS))} | screens
+    needed = {name for name in own if not name.startswith(("fixed/", "estimator/robot", _SCREENS))} | screens
     absent = ("running", "estimator/running/") * (not section(saved, "estimator/running"))  # as after a migration
     if missing := sorted(name for name in needed - saved.keys() if not name.startswith(absent)):
         raise KeyError(missing[0])

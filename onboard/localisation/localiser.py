@@ -22,6 +22,7 @@ from onboard.localisation.calibration.online import SelfCalibration
 from onboard.localisation.calibration.terms import Effect
 from onboard.localisation.log import Mode, Sampled
 from onboard.localisation.loop_closure.closure import LoopClosure
+from onboard.localisation.robot_guess import RobotGuess
 from onboard.localisation.samples.channel_model import ChannelModel
 from onboard.localisation.samples.ground import Ground, no_views
 from onboard.localisation.samples.map_writer import MapWriter
@@ -236,6 +237,8 @@ class Localiser(Tracker):
         arrays["waiting"] = np.array(self.store.waiting, np.int64)
         arrays["progress"] = np.array([self.store.track_m])
         arrays["arm_m"] = np.array([self.store.arm.stated_m]).view(np.float64)
+        arm, blocks = self.store.arm.block, self.pose.estimates()
+        arrays["robot"] = RobotGuess.of(self.bank.odometry_weights, blocks, arm, self.store.calibration).array()
         arrays["screen"] = self._front_end.outliers.statistics(channels)
         arrays |= prefixed("ledger", self.store.arrays(channels)) | prefixed("vectors", self.vectors.arrays())
         if self._uses_field:

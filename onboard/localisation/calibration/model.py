@@ -96,6 +96,16 @@ class Calibration:
         read = sample.values[None], sample.rates[None], sample.conditions[None], sample.rotors[None]
         return np.asarray(self.corrected(Readings(*read, np.array([heading_rad]), np.array([len(self.visits) - 1])))[0])
 
+    def corrected_at_headings(self, sample: FieldSample, headings_rad: Floats) -> Floats:
+        """The same, as a row for each heading that the robot may have, or one row if that makes no difference."""
+        channels = len(self._vectors.numbers)
+        east = self.corrected_now(sample, 0.0)[None, :channels]
+        if not any(Effect.TURNING in own for own in self.terms.values()):
+            return east
+        north, west = (self.corrected_now(sample, heading_rad)[:channels] for heading_rad in (np.pi / 2, np.pi))
+        cos, sin, middle = np.cos(headings_rad)[:, None], np.sin(headings_rad)[:, None], (east + west) / 2
+        return np.asarray(middle + cos * (east - middle) + sin * (north - middle))
+
     def corrected_sensor(self, sensor: Sensor, readings: Readings, visits_only: bool = False) -> Points:
         read = self._in_map_units(sensor, readings)
         for visit in (*range(len(self.visits)), *[None] * (not visits_only)):

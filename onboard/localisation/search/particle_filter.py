@@ -64,7 +64,6 @@ class ParticleFilter:
         before_rad, self._sampled_rad = self._sampled_rad, float(self._pose.mean[HEADING])
         arm_m = self._store.arm_m() * complex(*sample.conditions[MEAN_TURN]) * cmath.rect(1.0, self._sampled_rad)
         places_m = self._particles[:, :2] + self._turned(sample.offset_m + np.array([arm_m.real, arm_m.imag]))
-        sample = sample._replace(values=self._store.calibration.corrected_now(sample, self._sampled_rad))
         values, turned = (
             self._in_room(sample, each) for each in (self._particles[:, HEADING], self._sampled_rad + TURNS_RAD)
         )
@@ -146,12 +145,11 @@ class ParticleFilter:
 
     def _in_room(self, sample: FieldSample, headings_rad: Floats) -> Floats:
         """The sample's values, as they would be at each of these headings."""
+        values = self._store.calibration.corrected_at_headings(sample, headings_rad)
         if not self._vectors:
-            return sample.values[None]
-        values = np.broadcast_to(sample.values, (len(headings_rad), len(sample.values)))
-        return self._vectors.to_room(
-            values, sample.rotors[None], headings_rad, hard_irons(self._pose, len(self._vectors))
-        )
+            return values
+        values, irons = np.broadcast_to(values, (len(headings_rad), values.shape[1])), hard_irons(self._pose, len(self._vectors))
+        return self._vectors.to_room(values, sample.rotors[None], headings_rad, irons)
 
     def _turned(self, vector_m: Floats) -> Floats:
         """A vector of the pose filter's frame, in each particle's."""

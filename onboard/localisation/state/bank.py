@@ -35,6 +35,7 @@ from onboard.runtime.saved_attributes import SavedAttributes
 
 _LEVELS = len(tuning.WHEEL_HYPOTHESES)
 MOST_FILTERS = _LEVELS + len(CURRENTS)
+_SAME_ROBOT = 0.8  # the probability that a saved map was made by this robot, or one like it
 _SAVED_WEIGHT = 1e-3  # the probability that a filter needs to be kept in a checkpoint
 
 
@@ -117,6 +118,22 @@ class FilterBank:
                 self.use(SHEAR)
                 self._follow_leader(pose)
         self._share_turn_noise()
+
+    @property
+    def odometry_weights(self) -> list[float]:
+        """Of the hypotheses of its noise, over the drive; none, if nothing has told of them."""
+        if not self.weighed or self.carried:
+            return []
+        sums = np.bincount([_level(pose) for pose in self.filters], self._weight_sums)
+        return list((sums / sums.sum()).tolist())
+
+    def guess_weights(self, weights: Sequence[float]) -> None:
+        """Another drive's `odometry_weights`, which are probably of this robot."""
+        if self.learning and not self.weighed and len(weights) == _LEVELS and sum(weights) > 0.0:
+            priors = self.weights
+            priors[:_LEVELS] = (1 - _SAME_ROBOT) * priors[:_LEVELS] + _SAME_ROBOT * np.divide(weights, sum(weights))
+            self.evidence = np.log(priors / priors.max())
+            self._weight_sums, self.leader = self.weights, self.filters[int(priors.argmax())]
 
     def expect_current(self) -> None:
         """Fixes have begun to come, so the robot is probably outdoors, and a current would show."""
