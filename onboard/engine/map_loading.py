@@ -64,7 +64,6 @@ def load_map(
         localiser.model.learn_afresh(localiser.store)
     if not has_lattices:
         localiser.writer.flush()
-        maps.recount()
         localiser.take_ground(ground, fixed)
 
 

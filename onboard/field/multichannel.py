@@ -191,14 +191,9 @@ class MultiChannelMap:
             one.reset()
         self.touch()
 
-    def rebuild(self, channel: int, from_nothing: bool) -> None:
-        """Discard a channel's map at once if `from_nothing`. Otherwise `revise` has already done all that is needed."""
-        if from_nothing:
-            next(one for one in self._maps if channel in range(MAX_CHANNELS)[one.channels]).reset()
-
-    def recount(self) -> None:
-        """Stop using a saved map's variograms, and make them from the table's samples."""
-        self.touch()
+    def discard(self, channel: int) -> None:
+        """Begin a channel's map again at once, since it holds wild readings. `revise` sees to all other changes."""
+        next(one for one in self._maps if channel in range(MAX_CHANNELS)[one.channels]).reset()
 
     def warnings(self) -> list[str]:
         at_edge: dict[str, list[str]] = {}

@@ -65,7 +65,7 @@ class Localiser(Tracker):
         self.writer = MapWriter(bank, store, maps, counts)
         self.model = ChannelModel(maps, trend)
         self.camera = VisualHeading(bank, pool, maps.spacing_m, self.log, counts)
-        self.vectors = VectorSensors(bank, store, self.model, self.writer, steers=uses_field)
+        self.vectors = VectorSensors(bank, store, self.model, steers=uses_field)
         # With a [trend], the user has said that a level which changes is the field's own.
         self.left_out = (Effect.OFFSET, Effect.DRIFT) * (trend is not None) if uses_field else tuple(Effect)
         self._self_calibration = SelfCalibration(
@@ -361,7 +361,7 @@ class Localiser(Tracker):
         self._enter(Mode.TRACKING)
         if move.turn_rad:
             self._front_end.sampler.restart()
-            self.vectors.remap_all()
+            self.vectors.recount_all()
         self.writer.revise()
         self._maps.touch()
         super()._follow_frame(move)

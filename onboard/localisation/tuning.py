@@ -148,7 +148,7 @@ VECTOR_NOISE = 0.1  # sigmas added to a reading's noise, for tilt and soft iron
 VECTOR_STEP_CELLS = 0.8  # cells driven between the readings that are used as a compass,
 VECTOR_STEP_RAD = 0.3  # or radians turned
 SENSOR_ARM_M = 0.1  # metres that a sensor is taken to move for each radian that the robot turns
-REMAPPED_SIGMAS = 0.15  # sigmas by which the hard iron may change before its map is rebuilt
+RECOUNTED_SIGMAS = 0.15  # sigmas by which the hard iron may change before its channels' moments are counted again
 
 # Measurements of heading
 HEADING_TEMPERING = 0.5  # power on their likelihoods in weighing the wheels, since their errors last a while

@@ -1,9 +1,12 @@
 """The samples that a map is made from, with the positions and values that they are now believed to have."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices, snapped_m
+from onboard.maths.se2 import Points, as_pairs
 
 ABSENT = -1
 NOTICED_CELLS = 0.1  # A sample must change by this much for the lattices that hold it to be reviewed.
@@ -25,6 +28,7 @@ class SampleTable:
         self.shares = np.full(capacity, 1.0)
         self.clocks_s = np.full(capacity, 0.0)
         self.values = np.full((capacity, 0), np.nan)
+        self.shifts_m = np.zeros((capacity, 0), np.complex64)  # To each channel's own place, if its sensor sits apart.
         self._noticed_m = np.full((capacity, 3), np.nan)  # Each row's `footprints_m`, when it last counted as changed.
         self._unnoticed_cells = np.full(capacity, 0.0)  # How much its values have changed since then.
         self._order: Indices | None = None  # The rows, by number.
@@ -35,6 +39,7 @@ class SampleTable:
 
     def widen(self, channels: int) -> None:
         self.values = np.hstack([self.values, np.full((len(self.values), channels - self.values.shape[1]), np.nan)])
+        self.shifts_m = np.pad(self.shifts_m, ((0, 0), (0, channels - self.shifts_m.shape[1])))
 
     def clear(self) -> None:
         self.size, self.numbers[:], self._noticed_m[:], self._order = 0, ABSENT, np.nan, None
@@ -42,13 +47,31 @@ class SampleTable:
     def put(self, row: int, number: int, clock_s: float, place_m: Floats, share: float, values: Floats) -> None:
         """Only a table that was given no capacity grows."""
         if row >= len(self.numbers):
-            for name in ("numbers", "places_m", "shares", "clocks_s", "values", "_noticed_m", "_unnoticed_cells"):
+            for name in (
+                "numbers",
+                "places_m",
+                "shares",
+                "clocks_s",
+                "values",
+                "shifts_m",
+                "_noticed_m",
+                "_unnoticed_cells",
+            ):
                 array = getattr(self, name)
                 setattr(self, name, np.concatenate([array, np.full((row + 64, *array.shape[1:]), ABSENT, array.dtype)]))
         self.numbers[row], self.clocks_s[row], self.places_m[row], self.shares[row] = number, clock_s, place_m, share
         self.places_m[row, :2] = snapped_m(place_m[:2], self.spacing_m)
         self.values[row], self._noticed_m[row] = values[: self.values.shape[1]], self.footprints_m([row])
+        self.shifts_m[row] = 0.0
         self.size, self._order, self._unnoticed_cells[row] = max(self.size, row + 1), None, 0.0
+
+    def shift(self, rows: Indices | slice, shifts_m: Mapping[int, Points]) -> None:
+        """Set how far some channels were read from these rows' places. The next `revise` notices any change."""
+        before_m = self.shifts_m[rows].copy()
+        self.shifts_m[rows] = 0.0
+        for channel, each_m in shifts_m.items():
+            self.shifts_m[rows, channel] = each_m
+        self._unnoticed_cells[rows] += np.abs(self.shifts_m[rows] - before_m).max(axis=1, initial=0.0) / self.spacing_m
 
     def revise(self, numbers: Indices, clocks_s: Floats, places_m: Floats, shares: Floats, values: Floats) -> Floats:
         """Replace all the rows. Return the positions (K, 2) at which samples have come, gone or changed their values.
@@ -107,8 +130,10 @@ class SampleTable:
         return np.column_stack([places_m[:, :2], snapped_m(sigmas_m, self.spacing_m)])
 
     def samples(self, rows: Indices, channels: slice) -> Floats:
-        """Rows of the footprint and the values."""
-        return np.hstack([self.footprints_m(rows), self.values[rows, channels]])
+        """Rows of the footprint and the values, of channels that share a sensor."""
+        samples = np.hstack([self.footprints_m(rows), self.values[rows, channels]])
+        samples[:, :2] += as_pairs(self.shifts_m[rows, channels.start])
+        return samples
 
     def rows(self, channels: slice, low_m: Floats | None = None, high_m: Floats | None = None) -> Indices:
         """Of the samples that have these channels, and lie in this box."""

@@ -33,6 +33,7 @@ class Feed:
         rows = _in_order(table, rows, field.takes_batches)
         self._numbers, self._samples = table.numbers[rows], table.samples(rows, channels)
         places_m, self._clocks_s, counted = table.places_m[rows], table.clocks_s[rows], None
+        places_m[:, :2] = self._samples[:, :2]
         places_m[:, 2:] *= table.shares[rows, None]
         if corner_m is not None:
             places_m[:, :2] -= corner_m

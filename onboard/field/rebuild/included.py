@@ -48,9 +48,10 @@ class IncludedSamples:
             # Those that made room for others are still true, so they stay in the lattice until its next rebuild.
             held, samples = held[kept], samples[kept]
             self._parts = [(numbers[kept], samples)]
-        cells2 = ((table.footprints_m(held) - samples[:, :3]) ** 2).sum(axis=1) / table.spacing_m**2
+        changes = table.samples(held, channels) - samples
+        cells2 = (changes[:, :3] ** 2).sum(axis=1) / table.spacing_m**2
         self._move_cells = _typical(cells2[held != ABSENT])
-        cells2 += table.value_change_cells(table.values[held, channels] - samples[:, 3:], channels) ** 2
+        cells2 += table.value_change_cells(changes[:, 3:], channels) ** 2
         withdrawn = (held == ABSENT) | np.isnan(cells2)
         cells2[withdrawn] = WITHDRAWN_CELLS**2
         self._change_cells = max(_typical(cells2), STALE_CELLS * withdrawn.any())

@@ -56,13 +56,16 @@ class Visit:
 class Calibration:
     """Sensors are known by name, since a saved map may number the channels otherwise."""
 
-    SAVED = SavedAttributes(terms=dict[str, Terms], visits=list[Visit], unseen_lags_s=dict[str, float])
+    SAVED = SavedAttributes(
+        terms=dict[str, Terms], visits=list[Visit], unseen_lags_s=dict[str, float], saved_arms_m=dict[str, complex]
+    )
 
     def __init__(self, vectors: VectorChannels) -> None:
         self._vectors = vectors
         self.terms: dict[str, Terms] = {}
         self.visits = [Visit(0.0, 0.0, is_first=True)]
         self.unseen_lags_s: dict[str, float] = {}  # the deviation about 0 of a lag for which there is no evidence
+        self.saved_arms_m: dict[str, complex] = {}  # as `arms_m`, of the robot that took a saved map's samples
 
     def sensors(self) -> list[Sensor]:
         """A vector has the name of its first channel."""
@@ -130,15 +133,23 @@ class Calibration:
 
     def shifts_m(self, readings: Readings) -> dict[int, Points]:
         """For each channel that sits apart from the others: from their place to its own, at each sample."""
-        return {channel: arm_m * readings.axes for channel, arm_m in self.arms_m().items()}
+        own_m, saved_m = self.arms_m(), self.saved_arms_m
+        saved_axes = np.exp(1j * readings.headings_rad) * ~readings.conditions.any(axis=1)
+        return {
+            channel: own_m.get(sensor.name, 0j) * readings.axes + saved_m.get(sensor.name, 0j) * saved_axes
+            for sensor in self.sensors()
+            if sensor.name in own_m or sensor.name in saved_m
+            for channel in sensor.channels
+        }
 
-    def arms_m(self) -> dict[int, complex]:
-        """The same along the robot's axes."""
-        if not (placed := {name: own[Effect.POSITION] for name, own in self.terms.items() if Effect.POSITION in own}):
-            return {}
-        sensors = [sensor for sensor in self.sensors() if sensor.name in placed]
-        arms_m = {channel: complex(*placed[sensor.name].value) for sensor in sensors for channel in sensor.channels}
-        return {channel: arm_m for channel, arm_m in arms_m.items() if arm_m}
+    def arms_m(self) -> dict[str, complex]:
+        """The same for this robot's own samples, along its axes."""
+        placed = {name: own[Effect.POSITION].value for name, own in self.terms.items() if Effect.POSITION in own}
+        return {name: complex(*value) for name, value in placed.items() if any(value)}
+
+    @property
+    def has_shifts(self) -> bool:
+        return bool(self.saved_arms_m or self.arms_m())
 
     def state(self, terms: Mapping[str, Mapping[Effect, list[float]]]) -> None:
         """Fix these terms, in place of any that were stated before."""

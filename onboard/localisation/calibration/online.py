@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
@@ -20,7 +21,7 @@ from onboard.localisation.samples.map_writer import MapWriter
 from onboard.localisation.samples.store import BREAK_CELLS, SampleStore
 from onboard.localisation.sensors.vector_sensors import VectorSensors
 from onboard.localisation.state.bank import FilterBank
-from onboard.localisation.vecchia.blocks import BLOCK, Samples, choose_blocks, middle_and_spread, standardised
+from onboard.localisation.vecchia.blocks import BLOCK, OLD, Samples, choose_blocks, middle_and_spread, standardised
 from onboard.localisation.vecchia.learning import improved, prior_mean
 from onboard.localisation.vecchia.prediction import FIELD_WEIGHT, Hyperparameters, Pairs, Prediction
 from onboard.maths.se2 import as_points
@@ -29,9 +30,9 @@ from onboard.runtime.saved_attributes import SavedAttributes
 _FIRST_FIT_SAMPLES = 8 * BLOCK, 2 * BLOCK  # on new ground, which must be revisited first; and on a map
 _GROWTH, _INTERVAL_SAMPLES = 0.2, (2 * BLOCK, 16 * BLOCK)  # the next fit is due once the visit has grown by this much
 _BLOCKS = 12, 96, 384  # in one fit: the fewest, the most, and the most over all the channels together
-_REMAPPED_SIGMAS = 0.01  # of a channel: a smaller change of its values is not worth rebuilding its map
-_RELEARNT_SIGMAS = 0.15  # after a larger change, its hyperparameters are learnt again
+_RELEARNT_SIGMAS = 0.15  # of a channel: after a larger change of its values, its hyperparameters are learnt again
 _NEWEST_BLOCKS = 24  # that are searched for changes of the site: more than come between two fits
+_PLACED_CELLS = 1.5  # of deviation between two passes, within which they are compared
 _SITE_SAMPLES = 2000  # that a visit's units are judged against
 
 
@@ -89,7 +90,7 @@ class SelfCalibration:
         known = (np.isfinite(site - before).sum(axis=0) >= BLOCK) & (np.isfinite(np.diff(own, axis=0)).sum(axis=0) > 2)
         if not (sensors := [sensor for sensor, is_known in zip(sensors, known, strict=True) if is_known]):
             return False
-        shifts, changed = [sensor.vector is None for sensor in sensors], list[int]()
+        shifts, changed = [sensor.vector is None for sensor in sensors], False
         guesses = units.guess_units(site[:, known], (site - before)[:, known], own[:, known], shifts)
         for sensor, guess in zip(sensors, guesses, strict=True):
             old = visit.units.setdefault(sensor.name, Units(mean=guess.mean))
@@ -97,10 +98,8 @@ class SelfCalibration:
                 visit.units[sensor.name] = guess
                 self._calibration.forget(sensor)
                 self._vectors.forget(sensor.channels[0])
-                changed += sensor.channels
-        if changed and self._store.fixed is None:
-            self._writer.rebuild(changed)
-        return bool(changed)
+                changed = True
+        return changed
 
     def step(self) -> None:
         """Call for each sample that is stored."""
@@ -152,6 +151,7 @@ class SelfCalibration:
         track = self._track(rows, store.values[rows, :channels])
         track = replace(track, fixed=max(track.fixed, (len(rows) - most * BLOCK) * newest))
         blocks = choose_blocks(track, self._model.spacing_m, most)
+        blocks[:, :OLD][self._are_unplaced(rows[blocks])] = -1
         used, numbers = np.unique(blocks, return_inverse=True)
         blocks, rows = numbers.reshape(blocks.shape) - (-1 in used[:1]), rows[used[used >= 0]]
         readings, values = store.readings(rows), store.room_values(rows)[:, :channels]
@@ -159,6 +159,14 @@ class SelfCalibration:
         scales, shifts_m = np.where(spreads > 0.0, spreads, 1.0), self._calibration.shifts_m(readings)
         track = self._track(rows, standardised(values, middles, scales))
         return replace(track, middles=middles, scales=scales, shifts_m=shifts_m), blocks, readings
+
+    def _are_unplaced(self, blocks: Indices) -> NDArray[np.bool_]:
+        """Which of each block's old samples may lie anywhere beside it, since no loop has been closed between them."""
+        pose, clones = self._bank.leader, self._store.anchors.clones[blocks]
+        between_m2 = (pose.covariance[pose.axis(0), pose.axis(0)] + pose.covariance[pose.axis(1), pose.axis(1)]) / 2
+        own, old = clones[:, -BLOCK, None], clones[:, :OLD]
+        apart_m2 = between_m2[own, own] + between_m2[old, old] - 2 * between_m2[own, old]
+        return np.asarray(apart_m2 > (_PLACED_CELLS * self._model.spacing_m) ** 2)
 
     def _track(self, rows: Indices, values: Floats) -> Samples:
         """`rows` are in the order of the track, which has a saved map's first."""
@@ -187,8 +195,6 @@ class SelfCalibration:
             length_m, sigma, _ = model.field(sensor.channels)
             moved_m = abs(now_m.get(sensor.channels[0], 0j) - arms_m.get(sensor.channels[0], 0j))
             change = math.hypot(math.sqrt(np.mean(changes[:, sensor.channels] ** 2)) / sigma, moved_m / length_m)
-            if change > _REMAPPED_SIGMAS:
-                self._writer.rebuild(sensor.channels)
             for channel in sensor.channels if change > _RELEARNT_SIGMAS else ():
                 model.learn_afresh(store, channel)
                 self._due = self._samples + _INTERVAL_SAMPLES[0]  # a large step is only a first one

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -88,7 +88,8 @@ class MapWriter:
         store.values[own] = values
         self._counts[JUMPED] += outliers
         if store.fixed is None:
-            self.rebuild([retraction.channel], from_nothing=True)
+            self.revise()
+            self._maps.discard(retraction.channel)
         return store.fixed is None
 
     def take_back(self, after: int) -> None:
@@ -110,13 +111,7 @@ class MapWriter:
         if dropped := int(np.isfinite(values[rows][:, channels]).sum()):
             self._counts[cause] += dropped
             values[rows[:, None], channels] = np.nan
-            self.rebuild(channels)
-
-    def rebuild(self, channels: Iterable[int], from_nothing: bool = False) -> None:
-        """These channels' values have changed."""
-        self.revise()
-        for channel in channels:
-            self._maps.rebuild(channel, from_nothing)
+            self.revise()
 
     def revise(self) -> None:
         """Tell the maps where every sample is now believed to be."""

@@ -148,7 +148,10 @@ class ParticleFilter:
         values = self._store.calibration.corrected_at_headings(sample, headings_rad)
         if not self._vectors:
             return values
-        values, irons = np.broadcast_to(values, (len(headings_rad), values.shape[1])), hard_irons(self._pose, len(self._vectors))
+        values, irons = (
+            np.broadcast_to(values, (len(headings_rad), values.shape[1])),
+            hard_irons(self._pose, len(self._vectors)),
+        )
         return self._vectors.to_room(values, sample.rotors[None], headings_rad, irons)
 
     def _turned(self, vector_m: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""All of a robot's vector sensors, and keeping their maps true while their hard irons are learnt."""
+"""All of a robot's vector sensors, and keeping their channels' models true while their hard irons are learnt."""
 
 import cmath
 from collections.abc import Mapping
@@ -11,7 +11,6 @@ from hostlink.model.estimates import Floats
 from onboard.frontend.sampler import single_reading
 from onboard.localisation import tuning
 from onboard.localisation.samples.channel_model import ChannelModel
-from onboard.localisation.samples.map_writer import MapWriter
 from onboard.localisation.samples.store import SampleStore
 from onboard.localisation.sensors.vector_compass import VectorCompass, hard_irons, iron_block
 from onboard.localisation.state.bank import FilterBank
@@ -19,12 +18,12 @@ from onboard.maths.se2 import Points
 
 
 class VectorSensors:
-    def __init__(
-        self, bank: FilterBank, store: SampleStore, model: ChannelModel, writer: MapWriter, steers: bool
-    ) -> None:
-        self._bank, self._store, self._model, self._writer = bank, store, model, writer
+    def __init__(self, bank: FilterBank, store: SampleStore, model: ChannelModel, steers: bool) -> None:
+        self._bank, self._store, self._model = bank, store, model
         self._compasses = [VectorCompass(bank, vector, model.spacing_m, steers) for vector in range(len(store.vectors))]
-        self._mapped_irons = np.zeros(len(store.vectors), complex)  # as they were when each map was begun
+        self._mapped_irons = np.zeros(
+            len(store.vectors), complex
+        )  # as they were when each channel's moments were counted
 
     @property
     def hard_irons(self) -> Points:
@@ -60,13 +59,13 @@ class VectorSensors:
                 self._compasses[vector].take(self._corrected(readings[vector], parts, velocity_m_s), field)
             if not field or store.fixed is not None:
                 continue
-            if abs(self.hard_irons[vector] - self._mapped_irons[vector]) > tuning.REMAPPED_SIGMAS * field.sigma:
-                self._remap(vector, parts)
+            if abs(self.hard_irons[vector] - self._mapped_irons[vector]) > tuning.RECOUNTED_SIGMAS * field.sigma:
+                self._recount(vector, parts)
 
-    def remap_all(self) -> None:
+    def recount_all(self) -> None:
         """The room's axes have turned, so every vector has other parts along them."""
         for vector, *parts in self._store.vectors.pairs():
-            self._remap(vector, parts)
+            self._recount(vector, parts)
 
     def parts(self) -> dict[str, Any]:
         """For `running_state`."""
@@ -84,9 +83,8 @@ class VectorSensors:
         sample.values[parts] = reading.real, reading.imag
         return complex(*self._store.calibration.corrected_now(sample, heading_rad)[parts])
 
-    def _remap(self, vector: int, parts: list[int]) -> None:
+    def _recount(self, vector: int, parts: list[int]) -> None:
         store = self._store
         self._mapped_irons[vector] = self.hard_irons[vector]
-        self._writer.rebuild(parts)
         for part, values in zip(parts, store.room_values(slice(store.size))[:, parts].T, strict=True):
             self._model.recount(part, values)
