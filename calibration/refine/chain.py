@@ -11,7 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from calibration.refine.block_variables import BlockVariables
-from calibration.refine.drive import Drive, Flags
+from calibration.refine.drive import DriveLog, Flags
 from calibration.refine.variables import Residuals, Variables
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
@@ -40,7 +40,7 @@ class _Reckoning(NamedTuple):
 
 
 class Chain:
-    def __init__(self, drive: Drive) -> None:
+    def __init__(self, drive: DriveLog) -> None:
         self._drive, legs = drive, drive.legs
         self._reckoned: tuple[Floats, _Reckoning] | None = None
         self.noise_scale = 1.0  # on the deviations of the odometry's errors that were not stated

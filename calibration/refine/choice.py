@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from calibration.refine.search import find_peaks
-from calibration.refine.smoother import Fit, Smoother
+from calibration.refine.smoother import Smoother, TrackFit
 from hostlink.model.estimates import Floats
 from onboard.localisation.state.blocks import Estimates
 from onboard.localisation.vecchia.prediction import Hyperparameters
@@ -37,9 +37,9 @@ class Solution:
 
 def solve(smoother: Smoother) -> Solution:
     if not smoother.spreads:
-        smoother.rescale_noise(Fit(smoother.plain(), {}))
+        smoother.rescale_noise(TrackFit(smoother.plain(), {}))
     chain, (peaks, plain) = smoother.chain, find_peaks(smoother) if smoother.spreads else ([], smoother.plain())
-    unaided = smoother.spread(Fit(plain, {}))
+    unaided = smoother.spread(TrackFit(plain, {}))
     if not peaks:
         return Solution(plain, unaided.covariances, unaided.covariances, {}, 0.0, 0.0, unaided.blocks)
     best, costs = peaks[0].fit, np.array([peak.cost for peak in peaks])

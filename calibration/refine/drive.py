@@ -18,7 +18,7 @@ from onboard.localisation.calibration.model import Calibration
 from onboard.localisation.calibration.mounts import Arm
 from onboard.localisation.calibration.terms import Effect
 from onboard.localisation.samples.channel_model import PassCovariance
-from onboard.localisation.samples.ground import Ground
+from onboard.localisation.samples.site_map import SiteMap
 from onboard.localisation.settings import MotionSettings
 from onboard.localisation.state.blocks import Estimates
 from onboard.localisation.state.current import Current
@@ -90,14 +90,14 @@ class Channels:
     arm: Arm
     left_out: tuple[Effect, ...]  # of self-calibration
     vectors: VectorChannels
-    rotors: Points  # (sample, vector)
+    mean_turns: Points  # (sample, vector)
     hard_irons: Points
     covariances: dict[int, PassCovariance]  # of the channels that are known well enough to localise by
     evidence_nats: float  # that the field repeats
 
 
 @dataclass(frozen=True)
-class Drive:
+class DriveLog:
     legs: Rows
     factors: list[Factors]
     views: Rows
@@ -109,7 +109,7 @@ class Drive:
     epoch: int  # of the samples that belong in the final map
     learnt: MotionSettings | None  # the wheels' noise, if any of it was learnt
     current: Current | None  # the hypothesis that the online estimator came to
-    saved: Ground | None = None  # a map that the drive began on, which stays where it is
+    saved: SiteMap | None = None  # a map that the drive began on, which stays where it is
 
     @cached_property
     def clock_s(self) -> Floats:

@@ -6,7 +6,7 @@ import numpy as np
 
 from calibration.refine.block_variables import BlockVariables
 from calibration.refine.chain import Chain
-from calibration.refine.drive import Drive, Factors, Rows
+from calibration.refine.drive import DriveLog, Factors, Rows
 from calibration.refine.variables import Residuals
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
@@ -17,7 +17,7 @@ from onboard.localisation.state.motion import HEADING
 class FactorRows:
     """It adds the factors' blocks to the chain's variables, and an error of heading for each view."""
 
-    def __init__(self, drive: Drive, chain: Chain) -> None:
+    def __init__(self, drive: DriveLog, chain: Chain) -> None:
         self._drive, self._chain = drive, chain
         read: dict[Block, list[Floats]] = {}
         for factors in drive.factors:

@@ -10,7 +10,7 @@ from types import SimpleNamespace
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration.refine.drive import ESTIMATE, LEG, SAMPLE, Beginning, Channels, Drive, Rows
+from calibration.refine.drive import ESTIMATE, LEG, SAMPLE, Beginning, Channels, DriveLog, Rows
 from calibration.refine.factor_table import FactorTable
 from calibration.refine.growing_table import MAX_LEGS, MAX_SAMPLES, GrowingTable
 from calibration.refine.moves import MoveFinder
@@ -25,7 +25,7 @@ from onboard.frontend.vectors import VectorChannels
 from onboard.localisation import log
 from onboard.localisation.calibration.model import Calibration, Visit
 from onboard.localisation.localiser import Localiser
-from onboard.localisation.samples.ground import Ground
+from onboard.localisation.samples.site_map import SiteMap
 from onboard.localisation.settings import MotionSettings
 from onboard.localisation.state.factors import Factor
 from onboard.localisation.state.frame_move import FrameMove
@@ -40,7 +40,7 @@ _NO_LEG = Leg(0.0, 0.0, 0.0)
 class FirstPass:
     """Steps a new engine, and keeps the odometry, factors and samples that the smoother needs."""
 
-    def __init__(self, engine: Engine, saved: Ground | None = None) -> None:
+    def __init__(self, engine: Engine, saved: SiteMap | None = None) -> None:
         assert isinstance(engine.localiser, Localiser)
         self._saved = saved if saved and len(saved.samples.poses) else None  # what the engine has been given
         self.engine, self._localiser = engine, engine.localiser
@@ -75,7 +75,7 @@ class FirstPass:
             self._was_found = False
         return estimate
 
-    def drive(self) -> Drive:
+    def drive(self) -> DriveLog:
         self._moves.confirm(self._anywhere_m)
         self._read_store()
         localiser, maps = self._localiser, self.engine.maps
@@ -86,6 +86,7 @@ class FirstPass:
         vectors = VectorChannels(SimpleNamespace(numbers=dict(maps.numbers)), localiser.store.vectors.names)
         calibration = Calibration(vectors)
         calibration.terms, calibration.visits = deepcopy((localiser.store.calibration.terms, self._visits))
+        calibration.saved_arms_m = localiser.store.calibration.saved_arms_m
         values = np.reshape([sample.values for sample in self._read], (-1, MAX_CHANNELS))[:, : len(names)]
         rates = np.reshape([sample.rates for sample in self._read], (-1, MAX_CHANNELS))[:, : len(names)]
         for column, read in zip(rates.T, np.isfinite(values).T, strict=True):
@@ -99,7 +100,7 @@ class FirstPass:
             localiser.mounts.field_arm,
             localiser.left_out,
             vectors,
-            np.array([sample.rotors for sample in self._read], complex).reshape(len(values), len(vectors)),
+            np.array([sample.mean_turns for sample in self._read], complex).reshape(len(values), len(vectors)),
             localiser.vectors.hard_irons,
             covariances,
             model.total_evidence_nats,
@@ -108,8 +109,8 @@ class FirstPass:
         legs, beginnings = self._with_wheels_noise(learnt or MotionSettings())
         factors = self._factors.factors(), self._factors.views(localiser.camera.mount), localiser.pose.estimates()
         saved = self._saved and self._saved.with_channels(len(names))
-        found = learnt, None if localiser.bank.carried else localiser.pose.current
-        return Drive(
+        found = learnt, None if localiser.bank.without_odometry else localiser.pose.current
+        return DriveLog(
             legs, *factors, self._samples.rows, channels, beginnings, self._moves.moves, self._epoch, *found, saved
         )
 

@@ -15,7 +15,7 @@ import numpy as np
 from calibration.refine import report
 from calibration.refine.choice import solve
 from calibration.refine.first_pass import FirstPass
-from calibration.refine.mapping import make_ground, make_map
+from calibration.refine.mapping import make_map, make_site_map
 from calibration.refine.poses import RefinedPoses
 from calibration.refine.smoother import Smoother
 from hostlink.model.errors import printable
@@ -28,7 +28,7 @@ from onboard.localisation.samples.map_writer import OUTSIDE
 from onboard.localisation.search.relocaliser import WHILE_LOST
 from onboard.localisation.sensors.fix_jumps import UNREACHABLE
 from onboard.localisation.sensors.fixes import GATED, OVERRULED, TOO_LATE
-from onboard.replay.command import make_engine, play, result_writer
+from onboard.replay.command import described, make_engine, play, result_writer
 from onboard.replay.sources import Choices, open_source, open_sources
 from onboard.saved_map.file import MAP_NAME, SavedMap, encode_map
 
@@ -84,7 +84,7 @@ def refine(
         if not (fixed and saved):
             robot = RobotGuess.of(weights, solution.blocks, mounts.field_arm.block, drive.channels.calibration)
             model["robot"] = robot.array()
-            saved = SavedMap(config, maps.groups, make_ground(smoother, solution, *views), model, snapshot.arrays())
+            saved = SavedMap(config, maps.groups, make_site_map(smoother, solution, *views), model, snapshot.arrays())
         writer.add_file(MAP_NAME, encode_map(saved))
         field, poses = snapshot.summary(), RefinedPoses(smoother, solution, asked, maps.covers)
         for number, source in enumerate(sources):
@@ -106,5 +106,5 @@ def refine(
         extra |= learnt | report.verdict(smoother, solution, evidence).tables()
         truths = [source.truth for source in sources]
         return writer.finish(
-            field, counts, warnings, extra | sources[0].place(), truths, partial(report.add_sections, fit, poses)
+            field, counts, warnings, extra | described(sources), truths, partial(report.add_sections, fit, poses)
         )

@@ -10,13 +10,13 @@ from scipy.linalg import block_diag
 
 from calibration.refine.choice import Solution
 from calibration.refine.drive import Flags
-from calibration.refine.smoother import Fit, Smoother
+from calibration.refine.smoother import Smoother, TrackFit
 from hostlink.model.estimates import Floats
 from onboard.config import Config
 from onboard.field.model.lattice import Indices
 from onboard.field.multichannel import MultiChannelMap
-from onboard.localisation.samples.ground import Ground, Samples, Views
 from onboard.localisation.samples.map_writer import OUTSIDE
+from onboard.localisation.samples.site_map import SiteMap, SiteSamples, SiteViews
 from onboard.localisation.samples.store import BREAK_CELLS
 from onboard.localisation.search.relocaliser import WHILE_LOST
 from onboard.localisation.tuning import CLONES
@@ -26,7 +26,7 @@ _GROUND_CLONES = CLONES * 3 // 4  # the rest are for the robot that goes on from
 
 
 class Mapped(NamedTuple):
-    samples: Samples  # their clones are not known yet
+    samples: SiteSamples  # their clones are not known yet
     moments: Indices
     covariances_m2: Floats
 
@@ -43,16 +43,19 @@ def make_map(smoother: Smoother, solution: Solution, config: Config) -> tuple[Mu
     current = drive.samples["epoch"] == drive.epoch
     counts = Counter({WHILE_LOST: int(np.sum(current & ~_is_mapped(smoother)))})
     places_m = np.column_stack([samples.poses[:, :2], covariances_m2.reshape(-1, 4)[:, [0, 1, 3]]])
-    for row, values in enumerate(samples.room_values(drive.channels.vectors)):
+    values, inside = samples.room_values(drive.channels.vectors), []
+    for row in range(len(values)):
         if maps.covers(places_m[row, :2]):
-            maps.put(maps.table.size, samples.numbers[row], samples.clocks_s[row], places_m[row], 1.0, values)
-        else:
-            counts[OUTSIDE] += 1
+            maps.put(maps.table.size, samples.numbers[row], samples.clocks_s[row], places_m[row], 1.0, values[row])
+            inside.append(row)
+    counts[OUTSIDE] = len(values) - len(inside)
+    shifts_m = smoother.samples.shifts_m(solution.state, _is_mapped(smoother), with_saved=saved is not None)
+    maps.table.shift(slice(len(inside)), {channel: each_m[inside] for channel, each_m in shifts_m.items()})
     maps.flush()
     return maps, counts + maps.counts
 
 
-def make_ground(smoother: Smoother, solution: Solution, view_places: Indices, views: NDArray[np.uint8]) -> Ground:
+def make_site_map(smoother: Smoother, solution: Solution, view_places: Indices, views: NDArray[np.uint8]) -> SiteMap:
     """For the map file. `view_places` are the stored views' among the drive's `views`."""
     drive, chain, saved = smoother.drive, smoother.chain, _saved(smoother)
     samples, moments, _ = _mapped(smoother, solution)
@@ -71,10 +74,10 @@ def make_ground(smoother: Smoother, solution: Solution, view_places: Indices, vi
     view_poses = np.column_stack([as_pairs(track_m[seen["moment"]]), headings_rad[seen["moment"]] + seen["offset_rad"]])
     # The solution's deviations allow for more than the curvature at its peak, which gives only the correlations.
     sigmas = np.sqrt(solution.covariances[nodes].diagonal(axis1=1, axis2=2).ravel())
-    fit = Fit(solution.state, solution.hyper if solution.field_share > 0.5 else {})
-    ground = Ground(
+    fit = TrackFit(solution.state, solution.hyper if solution.field_share > 0.5 else {})
+    ground = SiteMap(
         replace(samples, clones=clones_at(moments)),
-        Views(view_poses, clones_at(seen["moment"]), seen["variance_rad2"].copy(), views[kept]),
+        SiteViews(view_poses, clones_at(seen["moment"]), seen["variance_rad2"].copy(), views[kept]),
         chain.poses(solution.state)[nodes],
         _positive(sigmas[:, None] * smoother.correlations(fit, nodes) * sigmas),
         as_pairs(smoother.samples.hard_irons(solution.state)),
@@ -82,7 +85,7 @@ def make_ground(smoother: Smoother, solution: Solution, view_places: Indices, vi
     return _joined(saved.with_clones(_GROUND_CLONES // 2), ground) if saved else ground
 
 
-def _saved(smoother: Smoother) -> Ground | None:
+def _saved(smoother: Smoother) -> SiteMap | None:
     """The map that the drive began on, unless it was reset."""
     return None if smoother.drive.epoch else smoother.drive.saved
 
@@ -105,11 +108,11 @@ def _mapped(smoother: Smoother, solution: Solution) -> Mapped:
         before = saved.samples.numbers, saved.samples.along_m, saved.samples.clocks_s
         counted = [own + earlier.max() for own, earlier in zip(counted, before, strict=True)]
     poses = np.column_stack([as_pairs(places_m), headings_rad])
-    samples = Samples(poses, np.zeros(len(rows), np.int64), np.zeros(len(rows)), values, *counted)
+    samples = SiteSamples(poses, np.zeros(len(rows), np.int64), np.zeros(len(rows)), values, *counted)
     return Mapped(samples, rows["moment"], smoother.chain.covariances(solution.covariances, rows["moment"])[:, :2, :2])
 
 
-def _joined(saved: Ground, own: Ground) -> Ground:
+def _joined(saved: SiteMap, own: SiteMap) -> SiteMap:
     """Each of the drive's clones shares the position error of the saved map's nearest, and has the rest to itself."""
     first = len(saved.clone_poses)
     follows = np.zeros((len(own.clone_poses), 3, first, 3))
@@ -117,7 +120,7 @@ def _joined(saved: Ground, own: Ground) -> Ground:
     both = np.vstack([np.eye(3 * first), follows.reshape(-1, 3 * first)])
     covariance = both @ saved.covariance @ both.T
     rest = _positive(own.covariance - covariance[3 * first :, 3 * first :])
-    return Ground(
+    return SiteMap(
         saved.samples.then(replace(own.samples, clones=own.samples.clones + first)),
         saved.views.then(replace(own.views, clones=own.views.clones + first)),
         np.vstack([saved.clone_poses, own.clone_poses]),

@@ -6,19 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from matplotlib.figure import Figure
 
 from calibration.refine.choice import HANDICAP_NATS, Solution
 from calibration.refine.poses import RefinedPoses
 from calibration.refine.smoother import Smoother
 from hostlink.model.estimates import Verdict
-from hostlink.report import plots
+from hostlink.report import colours
+from hostlink.report.chart import Axis, Chart
 from hostlink.report.page import Page
 from onboard.localisation.verdict import Evidence, judge
 from onboard.replay.sources import Source
 
 _DRAWN_POSES = 4000
-_SIZE = (5.2, 4.4)
 _START_COLUMNS = {
     "run": "Run",
     "turn_bias": "Turn bias (rad/s)",
@@ -88,8 +87,8 @@ def add_sections(found: dict[str, Any], poses: RefinedPoses, page: Page) -> None
     page.text(
         f"The track moved {found['moved_rms_m']:.3g} m from the online one (root mean square). {_field_use(found)}"
     )
-    page.figure(_tracks_figure(poses), "The track as the robot knew it at each moment, and with hindsight.")
-    page.figure(_uncertainty_figure(poses), "The position error to expect, as a root mean square distance.")
+    page.chart(_tracks_chart(poses), "The track as the robot knew it at each moment, and with hindsight.")
+    page.chart(_uncertainty_chart(poses), "The position error to expect, as a root mean square distance.")
     page.text("The odometry bias corrections that best explain each run:")
     page.table(list(_START_COLUMNS.values()), [list(row.values()) for row in found["starts"]])
     if found["channels"]:
@@ -116,30 +115,23 @@ def _drawn(poses: RefinedPoses, values: np.ndarray) -> np.ndarray:
     return np.insert(values[::stride], np.flatnonzero(np.diff(poses.online["run"][::stride])) + 1, gap)
 
 
-def _tracks_figure(poses: RefinedPoses) -> Figure:
-    figure, axes = plots.new_figure(size=_SIZE)
+def _tracks_chart(poses: RefinedPoses) -> Chart:
+    chart = Chart.of_floor()
     for name, track_m, colour in (
-        ("online", poses.online["online_m"], plots.GREY),
-        ("refined", poses.positions_m, "C0"),
+        ("online", poses.online["online_m"], colours.GREY),
+        ("refined", poses.positions_m, colours.BLUE),
     ):
         drawn_m = _drawn(poses, track_m)
-        axes.plot(drawn_m.real, drawn_m.imag, color=colour, linewidth=1.1, label=name)
-    plots.floor_axes(axes)
-    axes.set_adjustable("datalim")
-    figure.legend(loc="outside upper center", ncols=2)
-    return figure
+        chart.line(drawn_m.real, drawn_m.imag, colour, 1.2, name)
+    return chart
 
 
-def _uncertainty_figure(poses: RefinedPoses) -> Figure:
-    figure, axes = plots.new_figure(size=_SIZE)
-    lines = (
-        ("motion and fixes alone", poses.unaided_sigmas_m, plots.INK, "--"),
-        ("online", poses.online["online_sigma_m"], plots.GREY, "-"),
-        ("refined", poses.sigmas_m, "C0", "-"),
-    )
-    for name, sigmas_m, colour, style in lines:
-        axes.plot(_drawn(poses, poses.clocks_s), _drawn(poses, sigmas_m), style, color=colour, lw=1.1, label=name)
-    axes.set(xlabel="time from the start (s)", ylabel="expected error (m)", yscale="log")
-    axes.grid(axis="y")
-    figure.legend(loc="outside upper center", ncols=3)
-    return figure
+def _uncertainty_chart(poses: RefinedPoses) -> Chart:
+    chart = Chart(Axis("time from the start (s)"), Axis("expected error (m)", log=True))
+    for name, sigmas_m, colour in (
+        ("motion and fixes alone", poses.unaided_sigmas_m, colours.INK),
+        ("online", poses.online["online_sigma_m"], colours.GREY),
+        ("refined", poses.sigmas_m, colours.BLUE),
+    ):
+        chart.line(_drawn(poses, poses.clocks_s), _drawn(poses, sigmas_m), colour, 1.2, name)
+    return chart

@@ -10,14 +10,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from calibration.progress import progress
-from calibration.refine.smoother import Fit, Smoother
+from calibration.refine.smoother import Smoother, TrackFit
 from hostlink.model.estimates import Floats
 from onboard.localisation.vecchia.prediction import Hyperparameters
 
 _MOST_STEPS = 16
 _CALIBRATED_EVERY = 2  # steps
 _BIASES = (-2.8, -2.0, -1.2, -0.4, 0.4, 1.2, 2.0, 2.8)  # in prior deviations
-_CURLED_CELLS = 4.0  # a bias that cannot move a run further than this hides nothing
+_BENT_CELLS = 4.0  # a bias that cannot move a run further than this hides nothing
 _RESTART_STEPS = 4
 _RESTARTS_FOLLOWED = 2
 _PINNED_NATS, _PROMISING_NATS, _BETTER_NATS = 60.0, 12.0, 5.0
@@ -30,7 +30,7 @@ _MOST_READINGS = 16_000  # summed over the tries of runs, each of which works th
 
 @dataclass(frozen=True)
 class Peak:
-    fit: Fit
+    fit: TrackFit
     cost: float
 
 
@@ -49,21 +49,21 @@ def find_peaks(smoother: Smoother) -> tuple[list[Peak], Floats]:
     if tries:
         freed = _climb(smoother, _stepped(smoother, _loosened(peaks[0].fit)))
         peaks = [freed] if freed.cost < peaks[0].cost - _FREED_NATS else peaks
-    curled = [smoother.with_turn_bias(plain, deviations) for deviations in _BIASES] if tries else []
-    runs = [run for run in range(len(smoother.drive.beginnings)) if curled and _can_curl(smoother, curled, run)]
+    biased = [smoother.with_turn_bias(plain, deviations) for deviations in _BIASES] if tries else []
+    runs = [run for run in range(len(smoother.drive.beginnings)) if biased and _can_bend(smoother, biased, run)]
     tried_at: dict[int, float] = {}
     for run in progress(runs * _SWEEPS, "trying other turn biases"):
         best = peaks[0]
         if not tries or best.cost > tried_at.get(run, np.inf) - _BETTER_NATS:
             continue
-        if (restarts := _restarts(smoother, best.fit, curled, run)) is not None:
+        if (restarts := _restarts(smoother, best.fit, biased, run)) is not None:
             tries -= 1
             peaks = sorted(peaks + [_climb(smoother, restart) for restart in restarts], key=lambda peak: peak.cost)
         tried_at[run] = peaks[0].cost
     return peaks, plain
 
 
-def _climb(smoother: Smoother, fit: Fit, calibrates: bool = False) -> Peak:
+def _climb(smoother: Smoother, fit: TrackFit, calibrates: bool = False) -> Peak:
     """Only the first climb `calibrates` the sensors, so that all the peaks' costs are of the same values."""
     last = np.zeros(smoother.chain.size)
     for step in progress(range(_MOST_STEPS), "refining the track", calibrates):
@@ -77,18 +77,18 @@ def _climb(smoother: Smoother, fit: Fit, calibrates: bool = False) -> Peak:
     return Peak(fit, smoother.cost(fit))
 
 
-def _can_curl(smoother: Smoother, curled: list[Floats], run: int) -> bool:
+def _can_bend(smoother: Smoother, biased: list[Floats], run: int) -> bool:
     change, own = np.zeros(smoother.chain.size), smoother.chain.variables_of(run)
-    change[own] = (curled[-1] - curled[0])[own]
-    return bool(np.abs(smoother.chain.poses(change)[:, :2]).max() > 2 * _CURLED_CELLS * smoother.spacing_m)
+    change[own] = (biased[-1] - biased[0])[own]
+    return bool(np.abs(smoother.chain.poses(change)[:, :2]).max() > 2 * _BENT_CELLS * smoother.spacing_m)
 
 
-def _restarts(smoother: Smoother, best: Fit, curled: list[Floats], run: int) -> list[Fit] | None:
+def _restarts(smoother: Smoother, best: TrackFit, biased: list[Floats], run: int) -> list[TrackFit] | None:
     """The most promising fits with one run curled otherwise, or None if that run is pinned down."""
     hyper = _loosened(best).hyper
     own = np.isin(np.arange(smoother.chain.size), smoother.chain.variables_of(run))
-    restarts = [Fit(np.where(own, other, best.state), hyper) for other in curled]
-    to_beat = smoother.cost(Fit(best.state, hyper))
+    restarts = [TrackFit(np.where(own, other, best.state), hyper) for other in biased]
+    to_beat = smoother.cost(TrackFit(best.state, hyper))
     restarts = [restart for restart in restarts if smoother.cost(restart) < to_beat + _PINNED_NATS]
     if not restarts:
         return None
@@ -97,20 +97,20 @@ def _restarts(smoother: Smoother, best: Fit, curled: list[Floats], run: int) -> 
     return [restarts[k] for k in np.argsort(costs)[:_RESTARTS_FOLLOWED] if costs[k] < to_beat + _PROMISING_NATS]
 
 
-def _stepped(smoother: Smoother, fit: Fit) -> Fit:
+def _stepped(smoother: Smoother, fit: TrackFit) -> TrackFit:
     """A few steps on, with the same hyperparameters."""
     last = np.zeros(smoother.chain.size)
     for _ in range(_RESTART_STEPS):
         last = smoother.step(fit, last)[0]
-        fit = Fit(fit.state + last, fit.hyper)
+        fit = TrackFit(fit.state + last, fit.hyper)
     return fit
 
 
-def _loosened(fit: Fit) -> Fit:
+def _loosened(fit: TrackFit) -> TrackFit:
     """Passes may then differ widely, so that one is drawn to another from further off."""
 
     def loosen(hyper: Hyperparameters) -> Hyperparameters:
         sigma = max(hyper.pass_sigma, _LOOSE_SIGMAS * hyper.sigma)
         return hyper._replace(pass_sigma=sigma, pass_length_m=hyper.length_m, stretch_plus=0.0, stretch_cross=0.0)
 
-    return Fit(fit.state, {channel: loosen(own) for channel, own in fit.hyper.items()})
+    return TrackFit(fit.state, {channel: loosen(own) for channel, own in fit.hyper.items()})

@@ -11,7 +11,7 @@ from scipy.special import softmax
 
 from calibration.refine.chain import Chain
 from calibration.refine.cholesky import Cholesky
-from calibration.refine.drive import FACTOR_POSE, Drive, Factors, Flags
+from calibration.refine.drive import FACTOR_POSE, DriveLog, Factors, Flags
 from calibration.refine.factor_rows import FactorRows
 from calibration.refine.field_rows import choose_knots, field_cost, field_derivatives
 from calibration.refine.track_samples import TrackSamples
@@ -40,7 +40,7 @@ _WARP_SIGMAS = np.array([0.5, 0.2, 0.2, 0.5])
 _HELD_WARP = 1e-4  # of those, where a saved map says how large the ground is and which way it lies
 
 
-class Fit(NamedTuple):
+class TrackFit(NamedTuple):
     state: Floats
     hyper: dict[int, Hyperparameters]  # by channel
 
@@ -71,7 +71,7 @@ class _Near(Factor):
 class Smoother:
     """With `use_field` off, or no channel that varies, there are only odometry and fixes."""
 
-    def __init__(self, drive: Drive, spacing_m: float, use_field: bool = True) -> None:
+    def __init__(self, drive: DriveLog, spacing_m: float, use_field: bool = True) -> None:
         self.drive, self.spacing_m, self.chain = drive, spacing_m, Chain(drive)
         self.factors, self.samples = FactorRows(drive, self.chain), TrackSamples(drive, self.chain, spacing_m)
         self._rows = self.samples.rows
@@ -104,14 +104,16 @@ class Smoother:
 
     def learnt(
         self, state: Floats, hyper: dict[int, Hyperparameters] | None = None, steps: int = _FIRST_LEARNING_STEPS
-    ) -> Fit:
+    ) -> TrackFit:
         """A state with the hyperparameters that suit it."""
         samples = self.samples.at(state)
         blocks = choose_blocks(samples, self.spacing_m)
         hyper, expected = hyper or self._expected, self._expected
-        return Fit(state, {key: learn(samples, blocks, key, old, expected[key], steps) for key, old in hyper.items()})
+        return TrackFit(
+            state, {key: learn(samples, blocks, key, old, expected[key], steps) for key, old in hyper.items()}
+        )
 
-    def step(self, fit: Fit, last: Floats) -> tuple[Floats, bool]:
+    def step(self, fit: TrackFit, last: Floats) -> tuple[Floats, bool]:
         """A change of the state for the better, given the last such change, and whether little is left to gain."""
         gradient, factor, _ = self._linearise(fit)
         solved = factor.solve(gradient)
@@ -121,13 +123,13 @@ class Smoother:
         step /= max(np.abs(self.chain.poses(step)[:, 2]).max() / _LARGEST_TURN_RAD, 1.0)
         return step, bool(gradient @ solved / 2 < _SETTLED_NATS)
 
-    def cost(self, fit: Fit) -> float:
+    def cost(self, fit: TrackFit) -> float:
         """Minus the log posterior, up to a constant, with the field at its reduced weight."""
         samples = self.samples.at(fit.state)
         field = field_cost(samples, choose_blocks(samples, self.spacing_m), fit.hyper)
         return sum(part.cost for part in self._motion(fit.state)) + field
 
-    def spread(self, fit: Fit) -> Spread:
+    def spread(self, fit: TrackFit) -> Spread:
         """Laplace's approximation about a fit. With no hyperparameters, the field plays no part."""
         _, factor, warps = self._linearise(fit)
         covariances = factor.inverse_blocks(np.arange(3 * len(self.chain.nodes)).reshape(-1, 3))
@@ -137,7 +139,7 @@ class Smoother:
         blocks = {name: (fit.state[columns], factor.deviations(columns)) for name, columns in named.items()}
         return Spread(covariances, float(np.linalg.slogdet(warps)[1] - factor.log_determinant()) / 2, blocks)
 
-    def correlations(self, fit: Fit, nodes: Indices) -> Floats:
+    def correlations(self, fit: TrackFit, nodes: Indices) -> Floats:
         """Among the x, y and heading of a few nodes."""
         gradient, factor, _ = self._linearise(fit)
         variables, units = (3 * nodes[:, None] + np.arange(3)).ravel(), np.zeros((len(gradient), 3))
@@ -148,7 +150,7 @@ class Smoother:
         sigmas = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
         return np.asarray((covariance + covariance.T) / 2 / sigmas / sigmas[:, None])
 
-    def rescale_noise(self, fit: Fit) -> bool:
+    def rescale_noise(self, fit: TrackFit) -> bool:
         """Where the wheels' noise was learnt online, learn its scale again, by Laplace's evidence. True if it moved."""
         if self.drive.learnt is None:
             return False
@@ -186,7 +188,7 @@ class Smoother:
         odometry = [self.chain.odometry(state), *self.chain.current_priors(state)]
         return [*odometry, *self.factors.residuals(state), *self.samples.priors(state)]
 
-    def _linearise(self, fit: Fit) -> tuple[Floats, Cholesky, Floats]:
+    def _linearise(self, fit: TrackFit) -> tuple[Floats, Cholesky, Floats]:
         """The cost's gradient and factored information, in the state and then the warps; and the warps' own block."""
         field = self._field(fit)
         return *self._with_motion(field, self._motion(fit.state)), field.information[
@@ -200,7 +202,7 @@ class Smoother:
         gradient = np.pad(gradient, (0, len(field.gradient) - len(gradient)))
         return gradient + field.gradient, Cholesky(information, self.chain.variables.order(information))
 
-    def _field(self, fit: Fit) -> _Quadratic:
+    def _field(self, fit: TrackFit) -> _Quadratic:
         size = self.chain.size
         if not fit.hyper:
             return _Quadratic(np.zeros(size), sparse.csr_matrix((size, size)))

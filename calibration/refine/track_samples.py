@@ -7,7 +7,7 @@ import numpy as np
 
 from calibration.refine.block_variables import BlockVariables
 from calibration.refine.chain import Chain
-from calibration.refine.drive import Drive, Flags, Rows
+from calibration.refine.drive import DriveLog, Flags, Rows
 from calibration.refine.variables import Residuals
 from hostlink.model.estimates import Floats
 from onboard.frontend.sampler import CONDITIONS, MEAN_TURN
@@ -27,7 +27,7 @@ _CALIBRATION_BLOCKS = 32, 800  # the fewest in a fit, and the most over all the 
 class TrackSamples:
     """It adds the hard irons and the sensors' lever arm to the chain's variables. The rest is in the calibration."""
 
-    def __init__(self, drive: Drive, chain: Chain, spacing_m: float) -> None:
+    def __init__(self, drive: DriveLog, chain: Chain, spacing_m: float) -> None:
         self._drive, self._chain, self._spacing_m, self._channels = drive, chain, spacing_m, drive.channels
         self.placed = drive.placed()[drive.samples["moment"]]
         self.rows = drive.samples[self.placed]
@@ -68,14 +68,14 @@ class TrackSamples:
     def readings(self, state: Floats, chosen: Flags) -> Readings:
         channels, rows = self._channels, self._drive.samples[chosen]
         headings_rad = self._chain.poses(state)[self._chain.node_of(rows["moment"]), 2]
-        read = channels.values[chosen], channels.rates[chosen], channels.conditions[chosen], channels.rotors[chosen]
+        read = channels.values[chosen], channels.rates[chosen], channels.conditions[chosen], channels.mean_turns[chosen]
         return Readings(*read, headings_rad, rows["visit"])
 
     def room_values(self, state: Floats, chosen: Flags, turned: bool = True) -> Floats:
         """Some samples' corrected values. Vectors are in the room's frame, or unless `turned`, the robot's."""
         readings, channels = self.readings(state, chosen), self._channels
         values, irons = channels.calibration.corrected(readings), self.hard_irons(state)
-        return channels.vectors.to_room(values, readings.rotors, readings.headings_rad * turned, irons)
+        return channels.vectors.to_room(values, readings.mean_turns, readings.headings_rad * turned, irons)
 
     def axes(self, state: Floats) -> Points:
         """What the lever arm is multiplied by, at each placed sample."""
@@ -89,6 +89,13 @@ class TrackSamples:
         offsets_m = rows["offset_m"] * np.exp(-1j * rows["online_rad"]) + arms_m
         return track_m + offsets_m * np.exp(1j * headings_rad), headings_rad
 
+    def shifts_m(self, state: Floats, chosen: Flags, with_saved: bool) -> dict[int, Points]:
+        """From `places` to those of the channels that sit apart, after any of a saved map's if `with_saved`."""
+        if not (calibration := self._channels.calibration).has_shifts:
+            return {}
+        own = self.readings(state, chosen)
+        return calibration.shifts_m(self._after_saved(own) if with_saved else own)
+
     def at(self, state: Floats) -> Samples:
         """Those that can be placed, behind any saved map's."""
         (places_m, headings_rad), room = self.places(state, self.placed), self.room_values(state, self.placed)
@@ -100,9 +107,7 @@ class TrackSamples:
             columns, fixed = [np.concatenate(pair) for pair in zip(saved, columns, strict=True)], len(saved[0])
             slopes = None if slopes is None else np.pad(slopes, ((fixed, 0), (0, 0), (0, 0)))
         places_m, headings_rad, along_m, clocks_s, pieces, epochs, values = columns
-        values, shifts_m = standardised(values, self._middles, self.scales), {}
-        if self._channels.calibration.arms_m():
-            shifts_m = self._channels.calibration.shifts_m(self._all_readings(state))
+        values, shifts_m = standardised(values, self._middles, self.scales), self.shifts_m(state, self.placed, True)
         scaling = self._weights, self._middles, self.scales
         return Samples(
             places_m, headings_rad, along_m, clocks_s, pieces, epochs, values, *scaling, shifts_m, slopes, fixed
@@ -162,12 +167,14 @@ class TrackSamples:
 
     def _all_readings(self, state: Floats) -> Readings:
         """For each of the samples of `at`."""
-        own = self.readings(state, self.placed)
+        return self._after_saved(self.readings(state, self.placed))
+
+    def _after_saved(self, own: Readings) -> Readings:
         if self._drive.saved is None:
             return own
         saved = self._drive.saved.samples
-        count, rotors = len(saved.poses), np.zeros((len(saved.poses), own.rotors.shape[1]), complex)
-        still = np.zeros(saved.values.shape), np.zeros((count, CONDITIONS)), rotors
+        count, mean_turns = len(saved.poses), np.zeros((len(saved.poses), own.mean_turns.shape[1]), complex)
+        still = np.zeros(saved.values.shape), np.zeros((count, CONDITIONS)), mean_turns
         earlier = Readings(saved.values, *still, saved.poses[:, 2], np.full(count, EARLIER))
         return Readings(*(np.concatenate(pair) for pair in zip(earlier, own, strict=True)))
 
@@ -177,8 +184,8 @@ class TrackSamples:
             return None
         slopes = np.zeros((*room.shape, 1 + 2 * len(channels.vectors)))
         for vector, x, y in channels.vectors.pairs():
-            rotors = channels.rotors[self.placed, vector] * np.exp(1j * headings_rad)
-            both = np.column_stack([1j * room[:, x] - room[:, y], -rotors, -1j * rotors])
+            mean_turns = channels.mean_turns[self.placed, vector] * np.exp(1j * headings_rad)
+            both = np.column_stack([1j * room[:, x] - room[:, y], -mean_turns, -1j * mean_turns])
             columns = [0, 1 + 2 * vector, 2 + 2 * vector]
             slopes[:, x, columns], slopes[:, y, columns] = both.real, both.imag
         return slopes / self.scales[:, None]

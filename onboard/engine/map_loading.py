@@ -16,7 +16,7 @@ from onboard.frontend.front_end import FrontEnd
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.robot_guess import RobotGuess
 from onboard.localisation.samples.channel_model import ChannelModel
-from onboard.localisation.samples.ground import no_views
+from onboard.localisation.samples.site_map import no_views
 from onboard.localisation.sensors.camera.mount import CameraMount
 from onboard.runtime.named_arrays import section
 from onboard.saved_map.file import SavedMap
@@ -54,17 +54,16 @@ def load_map(
         if not extractor.mask_views:  # the features depend on the mask, which it would otherwise have to learn
             extractor.restore(section(saved.learnt, "vision"))
 
-    localiser.take_ground(ground, fixed and has_lattices)
-    if "robot" in saved.learnt:
-        guess = RobotGuess.from_array(saved.learnt["robot"])
-        guess.apply(localiser.bank, localiser.store.arm.block, localiser.store.calibration)
+    localiser.take_site_map(ground, fixed and has_lattices)
+    guess = RobotGuess.from_array(saved.learnt["robot"]) if "robot" in saved.learnt else RobotGuess()
+    guess.apply(localiser.bank, localiser.store.arm.block, localiser.store.calibration)
     if channels := section(saved.learnt, "channels"):
         localiser.model.restore(channels)
     else:
         localiser.model.learn_afresh(localiser.store)
     if not has_lattices:
         localiser.writer.flush()
-        localiser.take_ground(ground, fixed)
+        localiser.take_site_map(ground, fixed)
 
 
 def _check(saved: SavedMap, config: Config, maps: MultiChannelMap) -> None:

@@ -16,7 +16,7 @@ from onboard.config import Config
 from onboard.engine import state_version_1, state_version_2, state_version_4
 from onboard.field.multichannel import Group, MultiChannelSnapshot
 from onboard.frontend.vectors import VectorChannels
-from onboard.localisation.samples.ground import Ground
+from onboard.localisation.samples.site_map import SiteMap
 from onboard.runtime.named_arrays import prefixed, section
 from onboard.saved_map.file import SavedMap
 
@@ -46,18 +46,18 @@ class Snapshot:
         """The portable map. InputError for the paper's filter, which keeps no samples."""
         if "estimator/ledger/knots" not in self.state:
             raise InputError("the paper's filter keeps no samples, so it has no map to save")
-        ground = saved_ground(self.state, self.maps.groups, self.config)
+        ground = saved_site_map(self.state, self.maps.groups, self.config)
         return SavedMap(self.config, self.maps.groups, ground, learnt_arrays(self.state), self.maps.arrays())
 
 
-def saved_ground(state: Mapping[str, NDArray], groups: Sequence[Group], config: Config) -> Ground:
+def saved_site_map(state: Mapping[str, NDArray], groups: Sequence[Group], config: Config) -> SiteMap:
     """A state that was only localising has its map's as it was given."""
     numbers = {name: number for number, name in enumerate(name for group in groups for name in group)}
     if fixed := section(state, "fixed"):
-        ground = Ground.from_arrays(fixed, fixed["samples/values"].shape[1], len(config.vector_channels))
+        ground = SiteMap.from_arrays(fixed, fixed["samples/values"].shape[1], len(config.vector_channels))
         return ground.with_channels(len(numbers))
     vectors = VectorChannels(SimpleNamespace(numbers=numbers), config.vector_channels)
-    return Ground.of_state(section(state, "estimator"), vectors)
+    return SiteMap.of_state(section(state, "estimator"), vectors)
 
 
 def learnt_arrays(state: Mapping[str, NDArray]) -> dict[str, NDArray]:

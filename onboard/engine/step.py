@@ -31,7 +31,7 @@ from hostlink.model.events import (
 from onboard.config import ESTIMATORS, Config, configured_start
 from onboard.engine.clock_jumps import JUMPS, ClockWatch, Silence
 from onboard.engine.map_loading import load_map
-from onboard.engine.state import Snapshot, StateMismatch, describe, saved_ground, saved_groups, up_to_date
+from onboard.engine.state import Snapshot, StateMismatch, describe, saved_groups, saved_site_map, up_to_date
 from onboard.field.gmrf.map import warm_up as warm_up_field
 from onboard.field.multichannel import MultiChannelMap
 from onboard.field.tiles.shelf import TileShelf
@@ -97,7 +97,7 @@ class Engine:
         self.input_counts = counts = Counter[str]()  # those of `counts` that are not the map's
 
         capacity = 0 if estimator == "paper" else sample_capacity(area)
-        self.maps = maps = MultiChannelMap(area, config.field, config.trend, capacity, shelf, singly=not capacity)
+        self.maps = maps = MultiChannelMap(area, config.field, config.trend, capacity, shelf, one_by_one=not capacity)
         self.front_end = FrontEnd(
             maps, FeatureExtractor(config.mirror, config.features), area.spacing, counts, config.vector_channels
         )
@@ -117,7 +117,7 @@ class Engine:
         )
         self.place(configured_start(config, 0.0))
         if localise_only and isinstance(self.localiser, Localiser):
-            self.localiser.take_ground(saved_ground(self.snapshot().state, maps.groups, config), fixed=True)
+            self.localiser.take_site_map(saved_site_map(self.snapshot().state, maps.groups, config), fixed=True)
 
     def step(self, event: Event) -> Estimate | None:
         """Every Sample and Frame gives an estimate. An event from the past counts as of now, but for a Fix."""
@@ -222,7 +222,7 @@ class Engine:
 
     def warm_up(self) -> None:
         """Compile or load every kernel, so that no step has to."""
-        warm_up_field(self.config.trend is not None, self.maps.singly)
+        warm_up_field(self.config.trend is not None, self.maps.one_by_one)
         kernels.warm_up()
         self.front_end.channels.extractor.warm_up()
 
@@ -244,7 +244,7 @@ class Engine:
             extractor = FeatureExtractor(self.config.mirror, self.config.features)
             extractor.restore(section(arrays, "vision"))
             changes_ground = self.localise_only or "fixed/covariance" in arrays
-            ground = saved_ground(arrays, groups, self.config) if changes_ground else None
+            ground = saved_site_map(arrays, groups, self.config) if changes_ground else None
             self.maps.restore(groups, section(arrays, "atlas"))
         except KeyError as error:
             raise StateMismatch(f"it lacks {error.args[0]}") from error
@@ -259,7 +259,7 @@ class Engine:
         restore_running_state({"running": self}, arrays)
         if ground and isinstance(localiser := self.localiser, Localiser):
             lost = localiser.lost
-            localiser.take_ground(ground, self.localise_only)
+            localiser.take_site_map(ground, self.localise_only)
             if lost:
                 localiser.search_anywhere()
 
@@ -304,8 +304,8 @@ class Engine:
         silence = self.clock.judge(from_s, to_s)
         if silence.skipped_s:
             self.input_counts[JUMPS] += 1
-            if self.localiser.bank.carried:  # it has no commands by which to judge how far it may have gone
-                reach_m = self.localiser.bank.carried_reach_m(silence.skipped_s)
+            if self.localiser.bank.without_odometry:  # it has no commands by which to judge how far it may have gone
+                reach_m = self.localiser.bank.unseen_reach_m(silence.skipped_s)
                 self.localiser.advance(Leg(0.0, 0.0, 0.0, unseen=(reach_m**2, 0.0)))
             self.localiser.doubt()
             self.localiser.evidence.clock_jumps += 1
@@ -318,7 +318,7 @@ class Engine:
         if isinstance(event, Drive | Pwm | Ticks):
             self._odometer.push(self._as_wheels(event) if isinstance(event, Pwm) else event)
             self._has_wheels = True
-            localiser.bank.set_carried(False)
+            localiser.bank.set_without_odometry(False)
         elif isinstance(event, Gyro):
             localiser.gyro.take(event)
         elif isinstance(event, Compass):
@@ -329,7 +329,7 @@ class Engine:
                 self.localiser.advance(leg)
             if move := localiser.take_fix(event, now_s - event.time_s, self._has_wheels):
                 self._follow_frame(move)
-            localiser.bank.set_carried(not self._has_wheels)
+            localiser.bank.set_without_odometry(not self._has_wheels)
         elif isinstance(event, Start):
             self.place(event)
         elif isinstance(event, ResetMap) and self.localise_only:
@@ -415,7 +415,7 @@ class Engine:
         self.maps.check_fits(groups or [("",)])
         self.check_start(self.config)
         if groups:  # a new map runs kernels, and compiling them in this process would cost it memory for good
-            warm_up_field(self.config.trend is not None, self.maps.singly)
+            warm_up_field(self.config.trend is not None, self.maps.one_by_one)
         for group in groups:
             self.front_end.channels.add(group)
 

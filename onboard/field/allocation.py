@@ -32,11 +32,11 @@ class Allocator:
     """`lattice` is None if there are no bounds. Without a `capacity` of samples, every hypothesis stays active."""
 
     def __init__(
-        self, lattice: Lattice | None, spacing_m: float, trend: TrendSettings | None, capacity: int, singly: bool
+        self, lattice: Lattice | None, spacing_m: float, trend: TrendSettings | None, capacity: int, one_by_one: bool
     ) -> None:
         self._bounded, self._lattice = lattice is not None, lattice or tile_lattice(spacing_m)
-        self._trend, self._capacity, self._prunes = trend, capacity, capacity > 0 and not singly
-        self._room = layout.WINDOW_ROOM if singly or self._lattice.size > layout.SMALL_SITES else layout.BATCH_ROOM
+        self._trend, self._capacity, self._prunes = trend, capacity, capacity > 0 and not one_by_one
+        self._room = layout.WINDOW_ROOM if one_by_one or self._lattice.size > layout.SMALL_SITES else layout.BATCH_ROOM
 
     def in_full(self, needs: Sequence[Need]) -> list[Allocation]:
         """Return what these maps get where memory is plentiful."""

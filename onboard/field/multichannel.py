@@ -54,7 +54,7 @@ class MultiChannelMap:
     """Channels are numbered in the order that they were added.
 
     With a `capacity` it is the robot's: it has room for that many samples, and for only the likeliest hypotheses.
-    Without, it takes any number by `write`. `singly` is for a caller that updates the maps of `readings` itself.
+    Without, it takes any number by `write`. `one_by_one` is for a caller that updates the maps of `readings` itself.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class MultiChannelMap:
         trend: TrendSettings | None,
         capacity: int = 0,
         shelf: TileShelf | None = None,
-        singly: bool = False,
+        one_by_one: bool = False,
     ) -> None:
         self._area = Lattice.from_area(area) if isinstance(area, AreaSettings) and area.bounded else area
         self.lattice = self._area if isinstance(self._area, Lattice) else None  # None if there are no bounds
@@ -73,13 +73,13 @@ class MultiChannelMap:
             needs = "[trend]" if trend else "field.persist = false"
             raise InputError(f"{needs} needs an [area] with bounds: give x = [low, high] and y = [low, high]")
         self._field, self._trend, self._capacity, self.shelf = field, trend, capacity, shelf or TileShelf()
-        self.singly = singly or bool(trend or not field.persist or (self.lattice and self.lattice.torus))
+        self.one_by_one = one_by_one or bool(trend or not field.persist or (self.lattice and self.lattice.torus))
         self.groups: list[Group] = []
         self.numbers: dict[str, int] = {}
         self.table = SampleTable(self.spacing_m, capacity)
         self._maps: list[WholeLattice | TiledField] = []
         self._changes = self._turn = 0
-        self._allocator = Allocator(self.lattice, self.spacing_m, trend, capacity, self.singly)
+        self._allocator = Allocator(self.lattice, self.spacing_m, trend, capacity, self.one_by_one)
         self._expected: list[Group] = []  # The channels that `check_fits` has promised room to.
         self._allocations: dict[Group, Allocation] = {}
         self._workspaces: list[Workspace] = []
@@ -227,7 +227,7 @@ class MultiChannelMap:
 
     def copy(self) -> "MultiChannelMap":
         """Return a copy, whose table is empty until it is revised."""
-        maps = MultiChannelMap(self._area, self._field, self._trend, self._capacity, self.shelf, self.singly)
+        maps = MultiChannelMap(self._area, self._field, self._trend, self._capacity, self.shelf, self.one_by_one)
         maps._allocations = self._allocations.copy()
         maps.restore(self.groups, self.snapshot().arrays())
         return maps
@@ -292,10 +292,10 @@ class MultiChannelMap:
     def _new_map(self, group: Group, allocation: Allocation) -> WholeLattice | TiledField:
         (hypotheses, means, learn_scale), lattice = self._prior(group), self.lattice or tile_lattice(self.spacing_m)
         model = hypotheses, len(group), means, learn_scale, self._trend, self._field.persist
-        field = FieldMap(lattice, *model, sizing=allocation.sizing, placed=self.singly, workspaces=self._workspaces)
+        field = FieldMap(lattice, *model, sizing=allocation.sizing, placed=self.one_by_one, workspaces=self._workspaces)
         self._allocations[group] = allocation
         if self.lattice:
-            return WholeLattice(field, self.table, self._capacity > 0, self.singly)
+            return WholeLattice(field, self.table, self._capacity > 0, self.one_by_one)
         return TiledField(field, self.table, self._capacity > 0, self.shelf)
 
     def _adopt(self, group: Group, one: WholeLattice | TiledField) -> None:

@@ -25,7 +25,7 @@ VELOCITY, MEAN_TURN, TURN_RATE, CLOCK, CONDITIONS = slice(0, 2), slice(2, 4), 4,
 class FieldSample(NamedTuple):
     offset_m: Floats  # from the robot, along the room's axes
     values: Floats  # by channel number; nan where missing. Vectors are along the robot's axes as they are now
-    rotors: Points  # the factor on each vector's hard iron: 1, unless the robot turned between the readings
+    mean_turns: Points  # the factor on each vector's hard iron: 1, unless the robot turned between the readings
     rates: Floats  # each value's change for each second since its sample before; nan for the first
     conditions: Floats
 
@@ -106,14 +106,14 @@ class Sampler:
         half_step_m = min(math.dist(place_m, before_m), self._stride_m) / 2
         if self._sampled_m is not None and math.dist(place_m, self._sampled_m) + half_step_m < self._stride_m:
             return None
-        moments, (values, rotors) = np.array(self._moments), self._values(heading_rad)
+        moments, (values, mean_turns) = np.array(self._moments), self._values(heading_rad)
         x_m, y_m, _, mean_s, east_m_s, north_m_s, turn_rate_rad_s = moments.mean(axis=0).tolist()
         velocity_m_s = complex(east_m_s, north_m_s) * cmath.rect(1.0, -heading_rad)
         turn = complex(np.exp(1j * (moments[:, 2] - heading_rad)).mean())
         conditions = np.array([velocity_m_s.real, velocity_m_s.imag, turn.real, turn.imag, turn_rate_rad_s, mean_s])
-        rates = self._rates(values, rotors, mean_s)
+        rates = self._rates(values, mean_turns, mean_s)
         self._held, self._moments, self._sampled_m = {}, [], place_m
-        return FieldSample(np.array([x_m, y_m]) - driven_m, values, rotors, rates, conditions)
+        return FieldSample(np.array([x_m, y_m]) - driven_m, values, mean_turns, rates, conditions)
 
     def _note_moment(self, x_m: float, y_m: float, heading_rad: float, clock_s: float) -> None:
         if (before := self._before) and (step_s := clock_s - before[3]) > 1e-3:
@@ -122,10 +122,10 @@ class Sampler:
         self._before = x_m, y_m, heading_rad, clock_s
         self._moments.append((*self._before, self.velocity_m_s.real, self.velocity_m_s.imag, self._turn_rate_rad_s))
 
-    def _rates(self, values: Floats, rotors: Points, clock_s: float) -> Floats:
+    def _rates(self, values: Floats, mean_turns: Points, clock_s: float) -> Floats:
         """A vector's is that of its parts as the sensor read them, turned as its value is."""
         rates, read, pairs = np.full(MAX_CHANNELS, np.nan), values.copy(), self._vectors.pairs()
-        turns = [cmath.rect(1.0, cmath.phase(rotor)) for rotor in rotors.tolist()]
+        turns = [cmath.rect(1.0, cmath.phase(rotor)) for rotor in mean_turns.tolist()]
         for vector, x, y in pairs:
             unturned = complex(values[x], values[y]) / turns[vector]
             read[x], read[y] = unturned.real, unturned.imag
@@ -139,12 +139,12 @@ class Sampler:
         return rates
 
     def _values(self, heading_rad: float) -> tuple[Floats, Points]:
-        values, rotors = np.full(MAX_CHANNELS, np.nan), np.ones(len(self._vectors), complex)
+        values, mean_turns = np.full(MAX_CHANNELS, np.nan), np.ones(len(self._vectors), complex)
         for channel, readings in self._held.items():
             values[channel] = median(value for value, _ in readings)
         for vector, x, y in self._vectors.pairs():
             if x in self._held:  # the front end passes both parts or neither
                 turns = np.array([cmath.rect(1.0, then_rad - heading_rad) for _, then_rad in self._held[x]])
                 mean = np.mean(turns * (np.array(self._held[x])[:, 0] + 1j * np.array(self._held[y])[:, 0]))
-                values[x], values[y], rotors[vector] = mean.real, mean.imag, turns.mean()
-        return values, rotors
+                values[x], values[y], mean_turns[vector] = mean.real, mean.imag, turns.mean()
+        return values, mean_turns

@@ -45,17 +45,17 @@ class VectorChannels:
             vector: complex(reading[x], reading[y]) for vector, x, y in self.pairs() if x in reading and y in reading
         }
 
-    def to_room(self, values: Floats, rotors: Points, headings_rad: Floats, hard_irons: Points) -> Floats:
+    def to_room(self, values: Floats, mean_turns: Points, headings_rad: Floats, hard_irons: Points) -> Floats:
         """Samples' values (sample, channel) with their vectors in the room's frame, less the hard iron."""
         values, turns = values.copy(), np.exp(1j * headings_rad)
         for vector, x, y in self.pairs():
-            room = turns * (values[:, x] + 1j * values[:, y] - rotors[:, vector] * hard_irons[vector])
+            room = turns * (values[:, x] + 1j * values[:, y] - mean_turns[:, vector] * hard_irons[vector])
             values[:, x], values[:, y] = room.real, room.imag
         return values
 
 
-def fit_hard_iron(turned: Points, rotors: Points) -> complex:
+def fit_hard_iron(turned: Points, mean_turns: Points) -> complex:
     """From samples in track order: each reading, and 1, turned by the heading. Neighbours see nearly the same field."""
     read = np.isfinite(turned)
-    changes, turns = np.diff(turned[read]), np.diff(rotors[read])
+    changes, turns = np.diff(turned[read]), np.diff(mean_turns[read])
     return complex(np.vdot(turns, changes) / (np.vdot(turns, turns).real + _LEAST_TURNS_RAD2))

@@ -24,8 +24,8 @@ from onboard.localisation.log import Mode, Sampled
 from onboard.localisation.loop_closure.closure import LoopClosure
 from onboard.localisation.robot_guess import RobotGuess
 from onboard.localisation.samples.channel_model import ChannelModel
-from onboard.localisation.samples.ground import Ground, no_views
 from onboard.localisation.samples.map_writer import MapWriter
+from onboard.localisation.samples.site_map import SiteMap, no_views
 from onboard.localisation.samples.store import SampleStore
 from onboard.localisation.search.long_loops import LongLoops
 from onboard.localisation.search.relocaliser import TIMES_LOST, WHILE_LOST, Relocaliser
@@ -45,7 +45,7 @@ class Localiser(Tracker):
     """Unless it `uses_field`, samples are only mapped, and never move the pose. Only `_enter` changes its mode."""
 
     SAVED = SavedAttributes(
-        _aided_s=float, _awaits_fix=bool, evidence=Evidence, _sure_views=int, _on_saved_map=bool, _was_sure=bool
+        aided_s=float, awaits_fix=bool, evidence=Evidence, _sure_views=int, _on_saved_map=bool, _was_sure=bool
     )
 
     def __init__(
@@ -59,7 +59,7 @@ class Localiser(Tracker):
     ) -> None:
         super().__init__(tuning.CLONES, maps, mounts, counts)
         self._front_end, self._uses_field = front_end, uses_field
-        bank, pool = self.bank, self._pool
+        bank, pool = self.bank, self.pool
         self.mode = Mode.TRACKING
         self.store = store = SampleStore(bank, pool, maps.table, front_end.vectors, mounts.field_arm, counts)
         self.writer = MapWriter(bank, store, maps, counts)
@@ -74,7 +74,7 @@ class Localiser(Tracker):
         self._loop_closure = LoopClosure(bank, pool, store, self.model)
         self._long_loops = LongLoops(bank, pool, store, self.model, counts)
         self._search = Relocaliser(bank, self.fixes, store, self.model, maps)
-        self.fixed: Ground | None = None  # the map, if it must not change
+        self.fixed: SiteMap | None = None  # the map, if it must not change
         self._on_saved_map = False  # whose frame must then stay as it is
         self._sure_views = 0  # how many had been stored when it was last tracking
         self._was_sure = False  # whether only its readings made it lost, and its last samples may be misplaced
@@ -118,7 +118,7 @@ class Localiser(Tracker):
         view, turns = as_view(extractor.grey), camera.turns_measured
         false_m = camera.take(view, extractor.mask, extractor.mask_views, turns_ahead_rad, self._placed, blocked)
         if false_m or camera.turns_measured > turns:
-            self._aided_s = self.bank.clock_s
+            self.aided_s = self.bank.clock_s
         return false_m
 
     def retract(self, retraction: Retraction) -> None:
@@ -172,10 +172,10 @@ class Localiser(Tracker):
 
     def start(self, start: Start, motion: MotionSettings) -> Start:
         start = super().start(start, motion)
-        wide_m = tuning.FOUND_CELLS * self._maps.spacing_m
+        wide_m = tuning.FOUND_CELLS * self.maps.spacing_m
         if self._uses_field and (start.sigma_m > wide_m or start.heading_sigma_rad > tuning.WIDE_START_RAD):
             self._break_trail()
-            grid = self._maps.grid()
+            grid = self.maps.grid()
             anywhere = start.sigma_m >= tuning.ANYWHERE_SHARE * grid.spacing_m * math.hypot(grid.nx, grid.ny)
             self._enter(Mode.LOST, 0.0 if anywhere and start.heading_sigma_rad >= math.pi else 1.0)
         return start
@@ -188,14 +188,14 @@ class Localiser(Tracker):
         self._break_trail()
         self._enter(Mode.TRACKING)
         self.store.clear()
-        self._on_saved_map = False
+        self._on_saved_map, self.store.calibration.saved_arms_m = False, {}
         self.writer.begin_on_saved()
         self.camera.forget()
         self.model.clear()
         self._self_calibration.begin_visit()
         super().reset_map()
 
-    def take_ground(self, ground: Ground, fixed: bool) -> None:
+    def take_site_map(self, ground: SiteMap, fixed: bool) -> None:
         """Go on from a saved map's samples and views. A `fixed` one is taken as it stands."""
         self._loop_closure.withdraw()
         self._break_trail()
@@ -207,14 +207,14 @@ class Localiser(Tracker):
         for pose in self.bank.filters:
             pose.replace_clones(ground.clone_poses, ground.covariance * (not fixed))
             pose.clock_s = max(pose.clock_s, float(ground.samples.clocks_s.max(initial=0.0)))
-        self._pool.let_go()
-        self._pool.hold(self, range(len(ground.clone_poses) * fixed))
+        self.pool.let_go()
+        self.pool.hold(self, range(len(ground.clone_poses) * fixed))
         self.store.take(ground.samples, fixed)
         self.camera.views.take(ground.views if self._uses_field else no_views(), fixed)
         self.writer.begin_on_saved()
         self._self_calibration.begin_visit()
         self.vectors.guess(ground.hard_irons)
-        self._restart_sensors()
+        self.restart_sensors()
 
     def search_anywhere(self) -> None:
         """The robot is lost on a map that it has just been given."""
@@ -233,7 +233,7 @@ class Localiser(Tracker):
         return super().warnings() + spinning * self.camera.spin.spinning
 
     def arrays(self) -> dict[str, NDArray]:
-        channels, arrays = len(self._maps.numbers), super().arrays()
+        channels, arrays = len(self.maps.numbers), super().arrays()
         arrays["waiting"] = np.array(self.store.waiting, np.int64)
         arrays["progress"] = np.array([self.store.track_m])
         arrays["arm_m"] = np.array([self.store.arm.stated_m]).view(np.float64)
@@ -268,18 +268,18 @@ class Localiser(Tracker):
         elif unmoved is not None:
             self._search.begin(unmoved, tuning.SUSPECTING_REPEATABILITY * (mode is Mode.LOST))
         if mode is not self.mode:
-            self._counts[TIMES_LOST] += mode is Mode.LOST
+            self.counts[TIMES_LOST] += mode is Mode.LOST
             self.mode, self._was_sure, self.evidence.searched_samples = mode, False, 0
             self.log(mode)
 
     def _resume(self, lost: bool, unmoved: float) -> None:
         """Take up a search that was under way. Its particles are drawn anew, from the map as it is now."""
         if lost or unmoved < 1.0:
-            kept = self._counts[TIMES_LOST], self._was_sure, self.evidence.searched_samples
+            kept = self.counts[TIMES_LOST], self._was_sure, self.evidence.searched_samples
             self._enter(
                 Mode.LOST if lost else Mode.CHECKING, min(max(unmoved, tuning.LOST_BELOW), tuning.CLEARED_ABOVE)
             )
-            self._counts[TIMES_LOST], self._was_sure, self.evidence.searched_samples = kept
+            self.counts[TIMES_LOST], self._was_sure, self.evidence.searched_samples = kept
         else:
             self._enter(Mode.TRACKING)
 
@@ -298,18 +298,18 @@ class Localiser(Tracker):
         elif self._uses_field:
             closed = place % tuning.LONG_LOOP_EVERY == 0 and self._long_loops.close()
             if self._loop_closure.match(self.evidence) or closed:
-                self._aided_s = self.bank.clock_s
+                self.aided_s = self.bank.clock_s
             self._search.follow_correction()
             if self._loop_closure.mismatched:
                 self.check_pose()
 
     def _search_on(self) -> None:
         """After a sample that was taken while lost."""
-        evidence, before, was_sure = self.evidence, self._belief(), self._was_sure
-        self._counts[WHILE_LOST] += 1
+        evidence, before, was_sure = self.evidence, self.belief(), self._was_sure
+        self.counts[WHILE_LOST] += 1
         evidence.lost_samples += 1
         evidence.searched_samples += 1
-        moved = self._conclude() and self._log_leap(before)
+        moved = self._conclude() and self.log_leap(before)
         if was_sure and (moved or evidence.searched_samples == OTHER_SITE_SAMPLES // 2):
             evidence.moves += moved
             self.writer.take_back(self._loop_closure.confirmed - tuning.BLOCK_SAMPLES)
@@ -325,60 +325,60 @@ class Localiser(Tracker):
         self._break_trail()
         if moved:
             self.camera.views.forget_since(self._sure_views)
-            self._restart_sensors()
+            self.restart_sensors()
         self._enter(Mode.TRACKING)
         return True
 
     @property
-    def _frame_may_move(self) -> bool:
+    def frame_may_move(self) -> bool:
         return not (self._on_saved_map or self.lost)
 
-    def _filter_covariance(self) -> Floats:
+    def filter_covariance(self) -> Floats:
         """While lost it is the particles', and a little of the filter's keeps it regular."""
         covariance = self.bank.covariance()
         if self.lost:
             return np.asarray(self._search.spread + covariance / 100)
         return covariance + self._search.spread if self._search.holds_samples else covariance
 
-    def _resolve_start(self, start: Start) -> Start:
+    def resolve_start(self, start: Start) -> Start:
         """With no map, fixes may find the frame. On one, what is unknown may be anything there."""
         if not self.has_map:
             self.frame.begin(start)
         elif start.unknown:
             if self.frame.has_fixes or start.from_fixes or not self._uses_field:
-                self._frame_finder.settle()  # fixes must now place the robot, and not the map
+                self.frame_finder.settle()  # fixes must now place the robot, and not the map
             return replace(start, unknown=()) if start.from_fixes else self._search.start_on_map(start)
         return start
 
-    def _lose(self) -> None:
+    def lose(self) -> None:
         if self._uses_field:
             self._enter(Mode.LOST, tuning.UNMOVED_AFTER_CARRYING)
         else:
-            super()._lose()
+            super().lose()
 
-    def _follow_frame(self, move: FrameMove) -> None:
+    def follow_frame(self, move: FrameMove) -> None:
         self._loop_closure.restart()
         self._enter(Mode.TRACKING)
         if move.turn_rad:
             self._front_end.sampler.restart()
             self.vectors.recount_all()
         self.writer.revise()
-        self._maps.touch()
-        super()._follow_frame(move)
+        self.maps.touch()
+        super().follow_frame(move)
 
-    def _before_fix(self, fix: Fix, age_s: float) -> None:
+    def before_fix(self, fix: Fix, age_s: float) -> None:
         if self.lost:
             self._search.take_fix(fix, age_s)
 
-    def _after_fix(self, overruled: bool) -> None:
+    def after_fix(self, overruled: bool) -> None:
         if overruled:
             self._drop_waiting("samples dropped when fixes overruled the pose")
-        super()._after_fix(overruled)
+        super().after_fix(overruled)
         if self.lost:
             self._search.follow_correction()
             self._conclude()
 
-    def _restore_field(self, arrays: Mapping[str, NDArray]) -> None:
+    def restore_field(self, arrays: Mapping[str, NDArray]) -> None:
         self.store.restore(section(arrays, "ledger"))
         self.store.waiting = deque(arrays["waiting"].tolist())
         self.store.track_m = float(arrays["progress"][0])
@@ -394,15 +394,15 @@ class Localiser(Tracker):
         if not section(arrays, "running"):
             self._self_calibration.begin_visit()
 
-    def _parts(self) -> dict[str, Any]:
+    def parts(self) -> dict[str, Any]:
         """The camera has no running state: it takes a new keyframe, which costs one turn."""
         parts = {"store": self.store, "writer": self.writer, "model": self.model, "match": self._loop_closure}
         parts |= {"long_loops": self._long_loops, "sampler": self._front_end.sampler}
         parts |= {"calibration": self.store.calibration, "self_calibration": self._self_calibration}
-        screens = self._front_end.outliers.parts(len(self._maps.numbers))
-        return super()._parts() | parts | prefixed("vectors", self.vectors.parts()) | prefixed("screen", screens)
+        screens = self._front_end.outliers.parts(len(self.maps.numbers))
+        return super().parts() | parts | prefixed("vectors", self.vectors.parts()) | prefixed("screen", screens)
 
-    def _leave(self) -> None:
+    def leave(self) -> None:
         self.writer.write_waiting()
         self._break_trail()
         self._front_end.restart()
@@ -410,16 +410,16 @@ class Localiser(Tracker):
             self.camera.views.forget_since(self._sure_views)
         self._enter(Mode.TRACKING)
         self._self_calibration.begin_visit()
-        super()._leave()
+        super().leave()
 
-    def _restart_sensors(self) -> None:
-        super()._restart_sensors()
+    def restart_sensors(self) -> None:
+        super().restart_sensors()
         self.camera.restart()
         self.vectors.restart()
 
     def _break_trail(self) -> None:
         self._loop_closure.restart()
-        self._aided_s, self._loop_closure.on_old_ground = -math.inf, False
+        self.aided_s, self._loop_closure.on_old_ground = -math.inf, False
         self.store.break_trail()
         self._front_end.sampler.restart()
 

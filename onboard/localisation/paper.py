@@ -38,14 +38,14 @@ class PaperFilter(Tracker):
 
     def take_reading(self, reading: Reading) -> None:
         pose, vectors = self.pose, self._vectors
-        if not self._maps.covers(pose.position_m):
-            self._counts[OUTSIDE] += 1
+        if not self.maps.covers(pose.position_m):
+            self.counts[OUTSIDE] += 1
             return
         values, plain = np.full((1, MAX_CHANNELS), np.nan), np.zeros(len(vectors), complex)
         values[0, list(reading)] = list(reading.values())
-        readings = self._maps.readings(vectors.to_room(values, plain[None], pose.mean[[HEADING]], plain)[0])
+        readings = self.maps.readings(vectors.to_room(values, plain[None], pose.mean[[HEADING]], plain)[0])
         pose.set_position(*correct(pose.position_m, pose.position_covariance_m2, readings))
-        self._aided_s = self.bank.clock_s
+        self.aided_s = self.bank.clock_s
 
 
 def correct(

@@ -19,6 +19,8 @@ class RobotGuess(msgspec.Struct):
     odometry_weights: list[NonNegative] = []  # of the hypotheses of its noise
     arm_m: tuple[Finite, Finite] = (0.0, 0.0)
     terms: dict[str, dict[Effect, list[Finite]]] = {}  # that stay with each sensor
+    # No guess, but a fact of the map: how far from each sample's pose the sensors that sit apart read it.
+    sample_arms_m: dict[str, tuple[Finite, Finite]] = {}
 
     @classmethod
     def of(cls, bank_weights: list[float], blocks: Estimates, arm: Block, calibration: Calibration) -> "RobotGuess":
@@ -28,7 +30,8 @@ class RobotGuess(msgspec.Struct):
             name: {effect: term.value for effect, term in own.items() if not term.stated}
             for name, own in calibration.terms.items()
         }
-        return cls(bank_weights, (forward_m, left_m) if is_clear else (0.0, 0.0), terms)
+        arms_m = {name: (m.real, m.imag) for name, m in (calibration.saved_arms_m | calibration.arms_m()).items()}
+        return cls(bank_weights, (forward_m, left_m) if is_clear else (0.0, 0.0), terms, arms_m)
 
     @classmethod
     def from_array(cls, array: NDArray) -> "RobotGuess":
@@ -43,6 +46,7 @@ class RobotGuess(msgspec.Struct):
 
     def apply(self, bank: FilterBank, arm: Block, calibration: Calibration) -> None:
         """Only where this robot has learnt nothing yet."""
+        calibration.saved_arms_m = {name: complex(*arm_m) for name, arm_m in self.sample_arms_m.items()}
         bank.guess_weights(self.odometry_weights)
         for pose in bank.filters:
             if all(arm.sigmas) and not pose.value(arm).any():

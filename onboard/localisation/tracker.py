@@ -36,19 +36,19 @@ _LEAP_SIGMAS, _LEAP_RAD = 4.0, 0.3  # a correction beyond these means that the r
 class Tracker:
     """It keeps no samples. A subclass adds the field, and overrides the methods that must then do more."""
 
-    SAVED = SavedAttributes(_aided_s=float, _awaits_fix=bool, evidence=Evidence)
+    SAVED = SavedAttributes(aided_s=float, awaits_fix=bool, evidence=Evidence)
 
     def __init__(self, clones: int, maps: MultiChannelMap, mounts: Mounts, counts: Counter[str]) -> None:
-        self._maps, self.mounts, self._counts = maps, mounts, counts
+        self.maps, self.mounts, self.counts = maps, mounts, counts
         self.log, self.evidence = Log(), Evidence()
         self.bank = bank = FilterBank(clones)
-        self._pool = ClonePool(bank, maps.spacing_m)
+        self.pool = ClonePool(bank, maps.spacing_m)
         self.gyro, self.compass = GyroFusion(bank, self.log, counts), CompassFusion(bank, self.log, counts)
-        self.fixes, self._jumps = FixGate(bank, mounts.gps_arm, counts), FixJumps()
-        self._frame_finder = FrameFinder(bank, self._pool, self.fixes, counts)
-        self.frame = self._frame_finder.alignment
-        self._awaits_fix = False  # to say whether the robot moved during a jump of the clock
-        self._aided_s = -math.inf
+        self.fixes, self.fix_jumps = FixGate(bank, mounts.gps_arm, counts), FixJumps()
+        self.frame_finder = FrameFinder(bank, self.pool, self.fixes, counts)
+        self.frame = self.frame_finder.alignment
+        self.awaits_fix = False  # to say whether the robot moved during a jump of the clock
+        self.aided_s = -math.inf
         self._predicted_m = np.zeros(2)  # the last reported position, moved on by odometry alone
 
     @property
@@ -68,7 +68,7 @@ class Tracker:
     def state(self) -> PoseState:
         if self.lost:
             return PoseState.LOST
-        if self.bank.clock_s - self._aided_s <= tuning.AIDED_S:
+        if self.bank.clock_s - self.aided_s <= tuning.AIDED_S:
             return PoseState.FIELD_AIDED
         return PoseState.FIXES if self.fixes.fresh else PoseState.DEAD_RECKONING
 
@@ -77,21 +77,21 @@ class Tracker:
         arm = self.mounts.field_arm.block  # many robots have their sensors over the axle
         pose = self.pose.pose_unless(arm) if self.pose.has(arm) else self.pose.mean[:3]
         if not self.fixes.fresh and math.dist(self._predicted_m, pose[:2]) > tuning.JUMP_M:
-            self._aided_s = self.bank.clock_s
+            self.aided_s = self.bank.clock_s
         self._predicted_m[:] = pose[:2]
         return pose, self.covariance(), self.state
 
     def covariance(self) -> Floats:
         """Of x, y and heading."""
         frame = self.frame.covariance(complex(*self.pose.position_m), self.pose.covariance)
-        return np.asarray(self._filter_covariance() + self._jumps.covariance() + frame)
+        return np.asarray(self.filter_covariance() + self.fix_jumps.covariance() + frame)
 
     def advance(self, leg: Leg) -> None:
         self._predicted_m -= self.pose.position_m
         self.bank.advance(leg)
         self._predicted_m += self.pose.position_m
         if self.log.listener:
-            self.log(Drove(leg, self.pose.mean[:3].copy(), self.bank.carried_variances(leg.duration_s)))
+            self.log(Drove(leg, self.pose.mean[:3].copy(), self.bank.unmeasured_variances(leg.duration_s)))
 
     def choose_leader(self) -> None:
         """Call after each event."""
@@ -111,13 +111,13 @@ class Tracker:
 
     def start(self, start: Start, motion: MotionSettings) -> Start:
         """Put the robot somewhere. Returns the start as it was taken."""
-        self._leave()
+        self.leave()
         self.bank.set_motion(motion)
         if "position" not in start.unknown:
-            self._jumps.trust_stated(start, self.bank.clock_s)
+            self.fix_jumps.trust_stated(start, self.bank.clock_s)
         elif start.from_fixes:
-            self._jumps.trust_guess(start, self.bank.clock_s)
-        start = self._resolve_start(start)
+            self.fix_jumps.trust_guess(start, self.bank.clock_s)
+        start = self.resolve_start(start)
         self.bank.restart(self.frame.within(start))
         self._predicted_m[:] = self.pose.position_m
         self.log(Started(start, self.pose.mean[:3].copy()))
@@ -125,20 +125,20 @@ class Tracker:
 
     def doubt(self) -> None:
         """The robot may have gone anywhere, though it probably has not."""
-        self._jumps.restart()
-        self._awaits_fix = True
+        self.fix_jumps.restart()
+        self.awaits_fix = True
 
     def carried(self) -> None:
         """The robot may have been moved anywhere."""
-        self._leave()
+        self.leave()
         if self.frame.has_fixes:
-            self._frame_finder.settle()
-        self._lose()
+            self.frame_finder.settle()
+        self.lose()
         self.log(PickedUp(searched=self.lost))
 
     def unseen_motion(self, fix: Fix) -> Leg | None:
         """If the first fix after a jump of the clock disagrees, the robot drove on: a leg that allows for that."""
-        awaited, self._awaits_fix = self._awaits_fix, False
+        awaited, self.awaits_fix = self.awaits_fix, False
         if not awaited or self.frame.unknown or self.lost:
             return None
         moved_m2 = math.dist((fix.x_m, fix.y_m), self.pose.position_m) ** 2
@@ -151,34 +151,34 @@ class Tracker:
         """Returns how the whole track and map have moved, if this fix has helped to find their frame."""
         age_s += self.mounts.gps_lag_s
         self.log(factor := self.fixes.factor(fix, age_s))  # a smoother judges every fix for itself
-        if (reach := self._jumps.judge(fix, self.bank.clock_s)) is Reach.REFUSED:
-            self._counts[UNREACHABLE] += 1
+        if (reach := self.fix_jumps.judge(fix, self.bank.clock_s)) is Reach.REFUSED:
+            self.counts[UNREACHABLE] += 1
             self._note_fix(agreed=False)
             return None
-        if reach is Reach.NEW_FRAME and self._frame_may_move:
+        if reach is Reach.NEW_FRAME and self.frame_may_move:
             self.frame.begin(Start(0.0, 0.0, 0.0, 0.0, unknown=("position", "heading")))
         if self.lost:
             self.frame.cancel()  # the robot is not on the track that fixes would be fitted to
-        if self._frame_finder.wants(fix, has_odometry):
-            if move := self._frame_finder.take(fix, age_s, has_odometry):
-                self._follow_frame(move)
+        if self.frame_finder.wants(fix, has_odometry):
+            if move := self.frame_finder.take(fix, age_s, has_odometry):
+                self.follow_frame(move)
             return move
         if has_odometry:
             self.bank.expect_current()
-        self._before_fix(fix, age_s)
-        before = self._belief()
+        self.before_fix(fix, age_s)
+        before = self.belief()
         outcome = self.fixes.apply(factor, age_s)
-        self._after_fix(overruled=outcome == OVERRULED)
+        self.after_fix(overruled=outcome == OVERRULED)
         if outcome == OVERRULED or (before[2] and not self.lost):
-            self._log_leap(before)
+            self.log_leap(before)
         self.evidence.moves += outcome == OVERRULED and not before[2]
         if outcome != TOO_LATE:
             self._note_fix(agreed=outcome != GATED)
         return None
 
     def reset_map(self) -> None:
-        self._aided_s = -math.inf
-        self._maps.reset()
+        self.aided_s = -math.inf
+        self.maps.reset()
 
     def warnings(self) -> list[str]:
         perfect = ["[motion] says that the odometry has no error at all; to learn it, write learn = true"]
@@ -186,34 +186,34 @@ class Tracker:
         return (
             perfect * self.pose.motion.claims_perfection
             + unturned * (self.frame.has_fixes and self.has_map)
-            + self._jumps.warnings()
+            + self.fix_jumps.warnings()
             + self.gyro.unit.warnings()
             + self.compass.check.warnings()
         )
 
     def arrays(self) -> dict[str, NDArray]:
         """By the names that checkpoints use."""
-        running = running_state(self._parts()) | prefixed("rivals", self.bank.rival_arrays(self._pool.sizes))
+        running = running_state(self.parts()) | prefixed("rivals", self.bank.rival_arrays(self.pool.sizes))
         return prefixed("pose", self.bank.arrays()) | prefixed("running", running)
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         """A migrated state has no running part, and goes on as after a break in the track."""
         self.bank.restore(section(arrays, "pose"))
         self.fixes.forget()
-        self._jumps.restart()
+        self.fix_jumps.restart()
         self.frame.cancel()
-        self._restore_field(arrays)
-        self._restart_sensors()
+        self.restore_field(arrays)
+        self.restart_sensors()
         if running := section(arrays, "running"):
             self.bank.restore_rivals(section(running, "rivals"))
-            restore_running_state(self._parts(), running)
+            restore_running_state(self.parts(), running)
         self.bank.set_motion(self.bank.motion)  # with the noise that a gyro has shown
         self.set_mounts(self.mounts)
         self._predicted_m[:] = self.pose.position_m
 
-    def _parts(self) -> dict[str, Any]:
+    def parts(self) -> dict[str, Any]:
         """All that has a running state, by name."""
-        parts = {"localiser": self, "bank": self.bank, "gate": self.fixes, "jumps": self._jumps, "frame": self.frame}
+        parts = {"localiser": self, "bank": self.bank, "gate": self.fixes, "jumps": self.fix_jumps, "frame": self.frame}
         return parts | prefixed("gyro", self.gyro.parts()) | prefixed("compass", self.compass.parts())
 
     def _note_fix(self, agreed: bool) -> None:
@@ -222,12 +222,12 @@ class Tracker:
             self.evidence.fixes += 1
             self.evidence.refused_fixes += not agreed
 
-    def _belief(self) -> tuple[Floats, Floats, bool]:
+    def belief(self) -> tuple[Floats, Floats, bool]:
         return self.pose.mean[:3].copy(), np.abs(self.pose.covariance.diagonal()[:3]), self.lost
 
-    def _log_leap(self, before: tuple[Floats, Floats, bool]) -> bool:
-        """If the pose has moved further since that `_belief` than errors of the odometry explain. True if so."""
-        (pose, variances, _), spacing_m = before, self._maps.spacing_m
+    def log_leap(self, before: tuple[Floats, Floats, bool]) -> bool:
+        """If the pose has moved further since that `belief` than errors of the odometry explain. True if so."""
+        (pose, variances, _), spacing_m = before, self.maps.spacing_m
         leap_m, turn_rad = math.dist(self.pose.position_m, pose[:2]), wrap(self.pose.heading_rad - pose[HEADING])
         moved = leap_m > _LEAP_SIGMAS * math.sqrt(variances[:2].mean()) + spacing_m
         if leapt := moved or abs(turn_rad) > _LEAP_SIGMAS * math.sqrt(variances[HEADING]) + _LEAP_RAD:
@@ -237,43 +237,43 @@ class Tracker:
     # What follows is for a subclass to extend.
 
     @property
-    def _frame_may_move(self) -> bool:
+    def frame_may_move(self) -> bool:
         """Whether fixes in another frame may move all that has been mapped."""
         return False
 
-    def _filter_covariance(self) -> Floats:
+    def filter_covariance(self) -> Floats:
         return self.bank.covariance()
 
-    def _resolve_start(self, start: Start) -> Start:
+    def resolve_start(self, start: Start) -> Start:
         """Decide how what is unknown of a start will be found. Here it is not."""
         self.frame.cancel()
         return start
 
-    def _lose(self) -> None:
-        lattice = self._maps.grid()
+    def lose(self) -> None:
+        lattice = self.maps.grid()
         for pose in self.bank.filters:
             pose.widen(lattice.spacing_m * max(lattice.nx, lattice.ny) / 2, 1.0)
 
-    def _follow_frame(self, move: FrameMove) -> None:
+    def follow_frame(self, move: FrameMove) -> None:
         self.log(move)
 
-    def _before_fix(self, fix: Fix, age_s: float) -> None:
+    def before_fix(self, fix: Fix, age_s: float) -> None:
         """The filters are about to take a fix."""
 
-    def _after_fix(self, overruled: bool) -> None:
+    def after_fix(self, overruled: bool) -> None:
         if overruled:
-            self._restart_sensors()
+            self.restart_sensors()
 
-    def _restore_field(self, arrays: Mapping[str, NDArray]) -> None:
+    def restore_field(self, arrays: Mapping[str, NDArray]) -> None:
         """The filters are restored, and the running state is not yet."""
 
-    def _leave(self) -> None:
+    def leave(self) -> None:
         """The robot is about to be somewhere else."""
-        self._aided_s = -math.inf
+        self.aided_s = -math.inf
         self.fixes.forget()
-        self._jumps.restart()
-        self._restart_sensors()
+        self.fix_jumps.restart()
+        self.restart_sensors()
 
-    def _restart_sensors(self) -> None:
+    def restart_sensors(self) -> None:
         self.gyro.restart()
         self.compass.restart()

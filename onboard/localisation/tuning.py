@@ -47,7 +47,7 @@ WHEEL_PRIORS = (0.2, 0.25, 0.25, 0.2, 0.1)  # their probabilities at first
 USUAL_SPEEDS = (0.3, 0.2)  # m/s and rad/s of a small robot, to compare a noise by time with one by distance
 MOST_NATS_AT_ONCE = 6.0  # nats that one measurement may cost a hypothesis, since it may be an outlier
 LEARNT_WIDENING = 1.5  # on the variances reported: wheels slip more often than a normal distribution has it
-LEADER_NATS = (0.5, 5.5)  # nats by which better wheels, and worse, must be likelier to lead: worse ones move the pose
+LEADER_NATS = (0.5, 2.5)  # nats of hysteresis for switching to a filter with lower odometry noise, and with higher
 GIVEN_UP_NATS = 12.0  # nats behind, at which a filter is begun again from the leader,
 BEGUN_AGAIN_NATS = 5.0  # this many behind it, and one more for each hypothesis between the two
 

@@ -12,9 +12,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from hostlink.formats.bags.detect import TOPIC_ROLES
+from hostlink.formats.bags.topics import add_topic_argument
 from hostlink.formats.runs.columns import RUN_ROLES_HELP
-from hostlink.formats.tables.roles import add_column_argument, pair
+from hostlink.formats.tables.roles import add_column_argument
 from hostlink.model.errors import InputError, printable
 from onboard.config import ESTIMATORS, add_config_argument
 from onboard.field.tiles.shelf import TileShelf
@@ -42,8 +42,8 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         metavar="RUN",
         help=(
-            "a run folder, a ROS bag, a saved log of the board's lines, or a recording; the map carries over to"
-            " the next"
+            "a run folder, a ROS bag, an autopilot's log, a saved log of the board's lines, or a recording; the map"
+            " carries over to the next"
         ),
     )
     parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="the result folder")
@@ -57,14 +57,7 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--localise-only", action="store_true", help="use the map of --map, and leave it as it is")
     add_column_argument(parser, RUN_ROLES_HELP)
-    parser.add_argument(
-        "--topic",
-        type=pair("ROLE=TOPIC", lower=True),
-        action="append",
-        default=[],
-        metavar="ROLE=TOPIC",
-        help=f"the topic of a bag that plays a role, or none; repeatable. Roles: {', '.join(TOPIC_ROLES)}",
-    )
+    add_topic_argument(parser)
 
 
 def choices_of(args: argparse.Namespace) -> Choices:
@@ -148,7 +141,12 @@ def replay(
             writer.add_file(MAP_NAME, encode_map(fixed or snapshot.saved_map()))
         del snapshot
         heap.release_unused()
-        return writer.finish(field, counts, warnings, extra | sources[0].place(), [source.truth for source in sources])
+        return writer.finish(field, counts, warnings, extra | described(sources), [source.truth for source in sources])
+
+
+def described(sources: Sequence[Source]) -> dict[str, Any]:
+    """For a summary: the place, and the units that the channels' names do not give."""
+    return sources[0].place() | {"units": {name: unit for source in sources for name, unit in source.units.items()}}
 
 
 def result_writer(

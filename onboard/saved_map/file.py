@@ -30,7 +30,7 @@ from onboard.runtime.named_arrays import pack, prefixed, section, unpack
 from onboard.vision.settings import FeatureSettings
 
 if TYPE_CHECKING:
-    from onboard.localisation.samples.ground import Ground, Samples
+    from onboard.localisation.samples.site_map import SiteMap, SiteSamples
 
 __all__ = ["MAP_NAME", "MAX_MAP_BYTES", "SavedMap", "decode_map", "encode_map", "read_map", "write_map"]
 
@@ -55,7 +55,7 @@ class _About(msgspec.Struct):
 class SavedMap:
     config: Config  # only its TABLES, and its camera's exposure, mean anything
     groups: Sequence[tuple[str, ...]]
-    ground: Ground
+    ground: SiteMap
     learnt: Mapping[str, NDArray]  # of the channels and the camera; what is missing is learnt again
     lattices: Mapping[str, NDArray]  # a `MultiChannelSnapshot`'s arrays, or none
     name: str = "the map"
@@ -71,7 +71,7 @@ class SavedMap:
         return self.keys_of(self.ground.samples)
 
     @staticmethod
-    def keys_of(samples: Samples) -> NDArray[np.complex128]:
+    def keys_of(samples: SiteSamples) -> NDArray[np.complex128]:
         """When and how far along its track each was taken. That names it in every map that goes on from this one."""
         return np.asarray(samples.clocks_s + 1j * samples.along_m)
 
@@ -157,11 +157,11 @@ def decode_map(data: bytes, name: str) -> SavedMap:
         channels = [channel for group in about.groups for channel in group]
         if not all(about.groups) or not len(set(channels)) == len(channels) <= MAX_CHANNELS:
             raise ValueError("its list of channels is wrong")
-        from onboard.localisation.samples.ground import (
-            Ground,  # loads numba, which `--help` and a bad file need not wait for
+        from onboard.localisation.samples.site_map import (
+            SiteMap,  # loads numba, which `--help` and a bad file need not wait for
         )
 
-        ground = Ground.from_arrays(section(arrays, "ground"), len(channels), len(config.vector_channels))
+        ground = SiteMap.from_arrays(section(arrays, "ground"), len(channels), len(config.vector_channels))
         lattices = section(unpack(packed, MAX_MAP_BYTES, lambda array: array.startswith("lattices/")), "lattices")
     except KeyError as error:
         raise InputError(f"{name} is damaged: it lacks {error.args[0]}") from error

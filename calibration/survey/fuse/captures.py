@@ -150,11 +150,11 @@ class _Session:
         """Turn the samples' vectors into the room's frame. Their hard irons are not recorded, so fit them."""
         if not (self._values and (vectors := self._front_end.vectors)):
             return
-        values, (headings_rad, rotors) = np.array(self._values), map(np.array, zip(*self._facings, strict=True))
+        values, (headings_rad, mean_turns) = np.array(self._values), map(np.array, zip(*self._facings, strict=True))
         turns, irons = np.exp(1j * headings_rad), np.zeros(len(vectors), complex)
         for vector, x, y in vectors.pairs():
-            irons[vector] = fit_hard_iron(turns * (values[:, x] + 1j * values[:, y]), turns * rotors[:, vector])
-        for shared, room in zip(self._values, vectors.to_room(values, rotors, headings_rad, irons), strict=True):
+            irons[vector] = fit_hard_iron(turns * (values[:, x] + 1j * values[:, y]), turns * mean_turns[:, vector])
+        for shared, room in zip(self._values, vectors.to_room(values, mean_turns, headings_rad, irons), strict=True):
             shared[:] = room
 
     def restart(self) -> None:
@@ -181,7 +181,7 @@ class _Session:
         if sample is None:
             return None
         self._values.append(sample.values)
-        self._facings.append((pose.heading_rad, sample.rotors))
+        self._facings.append((pose.heading_rad, sample.mean_turns))
         covariance_m2 = np.array([[pose.var_x_m2, pose.cov_xy_m2], [pose.cov_xy_m2, pose.var_y_m2]])
         duration_s, self._sampled_s = pose.time_s - self._sampled_s, pose.time_s
         place_m = position_m + sample.offset_m

@@ -479,7 +479,7 @@ def _trend_rows(
 
 
 @compiled_apart
-def warm_up(trend: bool = True, singly: bool = True) -> None:
+def warm_up(trend: bool = True, one_by_one: bool = True) -> None:
     """Compile every kernel, or load it from numba's cache. Those for a `trend`, or for `update`, can be left out."""
     lattice, hypotheses = Lattice((0.0, 0.0), 1.0, 32, 4), [Hypothesis(3.0, 1.0, 0.1)]
     field = FieldMap(lattice, hypotheses)
@@ -489,7 +489,7 @@ def warm_up(trend: bool = True, singly: bool = True) -> None:
     field.survey()
     if trend:
         field = FieldMap(lattice, hypotheses, trend=TrendSettings([(0.0, 0.0)], [math.inf], noise=0.1, sigma=1.0))
-    for step in range((KNOTS + 1) * (trend or singly)):
+    for step in range((KNOTS + 1) * (trend or one_by_one)):
         field.advance(1)
         field.update([[5.0 * step, 1.5]], [1.0], [0.0])
     field.snapshot().mean_and_sd()

@@ -96,7 +96,7 @@ class Calibration:
         """The values of one sample of the last visit."""
         if not self.flawed_sensors():
             return sample.values
-        read = sample.values[None], sample.rates[None], sample.conditions[None], sample.rotors[None]
+        read = sample.values[None], sample.rates[None], sample.conditions[None], sample.mean_turns[None]
         return np.asarray(self.corrected(Readings(*read, np.array([heading_rad]), np.array([len(self.visits) - 1])))[0])
 
     def corrected_at_headings(self, sample: FieldSample, headings_rad: Floats) -> Floats:

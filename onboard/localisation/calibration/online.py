@@ -193,7 +193,7 @@ class SelfCalibration:
         changes, now_m = np.nan_to_num(calibration.corrected(readings) - before), calibration.arms_m()
         for sensor in fitted if store.fixed is None else ():
             length_m, sigma, _ = model.field(sensor.channels)
-            moved_m = abs(now_m.get(sensor.channels[0], 0j) - arms_m.get(sensor.channels[0], 0j))
+            moved_m = abs(now_m.get(sensor.name, 0j) - arms_m.get(sensor.name, 0j))
             change = math.hypot(math.sqrt(np.mean(changes[:, sensor.channels] ** 2)) / sigma, moved_m / length_m)
             for channel in sensor.channels if change > _RELEARNT_SIGMAS else ():
                 model.learn_afresh(store, channel)

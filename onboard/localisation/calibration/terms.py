@@ -47,7 +47,7 @@ class Readings(NamedTuple):
     values: Floats  # (sample, channel), nan where missing
     rates: Floats  # of the values, for each second
     conditions: Floats  # as `FieldSample` has them
-    rotors: Points  # (sample, vector)
+    mean_turns: Points  # (sample, vector)
     headings_rad: Floats
     visits: Indices
 
@@ -76,7 +76,7 @@ def sensor_slopes(effect: Effect, sensor: Sensor, readings: Readings, read: Poin
         return np.asarray(readings.axes[:, None].view(np.float64) + 0j)
     if effect is Effect.TURNING:
         return _offset_slopes(sensor, readings)
-    turns = readings.rotors[:, sensor.vector]
+    turns = readings.mean_turns[:, sensor.vector]
     return np.asarray((read.conj() * turns**2 / np.maximum(np.abs(turns), 1e-9) ** 2)[:, None] * _BOTH_AXES)
 
 
@@ -102,4 +102,4 @@ def drift_over(duration_s: float) -> Floats:
 def _offset_slopes(sensor: Sensor, readings: Readings) -> Points:
     if sensor.vector is None:
         return np.ones((len(readings.visits), 1), complex)
-    return np.asarray(readings.rotors[:, sensor.vector, None] * _BOTH_AXES)
+    return np.asarray(readings.mean_turns[:, sensor.vector, None] * _BOTH_AXES)

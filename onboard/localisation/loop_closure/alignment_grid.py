@@ -95,7 +95,7 @@ class AlignmentGrid:
         self._pose = pose
         rows = np.concatenate([old, trail])
         self.poses = poses = store.sensor_poses(rows, pose)  # of the old samples, and then of the trail
-        self._axes = axes = store.axes(rows, poses)
+        axes = store.axes(rows, poses)
         trail_m = poses[len(old) :, :2]
         self._gaps_m = gaps_m = trail_m[:, None] - poses[: len(old), :2]
         nearness = 1.0 / (1.0 + (gaps_m**2).sum(axis=2) / (2 * spacing_m) ** 2) ** 2
@@ -143,18 +143,11 @@ class AlignmentGrid:
         near = np.mean(self.distances_m.min(axis=1) < tuning.BESIDE_CELLS * spacing_m, axis=0) > 0.5
         return bool(np.exp(self.log_priors) @ near > 0.5)
 
-    def distances_for_m(self, apart_m: complex) -> Floats:
-        """`distances_m` for a sensor that sits this far from the others, along the robot's axes."""
-        if not apart_m:
-            return self.distances_m
-        shifts_m, old = self.shifts_m(apart_m), self._gaps_m.shape[1]
-        return node_distances(
-            self._gaps_m - as_pairs(shifts_m[:old]), self._moved_m + shifts_m[old:, None] * self._turns
-        )
-
-    def shifts_m(self, apart_m: complex) -> Points:
-        """From `poses` to that sensor's places."""
-        return apart_m * self._axes
+    def distances_for_m(self, shifts_m: Points) -> Floats:
+        """`distances_m` for a sensor that sits apart from the others, by this much at each of `poses`."""
+        old = self._gaps_m.shape[1]
+        moved_m = self._moved_m + shifts_m[old:, None] * self._turns
+        return node_distances(self._gaps_m - as_pairs(shifts_m[:old]), moved_m)
 
     def update(self, weights: Floats, linear_means: Floats, linear_covariance: Floats) -> AlignmentUpdate:
         """The moments of these weights over the nodes, at each of which e has its own mean."""

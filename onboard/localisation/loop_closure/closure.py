@@ -123,7 +123,7 @@ def _pooled(matches: list[Match | None], bank: FilterBank, model: ChannelModel) 
     """Weigh the filters by their matches of one block. Returns the match of the one that is then likeliest."""
     evidences = np.array([match.repeating_nats if match else 0.0 for match in matches])
     if model.evidence_nats + evidences.max() >= tuning.REPEATING_NATS:
-        nats = np.logaddexp([match.foretold_nats if match else 0.0 for match in matches], 0.0)
+        nats = np.logaddexp([match.predictive_nats if match else 0.0 for match in matches], 0.0)
         bank.weigh(nats, max(tuning.MOST_NATS_AT_ONCE, nats.max() / 2))  # a strong match is seldom an outlier
         return matches[int(bank.evidence.argmax())]
     return matches[int((bank.evidence + evidences).argmax())]

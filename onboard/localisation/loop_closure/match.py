@@ -20,7 +20,7 @@ class Match(NamedTuple):
     update: AlignmentUpdate
     evidence_nats: float  # the log odds of a match against none
     repeating_nats: float  # the same against a field that only changes smoothly along the track
-    foretold_nats: float  # the first untempered, since errors that are overstated make the wheels seem better
+    predictive_nats: float  # the first untempered, since errors that are overstated make the wheels seem better
     pass_weights: dict[int, Floats]  # of each channel that took part, afterwards
     beside: int = 0  # the number of the nearest old sample, if most of the trail surely lies by old ones
 
@@ -79,7 +79,7 @@ def _weigh(grid: AlignmentGrid, model: ChannelModel, units: list[tuple[int, ...]
     matched = grid.log_priors + tuning.TEMPERING * (powers * either).sum(axis=0)
     # What repeats only loosely has errors that no covariance describes, and must not convict the wheels.
     telling = powers * (1.0 - (1.0 - tuning.LOOSE_SHARE) * shares[:, -1]) * either
-    foretold_nats = float(np.logaddexp.reduce(grid.log_priors + telling.sum(axis=0)))
+    predictive_nats = float(np.logaddexp.reduce(grid.log_priors + telling.sum(axis=0)))
     top = float(matched.max())
     weights = np.exp(matched - top)
     evidence_nats = top + math.log(weights.sum())
@@ -93,7 +93,7 @@ def _weigh(grid: AlignmentGrid, model: ChannelModel, units: list[tuple[int, ...]
         update,
         evidence_nats,
         evidence_nats,
-        foretold_nats,
+        predictive_nats,
         {channel: p for unit, p in zip(units, posterior, strict=True) for channel in unit},
     )
 

@@ -35,11 +35,11 @@ class TrailScorer:
         self, pose: PoseFilter, store: SampleStore, model: ChannelModel, grid: AlignmentGrid, rows: Indices, given: int
     ) -> None:
         self._model, self._grid, self._given, self._old = model, grid, given, grid.distances_m.shape[1]
-        poses, self._arms_m = grid.poses, store.calibration.arms_m()
+        poses, self._shifts_m = grid.poses, store.shifts_m(rows, pose)
         in_visit = store.numbers[rows] > store.visit_after
         self._in_visit = None if in_visit.all() else np.outer(in_visit, in_visit)
         self._values = store.room_values(rows, pose)
-        self._rotors = store.rotors[rows] * np.exp(1j * poses[:, HEADING, None])
+        self._rotors = store.mean_turns[rows] * np.exp(1j * poses[:, HEADING, None])
         self._pairs = pairs = np.empty((4, len(rows), len(rows)))
         pairs[0] = np.hypot(_gaps(poses[:, 0]), _gaps(poses[:, 1]))
         pairs[1] = _gaps(store.along_m[rows])
@@ -55,10 +55,10 @@ class TrailScorer:
         weights, found = self._model.pass_weights[channels[0]], []
         wanted = thorough | (weights > tuning.UNLIKELY_PASS_MODEL * weights[:-1].max())
         wanted[-1] = True  # the loose one is what a wrong alignment falls back on
-        pairs, apart_m = self._pairs_of(channels), self._arms_m.get(channels[0], 0j)
-        if apart_m:
-            pairs[0] = _gaps(as_points(self._grid.poses[:, :2]) + self._grid.shifts_m(apart_m))
-        distances_m = self._grid.distances_for_m(apart_m)
+        pairs, distances_m = self._pairs_of(channels), self._grid.distances_m
+        if (shifts_m := self._shifts_m.get(channels[0])) is not None:
+            pairs[0] = _gaps(as_points(self._grid.poses[:, :2]) + shifts_m)
+            distances_m = self._grid.distances_for_m(shifts_m)
         for covariance, is_wanted in zip(self._model.covariances(channels), wanted, strict=True):
             if not is_wanted:
                 found.append(Scores(np.full(len(self._grid.log_priors), _IMPOSSIBLE_NATS)))
@@ -96,8 +96,8 @@ class TrailScorer:
         values = self._values[:, channels].T
         series = values - [[self._model.hyperparameters[channel].mean] for channel in channels]
         if vector is not None:
-            turned, rotors = values * (np.arange(values.shape[1]) >= self._old), self._rotors[:, vector]
-            series = np.vstack([series, turned, rotors.real, rotors.imag])
+            turned, mean_turns = values * (np.arange(values.shape[1]) >= self._old), self._rotors[:, vector]
+            series = np.vstack([series, turned, mean_turns.real, mean_turns.imag])
         missing = np.isnan(values[0])
         return np.ascontiguousarray(np.where(missing, 0.0, series)), missing
 

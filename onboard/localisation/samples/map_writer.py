@@ -121,6 +121,7 @@ class MapWriter:
         self._shares = unshared(self._bank.leader, clones, places_m, self._maps.spacing_m)
         self._revised_s, self._revised_number = self._bank.clock_s, store.added
         numbers[list(store.waiting)] = ABSENT
+        self._maps.table.shift(used, store.shifts_m(used))
         self._maps.revise(numbers, store.clocks_s[used], places_m, self._shares, store.room_values(used))
 
     def _write_oldest(self) -> None:
@@ -136,3 +137,5 @@ class MapWriter:
         place_m: Floats = np.append(position_m, clone_covariances(self._bank, int(store.anchors.clones[index])))
         number, clock_s, share = int(store.numbers[index]), float(store.clocks_s[index]), float(self._shares[index])
         self._maps.put(index, number, clock_s, place_m, share, store.room_values([index])[0])
+        if shifts_m := store.shifts_m([index]):
+            self._maps.table.shift(np.array([index]), shifts_m)

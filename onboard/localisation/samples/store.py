@@ -17,7 +17,7 @@ from onboard.localisation import tuning
 from onboard.localisation.calibration.model import Calibration
 from onboard.localisation.calibration.mounts import Arm
 from onboard.localisation.calibration.terms import EARLIER, Effect, Readings
-from onboard.localisation.samples.ground import Samples
+from onboard.localisation.samples.site_map import SiteSamples
 from onboard.localisation.sensors.vector_compass import hard_irons
 from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.clones import ClonePool, Rows
@@ -62,9 +62,9 @@ class SampleStore:
         self.along_m = np.full(capacity, 0.0)  # on the track; a break in it leaves a wide gap
         self.clocks_s = np.full(capacity, 0.0)
         self.values = np.full((capacity, MAX_CHANNELS), np.nan)  # nan where missing
-        self.rates = np.full((capacity, MAX_CHANNELS), 0.0, np.float32)
+        self.rates = np.full((capacity, 0), 0.0, np.float32)  # for the channels in use
         self.conditions = np.full((capacity, CONDITIONS), 0.0)  # all 0 for a saved map's
-        self.rotors = np.full((capacity, len(vectors)), 1 + 0j)
+        self.mean_turns = np.full((capacity, len(vectors)), 1 + 0j)
         self.numbers = np.full(capacity, 0, np.int64)  # counted as they were added
         self.added = 0
         self.visit_after = 0  # samples with higher numbers are of the present visit
@@ -82,15 +82,13 @@ class SampleStore:
             self.track_m += float(np.linalg.norm(place_m - self.positions_m(self.trail[-1:])))
         index = self._make_room(keep)
         self._pool.attach(self.anchors, index, (sample.offset_m[0], sample.offset_m[1], 0.0))
-        row = (
-            self.track_m,
-            self._bank.clock_s,
+        read = (
             sample.values,
-            sample.rates,
+            sample.rates[: self._widen(len(self.vectors.numbers))],
             sample.conditions,
-            sample.rotors,
-            self.added,
+            sample.mean_turns,
         )
+        row = (self.track_m, self._bank.clock_s, *read, self.added)
         for column, value in zip(self._columns().values(), row, strict=True):
             column[index] = value
         self._centre_rates(sample)
@@ -121,13 +119,13 @@ class SampleStore:
         self.anchors.size = 0
         self.waiting.clear()
 
-    def take(self, samples: Samples, fixed: bool) -> None:
+    def take(self, samples: SiteSamples, fixed: bool) -> None:
         """Replace all the samples by a saved map's, or as many of those as there is room for."""
         samples = samples.at_most(len(self.values) - fixed * _VISIT_SAMPLES)
         self.anchors.place(samples.poses, samples.clones, samples.loose_rad2)
         used, self.fixed = slice(self.size), self.size if fixed else None
         # They are already corrected, so no sensor's error may reach them.
-        self.values[:], self.rotors[used], self.rates[used], self.conditions[used] = np.nan, 0.0, 0.0, 0.0
+        self.values[:], self.mean_turns[used], self.rates[used], self.conditions[used] = np.nan, 0.0, 0.0, 0.0
         self.values[used, : samples.values.shape[1]], self.numbers[used] = samples.values, samples.numbers
         self.along_m[used], self.clocks_s[used] = samples.along_m, samples.clocks_s
         self.added, self.track_m = int(samples.numbers.max(initial=0)), float(samples.along_m.max(initial=0.0))
@@ -174,8 +172,13 @@ class SampleStore:
 
     def readings(self, rows: Rows, pose: PoseFilter | None = None) -> Readings:
         visits = np.where(self.numbers[rows] > self.visit_after, 0, EARLIER)
-        read = self.values[rows], self.rates[rows].astype(np.float64), self.conditions[rows], self.rotors[rows]
+        self._widen(len(self.vectors.numbers))
+        read = self.values[rows], self.rates[rows].astype(np.float64), self.conditions[rows], self.mean_turns[rows]
         return Readings(*read, self.anchors.poses(rows, pose)[:, HEADING], visits)
+
+    def shifts_m(self, rows: Rows, pose: PoseFilter | None = None) -> dict[int, Points]:
+        """From `sensor_poses` to the places of the channels that sit apart."""
+        return self.calibration.shifts_m(self.readings(rows, pose)) if self.calibration.has_shifts else {}
 
     def corrected_values(self, rows: Rows, pose: PoseFilter | None = None) -> Floats:
         """Vectors are along the robot's axes, with their hard iron."""
@@ -188,9 +191,10 @@ class SampleStore:
         if not self.vectors:
             return values
         irons = hard_irons(pose or self._bank.leader, len(self.vectors))
-        return self.vectors.to_room(values, self.rotors[rows], self.anchors.poses(rows, pose)[:, HEADING], irons)
+        return self.vectors.to_room(values, self.mean_turns[rows], self.anchors.poses(rows, pose)[:, HEADING], irons)
 
     def arrays(self, channels: int) -> dict[str, NDArray]:
+        self._widen(channels)
         columns = self._columns() | {"values": self.values[:, :channels], "rates": self.rates[:, :channels]}
         own = {name: column.copy()[: self.size] for name, column in columns.items()}
         own["rotors"] = own["rotors"].view(np.float64)
@@ -200,16 +204,22 @@ class SampleStore:
         self.anchors.restore(arrays)
         self.added, self.values[:], self.fixed = int(arrays["added"]), np.nan, None
         channels, self.visit_after = arrays["values"].shape[1], int(arrays["visit_after"])
+        self._widen(channels)
         columns = {"values": self.values[:, :channels], "rates": self.rates[:, :channels]}
-        columns["rotors"] = self.rotors.view(np.float64)
+        columns["rotors"] = self.mean_turns.view(np.float64)
         for name, column in (self._columns() | columns).items():
             column[: self.size] = arrays[name]
 
     def _columns(self) -> dict[str, NDArray]:
-        return {
-            name: getattr(self, name)
-            for name in ("along_m", "clocks_s", "values", "rates", "conditions", "rotors", "numbers")
-        }
+        """By the names that checkpoints use."""
+        track = {"along_m": self.along_m, "clocks_s": self.clocks_s, "values": self.values, "rates": self.rates}
+        return track | {"conditions": self.conditions, "rotors": self.mean_turns, "numbers": self.numbers}
+
+    def _widen(self, channels: int) -> int:
+        """Make room for the rates of this many channels. Returns how many there is room for."""
+        if channels > self.rates.shape[1]:
+            self.rates = np.pad(self.rates, ((0, 0), (0, channels - self.rates.shape[1])))
+        return int(self.rates.shape[1])
 
     def _centre_rates(self, sample: FieldSample) -> None:
         """Of each channel's last sample in the trail, now that the next has come."""

@@ -156,7 +156,7 @@ class LongLoops:
             if store.vectors:
                 values = np.broadcast_to(read[number], (len(turns), own.size))
                 values = store.vectors.to_room(
-                    values, store.rotors[row, None], poses[number, HEADING] + places.turns_rad, irons
+                    values, store.mean_turns[row, None], poses[number, HEADING] + places.turns_rad, irons
                 )
             there_m = places.positions_m + as_pairs(turns * behind_m[number])
             scores += likelihood.scores(there_m, values, own, float(steps_m[number]), float(turns_rad[number]))

@@ -152,7 +152,7 @@ class ParticleFilter:
             np.broadcast_to(values, (len(headings_rad), values.shape[1])),
             hard_irons(self._pose, len(self._vectors)),
         )
-        return self._vectors.to_room(values, sample.rotors[None], headings_rad, irons)
+        return self._vectors.to_room(values, sample.mean_turns[None], headings_rad, irons)
 
     def _turned(self, vector_m: Floats) -> Floats:
         """A vector of the pose filter's frame, in each particle's."""

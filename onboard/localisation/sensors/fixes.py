@@ -128,9 +128,9 @@ class FixGate:
         if outcome != GATED:
             self._accepted_s = bank.clock_s
         # A sensor that is carried about has only fixes to tell of it.
-        if not outcome and (bank.carried or bank.travelled_m == self._travelled_at_fix_m):
+        if not outcome and (bank.without_odometry or bank.travelled_m == self._travelled_at_fix_m):
             bank.driven_m += leader.position_m - before_m
-            bank.shifted_m += 0.0 if bank.carried else math.dist(leader.position_m, before_m)
+            bank.shifted_m += 0.0 if bank.without_odometry else math.dist(leader.position_m, before_m)
         self._travelled_at_fix_m = bank.travelled_m
         return outcome
 
@@ -139,7 +139,7 @@ class FixGate:
         bank = self._bank
         if (then := bank.leader.recent_pose(age_s)) is None:
             return
-        driven_m = 0j if bank.carried else complex(*(bank.driven_m + then[0][:2] - bank.leader.position_m))
+        driven_m = 0j if bank.without_odometry else complex(*(bank.driven_m + then[0][:2] - bank.leader.position_m))
         self._last = [*self._last[-2:], (bank.clock_s - age_s, complex(fix.x_m, fix.y_m) - driven_m)]
         if len(self._last) < 3:
             return
@@ -164,9 +164,9 @@ class FixGate:
             return ""
         believed_m = np.array([factor.x_m, factor.y_m]) - innovation.value
         refused = _Refused(believed_m, innovation.value, _stated_m2(factor), bank.travelled_m, bank.clock_s)
-        if not run.agrees(refused, bank.carried):
+        if not run.agrees(refused, bank.without_odometry):
             return GATED
-        if bank.carried:  # it may be a vehicle, far faster than the filter allowed for
+        if bank.without_odometry:  # it may be a vehicle, far faster than the filter allowed for
             velocity_m_s = run.velocity_m_s()
             pose.reset([DRIFT_X, DRIFT_Y], [math.hypot(*velocity_m_s, tuning.CARRIED_SPEED_M_S)] * 2)
             pose.mean[[DRIFT_X, DRIFT_Y]] = velocity_m_s

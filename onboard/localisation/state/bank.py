@@ -85,7 +85,7 @@ class FilterBank:
         self.turned_rad = 0.0  # as the wheels claim
         self.shifted_m = 0.0  # how far fixes have moved a robot whose wheels stood
         self.driven_m = np.zeros(2)  # the sum of the predicted steps, which no correction disturbs
-        self.carried = False  # whether the pose follows fixes alone, there being no wheels
+        self.without_odometry = False  # whether the pose follows fixes alone, there being no wheels
         self.motion, self.has_fixes = MotionSettings(), False
         self._turn_noise_nats = np.zeros(0)  # of each level of the odometry's turning noise, once a gyro has told of it
 
@@ -122,7 +122,7 @@ class FilterBank:
     @property
     def odometry_weights(self) -> list[float]:
         """Of the hypotheses of its noise, over the drive; none, if nothing has told of them."""
-        if not self.weighed or self.carried:
+        if not self.weighed or self.without_odometry:
             return []
         sums = np.bincount([_level(pose) for pose in self.filters], self._weight_sums)
         return list((sums / sums.sum()).tolist())
@@ -201,30 +201,30 @@ class FilterBank:
             pose.hold_pose(block)
 
     def restart(self, start: Start) -> None:
-        self.carried = False
+        self.without_odometry = False
         for pose in self.filters:
             pose.restart(start, pose.motion)
 
-    def set_carried(self, carried: bool) -> None:
-        if carried != self.carried and self.learning:
-            self.carried = carried
+    def set_without_odometry(self, carried: bool) -> None:
+        if carried != self.without_odometry and self.learning:
+            self.without_odometry = carried
             for pose in self.filters:
-                pose.leave_wheels(tuning.CARRIED_ACCELERATIONS[_level(pose)] * carried)
+                pose.set_free_motion(tuning.CARRIED_ACCELERATIONS[_level(pose)] * carried)
 
     def advance(self, leg: Leg) -> None:
         before_m = self.leader.position_m.copy()
-        heading_rad2 = self.carried_variances(leg.duration_s)[1]
+        heading_rad2 = self.unmeasured_variances(leg.duration_s)[1]
         for pose in self.filters:
             pose.advance(leg)
             if heading_rad2:
                 pose.add_noise([HEADING], heading_rad2)
         self.turned_rad += leg.turn_rad
         self.driven_m += self.leader.position_m - before_m
-        self.travelled_m += math.dist(before_m, self.leader.position_m) if self.carried else leg.length_m
+        self.travelled_m += math.dist(before_m, self.leader.position_m) if self.without_odometry else leg.length_m
 
-    def carried_variances(self, duration_s: float) -> tuple[float, float]:
+    def unmeasured_variances(self, duration_s: float) -> tuple[float, float]:
         """With no wheels: the random walks in position and heading that are most like the motion of late."""
-        if not self.carried:
+        if not self.without_odometry:
             return 0.0, 0.0
         speed_m2_s2 = float(self.leader.mean[DRIFT_X] ** 2 + self.leader.mean[DRIFT_Y] ** 2)
         unsure_m2_s2 = 2 * float(self.leader.covariance[DRIFT_X, DRIFT_X])
@@ -232,7 +232,7 @@ class FilterBank:
         turn_noise = tuning.CARRIED_TURN_NOISE * (speed_m2_s2 > tuning.OUTLIER_SIGMAS**2 * unsure_m2_s2)
         return (speed_m2_s2 + unsure_m2_s2) * tuning.CARRIED_STRAIGHT_S * duration_s, turn_noise**2 * duration_s
 
-    def carried_reach_m(self, duration_s: float) -> float:
+    def unseen_reach_m(self, duration_s: float) -> float:
         """With no wheels: how far the sensor may have gone unseen."""
         speed_m_s = math.hypot(*self.leader.mean[[DRIFT_X, DRIFT_Y]], tuning.CARRIED_SPEED_M_S)
         return speed_m_s * min(duration_s, tuning.LONGEST_CARRIED_S)
@@ -303,7 +303,7 @@ class FilterBank:
         arrays = {name: np.array([rival[name] for rival in rivals]) for name in ("mean", "covariance")}
         for table, (offsets, size) in enumerate(zip(self.offsets, sizes, strict=True)):
             arrays[f"offsets/{table}"] = (offsets[numbers, :size] - offsets[leader.number, :size]).astype(np.float32)
-        own = {"numbers": [leader.number, *numbers], "weight_sums": self._weight_sums, "carried": self.carried}
+        own = {"numbers": [leader.number, *numbers], "weight_sums": self._weight_sums, "carried": self.without_odometry}
         return arrays | {name: np.array(value) for name, value in own.items()}
 
     def restore_rivals(self, arrays: Mapping[str, NDArray]) -> None:
@@ -312,9 +312,9 @@ class FilterBank:
             return
         (leading, *numbers), self._weight_sums = arrays["numbers"].tolist(), arrays["weight_sums"].copy()
         self._copy(self.leader, self.filters[leading])
-        self.leader, self.carried = self.filters[leading], bool(arrays["carried"])
+        self.leader, self.without_odometry = self.filters[leading], bool(arrays["carried"])
         for pose in self.filters:
-            pose.acceleration_noise = tuning.CARRIED_ACCELERATIONS[_level(pose)] * self.carried
+            pose.acceleration_noise = tuning.CARRIED_ACCELERATIONS[_level(pose)] * self.without_odometry
             self._follow_leader(pose)
         blocks = {"blocks": self.leader.arrays()["blocks"]}
         for rival, number in enumerate(numbers):
@@ -335,7 +335,7 @@ class FilterBank:
         leader.restore(arrays)
         if len(self.filters) == MOST_FILTERS:
             leader.use(SHEAR)
-        self.carried = False
+        self.without_odometry = False
         for pose in self.filters:
             pose.acceleration_noise = 0.0
             self._follow_leader(pose)

@@ -186,7 +186,7 @@ class PoseFilter:
         """Begin some states afresh, at 0."""
         self.redefine(states, np.zeros(len(states)), [], np.zeros((len(states), 0)), np.diag(np.square(sigmas)))
 
-    def leave_wheels(self, acceleration_noise: float) -> None:
+    def set_free_motion(self, acceleration_noise: float) -> None:
         """From now on the robot moves at a velocity that wanders; with a noise of 0, by its wheels again."""
         self.acceleration_noise = acceleration_noise
         self.reset(_VELOCITY, [tuning.CARRIED_SPEED_M_S if acceleration_noise else self.motion.drift_sigma] * 2)

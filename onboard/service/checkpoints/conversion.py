@@ -12,11 +12,11 @@ from hostlink.formats.common.settings import parse
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Floats
 from onboard.config import Config
-from onboard.engine.state import STATE_VERSION, StateMismatch, learnt_arrays, saved_ground, up_to_date
+from onboard.engine.state import STATE_VERSION, StateMismatch, learnt_arrays, saved_site_map, up_to_date
 from onboard.field.multichannel import MAX_CHANNELS, Group
 from onboard.frontend.vectors import fit_hard_iron
 from onboard.localisation import tuning
-from onboard.localisation.samples.ground import Ground, Samples, no_views
+from onboard.localisation.samples.site_map import SiteMap, SiteSamples, no_views
 from onboard.localisation.samples.store import UNBROKEN_CELLS, sample_capacity
 from onboard.maths.se2 import as_points, wrap_all
 from onboard.saved_map.file import SavedMap
@@ -33,7 +33,9 @@ def map_of_checkpoint(arrays: Mapping[str, NDArray]) -> SavedMap:
         state, groups = up_to_date(arrays), [tuple(group) for group in about["groups"]]
         tables = {name: table for name in _DESCRIBED_TABLES if (table := about.get(f"[{name}]"))}
         config = parse(tables, Config, "its config")
-        return SavedMap(config, groups, saved_ground(state, groups, config), learnt_arrays(state), {}, "the checkpoint")
+        return SavedMap(
+            config, groups, saved_site_map(state, groups, config), learnt_arrays(state), {}, "the checkpoint"
+        )
     except KeyError as error:
         raise StateMismatch(f"it lacks {error.args[0]}") from error
     except (ValueError, TypeError, IndexError, MemoryError, InputError) as error:
@@ -53,6 +55,7 @@ def converted(saved: SavedMap, config: Config, earlier: Sequence[SavedMap] = ())
     learnt = {}
     if same_camera := [each for each in maps if each.config.mirror == config.mirror]:
         learnt = {name: array for name, array in same_camera[0].learnt.items() if not name.startswith("channels/")}
+    learnt |= {name: array for name, array in saved.learnt.items() if name == "robot"}
     model = (saved.channels, saved.config.vector_channels, saved.config.map_area.spacing)
     if not earlier and model == (channels, config.vector_channels, config.map_area.spacing):
         learnt |= {name: array for name, array in saved.learnt.items() if name.startswith("channels/")}
@@ -107,7 +110,7 @@ def _within_limit(groups: list[Group]) -> list[Group]:
     ]
 
 
-def _ground_for(saved: SavedMap, config: Config, channels: list[str]) -> Ground:
+def _ground_for(saved: SavedMap, config: Config, channels: list[str]) -> SiteMap:
     """With these channels in this order, and without the samples that have a value for none."""
     ground, own = saved.ground, saved.channels
     values = np.full((len(ground.samples.poses), len(channels)), np.nan)
@@ -136,7 +139,7 @@ def _ground_for(saved: SavedMap, config: Config, channels: list[str]) -> Ground:
     )
 
 
-def _lags_rad(samples: Samples, spacing_m: float) -> Floats:
+def _lags_rad(samples: SiteSamples, spacing_m: float) -> Floats:
     """Half of the turn in each sample's stride: a plain channel's value is of its middle, and a vector of its end."""
     order, lags_rad = np.argsort(samples.along_m), np.zeros(len(samples.along_m))
     joined = np.diff(samples.along_m[order]) < UNBROKEN_CELLS * spacing_m
@@ -144,7 +147,7 @@ def _lags_rad(samples: Samples, spacing_m: float) -> Floats:
     return lags_rad
 
 
-def _joined(ground: Ground, earlier: Ground) -> Ground:
+def _joined(ground: SiteMap, earlier: SiteMap) -> SiteMap:
     """With the earlier map's readings, samples and views where it has none of its own."""
     own, other = ground.samples, earlier.samples
     _, own_rows, other_rows = np.intersect1d(SavedMap.keys_of(own), SavedMap.keys_of(other), return_indices=True)
@@ -164,7 +167,7 @@ def _joined(ground: Ground, earlier: Ground) -> Ground:
     return replace(ground, samples=samples, views=ground.views.then(replace(views, clones=heirs[views.clones])))
 
 
-def _within_capacity(ground: Ground, config: Config) -> Ground:
+def _within_capacity(ground: SiteMap, config: Config) -> SiteMap:
     """If there is no room for all the samples, those outside the area go first."""
     samples, capacity = ground.samples, sample_capacity(config.map_area)
     if len(samples.poses) > capacity and config.map_area.boundary == "free":

@@ -76,7 +76,7 @@ class Resumption:
         # These two are the map's, as it was saved.
         self.origin = self._saved.origin if self._saved else made_with.map_area.origin
         self.exposure = self._saved.exposure if self._saved else made_with.camera.exposure_settings
-        if self._saved and self._config.gps:
+        if self._saved and self._config.has_gps:
             self._follow_origin(self._saved)
         if restorer.remade:
             self.follows = None

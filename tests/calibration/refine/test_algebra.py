@@ -8,12 +8,13 @@ from scipy import sparse, stats
 
 from calibration.refine.choice import solve
 from calibration.refine.cholesky import Cholesky, elimination_order
+from calibration.refine.field_rows import field_cost, field_derivatives
 from calibration.refine.smoother import Smoother
 from hostlink.model.events import Fix
 from onboard.localisation.settings import MotionSettings
 from onboard.localisation.vecchia.blocks import BLOCK, Samples, choose_blocks
 from onboard.localisation.vecchia.learning import learn
-from onboard.localisation.vecchia.prediction import Hyperparameters, Pairs, Prediction, field_cost, field_derivatives
+from onboard.localisation.vecchia.prediction import Hyperparameters, Pairs, Prediction
 from tests.calibration.refine.support import SCENARIO, run_first_pass, simulate
 
 HYPER = Hyperparameters(0.8, 1.1, 0.1, 0.2, 0.5, 0.15, 0.1, 0.05, 0.4, -0.3)
@@ -44,7 +45,9 @@ def drawn(count):
     phase = 0.05 * np.arange(count)
     places_m = 1.5 * np.sin(2 * phase) + 1.5j * np.sin(3.1 * phase)
     steps_m, zeros = np.gradient(places_m), np.zeros(count, int)
-    samples = Samples(places_m, np.angle(steps_m), np.cumsum(abs(steps_m)), 10 * phase, zeros, zeros, None, [0.5])
+    samples = Samples(
+        places_m, np.angle(steps_m), np.cumsum(abs(steps_m)), 10 * phase, zeros, zeros, None, [0.5], 0.0, 1.0
+    )
     values = np.linalg.cholesky(covariance(samples, HYPER)) @ np.random.default_rng(0).standard_normal((count, 1))
     values[5::17] = np.nan
     return dataclasses.replace(samples, values=values)
@@ -91,7 +94,7 @@ def test_the_fields_gradients_match_finite_differences():
     def cost(x_then_y):
         return field_cost(dataclasses.replace(samples, places_m=x_then_y[:60] + 1j * x_then_y[60:]), blocks, {0: HYPER})
 
-    gradient, information = field_derivatives(samples, blocks, {0: HYPER}, sparse.identity(60, format="csr"))
+    gradient, information = field_derivatives(samples, blocks, {0: HYPER}, sparse.identity(120, format="csr"))
     np.testing.assert_allclose(gradient, slopes(cost, np.r_[samples.places_m.real, samples.places_m.imag]), atol=1e-4)
     assert np.linalg.eigvalsh(information.toarray()).min() > -1e-8
     np.testing.assert_allclose(information @ np.repeat([1.0, 0.0], 60), 0.0, atol=1e-8)  # no field tells of a shift

@@ -35,19 +35,19 @@ def test_a_magnetometers_hard_iron_and_map_come_out_in_the_rooms_frame():
 def test_the_gradient_in_headings_and_hard_irons_matches_finite_differences():
     smoother = Smoother(run_first_pass(simulate(fields=MAGNETOMETER, hard_iron=5j, duration_s=40.0)).drive(), 0.2)
     fit = smoother.learnt(smoother.plain())
-    samples = smoother._samples(fit.state)
+    samples = smoother.samples.at(fit.state)
     blocks, count = smoothing.choose_blocks(samples, 0.2), len(samples.values)
-    gradient = smoothing.field_derivatives(samples, blocks, fit.hyper, smoothing.sparse.identity(count, format="csr"))[
-        0
-    ]
+    gradient = smoothing.field_derivatives(
+        samples, blocks, fit.hyper, smoothing.sparse.identity(3 * count + 2, format="csr")
+    )[0]
 
     def cost(state):
         return smoothing.field_cost(
-            dataclasses.replace(samples, values=smoother._samples(state).values), blocks, fit.hyper
+            dataclasses.replace(samples, values=smoother.samples.at(state).values), blocks, fit.hyper
         )
 
     node = smoother.chain.node_of(smoother.drive.samples["moment"])[50]
-    for variable, slope in ((3 * node + 2, gradient[2 * count + 50]), (smoother.chain.size - 1, gradient[-1])):
+    for variable, slope in ((3 * node + 2, gradient[2 * count + 50]), (smoother.samples.irons[0, 1], gradient[-1])):
         step = 1e-6 * (np.arange(len(fit.state)) == variable)
         assert (cost(fit.state + step) - cost(fit.state - step)) / 2e-6 == pytest.approx(slope, rel=1e-3, abs=1e-4)
 

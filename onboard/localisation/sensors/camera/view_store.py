@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from onboard.field.model.lattice import Indices
 from onboard.localisation import tuning
-from onboard.localisation.samples.ground import Views
+from onboard.localisation.samples.site_map import SiteViews
 from onboard.localisation.samples.store import scattered_row
 from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.clones import ClonePool
@@ -72,7 +72,7 @@ class ViewStore:
             self.anchors.move_last_to(row)
             self.views[row], self.numbers[row] = self.views[self.anchors.size], self.numbers[self.anchors.size]
 
-    def take(self, views: Views, fixed: bool) -> None:
+    def take(self, views: SiteViews, fixed: bool) -> None:
         """Replace all the views by a saved map's, or as many of those as there is room for."""
         views = views.at_most(len(self.views) - fixed * tuning.WAITING_KEYFRAMES)
         self.anchors.place(views.poses, views.clones, views.loose_rad2)

@@ -47,7 +47,7 @@ class _Placed:
 
 
 @dataclass(frozen=True)
-class Samples(_Placed):
+class SiteSamples(_Placed):
     values: Floats  # (N, channels), nan where missing. Vectors are along the robot's axes, less the hard iron
     numbers: Indices
     along_m: Floats
@@ -59,20 +59,20 @@ class Samples(_Placed):
 
 
 @dataclass(frozen=True)
-class Views(_Placed):
+class SiteViews(_Placed):
     views: NDArray[np.uint8]
 
 
 @dataclass(frozen=True)
-class Ground:
-    samples: Samples
-    views: Views
+class SiteMap:
+    samples: SiteSamples
+    views: SiteViews
     clone_poses: Floats  # (K, 3)
     covariance: Floats  # (3 K, 3 K)
     hard_irons: Floats  # (vectors, 2): the mapping robot's, which are a first guess for the next
 
     @classmethod
-    def of_state(cls, state: Mapping[str, NDArray], vectors: VectorChannels) -> "Ground":
+    def of_state(cls, state: Mapping[str, NDArray], vectors: VectorChannels) -> "SiteMap":
         """From `Localiser.arrays`."""
         mean, covariance = state["pose/mean"], from_upper(state["pose/covariance"])
         clones = slice(FIRST_CLONE, FIRST_CLONE + 3 * tuning.CLONES)
@@ -88,19 +88,21 @@ class Ground:
         values, axes = _corrected(state, vectors, poses[:, 2], as_points(irons))
         learnt_m = complex(*mean[blocks[FIELD_ARM].states]) if FIELD_ARM in blocks else 0j
         poses[:, :2] += as_pairs((complex(*state["arm_m"]) + learnt_m) * axes)
-        samples = Samples(poses, own_clones, loose_rad2, values, store["numbers"], store["along_m"], store["clocks_s"])
-        views = Views(*placed(seen), seen["views"]) if seen else no_views()
+        samples = SiteSamples(
+            poses, own_clones, loose_rad2, values, store["numbers"], store["along_m"], store["clocks_s"]
+        )
+        views = SiteViews(*placed(seen), seen["views"]) if seen else no_views()
         return cls(samples, views, clone_poses, covariance[clones, clones], irons).with_clones(tuning.CLONES)
 
     @classmethod
-    def from_arrays(cls, arrays: Mapping[str, NDArray], channels: int, vectors: int) -> "Ground":
+    def from_arrays(cls, arrays: Mapping[str, NDArray], channels: int, vectors: int) -> "SiteMap":
         """ValueError or KeyError unless they are whole, and fit one another."""
         samples, views = (
             kind(*(section(arrays, name)[column.name] for column in fields(kind)))
-            for name, kind in (("samples", Samples), ("views", Views))
+            for name, kind in (("samples", SiteSamples), ("views", SiteViews))
         )
-        assert isinstance(samples, Samples)
-        assert isinstance(views, Views)
+        assert isinstance(samples, SiteSamples)
+        assert isinstance(views, SiteViews)
         ground = cls(samples, views, arrays["clone_poses"], arrays["covariance"], arrays["hard_irons"])
         ground._check(channels, vectors)
         return ground
@@ -120,7 +122,7 @@ class Ground:
 
         return np.asarray(self.samples.clones[KDTree(self.samples.poses[:, :2]).query(positions_m)[1]])
 
-    def with_clones(self, most: int) -> "Ground":
+    def with_clones(self, most: int) -> "SiteMap":
         """With only clones that are in use, and at most so many. The rows of one that goes pass to the nearest."""
         used = np.unique(np.concatenate([self.samples.clones, self.views.clones]))
         kept = used if len(used) <= most else used[np.arange(most) * len(used) // most]
@@ -128,7 +130,7 @@ class Ground:
         heirs = gaps_m2.argmin(axis=1) if len(kept) else np.zeros(0, np.int64)
         heirs[kept], states = np.arange(len(kept)), (3 * kept[:, None] + np.arange(3)).ravel()
         samples, views = self.samples, self.views
-        return Ground(
+        return SiteMap(
             replace(samples, clones=heirs[samples.clones]),
             replace(views, clones=heirs[views.clones]),
             self.clone_poses[kept],
@@ -136,7 +138,7 @@ class Ground:
             self.hard_irons,
         )
 
-    def with_channels(self, channels: int) -> "Ground":
+    def with_channels(self, channels: int) -> "SiteMap":
         """With no values for the channels that have been added."""
         values = self.samples.values
         values = np.pad(values, ((0, 0), (0, channels - values.shape[1])), constant_values=np.nan)
@@ -174,10 +176,10 @@ def _corrected(
     store, calibration = section(state, "ledger"), Calibration(vectors)
     restore_running_state({"running/calibration": calibration}, state)
     visits = np.where(store["numbers"] > store["visit_after"], 0, EARLIER)
-    rotors, rates = store["rotors"].view(complex), store["rates"].astype(np.float64)
-    readings = Readings(store["values"], rates, store["conditions"], rotors, headings_rad, visits)
-    return vectors.to_room(calibration.corrected(readings), rotors, np.zeros(len(visits)), irons), readings.axes
+    mean_turns, rates = store["rotors"].view(complex), store["rates"].astype(np.float64)
+    readings = Readings(store["values"], rates, store["conditions"], mean_turns, headings_rad, visits)
+    return vectors.to_room(calibration.corrected(readings), mean_turns, np.zeros(len(visits)), irons), readings.axes
 
 
-def no_views() -> Views:
-    return Views(np.zeros((0, 3)), np.zeros(0, np.int64), np.zeros(0), np.zeros((0, ROWS, COLUMNS), np.uint8))
+def no_views() -> SiteViews:
+    return SiteViews(np.zeros((0, 3)), np.zeros(0, np.int64), np.zeros(0), np.zeros((0, ROWS, COLUMNS), np.uint8))
