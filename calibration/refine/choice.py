@@ -41,7 +41,7 @@ def solve(smoother: Smoother) -> Solution:
     chain, (peaks, plain) = smoother.chain, find_peaks(smoother) if smoother.spreads else ([], smoother.plain())
     unaided = smoother.spread(TrackFit(plain, {}))
     if not peaks:
-        return Solution(plain, unaided.covariances, unaided.covariances, {}, 0.0, 0.0, unaided.blocks)
+        return Solution(unaided.state, unaided.covariances, unaided.covariances, {}, 0.0, 0.0, unaided.blocks)
     best, costs = peaks[0].fit, np.array([peak.cost for peak in peaks])
     aided = smoother.spread(best)
     # The log Bayes factor for the field's corrections. The volumes are its Occam factor.
@@ -49,7 +49,7 @@ def solve(smoother: Smoother) -> Solution:
     # That is near 0 where the wheels were nearly right, however well the field repeats. The first pass can tell.
     gain_nats = max(gain_nats, _ONLINE_SHARE * smoother.drive.channels.evidence_nats - _ONLINE_NATS)
     share = float(expit((gain_nats - HANDICAP_NATS) / _BLEND_NATS))
-    states = [plain, *(peak.fit.state for peak in peaks)]
+    states = [unaided.state, aided.state, *(peak.fit.state + aided.state - best.state for peak in peaks[1:])]
     weights = np.r_[1 - share, share * softmax(-costs / _RIVAL_NATS)]
     state = best.state + weights @ [chain.difference(each, best.state) for each in states]
     offsets = np.array([chain.poses(chain.difference(each, state)) for each in states])

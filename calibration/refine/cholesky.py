@@ -28,10 +28,8 @@ class Cholesky:
         solved[self._order] = self._lu.solve(right[self._order])
         return solved
 
-    def deviations(self, variables: Indices) -> Floats:
-        """The roots of a few of the inverse's diagonal entries."""
-        units = 1.0 * (np.arange(len(self._order))[:, None] == variables)
-        return np.sqrt(np.abs(self.solve(units)[variables].diagonal()))
+    def inverse_columns(self, variables: Indices) -> Floats:
+        return self.solve(1.0 * (np.arange(len(self._order))[:, None] == variables))
 
     def log_determinant(self) -> float:
         return float(np.log(np.abs(self._lu.U.diagonal())).sum())

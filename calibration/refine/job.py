@@ -79,12 +79,16 @@ def refine(
 
         smoother = Smoother(drive, config.map_area.spacing, use_field=config.field.persist)
         solution = solve(smoother)
-        maps, map_counts = (fixed, Counter[str]()) if fixed else make_map(smoother, solution, config)
+        if fixed and saved:
+            maps, map_counts = fixed, Counter[str]()
+        else:
+            site = make_site_map(smoother, solution, *views)
+            maps, map_counts = make_map(smoother, solution, site, config)
         snapshot, map_warnings = maps.snapshot(), maps.warnings()
         if not (fixed and saved):
             robot = RobotGuess.of(weights, solution.blocks, mounts.field_arm.block, drive.channels.calibration)
             model["robot"] = robot.array()
-            saved = SavedMap(config, maps.groups, make_site_map(smoother, solution, *views), model, snapshot.arrays())
+            saved = SavedMap(config, maps.groups, site, model, snapshot.arrays())
         writer.add_file(MAP_NAME, encode_map(saved))
         field, poses = snapshot.summary(), RefinedPoses(smoother, solution, asked, maps.covers)
         for number, source in enumerate(sources):

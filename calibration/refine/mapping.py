@@ -16,6 +16,7 @@ from onboard.config import Config
 from onboard.field.model.lattice import Indices
 from onboard.field.multichannel import MultiChannelMap
 from onboard.localisation.samples.map_writer import OUTSIDE
+from onboard.localisation.samples.shared_error import unshared
 from onboard.localisation.samples.site_map import SiteMap, SiteSamples, SiteViews
 from onboard.localisation.samples.store import BREAK_CELLS
 from onboard.localisation.search.relocaliser import WHILE_LOST
@@ -31,7 +32,9 @@ class Mapped(NamedTuple):
     covariances_m2: Floats
 
 
-def make_map(smoother: Smoother, solution: Solution, config: Config) -> tuple[MultiChannelMap, Counter[str]]:
+def make_map(
+    smoother: Smoother, solution: Solution, site: SiteMap, config: Config
+) -> tuple[MultiChannelMap, Counter[str]]:
     """The map, and what was left out of it. It has the samples of any map that the drive began on, too."""
     drive, maps = smoother.drive, MultiChannelMap(config.map_area, config.field, config.trend)
     for group in drive.channels.groups:
@@ -43,10 +46,14 @@ def make_map(smoother: Smoother, solution: Solution, config: Config) -> tuple[Mu
     current = drive.samples["epoch"] == drive.epoch
     counts = Counter({WHILE_LOST: int(np.sum(current & ~_is_mapped(smoother)))})
     places_m = np.column_stack([samples.poses[:, :2], covariances_m2.reshape(-1, 4)[:, [0, 1, 3]]])
+    traces_m2 = site.covariance[::3, ::3] + site.covariance[1::3, 1::3]
+    shares = unshared(traces_m2, site.samples.clones, places_m, smoother.spacing_m)
     values, inside = samples.room_values(drive.channels.vectors), []
     for row in range(len(values)):
         if maps.covers(places_m[row, :2]):
-            maps.put(maps.table.size, samples.numbers[row], samples.clocks_s[row], places_m[row], 1.0, values[row])
+            maps.put(
+                maps.table.size, samples.numbers[row], samples.clocks_s[row], places_m[row], shares[row], values[row]
+            )
             inside.append(row)
     counts[OUTSIDE] = len(values) - len(inside)
     shifts_m = smoother.samples.shifts_m(solution.state, _is_mapped(smoother), with_saved=saved is not None)

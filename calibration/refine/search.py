@@ -66,13 +66,13 @@ def find_peaks(smoother: Smoother) -> tuple[list[Peak], Floats]:
 def _climb(smoother: Smoother, fit: TrackFit, calibrates: bool = False) -> Peak:
     """Only the first climb `calibrates` the sensors, so that all the peaks' costs are of the same values."""
     last = np.zeros(smoother.chain.size)
+    settled = False
     for step in progress(range(_MOST_STEPS), "refining the track", calibrates):
+        if calibrated := calibrates and (settled or step % _CALIBRATED_EVERY == 1):
+            fit = TrackFit(smoother.samples.calibrate(fit.state, fit.hyper), fit.hyper)
         last, settled = smoother.step(fit, last)
-        state = fit.state + last
-        if calibrates and (settled or step % _CALIBRATED_EVERY == 0):
-            state = smoother.samples.calibrate(state, fit.hyper)
-        fit = smoother.learnt(state, fit.hyper, steps=1)
-        if settled:
+        fit = smoother.learnt(fit.state + last, fit.hyper, steps=1)
+        if settled and (calibrated or not calibrates):
             break
     return Peak(fit, smoother.cost(fit))
 

@@ -20,7 +20,7 @@ from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.localisation.sensors.fixes import Position
 from onboard.localisation.sensors.vector_compass import iron_block
-from onboard.localisation.state.blocks import Estimates
+from onboard.localisation.state.blocks import Estimates, shift_for_nil
 from onboard.localisation.state.factors import Factor
 from onboard.localisation.vecchia.blocks import choose_blocks
 from onboard.localisation.vecchia.learning import learn, prior_mean
@@ -46,6 +46,7 @@ class TrackFit(NamedTuple):
 
 
 class Spread(NamedTuple):
+    state: Floats  # allowing for the chance that the optional blocks are nil
     covariances: Floats  # of each node's x, y and heading
     log_volume: float  # of the states that fit about as well, up to a constant
     blocks: Estimates  # of the sensors, at the end of the drive
@@ -136,8 +137,19 @@ class Smoother:
         named = {name: each.columns[-1] for name, each in self.factors.blocks.items()}
         named |= {iron_block(vector).name: columns for vector, columns in enumerate(self.samples.irons)}
         named[self.samples.arm.block.name] = self.samples.arm.columns[0]
-        blocks = {name: (fit.state[columns], factor.deviations(columns)) for name, columns in named.items()}
-        return Spread(covariances, float(np.linalg.slogdet(warps)[1] - factor.log_determinant()) / 2, blocks)
+        optional = [each for each in (*self.factors.blocks.values(), self.samples.arm) if each.block.optional]
+        optional = [each for each in optional if all(each.block.sigmas)]
+        states = [column for each in optional for column in each.columns[0].tolist()]
+        sigmas = np.array([sigma for each in optional for sigma in each.block.sigmas])
+        cross = (
+            factor.inverse_columns(np.array(states))[: self.chain.size] if states else np.zeros((self.chain.size, 0))
+        )
+        state = fit.state + shift_for_nil(fit.state[states], sigmas, cross, states)
+        blocks = {
+            name: (state[columns], np.sqrt(np.abs(factor.inverse_columns(columns)[columns].diagonal())))
+            for name, columns in named.items()
+        }
+        return Spread(state, covariances, float(np.linalg.slogdet(warps)[1] - factor.log_determinant()) / 2, blocks)
 
     def correlations(self, fit: TrackFit, nodes: Indices) -> Floats:
         """Among the x, y and heading of a few nodes."""

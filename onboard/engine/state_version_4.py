@@ -8,6 +8,7 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
+from onboard.localisation.robot_guess import RobotGuess
 from onboard.localisation.state.blocks import Allocated, Block, Kind, encode_blocks
 from onboard.localisation.state.filter import from_upper
 
@@ -41,7 +42,7 @@ def upgraded(saved: Mapping[str, NDArray]) -> dict[str, NDArray]:
         arrays["estimator/ledger/rates"] = np.zeros(values.shape, np.float32)
         arrays["estimator/ledger/conditions"] = np.zeros((len(values), 6))
         arrays["estimator/ledger/visit_after"] = saved["estimator/ledger/added"]
-        arrays["estimator/arm_m"] = np.zeros(2)
+        arrays["estimator/arm_m"], arrays["estimator/robot"] = np.zeros(2), RobotGuess().array()
     return arrays | {
         "estimator/pose/mean": mean[order],
         "estimator/pose/covariance": covariance[np.ix_(order, order)][np.triu_indices(len(order))],

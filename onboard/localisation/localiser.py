@@ -15,7 +15,7 @@ from onboard.field.multichannel import MultiChannelMap
 from onboard.field.settings import TrendSettings
 from onboard.frontend.front_end import FrontEnd
 from onboard.frontend.outliers import Odometry, Retraction
-from onboard.frontend.sampler import FieldSample
+from onboard.frontend.sampler import MEAN_TURN, FieldSample
 from onboard.localisation import tuning
 from onboard.localisation.calibration.mounts import Mounts
 from onboard.localisation.calibration.online import SelfCalibration
@@ -142,6 +142,7 @@ class Localiser(Tracker):
 
     def take_sample(self, sample: FieldSample) -> None:
         """Give it to any search. Then, unless the robot is lost, keep it and match it with earlier passes."""
+        sample.conditions[MEAN_TURN] *= self.bank.arm_share
         self.log(Sampled(sample, self.pose.heading_rad, self.store.added + 1))
         if self._uses_field and self._self_calibration.check_units(sample):
             self._resume(self.lost, self._search.unmoved)

@@ -74,8 +74,7 @@ class Tracker:
 
     def report(self) -> tuple[Floats, Floats, PoseState]:
         """The pose, its covariance and its state. A correction since the last report, but for a fix's, is an aid."""
-        arm = self.mounts.field_arm.block  # many robots have their sensors over the axle
-        pose = self.pose.pose_unless(arm) if self.pose.has(arm) else self.pose.mean[:3]
+        pose = self.pose.reported_mean()[:3]
         if not self.fixes.fresh and math.dist(self._predicted_m, pose[:2]) > tuning.JUMP_M:
             self.aided_s = self.bank.clock_s
         self._predicted_m[:] = pose[:2]

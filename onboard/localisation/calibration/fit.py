@@ -105,7 +105,7 @@ def fit_terms(
     weights = samples.weights / FIELD_WEIGHT
     moving = _SHIFT_CELLS * spacing_m * (np.arange(blocks.shape[1]) >= OLD)[None, :, None] * np.array([1, 1j])
     designs = {key: _Design(*each.whitened(weights[key], None, moving)) for key, each in predictions.items()}
-    shift_covariances: Floats = np.linalg.inv(
+    shift_covariances = np.linalg.inv(
         np.eye(2) + sum(each.by_shift.swapaxes(1, 2) @ each.by_shift for each in designs.values())
     )
     for number, visit in enumerate(calibration.visits):
@@ -122,7 +122,7 @@ def fit_terms(
             channel: predictions[channel].whitened(weights[channel], part / samples.scales[channel], by_place)[1]
             for channel, part in zip(sensor.channels, (by_value.real, by_value.imag), strict=False)
         }
-        information, gradient = _normal_equations(designs, by_term, shift_covariances)
+        information, gradient = _normal_equations(designs, by_term, np.asarray(shift_covariances, np.float64))
         now = np.zeros(len(sigmas))
         for candidate, group in zip(own, groups, strict=True):
             if term := calibration.terms_of(sensor, candidate.visit).get(candidate.effect):

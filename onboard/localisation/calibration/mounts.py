@@ -43,7 +43,9 @@ class Mounts:
     ) -> "Mounts":
         def arm(name: str, stated: Sequence[tuple[float, float]]) -> Arm:
             sigma_m = 0.0 if stated else float(np.clip(_ARM_CELLS * spacing_m, *_ARM_RANGE_M))
-            return Arm(complex(*np.mean(stated, axis=0)) if stated else 0j, Block(name, (sigma_m, sigma_m)))
+            return Arm(
+                complex(*np.mean(stated, axis=0)) if stated else 0j, Block(name, (sigma_m, sigma_m), optional=True)
+            )
 
         gps, own = sensors.get(GPS, SensorSettings()), {name: each for name, each in sensors.items() if name != GPS}
         shared = arm(FIELD_ARM, [each.position for each in own.values() if each.position])

@@ -163,7 +163,7 @@ class SelfCalibration:
     def _are_unplaced(self, blocks: Indices) -> NDArray[np.bool_]:
         """Which of each block's old samples may lie anywhere beside it, since no loop has been closed between them."""
         pose, clones = self._bank.leader, self._store.anchors.clones[blocks]
-        between_m2 = (pose.covariance[pose.axis(0), pose.axis(0)] + pose.covariance[pose.axis(1), pose.axis(1)]) / 2
+        between_m2 = pose.clone_traces_m2() / 2
         own, old = clones[:, -BLOCK, None], clones[:, :OLD]
         apart_m2 = between_m2[own, own] + between_m2[old, old] - 2 * between_m2[own, old]
         return np.asarray(apart_m2 > (_PLACED_CELLS * self._model.spacing_m) ** 2)

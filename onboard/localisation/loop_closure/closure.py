@@ -67,11 +67,12 @@ class LoopClosure:
         self._block = 0
 
     def match(self, evidence: Evidence) -> bool:
-        """Call once for each new sample in the store. True if the pose was corrected."""
+        """Call once for each new sample in the store. True if a match told much of the pose."""
         bank, model = self._bank, self._model
         self._block += 1
         self._match, self._applied = self._match_one(bank.leader)
-        corrected, self.mismatched = self.open, self._is_mismatch(self._match)
+        corrected = self._applied is not None and self._applied.information_nats >= tuning.AIDING_NATS
+        self.mismatched = self._is_mismatch(self._match)
         self.on_old_ground = self._match is not None and self._match.evidence_nats > 0.0
         self.hold_clones()
         if self._block == tuning.BLOCK_SAMPLES:

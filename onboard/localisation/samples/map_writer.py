@@ -117,8 +117,8 @@ class MapWriter:
         """Tell the maps where every sample is now believed to be."""
         store, used = self._store, slice(self._store.size)
         clones, numbers = store.anchors.clones[used], store.numbers[used].copy()
-        places_m = np.hstack([store.sensor_poses(used)[:, :2], clone_covariances(self._bank)[clones]])
-        self._shares = unshared(self._bank.leader, clones, places_m, self._maps.spacing_m)
+        places_m = np.hstack([store.mapped_places_m(used), clone_covariances(self._bank)[clones]])
+        self._shares = unshared(self._bank.leader.clone_traces_m2(), clones, places_m, self._maps.spacing_m)
         self._revised_s, self._revised_number = self._bank.clock_s, store.added
         numbers[list(store.waiting)] = ABSENT
         self._maps.table.shift(used, store.shifts_m(used))
@@ -131,7 +131,7 @@ class MapWriter:
 
     def _write(self, index: int) -> None:
         store = self._store
-        if not self._maps.covers(position_m := store.sensor_poses([index])[0, :2]):
+        if not self._maps.covers(position_m := store.mapped_places_m([index])[0]):
             self._counts[OUTSIDE] += 1
             return
         place_m: Floats = np.append(position_m, clone_covariances(self._bank, int(store.anchors.clones[index])))

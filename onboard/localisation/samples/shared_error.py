@@ -10,7 +10,7 @@ from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices, snapped_m
 from onboard.localisation import tuning
 from onboard.localisation.state.bank import FilterBank
-from onboard.localisation.state.filter import FIRST_CLONE, PoseFilter
+from onboard.localisation.state.filter import FIRST_CLONE
 
 
 def clone_covariances(bank: FilterBank, clone: int | None = None) -> Floats:
@@ -21,13 +21,15 @@ def clone_covariances(bank: FilterBank, clone: int | None = None) -> Floats:
     return np.asarray(sum(weight * pose.covariance[rows, columns] for pose, weight in weighted))
 
 
-def unshared(pose: PoseFilter, clones: Indices, places_m: Floats, spacing_m: float) -> Floats:
-    """The share of each sample's variance that the first and the last sample in its square of ground do not have."""
+def unshared(between: Floats, clones: Indices, places_m: Floats, spacing_m: float) -> Floats:
+    """The share of each sample's variance that the first and the last sample in its square of ground do not have.
+
+    `between` has the trace of the covariance of each two clones' positions.
+    """
     squares = np.floor(snapped_m(places_m[:, :2], spacing_m) / (tuning.SHARED_CELLS * spacing_m)) @ (1.0, 1 << 26)
     _, first, which = np.unique(squares, return_index=True, return_inverse=True)
     last = np.zeros_like(first)
     np.maximum.at(last, which, np.arange(len(which)))
-    between = pose.covariance[pose.axis(0), pose.axis(0)] + pose.covariance[pose.axis(1), pose.axis(1)]
     own = between.diagonal()
     others = clones[np.stack([first[which], last[which]])]
     shares = (1 - 2 * between[clones, others] / (own[clones] + own[others] + 1e-300)).max(axis=0, initial=0.0)

@@ -17,7 +17,7 @@ from onboard.localisation.calibration.model import Calibration
 from onboard.localisation.calibration.mounts import FIELD_ARM
 from onboard.localisation.calibration.terms import EARLIER, Readings
 from onboard.localisation.sensors.vector_compass import iron_block
-from onboard.localisation.state.blocks import decode_blocks
+from onboard.localisation.state.blocks import decode_blocks, shift_for_optional
 from onboard.localisation.state.filter import FIRST_CLONE, from_upper
 from onboard.maths.se2 import Points, as_pairs, as_points
 from onboard.runtime.named_arrays import prefixed, section
@@ -76,7 +76,9 @@ class SiteMap:
         """From `Localiser.arrays`."""
         mean, covariance = state["pose/mean"], from_upper(state["pose/covariance"])
         clones = slice(FIRST_CLONE, FIRST_CLONE + 3 * tuning.CLONES)
-        clone_poses, blocks = mean[clones].reshape(-1, 3), decode_blocks(state["pose/blocks"], clones.stop)
+        blocks = decode_blocks(state["pose/blocks"], clones.stop)
+        mean = mean + shift_for_optional(mean, covariance, blocks.values())
+        clone_poses = mean[clones].reshape(-1, 3)
         irons = np.reshape([mean[blocks[iron_block(vector).name].states] for vector in range(len(vectors))], (-1, 2))
 
         def placed(own: Mapping[str, NDArray]) -> tuple[Floats, Indices, Floats]:

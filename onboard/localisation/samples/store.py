@@ -170,6 +170,14 @@ class SampleStore:
         poses[:, :2] += as_pairs(self.arm_m(pose) * self.axes(rows, poses))
         return poses
 
+    def mapped_places_m(self, rows: Rows) -> Floats:
+        """The positions of `sensor_poses`, as the leader reports them."""
+        pose = self._bank.leader
+        shift, poses = pose.reported_mean() - pose.mean, self.sensor_poses(rows)
+        arm_m = complex(*shift[pose.states(self.arm.block)]) * self.axes(rows, poses)
+        clones_m = np.column_stack([shift[pose.axis(0)], shift[pose.axis(1)]])
+        return np.asarray(poses[:, :2] + clones_m[self.anchors.clones[rows]] + as_pairs(arm_m))
+
     def readings(self, rows: Rows, pose: PoseFilter | None = None) -> Readings:
         visits = np.where(self.numbers[rows] > self.visit_after, 0, EARLIER)
         self._widen(len(self.vectors.numbers))

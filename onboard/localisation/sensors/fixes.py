@@ -46,12 +46,13 @@ class Position(Factor):
     y_m: float
     shared_sigma_m: float
     stated_arm_m: complex
+    arm_share: float = 1.0
 
     loss: ClassVar[Loss] = Loss(tuning.FIX_GATE, gated=True)
 
     def residual(self, *values: Floats) -> tuple[Floats, list[Floats]]:
         pose, error, arm = values
-        axis = np.exp(1j * pose[..., HEADING])
+        axis = self.arm_share * np.exp(1j * pose[..., HEADING])
         arm_m = axis * (self.stated_arm_m + as_points(arm))
         by_pose = np.broadcast_to(_OF_POSITION, (*axis.shape, 2, 3)).copy()
         by_pose[..., HEADING] = as_pairs(1j * arm_m)
@@ -111,7 +112,7 @@ class FixGate:
         stated_m2 = max(fix.sigma_m, _LEAST_SIGMA_M) ** 2
         self._learn_white_share(fix, age_s, stated_m2)
         white_m2 = min(self.white_share, 1.0) * stated_m2
-        numbers = fix.x_m, fix.y_m, math.sqrt(stated_m2 - white_m2), self.arm.stated_m
+        numbers = fix.x_m, fix.y_m, math.sqrt(stated_m2 - white_m2), self.arm.stated_m, self._bank.arm_share
         return Position((Recent(age_s),), (ERROR, self.arm.block), white_m2, *numbers)
 
     def apply(self, factor: Position, age_s: float) -> str:
@@ -122,7 +123,9 @@ class FixGate:
             return TOO_LATE
         before_m = leader.position_m.copy()
         innovations = update(bank, factor, on_outlier=partial(_admit_step, factor))
-        outcomes = [self._judge(pose, factor, each) for pose, each in zip(bank.filters, innovations, strict=True)]
+        outcomes = [
+            self._judge(pose, factor, age_s, each) for pose, each in zip(bank.filters, innovations, strict=True)
+        ]
         if outcome := outcomes[leader.number]:
             self._counts[outcome] += 1
         if outcome != GATED:
@@ -150,11 +153,13 @@ class FixGate:
         squares = abs(middle_m - (1 - share) * first_m - share * last_m) ** 2 / stated_m2
         white, bridge = 1 + share**2 + (1 - share) ** 2, 2 * share * (last_s - middle_s) / ERROR.memory_s
         variances = _WHITE_SHARES * white + (1 - _WHITE_SHARES) * min(bridge, white)
+        if squares > tuning.FIX_GATE * white:  # one of the three is a glitch
+            return
         scores = -np.minimum(squares / variances, tuning.FIX_GATE) / 2 - np.log(variances)
         self._white_nats = (1 - 1 / _MEMORY_FIXES) * self._white_nats + scores
         self._white_nats -= self._white_nats.max()
 
-    def _judge(self, pose: PoseFilter, factor: Position, innovation: Innovation | None) -> str:
+    def _judge(self, pose: PoseFilter, factor: Position, age_s: float, innovation: Innovation | None) -> str:
         """After the update. A run of refused fixes that agree with one another overrules the filter."""
         bank, run = self._bank, self._runs[pose.number]
         if innovation is None:
@@ -172,14 +177,17 @@ class FixGate:
             pose.mean[[DRIFT_X, DRIFT_Y]] = velocity_m_s
         turn_rad, turn_sigma_rad = (0.0, 0.0) if pose.heading_is_measured else run.turn_rad()
         # A late fix tells where the robot was, and the way that it has come since turns with the heading.
-        since_m = complex(*(pose.position_m - believed_m)) * cmath.rect(1.0, turn_rad)
+        then = pose.recent_pose(age_s)
+        since_m = complex(*(pose.position_m - (then[0][:2] if then else believed_m))) * cmath.rect(1.0, turn_rad)
         pose.mean[HEADING] += turn_rad
         pose.add_noise([HEADING], turn_sigma_rad**2)
+        for block in factor.blocks:  # they have taken up some of the pose's error
+            pose.reset(pose.states(block), block.sigmas)
+        axis = factor.arm_share * cmath.rect(1.0, pose.heading_rad)
+        since_m -= axis * factor.stated_arm_m
         position_m = np.array([factor.x_m + since_m.real, factor.y_m + since_m.imag])
-        swing_m = np.array([[-since_m.imag], [since_m.real]])
-        pose.reset(pose.states(ERROR), ERROR.sigmas)
-        slopes = np.hstack([swing_m, -factor.shared_sigma_m * np.eye(2)])
-        pose.redefine([0, 1], position_m, [HEADING, *pose.states(ERROR)], slopes, factor.variance * np.eye(2))
+        slopes = np.hstack([[[-since_m.imag], [since_m.real]], -factor.shared_sigma_m * np.eye(2), -times(axis)])
+        pose.redefine([0, 1], position_m, [HEADING, *pose.states(*factor.blocks)], slopes, factor.variance * np.eye(2))
         pose.widen(0.0, 0.0)  # the recent poses begin again from here
         run.clear()
         return OVERRULED

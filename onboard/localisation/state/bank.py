@@ -15,8 +15,8 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import Start
 from onboard.localisation import tuning
 from onboard.localisation.settings import NOISE_KEYS, UNCALIBRATED, MotionSettings
-from onboard.localisation.state.blocks import Block
-from onboard.localisation.state.current import CURRENTS, SHEAR, SPEED_SIGMA_M_S
+from onboard.localisation.state.blocks import Block, Kind
+from onboard.localisation.state.current import CURRENTS, SHEAR, speed_sigma_m_s
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import (
     DRIFT_X,
@@ -70,7 +70,14 @@ class FilterBank:
     """With no clones there are no loop closures to learn from, and the wheels are taken to be `UNCALIBRATED`."""
 
     SAVED = SavedAttributes(
-        turned_rad=float, shifted_m=float, driven_m=np.ndarray, weighed=int, has_fixes=bool, _turn_noise_nats=np.ndarray
+        turned_rad=float,
+        shifted_m=float,
+        driven_m=np.ndarray,
+        weighed=int,
+        has_fixes=bool,
+        _current_m_s=float,
+        _top_speed_m_s=float,
+        _turn_noise_nats=np.ndarray,
     )
 
     def __init__(self, clones: int) -> None:
@@ -87,6 +94,7 @@ class FilterBank:
         self.driven_m = np.zeros(2)  # the sum of the predicted steps, which no correction disturbs
         self.without_odometry = False  # whether the pose follows fixes alone, there being no wheels
         self.motion, self.has_fixes = MotionSettings(), False
+        self._top_speed_m_s = self._current_m_s = 0.0  # by the odometry, and the deviation of a current that it gives
         self._turn_noise_nats = np.zeros(0)  # of each level of the odometry's turning noise, once a gyro has told of it
 
     @property
@@ -108,7 +116,7 @@ class FilterBank:
         currents = CURRENTS * (self.clones > 0 and self.has_fixes and "drift_sigma" in motion.learnt_keys)
         count = _LEVELS + len(currents) if self.clones > 0 and (len(set(motions)) > 1 or currents) else 1
         priors = prior_weights(motion, motions)
-        motions += [msgspec.structs.replace(motions[each.odometry], drift_sigma=SPEED_SIGMA_M_S) for each in currents]
+        motions += [msgspec.structs.replace(motions[each.odometry], drift_sigma=self._current_m_s) for each in currents]
         begun = self._resize(np.r_[priors / priors.sum(), [each.prior for each in currents]][:count])
         for pose, own in zip(self.filters, motions, strict=False):
             pose.motion = own if self.clones else motion.with_learnt(UNCALIBRATED)
@@ -136,9 +144,12 @@ class FilterBank:
             self._weight_sums, self.leader = self.weights, self.filters[int(priors.argmax())]
 
     def expect_current(self) -> None:
-        """Fixes have begun to come, so the robot is probably outdoors, and a current would show."""
-        if not self.has_fixes:
-            self.has_fixes = True
+        """A fix has come, so the robot is probably outdoors, and a current would show."""
+        sigma_m_s = speed_sigma_m_s(self._top_speed_m_s)
+        if not self.has_fixes or sigma_m_s > self._current_m_s:
+            for pose in (pose for pose in self.filters if pose.current):
+                pose.add_noise([DRIFT_X, DRIFT_Y], sigma_m_s**2 - self._current_m_s**2)
+            self.has_fixes, self._current_m_s = True, sigma_m_s
             self.set_motion(self.motion)
 
     def learn_turn_noise(self, leg: Leg, innovation_rad: float, variance_rad2: float) -> None:
@@ -219,6 +230,7 @@ class FilterBank:
             if heading_rad2:
                 pose.add_noise([HEADING], heading_rad2)
         self.turned_rad += leg.turn_rad
+        self._top_speed_m_s = max(self._top_speed_m_s, leg.length_m / max(leg.duration_s, 0.05))
         self.driven_m += self.leader.position_m - before_m
         self.travelled_m += math.dist(before_m, self.leader.position_m) if self.without_odometry else leg.length_m
 
@@ -231,6 +243,11 @@ class FilterBank:
         # Until it is plainly under way, it may be a parked robot whose board has yet to speak.
         turn_noise = tuning.CARRIED_TURN_NOISE * (speed_m2_s2 > tuning.OUTLIER_SIGMAS**2 * unsure_m2_s2)
         return (speed_m2_s2 + unsure_m2_s2) * tuning.CARRIED_STRAIGHT_S * duration_s, turn_noise**2 * duration_s
+
+    @property
+    def arm_share(self) -> float:
+        """Of a lever arm, what is left on average: none, if neither odometry nor a compass says which way it points."""
+        return float(not self.without_odometry or bool(self.leader.of_kind(Kind.HEADING_OFFSET)))
 
     def unseen_reach_m(self, duration_s: float) -> float:
         """With no wheels: how far the sensor may have gone unseen."""

@@ -31,6 +31,7 @@ class Block(NamedTuple):
     memory_s: float = math.inf  # the correlation time of a first-order Gauss-Markov process with those sigmas
     walk: float = 0.0  # the deviation of a random walk after one second
     kind: Kind = Kind.PLAIN
+    optional: bool = False  # as likely as not, it is exactly nil. What is reported and mapped allows for that
 
     @property
     def size(self) -> int:
@@ -63,7 +64,29 @@ def encode_blocks(blocks: Iterable[Allocated]) -> NDArray[np.uint8]:
 def decode_blocks(array: NDArray, first: int) -> dict[str, Allocated]:
     """By name, with their states numbered from `first`."""
     blocks = {}
-    for name, sigmas, memory_s, walk, kind, clock_s in json.loads(array.tobytes()):
-        block = Block(name, tuple(sigmas), memory_s, walk, Kind(kind))
+    for name, sigmas, memory_s, walk, kind, optional, clock_s in json.loads(array.tobytes()):
+        block = Block(name, tuple(sigmas), memory_s, walk, Kind(kind), optional)
         blocks[name], first = Allocated(block, list(range(first, first + block.size)), clock_s), first + block.size
     return blocks
+
+
+def shift_for_nil(values: Floats, sigmas: Floats, cross: Floats, states: list[int]) -> Floats:
+    """What to add to a Gaussian's mean to allow for an even chance that some constant states are exactly nil.
+
+    `cross` is everything's covariance with them, and they have these `values` and prior `sigmas`. The odds are the
+    ratio of their posterior density to their prior one, at nil (Savage and Dickey).
+    """
+    sign, log_determinant = np.linalg.slogdet(cross[states]) if states else (0.0, 0.0)
+    if sign <= 0.0 or not values.any():
+        return np.zeros(len(cross))
+    weighted = np.linalg.solve(cross[states], values)
+    nil_nats = float(np.log(sigmas).sum() - (log_determinant + values @ weighted) / 2)
+    return np.asarray(-cross @ weighted / (1 + math.exp(min(-nil_nats, 50.0))))
+
+
+def shift_for_optional(mean: Floats, covariance: Floats, blocks: Iterable[Allocated]) -> Floats:
+    """`shift_for_nil`, for those of a filter's blocks that are `optional`."""
+    optional = [each for each in blocks if each.block.optional and all(each.block.sigmas)]
+    states = [state for each in optional for state in each.states]
+    sigmas = np.array([sigma for each in optional for sigma in each.block.sigmas])
+    return shift_for_nil(mean[states], sigmas, covariance[states].T, states)

@@ -7,7 +7,8 @@ import numpy as np
 from hostlink.model.estimates import Floats
 from onboard.localisation.state.blocks import Block
 
-SPEED_SIGMA_M_S = 0.3
+_SIGMA_M_S = 0.3  # of the velocity at the start
+_SPEED_SHARE = 0.25  # of the vehicle's own speed, at most: nobody surveys in a current that outruns the vehicle
 SHEAR = Block("current/shear", (0.01,) * 4)  # the velocity's gradient in 1/s, row by row
 
 
@@ -25,6 +26,10 @@ class Current(NamedTuple):
 
 
 CURRENTS = (Current(2, 0.003, 0.03), Current(3, 0.03, 0.02))  # a river or a tide; gusts or eddies
+
+
+def speed_sigma_m_s(own_m_s: float) -> float:
+    return min(_SPEED_SHARE * own_m_s, _SIGMA_M_S)
 
 
 def shear_slopes(step_m: Floats) -> Floats:

@@ -15,7 +15,15 @@ from hostlink.model.events import Start
 from onboard.field.model.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.settings import MotionSettings
-from onboard.localisation.state.blocks import Allocated, Block, Estimates, Kind, decode_blocks, encode_blocks
+from onboard.localisation.state.blocks import (
+    Allocated,
+    Block,
+    Estimates,
+    Kind,
+    decode_blocks,
+    encode_blocks,
+    shift_for_optional,
+)
 from onboard.localisation.state.current import SHEAR, Current, shear_slopes
 from onboard.localisation.state.motion import (
     DRIFT_X,
@@ -81,17 +89,9 @@ class PoseFilter:
         sigmas = np.sqrt(np.maximum(self.covariance.diagonal(), 0.0))
         return {name: (self.mean[each.states], sigmas[each.states]) for name, each in self._blocks.items()}
 
-    def pose_unless(self, block: Block) -> Floats:
-        """The pose, allowing for an even chance that a constant block is exactly nil.
-
-        The odds of that are the ratio of the block's posterior density to its prior one, at nil (Savage and Dickey).
-        """
-        states, covariance = self.states(block), self.block_covariance(block)
-        if not all(block.sigmas) or (determinant := np.linalg.det(covariance)) <= 0.0:
-            return self.mean[:3]
-        weighted = np.linalg.solve(covariance, self.mean[states])
-        nil_nats = math.log(math.prod(block.sigmas)) - (math.log(determinant) + self.mean[states] @ weighted) / 2
-        return np.asarray(self.mean[:3] - self.covariance[:3, states] @ weighted / (1 + math.exp(min(-nil_nats, 50.0))))
+    def reported_mean(self) -> Floats:
+        """The state, allowing for the chance that its optional blocks are nil."""
+        return self.mean + shift_for_optional(self.mean, self.covariance, self._blocks.values())
 
     def use(self, block: Block) -> None:
         """Allocate a block at its prior, unless one of its name and size is there."""
@@ -227,6 +227,10 @@ class PoseFilter:
         """Where the x, the y or the heading of all the caller's clones is in the state."""
         return slice(FIRST_CLONE + axis, FIRST_CLONE + 3 * self.clones, 3)
 
+    def clone_traces_m2(self) -> Floats:
+        """For each two of the caller's clones, the trace of their positions' covariance."""
+        return np.asarray(self.covariance[self.axis(0), self.axis(0)] + self.covariance[self.axis(1), self.axis(1)])
+
     def variances_from_m2(self, x_row: int) -> Floats:
         """The variance of each of the caller's clones' position about another position, as a mean over both axes."""
         own, xs, ys = self.covariance.diagonal(), self.axis(0), self.axis(1)
@@ -352,17 +356,17 @@ class PoseFilter:
         self.mean, self.covariance = mean, covariance
         self.clone_poses = mean[FIRST_CLONE : self._first_block].reshape(-1, 3)  # a view
 
-    def _of_kind(self, kind: Kind) -> list[int]:
+    def of_kind(self, kind: Kind) -> list[int]:
         return [state for each in self._blocks.values() if each.block.kind == kind for state in each.states]
 
     def _pose_xs(self) -> Indices:
-        return np.r_[0, FIRST_CLONE : self._first_block : 3, self._of_kind(Kind.POSE)[::3]].astype(np.int64)
+        return np.r_[0, FIRST_CLONE : self._first_block : 3, self.of_kind(Kind.POSE)[::3]].astype(np.int64)
 
     def _frame_rows(self) -> tuple[Indices, Indices, Floats]:
         """The x of each position and of each other vector in the room's frame; and each state's slope in its turn."""
         position_xs, turning = self._pose_xs(), np.zeros(len(self.mean))
-        turning[position_xs + HEADING], turning[self._of_kind(Kind.HEADING_OFFSET)] = 1.0, -1.0
-        return position_xs, np.array([DRIFT_X, *self._of_kind(Kind.VECTORS)[::2]]), turning
+        turning[position_xs + HEADING], turning[self.of_kind(Kind.HEADING_OFFSET)] = 1.0, -1.0
+        return position_xs, np.array([DRIFT_X, *self.of_kind(Kind.VECTORS)[::2]]), turning
 
     def _predict(self, leg: Leg) -> None:
         before_m = self.position_m.copy()

@@ -46,7 +46,7 @@ def update(
     """
     for block in factor.blocks:
         bank.use(block)
-    innovations = []
+    innovations, is_used = [], False
     for pose in bank.filters:
         innovations.append(innovation := innovate(pose, factor, extra_variance))
         if innovation is None:
@@ -55,12 +55,13 @@ def update(
         if weight < 1.0 and on_outlier and on_outlier(pose, innovation):
             innovation, weight = innovate(pose, factor, extra_variance) or innovation, 1.0
         if weight:
+            is_used = True
             precision = weight * innovation.precision
             if blocks := only and only(pose):
                 pose.correct_only(pose.states(*blocks), innovation.cross, precision @ innovation.value, precision)
             else:
                 pose.correct(innovation.cross, precision @ innovation.value, precision)
-    if evidence and bank.learning and None not in innovations:
+    if evidence and is_used and bank.learning and None not in innovations:
         bank.weigh([evidence * each.score_nats for each in innovations if each])
     return innovations
 

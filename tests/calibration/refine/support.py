@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 
 from calibration.refine.choice import solve
 from calibration.refine.first_pass import FirstPass
-from calibration.refine.mapping import make_map
+from calibration.refine.mapping import make_map, make_site_map
 from calibration.refine.poses import RefinedPoses
 from calibration.refine.smoother import Smoother
 from onboard.config import load_config
@@ -40,7 +40,7 @@ class Refined:
     def __init__(self, simulation, events=None, tables=None, true_time=lambda time_s: time_s):
         first_pass = run_first_pass(simulation, events, tables)
         engine, online = first_pass.engine, first_pass.estimates.rows
-        self.simulation, self.engine = simulation, engine
+        self.simulation, self.engine, self._views = simulation, engine, first_pass.views()
         self.smoother = Smoother(first_pass.drive(), engine.maps.spacing_m, engine.config.field.persist)
         self.solution = solve(self.smoother)
         self.poses = RefinedPoses(self.smoother, self.solution, online, engine.maps.covers)
@@ -55,7 +55,8 @@ class Refined:
 
     @cached_property
     def mapped(self):
-        maps, counts = make_map(self.smoother, self.solution, self.engine.config)
+        site = make_site_map(self.smoother, self.solution, *self._views)
+        maps, counts = make_map(self.smoother, self.solution, site, self.engine.config)
         return maps.snapshot().summary(), counts, maps.warnings()
 
     def map_misses(self, field=None):

@@ -11,6 +11,7 @@ from calibration.refine.cholesky import Cholesky, elimination_order
 from calibration.refine.field_rows import field_cost, field_derivatives
 from calibration.refine.smoother import Smoother
 from hostlink.model.events import Fix
+from onboard.localisation.sensors.fixes import FixGate
 from onboard.localisation.settings import MotionSettings
 from onboard.localisation.vecchia.blocks import BLOCK, Samples, choose_blocks
 from onboard.localisation.vecchia.learning import learn
@@ -116,12 +117,15 @@ def test_the_odometrys_jacobian_matches_finite_differences(odometry):
 
 
 @pytest.mark.parametrize("odometry", ["commands", "heading", "ticks"])
-def test_without_a_field_the_track_ends_where_the_robots_kalman_filter_does(odometry):
+def test_without_a_field_the_track_ends_where_the_robots_kalman_filter_does(odometry, monkeypatch):
+    monkeypatch.setattr(FixGate, "white_share", 0.8)  # the smoother would otherwise know it sooner than the filter
     simulation = simulate(duration_s=30.0, motion=DRIFTING, odometry=odometry, fix_sigma_m=0.1)
     # Each fix arrives 0.7 s late.
     events = sorted(simulation.events(), key=lambda event: event.time_s + 0.7 * isinstance(event, Fix))
     first_pass = run_first_pass(
-        simulation, [each for each in events if each.time_s < 28.9], {"field": {"persist": False}}
+        simulation,
+        [each for each in events if each.time_s < 28.9],
+        {"field": {"persist": False}, "sensors": {"gps": {"position": [0.0, 0.0]}}},
     )
     smoother = Smoother(first_pass.drive(), 0.2, use_field=False)
     solution, last, moment = solve(smoother), first_pass.engine.estimate, first_pass.estimates.rows["moment"][-1:]

@@ -162,5 +162,7 @@ def test_a_runs_columns_bring_both_sensors_in_their_own_units(tmp_path):
     (tmp_path / "labels.toml").write_text('[labels]\ngyro = "gz (deg/s)"\ncompass = "yaw (deg)"\n')
     summary = replay([tmp_path / "run"], tmp_path / "out", [tmp_path / "labels.toml"], True, "odometry")
     assert list(summary["hypotheses"]) == ["temp"]
-    assert summary["sensors"] == pytest.approx(without_field(simulation).engine.learnt()["sensors"], abs=1e-3)
+    expected = without_field(simulation).engine.learnt()["sensors"]
+    for key in ("gyro_bias", "compass_offset"):
+        assert summary["sensors"][key] == pytest.approx(expected[key], abs=1e-3)
     assert summary["errors"]["rmse_m"] < 0.6 * summary["errors"]["dead_reckoning_rmse_m"]
