@@ -44,6 +44,7 @@ class FirstPass:
         assert isinstance(engine.localiser, Localiser)
         self._saved = saved if saved and len(saved.samples.poses) else None  # what the engine has been given
         self.engine, self._localiser = engine, engine.localiser
+        engine.maps.deferred = True  # the final map is made afresh, so these only serve searches
         self.run = 0  # the number of the run that is being read
         self.estimates = GrowingTable(ESTIMATE, MAX_LEGS, "readings")
         self._legs = GrowingTable(LEG, MAX_LEGS, "steps of motion")

@@ -1,7 +1,6 @@
 """The drive's samples along one estimate of the track, corrected for their sensors' errors."""
 
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -15,11 +14,14 @@ from onboard.localisation.calibration.changes import changed_places, outdated
 from onboard.localisation.calibration.fit import apply_terms, candidates, fit_terms
 from onboard.localisation.calibration.terms import EARLIER, Readings
 from onboard.localisation.samples.channel_model import evidence_weights
+from onboard.localisation.sensors.vector_compass import iron_block
 from onboard.localisation.vecchia.blocks import Samples, choose_blocks, middle_and_spread, standardised
 from onboard.localisation.vecchia.prediction import FIELD_WEIGHT, Hyperparameters, Pairs, Prediction
 from onboard.maths.se2 import Points, as_pairs, as_points
 
-_IRON_SHARE = 0.2  # of the readings: how far a hard iron may be from the online one, which stays if the field is unused
+# On the online estimator's deviation of a hard iron, as a prior. It had the same readings, but also used the vector as
+# a compass, which the field's likelihood does not.
+_IRON_WIDENING = 2.0
 _CHANGE_BLOCKS = 128  # that are searched for changes at once
 _CALIBRATION_BLOCKS = 32, 800  # the fewest in a fit, and the most over all the channels together
 
@@ -32,6 +34,8 @@ class TrackSamples:
         self.placed = drive.placed()[drive.samples["moment"]]
         self.rows = drive.samples[self.placed]
         self.irons = chain.variables.add(len(drive.channels.vectors), 2, shared=True)
+        online = [drive.blocks[iron_block(vector).name][1] for vector in range(len(self.irons))]
+        self._iron_sigmas = _IRON_WIDENING * np.ravel(online) + 1e-9
         self.arm = BlockVariables(chain.variables, drive.channels.arm.block, np.zeros(1))
         self._clocks_s, self._pieces = drive.clock_s[self.rows["moment"]], drive.pieces()[self.rows["moment"]]
         self._weights = FIELD_WEIGHT * evidence_weights(drive.channels.groups)
@@ -60,9 +64,8 @@ class TrackSamples:
         return self._channels.arm.stated_m + complex(*state[self.arm.columns[0]])
 
     def priors(self, state: Floats) -> list[Residuals]:
-        channels, columns = self._channels, self.irons.reshape(-1, 1)
-        residuals = (state[self.irons] - as_pairs(channels.hard_irons)).ravel() / self._iron_sigma
-        jacobian = self._chain.variables.matrix(np.full(columns.shape, 1 / self._iron_sigma), columns)
+        residuals = (state[self.irons] - as_pairs(self._channels.hard_irons)).ravel() / self._iron_sigmas
+        jacobian = self._chain.variables.matrix(1 / self._iron_sigmas[:, None], self.irons.reshape(-1, 1))
         return [Residuals(jacobian, residuals, float(residuals @ residuals) / 2), self.arm.prior(state)]
 
     def readings(self, state: Floats, chosen: Flags) -> Readings:
@@ -127,8 +130,11 @@ class TrackSamples:
         }
         fitted = fit_terms(calibration, wanted, self._all_readings(state), samples, predictions, self._spacing_m)
         for sensor, result in fitted.items():
-            if iron := apply_terms(calibration, sensor, result):
+            was_flawed, iron = sensor in calibration.flawed_sensors(), apply_terms(calibration, sensor, result)
+            # The smoother finds a hard iron better by itself, unless other terms have just changed what it means.
+            if sensor.vector is not None and (was_flawed or sensor in calibration.flawed_sensors()):
                 state[self.irons[sensor.vector]] += iron.real, iron.imag
+                self._channels.hard_irons[sensor.vector] += iron
         return state
 
     def follow_changes(self, state: Floats, hyper: dict[int, Hyperparameters]) -> bool:
@@ -151,11 +157,6 @@ class TrackSamples:
                     values[some[:, None], sensor.channels] = np.nan
         self._saved_columns = self._read_saved()
         return self.replaced > before
-
-    @cached_property
-    def _iron_sigma(self) -> float:
-        parts = [part for _, *pair in self._channels.vectors.pairs() for part in pair]
-        return _IRON_SHARE * (float(np.nan_to_num(np.abs(self._channels.values[:, parts])).max(initial=0.0)) or 1.0)
 
     def _read_saved(self) -> list[np.ndarray]:
         if self._drive.saved is None:

@@ -74,6 +74,8 @@ class MultiChannelMap:
             raise InputError(f"{needs} needs an [area] with bounds: give x = [low, high] and y = [low, high]")
         self._field, self._trend, self._capacity, self.shelf = field, trend, capacity, shelf or TileShelf()
         self.one_by_one = one_by_one or bool(trend or not field.persist or (self.lattice and self.lattice.torus))
+        self.deferred = False  # If set, `work` does nothing, and the lattices catch up only when they are surveyed.
+        self._clock_s = 0.0
         self.groups: list[Group] = []
         self.numbers: dict[str, int] = {}
         self.table = SampleTable(self.spacing_m, capacity)
@@ -157,6 +159,9 @@ class MultiChannelMap:
 
         A step with no time to `spare` does half as much. A new map, or one whose samples pile up, gets more.
         """
+        if self.deferred:
+            self._clock_s = clock_s
+            return
         left = STEP_WORK * max(len(self._maps) / MAPS_A_STEP, 1.0) / (1 if spare else 2)
         self._turn = (self._turn + 1) % max(len(self._maps), 1)
         for one in self._maps[self._turn :] + self._maps[: self._turn]:
@@ -183,6 +188,10 @@ class MultiChannelMap:
 
     def survey(self, grid: Lattice) -> Floats:
         """Return a quick view (2, channel, y, x): the mean, and the variance over the prior's. NaN is unknown."""
+        for one in self._maps if self.deferred else ():
+            one.set_clock(self._clock_s)
+            while one.work(math.inf):
+                pass
         return np.concatenate([np.zeros((2, 0, grid.ny, grid.nx)), *(one.survey(grid) for one in self._maps)], axis=1)
 
     def reset(self) -> None:
