@@ -1,5 +1,9 @@
 """The measured sections of docs/results.md, which `make accuracy` and `make bench` write."""
 
+import platform
+import re
+from pathlib import Path
+
 from tests.support import ROOT
 
 PAGE = ROOT / "docs" / "results.md"
@@ -11,8 +15,16 @@ def table(header, rows):
     return "\n".join([lines[0], "|" + "---|" * len(header), *lines[1:]])
 
 
-def write_section(name, markdown, page=PAGE):
+def provenance(module):
+    """A sentence that names the command and this computer's processor."""
+    details = Path("/proc/cpuinfo")
+    model = re.search(r"^model name\s*: (.+)", details.read_text() if details.exists() else "", re.MULTILINE)
+    return f"Measured by `python -m {module}` on {model[1].strip() if model else platform.machine()}."
+
+
+def write_section(name, markdown, page=None):
     """Replace what lies between `<!-- name -->` and `<!-- /name -->` in the page."""
+    page = page or PAGE
     opening, closing = f"<!-- {name} -->", f"<!-- /{name} -->"
     before, _, rest = page.read_text(encoding="utf-8").partition(opening)
     _, found, after = rest.partition(closing)

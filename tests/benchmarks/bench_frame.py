@@ -1,10 +1,7 @@
 """A real mirror frame's whole step (decoding, features, alignment, pose and map) against only decoding its JPEG."""
 
 import io
-import os
 import sys
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 from PIL import Image
 

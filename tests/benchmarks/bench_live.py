@@ -1,4 +1,4 @@
-"""The real service: its slowest steps and its memory over a long run at 100 x 100 sites, and its time to READY.
+"""The real service: its slowest steps and its memory over a long run at 100 x 100 sites.
 
 A board on a pseudo-terminal drives all over the map, many times faster than life, and `fieldslap capture` is attached.
 A step is all that the loop's thread does from taking a sample to asking for the next event, so it includes recording,
@@ -9,7 +9,6 @@ wall less the time that the thread was ready but other programs had the cores; a
 import argparse
 import contextlib
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -17,12 +16,11 @@ import time
 from collections import Counter
 from pathlib import Path
 
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-
 import numpy as np
 
 from hostlink.model.events import Sample
 from onboard.sim.rig import PtyPort
+from tests.benchmarks.cost import megabytes
 from tests.onboard.service.harness import Service, robot_tables, temperature, wait_for
 
 SIDE, SPACING_M = 100, 0.15
@@ -30,7 +28,6 @@ STRIDE_CELLS = 0.2  # as at 0.3 m/s with ten samples a second
 WHEELS = {"track": 0.2, "diameters": [0.065, 0.065], "ticks_per_turn": 100_000}
 TAIL_TARGET, GROWTH_TARGET_MB, PEAK_TARGET_MB = 10.0, 1.0, 600.0
 MOST_AHEAD = 20
-WARM_STARTS = 3
 CLOCKS = ("wall", "wall less waiting for a core", "loop's CPU")
 
 
@@ -96,10 +93,6 @@ def board_lines(count):
     return {"x": float(points_m[0, 0]), "y": float(points_m[0, 1]), "heading": float(headings_rad[0])}, lines
 
 
-def megabytes(process, key):
-    return int(re.search(rf"{key}:\s+(\d+) kB", Path(f"/proc/{process.pid}/status").read_text())[1]) * 1024 / 1e6
-
-
 def megabytes_by_mapping(process):
     """Resident memory by file, with the main heap and the other anonymous memory apart."""
     sizes_mb, name = Counter(), ""
@@ -158,10 +151,10 @@ def long_run(folder, count, rate):
                     offset = steps_taken() - number
             send(line)
             if number % 10 == 0:
-                resident_mb.append(megabytes(service.process, "VmRSS"))
+                resident_mb.append(megabytes(service.process.pid, "VmRSS"))
             if number % (count // 100) == 0:
                 profiles.append(megabytes_by_mapping(service.process))
-        peak_mb, status = megabytes(service.process, "VmHWM"), service.ask("status", "timing", "errors")
+        peak_mb, status = megabytes(service.process.pid, "VmHWM"), service.ask("status", "timing", "errors")
         assert service.stop() == 0, service.log
     print(status)
     report_growth(profiles)
@@ -195,32 +188,14 @@ def report_long_run(count, rate):
     return ratios[1] <= TAIL_TARGET and late_mb - early_mb < GROWTH_TARGET_MB and peak_mb <= PEAK_TARGET_MB
 
 
-def report_starts():
-    with tempfile.TemporaryDirectory() as name:
-        folder, times = Path(name), []
-        area = {"x": [-3.0, 3.0], "y": [-3.0, 3.0], "spacing": 0.2}
-        for _ in range(1 + WARM_STARTS):
-            began_s = time.monotonic()
-            with Service(folder, robot_tables(folder, area=area, field={}), NUMBA_CACHE_DIR=name) as service:
-                service.wait_ready(1200)
-                ticks = Path(f"/proc/{service.process.pid}/stat").read_text().rpartition(")")[2].split()[11:15]
-                times.append((time.monotonic() - began_s, sum(map(int, ticks)) / os.sysconf("SC_CLK_TCK")))
-    (cold_s, cold_cpu_s), warm = times[0], np.array(times[1:])
-    print(f"start to READY, 31 x 31 sites: cold {cold_s:.0f} s ({cold_cpu_s:.0f} s of CPU);", end=" ")
-    print(f"warm {warm[:, 0].min():.1f} to {warm[:, 0].max():.1f} s ({warm[:, 1].min():.1f} s of CPU)")
-
-
 def main():
     if sys.argv[1:2] == ["--serve"]:
         return serve_timed(*sys.argv[2:])
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, default=100_000)
     parser.add_argument("--rate", type=float, default=400.0, help="the most samples a second")
-    parser.add_argument("--only", choices=["run", "starts"])
     args = parser.parse_args()
-    if args.only != "run":
-        report_starts()
-    return args.only != "starts" and not report_long_run(args.steps, args.rate)
+    return not report_long_run(args.steps, args.rate)
 
 
 if __name__ == "__main__":

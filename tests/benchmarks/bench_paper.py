@@ -1,16 +1,14 @@
-"""The SLAP paper's simulation: its three map errors over 20 seeds, and one step against the sums written out."""
+"""One step of the SLAP paper's simulation against its sums written out, and the Sensors paper's static step."""
 
-import argparse
 import itertools
-import os
 import sys
 import time
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from scipy.linalg import blas
 
+from calibration.papers.networks import UNCERTAIN
+from calibration.papers.sensors_paper import static_network
 from onboard.field.gmrf.map import warm_up
 from onboard.localisation import paper
 from onboard.sim import paper_study
@@ -21,19 +19,12 @@ ROUNDS, STEPS_A_ROUND = 5, 20  # the last step of each round is timed
 SPEED_TARGET = 150
 
 
-def compare_errors(seeds):
-    outcomes = [paper_study.study(seed) for seed in range(seeds)]
-    errors = np.array([outcome.errors for outcome in outcomes])
-    for name, case in zip(paper_study.CASES, errors.T, strict=True):
-        ratios = case / errors[:, 0]
-        print(
-            f"{name}: mean squared error {1e3 * case.mean():.2f}e-3, {case.mean() / errors[:, 0].mean():.2f} times that"
-            f" with true positions ({ratios.min():.2f} to {ratios.max():.2f} by seed)"
-        )
-    position_rmse = np.sqrt(np.mean([outcome.position_rmse_cells**2 for outcome in outcomes]))
-    print(f"the filter beats noisy positions on {np.sum(errors[:, 2] < errors[:, 1])} of {seeds} seeds;", end=" ")
-    print(f"its position RMSE is {position_rmse:.1f} cells")
-    return errors[:, 2].mean() < errors[:, 1].mean()
+def static_step():
+    network, began_s = static_network(9, np.random.default_rng(0), steps=1), time.process_time()
+    (fused,) = network.fuse(UNCERTAIN)
+    taken_s = time.process_time() - began_s
+    print(f"the Sensors paper's static step, 4^9 combinations, 25 hypotheses: {taken_s:.1f} s (target: under 60)")
+    return taken_s < 60 and not fused.one_by_one
 
 
 def compare_speed():
@@ -83,11 +74,8 @@ def copy_beliefs(field, sums):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=20, help="0 measures only the speed")
-    seeds = parser.parse_args().seeds
     warm_up(trend=False)
-    return not all([compare_speed(), not seeds or compare_errors(seeds)])
+    return not all([compare_speed(), static_step()])
 
 
 if __name__ == "__main__":

@@ -1,14 +1,9 @@
 """Cost against map size: steps, whole replays, peak memory, and the largest map that fits a Pi."""
 
 import argparse
-import json
-import os
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import tomli_w
@@ -21,19 +16,14 @@ from onboard.field.model.lattice import Lattice
 from onboard.field.multichannel import MultiChannelMap
 from onboard.field.settings import FieldSettings
 from onboard.sim.workload import simulate, step_times_s
+from tests.benchmarks.cost import process_cost
 from tests.benchmarks.ratios import report, seconds
-from tests.support import FIELDSLAP, SHARED
+from tests.building import BUILDING_M, ROOM_M, Laps
+from tests.support import FIELDSLAP
 
 STEPS, ROUNDS, CHANNELS = 1500, 3, 3
 SIDES = (31, 50, 71, 100, 141, 200, 316)
 PIS = {"512 MB": 512e6, "4 GB": 4e9}
-# A child's peak starts at that of the process that forked it, so a small one must stand between.
-MEASURE = """
-import json, resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
-usage = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(json.dumps([usage.ru_utime + usage.ru_stime, usage.ru_maxrss * 1024 / 1e6]))
-"""
 
 
 def profile(workload):
@@ -59,8 +49,7 @@ def write_run(workload, folder):
 
 def replay(run, out):
     """The real command's processor seconds and peak megabytes."""
-    command = [sys.executable, "-c", MEASURE, *FIELDSLAP, "replay", str(run), "--out", str(out)]
-    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
+    return process_cost([*FIELDSLAP, "replay", run, "--out", out])
 
 
 def within(name, peak_mb, target_mb):
@@ -88,9 +77,17 @@ def compare(folder):
         within("100 x 100", peak_mb[0].max(), 600),
         within("31 x 31", peak_mb[1].max(), 300),
     ]
-    if (omnicam := SHARED / "data" / "omnicam").is_dir():
-        met.append(within("omnicam", replay(omnicam, folder / "out")[1], 300))
     return all(met)
+
+
+def building():
+    """Steps with no bounds, in a building against a room."""
+    laps = Laps(BUILDING_M, 2)
+    drives = [laps, Laps(ROOM_M, duration_s=laps.scenario.duration_s)]
+    times_s = [[step_times_s(each.engine(), list(each.events())) for each in drives] for _ in range(ROUNDS)]
+    report("longest step, building against room", *np.max(times_s, axis=2).T)
+    report("mean step", *np.mean(times_s, axis=2).T)
+    return report("99th-percentile step", *np.percentile(times_s, 99, axis=2).T, at_most=2)
 
 
 def sweep():
@@ -151,7 +148,7 @@ def plot(figures, path):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["compare", "largest", "sweep"])
+    parser.add_argument("--only", choices=["compare", "largest", "building", "sweep"])
     parser.add_argument("--plot", type=Path, metavar="PNG", help="draw the sweep")
     args, met = parser.parse_args(), []
     simulate(SIDES[0], 1, 1).engine().warm_up()
@@ -160,6 +157,8 @@ def main():
             met.append(compare(Path(folder)))
         if args.only in (None, "largest"):
             met.append(largest_maps(Path(folder)))
+    if args.only in (None, "building"):
+        met.append(building())
     if args.only in (None, "sweep"):
         figures = sweep()
         if args.plot:

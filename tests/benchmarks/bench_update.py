@@ -1,9 +1,6 @@
 """One reading's update, against scikit-learn and the bare BLAS call."""
 
-import os
 import sys
-
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 from scipy.linalg import blas

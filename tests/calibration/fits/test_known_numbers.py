@@ -1,4 +1,4 @@
-"""Each fit against the simulator. tests/benchmarks/bench_calibration.py runs the same cases over many seeds."""
+"""Each fit against the simulator. tests/studies/study_calibration.py runs the same cases over many seeds."""
 
 import pytest
 

@@ -111,7 +111,7 @@ def test_any_cut_holds_each_place_once(rows, most, decimals):
     ("words", "rows", "seeds"), [("map", 150, 3), ("map", 1500, 1), ("map", 15_000, 1), ("fuse", 1500, 1)]
 )
 def test_the_intervals_hold_the_field_and_held_out_readings(command, words, rows, seeds):
-    """bench_map has more seeds and other fields."""
+    """study_map has more seeds and other fields."""
     shares = []
     for seed in range(seeds):
         table, probes = scattered(rows, seed)

@@ -1,4 +1,4 @@
-"""`fieldslap demo`, as a user runs it. The estimator's accuracy on its drive is in `tests.benchmarks.bench_demo`."""
+"""`fieldslap demo`, as a user runs it. The estimator's accuracy on its drive is in `tests.studies.study_demo`."""
 
 import contextlib
 import json

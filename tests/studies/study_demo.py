@@ -10,6 +10,7 @@ from onboard.engine.step import Engine
 from onboard.sim.demo import DEFAULT_SECONDS
 from onboard.sim.demo_drive import demo_scenario
 from onboard.sim.simulation import Simulation
+from tests.studies.findings import Finding, run_study
 
 SEEDS = 12
 
@@ -28,18 +29,18 @@ def score(simulation):
     return *(np.sqrt(np.mean(np.sum(each**2, axis=1))) for each in (error_m, reckoned_m)), nees.mean()
 
 
-def main():
-    scores = []
-    for seed in range(SEEDS):
-        scores.append(score(Simulation(demo_scenario(DEFAULT_SECONDS, seed))))
-        print("seed {:2}: {:.3f} m with the map, {:.3f} m by dead reckoning, NEES {:.1f}".format(seed, *scores[-1]))
-    mapped_m, reckoned_m, nees = np.array(scores).T
-    print(
-        f"median: {np.median(mapped_m):.3f} m against {np.median(reckoned_m):.3f} m, NEES {np.median(nees):.1f} "
-        f"(2 is honest); the map helped in {np.sum(mapped_m < reckoned_m)} of {SEEDS}"
+def demo(options):
+    seeds = options.seeds or SEEDS
+    scores = np.array([score(Simulation(demo_scenario(DEFAULT_SECONDS, seed))) for seed in range(seeds)])
+    named = {"The default seed": scores[0], "Median": np.median(scores, axis=0), "Largest": scores.max(axis=0)}
+    mapped_m, reckoned_m, _ = scores.T
+    return Finding(
+        f"The demo's simulated drive on {seeds} seeds. The map helped in {np.sum(mapped_m < reckoned_m)} of them.",
+        ("Drive", "RMSE", "Dead reckoning", "NEES"),
+        [(name, f"{each[0]:.3f} m", f"{each[1]:.3f} m", f"{each[2]:.1f}") for name, each in named.items()],
+        {"the map helps in the median drive": np.median(mapped_m / reckoned_m) < 1},
     )
-    return bool(np.median(mapped_m / reckoned_m) >= 1)
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_study("demo", __doc__, demo))

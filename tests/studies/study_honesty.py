@@ -6,10 +6,10 @@ import numpy as np
 
 from onboard.sim.simulation import Scenario, Simulation
 from tests.onboard.support import CHI2_95, Outcome
+from tests.studies.findings import Finding, run_study
 
 SEEDS = 50
 ROUTES = ("weave", "eight", "mow")
-TARGET = (0.90, 0.99)
 
 
 def coverage(seed, bounds):
@@ -32,19 +32,21 @@ def coverage(seed, bounds):
     )
 
 
-def missed(bounds):
-    scores = [coverage(seed, bounds) for seed in range(SEEDS)]
-    pose, field, near, nees, rmse_m, reckoned_m, lost = np.mean(scores, axis=0)
-    print("With bounds:" if bounds else "With none, so in tiles:")
-    print(f"{SEEDS} seeds: RMSE {rmse_m:.3f} m against {reckoned_m:.3f} m by dead reckoning; {lost:.0%} were ever lost")
-    print(f"pose: {pose:.1%} inside the 95% ellipse, NEES {nees:.1f}")
-    print(f"map: {field:.1%} of the mapped sites inside the 95% interval, and {near:.1%} of those on the track")
-    return not all(TARGET[0] <= share <= TARGET[1] for share in (pose, field, near))
-
-
-def main():
-    return any([missed(bounds=False), missed(bounds=True)])
+def honesty(options):
+    seeds, rows, checks = options.seeds or SEEDS, [], {}
+    for name, bounds in (("With no bounds", False), ("Within bounds", True)):
+        *shares, nees, rmse_m, reckoned_m, lost = np.mean([coverage(seed, bounds) for seed in range(seeds)], axis=0)
+        inside = [f"{share:.1%}" for share in shares]
+        rows.append((name, f"{rmse_m:.3f} m", f"{reckoned_m:.3f} m", f"{nees:.1f}", *inside, f"{lost:.0%}"))
+        checks[f"{name.lower()}, 90 to 99% inside"] = all(0.90 <= share <= 0.99 for share in shares)
+    return Finding(
+        f"Means over {seeds} simulated drives in a 3 x 3 m room, with no `[field]`. Every fourth has fixes."
+        " Inside means inside the 95% ellipse or interval.",
+        ("Map", "RMSE", "Dead reckoning", "NEES", "Poses inside", "Sites inside", "On the track", "Ever lost"),
+        rows,
+        checks,
+    )
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_study("honesty", __doc__, honesty))

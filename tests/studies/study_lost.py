@@ -9,9 +9,9 @@ import numpy as np
 from onboard.engine.step import Engine
 from onboard.replay.sources import open_source
 from tests.onboard.support import cut
-from tests.support import SHARED
+from tests.studies.findings import DATA, Finding, run_study
 
-DATA = SHARED / "data"
+RETURNS = [f"omnicam-return-{draw}" for draw in "abc"]
 TARGET_M = 0.15
 FOUND_CELLS = 3
 
@@ -61,21 +61,34 @@ def pick_up(engine, name, share):
     return lost.any(), np.median(errors_m[-len(errors_m) // 10 :]) < FOUND_CELLS * source.config.area.spacing
 
 
-def main():
-    if not DATA.is_dir():
-        return print("skipped: the real recordings are not in ../shared/data")
+def wide_starts(_):
     mirror = surveyed("omnicam-survey")
-    returns = [f"omnicam-return-{draw}" for draw in "abc"]
-    starts = np.array([wide_start(mirror, name, 0.5 + turn * math.pi / 2) for name in returns for turn in range(4)])
+    starts = np.array([wide_start(mirror, name, 0.5 + turn * math.pi / 2) for name in RETURNS for turn in range(4)])
     (soonest_s, best_m), (latest_s, worst_m) = starts.min(axis=0), starts.max(axis=0)
-    print(f"{len(starts)} starts 1 m off: found in {soonest_s:.0f} to {latest_s:.0f} s", end="; ")
-    print(f"RMSE over the last half {best_m:.3f} to {worst_m:.3f} m")
-    floor = surveyed("floor-a1", "floor-a2", "floor-a3")
-    for engine, names in ((mirror, returns), (floor, [f"floor-{draw}4" for draw in "abc"])):
-        said, found = np.sum([pick_up(engine, name, share) for name in names for share in (0.2, 0.4)], axis=0)
-        print(f"{names[0]} and its other draws, 6 pick-ups: {said} reported lost, {found} ended within 3 cells")
-    return bool(worst_m > TARGET_M)
+    return Finding(
+        "The real `omnicam` return drives, on the survey's map, from a stated start that is 1 m off.",
+        ("Starts", "Found after", "RMSE over the last half"),
+        [(len(starts), f"{soonest_s:.0f} to {latest_s:.0f} s", f"{best_m:.3f} to {worst_m:.3f} m")],
+        {f"within {TARGET_M} m from every start": worst_m <= TARGET_M},
+    )
+
+
+def pick_ups(_):
+    rows = []
+    for site, surveys, names in (
+        ("`omnicam`", ["omnicam-survey"], RETURNS),
+        ("`floor`", ["floor-a1", "floor-a2", "floor-a3"], [f"floor-{draw}4" for draw in "abc"]),
+    ):
+        engine = surveyed(*surveys)
+        outcomes = [pick_up(engine, name, share) for name in names for share in (0.2, 0.4)]
+        rows.append((site, len(outcomes), *np.sum(outcomes, axis=0)))
+    return Finding(
+        "Real drives on a saved map, with no fixes. A sixth of each is cut out, as if the robot had been picked up.",
+        ("Recording", "Pick-ups", "Reported as lost", f"Ended within {FOUND_CELLS} cells"),
+        rows,
+        {},
+    )
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(run_study("lost", __doc__, wide_starts, pick_ups, needs_data=True))
