@@ -13,15 +13,10 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from calibration.progress import progress
-from calibration.survey.fuse.alignment import STRETCH_SAMPLES, align
 from calibration.survey.fuse.captures import Capture, ChannelNumbers, Track, find_captures, read_capture
-from calibration.survey.fuse.guess import guess_hypothesis
-from calibration.survey.fuse.limits import MAX_ALIGNED_VALUES
-from calibration.survey.fuse.model import Reading
-from calibration.survey.fuse.repair import repaired_captures
+from calibration.survey.fuse.correction import Corrected, correct
 from calibration.survey.fuse.report import write_capture_report
 from calibration.survey.fuse.samples import OUTSIDE
-from calibration.survey.fuse.site_graph import SiteGraph
 from calibration.survey.results import Positions, Probes, closing_entries, log_warnings
 from calibration.survey.table import read_points
 from hostlink.formats.gps.earth import MAX_DISTANCE_M, TangentPlane
@@ -31,7 +26,6 @@ from hostlink.formats.results.output_kinds import SURVEY_FILES, result_output
 from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary
 from onboard.field.model.lattice import Lattice
-from onboard.field.model.prior import Hypothesis
 from onboard.field.multichannel import MultiChannelMap
 from onboard.field.settings import AreaSettings
 from onboard.field.tiles.shelf import TileShelf
@@ -59,9 +53,7 @@ def run(args: argparse.Namespace) -> None:
     names = _names(paths)
     captures = [read_capture(path, name, args.config, channels) for path, name in zip(paths, names, strict=True)]
     area, cautions = _area_over([capture.config.map_area for capture in captures]), list(_config_cautions(captures))
-    repaired = None if args.no_align else repaired_captures(captures, paths, args.config, cautions)
-    movable = not (area.x or area.y)
-    captures, place = _in_one_frame(captures, movable)
+    captures, place = _in_one_frame(captures, movable=not (area.x or area.y))
     lattice = Lattice.from_area(area) if area.bounded else None
     counts = sum((capture.counts for capture in captures), Counter[str]())
     probes = _read_probes(args.probe, list(channels.numbers), lattice, counts) if args.probe else {}
@@ -71,9 +63,10 @@ def run(args: argparse.Namespace) -> None:
         maps.add(group)
 
     with output.staged(raster_names(list(channels.numbers)) if place else ()) as folder:
-        tracks = [capture.track for capture in (_in_one_frame(repaired, movable)[0] if repaired else captures)]
-        aligned = None if args.no_align or repaired else _align(_graph(area, tracks), tracks, channels, cautions)
-        tracks = aligned or tracks
+        corrected = (
+            Corrected.as_recorded(captures) if args.no_align else correct(captures, args.config, area, channels.numbers)
+        )
+        tracks, cautions = corrected.tracks, [*cautions, *corrected.cautions]
         fused = _map(maps, tracks, counts)
         robots = [_describe(capture, track) for capture, track in zip(captures, tracks, strict=True)]
         cautions += [*maps.warnings(), *shelf.warnings(), *_clash_cautions(names, tracks, channels, area.spacing)]
@@ -82,8 +75,8 @@ def run(args: argparse.Namespace) -> None:
         summary = {
             "samples": sum(len(track.times_s) for track in tracks),
             "robots": robots,
-            "aligned": aligned is not None,
-            "repaired": repaired is not None,
+            "aligned": corrected.aligned,
+            "repaired": corrected.refined,
             "hypotheses": fused.hypotheses,
             "probes": {name: each.scores() for name, each in scored.items()} or None,
             **closing_entries(counts, cautions, started_s, None),
@@ -124,42 +117,12 @@ def _in_one_frame(captures: list[Capture], movable: bool) -> tuple[list[Capture]
         return captures, None
     place, moved = TangentPlane(*origins[0]), []
     for capture, origin in zip(captures, origins, strict=True):
-        positions_m = capture.track.positions_m
-        if origin != origins[0]:
-            positions_m = place.to_metres(TangentPlane(*origin).to_degrees(positions_m))
-            if not np.abs(positions_m).max() <= MAX_DISTANCE_M:
-                raise InputError(f"{capture.name}: is too far from {captures[0].name} for them to share a map")
-        moved.append(replace(capture, track=replace(capture.track, positions_m=positions_m)))
+        in_site = capture if origin == origins[0] else replace(capture, site=place)
+        positions_m = in_site.to_site(capture.track.positions_m)
+        if in_site.site and not np.abs(positions_m).max() <= MAX_DISTANCE_M:
+            raise InputError(f"{capture.name}: is too far from {captures[0].name} for them to share a map")
+        moved.append(replace(in_site, track=replace(capture.track, positions_m=positions_m)))
     return moved, place
-
-
-def _graph(area: AreaSettings, tracks: Sequence[Track]) -> SiteGraph:
-    if area.bounded:
-        return SiteGraph(Lattice.from_area(area))
-    positions_m = np.concatenate([track.positions_m for track in tracks])
-    return SiteGraph.near(positions_m, np.concatenate([track.covariances_m2 for track in tracks]), area.spacing)
-
-
-def _align(
-    graph: SiteGraph, tracks: Sequence[Track], channels: ChannelNumbers, cautions: list[str]
-) -> list[Track] | None:
-    """By the boards' channels. A camera's features change with the heading, and would bend the tracks to hide that."""
-    numbers = [number for name, number in channels.numbers.items() if name not in channels.of_camera]
-    if graph.size * len(numbers) > MAX_ALIGNED_VALUES:
-        cautions.append(f"the tracks are not aligned: sites times channels is past the limit of {MAX_ALIGNED_VALUES:,}")
-        return None
-
-    def guess(values: Floats, positions_m: Floats) -> Hypothesis:
-        readings = list(map(Reading.exact, values, positions_m))
-        stretches = [readings[start : start + STRETCH_SAMPLES] for start in range(0, len(readings), STRETCH_SAMPLES)]
-        return guess_hypothesis(graph.lattice, stretches, (None, None, None))
-
-    if not (aligned := align(graph, tracks, np.concatenate([track.values[:, numbers] for track in tracks]), guess)):
-        cautions.append(
-            f"the tracks are not aligned: that needs a board's channel that varies over {STRETCH_SAMPLES} samples"
-        )
-        return None
-    return [replace(track, positions_m=m, covariances_m2=m2) for track, (m, m2) in zip(tracks, aligned, strict=True)]
 
 
 def _config_cautions(captures: Sequence[Capture]) -> Iterator[str]:

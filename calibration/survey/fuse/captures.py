@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from calibration.progress import progress
-from calibration.survey.fuse.drift import Track
 from calibration.survey.fuse.limits import MAX_SAMPLES
 from hostlink.formats.common.settings import to_tables
+from hostlink.formats.gps.earth import TangentPlane
 from hostlink.model.errors import InputError
 from hostlink.model.estimates import Estimate, Floats
 from hostlink.model.events import Carried, Event, Frame, ResetMap, Sample, Session, Start
@@ -23,7 +23,6 @@ from onboard.frontend.channels import LARGEST_READING
 from onboard.frontend.front_end import FrontEnd
 from onboard.frontend.outliers import JUMPED, Odometry
 from onboard.frontend.vectors import fit_hard_iron
-from onboard.localisation.settings import UNCALIBRATED
 from onboard.maths.se2 import Points, wrap
 from onboard.vision.features import FeatureExtractor
 
@@ -33,15 +32,37 @@ FORGOTTEN = "samples from before the robot began a new map"
 POSE_WITHIN_S = 0.5  # a reading that reached the robot late has the pose of that later moment
 
 
-Taken = tuple[float, Floats, Floats, float, float, Floats]  # one row of a Track
+Taken = tuple[float, Floats, Floats, float, complex, complex, Floats]  # one row of a Track
+
+
+@dataclass(frozen=True)
+class Track:
+    """One robot's samples, in the order taken."""
+
+    times_s: Floats
+    positions_m: Floats  # (samples, 2)
+    covariances_m2: Floats  # (samples, 2, 2)
+    headings_rad: Floats
+    offsets_m: Points  # from the robot to the middle of the readings that the sample averages
+    reckoned_m: Points  # the robot's position by odometry alone
+    values: Floats  # (samples, MAX_CHANNELS), by channel number; NaN where missing
 
 
 @dataclass(frozen=True)
 class Capture:
     name: str
+    path: Path
     config: Config  # of the robot's last start
     track: Track
     counts: Counter[str]
+    map_began_s: float  # when the robot last began a new map
+    hard_irons: list[dict[str, float]]  # for each start of the robot, by the vectors' channels
+    site: TangentPlane | None = None  # the track's frame, if that is not the robot's own
+
+    def to_site(self, points_m: Floats) -> Floats:
+        """From the robot's own frame to the track's."""
+        origin = self.config.map_area.origin
+        return self.site.to_metres(TangentPlane(*origin).to_degrees(points_m)) if self.site and origin else points_m
 
 
 class ChannelNumbers:
@@ -50,7 +71,6 @@ class ChannelNumbers:
     def __init__(self) -> None:
         self.groups: list[Group] = []
         self.numbers: dict[str, int] = {}
-        self.of_camera: set[str] = set()
 
     def add(self, group: Group) -> None:
         self.numbers |= {name: number for number, name in enumerate(group, len(self.numbers))}
@@ -79,11 +99,12 @@ def read_capture(path: Path, name: str, configs: Sequence[Path], channels: Chann
     counts: Counter[str] = Counter()
     samples: list[Taken] = []
     session: _Session | None = None
+    map_began_s, hard_irons = -math.inf, []
     for event, pose in progress(_with_poses(Recording(path, counts)), f"reading {name}"):
         forget = isinstance(event, ResetMap)
         if isinstance(event, Session):
             if session:
-                session.finish()
+                hard_irons.append(session.finish())
             earlier, session = session, _Session(event, path, configs, channels, counts)
             forget = earlier is not None and earlier.own_area != session.own_area
         elif session and isinstance(event, Start | Carried):
@@ -95,16 +116,15 @@ def read_capture(path: Path, name: str, configs: Sequence[Path], channels: Chann
         if forget:
             counts[FORGOTTEN] += len(samples)
             samples.clear()
+            map_began_s = event.time_s
     if session is None:
         raise InputError(f"{path}: the recording holds no inputs that can be read")
-    session.finish()
+    hard_irons.append(session.finish())
     if not samples:
         causes = "; ".join(f"{count:,} {cause}" for cause, count in (+counts).items())
         raise InputError(f"{path}: holds no sample that can be mapped ({causes or 'the robot read no field'})")
-    times_s, positions_m, covariances_m2, headings_rad2, durations_s, values = map(np.array, zip(*samples, strict=True))
-    motion = session.config.motion.with_learnt(UNCALIBRATED)
-    track = Track(times_s, positions_m, covariances_m2, headings_rad2, durations_s, values, motion)
-    return Capture(name, session.config, track, +counts)
+    track = Track(*map(np.array, zip(*samples, strict=True)))
+    return Capture(name, path, session.config, track, +counts, map_began_s, hard_irons)
 
 
 def _with_poses(recording: Recording) -> Iterator[tuple[Event, Estimate | None]]:
@@ -141,29 +161,34 @@ class _Session:
         spacing_m = self.config.map_area.spacing
         self._front_end = FrontEnd(channels, extractor, spacing_m, counts, self.config.vector_channels)
         self._reckoned_m: tuple[float, float] | None = None
-        self._sampled_s = -math.inf
         self._travelled_m = self._heading_rad = 0.0
         self._values: list[Floats] = []  # of this session's samples, which share them
-        self._facings: list[tuple[float, Points]] = []  # their headings and rotors
+        self._facings: list[tuple[float, Points]] = []  # their headings and mean turns
 
-    def finish(self) -> None:
-        """Turn the samples' vectors into the room's frame. Their hard irons are not recorded, so fit them."""
+    def finish(self) -> dict[str, float]:
+        """Turn the samples' vectors into the room's frame. Returns their hard irons, which must be fitted."""
         if not (self._values and (vectors := self._front_end.vectors)):
-            return
+            return {}
         values, (headings_rad, mean_turns) = np.array(self._values), map(np.array, zip(*self._facings, strict=True))
         turns, irons = np.exp(1j * headings_rad), np.zeros(len(vectors), complex)
         for vector, x, y in vectors.pairs():
             irons[vector] = fit_hard_iron(turns * (values[:, x] + 1j * values[:, y]), turns * mean_turns[:, vector])
         for shared, room in zip(self._values, vectors.to_room(values, mean_turns, headings_rad, irons), strict=True):
             shared[:] = room
+        names = list(self._channels.numbers)
+        return {
+            names[channel]: float(part)
+            for vector, x, y in vectors.pairs()
+            for channel, part in ((x, irons[vector].real), (y, irons[vector].imag))
+        }
 
     def restart(self) -> None:
         self._front_end.restart()
-        self._reckoned_m, self._sampled_s = None, -math.inf
+        self._reckoned_m = None
 
     def take(self, event: Sample | Frame, pose: Estimate | None) -> Taken | None:
         if isinstance(event, Frame):
-            self._admit_camera()
+            self._check_camera()
         if not (reading := self._front_end.channels.read(event)):
             return None
         if pose is None or not pose.mapping:
@@ -183,14 +208,16 @@ class _Session:
         self._values.append(sample.values)
         self._facings.append((pose.heading_rad, sample.mean_turns))
         covariance_m2 = np.array([[pose.var_x_m2, pose.cov_xy_m2], [pose.cov_xy_m2, pose.var_y_m2]])
-        duration_s, self._sampled_s = pose.time_s - self._sampled_s, pose.time_s
-        place_m = position_m + sample.offset_m
-        return pose.time_s, place_m, covariance_m2, pose.var_heading_rad2, duration_s, sample.values
+        place_m, offset_m, reckoned_m = (
+            position_m + sample.offset_m,
+            complex(*sample.offset_m),
+            complex(*self._reckoned_m),
+        )
+        return pose.time_s, place_m, covariance_m2, pose.heading_rad, offset_m, reckoned_m, sample.values
 
-    def _admit_camera(self) -> None:
+    def _check_camera(self) -> None:
         group, channels = self._front_end.channels.of_camera, self._channels
         if group not in channels.groups and (shared := sorted(channels.numbers.keys() & set(group))):
             raise InputError(
                 f"{self._path}: channel {shared[0]} was made with other [features] earlier; give one set with --config"
             )
-        channels.of_camera.update(group)

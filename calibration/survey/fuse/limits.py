@@ -5,5 +5,4 @@ MAX_COMBINATIONS = 4**14
 MAX_CANDIDATES = 2000  # of one sample
 MAX_SAMPLES = 500_000
 MAX_FIELD_ROWS = 20_000_000
-MAX_ALIGNED_VALUES = 500_000  # sites times channels; aligning holds a sparse factor for each channel
 MAX_REACH = 8  # cells that one sample's candidates may span on the sparse map

@@ -48,14 +48,17 @@ def score(room, summary):
     return np.sqrt(np.mean((errors / sigmas) ** 2)), np.mean(np.abs(errors) <= 1.96 * summary.sd[rows])
 
 
-def position_errors_m(result, simulations):
-    """The RMS error of the samples' positions as recorded, and as fused. A sample is centred half a stride back."""
+def position_errors_m(result, simulations, names=None):
+    """The RMS error of the samples' positions as recorded, and as fused. A sample is centred half a stride back.
+
+    Only the robots of these simulations count. Each is named after its route, unless `names` are given.
+    """
     columns = read_columns(result / "positions.csv", ["robot", "t", "x", "y"], others=True, text=["robot"])
-    true_m = np.empty((len(columns.lines), 2))
-    for simulation in simulations:
+    true_m = np.full((len(columns.lines), 2), np.nan)
+    for simulation, name in zip(simulations, names or [each.scenario.route for each in simulations], strict=True):
         scenario = simulation.scenario
-        rows = np.array(columns["robot"]) == scenario.route
+        rows = np.array(columns["robot"]) == name
         behind_s = (SAMPLE_CELLS * scenario.spacing_m / scenario.speed_m_s - scenario.sample_period_s) / 2
         true_m[rows] = simulation.robot.pose_at(columns["t"][rows] - behind_s)[:, :2]
     errors_m = [np.c_[columns[f"{prefix}x"], columns[f"{prefix}y"]] - true_m for prefix in ("measured_", "")]
-    return np.sqrt(np.mean(np.sum(np.square(errors_m), axis=2), axis=1))
+    return np.sqrt(np.nanmean(np.sum(np.square(errors_m), axis=2), axis=1))

@@ -3,19 +3,18 @@
 import numpy as np
 import pytest
 
-from calibration.survey.fuse.captures import FORGOTTEN, NO_POSE, ChannelNumbers, Track, read_capture
-from calibration.survey.fuse.drift import Drift
+from calibration.survey.fuse.captures import FORGOTTEN, NO_POSE, ChannelNumbers, read_capture
 from hostlink.formats.results.files import read_field_csv
 from hostlink.model.estimates import Estimate, PoseState
-from hostlink.model.events import ResetMap, Sample, Session
+from hostlink.model.events import Carried, Drive, ResetMap, Sample, Session, Start
 from onboard.frontend.outliers import JUMPED
 from onboard.localisation.settings import MotionSettings
-from onboard.localisation.state.motion import ROBOT_STATES
 from onboard.sim.room import FIELDS, MAGNETOMETER, Room
 from tests.calibration.survey import robots
 from tests.calibration.survey.surveys import on_earth, values_at
 
 ROOM = Room(0)
+EXACT = {"position_noise": 0.001, "heading_noise": 0.001, "speed_scale_sigma": 0.0, "turn_bias_sigma": 0.0}
 AREA = {"x": [0.0, 3.0], "y": [0.0, 3.0], "spacing": 0.25}
 
 
@@ -34,7 +33,10 @@ def walk(
     if first is not None:
         samples[0] = Sample(times_s[0], {name: first})
     robots.record(
-        folder, {"area": area} if area else {}, sorted([*samples, *extra], key=lambda event: event.time_s), estimate
+        folder,
+        {"motion": EXACT} | ({"area": area} if area else {}),
+        sorted([*samples, *extra], key=lambda event: event.time_s),
+        estimate,
     )
     return folder
 
@@ -116,13 +118,69 @@ def test_a_loop_closure_is_carried_back_along_the_first_pass(command, tmp_path):
     assert np.mean(repaired_m) < 0.7 * np.mean(recorded_m)
 
 
+def test_one_robots_fixes_place_another_with_no_bounds_that_has_none(command, tmp_path):
+    motion = MotionSettings(position_noise=0.005, heading_noise=0.02, speed_scale_sigma=0.03, turn_bias_sigma=0.01)
+    options = {"room_seed": 1, "spacing_m": 0.2, "fields": FIELDS[:2], "motion": motion}
+    robots.drive(tmp_path / "a", {"spacing": 0.2}, route="mow", duration_s=60.0, fix_sigma_m=0.03, **options)
+    alone_m, together_m = [], []
+    for seed in range(3):
+        folder = tmp_path / f"b{seed}"
+        simulation, _ = robots.drive(folder, {"spacing": 0.2}, seed=seed, route="eight", duration_s=20.0, **options)
+        alone_m.append(robots.position_errors_m(command("fuse", folder).folder, [simulation], [folder.name])[1])
+        result = command("fuse", "a", folder)
+        assert result.summary["aligned"]
+        together_m.append(robots.position_errors_m(result.folder, [simulation], [folder.name])[1])
+    assert np.mean(together_m) < 0.5 * np.mean(alone_m)
+
+
+def test_robots_with_other_hard_irons_are_aligned(command, tmp_path):
+    options = {"room_seed": 2, "duration_s": 40.0, "spacing_m": 0.25, "fields": MAGNETOMETER, "fix_sigma_m": 0.3}
+    simulations = [
+        robots.drive(tmp_path / "lab" / route, seed=seed, route=route, hard_iron=iron, **options)[0]
+        for seed, (route, iron) in enumerate(zip(robots.ROUTES, (30 + 10j, -20 + 25j, 0j), strict=True))
+    ]
+    errors = []
+    for words in (["--no-align"], []):
+        result = command("fuse", "lab", *words)
+        errors.append(robots.score(simulations[0].room, read_field_csv(result.folder / "field.csv"))[0])
+    recorded_m, aligned_m = robots.position_errors_m(result.folder, simulations)
+    assert aligned_m < 0.8 * recorded_m and errors[1] < errors[0]
+
+
+def test_samples_go_where_a_stated_sensor_was(command, tmp_path):
+    walk(tmp_path / "a", extra=[Start(0.0, 0.0, 1.5, 0.0), Drive(0.0, 1.0)])
+    result = command("fuse", "a", "--config", "config.toml", config="sensors.temp.position = [0.0, 0.3]")
+    assert result.table("positions.csv")["y"] == pytest.approx(1.8, abs=0.01)
+
+
+def test_what_cannot_be_replayed_stays_as_recorded_and_the_rest_is_refined(command, tmp_path):
+    moving = [Start(0.0, 0.0, 1.5, 0.0), Drive(0.0, 1.0)]
+    walk(tmp_path / "whole", extra=moving)
+    walk(tmp_path / "reset", extra=[*moving, ResetMap(1.02)])
+    walk(tmp_path / "wheelless")
+    walk(tmp_path / "mapped", extra=[*moving, Session(2.99, {"area": AREA, "state": {"map_taken": "0123"}})])
+    walk(tmp_path / "carried", name="gas", extra=[*moving, Carried(2.02)])
+    result = command("fuse", "whole", "reset", "wheelless", "mapped", "carried")
+    warnings, placed = str(result.summary["warnings"]), result.table("positions.csv")
+    assert "wheelless is taken as recorded, and not aligned: its inputs do not replay" in warnings
+    assert "mapped is taken as recorded, and not aligned: it began on a saved map" in warnings
+    assert "samples of carried are taken as recorded" in warnings
+    refined = ~np.isclose(placed["var_x"], 1e-4)
+    assert set(placed["robot"][refined]) == {"whole", "reset", "carried"}
+    assert placed["x"] == pytest.approx(placed["measured_x"], abs=0.05)
+    assert result.summary["counts"] == {FORGOTTEN: 5}
+
+
 def test_robots_far_apart_with_origins_of_their_own_share_a_map_of_only_their_ground(command, tmp_path):
     here, (there,) = (11.5, 48.1), on_earth((11.5, 48.1), np.array([(120.0, -90.0)])).tolist()
-    walk(tmp_path / "a", path=lambda s: (2 * s, 1.5), area=None, extra=[Session(1.0, {"area": {"origin": here}})])
-    walk(tmp_path / "b", path=lambda s: (2 * s, 1.5), offset=1.0, area={"origin": there})
+    moving = [Start(0.0, 0.0, 1.5, 0.0), Drive(0.0, 2.0)]
+    located = Session(1.0, {"area": {"origin": here}, "motion": EXACT}), Drive(1.0, 2.0)
+    walk(tmp_path / "a", path=lambda s: (2 * s, 1.5), area=None, extra=[*moving, *located])
+    walk(tmp_path / "b", path=lambda s: (2 * s, 1.5), offset=1.0, area={"origin": there}, extra=moving)
     result = command("fuse", "a", "b")
     assert result.summary["origin"] == {"lon": 11.5, "lat": 48.1} and not result.summary["counts"]
-    assert result.summary["aligned"] and len(result.table()["x"]) < 10_000
+    assert result.summary["repaired"] and "as recorded" not in str(result.summary["warnings"])
+    assert len(result.table()["x"]) < 10_000
     found = values_at(result.folder / "field.tif", on_earth(here, np.array([(0.5, 1.5), (120.5, -88.5), (60, -45)])))
     assert found - ROOM.field("temp", (0.5, 1.5)) == pytest.approx([0, 1, np.nan], abs=0.3, nan_ok=True)
     walk(tmp_path / "c", area={"origin": (-58.4, -34.6)})
@@ -172,20 +230,6 @@ def test_bad_captures_are_refused(command, tmp_path, words, cause):
     result = command("fuse", *words, probe="x,y,value\n1,1,1\n", config="area.x = [10, 12]")
     assert result.code == 2 and cause in result.stderr.splitlines()[-1]
     assert not result.folder.exists()
-
-
-def test_drift_has_the_stated_covariances_and_the_right_transpose():
-    times_s, rng = np.arange(12.0), np.random.default_rng(0)
-    variances_m2 = np.array([1, 2, 4, 8, 12, 3, 4, 6, 9, 2, 3, 4]) / 100  # growing, but for two fixes
-    covariances_m2 = variances_m2[:, None, None] * np.array([[1.0, 0.3], [0.3, 0.5]])
-    positions_m, durations_s = 0.1 * np.c_[times_s, np.sin(times_s)], np.r_[np.inf, np.ones(11)]
-    track = Track(times_s, positions_m, covariances_m2, np.full(12, 0.01), durations_s, np.empty(0), MotionSettings())
-    drift = Drift([track, track])
-    shifts_m = drift.shifts_m(np.eye(24 * ROBOT_STATES).reshape(24, ROBOT_STATES, -1))
-    assert (shifts_m @ shifts_m.transpose(0, 2, 1))[:12] == pytest.approx(covariances_m2, abs=2e-3)
-    assert shifts_m[11] @ shifts_m[12].T == pytest.approx(0)
-    w, force = rng.normal(size=(24, ROBOT_STATES, 1)), rng.normal(size=(24, 2, 1))
-    assert np.sum(force * drift.shifts_m(w)) == pytest.approx(np.sum(drift.transposed(force) * w))
 
 
 def test_a_wild_first_reading_is_retracted_as_on_the_robot(command, tmp_path):
