@@ -1,19 +1,22 @@
 """The pages that `fuse` writes."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from calibration.survey import figures
 from calibration.survey.fuse.outcome import Outcome
 from calibration.survey.results import Positions, Probes
 from calibration.survey.table import Survey
+from hostlink.formats.results.files import grid_extent
+from hostlink.model.errors import shortened
 from hostlink.model.estimates import MapSummary, WeightedHypothesis
 from hostlink.model.sparse_maps import mapped_part, mapped_sites
-from hostlink.report import plots
+from hostlink.report.chart import WIDTH_PX, Axis, Chart, ColourBar, round_ticks
+from hostlink.report.colours import CYCLE, colour_range
 from hostlink.report.page import Page
 
 DRAWN_CHANNELS = 6
@@ -93,15 +96,14 @@ def write_capture_report(
 
 def _add_tracks(page: Page, positions: Positions) -> None:
     robots = np.array(positions.labels["robot"])
-    names = list(dict.fromkeys(robots.tolist()))
-    figure, axes = plots.new_figure(size=(5.0, 4.6))
-    lines = []
-    for name in names:
-        lines += axes.plot(*positions.corrected_m[robots == name].T, linewidth=1.2)
-        axes.plot(*positions.measured_m[robots == name].T, ":", color=lines[-1].get_color(), linewidth=0.8)
-    plots.floor_axes(axes)
-    figure.legend(lines[:9], [plots.label(name, 20) for name in names[:9]], loc="outside upper center", ncols=3)
-    page.figure(figure, "Each robot's track as mapped, and dotted as it was recorded.")
+    chart = Chart.of_floor(title="Tracks")
+    for number, (name, colour) in enumerate(zip(dict.fromkeys(robots.tolist()), cycle(CYCLE))):
+        (x_m, y_m), (recorded_x_m, recorded_y_m) = (
+            each[robots == name].T for each in (positions.corrected_m, positions.measured_m)
+        )
+        chart.line(recorded_x_m, recorded_y_m, colour, 0.8, opacity=0.4)
+        chart.line(x_m, y_m, colour, label=shortened(name, 20) if number < len(CYCLE) else "")
+    page.chart(chart, "Each robot's track as mapped, and faint as it was recorded.")
 
 
 def _add_hypotheses(page: Page, hypotheses: Sequence[WeightedHypothesis], folded: str = "") -> None:
@@ -114,30 +116,22 @@ def _add_weights(page: Page, outcome: Outcome) -> None:
     weights = np.array(outcome.weights)
     if weights.shape[1] == 1:
         return
-    figure, axes = plots.new_figure()
-    for index in np.argsort(-weights.max(axis=0))[:5]:
+    numbers = [step.number for step in outcome.steps]
+    ticks = [(at, f"{at:.0f}") for at, _ in round_ticks(numbers[0], numbers[-1], WIDTH_PX) if at % 1 == 0]
+    chart = Chart(Axis("step", ticks=ticks), Axis("probability", (-0.03, 1.03)), 220, "The likeliest hypotheses")
+    for index, colour in zip(np.argsort(-weights.max(axis=0))[:5], CYCLE, strict=False):
         length_m, sigma, _ = outcome.model.hypotheses[index]
         if weights[:, index].max() > 0.01:
-            name = f"length {length_m:.3g}, sigma {sigma:.3g}"
-            axes.plot([step.number for step in outcome.steps], weights[:, index], label=name)
-    axes.set(title="The likeliest hypotheses", xlabel="step", ylabel="probability", ylim=(-0.03, 1.03))
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.16), ncols=2)
-    page.figure(figure, "Each one's posterior probability, given the readings so far.")
+            chart.line(numbers, weights[:, index], colour, label=f"length {length_m:.3g}, sigma {sigma:.3g}")
+    page.chart(chart, "Each one's posterior probability, given the readings so far.")
 
 
 def _add_sequence(page: Page, outcome: Outcome) -> None:
     lattice, pictured = outcome.model.lattice, outcome.pictured
-    rows = 1 if len(pictured) <= 3 else 2
-    columns = -(-len(pictured) // rows)
-    height = float(np.clip(9.0 / columns * lattice.ny / lattice.nx, 1.2, 3.2))
-    figure, panels = plots.new_figure(rows, columns, size=(10.0, rows * (height + 0.3)), squeeze=False)
-    means = [outcome.layers(fused)[0] for fused in pictured]
-    low, high = np.min(means), np.max(means)
-    for axes in panels.flat:
-        axes.set_axis_off()
-    for axes, fused, mean in zip(panels.flat, pictured, means, strict=False):
-        image = axes.imshow(mean.reshape(lattice.ny, lattice.nx), origin="lower", vmin=low, vmax=high)
-        axes.set_title(f"Step {fused.step}")
-    figure.colorbar(image, ax=panels, label="value", shrink=0.8).outline.set_visible(False)
-    page.figure(figure, "The posterior mean over the whole area, on one colour scale.")
+    means = np.reshape([outcome.layers(fused)[0] for fused in pictured], (-1, lattice.ny, lattice.nx))
+    extent, bar = grid_extent(lattice.x_m, lattice.y_m), ColourBar("mean", *colour_range(means), "value")
+    page.text("The posterior mean over the whole area, on one colour scale.")
+    for fused, mean in zip(pictured, means, strict=True):
+        chart = Chart.of_floor(extent, 220, f"Step {fused.step}")
+        chart.field(mean, extent, bar)
+        page.chart(chart, alt=f"The map at step {fused.step}")
