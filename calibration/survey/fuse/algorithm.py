@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 from scipy.special import softmax
@@ -11,9 +12,11 @@ from calibration.progress import progress
 from calibration.survey.fuse.belief import Belief, Layout
 from calibration.survey.fuse.limits import DEFAULT_COMBINATIONS
 from calibration.survey.fuse.model import Model, Reading, Step
+from calibration.survey.fuse.one_by_one import Schedule, Sweep
 from hostlink.model.estimates import Floats
 
 HOPELESS_WEIGHT = 1e-50
+UNSEEN_WEIGHT = 1e-16  # a hypothesis this unlikely changes the map by less than rounding does
 
 
 @dataclass(frozen=True)
@@ -115,14 +118,24 @@ class _Window:
 
     def _take_one_by_one(self, layout: Layout, readings: Sequence[Reading]) -> None:
         """Corollary 1 for each sample in turn, as on the robot. Being approximate anyway, it drops lost causes."""
-        self.one_by_one = True
-        for reading in progress(readings, "samples"):
-            hopeful = zip(self.beliefs.items(), self._weights() > HOPELESS_WEIGHT, strict=True)
-            self.beliefs = {index: belief for (index, belief), kept in hopeful if kept}
-            H = layout.observation_matrix([reading])
-            for belief in self.beliefs.values():
-                belief.defer([reading], H)
-                belief.resolve()
+        self.one_by_one, schedule = True, Schedule(layout, readings)
+        sweeps = {
+            index: Sweep(belief, schedule, with_field=layout.model.persist or weight > UNSEEN_WEIGHT)
+            for (index, belief), weight in zip(self.beliefs.items(), self._weights(), strict=True)
+        }
+        for turn in progress(schedule, "samples"):
+            hopeful = softmax([sweep.log_weight for sweep in sweeps.values()]) > HOPELESS_WEIGHT
+            sweeps = dict(compress(sweeps.items(), hopeful))
+            for sweep in sweeps.values():
+                sweep.take(turn)
+        self.beliefs = {index: self.beliefs[index] for index in sweeps}
+        weights = softmax([sweep.log_weight for sweep in sweeps.values()])
+        for belief, sweep, weight in zip(self.beliefs.values(), sweeps.values(), weights, strict=True):
+            if weight > UNSEEN_WEIGHT and not sweep.with_field:  # it has come back, so its map is needed after all
+                sweep = Sweep(belief, schedule, with_field=True)
+                for turn in schedule:
+                    sweep.take(turn)
+            sweep.finish()
 
     def _weights(self) -> Floats:
         return softmax([belief.log_weight for belief in self.beliefs.values()])

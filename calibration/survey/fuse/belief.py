@@ -67,7 +67,7 @@ class Belief:
     def __init__(self, layout: Layout, hypothesis: Hypothesis) -> None:
         self.layout, self.log_weight = layout, 0.0
         self.posteriors: dict[Reading, Floats] = {}
-        self._noise_variance = max(hypothesis.noise, LEAST_NOISE * hypothesis.sigma) ** 2
+        self.noise_variance = max(hypothesis.noise, LEAST_NOISE * hypothesis.sigma) ** 2
         model, border = layout.model, layout.border
         prior = PriorCovariance(model.lattice, hypothesis)
         rows = prior.between(layout.sites[: layout.held - border, None], layout.sites)
@@ -107,7 +107,7 @@ class Belief:
         for start in range(0, len(readings), EXACT_BATCH):
             batch = readings[start : start + EXACT_BATCH]
             mean, cross, covariance, pending_cross = self._read(self.layout.observation_matrix(batch))
-            factor = cholesky(covariance + self._noise_variance * np.eye(len(batch)), lower=True)
+            factor = cholesky(covariance + self.noise_variance * np.eye(len(batch)), lower=True)
             innovation = np.array([reading.value for reading in batch]) - mean
             g, cross, pending_cross = (
                 solve_triangular(factor, part, lower=True, check_finite=False) if part.size else part
@@ -133,12 +133,26 @@ class Belief:
         if not self.pending:
             return
         values, priors = [reading.value for reading in self.pending], [reading.priors for reading in self.pending]
-        mixture = sum_combinations(self._pending_mean, self._pending_covariance, values, priors, self._noise_variance)
+        mixture = sum_combinations(self._pending_mean, self._pending_covariance, values, priors, self.noise_variance)
         self.log_weight += mixture.log_evidence
         ends = np.cumsum([len(prior) for prior in priors])[:-1]
         self.posteriors.update(zip(self.pending, np.split(mixture.posteriors, ends), strict=True))
         self._update(self._cross, mixture.g, mixture.M @ self._cross)
         self._clear_pending()
+
+    def moments(self, held: Indices, variables: Indices) -> tuple[Floats, Floats, Floats]:
+        """Some variables' means and variances, and their covariances with some that are held.
+
+        They are copies, unless the field persists. All its variables are then wanted, in their own order.
+        """
+        if self.layout.model.persist:
+            return self._mean, self._variance, self._rows
+        return self._mean[variables], self._variance[variables], self._rows[held].take(variables, axis=1)
+
+    def set_moments(self, variables: Indices, mean: Floats, variance: Floats, rows: Floats) -> None:
+        """The inverse of `moments`, where the held variables are the first of `variables`."""
+        self._mean[variables], self._variance[variables] = mean, variance
+        self._rows[np.ix_(variables[: len(rows)], variables)] = rows
 
     def field(self) -> tuple[Floats, Floats]:
         """The mean and variance of z at every site, in the lattice's order."""

@@ -44,6 +44,14 @@ def sum_combinations(
     return Mixture(float(log_evidence), g[back], M[np.ix_(back, back)], posteriors[back])
 
 
+def sum_candidates(
+    mean: Floats, variance: Floats, value: float, priors: Floats, noise_variance: float
+) -> tuple[float, Floats, Floats, Floats]:
+    """For one sample: the log evidence, g, the diagonal that is all of G, and the candidates' posteriors."""
+    log_evidence, g, G, posteriors = _sum(mean[None], variance[None], [(value, np.log(priors))], noise_variance)
+    return float(log_evidence[0]), g[0], G[0], posteriors[0]
+
+
 def _work(sizes: list[int]) -> int:
     return sum(math.prod(sizes[:level]) * sum(sizes[level:]) ** 2 for level in range(len(sizes) - 1))
 

@@ -100,7 +100,7 @@ def allow_for_lattice(model: Model, config: Config, steps: Sequence[Step]) -> tu
 def needs_sparse_map(model: Model, steps: Sequence[Step], order: int, max_combinations: int) -> bool:
     """Whether dense beliefs would take over half of the memory, or be large with no joint sum to show for it."""
     layout = Layout(model, [reading for step in steps for reading in step.readings])
-    copies = len(model.hypotheses) * (beliefs_held(len(steps), order) + (not model.persist)) + 6
+    copies = len(model.hypotheses) * (beliefs_held(len(steps), order) + 2 * (not model.persist)) + 6
     needed, allowed = 8 * copies * (layout.held + 8) * layout.size, machine_bytes() // 2
     if order > 1 and needed > allowed:
         spacing_m = 1.05 * model.lattice.spacing_m * math.sqrt(needed / allowed)

@@ -2,12 +2,14 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.special import softmax
 from scipy.stats import norm
 
 from calibration.papers.networks import UNCERTAIN
 from calibration.papers.sensors_paper import static_network
 from calibration.survey.fuse import enumeration
 from calibration.survey.fuse.algorithm import fuse_steps
+from calibration.survey.fuse.belief import Belief, Layout
 from calibration.survey.fuse.model import Model, Reading, Step, gaussian_candidates
 from calibration.survey.fuse.setup import build_model
 from onboard.config import Config
@@ -129,6 +131,47 @@ def test_past_the_limit_samples_are_taken_one_by_one_and_it_says_so(command):
     assert result.table()["value"] == pytest.approx(mean, abs=1e-10)
 
 
+@pytest.mark.parametrize("trend", [None, TrendSettings([(0, 0), (2, 0)], [np.inf, 0.8], noise=0.4, sigma=2.0)])
+@pytest.mark.parametrize("unseen_weight", [1e-16, 0.5])
+def test_one_by_one_on_a_fresh_field_equals_resolving_each_sample_in_full(monkeypatch, trend, unseen_weight):
+    """A hypothesis below `unseen_weight` makes no map, and its evidence and trend must not suffer for that."""
+    monkeypatch.setattr("calibration.survey.fuse.algorithm.UNSEEN_WEIGHT", unseen_weight)
+    monkeypatch.setattr("calibration.survey.fuse.one_by_one._BATCH", 2)
+    model = Model(LATTICE, MODEL.hypotheses, 3.0, trend=trend, persist=False)
+    for seed in range(5):
+        steps = as_steps(random_steps([(3, 2, 4, 2, 3)] * 3, seed))
+        layout = Layout(model, [reading for step in steps for reading in step.readings])
+        beliefs = [Belief(layout, hypothesis) for hypothesis in model.hypotheses]
+        for step, fused in zip(steps, fuse_steps(model, steps, max_combinations=1), strict=True):
+            for belief in beliefs:
+                belief.advance(1)
+                for reading in sorted(step.readings, key=Reading.variance_m2):
+                    belief.defer([reading], layout.observation_matrix([reading]))
+                    belief.resolve()
+            weights = softmax([belief.log_weight for belief in beliefs])
+            means, variances = np.transpose([belief.field() for belief in beliefs], (1, 0, 2))
+            assert fused.weights == pytest.approx(weights, abs=1e-10)
+            assert fused.coefficients == pytest.approx(weights @ [each.coefficients() for each in beliefs], abs=1e-10)
+            if weights.min() > unseen_weight:
+                assert fused.mean == pytest.approx(weights @ means, abs=1e-10)
+                assert fused.variance == pytest.approx(weights @ (variances + (means - fused.mean) ** 2), abs=1e-10)
+
+
+def test_a_hypothesis_that_comes_back_within_a_step_has_its_whole_map():
+    """Readings at the mean leave the wide field 1e-16 behind; a far-off one then makes it certain."""
+    narrow, wide = Hypothesis(1.0, 0.01, 0.01), Hypothesis(1.0, 30.0, 0.01)
+    quiet = [Reading.exact(3.0, site) for site in SITES[:8]]
+    wild = [Reading(value, SITES[sites], np.full(2, 0.5)) for value, sites in ((3.1, [8, 9]), (20.0, [10, 11]))]
+
+    def last(hypotheses, readings):
+        (fused,) = fuse_steps(Model(LATTICE, hypotheses, 3.0, persist=False), [Step(0, readings)], max_combinations=1)
+        return fused
+
+    assert 1e-50 < last([narrow, wide], quiet).weights[1] < 1e-16
+    both, alone = last([narrow, wide], quiet + wild), last([wide], quiet + wild)
+    assert [*both.mean, *both.variance] == pytest.approx([*alone.mean, *alone.variance], abs=1e-10)
+
+
 def test_past_the_limit_the_order_is_cut_first():
     steps = as_steps(random_steps([(2, 2), (2, 2)]))
     *_, cut = fuse_steps(MODEL, steps, order=2, max_combinations=8)
@@ -173,7 +216,7 @@ def test_ozone(command, shared_data):
     probes = result.summary["probes"]
     assert probes["count"] == 1676 and probes["rmse"] <= 8.80
     assert 0.92 < probes["within_95"] < 0.98
-    assert (result.folder / "report.html").read_text().count("<img") == 6
+    assert (result.folder / "report.html").read_text().count("<img") == 11
 
 
 def test_the_sparse_map_gives_what_dense_beliefs_give(command, monkeypatch):
