@@ -5,6 +5,7 @@ solved as the runs of one drive, and each sample moves to its refined pose. Reco
 they already hold the fixes and the field, which would count twice, and they jump at each correction.
 """
 
+import math
 import tempfile
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -29,6 +30,7 @@ from onboard.maths.se2 import Points, as_pairs, as_points
 from onboard.replay.sources import open_source
 
 _TRAVEL_SHARE = 0.1  # by which the replayed odometry may differ from the recorded, if no input is missing
+_LOOSE_SIGMAS = 4.0  # of a robot's own error, past which its track is not tied to the others'
 
 
 class Corrected(NamedTuple):
@@ -68,7 +70,9 @@ def correct(
             _moved(each, poses[each.name], refined.arm_m, numbers) if each.name in poses else each.track
             for each in captures
         ]
-        return Corrected(tracks, True, refined.field_aided, [*exclusions(), *_cautions(chosen, poses, refined)])
+        return Corrected(
+            tracks, True, refined.field_aided, [*exclusions(), *_cautions(chosen, poses, refined, area.spacing)]
+        )
     return Corrected.as_recorded(captures, exclusions())
 
 
@@ -146,12 +150,17 @@ def _moved(capture: Capture, poses: Sequence[Estimate], arm_m: complex, numbers:
 
 
 def _cautions(
-    captures: Sequence[Capture], poses: Mapping[str, Sequence[Estimate]], refined: RefinedTracks
+    captures: Sequence[Capture], poses: Mapping[str, Sequence[Estimate]], refined: RefinedTracks, spacing_m: float
 ) -> Iterator[str]:
     if not refined.field_aided:
         yield "the tracks are not aligned by the field, which repeats too little; only odometry and fixes correct them"
-    for name, own in poses.items():
-        if lost := sum(pose.state == PoseState.LOST for pose in own):
+    for capture in captures:
+        name, placed = capture.name, [pose for pose in poses[capture.name] if pose.state != PoseState.LOST]
+        if lost := len(poses[name]) - len(placed):
             yield f"{lost:,} samples of {name} are taken as recorded, since no [start], fix or map locates them"
+        stated_m = math.sqrt(np.einsum("kii->k", capture.track.covariances_m2).mean())
+        error_m = math.sqrt(sum(pose.var_x_m2 + pose.var_y_m2 for pose in placed) / max(len(placed), 1))
+        if error_m > _LOOSE_SIGMAS * stated_m + spacing_m:
+            yield f"{name} is placed on the map only to within {error_m:.2g} m; give each robot a [start] or fixes"
     if any(capture.config.sensors != captures[0].config.sensors for capture in captures):
         yield "the robots' [sensors] tables differ, but aligning gives the field sensors one position on all of them"

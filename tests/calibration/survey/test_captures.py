@@ -147,6 +147,13 @@ def test_robots_with_other_hard_irons_are_aligned(command, tmp_path):
     assert aligned_m < 0.8 * recorded_m and errors[1] < errors[0]
 
 
+def test_a_robot_whose_start_is_far_less_sure_than_its_poses_gets_a_warning(command, tmp_path):
+    walk(tmp_path / "a", extra=[Start(0.0, 0.0, 1.5, 0.0), Drive(0.0, 1.0)])
+    walk(tmp_path / "b", name="gas", extra=[Start(0.0, 0.0, 1.5, 0.0, sigma_m=0.3), Drive(0.0, 1.0)])
+    loose = [each for each in command("fuse", "a", "b").summary["warnings"] if "only to within" in each]
+    assert len(loose) == 1 and loose[0].startswith("b is placed on the map only to within 0.4")
+
+
 def test_samples_go_where_a_stated_sensor_was(command, tmp_path):
     walk(tmp_path / "a", extra=[Start(0.0, 0.0, 1.5, 0.0), Drive(0.0, 1.0)])
     result = command("fuse", "a", "--config", "config.toml", config="sensors.temp.position = [0.0, 0.3]")
