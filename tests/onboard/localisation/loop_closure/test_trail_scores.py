@@ -6,6 +6,7 @@ from scipy.linalg import block_diag
 
 from onboard.localisation import tuning
 from onboard.localisation.loop_closure.trail_scores import TrailScorer
+from onboard.localisation.sensors.vector_compass import iron_block
 from onboard.maths.se2 import as_pairs, as_points
 from tests.onboard.localisation.loop_closure.scene import GIVEN, TRAIL, Scene, at_nodes, student_log_density
 from tests.onboard.localisation.oracle import conditional, finite_differences
@@ -36,7 +37,12 @@ def test_a_scalar_is_scored_by_its_density_with_the_old_samples_and_without(miss
 
 
 def test_a_vector_is_scored_with_its_turn_and_hard_iron_marginalised_out():
-    scene = Scene(sigmas=(0.12, 0.07, 0.002), vector=True)
+    scene = Scene(vector=True)
+    # The errors are correlated, so that a wrong sign in any of their slopes shows.
+    irons, clones = scene.pose.states(iron_block(0)), scene.store.anchors.clones[scene.trail]
+    scene.pose.add_common_noise(irons, 0.1)
+    scene.pose.add_common_noise([irons[0], *(scene.pose.rows(clone).start for clone in clones)], 0.01)
+    scene.pose.add_common_noise([irons[1], *map(scene.pose.heading_of, clones)], 0.02)
     grid, read = scene.grid(), as_points(scene.store.values[scene.rows, 1:3].copy())
     found, in_trail = scores(scene, grid, (1, 2), 0), np.arange(len(scene.rows)) >= len(scene.old)
     middle = [scene.model.hyperparameters[channel].mean for channel in (1, 2)]
