@@ -6,7 +6,7 @@ import numpy as np
 
 from onboard.sim.simulation import Scenario, Simulation
 from tests.calibration.refine.support import Refined, rms
-from tests.onboard.support import CHI2_95
+from tests.onboard.support import CHI2_95, Outcome
 from tests.studies.findings import Finding, run_study
 
 SEEDS = 8
@@ -18,7 +18,7 @@ def scores(seed):
     scenario = Scenario(seed=seed, route=ROUTES[seed % 3], fix_sigma_m=0.3 if seed % 4 == 3 else None)
     refined = Refined(Simulation(scenario))
     misses, deviations = refined.map_misses()
-    online_misses = refined.map_misses(refined.engine.snapshot().summary())[0]
+    online_misses = refined.map_misses(Outcome(refined.simulation).map)[0]
     inside = np.mean(refined.nees < CHI2_95), np.mean(abs(misses) < 1.96 * deviations)
     return *inside, refined.nees.mean(), *map(rms, (refined.errors_m, refined.online_errors_m, misses, online_misses))
 
