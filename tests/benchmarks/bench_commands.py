@@ -34,14 +34,14 @@ class Result(NamedTuple):
     peers: dict
 
     def cells(self):
-        def both(cost):
-            return f"{cost.seconds:.1f} s, {cost.megabytes:,.0f} MB"
+        before = ", ".join(shown(self.baseline)) if self.baseline else ""
+        ratio = f"{self.today.seconds / self.baseline.seconds:.2f}" if self.baseline else ""
+        peers = "; ".join(f"{name}: {', '.join(shown(cost))}" for name, cost in self.peers.items())
+        return self.label, *shown(self.today), before, ratio, peers
 
-        before = (
-            (both(self.baseline), f"{self.today.seconds / self.baseline.seconds:.2f}") if self.baseline else ("", "")
-        )
-        peers = "; ".join(f"{name}: {both(cost)}" for name, cost in self.peers.items())
-        return self.label, f"{self.today.seconds:.1f} s", f"{self.today.megabytes:,.0f} MB", *before, peers
+
+def shown(cost):
+    return f"{cost.seconds:.{2 if cost.seconds < 1 else 1}f} s", f"{cost.megabytes:,.0f} MB"
 
 
 def baseline_checkout():
@@ -130,7 +130,7 @@ def section(results, options):
     method = (
         "Processor time and peak memory of whole processes, start-up and reports included, on one BLAS thread."
         f" Each figure is {figure}. Named recordings are real, and other inputs are simulated. The service's robot"
-        " drives at 1.5 m/s with no bounds. Peers write no map or report."
+        " drives at 1.5 m/s with no bounds. Peers write no map or report. A megabyte is a million bytes."
     )
     measured_by = provenance(" ".join(["tests.benchmarks.bench_commands", *flags]))
     return f"{method} {measured_by}\n\n{table(HEADER, [result.cells() for result in results])}"

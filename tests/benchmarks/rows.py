@@ -87,7 +87,7 @@ HEADLINE = [
     _live("service-camera", *_CAMERA, large=1200, most_mb=320, most_large_mb=350),
     Row("first-start", "A first start, with its compiler", live.first_start, most_ratio=0.6, most_mb=350),
     # The large size is the longest time between checkpoints.
-    _live("kill", *_KILL, large=900, most_over_peer_s=2),
+    _live("kill", *_KILL, seconds=20, large=900, most_over_peer_s=2),
 ]
 OTHERS = [
     Row("help", "`--help`", files.plain("--help")),
