@@ -15,6 +15,7 @@ from hostlink.model.events import Start
 from onboard.devices.settings import CameraSettings, SerialSettings
 from onboard.field.settings import AreaSettings, FieldSettings, TrendSettings
 from onboard.localisation.settings import (
+    MAX_FIX_LAG_S,
     MAX_VECTORS,
     NOISE_KEYS,
     START_KEYS,
@@ -64,6 +65,8 @@ class Config(Table, frozen=True):
         parts = self.vector_parts
         if len(set(parts)) < len(parts) or len(self.vector_channels) > MAX_VECTORS:
             raise ValueError(f"[vectors] takes up to {MAX_VECTORS} pairs of channels, and no channel twice")
+        if (gps := (self.sensors or {}).get("gps")) and (gps.lag or 0.0) > MAX_FIX_LAG_S:
+            raise ValueError(f"[sensors.gps] lag is over {MAX_FIX_LAG_S:g} s, and a fix so late cannot be used")
 
     @property
     def map_area(self) -> AreaSettings:

@@ -44,7 +44,7 @@ def solve(smoother: Smoother) -> Solution:
         return Solution(unaided.state, unaided.covariances, unaided.covariances, {}, 0.0, 0.0, unaided.blocks)
     best, costs = peaks[0].fit, np.array([peak.cost for peak in peaks])
     aided = smoother.spread(best)
-    # The log Bayes factor for the field's corrections. The volumes are its Occam factor.
+    # Laplace's log Bayes factor for the field's corrections, with the field at half weight.
     gain_nats = smoother.cost(smoother.learnt(plain)) - costs[0] + aided.log_volume - unaided.log_volume
     # That is near 0 where the wheels were nearly right, however well the field repeats. The first pass can tell.
     gain_nats = max(gain_nats, _ONLINE_SHARE * smoother.drive.channels.evidence_nats - _ONLINE_NATS)

@@ -24,6 +24,7 @@ from onboard.frontend.sampler import CONDITIONS, FieldSample, centre_rates, shar
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation import log
 from onboard.localisation.calibration.model import Calibration, Visit
+from onboard.localisation.calibration.terms import EARLIER, Readings
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.samples.site_map import SiteMap
 from onboard.localisation.settings import MotionSettings
@@ -87,7 +88,8 @@ class FirstPass:
         vectors = VectorChannels(SimpleNamespace(numbers=dict(maps.numbers)), localiser.store.vectors.names)
         calibration = Calibration(vectors)
         calibration.terms, calibration.visits = deepcopy((localiser.store.calibration.terms, self._visits))
-        calibration.saved_arms_m = localiser.store.calibration.saved_arms_m
+        calibration.earlier_arms = localiser.store.calibration.earlier_arms
+        calibration.origin_m = localiser.store.calibration.origin_m
         values = np.reshape([sample.values for sample in self._read], (-1, MAX_CHANNELS))[:, : len(names)]
         rates = np.reshape([sample.rates for sample in self._read], (-1, MAX_CHANNELS))[:, : len(names)]
         for column, read in zip(rates.T, np.isfinite(values).T, strict=True):
@@ -165,6 +167,8 @@ class FirstPass:
             case Visit():
                 is_empty = not self._samples.size or self._samples.rows["visit"][-1] < len(self._visits) - 1
                 self._visits[len(self._visits) - is_empty :] = [entry]
+            case log.Remounted(calibration, arm_m):
+                self._freeze(calibration, arm_m)
             case log.Slip(duration_s, variance_rad2):
                 first = min(math.floor(self._moment_ago(duration_s) or self._now) + 1, self._now)
                 self._legs.rows["heading_rad2"][first:] += variance_rad2 / (self._now + 1 - first)
@@ -188,6 +192,22 @@ class FirstPass:
                 self._follow_frame(entry)
             case _:
                 self._follow_moves(entry)
+
+    def _freeze(self, calibration: Calibration, arm_m: complex) -> None:
+        """As `SampleStore.freeze` does."""
+        if not self._read:
+            return
+        rows, (_, values, mean_turns, rates, conditions) = (
+            self._samples.rows,
+            map(np.array, zip(*self._read, strict=True)),
+        )
+        readings = Readings(values, rates, conditions, mean_turns, rows["online_rad"], np.full(len(rows), EARLIER))
+        rows["offset_m"] += arm_m * readings.axes
+        frozen = calibration.freeze(readings)
+        self._read = [
+            sample._replace(values=frozen.values[row], rates=frozen.rates[row], conditions=frozen.conditions[row])
+            for row, sample in enumerate(self._read)
+        ]
 
     def _follow_moves(self, entry: log.Entry) -> None:
         moves, known = self._moves, len(self._moves.moves)

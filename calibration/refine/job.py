@@ -86,8 +86,8 @@ def refine(
             maps, map_counts = make_map(smoother, solution, site, config)
         snapshot, map_warnings = maps.snapshot(), maps.warnings()
         if not (fixed and saved):
-            robot = RobotGuess.of(weights, solution.blocks, mounts.field_arm.block, drive.channels.calibration)
-            model["robot"] = robot.array()
+            arm_m, last_s = solution.blocks[mounts.field_arm.block.name], float(site.samples.clocks_s.max(initial=0.0))
+            model["robot"] = RobotGuess.of(weights, arm_m, drive.channels.calibration, last_s).array()
             saved = SavedMap(config, maps.groups, site, model, snapshot.arrays())
         writer.add_file(MAP_NAME, encode_map(saved))
         field, poses = snapshot.summary(), RefinedPoses(smoother, solution, asked, maps.covers)

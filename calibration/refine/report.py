@@ -66,7 +66,12 @@ def verdict(smoother: Smoother, solution: Solution, online: Evidence) -> Verdict
     """From the online estimator's evidence, less the faults that refinement has mended."""
     placed, refused = smoother.samples.placed, smoother.fixes(solution.state)[1]
     evidence = replace(
-        online, moves=0, lost_samples=int(np.sum(~placed)), fixes=len(refused), refused_fixes=int(refused.sum())
+        online,
+        moves=0,
+        late_fixes=0,
+        lost_samples=int(np.sum(~placed)),
+        fixes=len(refused),
+        refused_fixes=int(refused.sum()),
     )
     if solution.field_share > 0.5 and not smoother.drive.saved:
         evidence = replace(evidence, contrary_revisits=0, contrary_saved_revisits=0)

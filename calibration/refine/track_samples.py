@@ -9,7 +9,7 @@ from calibration.refine.chain import Chain
 from calibration.refine.drive import DriveLog, Flags, Rows
 from calibration.refine.variables import Residuals
 from hostlink.model.estimates import Floats
-from onboard.frontend.sampler import CONDITIONS, MEAN_TURN
+from onboard.frontend.sampler import CLOCK, CONDITIONS, MEAN_TURN
 from onboard.localisation.calibration.changes import changed_places, outdated
 from onboard.localisation.calibration.fit import apply_terms, candidates, fit_terms
 from onboard.localisation.calibration.terms import EARLIER, Readings
@@ -97,7 +97,10 @@ class TrackSamples:
         if not (calibration := self._channels.calibration).has_shifts:
             return {}
         own = self.readings(state, chosen)
-        return calibration.shifts_m(self._after_saved(own) if with_saved else own)
+        clocks_s = own.conditions[:, CLOCK]
+        if with_saved and (saved := self._drive.saved):
+            return calibration.shifts_m(self._after_saved(own), np.append(saved.samples.clocks_s, clocks_s))
+        return calibration.shifts_m(own, clocks_s)
 
     def at(self, state: Floats) -> Samples:
         """Those that can be placed, behind any saved map's."""

@@ -55,8 +55,7 @@ def load_map(
             extractor.restore(section(saved.learnt, "vision"))
 
     localiser.take_site_map(ground, fixed and has_lattices)
-    guess = RobotGuess.from_array(saved.learnt["robot"]) if "robot" in saved.learnt else RobotGuess()
-    guess.apply(localiser.bank, localiser.store.arm.block, localiser.store.calibration)
+    localiser.take_guess(RobotGuess.from_array(saved.learnt["robot"]) if "robot" in saved.learnt else RobotGuess())
     if channels := section(saved.learnt, "channels"):
         localiser.model.restore(channels)
     else:

@@ -95,7 +95,7 @@ def saved_groups(saved: Mapping[str, NDArray], own: Mapping[str, NDArray]) -> li
     for key in ("estimator", "[area]", "[vectors]", *(("[features]", "[mirror]") if saw_frames else ())):
         if (about.get(key) or None) != (own_about[key] or None):
             raise ValueError(f"it was saved with another {key}")
-    screens = {f"{_SCREENS}{channel}" for channel in range(sum(map(len, groups)))}
+    screens = {f"{_SCREENS}{channel}" for channel in range(sum(map(len, groups)) * ("estimator/screen" in own))}
     needed = {name for name in own if not name.startswith(("fixed/", _SCREENS))} | screens
     absent = ("running", "estimator/running/") * (not section(saved, "estimator/running"))  # as after a migration
     if missing := sorted(name for name in needed - saved.keys() if not name.startswith(absent)):

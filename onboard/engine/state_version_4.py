@@ -42,7 +42,7 @@ def upgraded(saved: Mapping[str, NDArray]) -> dict[str, NDArray]:
         arrays["estimator/ledger/rates"] = np.zeros(values.shape, np.float32)
         arrays["estimator/ledger/conditions"] = np.zeros((len(values), 6))
         arrays["estimator/ledger/visit_after"] = saved["estimator/ledger/added"]
-        arrays["estimator/arm_m"], arrays["estimator/robot"] = np.zeros(2), RobotGuess().array()
+        arrays["estimator/robot"] = RobotGuess().array()
     return arrays | {
         "estimator/pose/mean": mean[order],
         "estimator/pose/covariance": covariance[np.ix_(order, order)][np.triu_indices(len(order))],

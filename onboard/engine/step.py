@@ -41,6 +41,7 @@ from onboard.localisation.calibration.mounts import CAMERA, GPS, Mounts
 from onboard.localisation.learnt import learnt_tables
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.paper import PaperFilter
+from onboard.localisation.robot_guess import RobotGuess
 from onboard.localisation.samples import kernels
 from onboard.localisation.samples.map_writer import OUTSIDE
 from onboard.localisation.samples.store import sample_capacity
@@ -58,10 +59,6 @@ from onboard.vision.features import FeatureExtractor
 
 _SAME_POSE = 0.5, 0.1  # metres and radians between two readings of one odometer, across the seam of a split log
 _SAME_BOOT_S = 3600.0  # after a longer break the odometry has probably begun again somewhere else
-
-
-def _mounts(config: Config) -> Mounts:
-    return Mounts.of(config.sensors or {}, config.vectors or {}, config.features.channels, config.map_area.spacing)
 
 
 class Engine:
@@ -108,7 +105,7 @@ class Engine:
         self._odometer = Odometer(config.motion, config.wheels, counts)
         # A field that is drawn afresh all the time says nothing of place.
         uses_field = estimator == "slap" and config.field.persist
-        mounts = _mounts(config)
+        mounts = self._mounts()
         prediction.warm_up()
         self.localiser: Localiser | PaperFilter = (
             PaperFilter(maps, self.front_end.vectors, mounts, counts)
@@ -132,6 +129,8 @@ class Engine:
             return None
 
         reading = self.front_end.channels.read(event)
+        if len(self.maps.numbers) != self._mounted:
+            localiser.set_mounts(self._mounts())
         if isinstance(localiser, Localiser):
             screened = self._screen(localiser, reading, isinstance(event, Frame), now_s) if reading else Screened()
             for retraction in screened.retractions:
@@ -255,11 +254,14 @@ class Engine:
         self._odometer = Odometer(self.config.motion, self.config.wheels, self.input_counts)
         self._time_s, self.estimate = None, None
         self.clock.restart()
+        self.localiser.mounts = self._mounts()
         self.localiser.restore(section(arrays, "estimator"))
         restore_running_state({"running": self}, arrays)
         if ground and isinstance(localiser := self.localiser, Localiser):
             lost = localiser.lost
             localiser.take_site_map(ground, self.localise_only)
+            if "estimator/robot" in arrays:
+                localiser.take_guess(RobotGuess.from_array(arrays["estimator/robot"]))
             if lost:
                 localiser.search_anywhere()
 
@@ -273,6 +275,12 @@ class Engine:
             raise StateMismatch("the paper's filter keeps no samples, so it cannot begin on a saved map")
         load_map(saved, self.config, self.maps, self.front_end, self.localiser, self.localise_only, self.input_counts)
         self._saved_channels = len(saved.channels)
+
+    def _mounts(self) -> Mounts:
+        """For the channels that there are now."""
+        config, self._mounted = self.config, len(self.maps.numbers)
+        sensors, vectors = config.sensors or {}, config.vectors or {}
+        return Mounts.of(sensors, vectors, config.features.channels, self.maps.numbers.keys(), self.maps.spacing_m)
 
     def _estimate(self, time_s: float) -> Estimate:
         pose, covariance, state = self.localiser.report()
@@ -405,7 +413,7 @@ class Engine:
         self.config, self._time_s, self._has_wheels = config, session.time_s, False
         self.clock.restart()
         self.localiser.set_motion(config.motion)
-        self.localiser.set_mounts(_mounts(config))
+        self.localiser.set_mounts(self._mounts())
         self._odometer = Odometer(config.motion, config.wheels, self.input_counts)
 
     def _allocate(self, channels: Iterable[str], frames: bool) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hostlink.formats.common.settings import to_tables
 from hostlink.model.estimates import Floats
+from onboard.localisation.calibration.fit import APART_SIGMA_M
 from onboard.localisation.calibration.model import Calibration, Units
 from onboard.localisation.calibration.mounts import GPS, Mounts
 from onboard.localisation.calibration.terms import Effect, Sensor, drift_over
@@ -49,7 +50,7 @@ def sensor_tables(
 ) -> dict[str, Any]:
     """For each sensor, each quantity's value and sd. A few values also have plain keys of their own."""
     tables: dict[str, Any] = {}
-    if bias := blocks.get(gyro.BIAS.name):
+    if (bias := blocks.get(gyro.BIAS.name)) and bias[1].any():
         tables["gyro_bias"], tables["gyro"] = float(bias[0][0]), {"bias": _entry(*bias)}
     if offset := blocks.get(compass.OFFSET.name):
         tables["compass_offset"] = wrap(-offset[0][0])
@@ -85,20 +86,19 @@ def _field_entries(
 ) -> Iterator[tuple[str, dict[str, Any]]]:
     """The terms of a visit are the last visit's."""
     terms, visit = calibration.terms_of(sensor, None) | calibration.terms_of(sensor, -1), calibration.visits[-1]
-    (arm_m, sigmas_m), stated_m, apart = (
-        blocks[mounts.field_arm.block.name],
-        mounts.field_arm.stated_m,
-        terms.get(Effect.POSITION),
-    )
+    (arm_m, sigmas_m), apart = blocks[mounts.field_arm.block.name], terms.get(Effect.POSITION)
+    unseen = calibration.unseen.get(sensor.name, {})
     if not (apart and apart.stated):
-        arm_m = arm_m + np.array([stated_m.real, stated_m.imag]) + (apart.value if apart else 0.0)
-        yield "position", _entry(arm_m, np.hypot(sigmas_m, apart.sigmas if apart else 0.0))
-    if Effect.LAG not in terms and sensor.name in calibration.unseen_lags_s:
-        yield "lag", _entry(0.0, calibration.unseen_lags_s[sensor.name])
+        own_m = apart.sigmas if apart else unseen.get(Effect.POSITION, APART_SIGMA_M * (not sigmas_m.any()))
+        yield "position", _entry(arm_m + (apart.value if apart else 0.0), np.hypot(sigmas_m, own_m))
+    if Effect.LAG not in terms and Effect.LAG in unseen:
+        yield "lag", _entry(0.0, unseen[Effect.LAG])
     units = visit.units.get(sensor.name, Units())
     if (gain := terms.get(Effect.GAIN)) or units.scale != 1.0:
         kept, sigma = (1.0 - gain.value[0], gain.sigmas[0]) if gain else (1.0, 0.2)
         yield "gain", _entry(1 / (units.scale * kept), sigma / (units.scale * kept**2))
+    if units.shift and Effect.OFFSET not in terms:
+        yield "offset", _entry(units.shift, unseen.get(Effect.OFFSET, 0.0))
     for effect, term in terms.items():
         if effect is Effect.DRIFT:
             slopes = np.kron(drift_over(visit.ended_s - visit.began_s), np.eye(len(sensor.channels)))

@@ -20,7 +20,7 @@ from onboard.localisation import tuning
 from onboard.localisation.calibration.mounts import Mounts
 from onboard.localisation.calibration.online import SelfCalibration
 from onboard.localisation.calibration.terms import Effect
-from onboard.localisation.log import Mode, Sampled
+from onboard.localisation.log import Mode, Remounted, Sampled
 from onboard.localisation.loop_closure.closure import LoopClosure
 from onboard.localisation.robot_guess import RobotGuess
 from onboard.localisation.samples.channel_model import ChannelModel
@@ -61,7 +61,7 @@ class Localiser(Tracker):
         self._front_end, self._uses_field = front_end, uses_field
         bank, pool = self.bank, self.pool
         self.mode = Mode.TRACKING
-        self.store = store = SampleStore(bank, pool, maps.table, front_end.vectors, mounts.field_arm, counts)
+        self.store = store = SampleStore(bank, pool, maps.table, front_end.vectors, mounts.field_arm.block, counts)
         self.writer = MapWriter(bank, store, maps, counts)
         self.model = ChannelModel(maps, trend)
         self.camera = VisualHeading(bank, pool, maps.spacing_m, self.log, counts)
@@ -144,7 +144,7 @@ class Localiser(Tracker):
         """Give it to any search. Then, unless the robot is lost, keep it and match it with earlier passes."""
         sample.conditions[MEAN_TURN] *= self.bank.arm_share
         self.log(Sampled(sample, self.pose.heading_rad, self.store.added + 1))
-        if self._uses_field and self._self_calibration.check_units(sample):
+        if self._self_calibration.check_units(sample, self.lost):
             self._resume(self.lost, self._search.unmoved)
         if self.mode is not Mode.TRACKING and self._self_calibration.knows_units:
             self._search.take_sample(sample)
@@ -166,10 +166,14 @@ class Localiser(Tracker):
         self.writer.step(not self._search.holds_samples, spare)
 
     def set_mounts(self, mounts: Mounts) -> None:
+        """The samples so far stay where the sensors were stated to be then."""
         self.bank.use(mounts.field_arm.block)
+        if self.store.calibration.contradicts(mounts.terms, mounts.field_arm.stated_m):
+            self.log(Remounted(self.store.calibration, self.store.arm_m()))
+            self.store.freeze()
         super().set_mounts(mounts)
-        self.store.arm = mounts.field_arm
-        self.store.calibration.state(mounts.terms)
+        self.store.arm = mounts.field_arm.block
+        self.store.calibration.state(mounts.terms, mounts.field_arm.stated_m)
 
     def start(self, start: Start, motion: MotionSettings) -> Start:
         start = super().start(start, motion)
@@ -189,7 +193,7 @@ class Localiser(Tracker):
         self._break_trail()
         self._enter(Mode.TRACKING)
         self.store.clear()
-        self._on_saved_map, self.store.calibration.saved_arms_m = False, {}
+        self._on_saved_map, self.store.calibration.earlier_arms = False, []
         self.writer.begin_on_saved()
         self.camera.forget()
         self.model.clear()
@@ -217,6 +221,10 @@ class Localiser(Tracker):
         self.vectors.guess(ground.hard_irons)
         self.restart_sensors()
 
+    def take_guess(self, guess: RobotGuess) -> None:
+        """What the saved map that was just taken says of its robot."""
+        guess.apply(self.bank, self.store, self.left_out, self.model.of_camera)
+
     def search_anywhere(self) -> None:
         """The robot is lost on a map that it has just been given."""
         self._enter(Mode.LOST, tuning.LOST_BELOW)
@@ -237,9 +245,10 @@ class Localiser(Tracker):
         channels, arrays = len(self.maps.numbers), super().arrays()
         arrays["waiting"] = np.array(self.store.waiting, np.int64)
         arrays["progress"] = np.array([self.store.track_m])
-        arrays["arm_m"] = np.array([self.store.arm.stated_m]).view(np.float64)
-        arm, blocks = self.store.arm.block, self.pose.estimates()
-        arrays["robot"] = RobotGuess.of(self.bank.odometry_weights, blocks, arm, self.store.calibration).array()
+        store, arm_m = self.store, self.pose.estimates()[self.store.arm.name]
+        arrays["robot"] = RobotGuess.of(
+            self.bank.odometry_weights, arm_m, store.calibration, store.last_clock_s
+        ).array()
         arrays["screen"] = self._front_end.outliers.statistics(channels)
         arrays |= prefixed("ledger", self.store.arrays(channels)) | prefixed("vectors", self.vectors.arrays())
         if self._uses_field:
@@ -289,7 +298,7 @@ class Localiser(Tracker):
         if matched := self.bank.learning or place not in tuning.UNMATCHED_SAMPLES:
             self._loop_closure.withdraw()
         self.writer.add(sample)
-        if self._uses_field and not self._self_calibration.knows_units:
+        if not self._self_calibration.knows_units:
             return
         if self._uses_field or self.store.vectors:
             self.model.learn(self.store, self.store.trail)
@@ -324,6 +333,7 @@ class Localiser(Tracker):
         if not self._search.conclude(tuning.CHECK_SAMPLES if may_have_changed else 0):
             return False
         self._break_trail()
+        self._self_calibration.note_found(by_map=not self.fixes.fresh)
         if moved:
             self.camera.views.forget_since(self._sure_views)
             self.restart_sensors()

@@ -8,7 +8,7 @@ from hostlink.model.estimates import Floats
 from hostlink.model.events import ResetMap, Start
 from onboard.frontend.outliers import Retraction
 from onboard.frontend.sampler import FieldSample
-from onboard.localisation.calibration.model import Visit
+from onboard.localisation.calibration.model import Calibration, Visit
 from onboard.localisation.settings import MotionSettings
 from onboard.localisation.state.factors import Factor
 from onboard.localisation.state.frame_move import FrameMove
@@ -58,6 +58,13 @@ class ViewTaken(NamedTuple):
     turns_rad: Floats  # from the robot's heading to the frame's, for each delay that the camera may have
 
 
+class Remounted(NamedTuple):
+    """What was stated of the sensors is about to change, from this calibration and this arm."""
+
+    calibration: Calibration
+    arm_m: complex
+
+
 class FixChecked(NamedTuple):
     agreed: bool
 
@@ -85,6 +92,7 @@ Entry = (
     | Sampled
     | Retraction
     | Visit
+    | Remounted
     | ResetMap
     | FrameMove
     | FixChecked

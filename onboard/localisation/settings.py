@@ -8,6 +8,8 @@ from hostlink.formats.common.settings import Finite, NonNegative, Positive, Tabl
 
 MAX_LAG_S = 5.0
 MAX_SENSOR_LAG_S = 60.0
+MAX_FIX_LAG_S = 2.0
+MAX_ARM_M = 100.0
 MAX_VECTORS = 4  # each takes six of the pose filter's states
 
 StartPart = Literal["position", "heading"]
@@ -72,10 +74,13 @@ UNCALIBRATED = MotionSettings(
 )
 
 
+_Arm = Annotated[float, msgspec.Meta(ge=-MAX_ARM_M / 4, le=MAX_ARM_M / 4)]
+
+
 class SensorSettings(Table, frozen=True):
     """What the user knows of a channel, a vector, `gps` or `camera`. What is left out is learnt."""
 
-    position: tuple[Finite, Finite] | None = None  # metres forward and left of the middle of the axle
+    position: tuple[_Arm, _Arm] | None = None  # metres forward and left of the middle of the axle
     lag: Annotated[float, msgspec.Meta(ge=0, le=MAX_SENSOR_LAG_S)] | None = None
 
 

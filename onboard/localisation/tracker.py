@@ -171,6 +171,7 @@ class Tracker:
         if outcome == OVERRULED or (before[2] and not self.lost):
             self.log_leap(before)
         self.evidence.moves += outcome == OVERRULED and not before[2]
+        self.evidence.late_fixes += outcome == TOO_LATE
         if outcome != TOO_LATE:
             self._note_fix(agreed=outcome != GATED)
         return None

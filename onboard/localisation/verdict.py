@@ -25,6 +25,7 @@ class Evidence:
     contrary_saved_revisits: int = 0
     fixes: int = 0
     refused_fixes: int = 0
+    late_fixes: int = 0
     moves: int = 0  # times that a pose which had been reported as sure was found to be wrong
     clock_jumps: int = 0
 
@@ -56,6 +57,8 @@ def judge(evidence: Evidence, lost: bool) -> Verdict:
         (failed if share > _FAILED_FIXES else doubtful).append(
             f"{share:.0%} of the fixes disagree with the track: check their stated accuracy, [motion] and [start]"
         )
+    if _share(evidence.late_fixes, evidence.late_fixes + evidence.fixes, _LEAST_FIXES) > _FAILED_FIXES:
+        doubtful.append("most fixes came too late to be used: check their time stamps")
     if evidence.moves:
         doubtful.append("the robot was found somewhere else than it believed, so the poses just before that are wrong")
     if evidence.clock_jumps:

@@ -20,11 +20,13 @@ from onboard.localisation.vecchia.blocks import BLOCK, OLD, Samples
 from onboard.localisation.vecchia.prediction import FIELD_WEIGHT, Prediction
 from onboard.maths.se2 import Points
 
+APART_SIGMA_M = 0.25  # of a sensor's place among the others, if it sits apart
+
 _SHIFT_CELLS = 0.6  # the deviation of a block's place among earlier passes, after loop closure
 _OTHER_DAY_NATS = -1.0  # the log odds of an offset from an earlier visit's map, which another sensor may have made
 # Each effect's log prior odds, and its deviation if it is there. For an offset, that is in the channel's own spread.
 _PRIORS = {
-    Effect.POSITION: (-2.0, 0.25),
+    Effect.POSITION: (-2.0, APART_SIGMA_M),
     Effect.LAG: (-2.0, 2.0),
     Effect.LOAD: (-2.0, 0.7),
     Effect.TURNING: (-4.0, 0.4),
@@ -83,8 +85,7 @@ def apply_terms(calibration: Calibration, sensor: Sensor, fitted: Fitted) -> com
         own.pop(effect, None)
         if term:
             own[effect] = term
-    if (lag_s2 := fitted.variances.get((Effect.LAG, None))) is not None:
-        calibration.unseen_lags_s[sensor.name] = math.sqrt(lag_s2)
+    calibration.unseen[sensor.name] = {effect: math.sqrt(each) for (effect, _), each in fitted.variances.items()}
     iron = calibration.terms_of(sensor, None).pop(Effect.TURNING, None) if sensor.vector is not None else None
     return complex(*iron.value) if iron else 0j
 

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from hostlink.model.estimates import Floats
-from onboard.frontend.sampler import FieldSample
+from onboard.frontend.sampler import CLOCK, CONDITIONS, FieldSample
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation.calibration.terms import Effect, Readings, Sensor, sensor_slopes, visit_slopes
 from onboard.maths.se2 import Points
 from onboard.runtime.saved_attributes import SavedAttributes
+
+MOST_EARLIER_ARMS = 256
 
 
 @dataclass
@@ -57,15 +59,21 @@ class Calibration:
     """Sensors are known by name, since a saved map may number the channels otherwise."""
 
     SAVED = SavedAttributes(
-        terms=dict[str, Terms], visits=list[Visit], unseen_lags_s=dict[str, float], saved_arms_m=dict[str, complex]
+        terms=dict[str, Terms],
+        visits=list[Visit],
+        unseen=dict[str, dict[Effect, float]],
+        origin_m=complex,
+        earlier_arms=list[tuple[float, dict[str, complex]]],
     )
 
     def __init__(self, vectors: VectorChannels) -> None:
         self._vectors = vectors
         self.terms: dict[str, Terms] = {}
         self.visits = [Visit(0.0, 0.0, is_first=True)]
-        self.unseen_lags_s: dict[str, float] = {}  # the deviation about 0 of a lag for which there is no evidence
-        self.saved_arms_m: dict[str, complex] = {}  # as `arms_m`, of the robot that took a saved map's samples
+        self.unseen: dict[str, dict[Effect, float]] = {}  # each effect's deviation at the last fit, seen or not
+        self.origin_m = 0j  # the stated place on the robot from which stated positions count
+        # The `arms_m` of the robots that took a saved map's samples, each with the clock of its last one.
+        self.earlier_arms: list[tuple[float, dict[str, complex]]] = []
 
     def sensors(self) -> list[Sensor]:
         """A vector has the name of its first channel."""
@@ -131,28 +139,59 @@ class Calibration:
     def scales(self, sensor: Sensor, readings: Readings) -> Floats:
         return np.array([*(each.units.get(sensor.name, Units()).scale for each in self.visits), 1.0])[readings.visits]
 
-    def shifts_m(self, readings: Readings) -> dict[int, Points]:
+    def shifts_m(self, readings: Readings, clocks_s: Floats) -> dict[int, Points]:
         """For each channel that sits apart from the others: from their place to its own, at each sample."""
-        own_m, saved_m = self.arms_m(), self.saved_arms_m
-        saved_axes = np.exp(1j * readings.headings_rad) * ~readings.conditions.any(axis=1)
-        return {
-            channel: own_m.get(sensor.name, 0j) * readings.axes + saved_m.get(sensor.name, 0j) * saved_axes
-            for sensor in self.sensors()
-            if sensor.name in own_m or sensor.name in saved_m
-            for channel in sensor.channels
-        }
+        own_m, earlier_axes = self.arms_m(), np.exp(1j * readings.headings_rad) * (readings.axes == 0)
+        robots = np.searchsorted([last_s for last_s, _ in self.earlier_arms], clocks_s)
+        shifts_m: dict[int, Points] = {}
+        for sensor in self.sensors():
+            earlier_m = np.array([*(arms_m.get(sensor.name, 0j) for _, arms_m in self.earlier_arms), 0j])
+            if sensor.name in own_m or earlier_m.any():
+                shift_m = own_m.get(sensor.name, 0j) * readings.axes + earlier_m[robots] * earlier_axes
+                shifts_m |= dict.fromkeys(sensor.channels, shift_m)
+        return shifts_m
+
+    def arms_until(self, last_s: float) -> list[tuple[float, dict[str, complex]]]:
+        """The `earlier_arms` once this robot's samples have joined them."""
+        earlier, own_m = self.earlier_arms, self.arms_m()
+        if earlier and last_s <= earlier[-1][0]:
+            return earlier
+        is_same = bool(earlier) and earlier[-1][1] == own_m
+        return [*earlier[: len(earlier) - is_same], (last_s, own_m)][-MOST_EARLIER_ARMS:]
 
     def arms_m(self) -> dict[str, complex]:
         """The same for this robot's own samples, along its axes."""
-        placed = {name: own[Effect.POSITION].value for name, own in self.terms.items() if Effect.POSITION in own}
-        return {name: complex(*value) for name, value in placed.items() if any(value)}
+        if not self.origin_m and not any(Effect.POSITION in own for own in self.terms.values()):
+            return {}
+        arms_m = {}
+        for sensor in self.sensors():
+            term = self.terms_of(sensor, None).get(Effect.POSITION)
+            arms_m[sensor.name] = (complex(*term.value) if term else 0j) - self.origin_m * (not (term and term.stated))
+        return {name: arm_m for name, arm_m in arms_m.items() if arm_m}
 
     @property
     def has_shifts(self) -> bool:
-        return bool(self.saved_arms_m or self.arms_m())
+        return bool(self.arms_m()) or any(arms_m for _, arms_m in self.earlier_arms)
 
-    def state(self, terms: Mapping[str, Mapping[Effect, list[float]]]) -> None:
+    def contradicts(self, terms: Mapping[str, Mapping[Effect, list[float]]], origin_m: complex) -> bool:
+        """Whether stating these would change or remove what was stated before, as when a sensor has been moved."""
+        for name, own in self.terms.items():
+            for effect, term in own.items():
+                moved_m = (origin_m - self.origin_m) * (effect is Effect.POSITION)
+                now = terms.get(name, {}).get(effect)
+                if term.stated and (now is None or abs(complex(*now) + moved_m - complex(*term.value)) > 1e-9):
+                    return True
+        return False
+
+    def freeze(self, readings: Readings) -> Readings:
+        """The readings with every term that depends on their motion taken out for good, so that it can change."""
+        conditions = readings.conditions * (np.arange(CONDITIONS) == CLOCK)
+        still = readings._replace(rates=np.zeros_like(readings.rates), conditions=conditions)
+        return still._replace(values=readings.values + self.corrected(readings) - self.corrected(still))
+
+    def state(self, terms: Mapping[str, Mapping[Effect, list[float]]], origin_m: complex) -> None:
         """Fix these terms, in place of any that were stated before."""
+        self.origin_m = origin_m
         for name in self.terms.keys() | terms.keys():
             learnt = {effect: term for effect, term in self.terms.get(name, {}).items() if not term.stated}
             stated = {effect: Term(value) for effect, value in terms.get(name, {}).items()}

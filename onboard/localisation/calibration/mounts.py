@@ -1,6 +1,6 @@
 """Where the sensors sit on the robot: what `[sensors.NAME]` states, and the state that learns the rest."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -26,7 +26,10 @@ class Arm:
 
 @dataclass(frozen=True)
 class Mounts:
-    """The field sensors share one arm, which loop closure learns. One that sits apart has a term of its own."""
+    """The field sensors share one arm, which loop closure learns. One that sits apart has a term of its own.
+
+    If any position is stated, the shared arm is their mean, and each other sensor is at the axle until it is learnt.
+    """
 
     field_arm: Arm
     gps_arm: Arm
@@ -39,6 +42,7 @@ class Mounts:
         sensors: Mapping[str, SensorSettings],
         vectors: Mapping[str, tuple[str, str]],
         features: Sequence[str],
+        in_use: Set[str],
         spacing_m: float,
     ) -> "Mounts":
         def arm(name: str, stated: Sequence[tuple[float, float]]) -> Arm:
@@ -47,10 +51,13 @@ class Mounts:
                 complex(*np.mean(stated, axis=0)) if stated else 0j, Block(name, (sigma_m, sigma_m), optional=True)
             )
 
-        gps, own = sensors.get(GPS, SensorSettings()), {name: each for name, each in sensors.items() if name != GPS}
-        shared = arm(FIELD_ARM, [each.position for each in own.values() if each.position])
         channels: dict[str, Sequence[str]] = {name: pair[:1] for name, pair in vectors.items()}
         channels |= {y: (x,) for x, y in vectors.values()} | {CAMERA: features}
+        gps = sensors.get(GPS, SensorSettings())
+        own = {
+            name: each for name, each in sensors.items() if name != GPS and set(channels.get(name, (name,))) & in_use
+        }
+        shared = arm(FIELD_ARM, [each.position for each in own.values() if each.position])
         terms: dict[str, dict[Effect, list[float]]] = {}
         for name, each in own.items():
             for channel in channels.get(name, (name,)):

@@ -33,6 +33,7 @@ _BLOCKS = 12, 96, 384  # in one fit: the fewest, the most, and the most over all
 _RELEARNT_SIGMAS = 0.15  # of a channel: after a larger change of its values, its hyperparameters are learnt again
 _NEWEST_BLOCKS = 24  # that are searched for changes of the site: more than come between two fits
 _PLACED_CELLS = 1.5  # of deviation between two passes, within which they are compared
+_BESIDE_CELLS = 2.5
 _SITE_SAMPLES = 2000  # that a visit's units are judged against
 
 
@@ -40,7 +41,14 @@ class SelfCalibration:
     """Effects in `left_out` are not learnt."""
 
     SAVED = SavedAttributes(
-        _samples=int, _due=int, _first=list[list[float]], _hyper=dict[str, Hyperparameters], _confirmed=bool
+        _samples=int,
+        _due=int,
+        _first=list[list[float]],
+        _hyper=dict[str, Hyperparameters],
+        _confirmed=bool,
+        _beside=list[int],
+        knows_units=bool,
+        _judged=bool,
     )
 
     def __init__(
@@ -56,13 +64,14 @@ class SelfCalibration:
         self._bank, self._store, self._model, self._writer, self._vectors = bank, store, model, writer, vectors
         self._calibration, self._log, self._left_out = store.calibration, log, left_out
         self._hyper: dict[str, Hyperparameters] = {}  # by channel, from the last fit
+        self._is_off = len(left_out) == len(Effect)
         self._samples = self._due = 0
+        self._first: list[list[float]] = []  # the visit's first samples
+        self._beside: list[int] = []  # the numbers of the map's samples that lie by those
+        self.knows_units = True  # whether the newest sample may be used
+        self._judged = True
+        self._confirmed = False  # whether a fit has found a gain, and so the units must stay
         self._reset(is_first=True)
-
-    @property
-    def knows_units(self) -> bool:
-        """Whether the visit's readings may be compared with the map."""
-        return self._calibration.visits[0].is_first or len(self._first) >= units.LEAST_SAMPLES
 
     def begin_visit(self) -> None:
         """The sensors may have been off, or the site left alone, for any time."""
@@ -72,26 +81,38 @@ class SelfCalibration:
         self._log(self._calibration.visits[0])
         self._reset(self._calibration.visits[0].is_first)
 
-    def check_units(self, sample: FieldSample) -> bool:
-        """Call for every sample, stored or not. True if the visit's units have changed by much."""
-        visit, sensors = self._calibration.visits[0], self._calibration.sensors()
-        if visit.is_first or self._confirmed or len(self._first) >= units.MOST_SAMPLES:
+    def check_units(self, sample: FieldSample, lost: bool) -> bool:
+        """Call for every sample, stored or not. True if the visit's units have changed by much.
+
+        Only ground that the map holds can show other units. While the robot is lost, any ground may be such.
+        """
+        visit, store, sensors = self._calibration.visits[0], self._store, self._calibration.sensors()
+        if self._is_off or visit.is_first or self._confirmed or len(self._first) >= units.MOST_SAMPLES:
             return False
-        self._first.append(sample.values[: len(self._store.vectors.numbers)].tolist())
+        rows = np.flatnonzero(store.numbers[: store.size] <= store.visit_after)
+        rows = rows[np.argsort(store.along_m[rows])]
+        if not lost:
+            gaps_m = np.hypot(*(store.positions_m(rows[1:]) - self._bank.leader.position_m).T)
+            near = np.flatnonzero(gaps_m < _BESIDE_CELLS * self._model.spacing_m)
+            self.knows_units = self._judged or not len(near)
+            if not len(near):
+                return False
+            self._beside += store.numbers[rows[1:][near[np.argsort(gaps_m[near])[:BLOCK]]]].tolist()
+        self._first.append(sample.values[: len(store.vectors.numbers)].tolist())
         if len(self._first) % units.LEAST_SAMPLES:
             return False
+        self.knows_units = self._judged = True
         first = np.array([row + [math.nan] * (MAX_CHANNELS - len(row)) for row in self._first])
-        rows = np.flatnonzero(self._store.numbers[: self._store.size] <= self._store.visit_after)
-        rows = rows[np.argsort(self._store.along_m[rows])]
-        at = np.arange(1, len(rows), math.ceil(len(rows) / _SITE_SAMPLES) or 1)
-        site, before, own = (
-            _sizes(sensors, each) for each in (*(self._store.values[rows[at - n]] for n in (0, 1)), first)
-        )
+        is_beside = np.isin(store.numbers[rows], self._beside)
+        at = np.flatnonzero(is_beside | (np.arange(len(rows)) % (math.ceil(len(rows) / _SITE_SAMPLES) or 1) == 0))[1:]
+        site, before, own = (_sizes(sensors, each) for each in (*(store.values[rows[at - n]] for n in (0, 1)), first))
         known = (np.isfinite(site - before).sum(axis=0) >= BLOCK) & (np.isfinite(np.diff(own, axis=0)).sum(axis=0) > 2)
         if not (sensors := [sensor for sensor, is_known in zip(sensors, known, strict=True) if is_known]):
             return False
         shifts, changed = [sensor.vector is None for sensor in sensors], False
-        guesses = units.guess_units(site[:, known], (site - before)[:, known], own[:, known], shifts)
+        guesses = units.guess_units(
+            site[:, known], (site - before)[:, known], np.flatnonzero(is_beside[at]), own[:, known], shifts
+        )
         for sensor, guess in zip(sensors, guesses, strict=True):
             old = visit.units.setdefault(sensor.name, Units(mean=guess.mean))
             if abs(math.log(guess.scale / old.scale)) > math.log(1.25) or bool(guess.shift) != bool(old.shift):
@@ -101,17 +122,24 @@ class SelfCalibration:
                 changed = True
         return changed
 
+    def note_found(self, by_map: bool) -> None:
+        """The units are judged again where the robot now is. Unless the map has borne them out, they are dropped."""
+        self._first, self._beside = [], []
+        if not (by_map or self._is_off or self._confirmed or self._calibration.visits[0].is_first):
+            self._calibration.visits[0].units.clear()
+            self.knows_units = self._judged = False
+
     def step(self) -> None:
         """Call for each sample that is stored."""
         self._samples += 1
-        if self._samples >= self._due and len(self._left_out) < len(Effect):
+        if self._samples >= self._due and not self._is_off:
             self._due = self._samples + int(np.clip(_GROWTH * self._samples, *_INTERVAL_SAMPLES))
             self._fit()
 
     def _reset(self, is_first: bool) -> None:
         self._samples, self._due = 0, _FIRST_FIT_SAMPLES[not is_first]
-        self._first: list[list[float]] = []  # the visit's first samples
-        self._confirmed = False  # whether a fit has found a gain, and so the units must stay
+        self._first, self._beside, self._confirmed = [], [], False
+        self.knows_units = self._judged = is_first or self._is_off
         self._model.offset_variances[:] = 0.0 if is_first or Effect.OFFSET in self._left_out else offset_variances()
 
     def _fit(self) -> None:
@@ -156,7 +184,7 @@ class SelfCalibration:
         blocks, rows = numbers.reshape(blocks.shape) - (-1 in used[:1]), rows[used[used >= 0]]
         readings, values = store.readings(rows), store.room_values(rows)[:, :channels]
         middles, spreads = np.reshape([middle_and_spread(each) for each in values.T], (-1, 2)).T
-        scales, shifts_m = np.where(spreads > 0.0, spreads, 1.0), self._calibration.shifts_m(readings)
+        scales, shifts_m = np.where(spreads > 0.0, spreads, 1.0), store.shifts_m(rows)
         track = self._track(rows, standardised(values, middles, scales))
         return replace(track, middles=middles, scales=scales, shifts_m=shifts_m), blocks, readings
 

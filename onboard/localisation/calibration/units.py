@@ -3,6 +3,7 @@
 import numpy as np
 
 from hostlink.model.estimates import Floats
+from onboard.field.model.lattice import Indices
 from onboard.localisation.calibration.model import Units
 
 LEAST_SAMPLES, MOST_SAMPLES = 5, 40
@@ -13,13 +14,16 @@ _ALIKE_SAMPLES = 24
 _FAR_SPREADS = 3.0
 
 
-def guess_units(site: Floats, site_steps: Floats, visit: Floats, shifts: list[bool]) -> list[Units]:
+def guess_units(site: Floats, site_steps: Floats, beside: Indices, visit: Floats, shifts: list[bool]) -> list[Units]:
     """For each column, from the map's samples, their changes from the sample before, and a visit's first samples.
 
-    Fields are flat in some places and steep in others. So the visit's roughness is compared with that of the map's
-    samples whose values are most like its own. Only the columns that `shifts` marks may have another zero.
+    The visit is compared with the samples that it lies `beside`, or if it is lost and has none, with them all. Fields
+    are flat in some places and steep in others, so its roughness must also differ from that of the samples whose
+    values are most like its own. Only the columns that `shifts` marks may have another zero.
     """
     means, spreads, middles = np.nanmean(site, axis=0), np.nanstd(site, axis=0) + 1e-300, np.nanmedian(visit, axis=0)
+    if len(beside) and np.isfinite(site_steps[beside]).any(axis=0).all():
+        site, site_steps = site[beside], site_steps[beside]
     alike = np.argsort(np.nansum(((site - middles) / spreads) ** 2, axis=1) + 1e9 * np.isnan(site_steps).all(axis=1))
     steps = _roughness(np.diff(visit, axis=0))
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -36,7 +40,7 @@ def guess_units(site: Floats, site_steps: Floats, visit: Floats, shifts: list[bo
     for column, own in enumerate(units):
         middle, margin = own.scale * middles[column], _FAR_SPREADS * spreads[column]
         if shifts[column] and not np.nanmin(site[:, column]) - margin < middle < np.nanmax(site[:, column]) + margin:
-            own.shift = float(middle - means[column])
+            own.shift = float(middle - np.nanmean(site[:, column]))
     return units
 
 

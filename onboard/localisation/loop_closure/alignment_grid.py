@@ -101,7 +101,7 @@ class AlignmentGrid:
         nearness = 1.0 / (1.0 + (gaps_m**2).sum(axis=2) / (2 * spacing_m) ** 2) ** 2
         nearness /= nearness.sum(axis=1, keepdims=True)
         relative, turn = _relative_jacobians(pose, store.anchors.clones[trail], store.anchors.clones[old], nearness)
-        relative[:, pose.states(store.arm.block)] = times(axes[len(old) :] - nearness @ axes[: len(old)]).reshape(-1, 2)
+        relative[:, pose.states(store.arm)] = times(axes[len(old) :] - nearness @ axes[: len(old)]).reshape(-1, 2)
         if store.is_free_to_scale(old) and (scale_variance := pose.covariance[SPEED_SCALE, SPEED_SCALE]):
             # A match cannot tell the size of a whole track, though linearised at changing poses it would seem to.
             for jacobian in (relative, turn[None]):

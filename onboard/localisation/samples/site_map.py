@@ -87,9 +87,9 @@ class SiteMap:
 
         store, seen = section(state, "ledger"), section(state, "views")
         poses, own_clones, loose_rad2 = placed(store)
-        values, axes = _corrected(state, vectors, poses[:, 2], as_points(irons))
+        values, axes, stated_m = _corrected(state, vectors, poses[:, 2], as_points(irons))
         learnt_m = complex(*mean[blocks[FIELD_ARM].states]) if FIELD_ARM in blocks else 0j
-        poses[:, :2] += as_pairs((complex(*state["arm_m"]) + learnt_m) * axes)
+        poses[:, :2] += as_pairs((stated_m + learnt_m) * axes)
         samples = SiteSamples(
             poses, own_clones, loose_rad2, values, store["numbers"], store["along_m"], store["clocks_s"]
         )
@@ -173,14 +173,15 @@ class SiteMap:
 
 def _corrected(
     state: Mapping[str, NDArray], vectors: VectorChannels, headings_rad: Floats, irons: Points
-) -> tuple[Floats, Points]:
-    """A saved state's values with all its sensors' errors taken out, and the factors on their lever arm."""
+) -> tuple[Floats, Points, complex]:
+    """A saved state's values with all its sensors' errors taken out, the factors on their arm, and the stated arm."""
     store, calibration = section(state, "ledger"), Calibration(vectors)
     restore_running_state({"running/calibration": calibration}, state)
     visits = np.where(store["numbers"] > store["visit_after"], 0, EARLIER)
     mean_turns, rates = store["rotors"].view(complex), store["rates"].astype(np.float64)
     readings = Readings(store["values"], rates, store["conditions"], mean_turns, headings_rad, visits)
-    return vectors.to_room(calibration.corrected(readings), mean_turns, np.zeros(len(visits)), irons), readings.axes
+    values = vectors.to_room(calibration.corrected(readings), mean_turns, np.zeros(len(visits)), irons)
+    return values, readings.axes, calibration.origin_m
 
 
 def no_views() -> SiteViews:

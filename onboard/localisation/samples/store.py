@@ -15,11 +15,11 @@ from onboard.frontend.sampler import CONDITIONS, MEAN_TURN, FieldSample, centre_
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation import tuning
 from onboard.localisation.calibration.model import Calibration
-from onboard.localisation.calibration.mounts import Arm
 from onboard.localisation.calibration.terms import EARLIER, Effect, Readings
 from onboard.localisation.samples.site_map import SiteSamples
 from onboard.localisation.sensors.vector_compass import hard_irons
 from onboard.localisation.state.bank import FilterBank
+from onboard.localisation.state.blocks import Block
 from onboard.localisation.state.clones import ClonePool, Rows
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import HEADING
@@ -49,7 +49,7 @@ class SampleStore:
         pool: ClonePool,
         table: SampleTable,
         vectors: VectorChannels,
-        arm: Arm,
+        arm: Block,
         counts: Counter[str],
     ) -> None:
         self._bank, self._pool, self._spacing_m, self._counts = bank, pool, table.spacing_m, counts
@@ -138,6 +138,10 @@ class SampleStore:
         """The rows that are the map's."""
         return slice(self.size if self.fixed is None else self.fixed)
 
+    @property
+    def last_clock_s(self) -> float:
+        return float(self.clocks_s[self.mapped].max(initial=0.0))
+
     def is_free_to_scale(self, rows: Rows) -> bool:
         """Whether only the present visit's odometry says how far these samples are from the robot."""
         return not self._bank.has_fixes and bool((self.numbers[rows] > self.visit_after).all())
@@ -152,13 +156,23 @@ class SampleStore:
             scales = calibration.scales(sensor, readings) * (1.0 - gain.value[0] if gain else 1.0)
             self.rates[rows[:, None], sensor.channels] *= scales[:, None]
 
+    def freeze(self) -> None:
+        """Apply the sensors' present places and lags to all the samples for good, since those are about to change."""
+        used = slice(self.size)
+        for pose in self._bank.filters:
+            shifts_m = self.arm_m(pose) * self.axes(used, self.anchors.poses(used, pose))
+            self.anchors.offsets[pose.number, used, :2] += as_pairs(shifts_m)
+        self.calibration.earlier_arms = self.calibration.arms_until(self.last_clock_s)
+        frozen = self.calibration.freeze(self.readings(used))
+        self.values[used], self.rates[used], self.conditions[used] = frozen.values, frozen.rates, frozen.conditions
+
     def positions_m(self, rows: Rows) -> Floats:
         """The robot's."""
         return self.anchors.poses(rows)[:, :2]
 
     def arm_m(self, pose: PoseFilter | None = None) -> complex:
         """The field sensors' lever arm, as one filter has it; by default the leader."""
-        return self.arm.stated_m + complex(*(pose or self._bank.leader).value(self.arm.block))
+        return self.calibration.origin_m + complex(*(pose or self._bank.leader).value(self.arm))
 
     def axes(self, rows: Rows, poses: Floats) -> Points:
         """What the lever arm is multiplied by, for some samples at these poses."""
@@ -174,7 +188,7 @@ class SampleStore:
         """The positions of `sensor_poses`, as the leader reports them."""
         pose = self._bank.leader
         shift, poses = pose.reported_mean() - pose.mean, self.sensor_poses(rows)
-        arm_m = complex(*shift[pose.states(self.arm.block)]) * self.axes(rows, poses)
+        arm_m = complex(*shift[pose.states(self.arm)]) * self.axes(rows, poses)
         clones_m = np.column_stack([shift[pose.axis(0)], shift[pose.axis(1)]])
         return np.asarray(poses[:, :2] + clones_m[self.anchors.clones[rows]] + as_pairs(arm_m))
 
@@ -186,7 +200,8 @@ class SampleStore:
 
     def shifts_m(self, rows: Rows, pose: PoseFilter | None = None) -> dict[int, Points]:
         """From `sensor_poses` to the places of the channels that sit apart."""
-        return self.calibration.shifts_m(self.readings(rows, pose)) if self.calibration.has_shifts else {}
+        calibration = self.calibration
+        return calibration.shifts_m(self.readings(rows, pose), self.clocks_s[rows]) if calibration.has_shifts else {}
 
     def corrected_values(self, rows: Rows, pose: PoseFilter | None = None) -> Floats:
         """Vectors are along the robot's axes, with their hard iron."""

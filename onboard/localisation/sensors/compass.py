@@ -69,7 +69,7 @@ class CompassFusion:
     @property
     def _alone(self) -> bool:
         """Whether it is all that tells of turns, as when a board gives only a speed."""
-        return not (self._bank.turned_rad or self._bank.leader.has(gyro.BIAS))
+        return not (self._bank.turned_rad or gyro.is_in_use(self._bank.leader))
 
     def take(self, bearing_rad: float) -> None:
         bank, heading_rad = self._bank, -bearing_rad

@@ -15,6 +15,7 @@ from onboard.localisation.sensors.headings import ReadingNoise, admit_slip, free
 from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.blocks import Block, Kind
 from onboard.localisation.state.factors import OF_HEADING, Factor, Held, Recent, row
+from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import HEADING, Leg
 from onboard.localisation.state.update import update
 from onboard.maths.se2 import wrap_all
@@ -44,6 +45,11 @@ class GyroTurn(Factor):
         read_rad = turned_rad + bias[..., 0] * self.duration_s + gain[..., 0] * self.gained_rad
         jacobians = [-OF_HEADING, OF_HEADING, row(self.duration_s), row(self.gained_rad)]
         return wrap_all(read_rad - self.turn_rad)[..., None], jacobians
+
+
+def is_in_use(pose: PoseFilter) -> bool:
+    """A gyro that has been withdrawn keeps its states, with no variance."""
+    return pose.has(BIAS) and bool(pose.block_covariance(BIAS).any())
 
 
 class GyroFusion:
@@ -105,7 +111,7 @@ class GyroFusion:
             return
         step_s, before_rad_s = bank.clock_s - self._read_s, self._rate_rad_s
         self._read_s, self._rate_rad_s = bank.clock_s, rate_rad_s
-        if step_s > tuning.LONGEST_GYRO_GAP_S or not bank.leader.has(BIAS):
+        if step_s > tuning.LONGEST_GYRO_GAP_S or not is_in_use(bank.leader):
             self._begin()
             return
         if (bank.travelled_m, bank.turned_rad) == self._wheels_at_reading:  # on the move, jolts would pass for noise
@@ -141,8 +147,8 @@ class GyroFusion:
     def _retract(self, turned_rad: float) -> None:
         """The first check shows that what the gyro has said so far was wrong."""
         self._noise, self._read_s = ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S), -math.inf
-        self._bank.drop(BIAS, GAIN)
         for pose in self._bank.filters:
+            pose.reset(pose.states(BIAS, GAIN), (0.0, 0.0))
             pose.add_noise([HEADING], turned_rad**2)
         self._log(Withdrawn(GyroTurn))
 
@@ -150,5 +156,9 @@ class GyroFusion:
         bank = self._bank
         self._began_s, self._wheels_rad, self._turn_rad, self._variance_rad2 = bank.clock_s, bank.turned_rad, 0.0, 0.0
         self._began_m = bank.travelled_m
-        bank.use(BIAS)
+        if not is_in_use(bank.leader):
+            bank.use(BIAS)
+            bank.use(GAIN)
+            for pose in bank.filters:
+                pose.reset(pose.states(BIAS, GAIN), BIAS.sigmas + GAIN.sigmas)
         bank.hold_pose(_FIRST_POSE)

@@ -200,11 +200,6 @@ class FilterBank:
         for pose in self.filters:
             pose.use(block)
 
-    def drop(self, *blocks: Block) -> None:
-        for pose in self.filters:
-            for block in blocks:
-                pose.drop(block)
-
     def hold_pose(self, block: Block) -> None:
         """Copy the present pose into a block, for a later factor's `Held` key."""
         for pose in self.filters:

@@ -94,23 +94,15 @@ class PoseFilter:
         return self.mean + shift_for_optional(self.mean, self.covariance, self._blocks.values())
 
     def use(self, block: Block) -> None:
-        """Allocate a block at its prior, unless one of its name and size is there."""
-        if (own := self._blocks.get(block.name)) and len(own.states) == block.size:
+        """Allocate a block at its prior, unless it is there. One whose size changes needs a new name."""
+        if own := self._blocks.get(block.name):
             if own.block is not block:
                 self._blocks[block.name] = own._replace(block=block)
             return
-        self.drop(block)
         size = len(self.mean)
         self._blocks[block.name] = Allocated(block, list(range(size, size + block.size)), self.clock_s)
         self._set_state(np.pad(self.mean, (0, block.size)), np.pad(self.covariance, (0, block.size)))
         self.add_noise(self.states(block), np.square(block.sigmas))
-
-    def drop(self, block: Block) -> None:
-        """Marginalise a block out, if it is there."""
-        if gone := self._blocks.pop(block.name, None):
-            kept = np.delete(np.arange(len(self.mean)), gone.states)
-            self._set_state(self.mean[kept], self.covariance[np.ix_(kept, kept)])
-            self._blocks = decode_blocks(encode_blocks(self._blocks.values()), self._first_block)
 
     def propagate(self, block: Block) -> None:
         """Bring a block up to now. It changes independently of all else, so this can wait until it is read."""
