@@ -67,7 +67,7 @@ class Localiser(Tracker):
         self.camera = VisualHeading(bank, pool, maps.spacing_m, self.log, counts)
         self.vectors = VectorSensors(bank, store, self.model, steers=uses_field)
         # With a [trend], the user has said that a level which changes is the field's own.
-        self.left_out = (Effect.OFFSET, Effect.DRIFT) * (trend is not None) if uses_field else tuple(Effect)
+        self.left_out = (Effect.OFFSET, Effect.GAIN, Effect.DRIFT) * bool(trend) if uses_field else tuple(Effect)
         self._self_calibration = SelfCalibration(
             bank, store, self.model, self.writer, self.vectors, self.log, self.left_out
         )
@@ -197,6 +197,7 @@ class Localiser(Tracker):
         self.writer.begin_on_saved()
         self.camera.forget()
         self.model.clear()
+        self.evidence = Evidence()
         self._self_calibration.begin_visit()
         super().reset_map()
 
@@ -347,9 +348,11 @@ class Localiser(Tracker):
     def filter_covariance(self) -> Floats:
         """While lost it is the particles', and a little of the filter's keeps it regular."""
         covariance = self.bank.covariance()
-        if self.lost:
-            return np.asarray(self._search.spread + covariance / 100)
-        return covariance + self._search.spread if self._search.holds_samples else covariance
+        if self._placed:
+            return covariance
+        may_have_changed = (self._was_sure or not self.lost) and not self.store.calibration.visits[0].is_first
+        moved = self._search.moved_rather_than_changed if may_have_changed else 1.0
+        return np.asarray(moved * self._search.spread + covariance * (1.0 - 0.99 * moved * self.lost))
 
     def resolve_start(self, start: Start) -> Start:
         """With no map, fixes may find the frame. On one, what is unknown may be anything there."""

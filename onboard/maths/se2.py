@@ -4,7 +4,6 @@ Headings are counter-clockwise from x. In arrays, a position is the complex numb
 """
 
 import math
-from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -80,10 +79,3 @@ def align(source: Points, target: Points, scaled: bool = False) -> Points:
     if scaled and (spread := np.vdot(centred, centred).real):
         return np.asarray(target.mean() + centred * np.vdot(centred, target) / spread)
     return np.asarray(target.mean() + centred * best_rotation(source, target))
-
-
-def align_locally(source: Points, target: Points, average: Callable[[Points], Points]) -> Points:
-    """Each point of `source` under the rigid transform that aligns its neighbours, as the moving `average` has them."""
-    source_mean, target_mean = average(source), average(target)
-    rotation = np.exp(1j * np.angle(average(target * source.conj()) - target_mean * source_mean.conj()))
-    return np.asarray(target_mean + rotation * (source - source_mean))

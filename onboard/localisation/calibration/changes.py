@@ -7,7 +7,9 @@ right. The earlier samples there are dropped, since an average of the two would 
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
+from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.localisation.calibration.terms import Sensor
 from onboard.localisation.vecchia.blocks import BLOCK, Samples
@@ -18,6 +20,7 @@ REPLACED = "readings of an earlier visit replaced where the site has changed"
 
 _KNOWN_SHARE = 0.5  # of a channel's sigma: where earlier visits predict it worse, they say nothing either way
 _CONTRARY_SIGMAS, _CONTRARY_SPREADS = 4.0, 0.4  # a reading must be off by both
+_MEDIAN_STEP_SIGMAS = 0.954  # between two draws of white noise
 _CONTRARY_SAMPLES = 3  # in one block, so that a spike changes nothing
 _AGREEING_SHARE = 0.5  # of the blocks. With fewer, it is the pose or the calibration that is wrong
 _PATCH_CELLS = 5.0  # round a contrary sample; the change reaches past the track, where the new visit has not been
@@ -38,6 +41,7 @@ def changed_places(
         for channel in sensor.channels:
             misses, sigmas = Prediction(pairs, channel, hyper[channel]).misses()
             known |= (predicted := sigmas < _KNOWN_SHARE * hyper[channel].sigma)
+            sigmas = np.maximum(sigmas, _noise(misses, predicted))
             contrary |= predicted & (np.abs(misses) > np.maximum(_CONTRARY_SIGMAS * sigmas, _CONTRARY_SPREADS))
         changed = contrary.sum(axis=1) >= _CONTRARY_SAMPLES
         agrees = (known.sum(axis=1) > BLOCK / 2) & ~contrary.any(axis=1)
@@ -46,6 +50,12 @@ def changed_places(
             if changed.any():
                 found[sensor] = blocks[changed, -BLOCK:][contrary[changed]]
     return found
+
+
+def _noise(misses: Floats, known: NDArray[np.bool_]) -> float:
+    """The newer visit's own, from neighbouring misses, which a change would move together. Its sensor may be worse."""
+    steps = np.diff(misses, axis=1)[known[:, 1:] & known[:, :-1]]
+    return float(np.median(np.abs(steps)) / _MEDIAN_STEP_SIGMAS) if len(steps) else 0.0
 
 
 def outdated(places_m: Points, visits: Indices, changed_m: Points, by: Indices, spacing_m: float) -> Indices:

@@ -35,6 +35,7 @@ _PRIORS = {
     Effect.GAIN: (-2.0, 0.3),
     Effect.DRIFT: (-2.0, 1.0),
 }
+_EARLY_NATS = -6.0  # only wrong time stamps make a lag negative; at a steady speed, a sensor further ahead looks alike
 _KEPT_NATS = 2.0  # hysteresis, since every change of a term rebuilds a map
 _CERTAIN_NATS = 1e6  # a vector always has a hard iron
 _MOST_GAIN_ERROR = 0.7  # beyond this a step is not trusted, and a gain of 0 would erase the readings
@@ -131,6 +132,9 @@ def fit_terms(
         prior_nats = np.array([_prior_nats(calibration, sensor, each.effect) for each in own])
         prior_nats += [_KEPT_NATS * now[group].any() for group in groups]
         chosen, mean, covariance = select(information, information @ now - gradient, groups, prior_nats)
+        if early := [each for each in chosen if own[each].effect is Effect.LAG and mean[groups[each][0]] < 0.0]:
+            prior_nats[early] += _EARLY_NATS
+            chosen, mean, covariance = select(information, information @ now - gradient, groups, prior_nats)
         fitted[sensor] = result = Fitted({}, {})
         for number, (candidate, group) in enumerate(zip(own, groups, strict=True)):
             value, spread = mean[group] * sigmas[group], covariance[np.ix_(group, group)] * sigmas[group[0]] ** 2

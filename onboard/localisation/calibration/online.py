@@ -109,7 +109,7 @@ class SelfCalibration:
         known = (np.isfinite(site - before).sum(axis=0) >= BLOCK) & (np.isfinite(np.diff(own, axis=0)).sum(axis=0) > 2)
         if not (sensors := [sensor for sensor, is_known in zip(sensors, known, strict=True) if is_known]):
             return False
-        shifts, changed = [sensor.vector is None for sensor in sensors], False
+        shifts, changed = [sensor.vector is None and Effect.OFFSET not in self._left_out for sensor in sensors], False
         guesses = units.guess_units(
             site[:, known], (site - before)[:, known], np.flatnonzero(is_beside[at]), own[:, known], shifts
         )

@@ -21,7 +21,7 @@ _EXACT_VARIANCE = 1e-9  # of a standard normal; the inverse of a smaller one is 
 
 @cache
 def _axis(count: int) -> Floats:
-    """Nodes that, under normal weights, have a variance of exactly 1, so that a flat score changes nothing."""
+    """Nodes that, under normal weights, have a variance of 1 to within 0.3%, so that a flat score says nothing."""
     nodes = np.linspace(-tuning.GRID_SIGMAS, tuning.GRID_SIGMAS, count)
     for _ in range(20):
         weights = np.exp(-(nodes**2) / 2)

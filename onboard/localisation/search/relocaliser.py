@@ -22,6 +22,8 @@ from onboard.localisation.state.motion import HEADING, ROBOT_STATES
 WHILE_LOST = "samples taken while lost, not mapped"
 TIMES_LOST = "times the robot was lost"
 
+_PATCH_SAMPLES = tuning.BLOCK_SAMPLES  # the mean length of a patch that has changed, as by a piece of furniture
+
 
 class Relocaliser:
     """One search at a time. The localiser begins and ends it, as its mode changes."""
@@ -46,6 +48,12 @@ class Relocaliser:
     def spread(self) -> Floats:
         """The particles' second moments of x, y and heading, about the filter's pose."""
         return self._searching.spread
+
+    @property
+    def moved_rather_than_changed(self) -> float:
+        """On an earlier visit's map, the chance that a mismatch this long is a move, and not a changed patch."""
+        odds = tuning.UNMOVED_ON_SUSPICION / (1.0 - tuning.UNMOVED_ON_SUSPICION)
+        return 1.0 / (1.0 + odds * math.exp(-self._searching.samples / _PATCH_SAMPLES))
 
     @property
     def _searching(self) -> ParticleFilter:

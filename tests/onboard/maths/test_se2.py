@@ -51,7 +51,6 @@ def test_rigid_alignment_is_procrustes():
     points = se2.as_points(source), se2.as_points(target)
     assert se2.best_turn_rad(*points) == pytest.approx(math.atan2(rotation[0, 1], rotation[0, 0]))
     np.testing.assert_allclose(se2.as_pairs(se2.align(*points)), expected)
-    np.testing.assert_allclose(se2.as_pairs(se2.align_locally(*points, np.mean)), expected)
 
 
 def test_a_similarity_is_linear_least_squares():
