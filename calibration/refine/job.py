@@ -24,7 +24,7 @@ from onboard.engine.state import learnt_arrays
 from onboard.localisation.calibration.changes import REPLACED
 from onboard.localisation.learnt import motion_table, sensor_tables
 from onboard.localisation.robot_guess import RobotGuess
-from onboard.localisation.samples.map_writer import OUTSIDE
+from onboard.localisation.samples.map_writer import OUTSIDE, TAKEN_BACK
 from onboard.localisation.search.relocaliser import WHILE_LOST
 from onboard.localisation.sensors.fix_jumps import UNREACHABLE
 from onboard.localisation.sensors.fixes import GATED, OVERRULED, TOO_LATE
@@ -39,6 +39,7 @@ _PREVIEW_EVENTS = 2000
 _ONLINE_ONLY = (
     OUTSIDE,
     WHILE_LOST,
+    TAKEN_BACK,
     GATED,
     TOO_LATE,
     UNREACHABLE,

@@ -37,7 +37,7 @@ from onboard.field.multichannel import MultiChannelMap
 from onboard.field.tiles.shelf import TileShelf
 from onboard.frontend.front_end import FrontEnd, Screened
 from onboard.frontend.sampler import Reading
-from onboard.localisation.calibration.mounts import CAMERA, GPS, Mounts
+from onboard.localisation.calibration.mounts import GPS, Mounts, channels_by_name
 from onboard.localisation.learnt import learnt_tables
 from onboard.localisation.localiser import Localiser
 from onboard.localisation.paper import PaperFilter
@@ -188,7 +188,7 @@ class Engine:
 
     def unknown_sensors(self) -> list[str]:
         """A warning for each `[sensors.NAME]` that nothing has answered to."""
-        known = {GPS, CAMERA, *(self.config.vectors or ()), *self.maps.numbers}
+        known = {GPS, *channels_by_name(self.config.vectors or {}, (), self.maps.numbers.keys())}
         unknown = [name for name in self.config.sensors or () if name not in known and self.maps.numbers]
         return [f"[sensors.{name}] is not used: there is no channel or vector of that name" for name in unknown]
 

@@ -218,6 +218,7 @@ class Localiser(Tracker):
         self.store.take(ground.samples, fixed)
         self.camera.views.take(ground.views if self._uses_field else no_views(), fixed)
         self.writer.begin_on_saved()
+        self.evidence = Evidence()
         self._self_calibration.begin_visit()
         self.vectors.guess(ground.hard_irons)
         self.restart_sensors()

@@ -24,6 +24,18 @@ class Arm:
     block: Block
 
 
+def channels_by_name(
+    vectors: Mapping[str, tuple[str, str]], features: Sequence[str], in_use: Set[str]
+) -> dict[str, Sequence[str]]:
+    """The channels that each NAME of `[sensors.NAME]` stands for. A channel's unit may be left out of it."""
+    firsts = {y: x for x, y in vectors.values()}
+    channels: dict[str, Sequence[str]] = {
+        name.rpartition(" (")[0] or name: (firsts.get(name, name),) for name in in_use
+    }
+    channels |= {name: (firsts.get(name, name),) for name in in_use}
+    return channels | {name: pair[:1] for name, pair in vectors.items()} | {CAMERA: features}
+
+
 @dataclass(frozen=True)
 class Mounts:
     """The field sensors share one arm, which loop closure learns. One that sits apart has a term of its own.
@@ -51,16 +63,13 @@ class Mounts:
                 complex(*np.mean(stated, axis=0)) if stated else 0j, Block(name, (sigma_m, sigma_m), optional=True)
             )
 
-        channels: dict[str, Sequence[str]] = {name: pair[:1] for name, pair in vectors.items()}
-        channels |= {y: (x,) for x, y in vectors.values()} | {CAMERA: features}
+        channels = channels_by_name(vectors, features, in_use)
         gps = sensors.get(GPS, SensorSettings())
-        own = {
-            name: each for name, each in sensors.items() if name != GPS and set(channels.get(name, (name,))) & in_use
-        }
+        own = {name: each for name, each in sensors.items() if name != GPS and set(channels.get(name, ())) & in_use}
         shared = arm(FIELD_ARM, [each.position for each in own.values() if each.position])
         terms: dict[str, dict[Effect, list[float]]] = {}
         for name, each in own.items():
-            for channel in channels.get(name, (name,)):
+            for channel in channels[name]:
                 if each.position:
                     apart_m = complex(*each.position) - shared.stated_m
                     terms.setdefault(channel, {})[Effect.POSITION] = [apart_m.real, apart_m.imag]

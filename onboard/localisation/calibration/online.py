@@ -12,8 +12,9 @@ from onboard.field.multichannel import MAX_CHANNELS
 from onboard.frontend.sampler import FieldSample
 from onboard.localisation.calibration import units
 from onboard.localisation.calibration.changes import REPLACED, changed_places, outdated
-from onboard.localisation.calibration.fit import Fitted, apply_terms, candidates, fit_terms, offset_variances
-from onboard.localisation.calibration.model import Units, Visit
+from onboard.localisation.calibration.far_arms import far_arm
+from onboard.localisation.calibration.fit import Candidate, Fitted, apply_terms, candidates, fit_terms, offset_variances
+from onboard.localisation.calibration.model import Term, Units, Visit
 from onboard.localisation.calibration.terms import EARLIER, Effect, Readings, Sensor
 from onboard.localisation.log import Log
 from onboard.localisation.samples.channel_model import ChannelModel
@@ -158,9 +159,27 @@ class SelfCalibration:
         sensors = [sensor for sensor in calibration.sensors() if predictions.keys() >= set(sensor.channels)]
         if sensors:
             wanted = {each: candidates(calibration, each, self._left_out, model.of_camera(each)) for each in sensors}
+            movable = [each for each in sensors if Candidate(Effect.POSITION, None) in wanted[each]]
+            if self._find_far_arms(movable, pairs, readings):
+                return
             self._apply(fit_terms(calibration, wanted, readings, samples, predictions, model.spacing_m), readings)
         if store.fixed is None and not calibration.visits[0].is_first:
             self._follow_changes(sensors, {channel: self._hyper[names[channel]] for channel in predictions})
+
+    def _find_far_arms(self, sensors: list[Sensor], pairs: Pairs, readings: Readings) -> bool:
+        """True if a sensor's arm has changed. The next fit, which comes soon, makes it exact."""
+        names, found = list(self._store.vectors.numbers), False
+        for sensor in sensors:
+            arm_m, hyper = far_arm(pairs, readings.axes, {each: self._hyper[names[each]] for each in sensor.channels})
+            if arm_m:
+                terms = self._calibration.terms_of(sensor, None)
+                arm_m += complex(*terms[Effect.POSITION].value) if Effect.POSITION in terms else 0j
+                terms[Effect.POSITION] = Term([arm_m.real, arm_m.imag], (abs(arm_m / 2) ** 2 * np.eye(2)).tolist())
+                self._hyper |= {names[channel]: each for channel, each in hyper.items()}
+                for channel in sensor.channels if self._store.fixed is None else ():
+                    self._model.learn_afresh(self._store, channel)
+                self._due, found = self._samples + _INTERVAL_SAMPLES[0], True
+        return found
 
     def _follow_changes(self, sensors: list[Sensor], hyper: dict[int, Hyperparameters]) -> None:
         store, (samples, blocks, readings) = self._store, self._blocks(_NEWEST_BLOCKS, newest=True)

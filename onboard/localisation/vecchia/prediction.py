@@ -6,6 +6,7 @@ a change dK moves the whitened prediction by W dK a and its covariance by W dK W
 information, for positions and for hyperparameters alike, follow from those two.
 """
 
+import copy
 import math
 from collections.abc import Iterator
 from functools import cached_property
@@ -72,6 +73,12 @@ class Pairs:
         self.cosine = facing @ facing.swapaxes(1, 2)
         self.facing = np.exp(self.cosine - 1.0)
         self.slow = np.exp(-np.abs(gaps(samples.clocks_s)) / _SLOW_S) * self.joined
+
+    def shifted(self, channel: int, shifts_m: Points) -> "Pairs":
+        """With each of a channel's samples moved further by these."""
+        moved, own_m = copy.copy(self), shifts_m[self.blocks]
+        moved.shifts_m = self.shifts_m | {channel: self.shifts_m.get(channel, 0j) + own_m[:, :, None] - own_m[:, None]}
+        return moved
 
 
 def chunks(samples: Samples, blocks: Indices) -> Iterator[Pairs]:
