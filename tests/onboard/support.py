@@ -19,12 +19,22 @@ CHI2_95 = 5.991  # two degrees of freedom
 class Outcome:
     """`true_time` maps the events' clock to the simulation's, for a drive with a piece cut out."""
 
-    def __init__(self, simulation, events=None, tables=None, estimator="slap", true_time=lambda time_s: time_s):
+    def __init__(
+        self,
+        simulation,
+        events=None,
+        tables=None,
+        estimator="slap",
+        true_time=lambda time_s: time_s,
+        engine=None,
+        flush=True,
+    ):
         self.simulation = simulation
-        self.engine = Engine(load_config([], simulation.tables() | (tables or {})), estimator)
+        self.engine = engine or Engine(load_config([], simulation.tables() | (tables or {})), estimator)
         events = simulation.events() if events is None else events
         self.poses = [pose for event in events if (pose := self.engine.step(event))]
-        self.engine.flush()
+        if flush:
+            self.engine.flush()
         self.times_s = np.array([pose.time_s for pose in self.poses])
         self.states = np.array([str(pose.state) for pose in self.poses])
         self.true_m = simulation.robot.pose_at(true_time(self.times_s))[:, :2]
