@@ -3,7 +3,6 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 export ROS_VENV ?= $(VENV)-ros
 ROS_WHEELS := 'ros-rclpy[fastrtps]==9.1.2' ros-sensor-msgs==5.5.1 ros-nav-msgs==5.5.1 ros-diagnostic-msgs==5.5.1
-BENCHMARKS := $(basename $(notdir $(wildcard tests/benchmarks/bench_*.py)))
 
 # Spinning BLAS threads slow the small solves, and make timings depend on the number of cores.
 export OPENBLAS_NUM_THREADS := 1
@@ -39,12 +38,20 @@ format: $(VENV)/.lint
 	$(BIN)/ruff check --fix-only .
 	$(BIN)/ruff format .
 
-# The scorer puts its own arguments last, so FLAGS go through a shell.
-accuracy: $(VENV)/.base
-	$(BIN)/python ../shared/tools/accuracy.py --command "sh -c '$(BIN)/fieldslap \"\$$@\" $(FLAGS)' sh" $(CASES)
+# With CASES or NUISANCES, only those are scored, and the results page stays as it is. The scorer puts its own
+# arguments last, so FLAGS go through a shell.
+SCORED := --command "sh -c '$(BIN)/fieldslap \"\$$@\" $(FLAGS)' sh"
+accuracy: $(VENV)/.test
+ifeq ($(CASES)$(NUISANCES)$(FLAGS),)
+	@status=0; for name in scorers verdict wheels; do $(BIN)/python -m tests.studies.study_$$name --write || status=1; done; exit $$status
+else ifdef NUISANCES
+	$(BIN)/python ../shared/tools/nuisances.py $(SCORED) $(NUISANCES)
+else
+	$(BIN)/python ../shared/tools/accuracy.py $(SCORED) $(CASES)
+endif
 
 bench: $(VENV)/.test $(VENV)/.bench
-	@status=0; for name in $(BENCHMARKS); do echo "== $$name"; $(BIN)/python -m tests.benchmarks.$$name || status=1; done; exit $$status
+	$(BIN)/python -m tests.benchmarks.bench_commands --write
 
 rigs: $(VENV)/.test
 	$(BIN)/python -m pytest -s $(or $(RIGS),$(wildcard tests/rigs/rig_*.py))

@@ -14,7 +14,7 @@ GUIDES = {
     "service.md": "run console install doctor send-map fetch-map",
     "ros.md": "ros",
     "#replay": "replay",
-    "performance.md": "bench",
+    "results.md": "bench",
     "link.md": "capture pair send-fixes",
     "viewing.md": "watch export",
     "calibration.md": "calibrate track locate",

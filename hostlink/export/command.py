@@ -12,7 +12,8 @@ from hostlink.export import files, relay
 from hostlink.export.foxglove import write_mcap
 from hostlink.export.run_folder import RUN_TABLES, write_run_folders
 from hostlink.formats.common.file_names import file_names
-from hostlink.formats.common.settings import decode_text, read_start
+from hostlink.formats.common.settings import read_start
+from hostlink.formats.common.text import decode_text
 from hostlink.formats.results.outputs import Output, files_in
 from hostlink.formats.runs.columns import RUN_ROLES_HELP
 from hostlink.formats.tables.roles import add_column_argument
