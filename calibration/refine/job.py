@@ -1,5 +1,6 @@
 """From runs to a result folder."""
 
+import gc
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -77,6 +78,7 @@ def refine(
         mounts, evidence = first_pass.engine.localiser.mounts, first_pass.engine.localiser.evidence
         weights = first_pass.engine.localiser.bank.odometry_weights
         del first_pass, online
+        gc.collect()  # the engine's parts refer to each other
 
         smoother = Smoother(drive, config.map_area.spacing, use_field=config.field.persist)
         solution = solve(smoother)

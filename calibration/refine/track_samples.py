@@ -124,7 +124,7 @@ class TrackSamples:
         calibration, samples, state = self._channels.calibration, replace(self.at(state), slopes=None), state.copy()
         most = max(_CALIBRATION_BLOCKS[1] // len(hyper), _CALIBRATION_BLOCKS[0])
         pairs = Pairs(samples, choose_blocks(samples, self._spacing_m, most))
-        predictions = {channel: Prediction(pairs, channel, own) for channel, own in hyper.items()}
+        predictions = {channel: Prediction(pairs, channel, own).linearised() for channel, own in hyper.items()}
         features = {name for group in self._channels.groups if len(group) > 1 for name in group}
         wanted = {
             sensor: candidates(calibration, sensor, self._channels.left_out, sensor.name in features)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 import msgpack
-import msgspec
 import numpy as np
 import zstandard
 from numpy.typing import NDArray
@@ -16,7 +15,8 @@ _MAX_NAME_BYTES, _MAX_AXES = 256, 8
 _PACKED_PIECE_BYTES = 512  # zstd expands at most 32,768 times, so a piece gives at most 16 MiB
 _PIECE_BYTES = 1 << 16
 _MAX_WINDOW_BYTES = 32 << 20
-_LENGTH_BYTES = {b"\xc4": 1, b"\xc5": 2, b"\xc6": 4}  # by the first byte of a msgpack bin
+_LONG_BIN = b"\xc6"
+_LENGTH_BYTES = {b"\xc4": 1, b"\xc5": 2, _LONG_BIN: 4}  # by the first byte of a msgpack bin
 _NUMBER_TYPE = re.compile(r"[<|][biuf][1248]")
 
 T = TypeVar("T")
@@ -33,11 +33,14 @@ def section(arrays: Mapping[str, NDArray], prefix: str) -> dict[str, NDArray]:
 
 def pack(arrays: Mapping[str, NDArray]) -> bytes:
     """A zstd frame, with its size and checksum, of a msgpack list of each array's name, type, shape and bytes."""
-    rows = [
-        (name, array.dtype.str, array.shape, np.ascontiguousarray(array).tobytes()) for name, array in arrays.items()
-    ]
-    packed = zstandard.ZstdCompressor(level=1, write_checksum=True).compress(msgspec.msgpack.encode(rows))
-    return bytes(memoryview(packed))  # zstandard's own keeps all the room that the worst case would have needed
+    # The arrays go to the compressor as they are, since one message of them all would double their memory.
+    packer = msgpack.Packer()
+    pieces: list[bytes | memoryview] = [packer.pack_array_header(len(arrays))]
+    for name, array in arrays.items():
+        about = packer.pack_array_header(4) + b"".join(map(packer.pack, (name, array.dtype.str, array.shape)))
+        pieces += [about + _LONG_BIN + array.nbytes.to_bytes(4), array.ravel().view(np.uint8).data]
+    compressor = zstandard.ZstdCompressor(level=1, write_checksum=True).compressobj(size=sum(map(len, pieces)))
+    return b"".join([*map(compressor.compress, pieces), compressor.flush()])
 
 
 def unpack(

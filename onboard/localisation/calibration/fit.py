@@ -17,7 +17,7 @@ from onboard.localisation.calibration.model import Calibration, Term
 from onboard.localisation.calibration.selection import select
 from onboard.localisation.calibration.terms import Effect, Readings, Sensor
 from onboard.localisation.vecchia.blocks import BLOCK, OLD, Samples
-from onboard.localisation.vecchia.prediction import FIELD_WEIGHT, Prediction
+from onboard.localisation.vecchia.prediction import FIELD_WEIGHT, Linearised
 from onboard.maths.se2 import Points
 
 APART_SIGMA_M = 0.25  # of a sensor's place among the others, if it sits apart
@@ -96,7 +96,7 @@ def fit_terms(
     wanted: Mapping[Sensor, list[Candidate]],
     readings: Readings,
     samples: Samples,
-    predictions: Mapping[int, Prediction],
+    predictions: Mapping[int, Linearised],
     spacing_m: float,
 ) -> dict[Sensor, Fitted]:
     """`samples` are the `readings` under the present calibration, and each channel has a prediction of some blocks.

@@ -1,6 +1,8 @@
 """Self-calibration on the robot. Now and then the stored samples are fitted again, in bounded time and memory."""
 
 import math
+from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -24,7 +26,7 @@ from onboard.localisation.sensors.vector_sensors import VectorSensors
 from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.vecchia.blocks import BLOCK, OLD, Samples, choose_blocks, middle_and_spread, standardised
 from onboard.localisation.vecchia.learning import improved, prior_mean
-from onboard.localisation.vecchia.prediction import FIELD_WEIGHT, Hyperparameters, Pairs, Prediction
+from onboard.localisation.vecchia.prediction import FIELD_WEIGHT, Hyperparameters, Linearised, Prediction, chunks
 from onboard.maths.se2 import as_points
 from onboard.runtime.saved_attributes import SavedAttributes
 
@@ -150,27 +152,38 @@ class SelfCalibration:
         if len(blocks) < 2:
             return
         spreads = np.array([middle_and_spread(each)[1] for each in samples.values.T]).astype(bool) * samples.scales
-        pairs, names, predictions = Pairs(samples, blocks), list(store.vectors.numbers), {}
-        for channel in (channel for channel in usable if spreads[channel]):
-            expected = prior_mean(model.typical_covariance(channel), spreads[channel])
-            hyper = self._hyper.get(names[channel], expected)
-            predictions[channel] = Prediction(pairs, channel, hyper)
-            self._hyper[names[channel]] = improved(predictions[channel], hyper, expected)
+        names = list(store.vectors.numbers)
+        predictions = self._predict(samples, blocks, {each: spreads[each] for each in usable if spreads[each]})
         sensors = [sensor for sensor in calibration.sensors() if predictions.keys() >= set(sensor.channels)]
         if sensors:
             wanted = {each: candidates(calibration, each, self._left_out, model.of_camera(each)) for each in sensors}
             movable = [each for each in sensors if Candidate(Effect.POSITION, None) in wanted[each]]
-            if self._find_far_arms(movable, pairs, readings):
+            if self._find_far_arms(movable, samples, blocks, readings):
                 return
             self._apply(fit_terms(calibration, wanted, readings, samples, predictions, model.spacing_m), readings)
         if store.fixed is None and not calibration.visits[0].is_first:
             self._follow_changes(sensors, {channel: self._hyper[names[channel]] for channel in predictions})
 
-    def _find_far_arms(self, sensors: list[Sensor], pairs: Pairs, readings: Readings) -> bool:
+    def _predict(self, samples: Samples, blocks: Indices, spreads: Mapping[int, float]) -> dict[int, Linearised]:
+        """The channels with these spreads, a few blocks at a time. Their hyperparameters also take a step."""
+        names = list(self._store.vectors.numbers)
+        expected = {key: prior_mean(self._model.typical_covariance(key), spread) for key, spread in spreads.items()}
+        hyper = {channel: self._hyper.get(names[channel], each) for channel, each in expected.items()}
+        slopes, parts = defaultdict(list), defaultdict(list)
+        for pairs in chunks(samples, blocks):
+            for channel, own in hyper.items():
+                prediction = Prediction(pairs, channel, own)
+                slopes[channel].append(prediction.by_hyperparameters())
+                parts[channel].append(prediction.linearised())
+        self._hyper |= {names[key]: improved(slopes[key], own, expected[key]) for key, own in hyper.items()}
+        return {key: Linearised(*map(np.concatenate, zip(*own, strict=True))) for key, own in parts.items()}
+
+    def _find_far_arms(self, sensors: list[Sensor], samples: Samples, blocks: Indices, readings: Readings) -> bool:
         """True if a sensor's arm has changed. The next fit, which comes soon, makes it exact."""
         names, found = list(self._store.vectors.numbers), False
         for sensor in sensors:
-            arm_m, hyper = far_arm(pairs, readings.axes, {each: self._hyper[names[each]] for each in sensor.channels})
+            hyper = {channel: self._hyper[names[channel]] for channel in sensor.channels}
+            arm_m, hyper = far_arm(samples, blocks, readings.axes, hyper)
             if arm_m:
                 terms = self._calibration.terms_of(sensor, None)
                 arm_m += complex(*terms[Effect.POSITION].value) if Effect.POSITION in terms else 0j

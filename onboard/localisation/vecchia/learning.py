@@ -1,5 +1,7 @@
 """Learning each channel's hyperparameters from its samples, along a given track."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from hostlink.model.estimates import Floats
@@ -43,9 +45,12 @@ def learn(
     return Hyperparameters.from_vector(vector)
 
 
-def improved(prediction: Prediction, hyper: Hyperparameters, expected: Hyperparameters) -> Hyperparameters:
-    """One such step, from a prediction that was made with `hyper`."""
-    (gradient, information), prior, vector = prediction.by_hyperparameters(), expected.vector(), hyper.vector()
+def improved(
+    slopes: Sequence[tuple[Floats, Floats]], hyper: Hyperparameters, expected: Hyperparameters
+) -> Hyperparameters:
+    """One such step, from `by_hyperparameters` of some predictions that were made with `hyper`."""
+    gradient, information = (np.sum(each, axis=0) for each in zip(*slopes, strict=True))
+    prior, vector = expected.vector(), hyper.vector()
     gradient, information = gradient + (vector - prior) / _PRIOR_WIDTHS**2, information + np.diag(_PRIOR_WIDTHS**-2)
     return Hyperparameters.from_vector(_stepped(vector, gradient, information, prior)[0])
 

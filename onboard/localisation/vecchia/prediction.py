@@ -85,6 +85,27 @@ def chunks(samples: Samples, blocks: Indices) -> Iterator[Pairs]:
     return (Pairs(samples, blocks[at : at + _CHUNK]) for at in range(0, len(blocks), _CHUNK))
 
 
+class Linearised(NamedTuple):
+    """What a calibration needs of a `Prediction`, in a twentieth of its memory."""
+
+    blocks: Indices
+    innovations: Floats
+    robust_weights: Floats
+    by_values: Floats
+    by_moves: Floats
+
+    def whitened(self, weight: float, by_values: Floats | None, by_places: Points) -> tuple[Floats, Floats]:
+        """The innovations (block, BLOCK) under their robust weights, and their Jacobian in some variables.
+
+        The variables change the samples' values and their places by these slopes (block, WIDTH, variable).
+        """
+        jacobian = -self.by_moves @ np.concatenate([by_places.real, by_places.imag], axis=1)
+        if by_values is not None:
+            jacobian += self.by_values @ by_values
+        roots = np.sqrt(weight * self.robust_weights)
+        return (roots * self.innovations)[:, :, 0], roots * jacobian
+
+
 class Prediction:
     """One channel in some blocks."""
 
@@ -158,16 +179,8 @@ class Prediction:
         root = np.linalg.inv(own + np.eye(BLOCK) * ~read[:, None])
         return (root @ self.innovations)[:, :, 0], np.where(read, np.sqrt((root**2).sum(axis=2)), np.inf)
 
-    def whitened(self, weight: float, by_values: Floats | None, by_places: Points) -> tuple[Floats, Floats]:
-        """The innovations (block, BLOCK) under their robust weights, and their Jacobian in some variables.
-
-        The variables change the samples' values and their places by these slopes (block, WIDTH, variable).
-        """
-        jacobian = -self._by_moves[2] @ np.concatenate([by_places.real, by_places.imag], axis=1)
-        if by_values is not None:
-            jacobian += self._whiten @ by_values
-        roots = np.sqrt(weight * self._robust_weight)
-        return (roots * self.innovations)[:, :, 0], roots * jacobian
+    def linearised(self) -> "Linearised":
+        return Linearised(self.blocks, self.innovations, self._robust_weight, self._whiten, self._by_moves[2])
 
     @cached_property
     def _by_moves(self) -> tuple[Floats, Floats, Floats]:
