@@ -146,7 +146,8 @@ class Localiser(Tracker):
         self.log(Sampled(sample, self.pose.heading_rad, self.store.added + 1))
         if self._self_calibration.check_units(sample, self.lost):
             self._resume(self.lost, self._search.unmoved)
-        if self.mode is not Mode.TRACKING and self._self_calibration.knows_units:
+        # A lost robot need not wait for its units, since other ones start the search again.
+        if self.lost or (self.mode is Mode.CHECKING and self._self_calibration.knows_units):
             self._search.take_sample(sample)
         if self.mode is Mode.CHECKING and (mode := self._search.outcome()) is not Mode.CHECKING:
             self._enter(mode)
