@@ -155,6 +155,7 @@ def test_fixes_from_a_stream_reach_a_live_robot(ceiling, tmp_path):
     with LiveRig(simulation, tmp_path) as rig:
         tables = rig.tables() | {"link": {"listen": "127.0.0.1:0"}, "state": {"dir": str(tmp_path / "state")}}
         tables["start"] |= {"x": tables["start"]["x"] + 0.3, "sigma": 0.3}
+        tables["sensors"] = {"gps": {"position": [0.0, 0.0]}}  # parked, a wrong start looks like a marker off the axle
 
         def film():
             while not done.wait(0.1):

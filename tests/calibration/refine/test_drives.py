@@ -10,7 +10,7 @@ from onboard.localisation.search.relocaliser import WHILE_LOST
 from onboard.localisation.settings import MotionSettings
 from onboard.sim.room import FIELDS
 from tests.calibration.refine.support import Refined, rms, simulate
-from tests.onboard.support import altered, cut
+from tests.onboard.support import Outcome, altered, cut
 
 
 @pytest.fixture(scope="module")
@@ -23,7 +23,7 @@ def test_hindsight_beats_the_online_track_and_map_with_honest_error_bars(clean):
     assert clean.nees.mean() < 5
     assert np.mean(clean.states == "field-aided") > 0.8
     errors, deviations = clean.map_misses()
-    assert rms(errors) < rms(clean.map_misses(clean.engine.snapshot().summary())[0])
+    assert rms(errors) < rms(clean.map_misses(Outcome(clean.simulation).map)[0])
     assert 0.88 < np.mean(abs(errors) < 1.96 * deviations) <= 1.0
     assert rms(deviations) < 3 * rms(errors)
 

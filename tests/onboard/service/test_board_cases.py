@@ -251,7 +251,7 @@ def test_labels_columns_motors_and_gps_reach_the_engine_and_the_recording_replay
 
 def test_a_sensor_carried_by_gpsds_fixes_maps_and_its_origin_survives_a_restart(tmp_path):
     with Gpsd(tmp_path) as daemon:
-        tables = {"gps": {"source": daemon.source}}
+        tables = {"gps": {"source": daemon.source, "sigma": 0.05}}  # a step within a fix's error may be the receiver's
         with Robot(tmp_path, **tables) as robot, robot.printing("depth:4.{ms}"):
             robot.says("origin +longitude 11.5166000.., latitude 48.1173000")
             for east_m in range(1, 6):

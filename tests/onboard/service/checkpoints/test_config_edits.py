@@ -154,9 +154,9 @@ def test_a_full_disk_during_an_edit_costs_no_checkpoint(start, monkeypatch):
     first.stop()
     original = first.store.current()[0].read_bytes()
     monkeypatch.setattr(CheckpointStore, "keep", full)
+    monkeypatch.setattr("onboard.service.checkpoints.store.LEAST_APPENDED_BYTES", 0)
     second = start(first, **EDITS["spacing"])
     assert_maps_the_arc(second, 3)
-    monkeypatch.setattr("onboard.service.checkpoints.store.LEAST_APPENDED_BYTES", 0)
     for _ in range(8):
         ask(second, "save")
     assert original in [path.read_bytes() for path in second.store.kept_folder.iterdir()]
