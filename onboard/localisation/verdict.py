@@ -9,6 +9,7 @@ OTHER_SITE_SAMPLES = 100  # of a search: on its own site, a robot that is over m
 _LEAST_REVISITS, _LEAST_FIXES = 4, 10  # to judge by
 _DOUBTFUL_SHARE, _FAILED_SHARE = 0.35, 0.75  # of the revisits that disagree
 _DOUBTFUL_FIXES, _FAILED_FIXES = 0.1, 0.5  # the share that is refused; the gate refuses one honest fix in 10,000
+_LOOSE_SHARE = 0.5  # of the revisits
 _LONG_LOST_SHARE = 0.5  # of the samples
 
 
@@ -21,6 +22,7 @@ class Evidence:
     searched_samples: int = 0  # in the search that is under way, if the robot is lost
     revisits: int = 0
     contrary_revisits: int = 0
+    loose_revisits: int = 0  # with a stated [motion], those after which no channel seemed to repeat closely
     saved_revisits: int = 0  # those on the ground of an earlier visit, which are also counted above
     contrary_saved_revisits: int = 0
     fixes: int = 0
@@ -40,6 +42,7 @@ def judge(evidence: Evidence, lost: bool) -> Verdict:
     elif evidence.lost_samples > _LONG_LOST_SHARE * evidence.samples:
         doubtful.append("the robot was lost for most of the drive, and that part is not mapped")
 
+    has_fixes = evidence.fixes - evidence.refused_fixes >= _LEAST_FIXES
     saved_share = _share(evidence.contrary_saved_revisits, evidence.saved_revisits, _LEAST_REVISITS)
     share = _share(evidence.contrary_revisits, evidence.revisits, _LEAST_REVISITS)
     if saved_share > _DOUBTFUL_SHARE:
@@ -51,6 +54,11 @@ def judge(evidence: Evidence, lost: bool) -> Verdict:
         doubtful.append(
             f"on {share:.0%} of its returns the robot did not read what it had read there before: the odometry is worse"
             " than it seems, or the field does not repeat; close a small loop early, or send fixes"
+        )
+    elif _share(evidence.loose_revisits, evidence.revisits, _LEAST_REVISITS) > _LOOSE_SHARE and not has_fixes:
+        doubtful.append(
+            "no channel repeated closely on the robot's returns, so the error bars rest on [motion] alone: if that was"
+            " not measured, leave it out"
         )
 
     if (share := _share(evidence.refused_fixes, evidence.fixes, _LEAST_FIXES)) > _DOUBTFUL_FIXES:

@@ -90,6 +90,8 @@ class LoopClosure:
             evidence.revisits += 1
             evidence.contrary_revisits += contrary
             evidence.saved_revisits += saved
+            is_loose = min((weights[-1] for weights in match.pass_weights.values()), default=1.0) > 0.5
+            evidence.loose_revisits += bool(is_loose) and not self._bank.learning
             evidence.contrary_saved_revisits += contrary and saved
 
     def _match_one(self, pose: PoseFilter) -> tuple[Match | None, AlignmentUpdate | None]:
