@@ -32,7 +32,8 @@ def recordings(options):
     rows, checks = [], {}
     for case, rmse_m, plain_m, limited, outcome in scored("accuracy.py", _RECORDING):
         figures = dict(re.findall(r"(\w+) (\S+) \(<=", limited))
-        plain = ("", "") if plain_m == "nan" else (f"{plain_m} m", f"{float(rmse_m) / float(plain_m):.2f}")
+        has_plain = "nees" in figures and plain_m != "nan"  # the truth of a case with no NEES is its odometry
+        plain = (f"{plain_m} m", f"{float(rmse_m) / float(plain_m):.2f}") if has_plain else ("", "")
         field = f"{figures['field']} µT" if "field" in figures else ""
         rows.append((f"`{case}`", f"{rmse_m} m", *plain, figures.get("nees", ""), field))
         checks[case] = outcome == "ok"
