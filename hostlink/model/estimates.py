@@ -105,9 +105,14 @@ class MapSummary:
     hypotheses: dict[str, list[WeightedHypothesis]] = field(default_factory=dict)
 
 
+def without_unit(channel: str) -> str:
+    """`Temp` for `Temp (C)`, and nothing for a name that has no unit."""
+    return channel.rpartition(" (")[0]
+
+
 def summary_channel(summary: MapSummary, name: str) -> int | None:
     """The number of the channel with this name. `Temp (C)` is also found as `Temp`."""
-    for names in (summary.channels, [each.rpartition(" (")[0] for each in summary.channels]):
+    for names in (summary.channels, [without_unit(each) for each in summary.channels]):
         if name in names:
             return names.index(name)
     return None

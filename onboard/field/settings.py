@@ -7,6 +7,7 @@ import msgspec
 
 from hostlink.formats.common.settings import Finite, NonNegative, Positive, Table
 from hostlink.formats.gps.fixes import Degrees
+from hostlink.model.estimates import without_unit
 
 MAX_CHANNELS = 32
 
@@ -59,7 +60,7 @@ class FieldSettings(ChannelSettings, frozen=True):
 
     def for_channel(self, name: str) -> ChannelSettings:
         """A name such as `Temp (C)` is also found without its unit."""
-        own = self.channel.get(name) or self.channel.get(name.rpartition(" (")[0], ChannelSettings())
+        own = self.channel.get(name) or self.channel.get(without_unit(name), ChannelSettings())
         keys = ChannelSettings.__struct_fields__
         return ChannelSettings(*(getattr(self if getattr(own, key) is None else own, key) for key in keys))
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hostlink.model.estimates import without_unit
 from onboard.localisation.calibration.terms import Effect
 from onboard.localisation.settings import SensorSettings
 from onboard.localisation.state.blocks import Block
@@ -29,9 +30,7 @@ def channels_by_name(
 ) -> dict[str, Sequence[str]]:
     """The channels that each NAME of `[sensors.NAME]` stands for. A channel's unit may be left out of it."""
     firsts = {y: x for x, y in vectors.values()}
-    channels: dict[str, Sequence[str]] = {
-        name.rpartition(" (")[0] or name: (firsts.get(name, name),) for name in in_use
-    }
+    channels: dict[str, Sequence[str]] = {without_unit(name) or name: (firsts.get(name, name),) for name in in_use}
     channels |= {name: (firsts.get(name, name),) for name in in_use}
     return channels | {name: pair[:1] for name, pair in vectors.items()} | {CAMERA: features}
 
