@@ -89,7 +89,7 @@ class SelfCalibration:
 
         Only ground that the map holds can show other units. While the robot is lost, any ground may be such.
         """
-        visit, store, sensors = self._calibration.visits[0], self._store, self._calibration.sensors()
+        visit, store = self._calibration.visits[0], self._store
         if self._is_off or visit.is_first or self._confirmed or len(self._first) >= units.MOST_SAMPLES:
             return False
         rows = np.flatnonzero(store.numbers[: store.size] <= store.visit_after)
@@ -105,6 +105,7 @@ class SelfCalibration:
         if len(self._first) % units.LEAST_SAMPLES:
             return False
         self.knows_units = self._judged = True
+        sensors = self._calibration.sensors()
         first = np.array([row + [math.nan] * (MAX_CHANNELS - len(row)) for row in self._first])
         is_beside = np.isin(store.numbers[rows], self._beside)
         at = np.flatnonzero(is_beside | (np.arange(len(rows)) % (math.ceil(len(rows) / _SITE_SAMPLES) or 1) == 0))[1:]
