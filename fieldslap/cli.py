@@ -1,6 +1,8 @@
 """The `fieldslap` command: finds a subcommand, imports only that, and turns errors into exit codes."""
 
 import argparse
+import atexit
+import gc
 import importlib
 import io
 import logging
@@ -9,6 +11,7 @@ import sys
 from collections.abc import Sequence
 
 from hostlink.model.errors import InputError, RunError, printable
+from onboard.runtime import heap
 
 # Each command's module, which has `add_arguments(parser)` and `main(args)`, and its summary.
 COMMANDS = {
@@ -68,7 +71,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     for name, (module_name, summary) in COMMANDS.items():
         subparser = subparsers.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         if name == chosen:
-            module = importlib.import_module(module_name)
+            with heap.importing():
+                module = importlib.import_module(module_name)
             module.add_arguments(subparser)
             subparser.set_defaults(main=module.main)
     return parser
@@ -87,6 +91,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Exit 0 on success, 2 for bad input, 1 otherwise."""
     # Spinning BLAS threads slow small solves; the setting only counts before numpy is imported.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    atexit.register(gc.freeze)  # Python would otherwise search the libraries for garbage as it exits.
     words = list(sys.argv[1:] if argv is None else argv)
     if isinstance(sys.stdout, io.TextIOWrapper):  # redirected on Windows, it has a code page that lacks most letters
         sys.stdout.reconfigure(errors="backslashreplace")

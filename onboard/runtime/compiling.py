@@ -59,7 +59,7 @@ def compiled_apart(warm_up: Callable[Arguments, None]) -> Callable[Arguments, No
     """Decorate a module's function that calls each of its kernels. Child processes fill numba's cache if need be."""
 
     def is_cached(*args: Arguments.args, **kwargs: Arguments.kwargs) -> bool:
-        with contextlib.suppress(_NotCached), _only_loading():
+        with contextlib.suppress(_NotCached), _only_loading(), heap.collector_paused():
             warm_up(*args, **kwargs)
             return True
         return False

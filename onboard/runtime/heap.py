@@ -1,8 +1,11 @@
-"""Making glibc give back what checkpoints and map summaries borrow. With another C library, nothing is changed."""
+"""Making glibc give back what checkpoints and map summaries borrow, and sparing Python's collector needless work."""
 
+import contextlib
 import ctypes
 import gc
 import mmap
+import sys
+from collections.abc import Iterator
 from pathlib import Path
 
 M_TRIM_THRESHOLD, M_MMAP_THRESHOLD, M_ARENA_MAX = -1, -3, -8
@@ -48,3 +51,28 @@ def release_unused() -> None:
     """After something large has been let go, whose parts refer to one another."""
     gc.collect()
     release_free_pages()
+
+
+@contextlib.contextmanager
+def collector_paused() -> Iterator[None]:
+    """For work that makes many lasting objects and little garbage."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+@contextlib.contextmanager
+def importing() -> Iterator[None]:
+    """For a command's large imports, whose objects are then left out of every collection.
+
+    So is all else that exists by then, so enter it before making anything large that must later be freed.
+    """
+    modules = len(sys.modules)
+    with collector_paused():
+        yield
+        if len(sys.modules) > modules:
+            gc.freeze()

@@ -6,6 +6,7 @@ from pathlib import Path
 from calibration.survey.fuse.limits import DEFAULT_COMBINATIONS, MAX_COMBINATIONS
 from calibration.survey.options import add_table_options, number
 from onboard.config import add_config_argument
+from onboard.runtime import heap
 
 EVERY_STEP = 10**9
 
@@ -49,10 +50,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    if len(args.inputs) > 1 or args.inputs[0].is_dir() or args.inputs[0].suffix.lower() == ".mcap":
-        from calibration.survey.fuse.capture_job import run
-    else:
-        from calibration.survey.fuse.table_job import run
+    with heap.importing():
+        if len(args.inputs) > 1 or args.inputs[0].is_dir() or args.inputs[0].suffix.lower() == ".mcap":
+            from calibration.survey.fuse.capture_job import run
+        else:
+            from calibration.survey.fuse.table_job import run
 
     run(args)
     return 0

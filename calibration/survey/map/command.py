@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from calibration.survey.options import add_table_options, number
+from onboard.runtime import heap
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -31,7 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from calibration.survey.map.job import run
+    with heap.importing():
+        from calibration.survey.map.job import run
 
     run(args)
     return 0

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from calibration.survey.options import add_table_options, number
 from calibration.survey.regress.methods import DEFAULT_DRAWS, MAX_DRAWS, METHODS
+from onboard.runtime import heap
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -30,7 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def main(args: argparse.Namespace) -> int:
-    from calibration.survey.regress.job import run
+    with heap.importing():
+        from calibration.survey.regress.job import run
 
     run(args)
     return 0
