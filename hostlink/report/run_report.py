@@ -196,5 +196,7 @@ def _timing_section(page: Page, timing: Mapping[str, Any], poses: Poses, thinned
         return
     names = {"median_step_s": "Median", "p95_step_s": "95th percentile", "p99_step_s": "99th", "max_step_s": "slowest"}
     page.text(", ".join(f"{name} {1000 * timing[key]:,.2f} ms" for key, name in names.items()) + ".")
+    if timing.get("map_deferred"):
+        page.text("The map's work was put off until it was needed. On a robot, each step does a share of that too.")
     dot = "the slowest step of a stretch" if thinned else "one sample or frame"
     page.chart(run_figures.timing_chart(poses), f"The estimator's time for each step. A dot is {dot}.")

@@ -74,7 +74,7 @@ class MultiChannelMap:
             raise InputError(f"{needs} needs an [area] with bounds: give x = [low, high] and y = [low, high]")
         self._field, self._trend, self._capacity, self.shelf = field, trend, capacity, shelf or TileShelf()
         self.one_by_one = one_by_one or bool(trend or not field.persist or (self.lattice and self.lattice.torus))
-        self.deferred = False  # If set, `work` does nothing, and the lattices catch up only when they are surveyed.
+        self.deferred = False  # If set, `work` does nothing, and the lattices catch up when surveyed or flushed.
         self._clock_s = 0.0
         self.groups: list[Group] = []
         self.numbers: dict[str, int] = {}
@@ -174,6 +174,13 @@ class MultiChannelMap:
                 own -= done
             left = max(left - max(own, 0.0), 0.0)
 
+    def catch_up(self) -> None:
+        """Do all the work that has been deferred."""
+        for one in self._maps:
+            one.set_clock(self._clock_s)
+            while one.work(math.inf):
+                pass
+
     def flush(self, most_work: float = math.inf) -> None:
         """Bring the maps up to date with the samples, as far as this much work goes."""
         for one in self._maps:
@@ -188,14 +195,16 @@ class MultiChannelMap:
 
     def survey(self, grid: Lattice) -> Floats:
         """Return a quick view (2, channel, y, x): the mean, and the variance over the prior's. NaN is unknown."""
-        for one in self._maps if self.deferred else ():
-            one.set_clock(self._clock_s)
-            while one.work(math.inf):
-                pass
+        if self.deferred:
+            self.catch_up()
         return np.concatenate([np.zeros((2, 0, grid.ny, grid.nx)), *(one.survey(grid) for one in self._maps)], axis=1)
 
     def reset(self) -> None:
         self.table.clear()
+        self.remake()
+
+    def remake(self) -> None:
+        """Begin every map again from the table's samples, and choose its hypotheses on them all."""
         for one in self._maps:
             one.reset()
         self.touch()

@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -120,10 +121,13 @@ def replay(
         engine = make_engine(sources, estimator, choices)
         print(engine.describe_memory(), flush=True)
         engine.warm_up()
+        engine.maps.deferred = deferred = _may_defer_map(sources, estimator, choices)
         began_s = time.perf_counter()
         for source in sources:
             writer.begin_run(source.name)
-            play(source, engine.step, writer.add)
+            play(source, partial(_step, engine), writer.add)
+        if engine.maps.deferred:
+            engine.maps.remake()  # An early search has chosen hypotheses on only a few samples.
         engine.flush()
         snapshot, saves_map, learnt = engine.snapshot(), estimator != "paper", engine.learnt()
         learnt |= engine.verdict().tables()
@@ -135,13 +139,30 @@ def replay(
         heap.release_unused()
         began_s = time.perf_counter()
         field = snapshot.summary()
-        extra = {"estimator": estimator, "timing": {"replay_s": stepping_s + time.perf_counter() - began_s}} | learnt
+        timing = {"replay_s": stepping_s + time.perf_counter() - began_s, "map_deferred": deferred}
+        extra = {"estimator": estimator, "timing": timing} | learnt
         if saves_map:
             fixed = choices.saved_map if choices and choices.localise_only else None
             writer.add_file(MAP_NAME, encode_map(fixed or snapshot.saved_map()))
         del snapshot
         heap.release_unused()
         return writer.finish(field, counts, warnings, extra | described(sources), [source.truth for source in sources])
+
+
+def _may_defer_map(sources: Sequence[Source], estimator: str, choices: Choices | None) -> bool:
+    """Whether the map can be made once from its samples, since only a search reads it on the way.
+
+    In a recording, a search must find the map as far along as the robot's was. A saved map is only added to.
+    """
+    return not (estimator == "paper" or (choices and choices.saved_map) or any(one.is_recording for one in sources))
+
+
+def _step(engine: Engine, event: Event) -> Estimate | None:
+    """A full table replaces its samples, so from then on the map must take each one as it comes."""
+    if engine.maps.deferred and engine.maps.table.is_full:
+        engine.maps.catch_up()
+        engine.maps.deferred = False
+    return engine.step(event)
 
 
 def described(sources: Sequence[Source]) -> dict[str, Any]:
@@ -166,8 +187,9 @@ def result_writer(
 
 
 def make_engine(sources: Sequence[Source], estimator: str, choices: Choices | None = None) -> Engine:
-    from onboard.engine.state import StateMismatch
-    from onboard.engine.step import Engine  # loads numba, which `--help` and a bad path need not wait for
+    with heap.importing():
+        from onboard.engine.state import StateMismatch
+        from onboard.engine.step import Engine  # loads numba, which `--help` and a bad path need not wait for
 
     first, saved = sources[0], choices and choices.saved_map
     channels = [name for source in sources for name in source.channels]

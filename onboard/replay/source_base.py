@@ -24,6 +24,7 @@ class Source(ABC):
     channels: tuple[str, ...] = ()  # those known before the events are read
     units: Mapping[str, str] = MappingProxyType({})  # of those whose names do not say
     lists_channels = True  # whether those are all
+    is_recording = False  # whether a robot has already made estimates from these very events
     has_frames = False
     has_fixes = True  # false only if it is known to have none
     truth: Columns | None = None  # for scoring only

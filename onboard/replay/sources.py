@@ -78,6 +78,7 @@ class _RunFolder(Source):
 
 class _Recorded(Source):
     lists_channels = False
+    is_recording = True
 
     def __init__(self, path: Path, configs: Sequence[Path], fixes: bool, choices: Choices) -> None:
         self._path, self._configs, self._fixes, self._choices = path, configs, fixes, choices

@@ -83,9 +83,12 @@ class HypothesisSelection:
             self._terms += self._score(table, rows, rows[centre], channels)
         self._rescorings += 1
         scores, before = mixture.from_terms(self._terms, self._learn_scale).log_weights, self.active
-        ranked = np.argsort((scores.max(axis=0) - scores).min(axis=1), kind="stable").tolist()
+        behind = (scores.max(axis=0) - scores).min(axis=1)
+        ranked = np.argsort(behind, kind="stable").tolist()
         if choosing:
-            self.active = sorted(ranked[: self._most])
+            # With fewer samples the scored parts overlap, which overstates a lead.
+            clear_nats = CLEAR_NATS if len(rows) >= SCORES_KEPT * SCORED_SAMPLES else np.inf
+            self.active = sorted(number for number in ranked[: self._most] if behind[number] < clear_nats)
             return self.active != before
         lead = scores - scores[before].max(axis=0)
         lead[before] = -np.inf
