@@ -35,8 +35,8 @@ from onboard.service.worker import Worker
 if TYPE_CHECKING:
     from hostlink.link.robot.link import RobotLink
     from onboard.devices.board.reader import Board
-    from onboard.engine.state import Snapshot
     from onboard.engine.step import Engine
+    from onboard.field.summary import MultiChannelSnapshot
 
 POLL_S = 0.05
 POSE_EVERY_S = 0.2  # with no sample or frame to prompt one
@@ -273,11 +273,11 @@ class LiveLoop:
         if not (changed or (self._summary_is_quick and not quick)) or not self._summariser.idle:
             return False
         self._summary_revision, self._summary_is_quick = maps.revision, quick
-        snapshot, time_s = self.engine.snapshot(), self._event_time_s
+        snapshot, time_s = maps.snapshot(), self._event_time_s
         self._summariser.begin(lambda: self._summarise(snapshot, time_s, quick))
         return True
 
-    def _summarise(self, snapshot: Snapshot, time_s: float, quick: bool) -> None:
+    def _summarise(self, snapshot: MultiChannelSnapshot, time_s: float, quick: bool) -> None:
         self.summary = snapshot.summary(quick)
         self.link.publish_map(self.summary, time_s)
         if self.config.serial.pose_rate:
