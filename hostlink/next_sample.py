@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy  # `ndimage` loads on first use, so the service stays small while its kernels compile
 from numpy.typing import NDArray
-from scipy.ndimage import correlate1d
 
 from hostlink.formats.results.files import grid_spacing
 from hostlink.model.estimates import Floats, MapSummary
@@ -41,7 +41,7 @@ def best_next_sample(field: MapSummary, channel: int) -> tuple[float, float] | N
     for axis, count in enumerate(variance.shape):
         reach = math.ceil(min(count - 1, _REACH_IN_WIDTHS * width_m / spacing_m))
         weights = np.exp(-0.5 * (np.arange(-reach, reach + 1) * spacing_m / width_m) ** 2)
-        nearby = correlate1d(nearby, weights, axis, mode="constant")
+        nearby = scipy.ndimage.correlate1d(nearby, weights, axis, mode="constant")
     learnt = np.divide(variance, variance + noise**2, out=np.zeros_like(variance), where=variance > 0)
     gain = learnt * nearby
     if not gain.max() > 0:

@@ -9,6 +9,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec
 
+from llvmlite import binding
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
@@ -19,7 +20,7 @@ from onboard.runtime.compile_process import UNFINISHED, compile_in_pieces
 
 Arguments = ParamSpec("Arguments")
 
-PIECE_BYTES = 240_000_000  # A child that holds this much leaves the next kernel to another.
+PIECE_BYTES = 255_000_000  # A child that holds this much leaves the next kernel to another.
 
 _is_child = threading.Event()
 
@@ -43,8 +44,8 @@ class _StopWhenFull(event.Listener):
         self._has_compiled = False
 
     def on_start(self, event: Any) -> None:
-        heap.release_unused()
         if event.data["dispatcher"].stats.cache_path:
+            heap.release_unused()
             gc.freeze()
             if self._has_compiled and heap.resident_bytes() > PIECE_BYTES:
                 os._exit(UNFINISHED)
@@ -81,9 +82,19 @@ def compile_a_piece(module: str, function: str, args: Sequence[Any], kwargs: Map
     """Run a child of `compile_in_pieces`, and end it."""
     _is_child.set()
     gc.disable()  # Collecting only between functions is quicker.
+    binding.set_option("", "-unroll-runtime=false")  # Unrolling these short loops only lengthens their compiling.
+    _free_pass_managers()
     with event.install_listener("numba:compile", _StopWhenFull()):
         getattr(importlib.import_module(module), function)(*args, **kwargs)
     os._exit(0)
+
+
+def _free_pass_managers() -> None:
+    """llvmlite 0.50 never frees them, since an empty method of their first base class hides the one that would."""
+    if managers := getattr(binding, "newpassmanagers", None):
+        for kind in (managers.ModulePassManager, managers.FunctionPassManager):
+            if "_dispose" not in vars(kind) and (dispose := vars(managers.NewPassManager).get("_dispose")):
+                setattr(kind, "_dispose", dispose)  # noqa: B010 (a private name)
 
 
 @contextlib.contextmanager
