@@ -11,7 +11,7 @@ class RunError(RuntimeError):
 
 def printable(text: str) -> str:
     """Escape control characters, so that text from a board, robot or file cannot steer a terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return text if text.isprintable() else "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def shortened(text: str, most: int = 32) -> str:

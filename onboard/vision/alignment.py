@@ -173,14 +173,13 @@ class Aligner:
         self, own: Cells, other: Cells, basis: Floats, fit: Floats, priors: Floats
     ) -> tuple[Floats, Floats, Floats, float]:
         """The shift as weights on a basis, the data's curvature and gradient there, and the likeness."""
+        floor, prior_curvature = 1e-6 * np.eye(len(fit)), np.diag(priors)
         for _ in range(_MOST_STEPS):
             residuals, slopes, weights, seen = self._compare(own, other, fit @ basis)
             weighted = weights * slopes
             gradient = basis @ (weighted * residuals).sum(axis=1)
-            curvature = (basis * (weighted * slopes).sum(axis=1)) @ basis.T + 1e-6 * np.eye(len(fit))
-            step = np.clip(
-                _OVERSHOOT * np.linalg.solve(curvature + np.diag(priors), gradient + priors * fit), -2.0, 2.0
-            )
+            curvature = (basis * (weighted * slopes).sum(axis=1)) @ basis.T + floor
+            step = (_OVERSHOOT * np.linalg.solve(curvature + prior_curvature, gradient + priors * fit)).clip(-2.0, 2.0)
             fit = fit - step
             if np.abs(step[:3]).max() < _SETTLED_COLUMNS:
                 break
