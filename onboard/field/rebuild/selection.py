@@ -24,6 +24,8 @@ CLOSE_NATS = 7.0  # and the runner-up if it is within this.
 RESCORE_SAMPLES = 16  # New samples between two rescorings.
 SCORED_SAMPLES = 32  # Neighbouring samples in one rescoring.
 SCORES_KEPT = 12  # Rescorings over which a score fades.
+AMPLE_SAMPLES = SCORES_KEPT * SCORED_SAMPLES  # With fewer, a final rescoring's parts overlap and overstate a lead.
+HOPELESS_NATS = 40.0  # A map that has room for all is first built without those that this rescoring puts so far behind.
 ACTIVATION_NATS = 5.0  # The lead at which an inactive hypothesis is activated.
 ACTIVATION_GROWTH = 1.5  # The samples must have grown by this factor since the last activation, which cost a rebuild.
 _LEVEL_VARIANCE = 100.0  # In sigmas squared, so that the mean does not affect the score.
@@ -34,6 +36,7 @@ class HypothesisSelection:
     """At most `field.most_active` hypotheses are active, unless a saved map came with more."""
 
     def __init__(self, field: FieldMap, prunes: bool) -> None:
+        self._field = field
         self._hypotheses, self._learn_scale, self._channels = field.hypotheses, field.learn_scale, field.channels
         self._prunes, self._most, self._first = prunes and field.takes_batches, field.most_active, field.first_active
         self.reset()
@@ -71,7 +74,9 @@ class HypothesisSelection:
     def rescore(self, table: SampleTable, channels: slice, final: bool = False) -> bool:
         """Return True if the map must be rebuilt. A `final` rescoring is longer, and ignores the earlier ones."""
         choosing, rows, self._rescored_at = self.is_choosing, table.rows(channels), self.samples
-        if len(self.active) == len(self._hypotheses) or len(rows) < CHOICE_SAMPLES[0]:
+        is_ample, has_all = len(rows) >= AMPLE_SAMPLES, len(self.active) == len(self._hypotheses)
+        screening = final and is_ample and has_all and self._field.takes_batches and not self._field.readings
+        if (has_all and not screening) or len(rows) < CHOICE_SAMPLES[0]:
             return False
         if final or choosing:
             parts = SCORES_KEPT if len(rows) > SCORED_SAMPLES else 1
@@ -85,9 +90,8 @@ class HypothesisSelection:
         scores, before = mixture.from_terms(self._terms, self._learn_scale).log_weights, self.active
         behind = (scores.max(axis=0) - scores).min(axis=1)
         ranked = np.argsort(behind, kind="stable").tolist()
-        if choosing:
-            # With fewer samples the scored parts overlap, which overstates a lead.
-            clear_nats = CLEAR_NATS if len(rows) >= SCORES_KEPT * SCORED_SAMPLES else np.inf
+        if choosing or screening:
+            clear_nats = HOPELESS_NATS if screening else CLEAR_NATS if is_ample else np.inf
             self.active = sorted(number for number in ranked[: self._most] if behind[number] < clear_nats)
             return self.active != before
         lead = scores - scores[before].max(axis=0)

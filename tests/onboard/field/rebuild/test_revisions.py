@@ -8,6 +8,7 @@ import pytest
 from onboard.field.gmrf.map import FieldMap
 from onboard.field.model.samples import ABSENT
 from onboard.field.multichannel import MultiChannelMap
+from onboard.field.rebuild import selection
 from onboard.field.settings import AreaSettings, FieldSettings
 from tests.onboard.field.tiles.support import NO_BOUNDS, SPACING_M, driven, finished, places, revised, ring, survey
 
@@ -105,3 +106,21 @@ def test_a_channel_that_comes_late_chooses_its_hypotheses_from_its_own_samples()
             maps.work(1e3 + row, True)
     np.testing.assert_allclose(finished(maps).hypotheses["b"][4].weight, finished(alone).hypotheses["a"][4].weight)
     assert sum(each.weight > 0 for each in finished(maps).hypotheses["b"]) == 3
+
+
+@pytest.mark.parametrize("area", [BOUNDS, NO_BOUNDS])
+def test_leaving_out_hopeless_hypotheses_does_not_change_a_map(area, monkeypatch):
+    positions_m = np.random.default_rng(0).uniform((0, 0), (6, 6), (selection.AMPLE_SAMPLES, 2))
+    values = 5 * np.sin(positions_m).sum(axis=1) + np.random.default_rng(1).normal(0, 0.3, len(positions_m))
+
+    def made_at_once():
+        maps = MultiChannelMap(area, FieldSettings(), None)
+        maps.add(("a",))
+        for position_m, value in zip(positions_m, values, strict=True):
+            maps.write(position_m, np.zeros((2, 2)), np.array([value]))
+        return finished(maps), len(maps.snapshot().arrays()["0/contenders"])
+
+    screened, active = made_at_once()
+    monkeypatch.setattr(selection, "HOPELESS_NATS", np.inf)
+    whole, all_of_them = made_at_once()
+    assert active < all_of_them == 9 and largest_difference_sd(screened, whole) < 1e-6
