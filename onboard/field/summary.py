@@ -12,7 +12,7 @@ from onboard.field.rebuild.whole import WholeSnapshot
 from onboard.field.settings import AreaSettings
 from onboard.field.tiles.mosaic import TiledSnapshot, grid_round
 from onboard.field.variogram import shortfall, variogram_sums
-from onboard.runtime.named_arrays import prefixed
+from onboard.runtime.named_arrays import ArraySource, OnDemand, prefixed
 
 Group = tuple[str, ...]
 
@@ -57,9 +57,13 @@ class MultiChannelSnapshot:
         return MapSummary(grid.x_m, grid.y_m, tuple(hypotheses), mean, sd, hypotheses)
 
     def arrays(self) -> dict[str, NDArray]:
-        arrays = {"places_m": self.places_m, "variograms": self._variograms()}
+        return dict(OnDemand(self.sources()))
+
+    def sources(self) -> dict[str, ArraySource]:
+        """Of `arrays`. Tiles are not read yet, since they may be far more than the memory."""
+        arrays: dict[str, ArraySource] = {"places_m": self.places_m, "variograms": self._variograms()}
         for number, one in enumerate(self.maps):
-            arrays |= prefixed(str(number), one.arrays())
+            arrays |= prefixed(str(number), one.sources())
         return arrays if self.saved_moments is None else arrays | {"doubt": self.saved_moments}
 
     def _variograms(self) -> Floats:

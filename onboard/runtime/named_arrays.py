@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import TypeVar
 
 import msgpack
@@ -20,6 +20,24 @@ _LENGTH_BYTES = {b"\xc4": 1, b"\xc5": 2, _LONG_BIN: 4}  # by the first byte of a
 _NUMBER_TYPE = re.compile(r"[<|][biuf][1248]")
 
 T = TypeVar("T")
+ArraySource = NDArray | Callable[[], NDArray]
+
+
+class OnDemand(Mapping[str, NDArray]):
+    """Some arrays are made afresh at each look-up, so a reader that takes them in turn never holds them all."""
+
+    def __init__(self, sources: Mapping[str, ArraySource]) -> None:
+        self._sources = sources
+
+    def __getitem__(self, name: str) -> NDArray:
+        source = self._sources[name]
+        return source() if callable(source) else source
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sources)
+
+    def __len__(self) -> int:
+        return len(self._sources)
 
 
 def prefixed(prefix: str, arrays: Mapping[str, T]) -> dict[str, T]:

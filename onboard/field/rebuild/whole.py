@@ -16,6 +16,7 @@ from onboard.field.rebuild.feed import MOVE_WORK, PIECE_WORK, Feed
 from onboard.field.rebuild.included import IncludedSamples
 from onboard.field.rebuild.scheduler import Scheduler, Tile
 from onboard.field.tiles.tile import Key
+from onboard.runtime.named_arrays import ArraySource
 
 _KEY = 0, 0
 
@@ -29,7 +30,7 @@ class WholeSnapshot:
     def is_read(self) -> bool:
         return bool(self.field.state["progress"][0])
 
-    def arrays(self) -> dict[str, NDArray]:
+    def sources(self) -> Mapping[str, ArraySource]:
         return self.field.arrays() | self.notes
 
     def weighted_hypotheses(self, channel: int) -> list[WeightedHypothesis]:

@@ -29,6 +29,8 @@ from onboard.field.tiles.tile import (
     in_core,
 )
 from onboard.field.tiles.tile_solve import Solution
+from onboard.runtime import heap
+from onboard.runtime.named_arrays import ArraySource
 
 STEP_SITES = 16  # a grid begins and ends on multiples of this, so that it seldom changes as the map grows
 MAX_CELLS = 3_000_000  # sites times channels
@@ -88,9 +90,8 @@ class TiledSnapshot:
     def is_read(self) -> bool:
         return bool(self.tiles)
 
-    def arrays(self) -> dict[str, NDArray]:
-        packed = {f"tiles/{i},{j}": np.frombuffer(tile.packed(), np.uint8) for (i, j), tile in self.tiles.items()}
-        return packed | self.notes
+    def sources(self) -> Mapping[str, ArraySource]:
+        return {f"tiles/{i},{j}": tile.packed for (i, j), tile in self.tiles.items()} | self.notes
 
     def weighted_hypotheses(self, channel: int) -> list[WeightedHypothesis]:
         return weighted_hypotheses(self.hypotheses, self.active, self.units, channel)
@@ -109,6 +110,7 @@ class TiledSnapshot:
                 solution = Solution(**last[1])
             else:
                 solution = self._solve(key, alone=quick and not last)
+                heap.release_free_pages()  # The next tile's arrays may not fall where this one's were.
             about_mean[solution.active] += solution.about_mean
         sums, weights = np.zeros((2, channels, grid.ny, grid.nx)), np.zeros((grid.ny, grid.nx))
         near = np.zeros((grid.ny, grid.nx), bool)

@@ -76,9 +76,9 @@ class TileState:
             return unpacked(content.read())
         return {name: array.read() if isinstance(array, Frozen) else array for name, array in content.items()}
 
-    def packed(self) -> bytes:
+    def packed(self) -> NDArray[np.uint8]:
         content = self._content
-        return content.read() if isinstance(content, StoredBytes) else pack(self.arrays())
+        return np.frombuffer(content.read() if isinstance(content, StoredBytes) else pack(self.arrays()), np.uint8)
 
     def shelve(self) -> None:
         if not isinstance(self._content, StoredBytes):
