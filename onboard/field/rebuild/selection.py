@@ -92,7 +92,8 @@ class HypothesisSelection:
         ranked = np.argsort(behind, kind="stable").tolist()
         if choosing or screening:
             clear_nats = HOPELESS_NATS if screening else CLEAR_NATS if is_ample else np.inf
-            self.active = sorted(number for number in ranked[: self._most] if behind[number] < clear_nats)
+            is_out = behind > clear_nats  # Scores that a wild reading has made NaN rule nothing out.
+            self.active = sorted(number for number in ranked[: self._most] if not is_out[number])
             return self.active != before
         lead = scores - scores[before].max(axis=0)
         lead[before] = -np.inf
