@@ -13,7 +13,7 @@ from onboard.field.tiles.tile import tile_lattice
 
 SPARE_HYPOTHESES = 2  # Besides each channel's best, a map has room for a runner-up and for one on trial.
 _SAMPLE_BYTES, _VALUE_BYTES = 700, 32  # For each sample and each of its values, in the estimator and a checkpoint.
-_TILE_SOLVE_BYTES = 20_000_000  # For one tile in its widest lattice, and the summary that it goes into.
+_TILE_SOLVE_BYTES = 27_000_000  # For one tile in its widest lattice, and the summary that it goes into.
 _CAMERA_BYTES = 20_000_000  # For its frames and stored views.
 
 Need = tuple[int, int]  # How many hypotheses and channels a map has.
