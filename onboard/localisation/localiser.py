@@ -298,7 +298,7 @@ class Localiser(Tracker):
 
     def _close_loop(self, sample: FieldSample) -> None:
         place = self._loop_closure.next_sample
-        if matched := self.bank.learning or place not in tuning.UNMATCHED_SAMPLES:
+        if matched := place not in tuning.UNMATCHED_SAMPLES:
             self._loop_closure.withdraw()
         self.writer.add(sample)
         if not self._self_calibration.knows_units:

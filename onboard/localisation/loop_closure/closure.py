@@ -70,14 +70,19 @@ class LoopClosure:
         """Call once for each new sample in the store. True if a match told much of the pose."""
         bank, model = self._bank, self._model
         self._block += 1
-        self._match, self._applied = self._match_one(bank.leader)
+        is_whole = self._block == tuning.BLOCK_SAMPLES
+        poses = bank.filters if is_whole else [bank.leader]
+        matches = [match_trail(pose, self._store, model, self._block) for pose in poses]
+        # Whether the field repeats is one question for all the filters. If only some took a match, they would win.
+        repeats = model.evidence_nats + max(map(_repeating_nats, matches)) >= tuning.REPEATING_NATS
+        applied = [self._apply(pose, match) if repeats else None for pose, match in zip(poses, matches, strict=True)]
+        self._match, self._applied = (each[poses.index(bank.leader)] for each in (matches, applied))
         corrected = self._applied is not None and self._applied.information_nats >= tuning.AIDING_NATS
         self.mismatched = self._is_mismatch(self._match)
         self.on_old_ground = self._match is not None and self._match.evidence_nats > 0.0
         self.hold_clones()
-        if self._block == tuning.BLOCK_SAMPLES:
-            matches = [self._match if pose is bank.leader else self._match_one(pose)[0] for pose in bank.filters]
-            self._match = _pooled(matches, bank, model)
+        if is_whole:
+            self._match = _pooled(matches, bank, repeats)
             self._note_revisit(self._match, evidence)
             self.restart()
         return corrected
@@ -94,20 +99,19 @@ class LoopClosure:
             evidence.loose_revisits += bool(is_loose) and not self._bank.learning
             evidence.contrary_saved_revisits += contrary and saved
 
-    def _match_one(self, pose: PoseFilter) -> tuple[Match | None, AlignmentUpdate | None]:
-        """A match moves the pose only if it tells enough, and the field has been seen to repeat."""
-        match = match_trail(pose, self._store, self._model, self._block)
-        if match is None or self._model.evidence_nats + match.repeating_nats < tuning.REPEATING_NATS:
-            return match, None
+    def _apply(self, pose: PoseFilter, match: Match | None) -> AlignmentUpdate | None:
+        """A match moves the pose only if it tells enough."""
+        if match is None:
+            return None
         if match.update.shrinkage < tuning.AIDING_SHRINKAGE and match.update.information_nats < tuning.AIDING_NATS:
-            return match, None
+            return None
         cross, weighted_innovation, _ = correction = match.update.correction
         stands = self._block == tuning.BLOCK_SAMPLES  # an open block's must stay linear, so that it can be withdrawn
         if stands and np.abs(cross[pose.axis(HEADING)] @ weighted_innovation).max() > tuning.ARC_RAD:
             self._pool.turn_offsets(pose, pose.correct_along_arcs(*correction))
         else:
             pose.correct(*correction)
-        return match, match.update
+        return match.update
 
     def _is_mismatch(self, match: Match | None) -> bool:
         if match is None:
@@ -122,11 +126,18 @@ class LoopClosure:
         self.hold_clones()
 
 
-def _pooled(matches: list[Match | None], bank: FilterBank, model: ChannelModel) -> Match | None:
-    """Weigh the filters by their matches of one block. Returns the match of the one that is then likeliest."""
-    evidences = np.array([match.repeating_nats if match else 0.0 for match in matches])
-    if model.evidence_nats + evidences.max() >= tuning.REPEATING_NATS:
+def _repeating_nats(match: Match | None) -> float:
+    return match.repeating_nats if match else 0.0
+
+
+def _pooled(matches: list[Match | None], bank: FilterBank, repeats: bool) -> Match | None:
+    """Weigh the filters by their matches of one block. Returns the likeliest's, with the pass weights of them all."""
+    if repeats:
         nats = np.logaddexp([match.predictive_nats if match else 0.0 for match in matches], 0.0)
         bank.weigh(nats, max(tuning.MOST_NATS_AT_ONCE, nats.max() / 2))  # a strong match is seldom an outlier
-        return matches[int(bank.evidence.argmax())]
-    return matches[int((bank.evidence + evidences).argmax())]
+    logs = bank.evidence + [0.0 if repeats else _repeating_nats(match) for match in matches]
+    if (best := matches[int(logs.argmax())]) is None:
+        return None
+    weighted = [(np.exp(log - logs.max()), each.pass_weights) for log, each in zip(logs, matches, strict=True) if each]
+    sums = {key: sum(weight * own[key] for weight, own in weighted if key in own) for key in best.pass_weights}
+    return best._replace(pass_weights={channel: each / np.sum(each) for channel, each in sums.items()})

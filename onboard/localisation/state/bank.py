@@ -192,7 +192,7 @@ class FilterBank:
         self.filters, self.evidence = self.filters[:kept] + begun, logs - logs.max()
         self._weight_sums = np.r_[self._weight_sums[:kept], self.weights[kept:]]
         if leader not in self.filters:
-            self.leader = self.filters[int(self.evidence.argmax())]
+            self.leader = self.filters[int(np.searchsorted(np.cumsum(self.weights), 0.5))]
         return begun
 
     def use(self, block: Block) -> None:
