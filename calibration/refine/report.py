@@ -68,13 +68,14 @@ def verdict(smoother: Smoother, solution: Solution, online: Evidence) -> Verdict
     evidence = replace(
         online,
         moves=0,
+        suspected_moves=online.suspected_moves * (not smoother.drive.moves),
         late_fixes=0,
         lost_samples=int(np.sum(~placed)),
         fixes=len(refused),
         refused_fixes=int(refused.sum()),
     )
     if solution.field_share > 0.5 and not smoother.drive.saved:
-        evidence = replace(evidence, contrary_revisits=0, loose_revisits=0, contrary_saved_revisits=0)
+        evidence = replace(evidence, contrary_revisits=0, contrary_saved_revisits=0)
     return judge(evidence, lost=not smoother.drive.placed()[-1])
 
 

@@ -107,8 +107,8 @@ class Localiser(Tracker):
         if self._placed and not self._loop_closure.open:
             leader = self.pose
             self.bank.choose_leader()
-            if self.pose is not leader:  # its odometry errors may explain whatever was being checked
-                self._enter(Mode.TRACKING)
+            if self.pose is not leader and self.mode is Mode.CHECKING:  # the particles followed the old leader
+                self._enter(Mode.CHECKING, max(self._search.unmoved, tuning.UNMOVED_ON_SUSPICION))
 
     def take_frame(self, turns_ahead_rad: Callable[[Floats], Floats], blocked: bool) -> float:
         """Take in the front end's newest frame. Returns the distance that spinning wheels have falsely claimed."""
@@ -150,6 +150,9 @@ class Localiser(Tracker):
         if self.lost or (self.mode is Mode.CHECKING and self._self_calibration.knows_units):
             self._search.take_sample(sample)
         if self.mode is Mode.CHECKING and (mode := self._search.outcome()) is not Mode.CHECKING:
+            # On a later visit, a search that ends where it began has probably met moved furniture.
+            is_explained = self.fixes.fresh or (mode is Mode.LOST and not self.store.calibration.visits[0].is_first)
+            self.evidence.suspected_moves += self._search.holds_samples and not is_explained
             self._enter(mode)
             if self.lost:
                 self._loop_closure.withdraw()

@@ -1,15 +1,18 @@
 """The estimator's check of itself, from its own innovations and with no truth."""
 
+import math
 from dataclasses import dataclass
 
 from hostlink.model.estimates import Grade, Verdict
 
 OTHER_SITE_SAMPLES = 100  # of a search: on its own site, a robot that is over mapped ground is found sooner
+WIDER = 3.0  # times the error bars that a stated [motion] gives, which those are tested against
 
 _LEAST_REVISITS, _LEAST_FIXES = 4, 10  # to judge by
 _DOUBTFUL_SHARE, _FAILED_SHARE = 0.35, 0.75  # of the revisits that disagree
 _DOUBTFUL_FIXES, _FAILED_FIXES = 0.1, 0.5  # the share that is refused; the gate refuses one honest fix in 10,000
-_LOOSE_SHARE = 0.5  # of the revisits
+# A sharp match favours true error bars over the wider ones by this much, on average. Half of that is asked for.
+_BORNE_OUT_NATS = (math.log(WIDER**2) - 1 + WIDER**-2) / 2
 _LONG_LOST_SHARE = 0.5  # of the samples
 
 
@@ -22,13 +25,15 @@ class Evidence:
     searched_samples: int = 0  # in the search that is under way, if the robot is lost
     revisits: int = 0
     contrary_revisits: int = 0
-    loose_revisits: int = 0  # with a stated [motion], those after which no channel seemed to repeat closely
+    stated_revisits: int = 0  # those with nothing of [motion] left to learn,
+    stated_nats: float = 0.0  # and their log odds for its error bars against wider ones
     saved_revisits: int = 0  # those on the ground of an earlier visit, which are also counted above
     contrary_saved_revisits: int = 0
     fixes: int = 0
     refused_fixes: int = 0
     late_fixes: int = 0
     moves: int = 0  # times that a pose which had been reported as sure was found to be wrong
+    suspected_moves: int = 0  # checks of the pose that ended against it
     clock_jumps: int = 0
 
 
@@ -43,6 +48,7 @@ def judge(evidence: Evidence, lost: bool) -> Verdict:
         doubtful.append("the robot was lost for most of the drive, and that part is not mapped")
 
     has_fixes = evidence.fixes - evidence.refused_fixes >= _LEAST_FIXES
+    is_unconfirmed = evidence.stated_revisits >= max(_LEAST_REVISITS, evidence.stated_nats / _BORNE_OUT_NATS)
     saved_share = _share(evidence.contrary_saved_revisits, evidence.saved_revisits, _LEAST_REVISITS)
     share = _share(evidence.contrary_revisits, evidence.revisits, _LEAST_REVISITS)
     if saved_share > _DOUBTFUL_SHARE:
@@ -55,10 +61,10 @@ def judge(evidence: Evidence, lost: bool) -> Verdict:
             f"on {share:.0%} of its returns the robot did not read what it had read there before: the odometry is worse"
             " than it seems, or the field does not repeat; close a small loop early, or send fixes"
         )
-    elif _share(evidence.loose_revisits, evidence.revisits, _LEAST_REVISITS) > _LOOSE_SHARE and not has_fixes:
+    elif is_unconfirmed and not has_fixes:
         doubtful.append(
-            "no channel repeated closely on the robot's returns, so the error bars rest on [motion] alone: if that was"
-            " not measured, leave it out"
+            "the robot's returns do not bear out its error bars, which rest on [motion] alone: if that was not"
+            " measured, leave it out"
         )
 
     if (share := _share(evidence.refused_fixes, evidence.fixes, _LEAST_FIXES)) > _DOUBTFUL_FIXES:
@@ -69,6 +75,8 @@ def judge(evidence: Evidence, lost: bool) -> Verdict:
         doubtful.append("most fixes came too late to be used: check their time stamps")
     if evidence.moves:
         doubtful.append("the robot was found somewhere else than it believed, so the poses just before that are wrong")
+    elif evidence.suspected_moves and not lost:
+        doubtful.append("for a while the readings did not fit the pose: the robot may have slipped or been moved")
     if evidence.clock_jumps:
         doubtful.append("the clock jumped or the logging stopped, and the robot may have moved meanwhile")
     return Verdict(Grade.FAILED if failed else Grade.DOUBTFUL if doubtful else Grade.GOOD, (*failed, *doubtful))

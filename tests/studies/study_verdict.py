@@ -5,6 +5,7 @@ import functools
 import sys
 from concurrent.futures import ProcessPoolExecutor
 
+import msgspec
 import numpy as np
 
 from hostlink.model.estimates import Grade
@@ -14,7 +15,10 @@ from tests.onboard.flaws import FIELDS, SITE, Flaw, engine_for, flawed_events, s
 from tests.onboard.support import Outcome, cut
 from tests.results_page import table, write_section
 
-KINDS = ("flaws", "flaws", "flaws", "poor odometry", "overstated odometry", "kidnapped", "own map", "wrong map")
+KINDS = (
+    *("flaws", "flaws", "flaws and a true [motion]", "poor odometry"),
+    *("overstated odometry", "kidnapped", "own map", "wrong map"),
+)
 SITES = 6
 
 
@@ -44,6 +48,8 @@ def trial(seed):
     )
     if kind == "overstated odometry":
         tables = {"motion": {"position_noise": 0.005, "heading_noise": 0.005, "learn": False}}
+    if kind.endswith("[motion]"):
+        tables = {"motion": msgspec.to_builtins(changes["motion"])}
     if on_map:
         changes |= {"room_seed": room + 1000 * (kind == "wrong map"), "route": SITE.route[::-1]}
         tables |= {"start": None} if rng.random() < 0.5 else {}

@@ -11,7 +11,7 @@ from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.clones import ClonePool
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import HEADING
-from onboard.localisation.verdict import Evidence
+from onboard.localisation.verdict import WIDER, Evidence
 from onboard.runtime.saved_attributes import SavedAttributes
 
 
@@ -75,6 +75,8 @@ class LoopClosure:
         matches = [match_trail(pose, self._store, model, self._block) for pose in poses]
         # Whether the field repeats is one question for all the filters. If only some took a match, they would win.
         repeats = model.evidence_nats + max(map(_repeating_nats, matches)) >= tuning.REPEATING_NATS
+        if is_whole and not bank.learning:
+            self._test_stated_motion(matches[0], evidence)
         applied = [self._apply(pose, match) if repeats else None for pose, match in zip(poses, matches, strict=True)]
         self._match, self._applied = (each[poses.index(bank.leader)] for each in (matches, applied))
         corrected = self._applied is not None and self._applied.information_nats >= tuning.AIDING_NATS
@@ -95,9 +97,14 @@ class LoopClosure:
             evidence.revisits += 1
             evidence.contrary_revisits += contrary
             evidence.saved_revisits += saved
-            is_loose = min((weights[-1] for weights in match.pass_weights.values()), default=1.0) > 0.5
-            evidence.loose_revisits += bool(is_loose) and not self._bank.learning
             evidence.contrary_saved_revisits += contrary and saved
+
+    def _test_stated_motion(self, match: Match | None, evidence: Evidence) -> None:
+        """With no noisier filter to take over, only the verdict can show that the odometry is worse than was stated."""
+        if match and match.beside:
+            wider = match_trail(self._bank.leader.scaled(WIDER**2), self._store, self._model, self._block)
+            evidence.stated_revisits += 1
+            evidence.stated_nats += min(_predictive_nats(match) - _predictive_nats(wider), tuning.MOST_NATS_AT_ONCE)
 
     def _apply(self, pose: PoseFilter, match: Match | None) -> AlignmentUpdate | None:
         """A match moves the pose only if it tells enough."""
@@ -130,10 +137,15 @@ def _repeating_nats(match: Match | None) -> float:
     return match.repeating_nats if match else 0.0
 
 
+def _predictive_nats(match: Match | None) -> float:
+    """At even odds, the old samples have nothing to say of the block."""
+    return float(np.logaddexp(match.predictive_nats if match else 0.0, 0.0))
+
+
 def _pooled(matches: list[Match | None], bank: FilterBank, repeats: bool) -> Match | None:
     """Weigh the filters by their matches of one block. Returns the likeliest's, with the pass weights of them all."""
     if repeats:
-        nats = np.logaddexp([match.predictive_nats if match else 0.0 for match in matches], 0.0)
+        nats = np.array([_predictive_nats(match) for match in matches])
         bank.weigh(nats, max(tuning.MOST_NATS_AT_ONCE, nats.max() / 2))  # a strong match is seldom an outlier
     logs = bank.evidence + [0.0 if repeats else _repeating_nats(match) for match in matches]
     if (best := matches[int(logs.argmax())]) is None:

@@ -95,9 +95,11 @@ class Relocaliser:
         """Of a check so far."""
         particles = self._searching
         faded = particles.samples >= tuning.CHECK_SAMPLES * (2 if self.holds_samples else 1)
-        if self._gate.fresh or faded or particles.unmoved > tuning.CLEARED_ABOVE:
+        if self._gate.fresh or particles.unmoved > tuning.CLEARED_ABOVE:
             return Mode.TRACKING
-        return Mode.LOST if particles.unmoved < tuning.LOST_BELOW else Mode.CHECKING
+        if particles.unmoved < (tuning.LOST_AT_LAST_BELOW if faded else tuning.LOST_BELOW):
+            return Mode.LOST
+        return Mode.TRACKING if faded else Mode.CHECKING
 
     def conclude(self, least_samples: int) -> bool:
         """While lost: whether the search has an answer. If the robot was moved, the pose filter is given it.

@@ -4,6 +4,7 @@ A *clone* is a copy of the pose, made at some moment and kept in the state. Its 
 is what lets a late fix count at its own time, and a loop closure correct the whole track between.
 """
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 
@@ -325,6 +326,12 @@ class PoseFilter:
         self._blocks = dict(other._blocks)
         self.clock_s, self.heading_is_measured = other.clock_s, other.heading_is_measured
         self._newest_recent = other._newest_recent
+
+    def scaled(self, factor: float) -> "PoseFilter":
+        """This belief with its covariance multiplied, to be read and not corrected."""
+        other = copy.copy(self)
+        other.covariance = factor * self.covariance
+        return other
 
     def arrays(self) -> dict[str, NDArray]:
         """The recent poses are left out, since no fix can be late across a restart."""
