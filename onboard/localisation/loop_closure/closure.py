@@ -4,7 +4,7 @@ import numpy as np
 
 from onboard.localisation import tuning
 from onboard.localisation.loop_closure.alignment_grid import AlignmentUpdate
-from onboard.localisation.loop_closure.match import Match, match_trail
+from onboard.localisation.loop_closure.match import Match, match_trail, old_samples
 from onboard.localisation.samples.channel_model import ChannelModel
 from onboard.localisation.samples.store import SampleStore
 from onboard.localisation.state.bank import FilterBank
@@ -72,7 +72,7 @@ class LoopClosure:
         self._block += 1
         is_whole = self._block == tuning.BLOCK_SAMPLES
         poses = bank.filters if is_whole else [bank.leader]
-        matches = [match_trail(pose, self._store, model, self._block) for pose in poses]
+        matches = self._match_all(poses)
         # Whether the field repeats is one question for all the filters. If only some took a match, they would win.
         repeats = model.evidence_nats + max(map(_repeating_nats, matches)) >= tuning.REPEATING_NATS
         if is_whole and not bank.learning:
@@ -99,10 +99,21 @@ class LoopClosure:
             evidence.saved_revisits += saved
             evidence.contrary_saved_revisits += contrary and saved
 
+    def _match_all(self, poses: list[PoseFilter]) -> list[Match | None]:
+        """Where the leader has plainly found its place, all read the same old samples, so that their scores compare."""
+        leader, task = self._bank.leader, (self._store, self._model, self._block)
+        own = match_trail(leader, *task, old := old_samples(leader, *task))
+        is_found = own is not None and own.beside and own.evidence_nats > tuning.REPEATING_NATS
+        return [
+            own if pose is leader else match_trail(pose, *task, old if is_found else old_samples(pose, *task))
+            for pose in poses
+        ]
+
     def _test_stated_motion(self, match: Match | None, evidence: Evidence) -> None:
         """With no noisier filter to take over, only the verdict can show that the odometry is worse than was stated."""
         if match and match.beside:
-            wider = match_trail(self._bank.leader.scaled(WIDER**2), self._store, self._model, self._block)
+            task = self._bank.leader.scaled(WIDER**2), self._store, self._model, self._block
+            wider = match_trail(*task, old_samples(*task))
             evidence.stated_revisits += 1
             evidence.stated_nats += min(_predictive_nats(match) - _predictive_nats(wider), tuning.MOST_NATS_AT_ONCE)
 

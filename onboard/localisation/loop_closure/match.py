@@ -25,10 +25,10 @@ class Match(NamedTuple):
     beside: int = 0  # the number of the nearest old sample, if most of the trail surely lies by old ones
 
 
-def match_trail(pose: PoseFilter, store: SampleStore, model: ChannelModel, block: int) -> Match | None:
-    """Match the newest `block` samples. None if there is nothing to compare."""
-    trail = store.trail[-block - tuning.CONTEXT_SAMPLES :]
-    if len(trail) < 2 or not len(old := _old_samples(pose, store, trail, model)):
+def match_trail(pose: PoseFilter, store: SampleStore, model: ChannelModel, block: int, old: Indices) -> Match | None:
+    """Match the newest `block` samples with some `old_samples`. None if there is nothing to compare."""
+    trail = _trail(store, block)
+    if len(trail) < 2 or not len(old):
         return None
     read = np.isfinite(store.values[trail[-block:]]).any(axis=0) & np.isfinite(store.values[old]).any(axis=0)
     usable = model.usable(read)
@@ -52,8 +52,9 @@ def match_trail(pose: PoseFilter, store: SampleStore, model: ChannelModel, block
     return match._replace(repeating_nats=match.evidence_nats - tuning.TEMPERING * max(placeless_nats, 0.0))
 
 
-def _old_samples(pose: PoseFilter, store: SampleStore, trail: list[int], model: ChannelModel) -> Indices:
-    spacing_m = model.spacing_m
+def old_samples(pose: PoseFilter, store: SampleStore, model: ChannelModel, block: int) -> Indices:
+    """Those of earlier passes that may lie by the newest `block` samples, as one filter has them."""
+    trail, spacing_m = _trail(store, block), model.spacing_m
     reach_m = max(tuning.REACH_CELLS * spacing_m, tuning.REACH_LENGTHS * model.length_m)
     anchors, used = store.anchors, store.mapped
     sigmas_m = np.sqrt(pose.variances_from_m2(pose.rows(int(anchors.clones[trail[-1]])).start))
@@ -68,6 +69,10 @@ def _old_samples(pose: PoseFilter, store: SampleStore, trail: list[int], model: 
         tuning.MOST_OLD_SAMPLES,
         tuning.REACH_CELLS * spacing_m + tuning.REACH_SIGMAS * float(np.median(sigmas_m)),
     )
+
+
+def _trail(store: SampleStore, block: int) -> list[int]:
+    return store.trail[-block - tuning.CONTEXT_SAMPLES :]
 
 
 def _weigh(grid: AlignmentGrid, model: ChannelModel, units: list[tuple[int, ...]], scores: list[list[Scores]]) -> Match:
