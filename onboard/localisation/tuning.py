@@ -102,6 +102,7 @@ UNMATCHED_SAMPLES = (1, 2, 3, 5, 6, 7)  # a block is not matched again after the
 CONTEXT_SAMPLES = 2  # samples of the block before that are conditioned on, so that their evidence counts once
 OWN_PASS_CELLS = 6 * SAMPLE_CELLS  # cells behind the block in which samples share its errors, and are no evidence
 MOST_OLD_SAMPLES = 32  # samples of earlier passes in a match; its cost grows as the square of this
+ROUGHNESS_SAMPLES = 5.0
 REACH_CELLS = 2.5  # cells within which an old sample says something of a new one,
 REACH_SIGMAS = 2.5  # plus this many deviations of the distance between them
 GRID_SIGMAS = 3.3  # deviations that the alignment grid spans each way, which hold 99.9% of the prior

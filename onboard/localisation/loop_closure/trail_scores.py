@@ -108,7 +108,11 @@ class TrailScorer:
         length_m, sigma = model.length_m, math.hypot(model.sigma, model.heading_sigma)
         own = (model.heading_sigma / sigma) ** 2, model.turning_sigma / sigma, model.pass_sigma / sigma
         terms = length_m, *own, model.pass_length_m, model.noise / sigma
-        return whitened_trail(pairs, distances_m, self._blur_m2, series / sigma, missing, terms, self._given)
+        white, log_scales, old = whitened_trail(
+            pairs, distances_m, self._blur_m2, series / sigma, missing, terms, self._given
+        )
+        old, prior = old[:2, ~missing[: self._old]], tuning.ROUGHNESS_SAMPLES * len(old[:2])
+        return white / math.sqrt((prior + np.vdot(old, old)) / (prior + old.size)), log_scales
 
     def _vector_scores(self, white: Points, log_scales: Floats, count: int, vector: int) -> Scores:
         """`white` is (node, sample, 3): the vector, and what a turn and the hard iron multiply."""

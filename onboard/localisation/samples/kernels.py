@@ -182,13 +182,14 @@ def match_innovations(
     values: Floats,
     length_m: float,
     given: int,
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Floats]:
     """A trail's whitened innovations given old samples, for each alignment of it, and the logs of their scales.
 
     The first m rows are the old samples and the other n the trail, whose first `given` are conditioned on.
     `node_distances_m` is (n, m, nodes). `covariance` (m + n, m + n) is read within each group; between them it is
     gains * matern(distance) + levels, both (n, m). `values` (series, m + n) all have that covariance. The innovations
-    are (series, n - given, nodes + 1): the last node has no tie to the old samples, and is the baseline.
+    are (series, n - given, nodes + 1): the last node has no tie to the old samples, and is the baseline. The third result
+    is the old samples' own innovations (series, m).
     """
     (trail, old, nodes), series = node_distances_m.shape, len(values)
     factor, white = covariance[:old, :old].copy(), values[:, :old].copy()
@@ -230,7 +231,7 @@ def match_innovations(
                 for node in range(nodes):
                     left[row, other, node] -= cross[row, column, node] * cross[other, column, node]
     log_scales = _whiten_all(left, innovations, given)
-    return innovations[:, given:], log_scales
+    return innovations[:, given:], log_scales, white
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -242,7 +243,7 @@ def whitened_trail(
     missing: NDArray[np.bool_],
     model: tuple[float, float, float, float, float, float],
     given: int,
-) -> tuple[Floats, Floats]:
+) -> tuple[Floats, Floats, Floats]:
     """`match_innovations` under one pass model: the arguments of `pass_covariance`, and the noise, at a sigma of 1."""
     length_m, heading_gain, heading_level, pass_sigma, pass_length_m, noise = model
     covariance, gains, levels = pass_covariance(pairs, length_m, heading_gain, heading_level, pass_sigma, pass_length_m)
