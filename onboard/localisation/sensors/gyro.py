@@ -65,7 +65,8 @@ class GyroFusion:
 
     def __init__(self, bank: FilterBank, log: Log, counts: Counter[str]) -> None:
         self._bank, self._log, self._counts = bank, log, counts
-        self.unit, self._noise = GyroUnit(), ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S)
+        self.unit = GyroUnit()
+        self._forget_noise()
         self._unchecked_rad: float | None = None  # how far it has turned the heading, if it did so before any check
         self._read_s, self._rate_rad_s = -math.inf, 0.0
         self._wheels_at_reading = 0.0, 0.0
@@ -80,7 +81,7 @@ class GyroFusion:
 
     def parts(self) -> dict[str, Any]:
         """For `running_state`."""
-        return {"sums": self, "noise": self._noise} | self.unit.parts()
+        return {"sums": self, "noise": self._noise, "most_noise": self._most_noise} | self.unit.parts()
 
     @property
     def _knows_bias(self) -> bool:
@@ -114,12 +115,15 @@ class GyroFusion:
         if step_s > tuning.LONGEST_GYRO_GAP_S or not is_in_use(bank.leader):
             self._begin()
             return
-        if (bank.travelled_m, bank.turned_rad) == self._wheels_at_reading:  # on the move, jolts would pass for noise
+        if (bank.travelled_m, bank.turned_rad) == self._wheels_at_reading:
             self._noise.add(rate_rad_s - before_rad_s)
+        # On the move, jolts pass for noise. So that only sets an upper limit, for a robot that has never stood still.
+        self._most_noise.add(rate_rad_s - before_rad_s)
+        noise_rad2_s2 = min(self._noise.variance, self._most_noise.variance)
         self._wheels_at_reading = bank.travelled_m, bank.turned_rad
         self._turn_rad += step_s * (rate_rad_s + before_rad_s) / 2
         # The rate may have changed at any time between the two readings.
-        self._variance_rad2 += step_s**2 * (self._noise.variance + (rate_rad_s - before_rad_s) ** 2 / 12)
+        self._variance_rad2 += step_s**2 * (noise_rad2_s2 + (rate_rad_s - before_rad_s) ** 2 / 12)
         if (duration_s := bank.clock_s - self._began_s) >= tuning.GYRO_INTERVAL_S:
             self._measure(duration_s)
             self._begin()
@@ -146,11 +150,15 @@ class GyroFusion:
 
     def _retract(self, turned_rad: float) -> None:
         """The first check shows that what the gyro has said so far was wrong."""
-        self._noise, self._read_s = ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S), -math.inf
+        self._forget_noise()
+        self._read_s = -math.inf
         for pose in self._bank.filters:
             pose.reset(pose.states(BIAS, GAIN), (0.0, 0.0))
             pose.add_noise([HEADING], turned_rad**2)
         self._log(Withdrawn(GyroTurn))
+
+    def _forget_noise(self) -> None:
+        self._noise, self._most_noise = (ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S) for _ in range(2))
 
     def _begin(self) -> None:
         bank = self._bank

@@ -37,6 +37,11 @@ _LEVELS = len(tuning.WHEEL_HYPOTHESES)
 MOST_FILTERS = _LEVELS + len(CURRENTS)
 _SAME_ROBOT = 0.8  # the probability that a saved map was made by this robot, or one like it
 _SAVED_WEIGHT = 1e-3  # the probability that a filter needs to be kept in a checkpoint
+# A gyro tells the odometry's turning noise far more finely than the hypotheses differ.
+_TURN_NOISES = {
+    key: np.geomspace(*(getattr(tuning.WHEEL_HYPOTHESES[end], key) for end in (0, -1)), 13)
+    for key in ("veer_noise", "turn_noise")
+}
 
 
 def student_score(squares: float, log_determinant: float, dimensions: int) -> float:
@@ -160,10 +165,13 @@ class FilterBank:
         """
         if not self.learning:
             return
-        levels = [self.motion.with_learnt(hypothesis) for hypothesis in tuning.WHEEL_HYPOTHESES]
         rest_rad2 = max(variance_rad2 - leg_variances(self.leader.motion, leg)[1], 1e-12)
-        variances = [rest_rad2 + leg_variances(level, leg)[1] for level in levels]
-        scores = np.array([student_score(innovation_rad**2 / each, math.log(each), 1) for each in variances])
+        variances = rest_rad2 + leg_variances(self.motion.with_learnt(MotionSettings()), leg)[1]
+        for key, amount in zip(_TURN_NOISES, (leg.length_m, abs(leg.turn_rad)), strict=True):
+            variances = variances + _TURN_NOISES[key] ** 2 * amount * (key in self.motion.learnt_keys)
+        # The filters need a variance, which is more than the square of Student's scale.
+        scales_rad2 = (variances * (1 - 2 / tuning.FREEDOM)).tolist()
+        scores = np.array([student_score(innovation_rad**2 / each, math.log(each), 1) for each in scales_rad2])
         nats = (self._turn_noise_nats if len(self._turn_noise_nats) else 0.0) + tuning.HEADING_TEMPERING * scores
         self._turn_noise_nats = np.maximum(nats - nats.max(), -tuning.GIVEN_UP_NATS)
         self._share_turn_noise()
@@ -171,11 +179,8 @@ class FilterBank:
     def _share_turn_noise(self) -> None:
         if self.learning and len(self._turn_noise_nats):
             weights = np.exp(self._turn_noise_nats) / np.exp(self._turn_noise_nats).sum()
-            noises = {
-                key: math.sqrt(weights @ [getattr(level, key) ** 2 for level in tuning.WHEEL_HYPOTHESES])
-                for key in ("veer_noise", "turn_noise")
-                if key in self.motion.learnt_keys
-            }
+            learnt = self.motion.learnt_keys
+            noises = {key: math.sqrt(weights @ levels**2) for key, levels in _TURN_NOISES.items() if key in learnt}
             for pose in self.filters:
                 pose.motion = msgspec.structs.replace(pose.motion, **noises)
 
