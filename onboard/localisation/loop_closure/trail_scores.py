@@ -104,15 +104,24 @@ class TrailScorer:
     def _whitened(
         self, pairs: Floats, distances_m: Floats, model: PassCovariance, series: Floats, missing: NDArray[np.bool_]
     ) -> tuple[Floats, Floats]:
-        """`whitened_trail`, in units of the field's whole sigma."""
+        """`whitened_trail`, in units of the field's sigma here."""
         length_m, sigma = model.length_m, math.hypot(model.sigma, model.heading_sigma)
         own = (model.heading_sigma / sigma) ** 2, model.turning_sigma / sigma, model.pass_sigma / sigma
         terms = length_m, *own, model.pass_length_m, model.noise / sigma
         white, log_scales, old = whitened_trail(
             pairs, distances_m, self._blur_m2, series / sigma, missing, terms, self._given
         )
-        old, prior = old[:2, ~missing[: self._old]], tuning.ROUGHNESS_SAMPLES * len(old[:2])
-        return white / math.sqrt((prior + np.vdot(old, old)) / (prior + old.size)), log_scales
+        return white / self._roughness(old[:2, ~missing[: self._old]]), log_scales
+
+    def _roughness(self, innovations: Floats) -> float:
+        """The field's sigma here over the whole site's, from the old samples' innovations (part, sample).
+
+        Without it, passes over calm ground would seem closer together than they are. Another visit's sensor may differ
+        from the map's however calm the ground is.
+        """
+        prior = FREEDOM * len(innovations)
+        roughness = math.sqrt((prior + np.vdot(innovations, innovations)) / (prior + innovations.size))
+        return roughness if self._in_visit is None else max(roughness, 1.0)
 
     def _vector_scores(self, white: Points, log_scales: Floats, count: int, vector: int) -> Scores:
         """`white` is (node, sample, 3): the vector, and what a turn and the hard iron multiply."""

@@ -99,8 +99,8 @@ class VectorCompass:
             if not pose.block_covariance(self._iron).any():
                 pose.mean[pose.states(self._iron)] = iron
 
-    def take(self, reading: complex, field: Field | None) -> None:
-        """`field` is None until the channels' hyperparameters are known."""
+    def take(self, reading: complex, field: Field | None, mapped: complex) -> None:
+        """`field` is None until the hyperparameters are known. `mapped` is an earlier visit's mean vector, or 0."""
         bank = self._bank
         step_m, turn_rad = self._since_last
         if not reading:
@@ -115,7 +115,7 @@ class VectorCompass:
         drift, before = np.hstack([kept * _EYE, (1 - kept) * _EYE]), []
         for pose in bank.filters:
             if not pose.block_covariance(self._iron).any():
-                self._begin(pose, reading)
+                self._begin(pose, reading, mapped, sigma)
             pose.redefine(here, drift @ pose.mean[both], both, drift, sigma**2 * (1 - kept**2) * _EYE)
             before.append(pose.mean[both])
         factor = VectorReading((Recent(),), (self._here, self._iron), variance, reading)
@@ -125,12 +125,20 @@ class VectorCompass:
                 pose.carry_error(x_row, shift)
         self._travelled_m, self._heading_rad = bank.travelled_m, bank.leader.heading_rad
 
-    def _begin(self, pose: PoseFilter, reading: complex) -> None:
-        """Until the robot turns, the reading, less any guess at the hard iron, is taken for the room's."""
-        size, room = abs(reading), (reading - complex(*pose.value(self._iron))) * cmath.rect(1.0, pose.heading_rad)
-        pose.add_noise(pose.states(self._iron), (tuning.HARD_IRON_SHARE * size) ** 2)
-        turning, mean = np.array([[-room.imag], [room.real]]), np.array([room.real, room.imag])
-        pose.redefine(pose.states(self._mean), mean, [HEADING], turning, (10 * size) ** 2 * _EYE)
+    def _begin(self, pose: PoseFilter, reading: complex, mapped: complex, sigma: float) -> None:
+        """An earlier visit's mean makes it an absolute compass, but for this sensor's gain and how it is mounted.
+
+        With none, the reading, less any guess at the hard iron, is taken for the room's until the robot turns.
+        """
+        pose.add_noise(pose.states(self._iron), (tuning.HARD_IRON_SHARE * abs(reading)) ** 2)
+        if mapped:
+            mean, by_heading, errors = mapped, 0j, times(np.asarray(mapped)) * tuning.OTHER_VECTOR_SIGMAS
+            noise = errors @ errors.T + (tuning.MAPPED_MEAN_SIGMAS * sigma) ** 2 * _EYE
+        else:
+            mean = (reading - complex(*pose.value(self._iron))) * cmath.rect(1.0, pose.heading_rad)
+            by_heading, noise = 1j * mean, (10 * abs(reading)) ** 2 * _EYE
+        mean_pair, slopes = as_pairs(np.array([mean, by_heading]))
+        pose.redefine(pose.states(self._mean), mean_pair, [HEADING], slopes[:, None], noise)
 
     def _corrected(self, ready: bool, pose: PoseFilter) -> tuple[Block, ...] | None:
         """While the hard iron is unknown, so is the size of what turns with the heading, and the pose is left alone."""

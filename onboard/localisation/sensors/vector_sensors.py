@@ -56,7 +56,9 @@ class VectorSensors:
                 continue
             field = model.field(parts) if all(model.hyperparameters[part].ready for part in parts) else None
             if self._compasses[vector].is_due:
-                self._compasses[vector].take(self._corrected(readings[vector], parts, velocity_m_s), field)
+                is_mapped = field is not None and not store.calibration.visits[0].is_first
+                mapped = complex(*(model.hyperparameters[part].mean for part in parts)) * is_mapped
+                self._compasses[vector].take(self._corrected(readings[vector], parts, velocity_m_s), field, mapped)
             if not field or store.fixed is not None:
                 continue
             if abs(self.hard_irons[vector] - self._mapped_irons[vector]) > tuning.RECOUNTED_SIGMAS * field.sigma:
