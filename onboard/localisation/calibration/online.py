@@ -24,6 +24,7 @@ from onboard.localisation.samples.map_writer import MapWriter
 from onboard.localisation.samples.store import BREAK_CELLS, SampleStore
 from onboard.localisation.sensors.vector_sensors import VectorSensors
 from onboard.localisation.state.bank import FilterBank
+from onboard.localisation.tuning import REPEATING_NATS
 from onboard.localisation.vecchia.blocks import BLOCK, OLD, Samples, choose_blocks, middle_and_spread, standardised
 from onboard.localisation.vecchia.learning import improved, prior_mean
 from onboard.localisation.vecchia.prediction import FIELD_WEIGHT, Hyperparameters, Linearised, Prediction, chunks
@@ -52,6 +53,7 @@ class SelfCalibration:
         _beside=list[int],
         knows_units=bool,
         _judged=bool,
+        _can_compare=bool,
     )
 
     def __init__(
@@ -74,6 +76,7 @@ class SelfCalibration:
         self.knows_units = True  # whether the newest sample may be used
         self._judged = True
         self._confirmed = False  # whether a fit has found a gain, and so the units must stay
+        self._can_compare = True  # not on an earlier visit's map of a field that has never been seen to repeat
         self._reset(is_first=True)
 
     def begin_visit(self) -> None:
@@ -136,13 +139,14 @@ class SelfCalibration:
     def step(self) -> None:
         """Call for each sample that is stored."""
         self._samples += 1
-        if self._samples >= self._due and not self._is_off:
+        self._can_compare |= self._model.evidence_nats >= REPEATING_NATS
+        if self._samples >= self._due and self._can_compare and not self._is_off:
             self._due = self._samples + int(np.clip(_GROWTH * self._samples, *_INTERVAL_SAMPLES))
             self._fit()
 
     def _reset(self, is_first: bool) -> None:
         self._samples, self._due = 0, _FIRST_FIT_SAMPLES[not is_first]
-        self._first, self._beside, self._confirmed = [], [], False
+        self._first, self._beside, self._confirmed, self._can_compare = [], [], False, is_first
         self.knows_units = self._judged = is_first or self._is_off
         self._model.offset_variances[:] = 0.0 if is_first or Effect.OFFSET in self._left_out else offset_variances()
 
