@@ -98,7 +98,14 @@ TEMPERING = 0.7  # power on likelihoods: channels are scored as if independent, 
 
 # Loop closure
 BLOCK_SAMPLES = 8  # samples matched as one rigid piece: long enough to have a shape, short enough not to bend
-UNMATCHED_SAMPLES = (1, 2, 3, 5, 6, 7)  # a block is not matched again after these, if the wheels are known: they add little
+UNMATCHED_SAMPLES = (
+    1,
+    2,
+    3,
+    5,
+    6,
+    7,
+)  # a block is not matched again after these, if the wheels are known: they add little
 CONTEXT_SAMPLES = 2  # samples of the block before that are conditioned on, so that their evidence counts once
 OWN_PASS_CELLS = 6 * SAMPLE_CELLS  # cells behind the block in which samples share its errors, and are no evidence
 MOST_OLD_SAMPLES = 32  # samples of earlier passes in a match; its cost grows as the square of this

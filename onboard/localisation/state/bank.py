@@ -16,8 +16,9 @@ from hostlink.model.events import Start
 from onboard.localisation import tuning
 from onboard.localisation.settings import NOISE_KEYS, UNCALIBRATED, MotionSettings
 from onboard.localisation.state.blocks import Block, Kind
-from onboard.localisation.state.current import CURRENTS, SHEAR, speed_sigma_m_s
+from onboard.localisation.state.current import SHEAR, speed_sigma_m_s
 from onboard.localisation.state.filter import PoseFilter
+from onboard.localisation.state.hypotheses import HYPOTHESES, LEVELS, ON_FOOT, prior_weights
 from onboard.localisation.state.motion import (
     DRIFT_X,
     DRIFT_Y,
@@ -33,8 +34,7 @@ from onboard.localisation.state.motion import (
 from onboard.maths.se2 import wrap
 from onboard.runtime.saved_attributes import SavedAttributes
 
-_LEVELS = len(tuning.WHEEL_HYPOTHESES)
-MOST_FILTERS = _LEVELS + len(CURRENTS)
+MOST_FILTERS = len(HYPOTHESES)
 _SAME_ROBOT = 0.8  # the probability that a saved map was made by this robot, or one like it
 _SAVED_WEIGHT = 1e-3  # the probability that a filter needs to be kept in a checkpoint
 # A gyro tells the odometry's turning noise far more finely than the hypotheses differ.
@@ -49,26 +49,8 @@ def student_score(squares: float, log_determinant: float, dimensions: int) -> fl
     return -(log_determinant + (tuning.FREEDOM + dimensions) * math.log1p(squares / tuning.FREEDOM)) / 2
 
 
-def prior_weights(motion: MotionSettings, hypotheses: Sequence[MotionSettings]) -> Floats:
-    """Several keys describe one error, by time or by distance. A user who states one has said about how large it is.
-
-    So a hypothesis whose learnt keys make that error r times as large is r squared times less likely.
-    """
-    stated = _error_variances(motion.with_learnt(MotionSettings()))
-    shares = [stated[stated > 0] / _error_variances(each)[stated > 0] for each in hypotheses]
-    return np.asarray(tuning.WHEEL_PRIORS * np.prod(shares, axis=1))
-
-
-def _error_variances(motion: MotionSettings) -> Floats:
-    """Over a usual second of driving: of the position's noise, the heading's noise, and a steady turn."""
-    leg = Leg(1.0, *tuning.USUAL_SPEEDS)
-    steady_rad2 = motion.turn_bias_sigma**2 + (motion.veer_sigma * leg.distance_m) ** 2
-    return np.array([*leg_variances(motion, leg), steady_rad2])
-
-
 def _level(pose: PoseFilter) -> int:
-    """Which hypothesis of the odometry a filter has."""
-    return pose.current.odometry if pose.current else pose.number
+    return HYPOTHESES[pose.number].level
 
 
 class FilterBank:
@@ -99,6 +81,7 @@ class FilterBank:
         self.driven_m = np.zeros(2)  # the sum of the predicted steps, which no correction disturbs
         self.without_odometry = False  # whether the pose follows fixes alone, there being no wheels
         self.motion, self.has_fixes = MotionSettings(), False
+        self._may_walk = False  # whether a saved map says that its maker did
         self._top_speed_m_s = self._current_m_s = 0.0  # by the odometry, and the deviation of a current that it gives
         self._turn_noise_nats = np.zeros(0)  # of each level of the odometry's turning noise, once a gyro has told of it
 
@@ -117,15 +100,15 @@ class FilterBank:
 
     def set_motion(self, motion: MotionSettings) -> None:
         """What has been learnt of the odometry's noise stays, so long as it is still to be learnt."""
-        self.motion, motions = motion, [motion.with_learnt(hypothesis) for hypothesis in tuning.WHEEL_HYPOTHESES]
-        currents = CURRENTS * (self.clones > 0 and self.has_fixes and "drift_sigma" in motion.learnt_keys)
-        count = _LEVELS + len(currents) if self.clones > 0 and (len(set(motions)) > 1 or currents) else 1
-        priors = prior_weights(motion, motions)
-        motions += [msgspec.structs.replace(motions[each.odometry], drift_sigma=self._current_m_s) for each in currents]
-        begun = self._resize(np.r_[priors / priors.sum(), [each.prior for each in currents]][:count])
-        for pose, own in zip(self.filters, motions, strict=False):
+        self.motion, motions = motion, [motion.with_learnt(each.noise) for each in HYPOTHESES]
+        count = MOST_FILTERS if self.has_fixes and "drift_sigma" in motion.learnt_keys else LEVELS + self._may_walk
+        if not self.clones or (count < MOST_FILTERS and len(set(motions)) == 1):
+            count = 1
+        begun = self._resize(prior_weights(motion, HYPOTHESES[:count]))
+        for pose, own, hypothesis in zip(self.filters, motions, HYPOTHESES, strict=False):
+            pose.current = hypothesis.current
+            own = msgspec.structs.replace(own, drift_sigma=self._current_m_s) if pose.current else own
             pose.motion = own if self.clones else motion.with_learnt(UNCALIBRATED)
-            pose.current = currents[pose.number - _LEVELS] if pose.number >= _LEVELS else None
         for pose in begun:
             if pose.current:
                 self.use(SHEAR)
@@ -137,14 +120,19 @@ class FilterBank:
         """Of the hypotheses of its noise, over the drive; none, if nothing has told of them."""
         if not self.weighed or self.without_odometry:
             return []
-        sums = np.bincount([_level(pose) for pose in self.filters], self._weight_sums)
+        sums = np.bincount([_level(pose) if pose.current else pose.number for pose in self.filters], self._weight_sums)
         return list((sums / sums.sum()).tolist())
 
     def guess_weights(self, weights: Sequence[float]) -> None:
         """Another drive's `odometry_weights`, which are probably of this robot."""
-        if self.learning and not self.weighed and len(weights) == _LEVELS and sum(weights) > 0.0:
-            priors = self.weights
-            priors[:_LEVELS] = (1 - _SAME_ROBOT) * priors[:_LEVELS] + _SAME_ROBOT * np.divide(weights, sum(weights))
+        if not self.learning or self.weighed:
+            return
+        guess = np.pad(np.array(weights, float), (0, MOST_FILTERS))[:MOST_FILTERS]
+        if guess[ON_FOOT] > guess[:LEVELS].max():
+            self._may_walk = True
+            self.set_motion(self.motion)
+        if (guess := guess[: len(self.filters)]).any():
+            priors = (1 - _SAME_ROBOT) * self.weights + _SAME_ROBOT * guess / guess.sum()
             self.evidence = np.log(priors / priors.max())
             self._weight_sums, self.leader = self.weights, self.filters[int(priors.argmax())]
 
@@ -189,14 +177,14 @@ class FilterBank:
         count, leader = len(priors), self.leader
         if count == len(self.filters):
             return []
-        kept = _LEVELS * (self.learning and count > 1)
+        kept = min(len(self.filters), count) * (self.learning and count > 1)
         begun = [PoseFilter(self.clones, number) for number in range(kept, count)]
         for pose in begun:
             self._copy(leader, pose)
         logs = np.r_[np.log(self.weights[:kept] + 1e-300), np.log(priors[kept:])]
         self.filters, self.evidence = self.filters[:kept] + begun, logs - logs.max()
         self._weight_sums = np.r_[self._weight_sums[:kept], self.weights[kept:]]
-        if leader not in self.filters:
+        if leader not in self.filters:  # the middle hypothesis is the least wrong, whichever turns out to be right
             self.leader = self.filters[int(np.searchsorted(np.cumsum(self.weights), 0.5))]
         return begun
 
@@ -342,6 +330,7 @@ class FilterBank:
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         self.has_fixes = len(arrays["evidence"]) == MOST_FILTERS
+        self._may_walk = len(arrays["evidence"]) > ON_FOOT
         self.set_motion(self.motion)
         if len(arrays["evidence"]) == len(self.filters):
             self.evidence[:] = arrays["evidence"]

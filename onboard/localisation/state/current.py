@@ -15,17 +15,12 @@ SHEAR = Block("current/shear", (0.01,) * 4)  # the velocity's gradient in 1/s, r
 class Current(NamedTuple):
     """A hypothesis of it."""
 
-    odometry: int  # which of the hypotheses of the odometry goes with it
     walk: float  # m/s after one second
-    prior: float
 
     @property
     def wander(self) -> Block:
         """The velocity's random walk. The filter adds it to its own velocity, and `refine` keeps it apart."""
         return Block("current/wander", (0.0, 0.0), walk=self.walk)
-
-
-CURRENTS = (Current(2, 0.003, 0.03), Current(3, 0.03, 0.02))  # a river or a tide; gusts or eddies
 
 
 def speed_sigma_m_s(own_m_s: float) -> float:
