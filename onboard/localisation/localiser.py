@@ -150,15 +150,9 @@ class Localiser(Tracker):
         if self.lost or (self.mode is Mode.CHECKING and self._self_calibration.knows_units):
             self._search.take_sample(sample)
         if self.mode is Mode.CHECKING and (mode := self._search.outcome()) is not Mode.CHECKING:
-            # On a later visit, a search that ends where it began has probably met moved furniture.
-            is_explained = self.fixes.fresh or (mode is Mode.LOST and not self.store.calibration.visits[0].is_first)
-            self.evidence.suspected_moves += self._search.holds_samples and not is_explained
-            self._enter(mode)
-            if self.lost:
-                self._loop_closure.withdraw()
-                self._drop_waiting(WHILE_LOST)
-                self._search.follow_correction()
-                self._was_sure = True
+            self._end_check(mode)
+        if self.mode is Mode.TRACKING:
+            self._long_loops.age()
         self.evidence.samples += 1
         if self.lost:
             self._search_on()
@@ -299,9 +293,24 @@ class Localiser(Tracker):
         else:
             self._enter(Mode.TRACKING)
 
+    def _end_check(self, mode: Mode) -> None:
+        if mode is Mode.LOST:
+            self._loop_closure.withdraw()
+            if self._long_loops.undo():
+                self._enter(Mode.CHECKING, tuning.UNMOVED_ON_SUSPICION)  # it may have been moved as well
+                return
+        # On a later visit, a search that ends where it began has probably met moved furniture.
+        is_explained = self.fixes.fresh or (mode is Mode.LOST and not self.store.calibration.visits[0].is_first)
+        self.evidence.suspected_moves += self._search.holds_samples and not is_explained
+        self._enter(mode)
+        if self.lost:
+            self._drop_waiting(WHILE_LOST)
+            self._search.follow_correction()
+            self._was_sure = True
+
     def _close_loop(self, sample: FieldSample) -> None:
         place = self._loop_closure.next_sample
-        if matched := place not in tuning.UNMATCHED_SAMPLES:
+        if matched := place % tuning.MATCHED_EVERY == 0:
             self._loop_closure.withdraw()
         self.writer.add(sample)
         if not self._self_calibration.knows_units:
@@ -438,6 +447,7 @@ class Localiser(Tracker):
 
     def _break_trail(self) -> None:
         self._loop_closure.restart()
+        self.bank.reserve = None
         self.aided_s, self._loop_closure.on_old_ground = -math.inf, False
         self.store.break_trail()
         self._front_end.sampler.restart()

@@ -98,14 +98,7 @@ TEMPERING = 0.7  # power on likelihoods: channels are scored as if independent, 
 
 # Loop closure
 BLOCK_SAMPLES = 8  # samples matched as one rigid piece: long enough to have a shape, short enough not to bend
-UNMATCHED_SAMPLES = (
-    1,
-    2,
-    3,
-    5,
-    6,
-    7,
-)  # a block is not matched again after these, if the wheels are known: they add little
+MATCHED_EVERY = 4  # samples between the matches of a growing block; more often was measured to add nothing
 CONTEXT_SAMPLES = 2  # samples of the block before that are conditioned on, so that their evidence counts once
 OWN_PASS_CELLS = 6 * SAMPLE_CELLS  # cells behind the block in which samples share its errors, and are no evidence
 MOST_OLD_SAMPLES = 32  # samples of earlier passes in a match; its cost grows as the square of this
@@ -136,6 +129,7 @@ LONG_LOOP_EVERY = 4  # samples between searches
 LONG_TRAIL_LENGTHS = 6.0  # lengths of track that are tried: a wide choice of places needs more than a block,
 LONG_TRAIL_CELLS = (20.0, 120.0)  # within these many cells,
 LONG_TRAIL_SAMPLES = 30  # and at so many of its samples at most
+PROVISIONAL_SAMPLES = 64  # samples after a long loop for which it can be undone; look-alikes are seldom longer
 STAGE_RAD = 0.1  # radians by which one stage of the correction turns the track,
 LONG_LOOP_STAGES = 6  # in up to this many stages
 LONGEST_REACH_CELLS = 100.0  # cells from the robot beyond which no old ground is tried,

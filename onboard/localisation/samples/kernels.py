@@ -188,8 +188,8 @@ def match_innovations(
     The first m rows are the old samples and the other n the trail, whose first `given` are conditioned on.
     `node_distances_m` is (n, m, nodes). `covariance` (m + n, m + n) is read within each group; between them it is
     gains * matern(distance) + levels, both (n, m). `values` (series, m + n) all have that covariance. The innovations
-    are (series, n - given, nodes + 1): the last node has no tie to the old samples, and is the baseline. The third result
-    is the old samples' own innovations (series, m).
+    are (series, n - given, nodes + 1): the last node has no tie to the old samples, and is the baseline. The third
+    result is the old samples' own innovations (series, m).
     """
     (trail, old, nodes), series = node_distances_m.shape, len(values)
     factor, white = covariance[:old, :old].copy(), values[:, :old].copy()

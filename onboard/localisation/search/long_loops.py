@@ -27,7 +27,7 @@ from onboard.maths.quadrature import HERMITE_NODES_1D, HERMITE_WEIGHTS_1D, momen
 from onboard.maths.se2 import as_pairs, as_points
 from onboard.runtime.saved_attributes import SavedAttributes
 
-CLOSED = "long loops closed"
+CLOSED, UNDONE = "long loops closed", "long loops undone, since later samples contradicted them"
 
 _TURN_LOGS = np.log(HERMITE_WEIGHTS_1D)
 
@@ -51,6 +51,23 @@ class LongLoops:
     ) -> None:
         self._bank, self._pool, self._store, self._model, self._counts = bank, pool, store, model, counts
         self._proposed_m: complex | None = None  # the correction that the last search found, and did not apply
+        self._closed_at = 0  # the number of the sample at which the last loop was closed
+
+    def age(self) -> None:
+        """Call for each sample while nothing speaks against the pose. A closure then stands for good in the end."""
+        if self._store.added - self._closed_at > tuning.PROVISIONAL_SAMPLES:
+            self._bank.reserve = None
+
+    def undo(self) -> bool:
+        """The pose has been found wrong. True if a recent closure may be why, and has been taken out.
+
+        The samples since are tied to the track, so they go back with it.
+        """
+        if self._bank.reserve is None:
+            return False
+        self._bank.fall_back()
+        self._counts[UNDONE] += 1
+        return True
 
     def close(self) -> bool:
         """Call after a new sample is stored, with no match open. True if the pose was corrected."""
@@ -176,14 +193,16 @@ class LongLoops:
             self._proposed_m = shift_m
             return False
         beside = [int(places.beside[best])]
+        self._bank.keep_reserve()
+        self._closed_at = self._store.added
         self._correct(beside, position_m - self._store.positions_m(beside)[0], 2 * spread_m2 + spacing_m**2 * np.eye(2))
         self._counts[CLOSED] += 1
         return True
 
     def _correct(self, beside: list[int], from_old_m: Floats, noise_m2: Floats) -> None:
         """In stages, each of which turns the track by no more than its linearisation allows."""
-        anchors, scores = self._store.anchors, np.zeros(len(self._bank.filters))
-        for pose in self._bank.filters:
+        anchors, scores = self._store.anchors, np.full(len(self._bank.filters), -np.inf)
+        for pose in (pose for pose in self._bank.filters if pose is not self._bank.reserve):
             rows = pose.rows(int(anchors.clones[beside[0]]), 2)
             for stage in range(tuning.LONG_LOOP_STAGES):
                 innovation_m = from_old_m + anchors.poses(beside, pose)[0, :2] - pose.position_m

@@ -71,6 +71,7 @@ class FilterBank:
         self.clones = clones
         self.leader = PoseFilter(clones)
         self.filters = [self.leader]
+        self.reserve: PoseFilter | None = None  # one that was spared a correction; it never leads, nor is given up
         self.evidence = np.zeros(1)  # log probabilities, of which the greatest is 0
         self._weight_sums = np.ones(1)  # over all the measurements, of which the later count for more
         self.weighed = 0  # measurements that have told of the wheels
@@ -177,6 +178,7 @@ class FilterBank:
         count, leader = len(priors), self.leader
         if count == len(self.filters):
             return []
+        self.reserve = self.reserve if count > len(self.filters) else None
         kept = min(len(self.filters), count) * (self.learning and count > 1)
         begun = [PoseFilter(self.clones, number) for number in range(kept, count)]
         for pose in begun:
@@ -254,16 +256,31 @@ class FilterBank:
         """Call when all the filters have taken the same measurements."""
         if not self.learning:
             return
-        numbers = np.arange(len(self.filters))
-        handicaps = np.where(numbers < self.leader.number, *tuning.LEADER_NATS) * (numbers != self.leader.number)
-        self.leader = self.filters[int((self.evidence - handicaps).argmax())]
-        for number in np.flatnonzero(
-            (self.evidence < -tuning.GIVEN_UP_NATS) & (numbers != self.leader.number)
-        ).tolist():
-            self._follow_leader(self.filters[number])
-            self.evidence[number] = -tuning.BEGUN_AGAIN_NATS - max(
-                abs(_level(self.filters[number]) - _level(self.leader)), 1
-            )
+        rivals = [pose for pose in self.filters if pose is not self.reserve]
+        nats, leading = self.evidence.tolist(), self.leader.number
+        for number in range(len(nats)):
+            nats[number] -= tuning.LEADER_NATS[number > leading] * (number != leading)
+        self.leader = leader = max(rivals, key=lambda pose: nats[pose.number])
+        for pose in rivals:
+            if self.evidence[pose.number] < -tuning.GIVEN_UP_NATS and pose is not leader:
+                self._follow_leader(pose)
+                self.evidence[pose.number] = -tuning.BEGUN_AGAIN_NATS - max(abs(_level(pose) - _level(leader)), 1)
+
+    def keep_reserve(self) -> None:
+        """Before a correction that may have to be undone: the least likely filter keeps the leader's belief."""
+        if self.learning:
+            others = (pose for pose in self.filters if pose is not self.leader)
+            self.reserve = min(others, key=lambda pose: self.evidence[pose.number])
+            self._follow_leader(self.reserve)
+            self.evidence[self.reserve.number] = -tuning.GIVEN_UP_NATS
+
+    def fall_back(self) -> None:
+        """Every filter takes up the belief of the `reserve`."""
+        assert self.reserve is not None
+        self._copy(self.reserve, self.leader)
+        for pose in self.filters:
+            self._follow_leader(pose)
+        self.reserve = None
 
     def covariance(self) -> Floats:
         """Of x, y and heading about the leader's, over all the hypotheses."""

@@ -1,5 +1,6 @@
 """A lap of a simulated building, after which the robot is metres from where it believes."""
 
+from bisect import bisect
 from functools import cache
 
 import numpy as np
@@ -7,7 +8,8 @@ import numpy as np
 from hostlink.model.events import Sample
 from onboard.config import load_config
 from onboard.engine.step import Engine
-from onboard.localisation.search.long_loops import CLOSED
+from onboard.localisation.search.long_loops import CLOSED, UNDONE
+from onboard.localisation.search.relocaliser import TIMES_LOST
 from onboard.localisation.settings import MotionSettings
 from onboard.replay.sources import open_source
 from tests.building import Laps
@@ -75,3 +77,26 @@ def test_ground_that_only_lies_where_the_loop_would_close_does_not_close_it():
         for own, other in zip(simulation.events(), elsewhere.events(), strict=True)
     ]
     assert not Outcome(simulation, events).engine.counts[CLOSED]
+
+
+def with_a_look_alike(simulation, ahead_s, until_s):
+    """Where the second lap begins, the corridor reads for a while as it does further on."""
+    samples, lap_s = list(simulation.samples()), simulation.lap_s
+    times_s = [each.time_s for each in samples]
+
+    def read(sample):
+        is_alike = lap_s - ahead_s < sample.time_s < lap_s + until_s
+        return samples[bisect(times_s, sample.time_s + ahead_s)].values if is_alike else sample.values
+
+    return [Sample(each.time_s, read(each)) if isinstance(each, Sample) else each for each in simulation.events()]
+
+
+def test_a_long_loop_that_later_samples_contradict_is_undone_and_the_right_one_is_closed():
+    """Where the odometry has drifted little, or very far, the look-alike closes no long loop."""
+    simulations = [Laps(SIZE_M, 1.45, **OPTIONS | {"seed": seed, "state_motion": False}) for seed in range(2, 6)]
+    outcomes = [Outcome(each, with_a_look_alike(each, 7.0, 25.0), flush=False) for each in simulations]
+    assert (closed := [each for each in outcomes if each.engine.counts[CLOSED]])
+    for outcome in closed:
+        counts, after_s = outcome.engine.counts, outcome.simulation.lap_s + 65
+        assert (counts[UNDONE], counts[CLOSED], counts[TIMES_LOST]) == (1, 2, 0)
+        assert outcome.rmse_m(after_s) < 1.5 and outcome.nees[outcome.during(after_s)].mean() < 4
