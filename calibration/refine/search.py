@@ -22,6 +22,7 @@ _RESTART_STEPS = 4
 _RESTARTS_FOLLOWED = 2
 _PINNED_NATS, _PROMISING_NATS, _BETTER_NATS = 60.0, 12.0, 5.0
 _FREED_NATS = 20.0  # more than a second climb gains on the same peak
+_SAME_PEAK_CELLS = 1.5  # a track that the looser field moves by less would only climb back
 _LOOSE_SIGMAS = 0.35
 _SWEEPS = 2
 _RESCALINGS = 2
@@ -46,8 +47,9 @@ def find_peaks(smoother: Smoother) -> tuple[list[Peak], Floats]:
             break
     plain = smoother.plain()
     tries = _MOST_READINGS // smoother.readings
-    if tries:
-        freed = _climb(smoother, _stepped(smoother, _loosened(peaks[0].fit)))
+    drawn = _stepped(smoother, _loosened(peaks[0].fit)) if tries else peaks[0].fit
+    if smoother.largest_move_cells(drawn.state - peaks[0].fit.state) > _SAME_PEAK_CELLS:
+        freed = _climb(smoother, drawn)
         peaks = [freed] if freed.cost < peaks[0].cost - _FREED_NATS else peaks
     biased = [smoother.with_turn_bias(plain, deviations) for deviations in _BIASES] if tries else []
     runs = [run for run in range(len(smoother.drive.beginnings)) if biased and _can_bend(smoother, biased, run)]

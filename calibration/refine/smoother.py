@@ -22,7 +22,7 @@ from onboard.localisation.sensors.fixes import Position
 from onboard.localisation.sensors.vector_compass import iron_block
 from onboard.localisation.state.blocks import Estimates, shift_for_nil
 from onboard.localisation.state.factors import Factor
-from onboard.localisation.vecchia.blocks import choose_blocks
+from onboard.localisation.vecchia.blocks import Samples, choose_blocks
 from onboard.localisation.vecchia.learning import learn, prior_mean
 from onboard.localisation.vecchia.prediction import Hyperparameters
 from onboard.maths.se2 import as_pairs, as_points, times
@@ -30,6 +30,7 @@ from onboard.maths.se2 import as_pairs, as_points, times
 _ONLINE_CELLS = 2.0  # how closely the first guess follows the online track
 _MOST_SMOOTHING_STEPS = 30
 _SETTLED_NATS = 0.05
+_SETTLED_CELLS = 0.04  # each step chooses its blocks anew, which keeps a dense drive moving by about this much
 _MOMENTUM = 0.5
 _LARGEST_TURN_RAD = 0.3  # in one step, past which the linearised odometry fails
 _NOISE_STEPS = np.geomspace(1 / 3, 3.0, 5)
@@ -76,6 +77,7 @@ class Smoother:
         self.drive, self.spacing_m, self.chain = drive, spacing_m, Chain(drive)
         self.factors, self.samples = FactorRows(drive, self.chain), TrackSamples(drive, self.chain, spacing_m)
         self._rows = self.samples.rows
+        self._chosen: tuple[Samples, Indices] | None = None
         self.readings = int(np.isfinite(drive.channels.values[self.samples.placed]).sum())
         used = self.samples.standardise(self.online_state()) if use_field else []
         self.spreads = {channel: float(self.samples.scales[channel]) for channel in used}
@@ -107,8 +109,7 @@ class Smoother:
         self, state: Floats, hyper: dict[int, Hyperparameters] | None = None, steps: int = _FIRST_LEARNING_STEPS
     ) -> TrackFit:
         """A state with the hyperparameters that suit it."""
-        samples = self.samples.at(state)
-        blocks = choose_blocks(samples, self.spacing_m)
+        samples, blocks = self._blocks_at(state)
         hyper, expected = hyper or self._expected, self._expected
         return TrackFit(
             state, {key: learn(samples, blocks, key, old, expected[key], steps) for key, old in hyper.items()}
@@ -122,12 +123,15 @@ class Smoother:
         if gradient[: self.chain.size] @ last < 0.0:
             step += _MOMENTUM * last  # Fisher's information overstates the curvature until passes meet
         step /= max(np.abs(self.chain.poses(step)[:, 2]).max() / _LARGEST_TURN_RAD, 1.0)
-        return step, bool(gradient @ solved / 2 < _SETTLED_NATS)
+        return step, bool(gradient @ solved / 2 < _SETTLED_NATS or self.largest_move_cells(step) < _SETTLED_CELLS)
+
+    def largest_move_cells(self, change: Floats) -> float:
+        """Of any node, for a change of the state."""
+        return float(np.abs(as_points(self.chain.poses(change)[:, :2])).max()) / self.spacing_m
 
     def cost(self, fit: TrackFit) -> float:
         """Minus the log posterior, up to a constant, with the field at its reduced weight."""
-        samples = self.samples.at(fit.state)
-        field = field_cost(samples, choose_blocks(samples, self.spacing_m), fit.hyper)
+        field = field_cost(*self._blocks_at(fit.state), fit.hyper)
         return sum(part.cost for part in self._motion(fit.state)) + field
 
     def spread(self, fit: TrackFit) -> Spread:
@@ -196,6 +200,17 @@ class Smoother:
                 break
         return state
 
+    def _blocks_at(self, state: Floats) -> tuple[Samples, Indices]:
+        """Learning and then stepping ask for the same ones."""
+        samples, last = self.samples.at(state), self._chosen
+        if not (
+            last
+            and np.array_equal(last[0].places_m, samples.places_m)
+            and np.array_equal(np.isnan(last[0].values), np.isnan(samples.values))
+        ):
+            self._chosen = last = samples, choose_blocks(samples, self.spacing_m)
+        return samples, last[1]
+
     def _motion(self, state: Floats) -> list[Residuals]:
         odometry = [self.chain.odometry(state), *self.chain.current_priors(state)]
         return [*odometry, *self.factors.residuals(state), *self.samples.priors(state)]
@@ -218,13 +233,12 @@ class Smoother:
         size = self.chain.size
         if not fit.hyper:
             return _Quadratic(np.zeros(size), sparse.csr_matrix((size, size)))
-        samples = self.samples.at(fit.state)
+        samples, blocks = self._blocks_at(fit.state)
         knots, shares = choose_knots(samples)
         irons = self.samples.irons.size
         by_knots = sparse.block_diag([*[shares] * (3 if irons else 2), sparse.identity(irons)])
         by_arm, axes = np.zeros((by_knots.shape[0], 2)), np.pad(self.samples.axes(fit.state), (samples.fixed, 0))
         by_arm[: 2 * len(axes)] = np.concatenate(times(axes).swapaxes(0, 1))
-        blocks = choose_blocks(samples, self.spacing_m)
         field_gradient, field_information = field_derivatives(
             samples, blocks, fit.hyper, sparse.hstack([by_knots, by_arm], format="csr")
         )

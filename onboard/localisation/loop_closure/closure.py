@@ -103,9 +103,9 @@ class LoopClosure:
         """Where the leader has plainly found its place, all read the same old samples, so that their scores compare."""
         leader, task = self._bank.leader, (self._store, self._model, self._block)
         own = match_trail(leader, *task, old := old_samples(leader, *task))
-        is_found = own is not None and own.beside and own.evidence_nats > tuning.REPEATING_NATS
+        found = own if own and own.beside and own.evidence_nats > tuning.REPEATING_NATS else None
         return [
-            own if pose is leader else match_trail(pose, *task, old if is_found else old_samples(pose, *task))
+            own if pose is leader else match_trail(pose, *task, old if found else old_samples(pose, *task), found)
             for pose in poses
         ]
 

@@ -25,8 +25,13 @@ class Match(NamedTuple):
     beside: int = 0  # the number of the nearest old sample, if most of the trail surely lies by old ones
 
 
-def match_trail(pose: PoseFilter, store: SampleStore, model: ChannelModel, block: int, old: Indices) -> Match | None:
-    """Match the newest `block` samples with some `old_samples`. None if there is nothing to compare."""
+def match_trail(
+    pose: PoseFilter, store: SampleStore, model: ChannelModel, block: int, old: Indices, found: Match | None = None
+) -> Match | None:
+    """Match the newest `block` samples with some `old_samples`. None if there is nothing to compare.
+
+    Pass models that another filter's match has `found` unlikely are not tried again.
+    """
     trail = _trail(store, block)
     if len(trail) < 2 or not len(old):
         return None
@@ -40,9 +45,8 @@ def match_trail(pose: PoseFilter, store: SampleStore, model: ChannelModel, block
         return None
     grid = AlignmentGrid(pose, store, trail, old, model.spacing_m)
     scorer = TrailScorer(pose, store, model, grid, np.concatenate([old, trail]), len(trail) - block)
-    match = _weigh(
-        grid, model, units, [scorer.scores(unit, vectors.get(unit), block == tuning.BLOCK_SAMPLES) for unit in units]
-    )
+    scores = [scorer.scores(unit, vectors.get(unit), _pass_models(model, unit[0], block, found)) for unit in units]
+    match = _weigh(grid, model, units, scores)
     if grid.is_beside_old(model.spacing_m):
         match = match._replace(beside=int(store.numbers[old[0]]))
     if model.evidence_nats >= tuning.TESTED_NATS:
@@ -73,6 +77,14 @@ def old_samples(pose: PoseFilter, store: SampleStore, model: ChannelModel, block
 
 def _trail(store: SampleStore, block: int) -> list[int]:
     return store.trail[-block - tuning.CONTEXT_SAMPLES :]
+
+
+def _pass_models(model: ChannelModel, channel: int, block: int, found: Match | None) -> list[bool]:
+    """Which to try. The loose one is what a wrong alignment falls back on."""
+    if found:
+        return list(found.pass_weights[channel] > tuning.UNLIKELY_PASS_MODEL)
+    close, is_whole = model.pass_weights[channel, :-1], block == tuning.BLOCK_SAMPLES
+    return [*(is_whole | (close > tuning.UNLIKELY_PASS_MODEL * close.max())), True]
 
 
 def _weigh(grid: AlignmentGrid, model: ChannelModel, units: list[tuple[int, ...]], scores: list[list[Scores]]) -> Match:

@@ -1,6 +1,7 @@
 """How likely a trail's values are given old samples, at each of its alignments and under each pass model."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -48,14 +49,11 @@ class TrailScorer:
         self._drifts = _gaps(store.clocks_s[rows]) * drift_variance if drift_variance else None
         self._blur_m2 = np.sqrt(np.outer(grid.blur_m2, grid.blur_m2))
 
-    def scores(self, channels: tuple[int, ...], vector: int | None, thorough: bool) -> list[Scores]:
-        """For each pass model; unless `thorough`, only for those that have a chance. A vector's parts share one."""
+    def scores(self, channels: tuple[int, ...], vector: int | None, wanted: Sequence[bool]) -> list[Scores]:
+        """For each pass model; one that is not `wanted` is impossible. A vector's parts share one."""
         series, missing = self._series(channels, vector)
         count = len(channels) * int(np.sum(~missing[self._old + self._given :]))
-        weights, found = self._model.pass_weights[channels[0]], []
-        wanted = thorough | (weights > tuning.UNLIKELY_PASS_MODEL * weights[:-1].max())
-        wanted[-1] = True  # the loose one is what a wrong alignment falls back on
-        pairs, distances_m = self._pairs_of(channels), self._grid.distances_m
+        pairs, distances_m, found = self._pairs_of(channels), self._grid.distances_m, []
         if (shifts_m := self._shifts_m.get(channels[0])) is not None:
             pairs[0] = _gaps(as_points(self._grid.poses[:, :2]) + shifts_m)
             distances_m = self._grid.distances_for_m(shifts_m)

@@ -73,6 +73,9 @@ def choose_blocks(samples: Samples, spacing_m: float, most: int | None = None) -
         near = landmarks[strip][np.abs(landmarks_m[strip] - middle_m) <= radius_m]
         near = np.sort(near[(near < own[0] - len(context)) & (samples.epochs[near] == samples.epochs[own[0]])])
         gaps_m = np.abs(places_m[own, None] - places_m[near])
+        if len(near) > OLD:  # only a sample's nearest few can be chosen, and sorting them all is slow
+            close = (gaps_m <= np.partition(gaps_m, OLD, axis=1)[:, OLD, None]).any(axis=0)
+            near, gaps_m = near[close], gaps_m[:, close]
         # Each of the block's samples gets its nearest, then its second nearest, and so on.
         turns = (gaps_m.argsort(axis=1).argsort(axis=1) + gaps_m / reach_m).min(axis=0)
         best = np.argsort(turns)
