@@ -77,7 +77,7 @@ class Smoother:
         self.drive, self.spacing_m, self.chain = drive, spacing_m, Chain(drive)
         self.factors, self.samples = FactorRows(drive, self.chain), TrackSamples(drive, self.chain, spacing_m)
         self._rows = self.samples.rows
-        self._chosen: tuple[Samples, Indices] | None = None
+        self._chosen: tuple[bytes, Indices] = b"", np.zeros(0, np.int64)
         self.readings = int(np.isfinite(drive.channels.values[self.samples.placed]).sum())
         used = self.samples.standardise(self.online_state()) if use_field else []
         self.spreads = {channel: float(self.samples.scales[channel]) for channel in used}
@@ -202,14 +202,11 @@ class Smoother:
 
     def _blocks_at(self, state: Floats) -> tuple[Samples, Indices]:
         """Learning and then stepping ask for the same ones."""
-        samples, last = self.samples.at(state), self._chosen
-        if not (
-            last
-            and np.array_equal(last[0].places_m, samples.places_m)
-            and np.array_equal(np.isnan(last[0].values), np.isnan(samples.values))
-        ):
-            self._chosen = last = samples, choose_blocks(samples, self.spacing_m)
-        return samples, last[1]
+        samples = self.samples.at(state)
+        key = samples.places_m.tobytes() + np.isnan(samples.values).tobytes()
+        if key != self._chosen[0]:
+            self._chosen = key, choose_blocks(samples, self.spacing_m)
+        return samples, self._chosen[1]
 
     def _motion(self, state: Floats) -> list[Residuals]:
         odometry = [self.chain.odometry(state), *self.chain.current_priors(state)]

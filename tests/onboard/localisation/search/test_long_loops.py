@@ -95,7 +95,8 @@ def test_a_long_loop_that_later_samples_contradict_is_undone_and_the_right_one_i
     """Where the odometry has drifted little, or very far, the look-alike closes no long loop."""
     simulations = [Laps(SIZE_M, 1.45, **OPTIONS | {"seed": seed, "state_motion": False}) for seed in range(2, 6)]
     outcomes = [Outcome(each, with_a_look_alike(each, 7.0, 25.0), flush=False) for each in simulations]
-    assert (closed := [each for each in outcomes if each.engine.counts[CLOSED]])
+    closed = [each for each in outcomes if each.engine.counts[CLOSED]]
+    assert closed
     for outcome in closed:
         counts, after_s = outcome.engine.counts, outcome.simulation.lap_s + 65
         assert (counts[UNDONE], counts[CLOSED], counts[TIMES_LOST]) == (1, 2, 0)
