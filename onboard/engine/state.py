@@ -17,7 +17,7 @@ from onboard.engine import state_version_1, state_version_2, state_version_4
 from onboard.field.multichannel import Group, MultiChannelSnapshot
 from onboard.frontend.vectors import VectorChannels
 from onboard.localisation.samples.site_map import SiteMap
-from onboard.runtime.named_arrays import prefixed, section
+from onboard.runtime.named_arrays import OnDemand, prefixed, section
 from onboard.saved_map.file import SavedMap
 
 STATE_VERSION = 5
@@ -40,7 +40,11 @@ class Snapshot:
         return self.maps.summary(quick)
 
     def arrays(self) -> dict[str, NDArray]:
-        return self.state | prefixed("atlas", self.maps.arrays())
+        return dict(self.arrays_on_demand())
+
+    def arrays_on_demand(self) -> Mapping[str, NDArray]:
+        """For writing a checkpoint, which then holds only one tile at a time."""
+        return OnDemand(self.state | prefixed("atlas", self.maps.sources()))
 
     def saved_map(self) -> SavedMap:
         """The portable map. InputError for the paper's filter, which keeps no samples."""

@@ -67,7 +67,6 @@ def predict_last(distances_m: Floats, values: Floats, lengths_m: Floats, noises:
     return innovations, variances
 
 
-@njit(cache=True, nogil=True)
 def nearby(
     clones: Indices,
     offsets_m: Floats,
@@ -85,7 +84,27 @@ def nearby(
     they are kept ever further apart.
     """
     middle = trail_m[len(trail_m) // 2]
-    span_m = np.sqrt(((trail_m - middle) ** 2).sum(axis=1).max())
+    span_m = math.sqrt(((trail_m - middle) ** 2).sum(axis=1).max())
+    found, places_m, gaps_m2 = _within_radii(clones, offsets_m, along_m, before_m, clones_m, radii_m, trail_m, span_m)
+    order = np.argsort(gaps_m2, kind="stable")  # It is here because numba takes seconds to compile a sort.
+    if len(order) > most:
+        order = _thinned(order, places_m, gaps_m2, most, 0.03 * (span_m + near_m), max(near_m, 1e-9))
+    return found[order]
+
+
+@njit(cache=True, nogil=True)
+def _within_radii(
+    clones: Indices,
+    offsets_m: Floats,
+    along_m: Floats,
+    before_m: float,
+    clones_m: Floats,
+    radii_m: Floats,
+    trail_m: Floats,
+    span_m: float,
+) -> tuple[Indices, Floats, Floats]:
+    """The samples for `nearby`, their places and their squared gaps to the trail."""
+    middle = trail_m[len(trail_m) // 2]
     found, places_m, gaps_m = np.empty(len(clones), np.int64), np.empty((len(clones), 2)), np.empty(len(clones))
     count = 0
     for index in range(len(clones)):
@@ -100,10 +119,12 @@ def nearby(
         if gap_m2 <= radii_m[clone] ** 2:
             found[count], places_m[count, 0], places_m[count, 1], gaps_m[count] = index, x_m, y_m, gap_m2
             count += 1
-    order = np.argsort(gaps_m[:count])
-    if count <= most:
-        return found[order]
-    kept, apart_m, near_m = np.empty(most + 1, np.int64), 0.03 * (span_m + near_m), max(near_m, 1e-9)
+    return found[:count], places_m[:count], gaps_m[:count]
+
+
+@njit(cache=True, nogil=True)
+def _thinned(order: Indices, places_m: Floats, gaps_m: Floats, most: int, apart_m: float, near_m: float) -> Indices:
+    kept = np.empty(most + 1, np.int64)
     while True:
         size = 0
         for one in order:
@@ -119,7 +140,7 @@ def nearby(
                 if size > most:
                     break
         if size <= most:
-            return found[kept[:size]]
+            return kept[:size]
         apart_m *= 1.2
 
 
@@ -170,7 +191,9 @@ def _whiten_all(covariance: Floats, innovations: Floats, given: int) -> Floats:
         if row >= given:
             for node in range(nodes):
                 product[node] *= covariance[row, row, node]
-    return np.log(product)
+    for node in range(nodes):
+        product[node] = math.log(product[node])
+    return product
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
@@ -352,7 +375,7 @@ def warm_up() -> None:
     """Compile the kernels, or load them from numba's cache."""
     square, row = np.eye(2), np.ones(2)
     predict_last(square, row, row, row)
-    nearby(np.zeros(2, np.int64), square, row, 0.0, square, row, square, 1, 1.0)
+    nearby(np.zeros(2, np.int64), square, row, 2.0, square, 9 * row, square, 1, 1.0)
     whitened_trail(np.ones((4, 2, 2)), np.ones((1, 1, 1)), np.ones((1, 1)), square, np.zeros(2, bool), (1.0,) * 6, 0)
     node_distances(np.ones((1, 1, 2)), np.ones((1, 1), complex))
     cheapest_merge(np.eye(6), 0, 1.0, np.ones(2, np.int64))

@@ -180,7 +180,7 @@ class Checkpointer:
             if snapshot is None:
                 self.store.save_pose(msgspec.structs.replace(note, same_map_as=self._checkpoint))
             else:
-                self.store.save(snapshot.arrays(), note)
+                self.store.save(snapshot.arrays_on_demand(), note)
                 self._checkpoint = note.bookmark.mark
             self._exposure.save()
         except OSError as error:
