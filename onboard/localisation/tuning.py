@@ -98,7 +98,7 @@ TEMPERING = 0.7  # power on likelihoods: channels are scored as if independent, 
 
 # Loop closure
 BLOCK_SAMPLES = 8  # samples matched as one rigid piece: long enough to have a shape, short enough not to bend
-MATCHED_EVERY = 4  # samples between the matches of a growing block; more often was measured to add nothing
+MATCHED_EVERY = 2  # samples between the matches of a growing block; one more sample adds little
 CONTEXT_SAMPLES = 2  # samples of the block before that are conditioned on, so that their evidence counts once
 OWN_PASS_CELLS = 6 * SAMPLE_CELLS  # cells behind the block in which samples share its errors, and are no evidence
 MOST_OLD_SAMPLES = 32  # samples of earlier passes in a match; its cost grows as the square of this
@@ -111,6 +111,7 @@ VARIANCE_RATIOS = (1e-3, 1.5)  # least and most posterior over prior variance, s
 AIDING_SHRINKAGE = 0.05  # share of a variance that a match must remove to be used,
 AIDING_NATS = 0.05  # unless it tells this much in all, as one that only shifts the pose can
 REPEATING_NATS = 3.5  # nats of evidence that the field repeats, before which no match moves the pose
+COMPARED_NATS = 2.0  # nats for one filter's match, above which the others must read its old samples too
 EVIDENCE_NATS = (-1.0, 12.0)  # the range that this is held to, so that it follows the ground
 TESTED_NATS = 10.0  # nats below which a match is also tested against a field that depends only on the distance driven
 UNLIKELY_PASS_MODEL = 0.01  # odds against the better of the first two, below which one waits for a whole block

@@ -100,14 +100,22 @@ class LoopClosure:
             evidence.contrary_saved_revisits += contrary and saved
 
     def _match_all(self, poses: list[PoseFilter]) -> list[Match | None]:
-        """Where the leader has plainly found its place, all read the same old samples, so that their scores compare."""
+        """The filters' scores compare only if they read much the same old samples.
+
+        So all read the leader's, where it has plainly found its place. Elsewhere a filter that is sure of its place
+        looks less far, and would miss what distant samples say of a smooth field. It then reads the best match's.
+        """
         leader, task = self._bank.leader, (self._store, self._model, self._block)
         own = match_trail(leader, *task, old := old_samples(leader, *task))
-        found = own if own and own.beside and own.evidence_nats > tuning.REPEATING_NATS else None
-        return [
-            own if pose is leader else match_trail(pose, *task, old if found else old_samples(pose, *task), found)
-            for pose in poses
-        ]
+        if own and own.beside and own.evidence_nats > tuning.REPEATING_NATS:
+            return [own if pose is leader else match_trail(pose, *task, old, own) for pose in poses]
+        olds = [old if pose is leader else old_samples(pose, *task) for pose in poses]
+        matches = [own if pose is leader else match_trail(pose, *task, olds[row]) for row, pose in enumerate(poses)]
+        best = int(np.argmax(nats := [_predictive_nats(match) for match in matches]))
+        for row, pose in enumerate(poses):
+            if nats[best] > tuning.COMPARED_NATS and len(olds[row]) < len(olds[best]) / 2:
+                matches[row] = match_trail(pose, *task, olds[best])
+        return matches
 
     def _test_stated_motion(self, match: Match | None, evidence: Evidence) -> None:
         """With no noisier filter to take over, only the verdict can show that the odometry is worse than was stated."""
