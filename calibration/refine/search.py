@@ -26,6 +26,7 @@ _SAME_PEAK_CELLS = 1.5  # a track that the looser field moves by less would only
 _LOOSE_SIGMAS = 0.35
 _SWEEPS = 2
 _RESCALINGS = 2
+_FIRST_NOISE_SCALE = 3.0  # odometry that is trusted too much keeps the track from the peak that would show its noise
 _MOST_READINGS = 16_000  # summed over the tries of runs, each of which works through every reading many times
 
 
@@ -37,6 +38,8 @@ class Peak:
 
 def find_peaks(smoother: Smoother) -> tuple[list[Peak], Floats]:
     """The best comes first. Also returns the smoother's `plain`, at the noise that was learnt."""
+    if smoother.drive.learnt:
+        smoother.chain.noise_scale = _FIRST_NOISE_SCALE
     peaks = [_climb(smoother, smoother.learnt(smoother.like_online()), calibrates=True)]
     if smoother.samples.follow_changes(peaks[0].fit.state, peaks[0].fit.hyper):
         peaks = [_climb(smoother, peaks[0].fit, calibrates=True)]
