@@ -130,9 +130,8 @@ class Localiser(Tracker):
             self._resume(self.lost, self._search.unmoved)
 
     def check_pose(self) -> None:
-        """The readings suggest a move. Only a channel that has been seen to repeat may speak against the odometry."""
-        repeats = self.model.peak_repeatability.max() > tuning.SUSPECTING_REPEATABILITY
-        if repeats and self.mode is Mode.TRACKING and not self.fixes.fresh:
+        """The readings suggest a move."""
+        if self.model.has_repeated and self.mode is Mode.TRACKING and not self.fixes.fresh:
             self._enter(Mode.CHECKING, tuning.UNMOVED_ON_SUSPICION)
 
     def take_vectors(self, readings: Mapping[int, complex]) -> None:
@@ -151,6 +150,8 @@ class Localiser(Tracker):
             self._search.take_sample(sample)
         if self.mode is Mode.CHECKING and (mode := self._search.outcome()) is not Mode.CHECKING:
             self._end_check(mode)
+        elif self._loop_closure.contradictions >= tuning.LOST_CONTRADICTIONS and not (self.lost or self.fixes.fresh):
+            self._end_check(Mode.LOST, tuning.LOST_BELOW)
         if self.mode is Mode.TRACKING:
             self._long_loops.age()
         self.evidence.samples += 1
@@ -293,8 +294,9 @@ class Localiser(Tracker):
         else:
             self._enter(Mode.TRACKING)
 
-    def _end_check(self, mode: Mode) -> None:
+    def _end_check(self, mode: Mode, unmoved: float | None = None) -> None:
         if mode is Mode.LOST:
+            self._loop_closure.contradictions = 0
             self._loop_closure.withdraw()
             if self._long_loops.undo():
                 self._enter(Mode.CHECKING, tuning.UNMOVED_ON_SUSPICION)  # it may have been moved as well
@@ -302,7 +304,7 @@ class Localiser(Tracker):
         # On a later visit, a search that ends where it began has probably met moved furniture.
         is_explained = self.fixes.fresh or (mode is Mode.LOST and not self.store.calibration.visits[0].is_first)
         self.evidence.suspected_moves += self._search.holds_samples and not is_explained
-        self._enter(mode)
+        self._enter(mode, unmoved)
         if self.lost:
             self._drop_waiting(WHILE_LOST)
             self._search.follow_correction()
@@ -447,7 +449,7 @@ class Localiser(Tracker):
 
     def _break_trail(self) -> None:
         self._loop_closure.restart()
-        self.bank.reserve = None
+        self.bank.reserve, self._loop_closure.contradictions = None, 0
         self.aided_s, self._loop_closure.on_old_ground = -math.inf, False
         self.store.break_trail()
         self._front_end.sampler.restart()

@@ -232,6 +232,7 @@ UNMOVED_ON_SUSPICION = 0.9  # at the start of a check: most mismatches are not m
 UNMOVED_AFTER_CARRYING = 0.6  # after a restart or a pick-up: robots are often put back where they were
 LOST_BELOW = 0.002  # unmoved probability at which the robot is lost; low, since that stops the mapping
 LOST_AT_LAST_BELOW = 0.05  # the same at the end of a check, by when a changed patch has been passed
+LOST_CONTRADICTIONS = 4  # blocks that an earlier visit's map has not borne out, with none between that it has
 HOLD_BELOW = 0.7  # unmoved probability at which samples are held back from the map
 CLEARED_ABOVE = 0.995  # unmoved probability at which a check ends
 CHECK_SAMPLES = 3 * BLOCK_SAMPLES  # samples after which a check that found nothing ends; twice this while holding

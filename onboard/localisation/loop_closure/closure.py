@@ -23,7 +23,12 @@ class LoopClosure:
     """
 
     SAVED = SavedAttributes(
-        _block=int, _match=Match | None, _applied=AlignmentUpdate | None, on_old_ground=bool, confirmed=int
+        _block=int,
+        _match=Match | None,
+        _applied=AlignmentUpdate | None,
+        on_old_ground=bool,
+        confirmed=int,
+        contradictions=int,
     )
 
     def __init__(self, bank: FilterBank, pool: ClonePool, store: SampleStore, model: ChannelModel) -> None:
@@ -33,6 +38,7 @@ class LoopClosure:
         self._applied: AlignmentUpdate | None = None
         self.mismatched = False  # whether the newest match fitted much worse than was expected
         self.confirmed = 0  # the number of the newest sample whose block earlier passes have borne out
+        self.contradictions = 0  # blocks since then that an earlier visit's samples have not borne out
         self.on_old_ground = False  # whether earlier passes predicted the newest samples
 
     @property
@@ -74,26 +80,32 @@ class LoopClosure:
         poses = bank.filters if is_whole else [bank.leader]
         matches = self._match_all(poses)
         # Whether the field repeats is one question for all the filters. If only some took a match, they would win.
-        repeats = model.evidence_nats + max(map(_repeating_nats, matches)) >= tuning.REPEATING_NATS
+        logs = bank.evidence[[pose.number for pose in poses]]
+        nats = np.logaddexp.reduce(logs + list(map(_repeating_nats, matches))) - np.logaddexp.reduce(logs)
+        repeats = bool(model.evidence_nats + nats >= tuning.REPEATING_NATS)
         if is_whole and not bank.learning:
             self._test_stated_motion(matches[0], evidence)
         applied = [self._apply(pose, match) if repeats else None for pose, match in zip(poses, matches, strict=True)]
-        self._match, self._applied = (each[poses.index(bank.leader)] for each in (matches, applied))
+        self._match, self._applied = matches[row := poses.index(bank.leader)], applied[row]
         corrected = self._applied is not None and self._applied.information_nats >= tuning.AIDING_NATS
         self.mismatched = self._is_mismatch(self._match)
         self.on_old_ground = self._match is not None and self._match.evidence_nats > 0.0
         self.hold_clones()
         if is_whole:
-            self._match = _pooled(matches, bank, repeats)
+            self._match = _pooled(matches, bank, repeats, float(nats))
             self._note_revisit(self._match, evidence)
             self.restart()
         return corrected
 
     def _note_revisit(self, match: Match | None, evidence: Evidence) -> None:
         if match and match.evidence_nats > tuning.REPEATING_NATS:
-            self.confirmed = self._store.added
+            self.confirmed, self.contradictions = self._store.added, 0
         if match and match.beside:
             contrary, saved = match.evidence_nats < 0.0, match.beside <= self._store.visit_after
+            # On another site's map nothing clashes for long: the channels only seem to have stopped repeating.
+            is_loose = min(weights[-1] for weights in match.pass_weights.values()) > 1 - tuning.SUSPECTING_REPEATABILITY
+            contrary |= bool(saved and is_loose and self._model.has_repeated)
+            self.contradictions += contrary and saved
             evidence.revisits += 1
             evidence.contrary_revisits += contrary
             evidence.saved_revisits += saved
@@ -161,8 +173,8 @@ def _predictive_nats(match: Match | None) -> float:
     return float(np.logaddexp(match.predictive_nats if match else 0.0, 0.0))
 
 
-def _pooled(matches: list[Match | None], bank: FilterBank, repeats: bool) -> Match | None:
-    """Weigh the filters by their matches of one block. Returns the likeliest's, with the pass weights of them all."""
+def _pooled(matches: list[Match | None], bank: FilterBank, repeats: bool, repeating_nats: float) -> Match | None:
+    """Weigh the filters by their matches of one block. Returns the likeliest's, with what they all say of the field."""
     if repeats:
         nats = np.array([_predictive_nats(match) for match in matches])
         bank.weigh(nats, max(tuning.MOST_NATS_AT_ONCE, nats.max() / 2))  # a strong match is seldom an outlier
@@ -171,4 +183,5 @@ def _pooled(matches: list[Match | None], bank: FilterBank, repeats: bool) -> Mat
         return None
     weighted = [(np.exp(log - logs.max()), each.pass_weights) for log, each in zip(logs, matches, strict=True) if each]
     sums = {key: sum(weight * own[key] for weight, own in weighted if key in own) for key in best.pass_weights}
-    return best._replace(pass_weights={channel: each / np.sum(each) for channel, each in sums.items()})
+    pass_weights = {channel: each / np.sum(each) for channel, each in sums.items()}
+    return best._replace(pass_weights=pass_weights, repeating_nats=repeating_nats)

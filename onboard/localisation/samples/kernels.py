@@ -86,7 +86,7 @@ def nearby(
     middle = trail_m[len(trail_m) // 2]
     span_m = math.sqrt(((trail_m - middle) ** 2).sum(axis=1).max())
     found, places_m, gaps_m2 = _within_radii(clones, offsets_m, along_m, before_m, clones_m, radii_m, trail_m, span_m)
-    order = np.argsort(gaps_m2, kind="stable")  # It is here because numba takes seconds to compile a sort.
+    order = np.argsort(gaps_m2, kind="stable")  # numba takes seconds to compile a sort
     if len(order) > most:
         order = _thinned(order, places_m, gaps_m2, most, 0.03 * (span_m + near_m), max(near_m, 1e-9))
     return found[order]

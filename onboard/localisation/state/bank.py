@@ -39,8 +39,8 @@ _SAME_ROBOT = 0.8  # the probability that a saved map was made by this robot, or
 _SAVED_WEIGHT = 1e-3  # the probability that a filter needs to be kept in a checkpoint
 # A gyro tells the odometry's turning noise far more finely than the hypotheses differ.
 _TURN_NOISES = {
-    key: np.geomspace(*(getattr(tuning.WHEEL_HYPOTHESES[end], key) for end in (0, -1)), 13)
-    for key in ("veer_noise", "turn_noise")
+    "veer_noise": np.geomspace(HYPOTHESES[0].noise.veer_noise, HYPOTHESES[LEVELS - 1].noise.veer_noise, 13),
+    "turn_noise": np.geomspace(HYPOTHESES[0].noise.turn_noise, HYPOTHESES[LEVELS - 1].noise.turn_noise, 13),
 }
 
 
@@ -129,7 +129,7 @@ class FilterBank:
         if not self.learning or self.weighed:
             return
         guess = np.pad(np.array(weights, float), (0, MOST_FILTERS))[:MOST_FILTERS]
-        if guess[ON_FOOT] > guess[:LEVELS].max():
+        if guess[ON_FOOT] > guess.sum() / LEVELS:
             self._may_walk = True
             self.set_motion(self.motion)
         if (guess := guess[: len(self.filters)]).any():
@@ -155,9 +155,9 @@ class FilterBank:
         if not self.learning:
             return
         rest_rad2 = max(variance_rad2 - leg_variances(self.leader.motion, leg)[1], 1e-12)
-        variances = rest_rad2 + leg_variances(self.motion.with_learnt(MotionSettings()), leg)[1]
-        for key, amount in zip(_TURN_NOISES, (leg.length_m, abs(leg.turn_rad)), strict=True):
-            variances = variances + _TURN_NOISES[key] ** 2 * amount * (key in self.motion.learnt_keys)
+        stated_rad2 = leg_variances(self.motion.with_learnt(MotionSettings()), leg)[1]
+        amounts = np.isin(list(_TURN_NOISES), self.motion.learnt_keys) * np.array([leg.length_m, abs(leg.turn_rad)])
+        variances = rest_rad2 + stated_rad2 + amounts @ np.square(list(_TURN_NOISES.values()))
         # The filters need a variance, which is more than the square of Student's scale.
         scales_rad2 = (variances * (1 - 2 / tuning.FREEDOM)).tolist()
         scores = np.array([student_score(innovation_rad**2 / each, math.log(each), 1) for each in scales_rad2])

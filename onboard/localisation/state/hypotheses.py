@@ -38,13 +38,13 @@ HYPOTHESES = (
 def prior_weights(motion: MotionSettings, hypotheses: Sequence[Hypothesis]) -> Floats:
     """Several keys describe one error, by time or by distance. A user who states one has said about how large it is.
 
-    So a hypothesis whose learnt keys make that error r times as large is r squared times less likely. No key of the
-    wheels says anything of a current.
+    So a hypothesis whose learnt keys make that error r times as large is r squared times less likely, if all three
+    errors are stated. One alone says little of the others, and counts for a third. None says anything of a current.
     """
     stated = _error_variances(motion.with_learnt(MotionSettings()))
     shares = [stated[stated > 0] / _error_variances(motion.with_learnt(each.noise))[stated > 0] for each in hypotheses]
     priors, of_odometry = np.array([each.prior for each in hypotheses]), [not each.current for each in hypotheses]
-    weights = (priors * np.prod(shares, axis=1))[of_odometry]
+    weights = (priors * np.prod(shares, axis=1) ** np.mean(stated > 0))[of_odometry]
     priors[of_odometry] = weights / weights.sum()
     return priors
 
