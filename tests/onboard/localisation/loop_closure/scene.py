@@ -83,11 +83,19 @@ class Scene:
         """Of the scalar's newest block, with the old samples and without."""
         values = self.store.values[rows, 0] - self.model.hyperparameters[0].mean
         covariance, logs = self.covariance(rows, poses, model, blur_m2), []
+        covariance *= roughness(covariance, values[:, None], len(rows) - TRAIL)
         for first in (0, len(rows) - TRAIL):
             used = first + np.flatnonzero(np.isfinite(values[first:]))
             given = np.sum(used < len(rows) - tuning.BLOCK_SAMPLES)
             logs.append(student_log_density(*conditional(covariance[np.ix_(used, used)], values[used], given)))
         return logs[0] - logs[1]
+
+
+def roughness(covariance, values, old):
+    """The factor on a Student-t process's covariance, given the first `old` rows of some columns of values."""
+    used = np.flatnonzero(np.isfinite(values[:old, 0]))
+    squares = np.sum(values[used] * np.linalg.solve(covariance[np.ix_(used, used)], values[used])) / values.shape[1]
+    return (FREEDOM + squares) / (FREEDOM + len(used))
 
 
 def student_log_density(residuals, covariance):

@@ -11,11 +11,10 @@ PASS_WEIGHTS = np.array([0.3, 0.5, 0.2])
 
 
 @pytest.mark.parametrize("slip_m", [(0.1, -0.05), (-0.15, 0.1), (1.5, 1.0)], ids=["near", "further", "another place"])
-def test_a_match_has_the_evidence_and_the_moments_of_the_tempered_posterior(slip_m, monkeypatch):
+def test_a_match_has_the_evidence_and_the_moments_of_the_tempered_posterior(slip_m):
     scene = Scene(slip_m=slip_m)
     scene.model.pass_weights[0] = PASS_WEIGHTS
-    monkeypatch.setattr(match, "nearby", lambda *arguments: scene.old)
-    found, grid = match.match_trail(scene.pose, scene.store, scene.model, tuning.BLOCK_SAMPLES), scene.grid()
+    found, grid = match.match_trail(scene.pose, scene.store, scene.model, tuning.BLOCK_SAMPLES, scene.old), scene.grid()
     nodes, positions_m, logs = [], [], []
     for node, pose in at_nodes(scene, grid):
         poses = scene.store.sensor_poses(scene.rows, pose)

@@ -8,7 +8,7 @@ from onboard.localisation import tuning
 from onboard.localisation.loop_closure.trail_scores import TrailScorer
 from onboard.localisation.sensors.vector_compass import iron_block
 from onboard.maths.se2 import as_pairs, as_points
-from tests.onboard.localisation.loop_closure.scene import GIVEN, TRAIL, Scene, at_nodes, student_log_density
+from tests.onboard.localisation.loop_closure.scene import GIVEN, TRAIL, Scene, at_nodes, roughness, student_log_density
 from tests.onboard.localisation.oracle import conditional, finite_differences
 
 # For each pass model. The kernel interpolates its correlations in a table, which the sharpest model feels most.
@@ -16,7 +16,8 @@ TOLERANCES_NATS = (0.1, 0.01, 0.01)
 
 
 def scores(scene, grid, channels, vector=None):
-    return TrailScorer(scene.pose, scene.store, scene.model, grid, scene.rows, GIVEN).scores(channels, vector, True)
+    scorer = TrailScorer(scene.pose, scene.store, scene.model, grid, scene.rows, GIVEN)
+    return scorer.scores(channels, vector, [True] * len(tuning.PASS_MODELS))
 
 
 @pytest.mark.parametrize("missing", [[], [2, 7, -TRAIL, -3]], ids=["whole", "with gaps"])
@@ -58,6 +59,7 @@ def test_a_vector_is_scored_with_its_turn_and_hard_iron_marginalised_out():
         given = size - first - tuning.BLOCK_SAMPLES
         parts = [conditional(covariance[first:, first:], part[first:], given) for part in np.split(columns, 2)]
         residuals, left = np.vstack([part[0] for part in parts]), block_diag(*(part[1] for part in parts))
+        left *= roughness(covariance, np.reshape(centred(np.zeros(3)), (2, -1)).T, len(scene.old))
         return student_log_density(residuals[:, 0], left + residuals[:, 1:] @ residuals[:, 1:].T)
 
     assert grid.linear_root.shape == (3, 3)
