@@ -31,12 +31,18 @@ def test_a_sound_drive_is_good_and_one_with_wild_fixes_is_not_though_both_exit_0
     assert any("fixes disagree" in reason for reason in summary["reasons"])
 
 
-def test_odometry_that_is_far_worse_than_stated_is_mostly_doubted():
-    """Not always: loops may still close after the whole track has turned. `study_verdict` measures how often."""
+def test_odometry_that_is_far_worse_than_stated_is_doubted():
     stated, motion = {"motion": simulate(0).tables()["motion"] | {"learn": False}}, MotionSettings(heading_noise=0.08)
     outcomes = [Outcome(simulate(seed, motion=motion, duration_s=100.0), tables=stated) for seed in range(6)]
     assert min(each.nees.mean() for each in outcomes) > 20
-    assert np.mean([each.engine.verdict().grade == Grade.GOOD for each in outcomes]) < 0.5
+    assert Grade.GOOD not in [each.engine.verdict().grade for each in outcomes]
+
+
+def test_odometry_that_is_as_stated_is_borne_out():
+    motion = MotionSettings(position_noise=0.005, heading_noise=0.01)
+    outcomes = [Outcome(simulate(seed, motion=motion, duration_s=100.0)) for seed in range(4)]
+    assert not any(each.engine.localiser.bank.learning for each in outcomes)
+    assert {each.engine.verdict().grade for each in outcomes} == {Grade.GOOD}
 
 
 def test_a_good_gyro_does_not_hide_the_odometrys_steady_turn():

@@ -12,7 +12,9 @@ from onboard.engine.step import Engine
 from onboard.localisation.calibration.changes import REPLACED
 from onboard.localisation.calibration.units import guess_units
 from onboard.localisation.robot_guess import RobotGuess
+from onboard.maths.se2 import as_pairs
 from onboard.saved_map.file import decode_map, encode_map
+from onboard.sim.room import MAGNETOMETER, FieldSpec
 from tests.onboard.flaws import FIELDS, SITE, Flaw, engine_for, flawed_events, saved_map_of, simulate, true_field
 from tests.onboard.support import CHI2_95, Outcome, cut
 
@@ -40,6 +42,21 @@ def test_sensors_with_other_zeros_and_units_localise_on_the_map(lost):
     sensors = [each.engine.learnt()["sensors"] for each in outcomes]
     assert np.mean([each["mag"]["gain"]["value"] for each in sensors]) == pytest.approx(0.02, rel=0.15)
     assert np.mean([each["temp"]["offset"]["value"] for each in sensors]) == pytest.approx(270.0, abs=0.3)
+
+
+def test_a_maps_mean_vector_corrects_a_later_visits_heading_on_new_ground():
+    """The survey keeps to one corner, and the visit to another."""
+    fields = [FieldSpec(part.name, mean, 2.0, 1.0, 0.2) for part, mean in zip(MAGNETOMETER, (8.0, 20.0), strict=True)]
+    site, square = {"fields": fields, "hard_iron": 5 - 3j, "size_m": (12.0, 4.0)}, np.array([0, 3, 3 + 3j, 3j]) + 0.5j
+    errors_rad = []
+    for seed in SEEDS:
+        survey = Outcome(simulate(seed, route=as_pairs(square + 0.5), fix_sigma_m=0.03, duration_s=55.0, **site))
+        visit = simulate(10 + seed, room_seed=seed, route=as_pairs(square + 8.5), duration_s=40.0, **site)
+        start = visit.tables()["start"] | {"heading_sigma": 0.4}
+        start["heading"] += 0.4
+        engine = engine_for(visit, {"start": start}, saved_map_of(survey), localise_only=True)
+        errors_rad.append(Outcome(visit, engine=engine).heading_errors_rad[-1])
+    assert np.mean(errors_rad) < 0.15
 
 
 def test_a_warmer_day_is_mapped_at_the_saved_maps_level():
@@ -129,6 +146,17 @@ def test_on_another_sites_map_it_stays_lost_says_so_and_leaves_the_map_alone(los
         assert verdict.grade == Grade.FAILED
         assert "another site" in verdict.reasons[0]
         assert saved_map_of(outcome).reading_counts() == decode_map(site(seed), "site").reading_counts()
+
+
+def test_a_check_that_ends_against_the_pose_is_not_forgotten():
+    """One channel may be too little to find the robot again after a kidnapping, but enough to doubt it."""
+    wrong = []
+    for seed in range(6):
+        simulation = simulate(seed, fields=FIELDS[:1], duration_s=110.0, state_motion=False)
+        events = cut(simulation.events(), 75.0, 83.0)
+        outcome = Outcome(simulation, events, true_time=lambda t: t + 8.0 * (t >= 75.0), flush=False)
+        wrong += [outcome.engine.verdict().grade] * bool(outcome.nees.mean() > 20)
+    assert wrong and Grade.GOOD not in wrong
 
 
 def test_what_was_mapped_after_a_kidnapping_is_taken_back():
