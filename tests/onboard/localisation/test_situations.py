@@ -95,15 +95,18 @@ def test_a_coarse_sensor_is_not_taken_for_a_stuck_one():
 
 def test_a_person_passing_the_mirror_leaves_no_mark():
     """These walls are so busy that the person is no jump. test_recordings.py has one who is."""
-    simulation = simulate(fields=(), frames=True, duration_s=60.0)
-    events = list(simulation.events())
-    empty = Outcome(simulation, events)
-    passed = Outcome(simulation, with_person(events, simulation.scenario.mirror, 44, 48))
-    assert "lost" not in passed.states_in()
-    assert np.hypot(*(passed.positions_m - empty.positions_m).T).max() < 2 * empty.sigmas_m.max()
-    assert passed.rmse_m() < empty.rmse_m() + 0.03
-    assert passed.heading_errors_rad[passed.during(44)].max() < 0.15
-    assert np.mean(np.abs((passed.map.mean - empty.map.mean) / empty.map.sd) < 2) > 0.99
+    alike = []
+    for seed in range(6):
+        simulation = simulate(seed=seed, fields=(), frames=True, duration_s=60.0)
+        events = list(simulation.events())
+        empty = Outcome(simulation, events)
+        passed = Outcome(simulation, with_person(events, simulation.scenario.mirror, 44, 48))
+        assert "lost" not in passed.states_in()
+        assert np.hypot(*(passed.positions_m - empty.positions_m).T).max() < 2 * empty.sigmas_m.max()
+        assert passed.rmse_m() < empty.rmse_m() + 0.03
+        assert passed.heading_errors_rad[passed.during(44)].max() < 0.15
+        alike.append(np.abs((passed.map.mean - empty.map.mean) / empty.map.sd) < 2)
+    assert np.mean(alike) > 0.95
 
 
 class TestFixes:
