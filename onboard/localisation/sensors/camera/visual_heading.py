@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hostlink.model.estimates import Floats
+from onboard.frontend.tuning import LONGEST_HOLD_S
 from onboard.localisation import tuning
 from onboard.localisation.log import Log, ViewTaken
 from onboard.localisation.sensors.camera.mount import CameraMount
@@ -271,9 +272,10 @@ class VisualHeading:
         if use:
             if not self._settled:
                 self._provisional.append(pair)
-            sure = second is self._key and alignment.agreement >= max(
-                tuning.SLIP_LIKENESS, tuning.SLIP_AGREEMENT_SHARE * alignment.likeness
-            )
+            # A passer-by who is in both views is followed as if the robot had turned.
+            is_clear = self._bank.clock_s - self._obstructed_s > LONGEST_HOLD_S
+            agrees = alignment.agreement >= max(tuning.SLIP_LIKENESS, tuning.SLIP_AGREEMENT_SHARE * alignment.likeness)
+            sure = second is self._key and agrees and is_clear
             self._measure(
                 first.row, second.row, turn.turn_rad, turn.sigma_rad, parallax_rad, duration_s if sure else None
             )
