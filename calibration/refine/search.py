@@ -44,10 +44,10 @@ def find_peaks(smoother: Smoother) -> tuple[list[Peak], Floats]:
     if smoother.samples.follow_changes(peaks[0].fit.state, peaks[0].fit.hyper):
         peaks = [_climb(smoother, peaks[0].fit, calibrates=True)]
     for _ in range(_RESCALINGS):
-        moved = smoother.rescale_noise(peaks[0].fit)
-        peaks = [_climb(smoother, peaks[0].fit) if moved else Peak(peaks[0].fit, smoother.cost(peaks[0].fit))]
-        if not moved:
+        if not smoother.rescale_noise(fit := peaks[0].fit):
+            peaks = [Peak(fit, smoother.cost(fit))]
             break
+        peaks = [_climb(smoother, fit, calibrates=True)]
     plain = smoother.plain()
     tries = _MOST_READINGS // smoother.readings
     drawn = _stepped(smoother, _loosened(peaks[0].fit)) if tries else peaks[0].fit
@@ -69,7 +69,7 @@ def find_peaks(smoother: Smoother) -> tuple[list[Peak], Floats]:
 
 
 def _climb(smoother: Smoother, fit: TrackFit, calibrates: bool = False) -> Peak:
-    """Only the first climb `calibrates` the sensors, so that all the peaks' costs are of the same values."""
+    """No climb `calibrates` the sensors once there are rival peaks, so that all their costs are of the same values."""
     last = np.zeros(smoother.chain.size)
     settled = False
     for step in progress(range(_MOST_STEPS), "refining the track", calibrates):
