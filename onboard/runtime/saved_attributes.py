@@ -13,7 +13,7 @@ class SavedAttributes:
 
     def __init__(self, **types: Any) -> None:
         self._names = {name.lstrip("_"): name for name in types}
-        fields = [(saved, types[name]) for saved, name in self._names.items()]
+        fields = [(saved, types[name], msgspec.UNSET) for saved, name in self._names.items()]
         self._decoder = msgspec.msgpack.Decoder(msgspec.defstruct("Saved", fields), dec_hook=_from_plain)
 
     def of(self, owner: object) -> NDArray[np.uint8]:
@@ -21,9 +21,11 @@ class SavedAttributes:
         return np.frombuffer(msgspec.msgpack.encode(values, enc_hook=_to_plain), np.uint8)
 
     def restore(self, owner: object, array: NDArray) -> None:
+        """An attribute that is new since the array was saved stays as it is."""
         values = self._decoder.decode(array.tobytes())
         for saved, name in self._names.items():
-            setattr(owner, name, getattr(values, saved))
+            if (value := getattr(values, saved)) is not msgspec.UNSET:
+                setattr(owner, name, value)
 
 
 def running_state(parts: Mapping[str, Any]) -> dict[str, NDArray]:

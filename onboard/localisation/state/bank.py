@@ -64,7 +64,7 @@ class FilterBank:
         has_fixes=bool,
         _current_m_s=float,
         _top_speed_m_s=float,
-        _turn_noise_nats=np.ndarray,
+        _turn_level_nats=np.ndarray,
     )
 
     def __init__(self, clones: int) -> None:
@@ -84,7 +84,7 @@ class FilterBank:
         self.motion, self.has_fixes = MotionSettings(), False
         self._may_walk = False  # whether a saved map says that its maker did
         self._top_speed_m_s = self._current_m_s = 0.0  # by the odometry, and the deviation of a current that it gives
-        self._turn_noise_nats = np.zeros(0)  # of each level of the odometry's turning noise, once a gyro has told of it
+        self._turn_level_nats = np.zeros(0)  # of each level of the odometry's turning noise, once a gyro has told of it
 
     @property
     def clock_s(self) -> float:
@@ -161,13 +161,13 @@ class FilterBank:
         # The filters need a variance, which is more than the square of Student's scale.
         scales_rad2 = (variances * (1 - 2 / tuning.FREEDOM)).tolist()
         scores = np.array([student_score(innovation_rad**2 / each, math.log(each), 1) for each in scales_rad2])
-        nats = (self._turn_noise_nats if len(self._turn_noise_nats) else 0.0) + tuning.HEADING_TEMPERING * scores
-        self._turn_noise_nats = np.maximum(nats - nats.max(), -tuning.GIVEN_UP_NATS)
+        nats = (self._turn_level_nats if len(self._turn_level_nats) else 0.0) + tuning.HEADING_TEMPERING * scores
+        self._turn_level_nats = np.maximum(nats - nats.max(), -tuning.GIVEN_UP_NATS)
         self._share_turn_noise()
 
     def _share_turn_noise(self) -> None:
-        if self.learning and len(self._turn_noise_nats):
-            weights = np.exp(self._turn_noise_nats) / np.exp(self._turn_noise_nats).sum()
+        if self.learning and len(self._turn_level_nats):
+            weights = np.exp(self._turn_level_nats) / np.exp(self._turn_level_nats).sum()
             learnt = self.motion.learnt_keys
             noises = {key: math.sqrt(weights @ levels**2) for key, levels in _TURN_NOISES.items() if key in learnt}
             for pose in self.filters:
@@ -347,7 +347,7 @@ class FilterBank:
 
     def restore(self, arrays: Mapping[str, NDArray]) -> None:
         self.has_fixes = len(arrays["evidence"]) == MOST_FILTERS
-        self._may_walk = len(arrays["evidence"]) > ON_FOOT
+        self._may_walk = len(arrays["evidence"]) == ON_FOOT + 1
         self.set_motion(self.motion)
         if len(arrays["evidence"]) == len(self.filters):
             self.evidence[:] = arrays["evidence"]
