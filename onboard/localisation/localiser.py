@@ -130,8 +130,9 @@ class Localiser(Tracker):
             self._resume(self.lost, self._search.unmoved)
 
     def check_pose(self) -> None:
-        """The readings suggest a move."""
-        if self.model.has_repeated and self.mode is Mode.TRACKING and not self.fixes.fresh:
+        """The readings suggest a move. Only a channel that has been seen to repeat may speak against the odometry."""
+        repeats = self.model.peak_repeatability.max() > tuning.SUSPECTING_REPEATABILITY
+        if repeats and self.mode is Mode.TRACKING and not self.fixes.fresh:
             self._enter(Mode.CHECKING, tuning.UNMOVED_ON_SUSPICION)
 
     def take_vectors(self, readings: Mapping[int, complex]) -> None:
@@ -143,6 +144,7 @@ class Localiser(Tracker):
         """Give it to any search. Then, unless the robot is lost, keep it and match it with earlier passes."""
         sample.conditions[MEAN_TURN] *= self.bank.arm_share
         self.log(Sampled(sample, self.pose.heading_rad, self.store.added + 1))
+        self._loop_closure.contradictions *= not self.fixes.fresh
         if self._self_calibration.check_units(sample, self.lost):
             self._resume(self.lost, self._search.unmoved)
         # A lost robot need not wait for its units, since other ones start the search again.
@@ -150,7 +152,7 @@ class Localiser(Tracker):
             self._search.take_sample(sample)
         if self.mode is Mode.CHECKING and (mode := self._search.outcome()) is not Mode.CHECKING:
             self._end_check(mode)
-        elif self._loop_closure.contradictions >= tuning.LOST_CONTRADICTIONS and not (self.lost or self.fixes.fresh):
+        elif self._loop_closure.contradictions >= tuning.LOST_CONTRADICTIONS and not self.lost:
             self._end_check(Mode.LOST, tuning.LOST_BELOW)
         if self.mode is Mode.TRACKING:
             self._long_loops.age()

@@ -14,9 +14,11 @@ from onboard.localisation.state.motion import HEADING
 from onboard.localisation.verdict import WIDER, Evidence
 from onboard.runtime.saved_attributes import SavedAttributes
 
+_CLOSE_REPEATABILITY = 0.7  # of late, above which a channel is expected to fit the map
+
 
 class LoopClosure:
-    """A block grows by a sample at a time, and the leader matches it afresh each time in place of its last match.
+    """A block grows by a sample at a time, and the leader matches it afresh now and then, in place of its last match.
 
     So each sample counts once, and a guess made on two samples does not bind the match of eight. The other filters
     match only whole blocks.
@@ -38,7 +40,7 @@ class LoopClosure:
         self._applied: AlignmentUpdate | None = None
         self.mismatched = False  # whether the newest match fitted much worse than was expected
         self.confirmed = 0  # the number of the newest sample whose block earlier passes have borne out
-        self.contradictions = 0  # blocks since then that an earlier visit's samples have not borne out
+        self.contradictions = 0  # revisits in a row that an earlier visit's samples have not borne out
         self.on_old_ground = False  # whether earlier passes predicted the newest samples
 
     @property
@@ -99,13 +101,14 @@ class LoopClosure:
 
     def _note_revisit(self, match: Match | None, evidence: Evidence) -> None:
         if match and match.evidence_nats > tuning.REPEATING_NATS:
-            self.confirmed, self.contradictions = self._store.added, 0
+            self.confirmed = self._store.added
         if match and match.beside:
             contrary, saved = match.evidence_nats < 0.0, match.beside <= self._store.visit_after
             # On another site's map nothing clashes for long: the channels only seem to have stopped repeating.
             is_loose = min(weights[-1] for weights in match.pass_weights.values()) > 1 - tuning.SUSPECTING_REPEATABILITY
-            contrary |= bool(saved and is_loose and self._model.has_repeated)
-            self.contradictions += contrary and saved
+            should_fit = saved and self._model.peak_repeatability[list(match.pass_weights)].max() > _CLOSE_REPEATABILITY
+            contrary |= bool(should_fit and is_loose)
+            self.contradictions = (self.contradictions + 1) * bool(should_fit and contrary)
             evidence.revisits += 1
             evidence.contrary_revisits += contrary
             evidence.saved_revisits += saved

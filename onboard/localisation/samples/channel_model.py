@@ -61,11 +61,6 @@ class ChannelModel:
         return np.asarray(1.0 - self.pass_weights[:, -1])
 
     @property
-    def has_repeated(self) -> bool:
-        """Whether any channel has done so closely of late. Only such a one may speak against the odometry."""
-        return bool(self.peak_repeatability.max() > tuning.SUSPECTING_REPEATABILITY)
-
-    @property
     def length_m(self) -> float:
         """The middle one of the channels' lengths."""
         return median([fitted.length_m for fitted in self.hyperparameters if fitted.ready] or [0.0])
