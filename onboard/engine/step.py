@@ -136,7 +136,7 @@ class Engine:
             for retraction in screened.retractions:
                 localiser.retract(retraction)
             if screened.stepped:
-                localiser.check_pose()
+                localiser.note_step()
             localiser.take_vectors(screened.vectors)
             if screened.sample:
                 localiser.take_sample(screened.sample)

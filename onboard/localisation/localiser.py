@@ -135,6 +135,11 @@ class Localiser(Tracker):
         if repeats and self.mode is Mode.TRACKING and not self.fixes.fresh:
             self._enter(Mode.CHECKING, tuning.UNMOVED_ON_SUSPICION)
 
+    def note_step(self) -> None:
+        """A reading has jumped, as when the robot is moved. A false loop closure shows only by degrees."""
+        self.bank.reserve = None
+        self.check_pose()
+
     def take_vectors(self, readings: Mapping[int, complex]) -> None:
         """As a compass, on new ground. Elsewhere the field is no longer a fresh draw, and matches give the heading."""
         if self._placed and self._self_calibration.knows_units and not self._loop_closure.on_old_ground:
@@ -188,7 +193,7 @@ class Localiser(Tracker):
 
     def doubt(self) -> None:
         super().doubt()
-        self.check_pose()
+        self.note_step()
 
     def reset_map(self) -> None:
         self._break_trail()
@@ -301,6 +306,7 @@ class Localiser(Tracker):
             self._loop_closure.contradictions = 0
             self._loop_closure.withdraw()
             if self._long_loops.undo():
+                self.evidence.moves += 1
                 self._enter(Mode.CHECKING, tuning.UNMOVED_ON_SUSPICION)  # it may have been moved as well
                 return
         # On a later visit, a search that ends where it began has probably met moved furniture.

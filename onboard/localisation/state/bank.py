@@ -277,10 +277,10 @@ class FilterBank:
     def fall_back(self) -> None:
         """Every filter takes up the belief of the `reserve`."""
         assert self.reserve is not None
-        self._copy(self.reserve, self.leader)
+        leader, self.leader = self.leader, self.reserve
         for pose in self.filters:
             self._follow_leader(pose)
-        self.reserve = None
+        self.leader, self.reserve = leader, None
 
     def covariance(self) -> Floats:
         """Of x, y and heading about the leader's, over all the hypotheses."""

@@ -13,7 +13,7 @@ from onboard.localisation.search.relocaliser import TIMES_LOST
 from onboard.localisation.settings import MotionSettings
 from onboard.replay.sources import open_source
 from tests.building import Laps
-from tests.onboard.support import Outcome
+from tests.onboard.support import Outcome, cut
 from tests.support import SHARED, require
 
 SIZE_M = 40.0, 20.0
@@ -85,8 +85,9 @@ def with_a_look_alike(simulation, ahead_s, until_s):
     times_s = [each.time_s for each in samples]
 
     def read(sample):
-        is_alike = lap_s - ahead_s < sample.time_s < lap_s + until_s
-        return samples[bisect(times_s, sample.time_s + ahead_s)].values if is_alike else sample.values
+        share = np.interp(sample.time_s - lap_s, (-ahead_s - 5, -ahead_s, until_s, until_s + 5), (0, 1, 1, 0))
+        ahead = samples[min(bisect(times_s, sample.time_s + ahead_s), len(samples) - 1)].values
+        return {name: value + share * (ahead[name] - value) for name, value in sample.values.items()}
 
     return [Sample(each.time_s, read(each)) if isinstance(each, Sample) else each for each in simulation.events()]
 
@@ -101,3 +102,12 @@ def test_a_long_loop_that_later_samples_contradict_is_undone_and_the_right_one_i
         counts, after_s = outcome.engine.counts, outcome.simulation.lap_s + 65
         assert counts[CLOSED] - 1 == counts[UNDONE] > 0 == counts[TIMES_LOST]
         assert outcome.rmse_m(after_s) < 1.5 and outcome.nees[outcome.during(after_s)].mean() < 4
+
+
+def test_a_robot_that_is_carried_off_just_after_a_true_long_loop_keeps_it():
+    for seed in (2, 3, 4):
+        simulation = Laps(SIZE_M, 1.45, **OPTIONS | {"seed": seed, "state_motion": False})
+        engine, events = simulation.engine(), iter(simulation.events())
+        closed_s = next(event.time_s for event in events if engine.step(event) and engine.counts[CLOSED])
+        Outcome(simulation, cut(events, closed_s + 6, closed_s + 31), engine=engine, flush=False)
+        assert engine.counts[TIMES_LOST] and not engine.counts[UNDONE]
