@@ -58,10 +58,26 @@ class VectorReading(Factor):
         return as_pairs(seen - self.reading) + iron, [by_pose, times(back), _EYE]
 
 
+@dataclass(frozen=True)
+class MappedMean(Factor):
+    """The site's mean is an earlier visit's, but for this sensor's gain and mounting. That gives an absolute heading."""
+
+    mapped: complex
+    along_sigma: float
+    across_sigma: float
+
+    loss: ClassVar[Loss] = Loss(3.0**2, gated=True)
+
+    def residual(self, *values: Floats) -> tuple[Floats, list[Floats]]:
+        sigmas = np.array([self.along_sigma, self.across_sigma]).T
+        whiten = times(np.asarray(np.abs(self.mapped) / self.mapped)) / sigmas[..., None]
+        return (whiten @ (values[0] - as_pairs(np.asarray(self.mapped)))[..., None])[..., 0], [whiten]
+
+
 class VectorCompass:
     """One vector. Its states are the hard iron, the room's vector at the robot, and the site's mean."""
 
-    SAVED = SavedAttributes(_travelled_m=float, _heading_rad=float)
+    SAVED = SavedAttributes(_travelled_m=float, _heading_rad=float, _is_compared=bool)
 
     def __init__(self, bank: FilterBank, vector: int, spacing_m: float, steers: bool) -> None:
         self._bank, self._spacing_m, self._steers = bank, spacing_m, steers
@@ -71,6 +87,7 @@ class VectorCompass:
         )
         self._blocks = self._iron, self._here, self._mean
         self._travelled_m, self._heading_rad = -math.inf, 0.0
+        self._is_compared = False  # with an earlier visit's mean
         for block in self._blocks:
             bank.use(block)
 
@@ -115,7 +132,7 @@ class VectorCompass:
         drift, before = np.hstack([kept * _EYE, (1 - kept) * _EYE]), []
         for pose in bank.filters:
             if not pose.block_covariance(self._iron).any():
-                self._begin(pose, reading, mapped, sigma)
+                self._begin(pose, reading)
             pose.redefine(here, drift @ pose.mean[both], both, drift, sigma**2 * (1 - kept**2) * _EYE)
             before.append(pose.mean[both])
         factor = VectorReading((Recent(),), (self._here, self._iron), variance, reading)
@@ -123,22 +140,25 @@ class VectorCompass:
         for pose, old in zip(bank.filters, before, strict=True):
             for x_row, shift in zip(both[::2], (pose.mean[both] - old).reshape(2, 2), strict=True):
                 pose.carry_error(x_row, shift)
+        if mapped and self._steers and not self._is_compared:
+            self._compare_with_map(mapped, sigma)
         self._travelled_m, self._heading_rad = bank.travelled_m, bank.leader.heading_rad
 
-    def _begin(self, pose: PoseFilter, reading: complex, mapped: complex, sigma: float) -> None:
-        """An earlier visit's mean makes it an absolute compass, but for this sensor's gain and how it is mounted.
+    def _begin(self, pose: PoseFilter, reading: complex) -> None:
+        """Until the robot turns, the reading, less any guess at the hard iron, is taken for the room's."""
+        size, room = abs(reading), (reading - complex(*pose.value(self._iron))) * cmath.rect(1.0, pose.heading_rad)
+        pose.add_noise(pose.states(self._iron), (tuning.HARD_IRON_SHARE * size) ** 2)
+        turning, mean = np.array([[-room.imag], [room.real]]), np.array([room.real, room.imag])
+        pose.redefine(pose.states(self._mean), mean, [HEADING], turning, (10 * size) ** 2 * _EYE)
+        self._is_compared = False
 
-        With none, the reading, less any guess at the hard iron, is taken for the room's until the robot turns.
-        """
-        pose.add_noise(pose.states(self._iron), (tuning.HARD_IRON_SHARE * abs(reading)) ** 2)
-        if mapped:
-            mean, by_heading, errors = mapped, 0j, times(np.asarray(mapped)) * tuning.OTHER_VECTOR_SIGMAS
-            noise = errors @ errors.T + (tuning.MAPPED_MEAN_SIGMAS * sigma) ** 2 * _EYE
-        else:
-            mean = (reading - complex(*pose.value(self._iron))) * cmath.rect(1.0, pose.heading_rad)
-            by_heading, noise = 1j * mean, (10 * abs(reading)) ** 2 * _EYE
-        mean_pair, slopes = as_pairs(np.array([mean, by_heading]))
-        pose.redefine(pose.states(self._mean), mean_pair, [HEADING], slopes[:, None], noise)
+    def _compare_with_map(self, mapped: complex, sigma: float) -> None:
+        """Once, when this visit knows the mean well enough to tell a sensor that is mounted another way round."""
+        along, gain_sigma = as_pairs(np.array([mapped / abs(mapped)]))[0], tuning.OTHER_VECTOR_SIGMAS[0]
+        if along @ self._bank.leader.block_covariance(self._mean) @ along < (gain_sigma * abs(mapped)) ** 2:
+            sigmas = np.hypot(np.multiply(tuning.OTHER_VECTOR_SIGMAS, abs(mapped)), tuning.MAPPED_MEAN_SIGMAS * sigma)
+            update(self._bank, MappedMean((), (self._mean,), 1.0, mapped, *sigmas.tolist()), evidence=0.0)
+            self._is_compared = True
 
     def _corrected(self, ready: bool, pose: PoseFilter) -> tuple[Block, ...] | None:
         """While the hard iron is unknown, so is the size of what turns with the heading, and the pose is left alone."""

@@ -8,6 +8,7 @@ import pytest
 
 from fieldslap import Mapper
 from hostlink.model.estimates import Grade
+from hostlink.model.events import Sample
 from onboard.engine.step import Engine
 from onboard.localisation.calibration.changes import REPLACED
 from onboard.localisation.calibration.units import guess_units
@@ -44,7 +45,14 @@ def test_sensors_with_other_zeros_and_units_localise_on_the_map(lost):
     assert np.mean([each["temp"]["offset"]["value"] for each in sensors]) == pytest.approx(270.0, abs=0.3)
 
 
-def test_a_maps_mean_vector_corrects_a_later_visits_heading_on_new_ground():
+def turned(sample, rotation):
+    x, y = (part.name for part in MAGNETOMETER)
+    vector = complex(sample.values[x], sample.values[y]) * rotation
+    return Sample(sample.time_s, {x: vector.real, y: vector.imag})
+
+
+@pytest.mark.parametrize(("off_rad", "mounting"), [(0.4, 1), (0.0, 1j), (0.0, -1)])
+def test_a_maps_mean_vector_corrects_the_heading_on_new_ground_unless_the_sensor_is_turned(off_rad, mounting):
     """The survey keeps to one corner, and the visit to another."""
     fields = [FieldSpec(part.name, mean, 2.0, 1.0, 0.2) for part, mean in zip(MAGNETOMETER, (8.0, 20.0), strict=True)]
     site, square = {"fields": fields, "hard_iron": 5 - 3j, "size_m": (12.0, 4.0)}, np.array([0, 3, 3 + 3j, 3j]) + 0.5j
@@ -52,10 +60,11 @@ def test_a_maps_mean_vector_corrects_a_later_visits_heading_on_new_ground():
     for seed in SEEDS:
         survey = Outcome(simulate(seed, route=as_pairs(square + 0.5), fix_sigma_m=0.03, duration_s=55.0, **site))
         visit = simulate(10 + seed, room_seed=seed, route=as_pairs(square + 8.5), duration_s=40.0, **site)
-        start = visit.tables()["start"] | {"heading_sigma": 0.4}
-        start["heading"] += 0.4
+        start = visit.tables()["start"] | {"heading_sigma": max(off_rad, 0.05)}
+        start["heading"] += off_rad
         engine = engine_for(visit, {"start": start}, saved_map_of(survey), localise_only=True)
-        errors_rad.append(Outcome(visit, engine=engine).heading_errors_rad[-1])
+        events = [turned(each, mounting) if isinstance(each, Sample) else each for each in visit.events()]
+        errors_rad.append(Outcome(visit, events, engine=engine).heading_errors_rad[-1])
     assert np.mean(errors_rad) < 0.15
 
 

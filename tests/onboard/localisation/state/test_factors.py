@@ -15,6 +15,7 @@ from tests.onboard.localisation.oracle import finite_differences
 EXAMPLES = {
     "Position": (1, (2, 2), lambda draws: (*draws[:3], complex(*draws[3:5]), draws[5])),
     "VectorReading": (1, (2, 2), lambda draws: (complex(*draws[:2]),)),
+    "MappedMean": (0, (2,), lambda draws: (complex(*draws[:2]), *draws[2:4])),
     "Bearing": (1, (1, 2), lambda draws: draws[:1]),
     "GyroTurn": (2, (1, 1), lambda draws: draws[:3]),
     "ViewTurn": (2, (), lambda draws: draws[:1]),
