@@ -302,7 +302,7 @@ class Localiser(Tracker):
             self._enter(Mode.TRACKING)
 
     def _end_check(self, mode: Mode, unmoved: float | None = None) -> None:
-        if mode is Mode.LOST:
+        if mode is Mode.LOST or (self._search.holds_samples and self.bank.reserve and not self.fixes.fresh):
             self._loop_closure.contradictions = 0
             self._loop_closure.withdraw()
             if self._long_loops.undo():

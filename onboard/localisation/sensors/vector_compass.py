@@ -60,7 +60,7 @@ class VectorReading(Factor):
 
 @dataclass(frozen=True)
 class MappedMean(Factor):
-    """The site's mean is an earlier visit's, but for this sensor's gain and mounting. That gives an absolute heading."""
+    """The site's mean is an earlier visit's, but for this sensor's gain and mounting. It gives an absolute heading."""
 
     mapped: complex
     along_sigma: float

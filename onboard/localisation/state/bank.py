@@ -268,7 +268,7 @@ class FilterBank:
 
     def keep_reserve(self) -> None:
         """Before a correction that may have to be undone: the least likely filter keeps the leader's belief."""
-        if self.learning:
+        if self.learning and self.reserve is None:
             others = (pose for pose in self.filters if pose is not self.leader)
             self.reserve = min(others, key=lambda pose: self.evidence[pose.number])
             self._follow_leader(self.reserve)
