@@ -21,6 +21,7 @@ from onboard.runtime.named_arrays import OnDemand, prefixed, section
 from onboard.saved_map.file import SavedMap
 
 STATE_VERSION = 5
+_SCREENS = "estimator/running/screen/"  # one for each channel
 
 
 class StateMismatch(ValueError):
@@ -98,8 +99,9 @@ def saved_groups(saved: Mapping[str, NDArray], own: Mapping[str, NDArray]) -> li
     for key in ("estimator", "[area]", "[vectors]", *(("[features]", "[mirror]") if saw_frames else ())):
         if (about.get(key) or None) != (own_about[key] or None):
             raise ValueError(f"it was saved with another {key}")
-    # A running part that is missing begins afresh, as after a migration, or if it is new since.
-    needed = {name for name in own if not name.startswith(("fixed/", "running", "estimator/running/"))}
-    if missing := sorted(needed - saved.keys()):
+    screens = {f"{_SCREENS}{channel}" for channel in range(sum(map(len, groups)) * ("estimator/screen" in own))}
+    needed = {name for name in own if not name.startswith(("fixed/", _SCREENS))} | screens
+    absent = ("running", "estimator/running/") * (not section(saved, "estimator/running"))  # as after a migration
+    if missing := sorted(name for name in needed - saved.keys() if not name.startswith(absent)):
         raise KeyError(missing[0])
     return groups

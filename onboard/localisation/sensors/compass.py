@@ -52,7 +52,7 @@ class CompassFusion:
 
     def __init__(self, bank: FilterBank, log: Log, counts: Counter[str]) -> None:
         self._bank, self._log, self._counts = bank, log, counts
-        self.check, self._noise = TurnCheck("compass"), ReadingNoise(tuning.FIRST_COMPASS_NOISE_RAD)
+        self.check, self._noise = TurnCheck("compass"), ReadingNoise(tuning.FIRST_COMPASS_NOISE_RAD**2)
         self.restart()
 
     def restart(self) -> None:

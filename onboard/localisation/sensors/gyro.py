@@ -59,6 +59,7 @@ class GyroFusion:
         **dict.fromkeys(("_read_s", "_rate_rad_s", "_began_s", "_began_m", "_wheels_rad"), float),
         **dict.fromkeys(("_turn_rad", "_variance_rad2", "_last_turn_rad"), float),
         _wheels_at_reading=tuple[float, float],
+        _most_noise=ReadingNoise,
         _skipped=bool,
         _unchecked_rad=float | None,
     )
@@ -81,7 +82,7 @@ class GyroFusion:
 
     def parts(self) -> dict[str, Any]:
         """For `running_state`."""
-        return {"sums": self, "noise": self._noise, "most_noise": self._most_noise} | self.unit.parts()
+        return {"sums": self, "noise": self._noise} | self.unit.parts()
 
     @property
     def _knows_bias(self) -> bool:
@@ -158,7 +159,7 @@ class GyroFusion:
         self._log(Withdrawn(GyroTurn))
 
     def _forget_noise(self) -> None:
-        self._noise, self._most_noise = (ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S) for _ in range(2))
+        self._noise, self._most_noise = (ReadingNoise(tuning.FIRST_GYRO_NOISE_RAD_S**2) for _ in range(2))
 
     def _begin(self) -> None:
         bank = self._bank

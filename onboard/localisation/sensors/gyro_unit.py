@@ -20,7 +20,7 @@ class GyroUnit:
     SAVED = SavedAttributes(_quiet=bool, _readings=list[float], _last=tuple[float, float])
 
     def __init__(self) -> None:
-        self.check, self._noise = TurnCheck("gyro"), ReadingNoise(_QUIET)
+        self.check, self._noise = TurnCheck("gyro"), ReadingNoise(_QUIET**2)
         self.is_stated = self._quiet = False
         self.restart()
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from onboard.localisation import tuning
 from onboard.localisation.log import Log, Slip
@@ -90,18 +91,19 @@ class TurnCheck:
         return [f"the {self._name} turns {cause} the wheels, so it is not used: check its sign, and its unit"]
 
 
+@dataclass
 class ReadingNoise:
     """The variance of a sensor's white noise, from second differences, which a steady change does not reach."""
 
-    SAVED = SavedAttributes(variance=float, count=int, _changes=list[float])
+    SAVED = SavedAttributes(variance=float, count=int, changes=list[float])
 
-    def __init__(self, sigma: float) -> None:
-        self.variance, self.count = sigma**2, 0
-        self._changes = [math.nan, math.nan]
+    variance: float
+    count: int = 0
+    changes: list[float] = field(default_factory=lambda: [math.nan, math.nan])
 
     def add(self, change: float) -> None:
         """Take in the difference between two readings in a row."""
-        before, self._changes = self._changes[1], [self._changes[1], change]
+        before, self.changes = self.changes[1], [self.changes[1], change]
         if not math.isnan(before):
             self.count += 1
             square = min((change - before) ** 2 / 6, 9 * self.variance + 1e-12)  # a sudden turn is not noise
