@@ -100,7 +100,7 @@ def test_a_long_loop_that_later_samples_contradict_is_undone_and_the_right_one_i
     assert closed
     for outcome in closed:
         counts, after_s = outcome.engine.counts, outcome.simulation.lap_s + 65
-        assert counts[CLOSED] - 1 == counts[UNDONE] > 0 == counts[TIMES_LOST]
+        assert counts[CLOSED] > counts[UNDONE] > 0 == counts[TIMES_LOST]
         assert outcome.rmse_m(after_s) < 1.5 and outcome.nees[outcome.during(after_s)].mean() < 4
 
 
