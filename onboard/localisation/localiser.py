@@ -103,8 +103,12 @@ class Localiser(Tracker):
         self.camera.follow(leg)
 
     def choose_leader(self) -> None:
-        """Not while the leader holds a match that the other filters have not had, or a search depends on it."""
-        if self._placed and not self._loop_closure.open:
+        """Not while the leader holds a match that the other filters have not had, or a search depends on it.
+
+        A check gives way, though, to a filter that plainly explains the readings.
+        """
+        is_beaten = not self.lost and self.bank.evidence[self.pose.number] < -tuning.MOST_NATS_AT_ONCE
+        if (self._placed or is_beaten) and not self._loop_closure.open:
             leader = self.pose
             self.bank.choose_leader()
             if self.pose is not leader and self.mode is Mode.CHECKING:  # the particles followed the old leader
