@@ -359,7 +359,7 @@ class Localiser(Tracker):
         moved = self._search.holds_samples
         # Furniture that has moved since an earlier visit looks like the place where it was, but only for a few metres.
         may_have_changed = self._was_sure and not self.store.calibration.visits[0].is_first
-        if not self._search.conclude(tuning.CHECK_SAMPLES if may_have_changed else 0):
+        if not self._search.conclude(tuning.LOOK_ALIKE_SAMPLES if may_have_changed else 0):
             return False
         self._break_trail()
         self._self_calibration.note_found(by_map=not self.fixes.fresh)

@@ -248,6 +248,7 @@ FOUND_CELLS = 2.0  # cells of spread within which loop closure can take over
 FOUND_RAD = 0.35  # radians, likewise
 FOUND_SHARE = 0.95  # probability that must lie on that one place
 FOUND_NATS = 8.0  # nats of evidence over unmapped ground, so that a chance likeness is not taken
+LOOK_ALIKE_SAMPLES = 6 * BLOCK_SAMPLES  # samples for which moved furniture can pass for the place where it was
 FOUND_SAMPLES = 6  # samples over which it must have built up
 ANYWHERE_SHARE = 0.15  # of the map's diagonal: a start this unsure, with no heading, says nothing of the place
 WIDE_START_RAD = 0.5  # radians; a start less sure than this is beyond a linearised filter, so it is searched for
