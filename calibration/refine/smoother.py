@@ -1,5 +1,6 @@
 """The most probable track near a first guess, given odometry, fixes and the field, by Fisher scoring."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import softmax
 
+from calibration.refine import cholesky, field_rows
 from calibration.refine.chain import Chain
 from calibration.refine.cholesky import Cholesky
 from calibration.refine.drive import FACTOR_POSE, DriveLog, Factors, Flags
@@ -70,10 +72,18 @@ class _Near(Factor):
         return values[0][..., :2] - self.position_m, [np.eye(2, 3)]
 
 
+@functools.cache
+def warm_up() -> None:
+    """Compile refinement's kernels, or load them from numba's cache."""
+    cholesky.warm_up()
+    field_rows.warm_up()
+
+
 class Smoother:
     """With `use_field` off, or no channel that varies, there are only odometry and fixes."""
 
     def __init__(self, drive: DriveLog, spacing_m: float, use_field: bool = True) -> None:
+        warm_up()
         self.drive, self.spacing_m, self.chain = drive, spacing_m, Chain(drive)
         self.factors, self.samples = FactorRows(drive, self.chain), TrackSamples(drive, self.chain, spacing_m)
         self._rows = self.samples.rows
@@ -145,24 +155,17 @@ class Smoother:
         optional = [each for each in optional if all(each.block.sigmas)]
         states = [column for each in optional for column in each.columns[0].tolist()]
         sigmas = np.array([sigma for each in optional for sigma in each.block.sigmas])
-        cross = (
-            factor.inverse_columns(np.array(states))[: self.chain.size] if states else np.zeros((self.chain.size, 0))
-        )
+        cross = factor.inverse_columns(np.array(states, np.int64))[: self.chain.size]
         state = fit.state + shift_for_nil(fit.state[states], sigmas, cross, states)
         blocks = {
-            name: (state[columns], np.sqrt(np.abs(factor.inverse_columns(columns)[columns].diagonal())))
+            name: (state[columns], np.sqrt(np.abs(factor.inverse_among(columns).diagonal())))
             for name, columns in named.items()
         }
         return Spread(state, covariances, float(np.linalg.slogdet(warps)[1] - factor.log_determinant()) / 2, blocks)
 
     def correlations(self, fit: TrackFit, nodes: Indices) -> Floats:
         """Among the x, y and heading of a few nodes."""
-        gradient, factor, _ = self._linearise(fit)
-        variables, units = (3 * nodes[:, None] + np.arange(3)).ravel(), np.zeros((len(gradient), 3))
-        covariance = np.zeros((len(variables), len(variables)))
-        for first in range(0, len(variables), 3):
-            units[:], units[variables[first : first + 3]] = 0.0, np.eye(3)
-            covariance[:, first : first + 3] = factor.solve(units)[variables]
+        covariance = self._linearise(fit)[1].inverse_among((3 * nodes[:, None] + np.arange(3)).ravel())
         sigmas = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
         return np.asarray((covariance + covariance.T) / 2 / sigmas / sigmas[:, None])
 
@@ -189,12 +192,9 @@ class Smoother:
         return np.zeros(0), np.zeros(0, bool)
 
     def _smooth(self, state: Floats, more: Callable[[Floats], list[Residuals]]) -> Floats:
-        order = None
         for _ in range(_MOST_SMOOTHING_STEPS):
             gradient, information = _normal_equations(self._motion(state) + more(state))
-            step = Cholesky(
-                information, order := self.chain.variables.order(information) if order is None else order
-            ).solve(gradient)
+            step = Cholesky(information, self.chain.variables.order(information)).solve(gradient)
             state = state - step
             if gradient @ step / 2 < _SETTLED_NATS / 100:
                 break
@@ -252,9 +252,9 @@ class Smoother:
         moves = sparse.hstack([moves, np.vstack([warps_m.real, warps_m.imag, still])], format="csr")
         warp_sigmas = _WARP_SIGMAS * (_HELD_WARP if samples.fixed else 1.0)
         priors = sparse.diags(np.r_[np.zeros(size), warp_sigmas**-2])
-        return _Quadratic(moves.T @ field_gradient, sparse.csr_matrix(moves.T @ field_information @ moves + priors))
+        return _Quadratic(moves.T @ field_gradient, moves.T.tocsr() @ (field_information @ moves) + priors)
 
 
 def _normal_equations(parts: list[Residuals]) -> tuple[Floats, sparse.csr_matrix]:
     jacobian = sparse.vstack([part.jacobian for part in parts], format="csr")
-    return jacobian.T @ np.concatenate([part.residuals for part in parts]), jacobian.T @ jacobian
+    return jacobian.T @ np.concatenate([part.residuals for part in parts]), jacobian.T.tocsr() @ jacobian

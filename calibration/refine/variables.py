@@ -24,6 +24,7 @@ class Variables:
 
     def __init__(self) -> None:
         self._groups = np.zeros(0, np.int64)  # of each variable, or -1 for one that most rows share
+        self._ordered: tuple[bytes, Indices] = b"", np.zeros(0, np.int64)  # the last pattern, and its order
 
     @property
     def size(self) -> int:
@@ -43,11 +44,19 @@ class Variables:
         matrix.eliminate_zeros()
         return matrix
 
-    def order(self, information: sparse.spmatrix) -> Indices:
-        """For factoring a matrix: groups by minimum degree, and last the shared variables and any beyond these."""
-        groups, count = np.full(information.shape[0], -1), self._groups.max() + 1
-        groups[: self.size] = self._groups
-        own = np.flatnonzero(groups >= 0)
-        members = sparse.csr_matrix((np.ones(len(own)), (own, groups[own])), (len(groups), count))
-        ranks = np.argsort(elimination_order(members.T @ abs(information) @ members))
-        return np.argsort(np.r_[ranks, count][groups], kind="stable")
+    def order(self, information: sparse.csr_matrix) -> Indices:
+        """For factoring a matrix: groups by minimum degree, and last the shared variables and any beyond these.
+
+        Only the same pattern gets the same order, since a few new links can multiply the work of an old one.
+        """
+        if (pattern := information.indptr.tobytes() + information.indices.tobytes()) != self._ordered[0]:
+            groups, count = np.full(information.shape[0], -1), self._groups.max() + 1
+            groups[: self.size] = self._groups
+            own = np.flatnonzero(groups >= 0)
+            members = sparse.csr_matrix((np.ones(len(own)), (groups[own], own)), (count, len(groups)))
+            links = sparse.csr_matrix(
+                (np.ones(information.nnz), information.indices, information.indptr), information.shape
+            )
+            ranks = np.argsort(elimination_order(members @ links @ members.T))
+            self._ordered = pattern, np.argsort(np.r_[ranks, count][groups], kind="stable")
+        return self._ordered[1]

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
@@ -15,6 +16,7 @@ WIDTH = OLD + CONTEXT + BLOCK
 
 _REACH_CELLS = 8.0
 _LANDMARKS_A_CELL = 3
+_CHUNK = 32  # blocks that are chosen at once
 _LEAST_SAMPLES = 16
 _LARGEST_SPREADS = 8.0
 
@@ -57,31 +59,65 @@ def choose_blocks(samples: Samples, spacing_m: float, most: int | None = None) -
     then tied to those and not to one another, which keeps the normal equations sparse. With `most`, only so
     many blocks are taken, evenly along the track.
     """
-    places_m, landmarks, reach_m = samples.places_m, _landmarks(samples, spacing_m), _REACH_CELLS * spacing_m
-    landmarks = landmarks[np.argsort(places_m[landmarks].real, kind="stable")]
-    landmarks_m = places_m[landmarks]
-    xs_m = landmarks_m.real.copy()
-    cuts = [(piece, at) for piece in stretches(samples) for at in range(0, len(piece), BLOCK)]
+    runs = [piece for piece in stretches(samples) if len(piece)]
+    # Each block's first sample, and the first and last of its stretch.
+    cuts = np.array([(at, run[0], run[-1]) for run in runs for at in run[::BLOCK].tolist()], np.int64).reshape(-1, 3)
     if most and len(cuts) > most:
-        cuts = [cuts[number] for number in np.linspace(0, len(cuts) - 1, most).round().astype(int)]
+        cuts = cuts[np.linspace(0, len(cuts) - 1, most).round().astype(int)]
+    recent = cuts[:, :1] + np.arange(-CONTEXT, BLOCK)
     blocks = np.full((len(cuts), WIDTH), -1)
-    for block, (piece, at) in zip(blocks, cuts, strict=True):
-        own, context = piece[at : at + BLOCK], piece[max(at - CONTEXT, 0) : at]
-        middle_m = places_m[own].mean()
-        radius_m = np.abs(places_m[own] - middle_m).max() + reach_m
-        strip = slice(*np.searchsorted(xs_m, (middle_m.real - radius_m, middle_m.real + radius_m)))
-        near = landmarks[strip][np.abs(landmarks_m[strip] - middle_m) <= radius_m]
-        near = np.sort(near[(near < own[0] - len(context)) & (samples.epochs[near] == samples.epochs[own[0]])])
-        gaps_m = np.abs(places_m[own, None] - places_m[near])
-        if len(near) > OLD:  # only a sample's nearest few can be chosen, and sorting them all is slow
-            close = (gaps_m <= np.partition(gaps_m, OLD, axis=1)[:, OLD, None]).any(axis=0)
-            near, gaps_m = near[close], gaps_m[:, close]
-        # Each of the block's samples gets its nearest, then its second nearest, and so on.
-        turns = (gaps_m.argsort(axis=1).argsort(axis=1) + gaps_m / reach_m).min(axis=0)
-        best = np.argsort(turns)
-        old = near[best[gaps_m.min(axis=0)[best] <= reach_m][:OLD]]
-        block[: len(old)], block[OLD:][: len(context)], block[-BLOCK:][: len(own)] = old, context, own
+    blocks[:, OLD:] = np.where((cuts[:, 1:2] <= recent) & (recent <= cuts[:, 2:]), recent, -1)
+    landmarks = _landmarks(samples, spacing_m)
+    landmarks = landmarks[np.argsort(samples.places_m[landmarks].real, kind="stable")]
+    landmarks_m, reach_m = samples.places_m[landmarks], _REACH_CELLS * spacing_m
+    for at in range(0, len(blocks), _CHUNK):
+        some = blocks[at : at + _CHUNK]
+        old = _nearest(samples, some, _candidates(samples, some, landmarks, landmarks_m, reach_m), reach_m)
+        some[:, : old.shape[1]] = old
     return blocks
+
+
+def _candidates(samples: Samples, blocks: Indices, landmarks: Indices, landmarks_m: Points, reach_m: float) -> Indices:
+    """A row for each block: the earlier landmarks round it, and then -1. The landmarks come in the order of x."""
+    own = blocks[:, -BLOCK:]
+    own_m = samples.places_m[own]
+    middles_m = own_m.mean(axis=1, where=own >= 0)
+    radii_m = np.abs(own_m - middles_m[:, None]).max(axis=1, where=own >= 0, initial=0.0) + reach_m
+    firsts, stops = np.searchsorted(landmarks_m.real, (middles_m.real - radii_m, middles_m.real + radii_m))
+    strips = firsts[:, None] + np.arange((stops - firsts).max())
+    near, gaps_m = landmarks.take(strips, mode="clip"), landmarks_m.take(strips, mode="clip") - middles_m[:, None]
+    context = own[:, :1] - (blocks[:, OLD:-BLOCK] >= 0).sum(axis=1, keepdims=True)
+    usable = (strips < stops[:, None]) & (np.abs(gaps_m) <= radii_m[:, None]) & (near < context)
+    usable &= samples.epochs[near] == samples.epochs[own[:, :1]]
+    return _packed(near, usable)
+
+
+def _nearest(samples: Samples, blocks: Indices, near: Indices, reach_m: float) -> Indices:
+    """Up to OLD of each row of `near`: the nearest to each own sample, then the second nearest, and so on."""
+    own = blocks[:, -BLOCK:]
+    own_m = samples.places_m[np.where(own >= 0, own, own[:, :1])]
+
+    def gaps_m(near: Indices) -> Floats:
+        return np.abs(own_m[:, :, None] - np.where(near >= 0, samples.places_m[near], np.inf)[:, None])
+
+    if near.shape[1] > 4 * OLD:  # only a sample's nearest few can be chosen, and sorting them all is slow
+        every_m = gaps_m(near)
+        near = _packed(near, (near >= 0) & (every_m <= np.partition(every_m, OLD)[:, :, OLD, None]).any(axis=1))
+    gaps = gaps_m(near) / reach_m
+    firsts = gaps.argsort(axis=2)[:, :, :OLD]
+    turns = np.full(gaps.shape, np.inf)
+    np.put_along_axis(turns, firsts, np.arange(firsts.shape[2]) + np.take_along_axis(gaps, firsts, 2), 2)
+    turns = np.where(gaps.min(axis=1) <= 1.0, turns.min(axis=1), np.inf)
+    best = turns.argsort(axis=1)[:, :OLD]
+    return np.where(np.isfinite(np.take_along_axis(turns, best, 1)), np.take_along_axis(near, best, 1), -1)
+
+
+def _packed(numbers: Indices, kept: NDArray[np.bool_]) -> Indices:
+    """Each row's kept numbers, and then -1."""
+    counts = kept.sum(axis=1, keepdims=True)
+    packed = np.full((len(numbers), counts.max()), -1)
+    packed[np.arange(packed.shape[1]) < counts] = numbers[kept]
+    return packed
 
 
 def stretches(samples: Samples) -> list[Indices]:

@@ -9,18 +9,19 @@ information, for positions and for hyperparameters alike, follow from those two.
 import copy
 import math
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf, dtrtri
+from numpy.typing import NDArray
+from scipy.linalg.blas import dtrsm
+from scipy.linalg.lapack import dpotrf
 
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.localisation.samples.kernels import LEVEL_VARIANCE
 from onboard.localisation.vecchia.blocks import BLOCK, WIDTH, Samples
 from onboard.maths import matern
-from onboard.maths.se2 import Points
+from onboard.maths.se2 import Points, as_pairs
 
 # Many blocks are predicted from the same old samples, and share their errors. So the field's evidence is halved.
 FIELD_WEIGHT = 0.5
@@ -30,6 +31,13 @@ _SLOW_S = 300.0
 _FAR_RADII = 40.0  # no correlation is left, and smaller numbers would be slow to multiply
 _CHUNK = 32  # blocks at once, so that the work stays in the cache
 _DIAGONAL = np.arange(WIDTH)
+_CORNER = 1e300  # of a bordered covariance, which keeps it positive definite
+
+# A symmetric matrix is packed as its lower triangle, row by row, which halves the work on its entries.
+_ROWS, _COLUMNS = np.tril_indices(WIDTH)
+_LATER, _EARLIER = (pick.outer(np.arange(WIDTH + 1), np.arange(WIDTH + 1)) for pick in (np.maximum, np.minimum))
+_BORDERED = _LATER * (_LATER + 1) // 2 + _EARLIER  # where each entry is packed, with one more row and column
+_SQUARE = _BORDERED[:WIDTH, :WIDTH].copy()
 
 
 class Hyperparameters(NamedTuple):
@@ -55,30 +63,52 @@ class Hyperparameters(NamedTuple):
         return cls(*np.exp(vector[:-2]).tolist(), *vector[-2:].tolist())
 
 
+class _Places(NamedTuple):
+    """Of some blocks' samples, and the parts of each pair's squared distance that a stretch of the field weighs."""
+
+    points_m: Points  # (block, WIDTH), from the block's first own sample
+    round_m2: Floats  # dx² + dy²
+    plus_m2: Floats  # dx² - dy²
+    cross_m2: Floats  # 2 dx dy
+
+
 class Pairs:
-    """What the covariance needs to know of each pair of samples in some blocks: arrays (block, WIDTH, WIDTH)."""
+    """What the covariance needs to know of each pair of samples in some blocks: arrays (block, packed pair)."""
 
     def __init__(self, samples: Samples, blocks: Indices) -> None:
-        def gaps(values: np.ndarray) -> np.ndarray:
-            return np.asarray(values[blocks][:, :, None] - values[blocks][:, None])
-
         self.blocks = blocks
         self.values = np.where(blocks[:, :, None] >= 0, samples.values[blocks], np.nan)
-        self.dx_m, self.dy_m = gaps(samples.places_m.real), gaps(samples.places_m.imag)
-        self.shifts_m = {channel: gaps(shifts_m) for channel, shifts_m in samples.shifts_m.items()}
-        self.slopes = None if samples.slopes is None else samples.slopes[blocks]
-        self.joined = gaps(samples.pieces) == 0
-        self.along_m = np.abs(gaps(samples.along_m))
-        facing = np.stack([np.cos(samples.headings_rad[blocks]), np.sin(samples.headings_rad[blocks])], axis=2)
-        self.cosine = facing @ facing.swapaxes(1, 2)
+        self.places = _placed(samples.places_m[blocks])
+        self.shifted_places = {
+            channel: _placed(self.places.points_m + shifts_m[blocks]) for channel, shifts_m in samples.shifts_m.items()
+        }
+        self.joined = 1.0 * (_gaps(samples.pieces[blocks]) == 0)
+        self.along_m = np.abs(_gaps(samples.along_m[blocks]))
+        self.directions = as_pairs(np.exp(1j * samples.headings_rad[blocks]))  # (block, WIDTH, 2)
+        products = self.directions @ self.directions.swapaxes(1, 2).copy()
+        self.cosine = products.reshape(len(blocks), -1).take(_ROWS * WIDTH + _COLUMNS, axis=1)
         self.facing = np.exp(self.cosine - 1.0)
-        self.slow = np.exp(-np.abs(gaps(samples.clocks_s)) / _SLOW_S) * self.joined
+        self.slow = np.exp(np.abs(_gaps(samples.clocks_s[blocks])) * (-1 / _SLOW_S)) * self.joined
+
+    def places_of(self, channel: int) -> _Places:
+        return self.shifted_places.get(channel, self.places)
 
     def shifted(self, channel: int, shifts_m: Points) -> "Pairs":
         """With each of a channel's samples moved further by these."""
-        moved, own_m = copy.copy(self), shifts_m[self.blocks]
-        moved.shifts_m = self.shifts_m | {channel: self.shifts_m.get(channel, 0j) + own_m[:, :, None] - own_m[:, None]}
+        moved, points_m = copy.copy(self), self.places_of(channel).points_m + shifts_m[self.blocks]
+        moved.shifted_places = self.shifted_places | {channel: _placed(points_m)}
         return moved
+
+
+def _placed(points_m: Points) -> _Places:
+    points_m = points_m - points_m[:, -BLOCK, None]
+    dx_m, dy_m = _gaps(points_m.real), _gaps(points_m.imag)
+    dx_m2, dy_m2 = dx_m * dx_m, dy_m * dy_m
+    return _Places(points_m, dx_m2 + dy_m2, dx_m2 - dy_m2, 2 * dx_m * dy_m)
+
+
+def _gaps(values: np.ndarray) -> np.ndarray:
+    return np.asarray(values.take(_ROWS, axis=1) - values.take(_COLUMNS, axis=1))
 
 
 def chunks(samples: Samples, blocks: Indices) -> Iterator[Pairs]:
@@ -110,60 +140,55 @@ class Prediction:
     """One channel in some blocks."""
 
     def __init__(self, pairs: Pairs, channel: int, hyper: Hyperparameters) -> None:
-        self._pairs, self._channel, self._hyper = pairs, channel, hyper
+        self._pairs, self._hyper = pairs, hyper
         plus, cross = hyper.stretch_plus, hyper.stretch_cross
         self._level = math.sqrt(1 + plus**2 + cross**2)  # so that stretching keeps areas
-        self.blocks, dx_m, dy_m = pairs.blocks, pairs.dx_m, pairs.dy_m
-        if (shifts_m := pairs.shifts_m.get(channel)) is not None:
-            dx_m, dy_m = dx_m + shifts_m.real, dy_m + shifts_m.imag
-        self._gaps_m = dx_m, dy_m
-        self._stretched_m = (self._level + plus) * dx_m + cross * dy_m, (self._level - plus) * dy_m + cross * dx_m
-        self._apart_m2 = self._stretched_m[0] * dx_m + self._stretched_m[1] * dy_m
-        radii = np.minimum(np.sqrt(self._apart_m2) * (matern.ROOT_5 / hyper.length_m), _FAR_RADII)
-        self._smooth, slope = matern.matern52_with_slope(radii, hyper.length_m)
-        self._gain = hyper.sigma**2 + hyper.heading_sigma**2 * pairs.facing
-        self._slope = slope * self._gain
-        self._pass_radii = np.minimum(pairs.along_m * (matern.ROOT_3 / hyper.pass_length_m), _FAR_RADII)
-        self._pass_variance = hyper.pass_sigma**2 * pairs.joined
-        self._pass = matern.matern32(self._pass_radii, self._pass_variance)
-        covariance = self._gain * self._smooth + self._pass + LEVEL_VARIANCE
+        self.blocks, self._places = pairs.blocks, pairs.places_of(channel)
+        _, round_m2, plus_m2, cross_m2 = self._places
+        self._apart_m2 = self._level * round_m2 + plus * plus_m2 + cross * cross_m2
+        radii = (np.sqrt(self._apart_m2) * (matern.ROOT_5 / hyper.length_m)).clip(0.0, _FAR_RADII)
+        self._smooth, self._slope = matern.matern52_with_slope(radii, hyper.length_m)
+        gain = hyper.sigma**2 + hyper.heading_sigma**2 * pairs.facing
+        self._slope *= gain
+        self._pass_radii = (pairs.along_m * (matern.ROOT_3 / hyper.pass_length_m)).clip(0.0, _FAR_RADII)
+        self._pass = matern.matern32(self._pass_radii, hyper.pass_sigma**2 * pairs.joined)
+        covariance = gain * self._smooth + self._pass + LEVEL_VARIANCE
         covariance += hyper.turning_sigma**2 * pairs.cosine + hyper.slow_sigma**2 * pairs.slow
-        read = np.isfinite(pairs.values[:, :, channel])
-        covariance *= read[:, :, None] & read[:, None]
-        covariance[:, _DIAGONAL, _DIAGONAL] += np.where(read, hyper.noise**2, 1.0)
-        inverse = np.array([dtrtri(dpotrf(one, lower=True)[0], lower=True, overwrite_c=True)[0] for one in covariance])
-        white = inverse @ np.where(read, pairs.values[:, :, channel], 0.0)[:, :, None]
-        self._whiten = inverse[:, -BLOCK:] * read[:, -BLOCK:, None]  # W
-        self._weights = inverse[:, :-BLOCK].swapaxes(1, 2) @ white[:, :-BLOCK]  # a
-        self.innovations = white[:, -BLOCK:]  # z
+        covariance[:, _SQUARE.diagonal()] += hyper.noise**2
+        read = np.isfinite(values := pairs.values[:, :, channel])
+        self._rows, self.innovations, scales = _whitened(covariance, values, read)  # W above a; and z
+        self._whiten = self._rows[:, :BLOCK]
         count, squares = read[:, -BLOCK:].sum(axis=1), (self.innovations**2).sum(axis=(1, 2))
         self._robust_weight = ((_FREEDOM + count) / (_FREEDOM + squares))[:, None, None]
-        log_scales = np.log(inverse[:, _DIAGONAL[-BLOCK:], _DIAGONAL[-BLOCK:]]).sum()
-        self.cost = float(((_FREEDOM + count) / 2 * np.log1p(squares / _FREEDOM)).sum() - log_scales)
+        self.cost = float(((_FREEDOM + count) / 2 * np.log1p(squares / _FREEDOM)).sum() + np.log(scales).sum())
 
     def by_hyperparameters(self) -> tuple[Floats, Floats]:
         """The cost's gradient and information in `Hyperparameters.vector`."""
         pairs, hyper, whiten = self._pairs, self._hyper, self._whiten
-        dx_m, dy_m = self._gaps_m
-        dx_m2, dy_m2 = dx_m**2, dy_m**2
-        rounded_m2 = (dx_m2 + dy_m2) / self._level
+        _, round_m2, plus_m2, cross_m2 = self._places
+
+        def times(packed: Floats) -> Floats:
+            return whiten @ packed.take(_SQUARE, axis=1)
+
         halves = np.stack(  # W dK, (block, hyperparameter, BLOCK, WIDTH)
             [
-                whiten @ (self._slope * self._apart_m2),
-                2 * hyper.sigma**2 * (whiten @ self._smooth),
+                times(self._slope * self._apart_m2),
+                2 * hyper.sigma**2 * times(self._smooth),
                 2 * hyper.noise**2 * whiten,
-                2 * (whiten @ self._pass),
-                whiten @ matern.matern32_by_log_length(self._pass_radii, self._pass_variance),
-                2 * hyper.heading_sigma**2 * (whiten @ (pairs.facing * self._smooth)),
-                2 * hyper.turning_sigma**2 * (whiten @ pairs.cosine),
-                2 * hyper.slow_sigma**2 * (whiten @ pairs.slow),
-                whiten @ (self._slope * (dx_m2 - dy_m2 + hyper.stretch_plus * rounded_m2)) / -2,
-                whiten @ (self._slope * (2 * dx_m * dy_m + hyper.stretch_cross * rounded_m2)) / -2,
+                2 * times(self._pass),
+                times(matern.matern32_by_log_length(self._pass_radii, hyper.pass_sigma**2 * pairs.joined)),
+                2 * hyper.heading_sigma**2 * times(pairs.facing * self._smooth),
+                2 * hyper.turning_sigma**2 * (whiten @ pairs.directions) @ pairs.directions.swapaxes(1, 2),
+                2 * hyper.slow_sigma**2 * times(pairs.slow),
+                -0.5 * times(self._slope * (plus_m2 + hyper.stretch_plus / self._level * round_m2)),
+                -0.5 * times(self._slope * (cross_m2 + hyper.stretch_cross / self._level * round_m2)),
             ],
             axis=1,
         )
-        shifts = (halves @ self._weights[:, None])[..., 0]
-        spreads = (halves @ whiten.swapaxes(1, 2)[:, None]).reshape(*shifts.shape[:2], -1)
+        count, size = halves.shape[:2]
+        halves, columns = halves.reshape(count, -1, WIDTH), self._rows.swapaxes(1, 2)
+        shifts = (halves @ columns[:, :, BLOCK:]).reshape(count, size, BLOCK)
+        spreads = (halves @ columns[:, :, :BLOCK].copy()).reshape(count, size, -1)
         mismatch = np.eye(BLOCK) - self._robust_weight * self.innovations * self.innovations.swapaxes(1, 2)
         gradient = spreads @ mismatch.reshape(len(spreads), -1, 1) / 2 - self._robust_weight * shifts @ self.innovations
         information = self._robust_weight * shifts @ shifts.swapaxes(1, 2) + spreads @ spreads.swapaxes(1, 2) / 2
@@ -175,38 +200,46 @@ class Prediction:
         Both are (block, BLOCK). The deviation of a missing value is infinite.
         """
         own = self._whiten[:, :, -BLOCK:]
-        read = own.any(axis=2)
+        read = np.asarray(own.any(axis=2))
         root = np.linalg.inv(own + np.eye(BLOCK) * ~read[:, None])
         return (root @ self.innovations)[:, :, 0], np.where(read, np.sqrt((root**2).sum(axis=2)), np.inf)
 
-    def linearised(self) -> "Linearised":
-        return Linearised(self.blocks, self.innovations, self._robust_weight, self._whiten, self._by_moves[2])
+    def linearised(self) -> Linearised:
+        return self.with_spreads()[0]
 
-    @cached_property
-    def _by_moves(self) -> tuple[Floats, Floats, Floats]:
-        """For a move of each sample in x and then in y: W's column, W times K's changed column, and W dK a."""
-        # Moving sample j changes row and column j of K by column j of these slopes.
-        slopes = np.concatenate([self._slope * gaps_m for gaps_m in self._stretched_m], axis=2)
-        own, others, weights = np.tile(self._whiten, 2), self._whiten @ slopes, self._weights.swapaxes(1, 2)
-        return own, others, own * (weights @ slopes) + others * np.tile(weights, 2)
+    def with_spreads(self) -> tuple[Linearised, Floats]:
+        """Also returns W s (block, BLOCK, 2 WIDTH), for a move of each sample in x and then in y.
 
-    def by_places(self) -> tuple[Floats, Floats]:
-        """For each block, the cost's gradient and information in its samples' x and then their y.
-
-        With vectors, their headings and the hard irons follow.
+        Such a move adds s to the sample's column of K and to its row. Each entry of s is a slope times a gap between
+        two stretched places, so the products need only the matrix of slopes.
         """
-        (own, others, shifts), innovations = self._by_moves, self.innovations.swapaxes(1, 2)
-        explained = self._robust_weight * (innovations @ shifts + (innovations @ own) * (innovations @ others))
-        gradient = (own * others).sum(axis=1) - explained[:, 0]
-        crossed = own.swapaxes(1, 2) @ others
-        information = (self._robust_weight * shifts.swapaxes(1, 2)) @ shifts
-        information += crossed * crossed.swapaxes(1, 2)
-        information += (own.swapaxes(1, 2) @ own) * (others.swapaxes(1, 2) @ others)
-        if self._pairs.slopes is None:
-            return gradient, information
-        by_values = np.nan_to_num(self._pairs.slopes[:, :, self._channel])
-        moved = np.concatenate([self._whiten * by_values[:, None, :, 0], self._whiten @ by_values[:, :, 1:]], axis=2)
-        weighted = self._robust_weight * moved
-        across = -shifts.swapaxes(1, 2) @ weighted
-        information = np.block([[information, across], [across.swapaxes(1, 2), moved.swapaxes(1, 2) @ weighted]])
-        return np.hstack([gradient, (innovations @ weighted)[:, 0]]), information
+        points_m, rows = self._places.points_m, self._rows
+        stretch = complex(self._hyper.stretch_plus, self._hyper.stretch_cross)
+        stretched_m = self._level * points_m + stretch * points_m.conj()
+        axes_m, slopes = (stretched_m.real[:, None], stretched_m.imag[:, None]), self._slope.take(_SQUARE, axis=1)
+        plain = rows @ slopes
+        both = np.concatenate([(rows * each_m) @ slopes - plain * each_m for each_m in axes_m], axis=2)
+        doubled = np.concatenate([rows, rows], axis=2)
+        by_moves = doubled[:, :BLOCK] * both[:, BLOCK:] + both[:, :BLOCK] * doubled[:, BLOCK:]  # W dK a
+        return Linearised(self.blocks, self.innovations, self._robust_weight, self._whiten, by_moves), both[:, :BLOCK]
+
+
+def _whitened(covariances: Floats, values: Floats, read: NDArray[np.bool_]) -> tuple[Floats, Floats, Floats]:
+    """From each block's packed K: W above a (block, BLOCK + 1, WIDTH); z; and the own samples' part of L's diagonal.
+
+    K is bordered by the values, so that its factor is bordered by inverse(L) times them.
+    """
+    count = len(values)
+    factors = np.concatenate([covariances, values, np.full((count, 1), _CORNER)], axis=1).take(_BORDERED, axis=1)
+    blocks, unread = np.nonzero(~read)
+    factors[blocks, unread] = factors[blocks, :, unread] = 0.0
+    factors[blocks, unread, unread] = 1.0
+    # LAPACK works in place on these transposed views. Keywords would slow the calls.
+    lowers = list(factors.swapaxes(1, 2))
+    for lower in lowers:
+        dpotrf(lower, True, False, True)
+    white, own, rows = factors[:, :WIDTH, WIDTH], _DIAGONAL[-BLOCK:], np.zeros((count, BLOCK + 1, WIDTH + 1))
+    rows[:, _DIAGONAL[:BLOCK], own], rows[:, BLOCK, : WIDTH - BLOCK] = read[:, -BLOCK:], white[:, :-BLOCK]
+    for lower, columns in zip(lowers, rows.swapaxes(1, 2), strict=True):
+        dtrsm(1.0, lower, columns, False, True, True, False, True)  # solves L' x = columns
+    return rows[:, :, :WIDTH].copy(), white[:, -BLOCK:, None].copy(), factors[:, own, own]

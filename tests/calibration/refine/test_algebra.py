@@ -1,6 +1,9 @@
 """Each piece of the algebra against a dense, numerical or online counterpart."""
 
 import dataclasses
+import functools
+import itertools
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -13,7 +16,7 @@ from calibration.refine.smoother import Smoother
 from hostlink.model.events import Fix
 from onboard.localisation.sensors.fixes import FixGate
 from onboard.localisation.settings import MotionSettings
-from onboard.localisation.vecchia.blocks import BLOCK, Samples, choose_blocks
+from onboard.localisation.vecchia.blocks import BLOCK, OLD, Samples, choose_blocks
 from onboard.localisation.vecchia.learning import learn
 from onboard.localisation.vecchia.prediction import Hyperparameters, Pairs, Prediction
 from tests.calibration.refine.support import SCENARIO, run_first_pass, simulate
@@ -58,14 +61,46 @@ def slopes(function, at, step=1e-6):
     return np.array([(function(at + step * way) - function(at - step * way)) / (2 * step) for way in np.eye(len(at))])
 
 
-def test_the_sparse_factor_matches_the_dense_inverse():
-    root = sparse.random(90, 90, 0.03, random_state=0)
-    matrix = sparse.csr_matrix(root @ root.T + 0.1 * sparse.identity(90))
-    factor, inverse = Cholesky(matrix, elimination_order(matrix)), np.linalg.inv(matrix.toarray())
-    triples = np.random.default_rng(0).permutation(90).reshape(-1, 3)
+@pytest.mark.parametrize("ordered", [True, False])
+@pytest.mark.parametrize(("size", "density"), [(3, 0.0), (90, 0.01), (90, 0.03), (300, 0.008), (150, 0.5)])
+def test_the_sparse_factor_matches_the_dense_inverse(size, density, ordered):
+    root, random = sparse.random(size, size, density, random_state=0), np.random.default_rng(0)
+    matrix = sparse.csr_matrix(root @ root.T + 0.1 * sparse.identity(size))
+    factor = Cholesky(matrix, elimination_order(matrix) if ordered else random.permutation(size))
+    inverse, triples = np.linalg.inv(matrix.toarray()), random.permutation(size).reshape(-1, 3)
     np.testing.assert_allclose(factor.inverse_blocks(triples), [inverse[np.ix_(t, t)] for t in triples], atol=1e-10)
-    np.testing.assert_allclose(factor.solve(np.arange(90.0)), inverse @ np.arange(90.0))
+    some = triples[:25].ravel()
+    np.testing.assert_allclose(factor.inverse_among(some), inverse[np.ix_(some, some)], atol=1e-10)
+    np.testing.assert_allclose(factor.solve(np.arange(1.0 * size)), inverse @ np.arange(size), atol=1e-8)
     assert factor.log_determinant() == pytest.approx(-np.linalg.slogdet(inverse)[1])
+
+
+def test_a_pivot_that_is_lost_in_rounding_still_gives_a_step():
+    tied = sparse.csr_matrix(2.0**40 * np.array([[1.0, -1.0], [-1.0, 1.0]]) + np.diag([1e-6, 0.0]))
+    step = Cholesky(tied, np.arange(2)).solve(2.0**40 * np.array([1.0, -1.0]))
+    assert step[0] - step[1] == pytest.approx(1.0)
+
+
+@pytest.mark.parametrize("spacing_m", [0.02, 0.2])
+def test_each_sample_of_a_block_gets_its_nearest_landmarks_in_turn(spacing_m):
+    samples = drawn(900)
+    samples = dataclasses.replace(samples, pieces=np.arange(900) // 301, epochs=np.arange(900) // 800)
+    places_m, reach_m, seen, landmarks = samples.places_m, 8 * spacing_m, Counter(), []
+    for row in np.flatnonzero(np.isfinite(samples.values[:, 0])):
+        seen[cell := (places_m[row].real // spacing_m, places_m[row].imag // spacing_m, samples.epochs[row])] += 1
+        landmarks += [row] * (seen[cell] <= 3)
+    blocks = choose_blocks(samples, spacing_m)
+    assert blocks[:, -BLOCK:][blocks[:, -BLOCK:] >= 0].tolist() == list(range(900))
+    for block in blocks:
+        old, context, own = (each[each >= 0].tolist() for each in np.split(block, [OLD, -BLOCK]))
+        assert context == ([] if own[0] in (0, 301, 602, 800) else list(range(own[0] - 4, own[0])))
+        middle_m = places_m[own].mean()
+        within = abs(places_m - middle_m) <= abs(places_m[own] - middle_m).max() + reach_m
+        near = [n for n in landmarks if n < (context + own)[0] and within[n] and n // 800 == own[0] // 800]
+        ranked = (enumerate(sorted((abs(places_m[n] - places_m[row]), n) for n in near)) for row in own)
+        turns = sorted((rank + gap_m / reach_m, n) for each in ranked for rank, (gap_m, n) in each)
+        in_turn = dict.fromkeys(n for _, n in turns)
+        assert old == [n for n in in_turn if abs(places_m[n] - places_m[own]).min() <= reach_m][:OLD]
 
 
 def test_a_block_is_a_student_t_about_the_dense_prediction():
@@ -99,6 +134,40 @@ def test_the_fields_gradients_match_finite_differences():
     np.testing.assert_allclose(gradient, slopes(cost, np.r_[samples.places_m.real, samples.places_m.imag]), atol=1e-4)
     assert np.linalg.eigvalsh(information.toarray()).min() > -1e-8
     np.testing.assert_allclose(information @ np.repeat([1.0, 0.0], 60), 0.0, atol=1e-8)  # no field tells of a shift
+
+
+def test_the_fields_information_is_fishers_for_each_blocks_dense_prediction(monkeypatch):
+    monkeypatch.setattr("calibration.refine.field_rows._SUMMED_BLOCKS", 3)
+    samples, random, hyper = drawn(60), np.random.default_rng(1), {0: HYPER, 1: GUESS}
+    values, by_values = np.hstack([samples.values, samples.values[::-1]]), random.standard_normal((60, 2, 3))
+    samples = dataclasses.replace(samples, values=values, weights=np.array([0.5, 0.2]), slopes=by_values)
+    blocks, both = choose_blocks(samples, 0.2), sparse.random(3 * 60 + 2, 12, 0.1, "csr", random_state=0)
+
+    def predicted(change, channel, given, own):
+        """The misses and then their covariance, as one vector."""
+        x_m, y_m, turns, irons = np.split(both @ change, [60, 120, 180])
+        whole = covariance(dataclasses.replace(samples, places_m=samples.places_m + x_m + 1j * y_m), hyper[channel])
+        read = values[:, channel] + by_values[:, channel, 0] * turns + by_values[:, channel, 1:] @ irons
+        gain = np.linalg.solve(whole[np.ix_(given, given)], whole[np.ix_(given, own)]).T
+        shape = whole[np.ix_(own, own)] - gain @ whole[np.ix_(given, own)]
+        return np.r_[read[own] - gain @ read[given], shape.ravel()]
+
+    gradient, information = np.zeros(12), np.zeros((12, 12))
+    for block, channel in itertools.product(blocks, hyper):
+        read = (block >= 0) & np.isfinite(values[block, channel])
+        given, own = block[:-BLOCK][read[:-BLOCK]], block[-BLOCK:][read[-BLOCK:]]
+        function, size = functools.partial(predicted, channel=channel, given=given, own=own), len(own)
+        miss, shape = np.split(function(np.zeros(12)), [size])
+        by_miss, by_shape = np.split(slopes(function, np.zeros(12), 1e-5), [size], axis=1)
+        precision = np.linalg.inv(shape.reshape(size, size))
+        relative, pull = precision @ by_shape.reshape(12, size, size), precision @ miss
+        robust, weight = (4 + size) / (4 + miss @ pull), samples.weights[channel]
+        gradient += weight * (robust * (by_miss @ pull - miss @ relative @ pull / 2) + np.einsum("ijj", relative) / 2)
+        information += weight * robust * by_miss @ precision @ by_miss.T
+        information += weight * np.einsum("iab,jba->ij", relative, relative) / 2
+    found = field_derivatives(samples, blocks, hyper, both)
+    np.testing.assert_allclose(found[0], gradient, rtol=1e-5, atol=1e-5)
+    np.testing.assert_allclose(found[1].toarray(), information, rtol=1e-5, atol=1e-5)
 
 
 def test_learning_finds_the_hyperparameters_that_drew_the_field():
