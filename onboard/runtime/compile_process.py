@@ -19,7 +19,8 @@ UNFINISHED = 75  # The exit code of a child that has stopped at its limit.
 PROGRESS_EVERY_S = 10.0
 
 _CHILD = """
-import json, sys
+import json, os, sys
+os.environ["NUMBA_DISABLE_ERROR_MESSAGE_HIGHLIGHTING"] = "1"  # Typing raises and drops thousands of errors.
 sys.path[:], *call = json.loads(sys.argv[1])
 from onboard.runtime.compiling import compile_a_piece
 compile_a_piece(*call)

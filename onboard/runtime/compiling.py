@@ -9,7 +9,6 @@ import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ParamSpec
 
-from llvmlite import binding
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
@@ -17,6 +16,7 @@ from numba.core.runtime import rtsys
 
 from onboard.runtime import heap
 from onboard.runtime.compile_process import UNFINISHED, compile_in_pieces
+from onboard.runtime.compiler_trims import trim_compiler
 
 Arguments = ParamSpec("Arguments")
 
@@ -82,19 +82,10 @@ def compile_a_piece(module: str, function: str, args: Sequence[Any], kwargs: Map
     """Run a child of `compile_in_pieces`, and end it."""
     _is_child.set()
     gc.disable()  # Collecting only between functions is quicker.
-    binding.set_option("", "-unroll-runtime=false")  # Unrolling these short loops only lengthens their compiling.
-    _free_pass_managers()
+    trim_compiler()
     with event.install_listener("numba:compile", _StopWhenFull()):
         getattr(importlib.import_module(module), function)(*args, **kwargs)
     os._exit(0)
-
-
-def _free_pass_managers() -> None:
-    """llvmlite 0.50 never frees them, since an empty method of their first base class hides the one that would."""
-    if managers := getattr(binding, "newpassmanagers", None):
-        for kind in (managers.ModulePassManager, managers.FunctionPassManager):
-            if "_dispose" not in vars(kind) and (dispose := vars(managers.NewPassManager).get("_dispose")):
-                setattr(kind, "_dispose", dispose)  # noqa: B010 (a private name)
 
 
 @contextlib.contextmanager
