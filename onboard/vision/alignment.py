@@ -15,10 +15,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.linalg.lapack import dgesv
 
 from onboard.maths.se2 import Floats, wrap
 from onboard.vision.mask import Filler, Mask
-from onboard.vision.unwrap import COLUMNS
+from onboard.vision.unwrap import COLUMNS, ROWS
 
 Cells = NDArray[np.float32]
 View = NDArray[np.uint8]  # log brightness (ROWS, COLUMNS), as it is stored
@@ -31,9 +32,13 @@ _MOST_STEPS = 5  # in each band
 _SETTLED_COLUMNS = 0.03
 _OVERSHOOT = 1.3  # slopes by central differences overstate the curvature of fine detail
 _CELLS_A_DETAIL = 4.0  # neighbouring cells share their errors
+_OVER_DETAILS = np.full(ROWS, 1 / _CELLS_A_DETAIL, np.float32)  # sums a column
+_LEAST_CURVATURE = 1e-6
 _UNRELATED = 1.03  # the mean of the capped squared residuals between views that have nothing in common
 _SECTORS, _LEAST_SHOWN = 16, 0.25  # a sector counts if both views show this share of it
+_OVER_SECTOR = np.ones(ROWS * COLUMNS // _SECTORS, np.float32)
 _EVERY = np.arange(COLUMNS)
+_NEXT, _PREVIOUS = np.roll(_EVERY, -1), np.roll(_EVERY, 1)
 _ANGLES = (_EVERY + 0.5) * COLUMN_RAD
 _PLAIN = np.stack([np.ones(COLUMNS), np.sin(_ANGLES), -np.cos(_ANGLES)])
 _OVAL = np.stack([np.sin(2 * _ANGLES), np.cos(2 * _ANGLES)])
@@ -84,10 +89,11 @@ class Aligner:
     def __init__(self, mask: Mask) -> None:
         self.mask, self._filler = mask, Filler(mask)
         self._visible = np.ascontiguousarray(~(mask | np.roll(mask, 1, axis=1) | np.roll(mask, -1, axis=1)).T, "f4")
-        self._count = max(float(self._visible.sum()), 1.0)
+        count = max(float(self._visible.sum()), 1.0)
+        self._shares = self._visible.ravel() / count  # of each cell in a mean
         self._paired = self._visible * np.roll(self._visible, -1, axis=0)  # both cells that a shift falls between
         overlaps = np.fft.irfft((np.abs(np.fft.rfft(self._visible, axis=0)) ** 2).sum(axis=1))
-        self._overlaps = np.maximum(overlaps, self._count / 3)
+        self._overlaps = np.maximum(overlaps, count / 3)
 
     @property
     def correlating(self) -> NDArray[np.complex128]:
@@ -103,9 +109,10 @@ class Aligner:
 
     def prepare(self, view: View) -> Prepared:
         values, contrasts = self._filter(view, _BAND_FILTERS)
-        slopes = (values.take(_EVERY + 1, axis=1, mode="wrap") - values.take(_EVERY - 1, axis=1)) / 2
+        bands = np.empty((len(values), 2, COLUMNS, ROWS), np.float32)
+        bands[:, 0], bands[:, 1] = values, (values.take(_NEXT, axis=1) - values.take(_PREVIOUS, axis=1)) / 2
         spectrum = np.fft.rfft(values[0] * self._visible, axis=0)
-        return Prepared(np.stack([values, slopes], axis=1), spectrum, float(contrasts[1] / contrasts[0]))
+        return Prepared(bands, spectrum, float(contrasts[1] / contrasts[0]))
 
     def search(
         self, first: Prepared, second: Prepared, near_rad: float = 0.0, reach_rad: float = math.pi
@@ -118,14 +125,15 @@ class Aligner:
 
     def align(self, first: Prepared, second: Prepared, guess_rad: float) -> Alignment:
         fit, priors = np.array([guess_rad / COLUMN_RAD, 0.0, 0.0]), np.array([0.0, *[_MOST_PARALLAX**-2] * 2])
-        for own, other in zip(first.bands, second.bands, strict=True):
+        for band in range(len(_BANDS)):
+            own, other = first.bands[band], second.bands[band]
             fit, _, _, likeness = self._fit(own, other, _PLAIN, fit, priors)
-        residuals, _, _, seen = self._compare(own, other, fit @ _PLAIN)
+        residuals, _, seen, _ = self._compare(own, other, fit @ _PLAIN)
         before, after = own[0] * seen, (own[0] + residuals) * seen
-        sums = np.stack([before * after, before * before, after * after]).reshape(3, _SECTORS, -1).sum(axis=2)
-        shown = seen.reshape(_SECTORS, -1).mean(axis=1) > _LEAST_SHOWN
-        correlations = np.sort((sums[0] / np.sqrt(sums[1] * sums[2] + 1e-9))[shown])
-        agreement = float(correlations[len(correlations) // 2]) if shown.any() else 0.0
+        sums = np.array([before * after, before * before, after * after, seen]).reshape(4, _SECTORS, -1) @ _OVER_SECTOR
+        shown = sums[3] > _LEAST_SHOWN * len(_OVER_SECTOR)
+        correlations = sorted((sums[0] / np.sqrt(sums[1] * sums[2] + 1e-9))[shown].tolist())
+        agreement = correlations[len(correlations) // 2] if correlations else 0.0
         return Alignment(wrap(fit[0] * COLUMN_RAD), complex(fit[1], fit[2]) * COLUMN_RAD, likeness, agreement)
 
     def refine(
@@ -163,36 +171,48 @@ class Aligner:
     def _filter(self, view: View, filters: Cells) -> tuple[Cells, Cells]:
         """Some bands (band, column, row), each with a root mean square of 1, and their contrasts before that."""
         values = filters @ self._filler.fill(view.astype(np.float64)).T.astype(np.float32)
-        contrasts = np.sqrt((values**2 * self._visible).sum(axis=(1, 2)) / self._count) + 1e-3
+        contrasts = self._root_mean_squares(values) + 1e-3
         # Squashed, so that a lamp or a person does not outweigh the rest of the room.
-        values = np.arcsinh(values * (2.0 / contrasts)[:, None, None].astype(np.float32))
-        values /= np.sqrt((values**2 * self._visible).sum(axis=(1, 2), keepdims=True) / self._count) + 1e-6
+        values = np.arcsinh(values * (2.0 / contrasts)[:, None, None])
+        values /= self._root_mean_squares(values)[:, None, None] + 1e-6
         return values, contrasts
+
+    def _root_mean_squares(self, bands: Cells) -> Cells:
+        return np.asarray(np.sqrt((bands * bands).reshape(len(bands), -1) @ self._shares))
 
     def _fit(
         self, own: Cells, other: Cells, basis: Floats, fit: Floats, priors: Floats
     ) -> tuple[Floats, Floats, Floats, float]:
         """The shift as weights on a basis, the data's curvature and gradient there, and the likeness."""
-        floor, prior_curvature = 1e-6 * np.eye(len(fit)), np.diag(priors)
+        stiffness = np.diag(priors + _LEAST_CURVATURE)
         for _ in range(_MOST_STEPS):
-            residuals, slopes, weights, seen = self._compare(own, other, fit @ basis)
-            weighted = weights * slopes
-            gradient = basis @ (weighted * residuals).sum(axis=1)
-            curvature = (basis * (weighted * slopes).sum(axis=1)) @ basis.T + floor
-            step = (_OVERSHOOT * np.linalg.solve(curvature + prior_curvature, gradient + priors * fit)).clip(-2.0, 2.0)
+            residuals, slopes, seen, count = self._compare(own, other, fit.dot(basis))
+            squares = residuals * residuals
+            scale = 2.0 * (float(np.vdot(np.abs(residuals), seen)) / max(count, 1.0)) ** 2 + 1e-3
+            weighted = seen * slopes / (scale + squares)  # by the robust weights
+            gradient = basis.dot((weighted * residuals).dot(_OVER_DETAILS))
+            curvature = (basis * (weighted * slopes).dot(_OVER_DETAILS)).dot(basis.T)
+            _, _, step, _ = dgesv(curvature + stiffness, gradient + priors * fit)
+            step = np.minimum(np.maximum(_OVERSHOOT * step, -2.0), 2.0)
             fit = fit - step
-            if np.abs(step[:3]).max() < _SETTLED_COLUMNS:
+            if max(map(abs, step[:3].tolist())) < _SETTLED_COLUMNS:
                 break
-        mismatch = float((np.minimum(residuals**2, 2.0) * seen).sum() / seen.sum()) if seen.any() else _UNRELATED
-        return fit, curvature, gradient - curvature @ step, 1.0 - mismatch / _UNRELATED
+        curvature.flat[:: len(fit) + 1] += _LEAST_CURVATURE
+        mismatch = float(np.vdot(np.minimum(squares, 2.0), seen)) / count if count else _UNRELATED
+        return fit, curvature, gradient - curvature.dot(step), 1.0 - mismatch / _UNRELATED
 
-    def _compare(self, own: Cells, other: Cells, shifts: Floats) -> tuple[Cells, Cells, Cells, Cells]:
-        """Each cell's residual, its slope in the shift, its robust weight, and whether both views show it."""
+    def _compare(self, own: Cells, other: Cells, shifts: Floats) -> tuple[Cells, Cells, Cells, float]:
+        """Each cell's residual, its slope in the shift, whether both views show it, and how many they do."""
         below = np.floor(shifts)
-        share, columns = (shifts - below).astype(np.float32)[:, None], (_EVERY + below.astype(np.intp)) % COLUMNS
-        moved = other.take(columns, axis=1)
-        moved += share * (other.take(columns + 1, axis=1, mode="wrap") - moved)
-        seen, residuals = self._visible * self._paired[columns], moved[0] - own[0]
-        squares = residuals * residuals
-        scale = 2.0 * (float((np.abs(residuals) * seen).sum()) / max(float(seen.sum()), 1.0)) ** 2 + 1e-3
-        return residuals, (moved[1] + own[1]) / 2, seen / (_CELLS_A_DETAIL * (scale + squares)), seen
+        columns = _EVERY + below.astype(np.intp)
+        moved = other.take(columns, axis=1, mode="wrap")
+        rise = other.take(columns + 1, axis=1, mode="wrap")
+        rise -= moved
+        rise *= (shifts - below).astype(np.float32).repeat(ROWS).reshape(COLUMNS, ROWS)  # quicker than broadcasting
+        moved += rise
+        residuals, slopes = moved[0], moved[1]
+        residuals -= own[0]
+        slopes += own[1]
+        slopes /= 2
+        paired = self._paired.take(columns, axis=0, mode="wrap")
+        return residuals, slopes, self._visible * paired, float(np.vdot(self._visible, paired))

@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, UnidentifiedImageError
 
+Box = tuple[int, int, int, int]  # the first column and row, and one past the last of each
+
 MAX_IMAGE_BYTES = 32 << 20
 MAX_IMAGE_PIXELS = 20_000_000
 FORMATS = ("JPEG", "PNG", "BMP", "PPM")
@@ -45,8 +47,11 @@ def open_image(encoded: bytes) -> Image.Image:
     return image
 
 
-def decode_rgb(image: Image.Image, shrink: int = 1) -> NDArray[np.uint8]:
-    """Pixels (rows, columns, 3), each the mean of a square of side `shrink`, which is a power of two."""
+def decode_rgb(image: Image.Image, shrink: int = 1, box: Box | None = None) -> NDArray[np.uint8]:
+    """Pixels (rows, columns, 3), each the mean of a square of side `shrink`, which is a power of two.
+
+    `box` picks some of those pixels.
+    """
     width, height = image.size
     try:
         if shrink > 1:
@@ -61,7 +66,7 @@ def decode_rgb(image: Image.Image, shrink: int = 1) -> NDArray[np.uint8]:
         image.load()
     except _DAMAGE as error:
         raise BadFrame("the image is cut short or damaged") from error
-    return np.asarray(image)
+    return np.asarray(image.crop(box) if box else image)
 
 
 def shrink_for(length_px: float, enough_px: float) -> int:

@@ -45,6 +45,8 @@ class FeatureExtractor:
         self._kinds, self._weights, self._offsets = _linear_map(features)
         self._unwrapper: Unwrapper | Resampler | None = None
         self._learner = MaskLearner() if features.learn_mask and not (mirror and mirror.mask) else None
+        self.mask = np.zeros((ROWS, COLUMNS), bool)
+        self._filler = Filler(self.mask)
         self._make_filler()
 
     def extract(self, image: bytes) -> NDArray[np.float64]:
@@ -55,7 +57,7 @@ class FeatureExtractor:
         unwrapper = self._unwrapper
         if unwrapper is None or unwrapper.size != picture.size:
             unwrapper = make_unwrapper(self.mirror, picture.size)
-        panorama = unwrapper.unwrap(decode_rgb(picture, unwrapper.shrink))
+        panorama = unwrapper.unwrap(decode_rgb(picture, unwrapper.shrink, unwrapper.box))
         if unwrapper is not self._unwrapper:
             self._unwrapper = unwrapper
             self._make_filler()
@@ -134,12 +136,14 @@ class FeatureExtractor:
             self._make_filler()
 
     def _make_filler(self) -> None:
-        self.mask = configured_mask(self.mirror) if self.mirror else np.zeros((ROWS, COLUMNS), bool)
+        """`mask` stays the same object while its cells do, so that what others have made from it is kept."""
+        mask = configured_mask(self.mirror) if self.mirror else np.zeros((ROWS, COLUMNS), bool)
         if self._learner:
-            self.mask |= self._learner.mask()
+            mask |= self._learner.mask()
         if self._unwrapper:
-            self.mask |= self._unwrapper.outside
-        self._filler = Filler(self.mask)
+            mask |= self._unwrapper.outside
+        if not np.array_equal(mask, self.mask):
+            self.mask, self._filler = mask, Filler(mask)
 
 
 def _guess_mirror(image: bytes) -> MirrorSettings:

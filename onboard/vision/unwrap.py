@@ -49,15 +49,19 @@ class Unwrapper:
         self.outside = outside.reshape(ROWS, ROW_SAMPLES, COLUMNS, COLUMN_SAMPLES).any(axis=(1, 3))
         self.shrink = shrink_for(mirror.radii[1] * scale, ENOUGH_RADIUS_PX)
         column, row = column.clip(0, width - 1) // self.shrink, row.clip(0, height - 1) // self.shrink
-        self._table = (row * -(-width // self.shrink) + column).astype(np.intp)
+        left, top, right, bottom = int(column.min()), int(row.min()), int(column.max()) + 1, int(row.max()) + 1
+        self.box = left, top, right, bottom  # Only what holds the ring is copied out of the decoder.
+        self._table = ((row - top) * (right - left) + column - left).astype(np.intp)
 
     def unwrap(self, pixels: NDArray[np.uint8]) -> NDArray[np.uint8]:
-        """The panorama (rows, columns, 3) of a frame decoded at `self.shrink`."""
+        """The panorama (rows, columns, 3) from `self.box` of a frame decoded at `self.shrink`."""
         return pixels.reshape(-1, 3).take(self._table, axis=0)
 
 
 class Resampler:
     """Does for frames that are panoramas already what an `Unwrapper` does for a mirror's."""
+
+    box = None
 
     def __init__(self, size: tuple[int, int]) -> None:
         self.size, self.outside = size, np.zeros((ROWS, COLUMNS), bool)

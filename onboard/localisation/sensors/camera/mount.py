@@ -21,9 +21,9 @@ class CameraMount:
         self._squares_rad2 = np.zeros((2, len(tuning.DELAYS_S)))  # between the two, for each sign and delay
         self._ahead, self._steps = 0j, 0.0  # a sum of directions in the image, and their number
         self._parallaxes_rad_m: deque[float] = deque(maxlen=tuning.PARALLAX_KEYFRAMES)
+        self.delay_weights = self._weigh_delays()
 
-    @property
-    def delay_weights(self) -> Floats:
+    def _weigh_delays(self) -> Floats:
         """Frames are not evenly late, so this is never narrower than what the best delay leaves unexplained."""
         logs = -0.5 * (tuning.DELAYS_S / tuning.DELAY_SIGMA_S) ** 2
         if self.sign:
@@ -63,6 +63,7 @@ class CameraMount:
         least = self._squares_rad2.min(axis=1)
         if least.max() > tuning.SIGN_RATIO * least.min() + tuning.SIGN_SQUARES_RAD2:
             self.sign = float(_SIGNS[least.argmin()])
+        self.delay_weights = self._weigh_delays()
 
     def learn_drive(self, parallax_rad: float, direction_rad: float, distance_m: float) -> None:
         """From two views between which the robot drove along its own axis."""
@@ -79,3 +80,4 @@ class CameraMount:
         self.sign, across, up, self._steps, *parallaxes = arrays["numbers"].tolist()
         self._ahead, self._squares_rad2[:] = complex(across, up), arrays["squares_rad2"]
         self._parallaxes_rad_m = deque(parallaxes, maxlen=tuning.PARALLAX_KEYFRAMES)
+        self.delay_weights = self._weigh_delays()
