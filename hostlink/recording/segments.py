@@ -16,7 +16,6 @@ from typing import Annotated, BinaryIO, Literal, NamedTuple
 import msgspec
 import zstandard
 from mcap.opcode import Opcode
-from mcap.writer import MCAP0_MAGIC, IndexType, Writer
 
 from hostlink.model.errors import InputError
 from hostlink.recording.records import MAX_MAP_BYTES, MAX_RECORD_BYTES, Malformed, public_config, public_record
@@ -27,6 +26,7 @@ CHUNK_BYTES = 256 << 10
 CUT_FILES = "recording files cut short"
 DAMAGED_CHUNKS = "damaged recording chunks"
 
+_MAGIC = b"\x89MCAP0\r\n"
 _RECORD = struct.Struct("<BQ")  # opcode, length
 _CHUNK = struct.Struct("<QQQII")  # first time, last time, unpacked size, CRC, length of the compression's name
 _MESSAGE = struct.Struct("<HIQQ")  # channel, sequence, log time, publish time
@@ -132,7 +132,7 @@ class Segment:
         with self.path.open("rb") as file:
             file.seek(max(file.seek(0, os.SEEK_END) - _FOOTER.size, 0))
             _, _, offset, _, _, magic = _FOOTER.unpack(file.read().rjust(_FOOTER.size))
-            if magic != MCAP0_MAGIC or not 0 < offset < file.tell():
+            if magic != _MAGIC or not 0 < offset < file.tell():
                 return True
             file.seek(offset)
             return _LENGTH.pack(len(kind) + 1) + f"/{kind}".encode() in file.read(_CHANNEL_LIST_BYTES)
@@ -155,7 +155,7 @@ class Segment:
 def open_segment(path: Path) -> Segment:
     """Raises Malformed if it has no header of ours, and InputError if a newer fieldslap wrote it."""
     with path.open("rb") as file:
-        if file.read(len(MCAP0_MAGIC)) != MCAP0_MAGIC:
+        if file.read(len(_MAGIC)) != _MAGIC:
             raise Malformed("not an MCAP file")
         try:
             if _strings(_read_record(file, Opcode.HEADER), 0)[0] != PROFILE:
@@ -175,6 +175,8 @@ def open_segment(path: Path) -> Segment:
 
 class SegmentWriter:
     def __init__(self, path: Path, header: Header) -> None:
+        from mcap.writer import IndexType, Writer  # slow to import, and most commands only read
+
         self._file = path.open("xb")
         self._channels: dict[str, int] = {}
         self._unflushed_bytes = 0
@@ -224,8 +226,8 @@ class SegmentWriter:
 def is_finished(path: Path) -> bool:
     with path.open("rb") as file:
         size = file.seek(0, os.SEEK_END)
-        file.seek(max(size - len(MCAP0_MAGIC), 1))
-        return file.read() == MCAP0_MAGIC
+        file.seek(max(size - len(_MAGIC), 1))
+        return file.read() == _MAGIC
 
 
 def _public(header: Header) -> Header:

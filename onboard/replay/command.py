@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -219,12 +220,7 @@ def play(
     source: Source, step: Callable[[Event], Estimate | None], take: Callable[[Estimate, float], None] | None = None
 ) -> None:
     """Hand each estimate to `take`, with the seconds that its step took."""
-    from tqdm import tqdm
-
-    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
-    with tqdm(
-        desc=printable(source.name), total=1.0, bar_format=layout, leave=False, disable=not sys.stderr.isatty()
-    ) as bar:
+    with _progress_bar(source) as bar:
         for number, event in enumerate(with_gap_poses(source.events())):
             began_s = time.perf_counter()
             try:
@@ -233,5 +229,16 @@ def play(
                 raise InputError(f"{source.config_name}: {error}") from error
             if estimate and take:
                 take(estimate, time.perf_counter() - began_s)
-            if number % _PROGRESS_EVERY == 0:
+            if bar is not None and number % _PROGRESS_EVERY == 0:
                 bar.update(source.progress() - bar.n)
+
+
+def _progress_bar(source: Source) -> AbstractContextManager[Any]:
+    """It gives None unless there is a terminal to draw on."""
+    if not sys.stderr.isatty():
+        return nullcontext()
+    from tqdm import tqdm
+
+    layout = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
+    bar: AbstractContextManager[Any] = tqdm(desc=printable(source.name), total=1.0, bar_format=layout, leave=False)
+    return bar

@@ -127,7 +127,7 @@ def _read_image(folder: Path, name: str) -> bytes:
     """The file that a cell names, even if it was written on Windows or macOS."""
     slashed = name.replace("\\", "/")
     spellings = (name, slashed, unicodedata.normalize("NFC", slashed), unicodedata.normalize("NFD", slashed))
-    path = next((folder / spelling for spelling in spellings if (folder / spelling).exists()), folder / name)
+    path = next(filter(Path.exists, map(folder.joinpath, spellings)), None) or folder / name
     status = path.stat()
     if not stat.S_ISREG(status.st_mode):
         raise ValueError("not a file")

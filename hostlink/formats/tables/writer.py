@@ -5,10 +5,14 @@ import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import msgspec
+
 from hostlink.cleanup import Closable
 from hostlink.model.errors import printable
 
 Cell = float | int | str | None
+
+_to_json = msgspec.json.Encoder().encode
 
 
 def text_cell(text: str) -> str:
@@ -18,6 +22,8 @@ def text_cell(text: str) -> str:
 
 
 def _format(cell: Cell) -> str:
+    if type(cell) is float and 1e-4 <= abs(cell) < 1e15:
+        return _to_json(cell).decode().removesuffix(".0")  # In this range it is `repr`, but several times as fast.
     if isinstance(cell, str):
         return text_cell(cell)
     if cell is None or math.isnan(cell):
