@@ -70,13 +70,12 @@ def find_peaks(smoother: Smoother) -> tuple[list[Peak], Floats]:
 
 def _climb(smoother: Smoother, fit: TrackFit, calibrates: bool = False) -> Peak:
     """No climb `calibrates` the sensors once there are rival peaks, so that all their costs are of the same values."""
-    last = np.zeros(smoother.chain.size)
-    settled = False
+    last, settled = None, False
     for step in progress(range(_MOST_STEPS), "refining the track", calibrates):
         if calibrated := calibrates and (settled or step % _CALIBRATED_EVERY == 1):
             fit = TrackFit(smoother.samples.calibrate(fit.state, fit.hyper), fit.hyper)
-        last, settled = smoother.step(fit, last)
-        fit = smoother.learnt(fit.state + last, fit.hyper, steps=1)
+        last = smoother.step(fit, last)
+        fit, settled = smoother.learnt(fit.state + last.change, fit.hyper, steps=1), last.settled
         if settled and (calibrated or not calibrates):
             break
     return Peak(fit, smoother.cost(fit))
@@ -104,10 +103,10 @@ def _restarts(smoother: Smoother, best: TrackFit, biased: list[Floats], run: int
 
 def _stepped(smoother: Smoother, fit: TrackFit) -> TrackFit:
     """A few steps on, with the same hyperparameters."""
-    last = np.zeros(smoother.chain.size)
+    last = None
     for _ in range(_RESTART_STEPS):
-        last = smoother.step(fit, last)[0]
-        fit = TrackFit(fit.state + last, fit.hyper)
+        last = smoother.step(fit, last)
+        fit = TrackFit(fit.state + last.change, fit.hyper)
     return fit
 
 

@@ -32,8 +32,9 @@ from onboard.maths.se2 import as_pairs, as_points, times
 _ONLINE_CELLS = 2.0  # how closely the first guess follows the online track
 _MOST_SMOOTHING_STEPS = 30
 _SETTLED_NATS = 0.05
-_SETTLED_CELLS = 0.04  # each step chooses its blocks anew, which keeps a dense drive moving by about this much
+_SETTLED_CELLS = 0.04
 _MOMENTUM = 0.5
+_SHORTENING, _LENGTHENING = 0.5, 1.2  # of the steps, after one that went too far, and one that fell short
 _LARGEST_TURN_RAD = 0.3  # in one step, past which the linearised odometry fails
 _NOISE_STEPS = np.geomspace(1 / 3, 3.0, 5)
 _NOISE_WIDTH = 1.0  # of the log of the noise's scale, about the online estimator's
@@ -46,6 +47,12 @@ _HELD_WARP = 1e-4  # of those, where a saved map says how large the ground is an
 class TrackFit(NamedTuple):
     state: Floats
     hyper: dict[int, Hyperparameters]  # by channel
+
+
+class Step(NamedTuple):
+    change: Floats  # of the state
+    share: float  # of Fisher scoring's whole step
+    settled: bool  # whether little is left to gain
 
 
 class Spread(NamedTuple):
@@ -125,15 +132,23 @@ class Smoother:
             state, {key: learn(samples, blocks, key, old, expected[key], steps) for key, old in hyper.items()}
         )
 
-    def step(self, fit: TrackFit, last: Floats) -> tuple[Floats, bool]:
-        """A change of the state for the better, given the last such change, and whether little is left to gain."""
+    def step(self, fit: TrackFit, last: Step | None) -> Step:
+        """A change of the state for the better, given the last such change.
+
+        Each step chooses its blocks anew, so whole steps can swing about a peak for ever. They are shortened if so.
+        """
         gradient, factor, _ = self._linearise(fit)
         solved = factor.solve(gradient)
-        step = -solved[: self.chain.size]
-        if gradient[: self.chain.size] @ last < 0.0:
-            step += _MOMENTUM * last  # Fisher's information overstates the curvature until passes meet
-        step /= max(np.abs(self.chain.poses(step)[:, 2]).max() / _LARGEST_TURN_RAD, 1.0)
-        return step, bool(gradient @ solved / 2 < _SETTLED_NATS or self.largest_move_cells(step) < _SETTLED_CELLS)
+        change, share = -solved[: self.chain.size], last.share if last else 1.0
+        if last and gradient[: self.chain.size] @ last.change < 0.0:
+            change += _MOMENTUM * last.change  # Fisher's information overstates the curvature until passes meet
+            share = min(_LENGTHENING * share, 1.0)
+        elif last and np.vdot(*(self.chain.poses(each)[:, :2] for each in (change, last.change))) < 0.0:
+            share *= _SHORTENING
+        change *= share
+        change /= max(np.abs(self.chain.poses(change)[:, 2]).max() / _LARGEST_TURN_RAD, 1.0)
+        settled = gradient @ solved / 2 < _SETTLED_NATS or self.largest_move_cells(change) < _SETTLED_CELLS
+        return Step(change, share, bool(settled))
 
     def largest_move_cells(self, change: Floats) -> float:
         """Of any node, for a change of the state."""

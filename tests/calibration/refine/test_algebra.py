@@ -12,7 +12,7 @@ from scipy import sparse, stats
 from calibration.refine.choice import solve
 from calibration.refine.cholesky import Cholesky, elimination_order
 from calibration.refine.field_rows import field_cost, field_derivatives
-from calibration.refine.smoother import Smoother
+from calibration.refine.smoother import Smoother, TrackFit
 from hostlink.model.events import Fix
 from onboard.localisation.sensors.fixes import FixGate
 from onboard.localisation.settings import MotionSettings
@@ -201,6 +201,16 @@ def test_without_a_field_the_track_ends_where_the_robots_kalman_filter_does(odom
     assert smoother.chain.track(solution.state)[0][moment] == pytest.approx(complex(last.x_m, last.y_m), abs=0.003)
     variances = smoother.chain.covariances(solution.covariances, moment)[0].diagonal()
     np.testing.assert_allclose(variances[:2], (last.var_x_m2, last.var_y_m2), rtol=0.07)
+
+
+def test_steps_shorten_after_one_that_went_too_far_and_lengthen_after_one_that_fell_short():
+    smoother = Smoother(run_first_pass(simulate(duration_s=6.0)).drive(), 0.2, use_field=False)
+    fit = TrackFit(smoother.plain(), {})
+    smoother.chain.poses(fit.state)[:, 0] += 0.1
+    whole = smoother.step(fit, None)
+    back = smoother.step(fit, whole._replace(change=-whole.change))
+    np.testing.assert_allclose(back.change, whole.change / 2)
+    assert back.share < smoother.step(fit, back).share < whole.share == smoother.step(fit, whole).share == 1.0
 
 
 def test_shrinking_the_whole_track_does_not_make_its_corrections_cheaper():
