@@ -12,11 +12,11 @@ from calibration.progress import progress
 from calibration.survey.fuse.belief import Belief, Layout
 from calibration.survey.fuse.limits import DEFAULT_COMBINATIONS
 from calibration.survey.fuse.model import Model, Reading, Step
-from calibration.survey.fuse.one_by_one import Schedule, Sweep
 from hostlink.model.estimates import Floats
+from onboard.runtime import heap
 
 HOPELESS_WEIGHT = 1e-50
-UNSEEN_WEIGHT = 1e-16  # a hypothesis this unlikely changes the map by less than rounding does
+UNSEEN_WEIGHT = 1e-10  # a hypothesis this unlikely leaves the first ten digits of the map as they are
 
 
 @dataclass(frozen=True)
@@ -118,6 +118,9 @@ class _Window:
 
     def _take_one_by_one(self, layout: Layout, readings: Sequence[Reading]) -> None:
         """Corollary 1 for each sample in turn, as on the robot. Being approximate anyway, it drops lost causes."""
+        with heap.importing():
+            from calibration.survey.fuse.one_by_one import Schedule, Sweep  # loads numba
+
         self.one_by_one, schedule = True, Schedule(layout, readings)
         sweeps = {
             index: Sweep(belief, schedule, with_field=layout.model.persist or weight > UNSEEN_WEIGHT)

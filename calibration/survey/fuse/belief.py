@@ -19,6 +19,7 @@ from onboard.field.model.lattice import Indices
 from onboard.field.model.prior import Hypothesis, PriorCovariance, trend_basis
 
 EXACT_BATCH = 256
+_PRIOR_ROWS = 16  # at a time, so that their indices stay in the cache
 LEAST_NOISE = 1e-5  # of sigma: below it, rounding could make two readings of one site contradict the model
 
 
@@ -70,7 +71,10 @@ class Belief:
         self.noise_variance = max(hypothesis.noise, LEAST_NOISE * hypothesis.sigma) ** 2
         model, border = layout.model, layout.border
         prior = PriorCovariance(model.lattice, hypothesis)
-        rows = prior.between(layout.sites[: layout.held - border, None], layout.sites)
+        rows = np.empty((layout.held - border, len(layout.sites)))
+        for first in range(0, len(rows), _PRIOR_ROWS):
+            part = rows[first : first + _PRIOR_ROWS]
+            part[:] = prior.between(layout.sites[first : first + len(part), None], layout.sites)
         variances = prior.between(layout.sites, layout.sites)
         self._fresh = None if model.persist else (rows, variances)
         self._mean, self._variance = np.zeros(layout.size), np.zeros(layout.size)

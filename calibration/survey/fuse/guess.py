@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.optimize import minimize
+import scipy  # `optimize` is slow to import, and loads on first use
 from scipy.spatial.distance import cdist
 
 from calibration.gp.regression import Solved
@@ -51,7 +51,7 @@ def guess_hypothesis(
 
     bounds = [(middle - 6, middle + 6) for middle in centre]
     return hypothesis_at(
-        minimize(cost, centre, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-4, "ftol": 1e-5}).x
+        scipy.optimize.minimize(cost, centre, method="L-BFGS-B", bounds=bounds, options={"eps": 1e-4, "ftol": 1e-5}).x
     )
 
 

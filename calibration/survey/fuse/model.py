@@ -64,11 +64,12 @@ def gaussian_candidates(lattice: Lattice, position_m: Floats, sd_m: Floats) -> t
         _along_axis((position_m[axis] - lattice.origin_m[axis]) / lattice.spacing_m, sd, count, lattice.torus)
         for axis, (sd, count) in enumerate(zip(sd_m / lattice.spacing_m, (lattice.nx, lattice.ny), strict=True))
     )
+    if len(x) and len(y) and not sd_m.any():
+        return np.array([position_m]), np.ones(1)
     cells = grid_points(x, y)
     mass = np.outer(y_mass, x_mass).ravel()
     kept = mass > mass.max(initial=0.0) * np.exp(-0.5 * REACH_SIGMAS**2)
-    points = lattice.origin_m + lattice.spacing_m * cells[kept]
-    return points if sd_m.any() else np.tile(position_m, (len(points), 1)), mass[kept] / mass[kept].sum()
+    return lattice.origin_m + lattice.spacing_m * cells[kept], mass[kept] / mass[kept].sum()
 
 
 def _along_axis(centre: float, sd: float, count: int, torus: bool) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@
 
 Nearly all the time goes into updating the covariance. If the field is drawn afresh at each step, a site's row is of no
 use once the last sample that reads it is in. So the variables are sorted by their last use, and the rows shrink.
+Only their upper triangle is updated, and only the columns in use if no map is wanted.
 """
 
 from collections.abc import Iterator, Sequence
@@ -10,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import blas
 
+from calibration.survey.fuse import turn_kernels
 from calibration.survey.fuse.belief import Belief, Layout
 from calibration.survey.fuse.enumeration import sum_candidates
 from calibration.survey.fuse.model import Reading
@@ -19,19 +20,20 @@ from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 
 _BATCH = 256  # samples
-_REPACK_SHARE = 0.9  # of the columns; with fewer in use, a copy costs less than updating the rest
 
 
 class Turn(NamedTuple):
     reading: Reading
-    H: sparse.csr_matrix  # a row for each candidate, and a column for each variable that is still in use
-    kept: int  # how many are in use afterwards
+    touched: Indices  # the variables that its candidates read, by their places in the schedule's order
+    H: Floats  # a row for each candidate, and a column for each of those
+    kept: int  # how many variables are in use afterwards
 
 
 class Schedule:
     """The samples' turns. `order` sorts the layout's variables, so that those in use always come first."""
 
     def __init__(self, layout: Layout, readings: Sequence[Reading]) -> None:
+        turn_kernels.warm_up()
         self._layout, self._readings, last_use = layout, readings, np.full(layout.size, -1)
         for first, H, ends in self._batches():
             np.maximum.at(last_use, H.indices, first + np.searchsorted(H.indptr[ends], np.arange(H.nnz), "right"))
@@ -46,10 +48,13 @@ class Schedule:
     def __iter__(self) -> Iterator[Turn]:
         ranks = np.argsort(self.order)
         for first, H, ends in self._batches():
+            candidates = np.repeat(np.arange(H.shape[0]), np.diff(H.indptr))
             for index, (start, end) in enumerate(pairwise([0, *ends]), first):
-                own, shape = slice(H.indptr[start], H.indptr[end]), (end - start, self.counts[index])
-                part = H.data[own], ranks[H.indices[own]], H.indptr[start : end + 1] - own.start
-                yield Turn(self._readings[index], sparse.csr_matrix(part, shape), self.counts[index + 1])
+                own = slice(H.indptr[start], H.indptr[end])
+                touched, columns = np.unique(ranks[H.indices[own]], return_inverse=True)
+                weights = np.zeros((end - start, len(touched)))
+                np.add.at(weights, (candidates[own] - start, columns), H.data[own])
+                yield Turn(self._readings[index], touched, weights, self.counts[index + 1])
 
     def _batches(self) -> Iterator[tuple[int, sparse.csr_matrix, Indices]]:
         """Each one's first sample, its observation matrix, and the row at which each of its samples ends."""
@@ -71,32 +76,21 @@ class Sweep:
         self._mean, self._variance, self._rows = belief.moments(in_use, schedule.order if with_field else in_use)
 
     def take(self, turn: Turn) -> None:
-        (reading, H, kept), belief = turn, self._belief
-        if not self.with_field and len(self._rows) < _REPACK_SHARE * len(self._mean):
-            count = len(self._rows)
-            self._mean, self._variance = self._mean[:count], self._variance[:count]
-            self._rows = self._rows[:, :count].copy()
-        cross, starts = H @ self._rows, H.indptr[:-1]
-        candidates = np.repeat(np.arange(len(starts)), np.diff(H.indptr))
-        mean = belief.layout.model.mean + np.add.reduceat(H.data * self._mean[H.indices], starts)
-        variance = np.add.reduceat(H.data * cross[candidates, H.indices], starts)
+        (reading, touched, H, kept), belief = turn, self._belief
+        count = len(self._mean) if self.with_field else len(self._rows)
+        self._mean, self._variance = self._mean[:count], self._variance[:count]
+        mean, variance, cross = turn_kernels.read(self._rows, self._mean, touched, H)
         log_evidence, g, G, self._posteriors[reading] = sum_candidates(
-            mean, variance, reading.value, reading.priors, belief.noise_variance
+            belief.layout.model.mean + mean, variance, reading.value, reading.priors, belief.noise_variance
         )
         self.log_weight += log_evidence
-        shift = g @ cross
-        self._mean += shift
-        # The covariance falls by cross^T (g g^T - diag G) cross.
-        weighted = blas.dger(1.0, shift, g, a=(-G[:, None] * cross).T, overwrite_a=True)
-        self._variance -= np.einsum("kn,nk->n", cross, weighted)
         self._rows = self._rows[:kept]
-        if kept:
-            self._rows = blas.dgemm(
-                -1.0, weighted, cross[:, :kept].T, 1.0, self._rows.T, trans_b=True, overwrite_c=True
-            ).T
+        turn_kernels.absorb(self._rows, self._mean, self._variance, cross, g, G)
 
     def finish(self) -> None:
         self._belief.log_weight = self.log_weight
         self._belief.posteriors.update(self._posteriors)
+        for index, row in enumerate(self._rows):
+            row[:index] = self._rows[:index, index]
         count = len(self._mean) if self.with_field else len(self._rows)
         self._belief.set_moments(self._order[:count], self._mean[:count], self._variance[:count], self._rows[:, :count])

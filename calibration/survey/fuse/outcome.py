@@ -16,6 +16,7 @@ NARROWED = "positions too wide for the sparse map were narrowed, with noise adde
 PICTURED_STEPS = 6
 MISFIT_NOISES = 2.0  # under the model, readings lie within one noise of the map that they made
 STRAY_MEAN_SIGMAS = 6.0
+_BATCH = 256  # readings
 
 
 class Outcome:
@@ -56,9 +57,9 @@ class Outcome:
             self.one_by_one.append(fused.step)
         if fused.order_cut:
             self.order_cut.append(fused.step)
-        for reading in () if self._kriging else self.steps[index].readings:
-            mapped = self._posterior(reading) @ interpolate(fused.mean, reading.candidates)
-            self._residuals.append(reading.value - float(mapped))
+        readings = [] if self._kriging else self.steps[index].readings
+        for first in range(0, len(readings), _BATCH):
+            self._residuals += self._residuals_of(readings[first : first + _BATCH], fused.mean)
         if fused.step in self._probes:
             points_m, values = self._probes[fused.step]
             layers = (interpolate(layer, points_m) for layer in (fused.mean, self._sd(fused)))
@@ -90,12 +91,12 @@ class Outcome:
         labels = {"step": numbers, "sample": [reading.name for reading in readings]}
         return Positions(labels, np.array(given), np.array(means), np.array(covariances))
 
-    def candidates(self) -> Iterator[tuple[float | str, ...]]:
-        """Rows of step, sample, x, y, prior and posterior, for the samples at uncertain positions."""
+    def candidates(self) -> Iterator[tuple[tuple[int, str], Floats]]:
+        """The step and name of each sample at an uncertain position, with rows of x, y, prior and posterior."""
         for number, reading in self._samples():
             if reading in self._posteriors:
-                for row in np.column_stack([reading.candidates, reading.priors, self._posteriors[reading]]).tolist():
-                    yield number, reading.name, *row
+                rows = np.column_stack([reading.candidates, reading.priors, self._posteriors[reading]])
+                yield (number, reading.name), rows
 
     def approximations(self, order: int, max_combinations: int, sparse: bool) -> Iterator[str]:
         """Each way in which the result is not the paper's at this order."""
@@ -134,6 +135,12 @@ class Outcome:
         expected += np.hypot(trend.sigma, trend.noise) * np.sqrt(len(trend.centres)) if trend else 0.0
         if abs(np.mean(first) - model.mean) > STRAY_MEAN_SIGMAS * expected:
             yield f"the readings start near {np.mean(first):.6g}, far from the mean of {model.mean:g}; set field.mean"
+
+    def _residuals_of(self, readings: Sequence[Reading], mean: Floats) -> list[float]:
+        mapped = self.model.lattice.interpolate(mean, np.concatenate([reading.candidates for reading in readings]))
+        mapped *= np.concatenate([self._posterior(reading) for reading in readings])
+        starts = np.cumsum([0, *(len(reading.priors) for reading in readings[:-1])])
+        return list([reading.value for reading in readings] - np.add.reduceat(mapped, starts))
 
     def _sd(self, fused: Fused) -> Floats:
         return np.sqrt(fused.variance + self._lattice_variance)

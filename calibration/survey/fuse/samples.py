@@ -78,8 +78,8 @@ def _reading(
         if weights[row] / largest > 1e-200:
             points, priors = gaussian_candidates(lattice, survey.positions_m[row], survey.sd_m[row])
             outside += not len(points)
-            for (x, y), prior in zip(points.tolist(), priors.tolist(), strict=True):
-                masses[x, y] = masses.get((x, y), 0.0) + prior * weights[row] / largest
+            for (x, y), mass in zip(points.tolist(), (priors * weights[row] / largest).tolist(), strict=True):
+                masses[x, y] = masses.get((x, y), 0.0) + mass
         if len(masses) > MAX_CANDIDATES:
             raise survey.columns.error(row, f"sample {name} has over {MAX_CANDIDATES} candidates, the limit")
     if not masses:

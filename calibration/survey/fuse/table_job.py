@@ -24,7 +24,7 @@ from hostlink.formats.common.settings import read_toml
 from hostlink.formats.results.files import RASTER, write_summary
 from hostlink.formats.results.geotiff import write_rasters
 from hostlink.formats.results.output_kinds import SURVEY_FILES, result_output
-from hostlink.formats.tables import TableWriter, write_table
+from hostlink.formats.tables import TableWriter
 from hostlink.model.errors import InputError, printable
 from hostlink.model.estimates import Floats, MapSummary
 from onboard.config import load_config
@@ -78,13 +78,17 @@ def run(args: argparse.Namespace) -> None:
             for fused in progress(results, "steps", total=len(steps)):
                 outcome.add(fused)
                 if not args.last_step or fused.step == steps[-1].number:
-                    _write_map(field, fused.step, sites_m, [*outcome.layers(fused), *degrees.values()])
+                    field.write_block(
+                        [fused.step], np.column_stack([sites_m, *outcome.layers(fused), *degrees.values()])
+                    )
         if survey.place:
             mean, sd = np.reshape(outcome.layers(outcome.last), (2, 1, lattice.ny, lattice.nx))
             write_rasters(folder, MapSummary(lattice.x_m, lattice.y_m, ("value",), mean, sd), survey.place)
         positions = outcome.positions()
         positions.write(folder / "positions.csv", survey.place)
-        write_table(folder / "candidates.csv", ("step", "sample", "x", "y", "prior", "posterior"), outcome.candidates())
+        with TableWriter(folder / "candidates.csv", ("step", "sample", "x", "y", "prior", "posterior")) as candidates:
+            for labels, numbers in outcome.candidates():
+                candidates.write_block(labels, numbers)
         approximations = list(outcome.approximations(order, args.max_combinations, sparse))
         cautions = [*approximations, *outcome.misfits(), *survey.cautions]
         if config.area is None:
@@ -114,11 +118,6 @@ def run(args: argparse.Namespace) -> None:
         print(scored)
     how = "by kriging" if kriging else f"in {len(steps):,} steps at order {order}"
     print(printable(f"{summary['samples']:,} samples {how}; wrote {args.out / 'report.html'}"))
-
-
-def _write_map(field: TableWriter, step: int, sites_m: Floats, columns: Sequence[Floats]) -> None:
-    for row in np.column_stack([sites_m, *columns]).tolist():
-        field.write([step, *row])
 
 
 def _read_probes(

@@ -1,11 +1,14 @@
 """Writing CSV that reads back to the same numbers, and whose text a spreadsheet will not run as a formula."""
 
 import csv
+import io
 import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 import msgspec
+import numpy as np
+from numpy.typing import NDArray
 
 from hostlink.cleanup import Closable
 from hostlink.model.errors import printable
@@ -41,6 +44,17 @@ class TableWriter(Closable):
 
     def write(self, row: Iterable[Cell]) -> None:
         self._writer.writerow(map(_format, row))
+
+    def write_block(self, labels: Sequence[Cell], numbers: NDArray[np.float64]) -> None:
+        """Write rows that begin with the same cells, of which there is at least one, and end with numbers."""
+        if not (numbers.size and np.isfinite(numbers).all()):
+            for row in numbers.tolist():
+                self.write([*labels, *row])
+            return
+        start = io.StringIO()
+        csv.writer(start, lineterminator="").writerow([*map(_format, labels), ""])
+        rows = _to_json(numbers.tolist()).decode().replace(".0,", ",").replace(".0]", "]")[2:-2].split("],[")
+        self._file.write(start.getvalue() + f"\n{start.getvalue()}".join(rows) + "\n")
 
     def close(self) -> None:
         self._file.close()

@@ -67,17 +67,21 @@ def interpolate(cells: Floats, basis: Floats) -> tuple[Indices, Floats]:
 
 @kernel
 def downdate(covariance: Floats, u: Floats, v: Floats) -> None:
-    """Subtract u' v, which must be symmetric, from the upper triangle."""
-    rank, size = u.shape
-    for first in range(0, size, _PANEL):
-        rest, count, block = size - first, min(_PANEL, size - first), covariance[first, first:]
-        dgemm((PLAIN, TRANSPOSED, rest, count, rank, -1.0, u[0, first:], size, v[0, first:], size, 1.0, block, size))
+    """Subtract u' v, which must be symmetric, from the upper triangle, or from as much of it as is given."""
+    (rank, size), (height, stride) = u.shape, covariance.shape
+    panel = _PANEL if rank < _LARGE_RANK else 2 * _PANEL
+    for first in range(0, height, panel):
+        rest, count, block = height - first, min(panel, height - first), covariance[first, first:]
+        dgemm((PLAIN, TRANSPOSED, rest, count, rank, -1.0, u[0, first:], size, v[0, first:], size, 1.0, block, stride))
+    if 0 < height < size:
+        rest, block = size - height, covariance[0, height:]
+        dgemm((PLAIN, TRANSPOSED, rest, height, rank, -1.0, u[0, height:], size, v, size, 1.0, block, stride))
 
 
 @helper
-def _gather(covariance: Floats, places: Indices, rows: Floats) -> None:
+def gather(covariance: Floats, places: Indices, rows: Floats) -> None:
     """Copy out the whole rows at `places`, whose first parts lie down the triangle's columns."""
-    size = len(covariance)
+    size = rows.shape[1]
     for first in range(0, size, _STRIP):
         for j in range(len(places)):
             place = np.uint64(places[j])
@@ -90,7 +94,7 @@ def _gather(covariance: Floats, places: Indices, rows: Floats) -> None:
 
 
 @helper
-def _combine(weights: Floats, rows: Floats, result: Floats) -> None:
+def combine(weights: Floats, rows: Floats, result: Floats) -> None:
     """result = weights @ rows, where most weights may be zero."""
     started = False
     for j in range(len(weights)):
@@ -138,9 +142,9 @@ def absorb(beliefs: Beliefs, update: Update, projected: Floats) -> None:
             column = (update.sites[j, 0] - beliefs.origins[h, 0]) % beliefs.nx
             row = (update.sites[j, 1] - beliefs.origins[h, 1]) % beliefs.ny
             places[j] = width - count + row * beliefs.columns + column
-        _gather(covariance, places, v)
+        gather(covariance, places, v)
         for k in range(rank):
-            _combine(rows[k], v, u[k])
+            combine(rows[k], v, u[k])
         for k in range(projected.shape[1]):
             source = u[k] if k < rank else mean[k - rank]
             for other in range(rank):
@@ -149,7 +153,7 @@ def absorb(beliefs: Beliefs, update: Update, projected: Floats) -> None:
                     total += rows[other, j] * source[places[j]]
                 projected[h, k, other] = total
         for c in range(channels):
-            _combine(update.gains[h, c], u, u[rank + c])
+            combine(update.gains[h, c], u, u[rank + c])
             for i in range(size):
                 mean[c, i] += u[rank + c, i]
         if rank >= _LARGE_RANK:
@@ -162,7 +166,7 @@ def absorb(beliefs: Beliefs, update: Update, projected: Floats) -> None:
                 weights[j] = update.diagonal[h, k] if j == k else 0.0
             for c in range(channels):
                 weights[rank + c] = update.shares[h, c] * update.gains[h, c, k]
-            _combine(weights, u, v[k])
+            combine(weights, u, v[k])
         downdate(covariance, u[:rank], v)
 
 

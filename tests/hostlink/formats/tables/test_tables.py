@@ -11,7 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hostlink.formats.tables import TableReader, read_columns, write_table
+from hostlink.formats.tables import TableReader, TableWriter, read_columns, write_table
 from hostlink.model.errors import InputError
 
 ROWS = [(0.25 * n, 20.125 + n / 8, -1.5 * n) for n in range(30)]
@@ -256,3 +256,16 @@ def test_loading_by_blocks_gives_what_reading_row_by_row_gives(saved, monkeypatc
 
 def test_a_whole_last_line_may_omit_the_cells_that_the_others_omit(saved):
     assert len(read_columns(saved("t,v,note\n0,1.5\n1,2.5\n2,3.5"), ("t", "v"))["v"]) == 3
+
+
+@given(st.text(max_size=6), st.lists(st.tuples(st.floats(), st.floats()), max_size=4))
+def test_a_block_holds_what_its_rows_would(tmp_path_factory, name, rows):
+    paths = [tmp_path_factory.getbasetemp() / each for each in ("block.csv", "rows.csv")]
+    with TableWriter(paths[0], "abcd") as table:
+        table.write_block((3, name), np.reshape(rows, (-1, 2)))
+    write_table(paths[1], "abcd", [(3, name, *row) for row in rows])
+    block, each = (list(csv.reader(path.read_text("utf-8").splitlines()))[1:] for path in paths)
+    assert [row[:2] for row in block] == [row[:2] for row in each]
+    assert [[cell and float(cell) for cell in row[2:]] for row in block] == [
+        [cell and float(cell) for cell in row[2:]] for row in each
+    ]
