@@ -20,6 +20,9 @@ from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 
 _BATCH = 256  # samples
+_SINGLE_ROWS = 100  # With fewer, single precision saves nothing.
+_SINGLE_SPAN = 1e4  # the ratio of variances up to which the smaller keeps three digits at worst
+_SINGLE_RANGE = 1e15  # Variances from its inverse up to it are far from underflow and overflow.
 
 
 class Turn(NamedTuple):
@@ -67,6 +70,7 @@ class Sweep:
     """One belief's way through a schedule. If its field is drawn afresh, it does not change until `finish`.
 
     Unless `with_field`, only the evidence, the positions and the trend are updated, and the map is left as it was.
+    A large covariance is updated in single precision where that is safe, which takes half the time.
     """
 
     def __init__(self, belief: Belief, schedule: Schedule, with_field: bool) -> None:
@@ -74,6 +78,14 @@ class Sweep:
         self.log_weight, self._posteriors = belief.log_weight, dict[Reading, Floats]()
         in_use = schedule.order[: schedule.counts[0]]
         self._mean, self._variance, self._rows = belief.moments(in_use, schedule.order if with_field else in_use)
+        if self._suits_single_precision(len(schedule)):
+            self._rows = self._rows.astype(np.float32)
+
+    def _suits_single_precision(self, samples: int) -> bool:
+        """Rounding must not outlast the step, nor come near the least variance that the samples could leave."""
+        least, most = self._belief.noise_variance / samples, float(self._rows.diagonal().max(initial=0.0))
+        in_range = least * _SINGLE_RANGE > 1 and most < min(_SINGLE_RANGE, _SINGLE_SPAN * least)
+        return in_range and len(self._rows) >= _SINGLE_ROWS and not self._belief.layout.model.persist
 
     def take(self, turn: Turn) -> None:
         (reading, touched, H, kept), belief = turn, self._belief

@@ -1,6 +1,7 @@
 """One sample's reading and update of a covariance, of which only the upper triangle's first rows are kept.
 
 Shapes: K candidates, J variables that they touch, and N variables that are followed, which are the first.
+The covariance's rows may be of single precision.
 """
 
 import numpy as np
@@ -48,6 +49,6 @@ def absorb(rows: NDArray, mean: Floats, variance: Floats, cross: NDArray, g: Flo
 @compiled_apart
 def warm_up() -> None:
     """Compile the kernels, or load them from numba's cache."""
-    for rows in (np.ones((1, 1)),):
+    for rows in (np.ones((1, 1)), np.ones((1, 1), np.float32)):
         g, G, cross = read(rows, np.ones(1), np.zeros(1, np.int64), np.ones((1, 1)))
         absorb(rows, np.ones(1), np.ones(1), cross, g, G)

@@ -157,6 +157,29 @@ def test_one_by_one_on_a_fresh_field_equals_resolving_each_sample_in_full(monkey
                 assert fused.variance == pytest.approx(weights @ (variances + (means - fused.mean) ** 2), abs=1e-10)
 
 
+@pytest.mark.parametrize(
+    ("noise", "persist", "tolerance"), [(0.5, False, 1e-5), (1e-3, False, 1e-8), (0.5, True, 1e-10)]
+)
+def test_one_by_one_on_a_wide_covariance_loses_digits_only_where_that_is_safe(noise, persist, tolerance):
+    """It spans several panels. Single precision would fail with little noise, or with a field that persists."""
+    rng, lattice = np.random.default_rng(0), Lattice((0.0, 0.0), 1.0, 20, 16)
+    model = Model(lattice, [Hypothesis(4.0, 1.0, noise)], 3.0, mean_sd=1.0, persist=persist)
+    exact = [Reading.exact(rng.normal(3.0), rng.uniform(0, 15, 2)) for _ in range(5)]
+    uncertain = [
+        Reading(rng.normal(3.0), *gaussian_candidates(lattice, rng.uniform(2, 13, 2), np.full(2, sd)))
+        for sd in (0.3, 1.0, 1.2, 1.4, 1.5, 1.5)
+    ]
+    belief = Belief(layout := Layout(model, exact + uncertain), model.hypotheses[0])
+    steps = [Step(number, exact + uncertain) for number in range(2)]
+    for fused in fuse_steps(model, steps, max_combinations=1):
+        belief.advance(1)
+        belief.observe(exact)
+        for reading in sorted(uncertain, key=Reading.variance_m2):
+            belief.defer([reading], layout.observation_matrix([reading]))
+            belief.resolve()
+        assert [*fused.mean, *fused.variance] == pytest.approx(np.concatenate(belief.field()), abs=tolerance)
+
+
 def test_a_hypothesis_that_comes_back_within_a_step_has_its_whole_map():
     """Readings at the mean leave the wide field 1e-16 behind; a far-off one then makes it certain."""
     narrow, wide = Hypothesis(1.0, 0.01, 0.01), Hypothesis(1.0, 30.0, 0.01)
