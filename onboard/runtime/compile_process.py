@@ -50,6 +50,7 @@ def compile_in_pieces(module: str, function: str, args: Sequence[Any], kwargs: M
                     logged_s = now_s
                     log.info("compiling: %d kernels in %.0f s so far", len(compiled), now_s - began_s)
             child.wait()
+            stack.pop_all()
         # A child that only repeats the last one's work cannot write to the cache.
         if child.returncode != UNFINISHED or len(compiled) == before:
             break
