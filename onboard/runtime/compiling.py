@@ -20,7 +20,7 @@ from onboard.runtime.compiler_trims import trim_compiler
 
 Arguments = ParamSpec("Arguments")
 
-PIECE_BYTES = 255_000_000  # A child that holds this much leaves the next kernel to another.
+PIECE_BYTES = 270_000_000  # A child that holds this much leaves the next kernel to another.
 
 _is_child = threading.Event()
 
@@ -45,7 +45,8 @@ class _StopWhenFull(event.Listener):
 
     def on_start(self, event: Any) -> None:
         if event.data["dispatcher"].stats.cache_path:
-            heap.release_unused()
+            if self._has_compiled:  # Until then there are only imports, which are slow to search and leave no garbage.
+                heap.release_unused()
             gc.freeze()
             if self._has_compiled and heap.resident_bytes() > PIECE_BYTES:
                 os._exit(UNFINISHED)

@@ -40,11 +40,14 @@ def prepared() -> Iterator[None]:
 
 def call_common_kernels() -> None:
     """Call the kernels that every config needs. A `[trend]` or a torus needs more, which are compiled later."""
-    from onboard.config import Config
-    from onboard.engine.step import Engine
-    from onboard.field.settings import AreaSettings
+    from onboard.field.gmrf.map import warm_up as warm_up_field
+    from onboard.localisation.samples.kernels import warm_up as warm_up_localising
+    from onboard.localisation.state.prediction import warm_up as warm_up_prediction
 
-    Engine(Config(area=AreaSettings((-1.0, 1.0), (-1.0, 1.0))), frames=False).warm_up()
+    # The largest come first, since the compiler's memory only grows.
+    warm_up_field(trend=False, one_by_one=False)
+    warm_up_localising()
+    warm_up_prediction()
 
 
 def cache_folders() -> list[Path]:

@@ -13,7 +13,7 @@ from hostlink.model.estimates import Floats
 from onboard.field.gmrf import mixture, spread, update
 from onboard.field.gmrf.beliefs import Beliefs, read
 from onboard.field.model.lattice import Indices
-from onboard.field.solver.lapack import helper, kernel
+from onboard.field.solver.lapack import as_helper, helper, kernel
 from onboard.field.solver.layout import Tree
 from onboard.field.solver.store import add_reading
 from onboard.maths.quadrature import HERMITE_NODES, HERMITE_WEIGHTS
@@ -21,6 +21,9 @@ from onboard.maths.quadrature import HERMITE_NODES, HERMITE_WEIGHTS
 _LEAD = 0.8  # of a window's slack, that is put ahead of the robot
 _ROUND = 1e-6  # an ellipse whose variances differ by less than this share is a circle
 _LOG_WEIGHTS = np.log(HERMITE_WEIGHTS)
+
+_fit, _score, _weigh, _add_reading = map(as_helper, (spread.fit, mixture.score, mixture.weigh, add_reading))
+_interpolate, _absorb, _information = map(as_helper, (update.interpolate, update.absorb, update.information))
 
 
 class Batch(NamedTuple):
@@ -53,7 +56,7 @@ def candidates(
             along_m, across_m = long_m * HERMITE_NODES[k, 0], short_m * HERMITE_NODES[k, 1]
             cells[i, k, 0], cells[i, k, 1] = x_m + cos * along_m - sin * across_m, y_m + sin * along_m + cos * across_m
         spread.to_cells(cells[i], origin_m, spacing_m, counts, torus)
-        spread.fit(cells[i], weights, counts, torus, reach, box, lost[i])
+        _fit(cells[i], weights, counts, torus, reach, box, lost[i])
         for axis in range(2):
             spans[i, 0, axis], spans[i, 1, axis] = math.floor(box[0, axis]), math.ceil(box[1, axis])
     return cells, lost, spans
@@ -141,11 +144,9 @@ def absorb(
         own = evidence
         if not counted[i]:
             own = mixture.Evidence(evidence.log_weights.copy(), evidence.squares.copy(), evidence.freedom.copy())
-        mixture.score(residual, variance, own, learn_scale, each, mixed)
-        gains, diagonal, shares = mixture.weigh(
-            residual, variance, each, mixed, log_priors, own, learn_scale, posterior
-        )
-        sites, rows = update.interpolate(cells[i], basis)
+        _score(residual, variance, own, learn_scale, each, mixed)
+        gains, diagonal, shares = _weigh(residual, variance, each, mixed, log_priors, own, learn_scale, posterior)
+        sites, rows = _interpolate(cells[i], basis)
         change = update.Update(sites, rows.reshape(1, nodes, -1), gains, diagonal, shares)
-        update.absorb(beliefs, change, projected)
-        add_reading(tree, entries, corner, home, sites, update.information(change, projected))
+        _absorb(beliefs, change, projected)
+        _add_reading(tree, entries, corner, home, sites, _information(change, projected))

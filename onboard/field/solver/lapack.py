@@ -21,6 +21,11 @@ kernel = njit(cache=True, nogil=True, error_model="numpy", **_NO_C_WRAPPER)
 helper = njit(nogil=True, error_model="numpy", **_NO_WRAPPERS)
 
 
+def as_helper(compiled: Any) -> Any:
+    """For calling a kernel that most configs never call from Python. It is then compiled only as part of its caller."""
+    return helper(compiled.py_func)
+
+
 def _routine(library: str, name: str) -> Any:
     # A cached kernel cannot hold an address, but it can hold a symbol that each process binds afresh.
     symbols = {types.float64: f"fieldslap_{name}", types.float32: f"fieldslap_s{name[1:]}"}
