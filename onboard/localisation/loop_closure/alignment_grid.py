@@ -70,12 +70,12 @@ class AlignmentUpdate:
     def undo(self, pose: PoseFilter) -> None:
         """Keep what later measurements have told. It stands if a state that it reads has since been set exactly."""
         precision = (self.directions / self.variances) @ self.directions.T
-        jacobian = np.pad(self.jacobian, ((0, 0), (0, len(pose.mean) - self.jacobian.shape[1])))  # for later blocks
-        cross = pose.covariance @ jacobian.T
-        variances, axes = np.linalg.eigh(jacobian @ cross)
+        jacobian = self.jacobian[:, read := self.jacobian.any(axis=0).nonzero()[0]]
+        cross = (jacobian @ pose.covariance[read]).T
+        variances, axes = np.linalg.eigh(jacobian @ cross[read])
         if variances[0] < _EXACT_VARIANCE:
             return
-        mean, inverse = jacobian @ pose.mean - self.origin, (axes / variances) @ axes.T
+        mean, inverse = jacobian @ pose.mean[read] - self.origin, (axes / variances) @ axes.T
         # Later measurements only add information. Noise that was added since must not make it negative.
         gained, axes = np.linalg.eigh(inverse - precision)
         without = (axes / (1.0 + np.maximum(gained, 0.0))) @ axes.T

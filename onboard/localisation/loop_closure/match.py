@@ -9,7 +9,7 @@ from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.loop_closure.alignment_grid import AlignmentGrid, AlignmentUpdate
-from onboard.localisation.loop_closure.trail_scores import Scores, TrailScorer
+from onboard.localisation.loop_closure.trail_scores import IMPOSSIBLE_NATS, Scores, TrailScorer
 from onboard.localisation.samples.channel_model import ChannelModel
 from onboard.localisation.samples.kernels import nearby
 from onboard.localisation.samples.store import SampleStore
@@ -79,19 +79,23 @@ def _trail(store: SampleStore, block: int) -> list[int]:
     return store.trail[-block - tuning.CONTEXT_SAMPLES :]
 
 
-def _pass_models(model: ChannelModel, channel: int, block: int, found: Match | None) -> list[bool]:
+def _pass_models(model: ChannelModel, channel: int, block: int, found: Match | None) -> Indices:
     """Which to try. The loose one is what a wrong alignment falls back on."""
     if found:
-        return list(found.pass_weights[channel] > tuning.UNLIKELY_PASS_MODEL)
-    close, is_whole = model.pass_weights[channel, :-1], block == tuning.BLOCK_SAMPLES
-    return [*(is_whole | (close > tuning.UNLIKELY_PASS_MODEL * close.max())), True]
+        return np.flatnonzero(found.pass_weights[channel] > tuning.UNLIKELY_PASS_MODEL)
+    close = model.pass_weights[channel, :-1].tolist()
+    least = tuning.UNLIKELY_PASS_MODEL * max(close) * (block < tuning.BLOCK_SAMPLES)
+    return np.array([*(number for number, weight in enumerate(close) if weight > least), len(close)])
 
 
-def _weigh(grid: AlignmentGrid, model: ChannelModel, units: list[tuple[int, ...]], scores: list[list[Scores]]) -> Match:
-    log_ratios = np.array([[each.log_ratios for each in unit] for unit in scores])  # unit, pass model, node
+def _weigh(grid: AlignmentGrid, model: ChannelModel, units: list[tuple[int, ...]], scores: list[Scores]) -> Match:
+    log_ratios = np.full((len(units), len(tuning.PASS_MODELS), len(grid.log_priors)), IMPOSSIBLE_NATS)
+    for own, each in zip(log_ratios, scores, strict=True):
+        own[each.tried] = each.log_ratios
     joint = log_ratios + np.log(model.pass_weights[[unit[0] for unit in units], :, None])
-    either = np.logaddexp.reduce(joint, axis=1)
-    shares = np.exp(joint - either[:, None])
+    shares = np.exp(joint - (peaks := joint.max(axis=1, keepdims=True)))
+    shares /= (sums := shares.sum(axis=1, keepdims=True))
+    either = (peaks + np.log(sums))[:, 0]
     powers = model.weights[[unit[0] for unit in units], None]
     matched = grid.log_priors + tuning.TEMPERING * (powers * either).sum(axis=0)
     # What repeats only loosely has errors that no covariance describes, and must not convict the wheels.
@@ -116,18 +120,17 @@ def _weigh(grid: AlignmentGrid, model: ChannelModel, units: list[tuple[int, ...]
 
 
 def _linear_moments(
-    grid: AlignmentGrid, scores: list[list[Scores]], shares: Floats, matched: Floats, mixed: Floats
+    grid: AlignmentGrid, scores: list[Scores], shares: Floats, matched: Floats, mixed: Floats
 ) -> tuple[Floats, Floats]:
     """The linear part's mean at each node, and its mean covariance about those. `matched` is a part of `mixed`."""
     nodes, size = len(mixed), grid.linear_root.shape[1]
     if not size:
         return np.zeros((nodes, 0)), np.zeros((0, 0))
     precisions, pulls = np.tile(np.eye(size), (nodes, 1, 1)), np.zeros((nodes, size, 1))
-    for unit, share in zip(scores, shares[..., None, None], strict=True):
-        for each, weight in zip(unit, share, strict=True):
-            if each.precisions is not None:
-                precisions += tuning.TEMPERING * weight * each.precisions
-                pulls += tuning.TEMPERING * weight * each.pulls
+    for each, weights in zip(scores, tuning.TEMPERING * shares[..., None, None], strict=True):
+        if each.precisions is not None:
+            precisions += (weights[each.tried] * each.precisions).sum(axis=0)
+            pulls += (weights[each.tried] * each.pulls).sum(axis=0)
     covariances = np.linalg.inv(precisions)
     means, parts = (covariances @ pulls)[:, :, 0], matched / np.maximum(mixed, 1e-300)
     covariance = np.tensordot(matched, covariances, 1) + (1.0 - matched.sum()) * np.eye(size)

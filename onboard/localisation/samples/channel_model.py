@@ -117,20 +117,29 @@ class ChannelModel:
         length_m = math.prod(one.length_m for one in fitted) ** (1 / len(fitted))
         return Field(length_m, sigma, math.hypot(noise, LEAST_NOISE))
 
+    def pass_terms(self, field: Field) -> Floats:
+        """A row for each pass model, as `pass_covariances` takes them."""
+        rows = []
+        for passes in tuning.PASS_MODELS:
+            pass_length_m = passes.pass_cells * self.spacing_m + passes.pass_lengths * field.length_m
+            by_heading = passes.heading_gain, passes.heading_level
+            rows.append((passes.smoothing * field.length_m, *by_heading, passes.pass_sigma, pass_length_m, field.noise))
+        return np.array(rows)
+
     def covariances(self, channels: Sequence[int]) -> list[PassCovariance]:
         """Under each pass model."""
-        length_m, sigma, noise = self.field(channels)
+        sigma, terms = (field := self.field(channels)).sigma, self.pass_terms(field).tolist()
         return [
             PassCovariance(
-                passes.smoothing * length_m,
-                sigma * math.sqrt(1 - passes.heading_gain),
+                length_m,
+                sigma * math.sqrt(1 - heading_gain),
                 sigma * noise,
-                sigma * passes.pass_sigma,
-                passes.pass_cells * self.spacing_m + passes.pass_lengths * length_m,
-                sigma * math.sqrt(passes.heading_gain),
-                sigma * passes.heading_level,
+                sigma * pass_sigma,
+                pass_length_m,
+                sigma * math.sqrt(heading_gain),
+                sigma * heading_level,
             )
-            for passes in tuning.PASS_MODELS
+            for length_m, heading_gain, heading_level, pass_sigma, pass_length_m, noise in terms
         ]
 
     def typical_covariance(self, channel: int) -> PassCovariance:

@@ -18,6 +18,8 @@ FREEDOM = 5.0  # degrees of freedom of Student's t: its heavy tails keep one bad
 # A track's memory of a channel. For each pass model: a slow residual and a constant offset, with their covariance.
 LEVEL, OFFSET, VARIANCE, SHARED, OFFSET_VARIANCE, REPEATABILITY, MEMORY = 0, 2, 4, 6, 8, 10, 11
 
+Singles = NDArray[np.float32]
+
 _TABLE_STEPS, _TABLE_LENGTHS = 256, 8  # steps to a length; lengths beyond which the correlation is nil
 _TABLE = matern32(ROOT_3 * np.arange(_TABLE_STEPS * _TABLE_LENGTHS + 2) / _TABLE_STEPS)
 _matern32 = njit(inline="always")(matern32)
@@ -29,23 +31,31 @@ def correlation(lengths: float) -> float:
     return _matern32(ROOT_3 * lengths, 1.0, math.exp)
 
 
-@njit(cache=True, nogil=True)
-def _whiten(covariance: Floats, values: Floats) -> None:
-    """Replace a covariance's lower triangle by its Cholesky factor L, and `values` by inverse(L) values."""
-    for row in range(values.size):
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _factor(covariance: Floats, count: int) -> None:
+    """Replace the lower triangle of its first `count` rows by their Cholesky factor."""
+    for row in range(count):
         for column in range(row + 1):
             total = covariance[row, column]
             for inner in range(column):
                 total -= covariance[row, inner] * covariance[column, inner]
             if column < row:
                 covariance[row, column] = total / covariance[column, column]
-                values[row] -= covariance[row, column] * values[column]
             else:
                 covariance[row, row] = math.sqrt(max(total, 1e-12))
-        values[row] /= covariance[row, row]
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def _substitute(factor: Floats, values: Floats, white: Floats) -> None:
+    """Fill `white` with inverse(factor) values."""
+    for row in range(len(white)):
+        total = values[row]
+        for column in range(row):
+            total -= factor[row, column] * white[column]
+        white[row] = total / factor[row, row]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
 def predict_last(distances_m: Floats, values: Floats, lengths_m: Floats, noises: Floats) -> tuple[Floats, Floats]:
     """The last value's innovation and its variance given the others, for each length and noise, at a sigma of 1."""
     count = values.size
@@ -60,8 +70,8 @@ def predict_last(distances_m: Floats, values: Floats, lengths_m: Floats, noises:
                 for column in range(row + 1):
                     factor[row, column] = smooth[row, column]
                 factor[row, row] += noises[noise] ** 2
-                white[row] = values[row]
-            _whiten(factor, white)
+            _factor(factor, count)
+            _substitute(factor, values, white)
             innovations[length, noise] = white[count - 1] * factor[count - 1, count - 1]
             variances[length, noise] = factor[count - 1, count - 1] ** 2
     return innovations, variances
@@ -144,141 +154,111 @@ def _thinned(order: Indices, places_m: Floats, gaps_m: Floats, most: int, apart_
         apart_m *= 1.2
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def pass_covariance(
-    pairs: Floats, length_m: float, heading_gain: float, heading_level: float, pass_sigma: float, pass_length_m: float
-) -> tuple[Floats, Floats, Floats]:
-    """The noise-free covariance of samples at a sigma of 1, and its gains and levels: gains * matern + levels.
+@njit(cache=True, nogil=True, fastmath=True)
+def _tabled(steps: float) -> float:
+    """`correlation`, at a distance in the table's steps."""
+    steps = min(steps, _TABLE_STEPS * _TABLE_LENGTHS)
+    step = np.uint32(steps)
+    return float(_TABLE[step] + (steps - step) * (_TABLE[step + 1] - _TABLE[step]))
 
-    `pairs` (4, n, n) holds each pair's distance, gap along the track, cosine between headings and level covariance.
+
+@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+def pass_covariances(pairs: Floats, blur_m2: Floats, rows: Indices, models: Floats) -> Floats:
+    """(model, 3, row, row): the lower triangles of some samples' covariance, and of its gains and its levels.
+
+    Between an old sample and the trail, the covariance is gains * matern(distance) + levels. `pairs` (5, n, n) has each
+    pair's distance, gap along the track, cosine between headings, exp(cosine - 1) and level covariance. The trail's
+    samples come last, and `blur_m2` is theirs. A model is a length, a heading gain, a heading level, a pass's sigma and
+    length, and a noise, all at a sigma of 1.
     """
-    count = pairs.shape[1]
-    covariance, gains, levels = np.empty((count, count)), np.empty((count, count)), np.empty((count, count))
-    for row in range(count):
-        for column in range(row + 1):
-            cosine = pairs[2, row, column]
-            gain = 1.0 - heading_gain + heading_gain * math.exp(cosine - 1.0)
-            level = pairs[3, row, column] + heading_level**2 * cosine
-            level += pass_sigma**2 * correlation(min(pairs[1, row, column] / pass_length_m, 30.0))
-            gains[row, column] = gains[column, row] = gain
-            levels[row, column] = levels[column, row] = level
-            field = correlation(pairs[0, row, column] / length_m)
-            covariance[row, column] = covariance[column, row] = level + gain * field
-    return covariance, gains, levels
+    parts, first = np.empty((len(models), 3, len(rows), len(rows))), pairs.shape[1] - len(blur_m2)
+    for model in range(len(models)):
+        length_m, heading_gain, heading_level = models[model, 0], models[model, 1], models[model, 2]
+        by_place, by_track = _TABLE_STEPS / length_m, _TABLE_STEPS / models[model, 4]
+        for row in range(len(rows)):
+            for column in range(row + 1):
+                one, other = rows[row], rows[column]
+                gain = 1.0 - heading_gain + heading_gain * pairs[3, one, other]
+                level = pairs[4, one, other] + heading_level * heading_level * pairs[2, one, other]
+                level += models[model, 3] * models[model, 3] * _tabled(pairs[1, one, other] * by_track)
+                total = level + gain * _tabled(pairs[0, one, other] * by_place)
+                if other >= first:
+                    # An unresolved shift times the slope, whose variance is 3 over the length squared, acts as noise.
+                    along = pairs[1, one, other] / length_m
+                    total += 3 / (length_m * length_m) * blur_m2[one - first, other - first] * math.exp(-along * along)
+                parts[model, 0, row, column] = total + (row == column) * models[model, 5] * models[model, 5]
+                parts[model, 1, row, column], parts[model, 2, row, column] = gain, level
+    return parts
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def _whiten_all(covariance: Floats, innovations: Floats, given: int) -> Floats:
-    """`_whiten` for many problems at once along the last axis. Returns the log of 1 / det(L) over rows `given:`."""
-    series, count, nodes = innovations.shape
-    product = np.ones(nodes)
-    for row in range(count):
-        for column in range(row + 1):
-            for inner in range(column):
-                for node in range(nodes):
-                    covariance[row, column, node] -= covariance[row, inner, node] * covariance[column, inner, node]
-            if column < row:
-                for node in range(nodes):
-                    covariance[row, column, node] *= covariance[column, column, node]
-                for one in range(series):
-                    for node in range(nodes):
-                        innovations[one, row, node] -= covariance[row, column, node] * innovations[one, column, node]
-        for node in range(nodes):
-            covariance[row, row, node] = 1.0 / math.sqrt(max(covariance[row, row, node], LEAST_NOISE**2))
-        for one in range(series):
-            for node in range(nodes):
-                innovations[one, row, node] *= covariance[row, row, node]
-        if row >= given:
-            for node in range(nodes):
-                product[node] *= covariance[row, row, node]
-    for node in range(nodes):
-        product[node] = math.log(product[node])
-    return product
+def whiten_old(parts: Floats, series: Floats, old: int) -> Floats:
+    """Factor the covariance of the first `old` samples in place. Returns their innovations (model, series, old)."""
+    white = np.empty((len(parts), len(series), old))
+    for model in range(len(parts)):
+        _factor(parts[model, 0], old)
+        for one in range(len(series)):
+            _substitute(parts[model, 0], series[one], white[model, one])
+    return white
 
 
 @njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
-def match_innovations(
-    node_distances_m: Floats,
-    covariance: Floats,
-    gains: Floats,
-    levels: Floats,
-    values: Floats,
-    length_m: float,
-    given: int,
-) -> tuple[Floats, Floats, Floats]:
-    """A trail's whitened innovations given old samples, for each alignment of it, and the logs of their scales.
+def whiten_trail(
+    node_distances_m: Floats, rows: Indices, parts: Floats, white: Floats, series: Floats, models: Floats
+) -> tuple[Singles, Singles]:
+    """A trail's whitened innovations given the old samples, and 1 over their deviations, at each of its alignments.
 
-    The first m rows are the old samples and the other n the trail, whose first `given` are conditioned on.
-    `node_distances_m` is (n, m, nodes). `covariance` (m + n, m + n) is read within each group; between them it is
-    gains * matern(distance) + levels, both (n, m). `values` (series, m + n) all have that covariance. The innovations
-    are (series, n - given, nodes + 1): the last node has no tie to the old samples, and is the baseline. The third
-    result is the old samples' own innovations (series, m).
+    `node_distances_m` (trail, old, node) is of all the samples, and the rest is of those in `rows`, after `whiten_old`.
+    The results are (model, series, sample, node + 1) and (model, sample, node + 1). The last node has no tie to the old
+    samples, and is the baseline. Single precision is ample beside LEAST_NOISE, and takes half the time.
     """
-    (trail, old, nodes), series = node_distances_m.shape, len(values)
-    factor, white = covariance[:old, :old].copy(), values[:, :old].copy()
-    _whiten(factor, white[0])
-    for one in range(1, series):
-        for row in range(old):
-            for column in range(row):
-                white[one, row] -= factor[row, column] * white[one, column]
-            white[one, row] /= factor[row, row]
-    cross = np.zeros((trail, old, nodes + 1))
-    innovations, left = np.empty((series, trail, nodes + 1)), np.empty((trail, trail, nodes + 1))
-    scale = _TABLE_STEPS / length_m
-    for row in range(trail):
-        for one in range(series):
-            for node in range(nodes + 1):
-                innovations[one, row, node] = values[one, old + row]
-        for column in range(old):
-            gain, level = gains[row, column], levels[row, column]
-            for node in range(nodes):
-                place = min(node_distances_m[row, column, node] * scale, _TABLE_STEPS * _TABLE_LENGTHS)
-                step = np.uint32(place)
-                below = _TABLE[step]
-                cross[row, column, node] = level + gain * (below + (place - step) * (_TABLE[step + 1] - below))
-            for inner in range(column):
-                weight = factor[column, inner]
-                for node in range(nodes):
-                    cross[row, column, node] -= weight * cross[row, inner, node]
-            inverse = 1.0 / factor[column, column]
-            for node in range(nodes):
-                cross[row, column, node] *= inverse
-            for one in range(series):
-                value = white[one, column]
-                for node in range(nodes):
-                    innovations[one, row, node] -= cross[row, column, node] * value
-        for other in range(row + 1):
-            for node in range(nodes + 1):
-                left[row, other, node] = covariance[old + row, old + other]
+    (_, first, nodes), old = node_distances_m.shape, white.shape[2]
+    trail = len(rows) - old
+    innovations = np.empty((len(models), len(series), trail, nodes + 1), np.float32)
+    scales = np.empty((len(models), trail, nodes + 1), np.float32)
+    # The rows of the Cholesky factor that are the trail's, with the nodes along the last axis.
+    factor = np.empty((trail, old + trail, nodes + 1), np.float32)
+    for model in range(len(models)):
+        by_place = _TABLE_STEPS / models[model, 0]
+        for row in range(trail):
             for column in range(old):
+                gain, level = parts[model, 1, old + row, column], parts[model, 2, old + row, column]
+                near, far = rows[old + row] - first, rows[column]
                 for node in range(nodes):
-                    left[row, other, node] -= cross[row, column, node] * cross[other, column, node]
-    log_scales = _whiten_all(left, innovations, given)
-    return innovations[:, given:], log_scales, white
-
-
-@njit(cache=True, nogil=True, error_model="numpy")
-def whitened_trail(
-    pairs: Floats,
-    node_distances_m: Floats,
-    blur_m2: Floats,
-    series: Floats,
-    missing: NDArray[np.bool_],
-    model: tuple[float, float, float, float, float, float],
-    given: int,
-) -> tuple[Floats, Floats, Floats]:
-    """`match_innovations` under one pass model: the arguments of `pass_covariance`, and the noise, at a sigma of 1."""
-    length_m, heading_gain, heading_level, pass_sigma, pass_length_m, noise = model
-    covariance, gains, levels = pass_covariance(pairs, length_m, heading_gain, heading_level, pass_sigma, pass_length_m)
-    old = node_distances_m.shape[1]
-    for row in range(len(missing)):
-        # An unresolved shift times the slope, whose variance is 3 over the length squared, acts as noise.
-        for column in range(old, len(missing) if row >= old else 0):
-            along = pairs[1, row, column] / length_m
-            covariance[row, column] += 3 / length_m**2 * blur_m2[row - old, column - old] * math.exp(-along * along)
-        covariance[row, row] += noise**2 + 1e8 * missing[row]
-    gains, levels = gains[old:, :old].copy(), levels[old:, :old].copy()
-    return match_innovations(node_distances_m, covariance, gains, levels, series, length_m, given)
+                    factor[row, column, node] = level + gain * _tabled(node_distances_m[near, far, node] * by_place)
+                factor[row, column, nodes] = 0.0
+                for inner in range(column):
+                    weight = np.float32(parts[model, 0, column, inner])
+                    for node in range(nodes):
+                        factor[row, column, node] -= weight * factor[row, inner, node]
+                inverse = np.float32(1.0 / parts[model, 0, column, column])
+                for node in range(nodes):
+                    factor[row, column, node] *= inverse
+            for other in range(row + 1):
+                column = old + other
+                for node in range(nodes + 1):
+                    factor[row, column, node] = parts[model, 0, old + row, column]
+                for inner in range(column):
+                    for node in range(nodes + 1):
+                        factor[row, column, node] -= factor[row, inner, node] * factor[other, inner, node]
+                for node in range((nodes + 1) * (other < row)):
+                    factor[row, column, node] *= scales[model, other, node]
+            for node in range(nodes + 1):
+                scales[model, row, node] = 1.0 / math.sqrt(max(factor[row, old + row, node], LEAST_NOISE**2))
+            for one in range(len(series)):
+                left = innovations[model, one]
+                for node in range(nodes + 1):
+                    left[row, node] = series[one, old + row]
+                for column in range(old):
+                    weight = np.float32(white[model, one, column])
+                    for node in range(nodes + 1):
+                        left[row, node] -= weight * factor[row, column, node]
+                for other in range(row):
+                    for node in range(nodes + 1):
+                        left[row, node] -= left[other, node] * factor[row, old + other, node]
+                for node in range(nodes + 1):
+                    left[row, node] *= scales[model, row, node]
+    return innovations, scales
 
 
 @njit(cache=True, nogil=True, fastmath=True)
@@ -300,20 +280,17 @@ def cheapest_merge(covariance: Floats, first: int, lever_m2: float, loads: Indic
 
     That loses the variance between the two, once for each row. A clone with a negative load is neither.
     """
-    count = len(loads)
-    shared = np.empty((count, count))
-    for one in range(count):
-        for other in range(count):
-            row, column = first + 3 * one, first + 3 * other
-            shared[one, other] = covariance[row, column] + covariance[row + 1, column + 1]
-            shared[one, other] += lever_m2 * covariance[row + 2, column + 2]
-    least, source, target = np.inf, 0, 0
-    for one in range(count):
-        for other in range(count if loads[one] >= 0 else 0):
-            both = shared[one, other] + shared[other, one]  # so that rounding never decides which of a pair is kept
-            loss = (shared[one, one] + shared[other, other] - both) * loads[one]
-            if loss < least and other != one and loads[other] >= 0:
-                least, source, target = loss, one, other
+    own, least, source, target = np.empty(len(loads)), np.inf, 0, 0
+    for one in range(len(loads)):
+        row = first + 3 * one
+        own[one] = covariance[row, row] + covariance[row + 1, row + 1] + lever_m2 * covariance[row + 2, row + 2]
+        for other in range(one if loads[one] >= 0 else 0):
+            column, load = first + 3 * other, min(loads[one], loads[other])
+            shared = covariance[row, column] + covariance[row + 1, column + 1]
+            loss = (own[one] + own[other] - 2 * (shared + lever_m2 * covariance[row + 2, column + 2])) * load
+            if loss < least and load >= 0:
+                least = loss
+                source, target = (other, one) if loads[other] == load else (one, other)
     return source, target
 
 
@@ -376,7 +353,8 @@ def warm_up() -> None:
     square, row = np.eye(2), np.ones(2)
     predict_last(square, row, row, row)
     nearby(np.zeros(2, np.int64), square, row, 2.0, square, 9 * row, square, 1, 1.0)
-    whitened_trail(np.ones((4, 2, 2)), np.ones((1, 1, 1)), np.ones((1, 1)), square, np.zeros(2, bool), (1.0,) * 6, 0)
+    parts = pass_covariances(np.ones((5, 2, 2)), np.ones((1, 1)), np.arange(2), models := np.ones((1, 6)))
+    whiten_trail(np.ones((1, 1, 1)), np.arange(2), parts, whiten_old(parts, square, 1), square, models)
     node_distances(np.ones((1, 1, 2)), np.ones((1, 1), complex))
     cheapest_merge(np.eye(6), 0, 1.0, np.ones(2, np.int64))
     track_scores(np.ones((1, 2, 2, 2)), np.zeros((1, 2)), np.zeros((1, 1)), np.ones((1, 6)), np.ones((1, 1, MEMORY)))

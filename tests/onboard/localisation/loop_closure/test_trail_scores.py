@@ -17,7 +17,7 @@ TOLERANCES_NATS = (0.1, 0.01, 0.01)
 
 def scores(scene, grid, channels, vector=None):
     scorer = TrailScorer(scene.pose, scene.store, scene.model, grid, scene.rows, GIVEN)
-    return scorer.scores(channels, vector, [True] * len(tuning.PASS_MODELS))
+    return scorer.scores(channels, vector, np.arange(len(tuning.PASS_MODELS)))
 
 
 @pytest.mark.parametrize("missing", [[], [2, 7, -TRAIL, -3]], ids=["whole", "with gaps"])
@@ -32,9 +32,7 @@ def test_a_scalar_is_scored_by_its_density_with_the_old_samples_and_without(miss
             poses = scene.store.anchors.poses(scene.rows, pose)
             poses[:, :2] += as_pairs(arm_m * np.exp(1j * poses[:, 2]))
             expected = [scene.log_ratio(scene.rows, poses, each, grid.blur_m2) for each in scene.model.covariances([0])]
-            np.testing.assert_array_less(
-                np.abs([each.log_ratios[node] for each in found] - np.array(expected)), TOLERANCES_NATS
-            )
+            np.testing.assert_array_less(np.abs(found.log_ratios[:, node] - np.array(expected)), TOLERANCES_NATS)
 
 
 def test_a_vector_is_scored_with_its_turn_and_hard_iron_marginalised_out():
@@ -66,8 +64,10 @@ def test_a_vector_is_scored_with_its_turn_and_hard_iron_marginalised_out():
     for node, (_, pose) in enumerate(at_nodes(scene, grid)):
         if node % 5 == 0:
             poses = scene.store.sensor_poses(scene.rows, pose)
-            for own, model, tolerance in zip(found, scene.model.covariances((1, 2)), TOLERANCES_NATS, strict=True):
+            for own, model, tolerance in zip(
+                found.log_ratios, scene.model.covariances((1, 2)), TOLERANCES_NATS, strict=True
+            ):
                 covariance = scene.covariance(scene.rows, poses, model, grid.blur_m2)
                 alone = log_density(covariance, np.zeros(3), len(scene.old))
                 expected = log_density(covariance, grid.linear_means[node], 0) - alone
-                assert own.log_ratios[node] == pytest.approx(expected, abs=tolerance)
+                assert own[node] == pytest.approx(expected, abs=tolerance)

@@ -24,8 +24,8 @@ class Passes:
         headings_rad = rng.uniform(-3, 3, OLD + TRAIL)
         self.gaps_m = np.abs(along_m[:, None] - along_m)
         self.cosines = np.cos(headings_rad[:, None] - headings_rad)
-        levels = np.full_like(self.cosines, 4.0)
-        self.pairs = np.array([distances(self.places_m, self.places_m), self.gaps_m, self.cosines, levels])
+        rest = self.cosines, np.exp(self.cosines - 1), np.full_like(self.cosines, 4.0)
+        self.pairs = np.array([distances(self.places_m, self.places_m), self.gaps_m, *rest])
         self.shifts_m = np.r_[rng.normal(0, 0.3, (NODES - 1, 2)), [(50.0, 0.0)]]  # the last is past the kernel's table
         self.node_distances_m = np.stack([self.distances_m(each)[OLD:, :OLD] for each in self.shifts_m], axis=2)
 
@@ -40,16 +40,6 @@ class Passes:
         return field + 4.0 + HEADING_LEVEL**2 * self.cosines + own_pass
 
 
-def assert_whitened(found, covariances, series, given):
-    """The baseline, which is the last node, leaves the old samples out."""
-    cases = [(each, series, OLD + given) for each in covariances]
-    for node, (covariance, own, known) in enumerate([*cases, (covariances[0][OLD:, OLD:], series[:, OLD:], given)]):
-        residuals, left = conditional(covariance, own.T, known)
-        root = np.linalg.cholesky(left)
-        np.testing.assert_allclose(found[0][:, :, node].T, np.linalg.solve(root, residuals), atol=2e-3)
-        assert found[1][node] == pytest.approx(-np.log(root.diagonal()).sum(), abs=2e-3)
-
-
 def test_the_last_value_is_predicted_as_kriging_predicts_it(seed):
     rng = np.random.default_rng(seed)
     places_m, values = rng.uniform(0, 2, (2 + 3 * seed, 2)), rng.normal(size=2 + 3 * seed)
@@ -62,34 +52,34 @@ def test_the_last_value_is_predicted_as_kriging_predicts_it(seed):
 
 
 def test_the_covariance_of_passes_is_the_sum_of_its_parts(seed):
-    passes = Passes(np.random.default_rng(seed))
-    covariance, gains, levels = kernels.pass_covariance(passes.pairs, *MODEL[:-1])
-    np.testing.assert_allclose(covariance, passes.covariance((0, 0)), atol=1e-9)
+    passes, rows = Passes(np.random.default_rng(seed)), np.arange(OLD + TRAIL)
+    parts = kernels.pass_covariances(passes.pairs, np.zeros((TRAIL, TRAIL)), rows, np.array([MODEL]))
+    lower, noise = np.tri(len(rows), dtype=bool), NOISE**2 * np.eye(len(rows))
+    covariance, gains, levels = parts[0][:, lower]
+    np.testing.assert_allclose(covariance, (passes.covariance((0, 0)) + noise)[lower], atol=1e-5)
     for shift_m in passes.shifts_m:
-        moved = gains * matern(passes.distances_m(shift_m) / LENGTH_M) + levels
-        np.testing.assert_allclose(moved, passes.covariance(shift_m), atol=1e-9)
+        moved = gains * matern(passes.distances_m(shift_m) / LENGTH_M)[lower] + levels
+        np.testing.assert_allclose(moved, passes.covariance(shift_m)[lower], atol=1e-5)
 
 
-@pytest.mark.parametrize("given", [0, 2])
-def test_a_trail_is_whitened_by_its_covariance_given_the_old_samples(seed, given):
-    rng = np.random.default_rng(seed)
-    passes, series, noise = Passes(rng), rng.normal(size=(3, OLD + TRAIL)), NOISE**2 * np.eye(OLD + TRAIL)
-    covariance, gains, levels = kernels.pass_covariance(passes.pairs, *MODEL[:-1])
-    between = gains[OLD:, :OLD].copy(), levels[OLD:, :OLD].copy()
-    found = kernels.match_innovations(passes.node_distances_m, covariance + noise, *between, series, LENGTH_M, given)
-    assert_whitened(found, [passes.covariance(each) + noise for each in passes.shifts_m], series, given)
-
-
-def test_blur_adds_the_variance_of_a_slope_and_missing_old_samples_tell_nothing(seed):
-    rng = np.random.default_rng(seed)
-    passes, series, blur_m = Passes(rng), rng.normal(size=(2, OLD + TRAIL)), rng.uniform(0, 0.1, TRAIL)
-    missing, noise = np.isin(np.arange(OLD + TRAIL), (1, 4)), NOISE**2 * np.eye(OLD + TRAIL)
-    blur_m2 = np.outer(blur_m, blur_m)
+@pytest.mark.parametrize("missing", [(), (1, 4, OLD + 1), range(OLD)], ids=["whole", "with gaps", "no old samples"])
+def test_a_blurred_trail_is_whitened_by_its_covariance_given_the_old_samples(seed, missing):
+    rng, rows = np.random.default_rng(seed), np.setdiff1d(np.arange(OLD + TRAIL), missing).astype(np.int64)
+    passes, series, blur_m = Passes(rng), rng.normal(size=(3, len(rows))), rng.uniform(0, 0.1, TRAIL)
+    blur_m2, noise, old = np.outer(blur_m, blur_m), NOISE**2 * np.eye(OLD + TRAIL), int(np.sum(rows < OLD))
     noise[OLD:, OLD:] += 3 / LENGTH_M**2 * blur_m2 * np.exp(-((passes.gaps_m[OLD:, OLD:] / LENGTH_M) ** 2))
-    found = kernels.whitened_trail(passes.pairs, passes.node_distances_m, blur_m2, series, missing, MODEL, 2)
-    independent = np.outer(~missing, ~missing)
-    covariances = [passes.covariance(each) * independent + noise for each in passes.shifts_m]
-    assert_whitened(found, covariances, series, 2)
+    models = np.array([np.multiply(MODEL, 2), MODEL])
+    parts = kernels.pass_covariances(passes.pairs, blur_m2, rows, models)
+    white_old = kernels.whiten_old(parts, series, old)
+    white, scales = kernels.whiten_trail(passes.node_distances_m, rows, parts, white_old, series, models)
+
+    covariances = [(passes.covariance(each) + noise)[np.ix_(rows, rows)] for each in passes.shifts_m]
+    baseline = covariances[0] * np.equal.outer(rows < OLD, rows < OLD)
+    for node, covariance in enumerate([*covariances, baseline]):
+        root = np.linalg.cholesky(covariance)
+        found = np.hstack([white_old[1], white[1, :, :, node]])
+        np.testing.assert_allclose(found.T, np.linalg.solve(root, series.T), atol=2e-3)
+        np.testing.assert_allclose(1 / scales[1, :, node], root.diagonal()[old:], rtol=1e-3)
 
 
 def test_the_distances_at_a_node_are_those_of_the_moved_trail(seed):
