@@ -288,6 +288,7 @@ class Localiser(Tracker):
             mode = Mode.TRACKING
             self._search.end()
         elif unmoved is not None:
+            self.writer.write_due()
             self._search.begin(unmoved, tuning.SUSPECTING_REPEATABILITY * (mode is Mode.LOST))
         if mode is not self.mode:
             self.counts[TIMES_LOST] += mode is Mode.LOST

@@ -33,6 +33,7 @@ from onboard.runtime.saved_attributes import SavedAttributes
 
 _FIRST_FIT_SAMPLES = 8 * BLOCK, 2 * BLOCK  # on new ground, which must be revisited first; and on a map
 _GROWTH, _INTERVAL_SAMPLES = 0.2, (2 * BLOCK, 16 * BLOCK)  # the next fit is due once the visit has grown by this much
+_STEADY_SAMPLES = 64 * BLOCK  # the longest interval, if there is no drift and no change of the site to follow
 _BLOCKS = 12, 96, 384  # in one fit: the fewest, the most, and the most over all the channels together
 _RELEARNT_SIGMAS = 0.15  # of a channel: after a larger change of its values, its hyperparameters are learnt again
 _NEWEST_BLOCKS = 24  # that are searched for changes of the site: more than come between two fits
@@ -141,8 +142,15 @@ class SelfCalibration:
         self._samples += 1
         self._can_compare |= self._model.evidence_nats >= REPEATING_NATS
         if self._samples >= self._due and self._can_compare and not self._is_off:
-            self._due = self._samples + int(np.clip(_GROWTH * self._samples, *_INTERVAL_SAMPLES))
+            longest = _STEADY_SAMPLES if self._is_steady else _INTERVAL_SAMPLES[1]
+            self._due = self._samples + int(np.clip(_GROWTH * self._samples, _INTERVAL_SAMPLES[0], longest))
             self._fit()
+
+    @property
+    def _is_steady(self) -> bool:
+        calibration = self._calibration
+        drifts = any(Effect.DRIFT in calibration.terms_of(sensor, 0) for sensor in calibration.sensors())
+        return calibration.visits[0].is_first and not drifts
 
     def _reset(self, is_first: bool) -> None:
         self._samples, self._due = 0, _FIRST_FIT_SAMPLES[not is_first]

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
 from onboard.field.model.samples import ABSENT
 from onboard.field.multichannel import MultiChannelMap
@@ -22,6 +21,7 @@ OUTSIDE = "samples outside the area, not mapped"
 TAKEN_BACK = "readings taken out of the map, since the robot had been moved"
 
 _MOST_TAKEN_BACK = 256  # samples
+_DEFERRED_SAMPLES = 512  # that are handed at once to maps whose work is put off
 
 
 class MapWriter:
@@ -30,10 +30,11 @@ class MapWriter:
     def __init__(self, bank: FilterBank, store: SampleStore, maps: MultiChannelMap, counts: Counter[str]) -> None:
         self._bank, self._store, self._maps, self._counts = bank, store, maps, counts
         self._inherited = 0  # samples up to this number came before this robot's readings, which cannot judge them
+        self._due: list[int] = []  # samples that have waited long enough, and that the maps do not have yet
         self.restart()
 
     def begin_on_saved(self) -> None:
-        self._inherited = self._store.added
+        self._inherited, self._due = self._store.added, []
         self.restart()
 
     def restart(self) -> None:
@@ -45,6 +46,8 @@ class MapWriter:
         """Store a sample, to be written later."""
         if len(self._store.waiting) == 2 * tuning.CHECK_SAMPLES:  # the longest that the relocaliser holds them
             self._write_oldest()
+        if not self._batches:
+            self.write_due()
         self._store.add(sample)
         if self._store.fixed is None:
             self._maps.touch()
@@ -57,13 +60,22 @@ class MapWriter:
         overdue = len(waiting) > 0 and clock_s - self._store.clocks_s[waiting[0]] >= tuning.LONGEST_WAIT_S
         if may_write and (overdue or len(waiting) > tuning.BLOCK_SAMPLES):
             self._write_oldest()
-        elif clock_s - self._revised_s >= tuning.REVISION_S * (1 if spare else 2):
+        elif not self._batches and clock_s - self._revised_s >= tuning.REVISION_S * (1 if spare else 2):
             self.revise()
         self._maps.work(clock_s, spare)
 
     def write_waiting(self) -> None:
         while self._store.waiting:
             self._write_oldest()
+        self.write_due()
+
+    def write_due(self) -> None:
+        """Call before maps whose work is put off are read."""
+        if self._due:
+            if self._batches or self._store.numbers[self._due[-1]] > self._revised_number:
+                self.revise()
+            self._write(self._due)
+            self._due = []
 
     def flush(self, most_work: float = math.inf) -> None:
         if self._store.fixed is None:
@@ -75,8 +87,7 @@ class MapWriter:
         """`flush`, into a copy of the maps. Nothing changes here."""
         writer = MapWriter(self._bank, self._store, maps, Counter())
         writer.revise()
-        for index in self._store.waiting:
-            writer._write(index)
+        writer._write([*self._due, *self._store.waiting])
         maps.flush()
 
     def retract(self, retraction: Retraction) -> bool:
@@ -117,25 +128,33 @@ class MapWriter:
         """Tell the maps where every sample is now believed to be."""
         store, used = self._store, slice(self._store.size)
         clones, numbers = store.anchors.clones[used], store.numbers[used].copy()
-        places_m = np.hstack([store.mapped_places_m(used), clone_covariances(self._bank)[clones]])
+        covariances_m2 = clone_covariances(self._bank, np.arange(self._bank.clones))
+        places_m = np.hstack([store.mapped_places_m(used), covariances_m2[clones]])
         self._shares = unshared(self._bank.leader.clone_traces_m2(), clones, places_m, self._maps.spacing_m)
         self._revised_s, self._revised_number = self._bank.clock_s, store.added
-        numbers[list(store.waiting)] = ABSENT
+        numbers[[*self._due, *store.waiting]] = ABSENT
         self._maps.table.shift(used, store.shifts_m(used))
         self._maps.revise(numbers, store.clocks_s[used], places_m, self._shares, store.room_values(used))
 
-    def _write_oldest(self) -> None:
-        if self._store.numbers[self._store.waiting[0]] > self._revised_number:
-            self.revise()
-        self._write(self._store.waiting.popleft())
+    @property
+    def _batches(self) -> bool:
+        """A full store reuses its rows, so their samples cannot wait."""
+        return self._maps.deferred and self._store.size < len(self._store.values)
 
-    def _write(self, index: int) -> None:
-        store = self._store
-        if not self._maps.covers(position_m := store.mapped_places_m([index])[0]):
-            self._counts[OUTSIDE] += 1
-            return
-        place_m: Floats = np.append(position_m, clone_covariances(self._bank, int(store.anchors.clones[index])))
-        number, clock_s, share = int(store.numbers[index]), float(store.clocks_s[index]), float(self._shares[index])
-        self._maps.put(index, number, clock_s, place_m, share, store.room_values([index])[0])
-        if shifts_m := store.shifts_m([index]):
-            self._maps.table.shift(np.array([index]), shifts_m)
+    def _write_oldest(self) -> None:
+        self._due.append(self._store.waiting.popleft())
+        if not self._batches or len(self._due) == _DEFERRED_SAMPLES:
+            self.write_due()
+
+    def _write(self, rows: list[int]) -> None:
+        store, maps = self._store, self._maps
+        places_m = np.hstack([store.mapped_places_m(rows), clone_covariances(self._bank, store.anchors.clones[rows])])
+        inside = []
+        for row, place_m, values in zip(rows, places_m, store.room_values(rows), strict=True):
+            if maps.covers(place_m[:2]):
+                maps.put(row, int(store.numbers[row]), store.clocks_s[row], place_m, self._shares[row], values)
+                inside.append(row)
+            else:
+                self._counts[OUTSIDE] += 1
+        if shifts_m := store.shifts_m(inside):
+            maps.table.shift(np.array(inside, np.int64), shifts_m)

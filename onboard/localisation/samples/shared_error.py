@@ -13,9 +13,9 @@ from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.filter import FIRST_CLONE
 
 
-def clone_covariances(bank: FilterBank, clone: int | None = None) -> Floats:
-    """Rows of xx, xy and yy of every clone's position, or of one, over all the filters."""
-    xs = FIRST_CLONE + 3 * (np.arange(bank.clones) if clone is None else np.array([clone]))[:, None]
+def clone_covariances(bank: FilterBank, clones: Indices) -> Floats:
+    """Rows of xx, xy and yy of their positions, over all the filters."""
+    xs = FIRST_CLONE + 3 * clones[:, None]
     rows, columns = np.add(xs, (0, 0, 1)), np.add(xs, (0, 1, 1))
     weighted = zip(bank.filters, bank.weights.tolist(), strict=True)
     return np.asarray(sum(weight * pose.covariance[rows, columns] for pose, weight in weighted))

@@ -138,8 +138,7 @@ class VectorCompass:
         factor = VectorReading((Recent(),), (self._here, self._iron), variance, reading)
         update(bank, factor, evidence=0.0, only=partial(self._corrected, field is not None))
         for pose, old in zip(bank.filters, before, strict=True):
-            for x_row, shift in zip(both[::2], (pose.mean[both] - old).reshape(2, 2), strict=True):
-                pose.carry_error(x_row, shift)
+            pose.carry_errors(np.array(both[::2]), np.full(2, HEADING), (pose.mean[both] - old).view(complex))
         if mapped and self._steers and not self._is_compared:
             self._compare_with_map(mapped, sigma)
         self._travelled_m, self._heading_rad = bank.travelled_m, bank.leader.heading_rad

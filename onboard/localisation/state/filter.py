@@ -36,8 +36,8 @@ from onboard.localisation.state.motion import (
     calibration_sigmas,
     leg_variances,
 )
-from onboard.localisation.state.prediction import copy_states, predict, subtract_squares
-from onboard.maths.se2 import wrap
+from onboard.localisation.state.prediction import add_states, copy_states, predict, subtract_squares
+from onboard.maths.se2 import Points, wrap
 
 FIRST_CLONE = ROBOT_STATES
 
@@ -257,7 +257,7 @@ class PoseFilter:
     def correct_along_arcs(self, cross: Floats, weighted_innovation: Floats, precision: Floats) -> Floats:
         """`correct`, for one that turns the track by much. Returns the turn of each of the caller's clones.
 
-        Each pose moves along an arc, so the track keeps its length; and its error is carried, as in `carry_error`.
+        Each pose moves along an arc, so the track keeps its length; and its error is carried, as in `carry_errors`.
         """
         before = self.mean.copy()
         self.correct(cross, weighted_innovation, precision)
@@ -266,10 +266,7 @@ class PoseFilter:
         turns_rad = change[xs + HEADING]
         shifts_m = (change[xs] + 1j * change[xs + 1]) * np.exp(0.5j * turns_rad) * np.sinc(turns_rad / math.tau)
         self.mean[xs], self.mean[xs + 1] = before[xs] + shifts_m.real, before[xs + 1] + shifts_m.imag
-        for covariance in (self.covariance, self.covariance.T):
-            covariance[xs] -= shifts_m.imag[:, None] * covariance[xs + HEADING]
-            covariance[xs + 1] += shifts_m.real[:, None] * covariance[xs + HEADING]
-        self.covariance[:] = _symmetric(self.covariance)
+        self.carry_errors(xs, xs + HEADING, shifts_m)
         return np.asarray(turns_rad[1 : 1 + self.clones])
 
     def correct_only(self, states: list[int], cross: Floats, weighted_innovation: Floats, precision: Floats) -> None:
@@ -279,14 +276,13 @@ class PoseFilter:
         rows[:, states] = _symmetric(rows[:, states])
         self.covariance[states], self.covariance[:, states] = rows, rows.T
 
-    def carry_error(self, x_row: int, shift: Floats) -> None:
-        """After a correction has shifted a vector of the room's frame, let its error turn about the new value.
+    def carry_errors(self, xs: Indices, headings: Indices, shifts: Points) -> None:
+        """After a correction has shifted vectors of the room's frame, let their errors turn about the new values.
 
-        Otherwise the filter comes to believe that the vector tells the absolute heading. An invariant filter has the
-        same covariance.
+        Each turns with one of the `headings`. Otherwise the filter comes to believe that a vector tells the absolute
+        heading. An invariant filter has the same covariance.
         """
-        rows, jacobian = [x_row, x_row + 1], np.array([[1.0, 0.0, -shift[1]], [0.0, 1.0, shift[0]]])
-        self.redefine(rows, self.mean[rows], [*rows, HEADING], jacobian, np.zeros((2, 2)))
+        add_states(self.covariance, (xs[:, None] + (0, 1)).ravel(), headings.repeat(2), (1j * shifts).view(np.float64))
 
     def move_frame(self, turn_rad: float, shift_m: complex) -> None:
         """Turn the room's frame about its origin, and then shift it."""

@@ -6,6 +6,7 @@ import numpy as np
 from numba import njit
 
 from hostlink.model.estimates import Floats
+from onboard.field.model.lattice import Indices
 from onboard.localisation.state.motion import (
     DRIFT_X,
     DRIFT_Y,
@@ -96,6 +97,18 @@ def copy_states(covariance: Floats, source: int, target: int, count: int) -> Non
 
 
 @njit(cache=True, nogil=True)
+def add_states(covariance: Floats, targets: Indices, sources: Indices, slopes: Floats) -> None:
+    """The covariance after each target state gains its slope times its source state."""
+    for number in range(len(targets)):
+        target, source, slope = targets[number], sources[number], slopes[number]
+        for column in range(len(covariance)):
+            covariance[target, column] += slope * covariance[source, column]
+        covariance[target, target] += slope * covariance[target, source]
+        for row in range(len(covariance)):
+            covariance[row, target] = covariance[target, row]
+
+
+@njit(cache=True, nogil=True)
 def subtract_squares(covariance: Floats, roots: Floats, signs: Floats) -> None:
     """Take sign * root' root from the covariance, for each row of `roots` and each sign of 1 or -1.
 
@@ -115,5 +128,6 @@ def warm_up() -> None:
     """Compile the kernels, or load them from numba's cache."""
     predict(np.zeros(ROBOT_STATES), np.eye(ROBOT_STATES), (0.0, 0.0, 0.0, 0.0, 0.0), (0.0, 0.0))
     copy_states(np.eye(2), 0, 1, 1)
+    add_states(np.eye(2), np.arange(1), np.arange(1), np.ones(1))
     subtract_squares(np.eye(2), np.eye(2), np.ones(2))
     move(np.zeros(ROBOT_STATES), Leg(0.0, 0.0, 0.0))

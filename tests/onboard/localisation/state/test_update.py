@@ -185,3 +185,15 @@ def test_correcting_only_a_block_is_the_update_with_the_other_gains_at_nil():
         gain *= np.isin(np.arange(len(mean)), pose.states(WANDER))[:, None]
         kept = np.eye(len(mean)) - gain @ jacobian
         assert_belief(pose, kept @ mean + gain @ factor.measured, kept @ covariance @ kept.T + VARIANCE * gain @ gain.T)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_carried_errors_turn_with_their_headings(seed):
+    rng, pose = np.random.default_rng(seed), FilterBank(2).leader
+    pose.covariance[:] = before = random_covariance(rng, len(pose.mean))
+    xs, headings, shifts = np.array([0, 9, 5]), np.array([2, 11, 2]), rng.normal(size=(3, 2)) @ (1, 1j)
+    jacobian = np.eye(len(before))
+    jacobian[xs, headings], jacobian[xs + 1, headings] = -shifts.imag, shifts.real
+    pose.carry_errors(xs, headings, shifts)
+    np.testing.assert_allclose(pose.covariance, jacobian @ before @ jacobian.T, atol=1e-12)
+    assert np.array_equal(pose.covariance, pose.covariance.T)
