@@ -79,7 +79,7 @@ class LoopClosure:
         bank, model = self._bank, self._model
         self._block += 1
         is_whole = self._block == tuning.BLOCK_SAMPLES
-        poses = bank.filters if is_whole else [bank.leader]
+        poses = bank.contenders if is_whole else [bank.leader]
         matches = self._match_all(poses)
         # Whether the field repeats is one question for all the filters. If only some took a match, they would win.
         logs = bank.evidence[[pose.number for pose in poses]]
@@ -94,7 +94,7 @@ class LoopClosure:
         self.on_old_ground = self._match is not None and self._match.evidence_nats > 0.0
         self.hold_clones()
         if is_whole:
-            self._match = _pooled(matches, bank, repeats, float(nats))
+            self._match = _pooled(poses, matches, bank, repeats, float(nats))
             self._note_revisit(self._match, evidence)
             self.restart()
         return corrected
@@ -176,12 +176,17 @@ def _predictive_nats(match: Match | None) -> float:
     return float(np.logaddexp(match.predictive_nats if match else 0.0, 0.0))
 
 
-def _pooled(matches: list[Match | None], bank: FilterBank, repeats: bool, repeating_nats: float) -> Match | None:
+def _pooled(
+    poses: list[PoseFilter], matches: list[Match | None], bank: FilterBank, repeats: bool, repeating_nats: float
+) -> Match | None:
     """Weigh the filters by their matches of one block. Returns the likeliest's, with what they all say of the field."""
     if repeats:
         nats = np.array([_predictive_nats(match) for match in matches])
-        bank.weigh(nats, max(tuning.MOST_NATS_AT_ONCE, nats.max() / 2))  # a strong match is seldom an outlier
-    logs = bank.evidence + [0.0 if repeats else _repeating_nats(match) for match in matches]
+        most_nats = max(tuning.MOST_NATS_AT_ONCE, nats.max() / 2)  # a strong match is seldom an outlier
+        bank.weigh_some(poses, nats, most_nats)
+    logs = bank.evidence[[pose.number for pose in poses]] + [
+        0.0 if repeats else _repeating_nats(match) for match in matches
+    ]
     if (best := matches[int(logs.argmax())]) is None:
         return None
     weighted = [(np.exp(log - logs.max()), each.pass_weights) for log, each in zip(logs, matches, strict=True) if each]

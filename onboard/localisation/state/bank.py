@@ -99,6 +99,18 @@ class FilterBank:
     def learning(self) -> bool:
         return len(self.filters) > 1
 
+    @property
+    def contenders(self) -> list[PoseFilter]:
+        """Those that are worth a match. One that is far behind, and far quieter than the leader, can wait its turn.
+
+        If the wheels prove better than the leader has them, the next quieter filter leads first.
+        """
+        return [
+            pose
+            for pose, nats in zip(self.filters, self.evidence.tolist(), strict=True)
+            if nats > -tuning.BEGUN_AGAIN_NATS or pose.number >= _level(self.leader) - 1 or pose is self.reserve
+        ]
+
     def set_motion(self, motion: MotionSettings) -> None:
         """What has been learnt of the odometry's noise stays, so long as it is still to be learnt."""
         self.motion, motions = motion, [motion.with_learnt(each.noise) for each in HYPOTHESES]
@@ -252,6 +264,15 @@ class FilterBank:
             self._weight_sums += self.weights * math.sqrt(self._weight_sums.sum())
             self.weighed += 1
 
+    def weigh_some(self, poses: Sequence[PoseFilter], log_likelihoods: Floats, most_nats: float) -> None:
+        """`weigh`, for a measurement that only the `contenders` took. The others begin again from the leader."""
+        nats = np.full(len(self.filters), -math.inf)
+        nats[[pose.number for pose in poses]] = log_likelihoods
+        self.weigh(nats, most_nats)
+        for pose in self.filters:
+            if pose not in poses:
+                self._begin_again(pose)
+
     def choose_leader(self) -> None:
         """Call when all the filters have taken the same measurements."""
         if not self.learning:
@@ -263,8 +284,7 @@ class FilterBank:
         self.leader = leader = max(rivals, key=lambda pose: nats[pose.number])
         for pose in rivals:
             if self.evidence[pose.number] < -tuning.GIVEN_UP_NATS and pose is not leader:
-                self._follow_leader(pose)
-                self.evidence[pose.number] = -tuning.BEGUN_AGAIN_NATS - max(abs(_level(pose) - _level(leader)), 1)
+                self._begin_again(pose)
 
     def keep_reserve(self) -> None:
         """Before a correction that may have to be undone: the least likely filter keeps the leader's belief."""
@@ -362,6 +382,10 @@ class FilterBank:
         for pose in self.filters:
             pose.acceleration_noise = 0.0
             self._follow_leader(pose)
+
+    def _begin_again(self, pose: PoseFilter) -> None:
+        self._follow_leader(pose)
+        self.evidence[pose.number] = -tuning.BEGUN_AGAIN_NATS - max(abs(_level(pose) - _level(self.leader)), 1)
 
     def _follow_leader(self, pose: PoseFilter) -> None:
         self._copy(self.leader, pose)

@@ -108,10 +108,10 @@ class ClonePool:
         source, target = cheapest_merge(pose.covariance, FIRST_CLONE, self._lever_m2, load)
         headings = pose.covariance[pose.axis(HEADING), pose.axis(HEADING)]
         loose_rad2 = max(headings[source, source] + headings[target, target] - 2 * headings[source, target], 0.0)
-        for table in self._tables:
+        shifts = np.array([pose.clone_poses[source] - pose.clone_poses[target] for pose in bank.filters])
+        for table in (table for table in self._tables if table.size):
             moved = np.flatnonzero(table.clones[: table.size] == source)
-            for pose in bank.filters:
-                table.offsets[pose.number, moved] += pose.clone_poses[source] - pose.clone_poses[target]
+            table.offsets[: len(shifts), moved] += shifts[:, None]
             table.clones[moved] = target
             table.loose_rad2[moved] += loose_rad2
         return source
