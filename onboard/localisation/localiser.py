@@ -203,6 +203,7 @@ class Localiser(Tracker):
         self._break_trail()
         self._enter(Mode.TRACKING)
         self.store.clear()
+        self._loop_closure.first_passes.clear()
         self._on_saved_map, self.store.calibration.earlier_arms = False, []
         self.writer.begin_on_saved()
         self.camera.forget()
@@ -226,6 +227,7 @@ class Localiser(Tracker):
         self.pool.let_go()
         self.pool.hold(self, range(len(ground.clone_poses) * fixed))
         self.store.take(ground.samples, fixed)
+        self._loop_closure.first_passes.clear()
         self.camera.views.take(ground.views if self._uses_field else no_views(), fixed)
         self.writer.begin_on_saved()
         self.evidence = Evidence()
@@ -441,6 +443,7 @@ class Localiser(Tracker):
         """The camera has no running state: it takes a new keyframe, which costs one turn."""
         parts = {"store": self.store, "writer": self.writer, "model": self.model, "match": self._loop_closure}
         parts |= {"long_loops": self._long_loops, "sampler": self._front_end.sampler}
+        parts["first_passes"] = self._loop_closure.first_passes
         parts |= {"calibration": self.store.calibration, "self_calibration": self._self_calibration}
         screens = self._front_end.outliers.parts(len(self.maps.numbers))
         return super().parts() | parts | prefixed("vectors", self.vectors.parts()) | prefixed("screen", screens)

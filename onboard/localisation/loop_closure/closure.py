@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from onboard.field.model.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.loop_closure.alignment_grid import AlignmentUpdate
-from onboard.localisation.loop_closure.match import Match, match_trail, old_samples
+from onboard.localisation.loop_closure.first_passes import FirstPasses
+from onboard.localisation.loop_closure.match import Match, Trail, match_trail, old_samples
 from onboard.localisation.samples.channel_model import ChannelModel
 from onboard.localisation.samples.store import SampleStore
 from onboard.localisation.state.bank import FilterBank
@@ -35,6 +37,7 @@ class LoopClosure:
 
     def __init__(self, bank: FilterBank, pool: ClonePool, store: SampleStore, model: ChannelModel) -> None:
         self._bank, self._pool, self._store, self._model = bank, pool, store, model
+        self.first_passes = FirstPasses(store, model.spacing_m)
         self._block = 0
         self._match: Match | None = None
         self._applied: AlignmentUpdate | None = None
@@ -80,14 +83,17 @@ class LoopClosure:
         self._block += 1
         is_whole = self._block == tuning.BLOCK_SAMPLES
         poses = bank.contenders if is_whole else [bank.leader]
-        matches = self._match_all(poses)
+        trail = Trail.newest(self._store, self._block)
+        matches = self._match_all(poses, trail, old := old_samples(bank.leader, self._store, model, trail))
         # Whether the field repeats is one question for all the filters. If only some took a match, they would win.
         logs = bank.evidence[[pose.number for pose in poses]]
         nats = np.logaddexp.reduce(logs + list(map(_repeating_nats, matches))) - np.logaddexp.reduce(logs)
         repeats = bool(model.evidence_nats + nats >= tuning.REPEATING_NATS)
         if is_whole and not bank.learning:
             self._test_stated_motion(matches[0], evidence)
-        applied = [self._apply(pose, match) if repeats else None for pose, match in zip(poses, matches, strict=True)]
+        applied = [
+            self._apply(pose, match, is_whole) if repeats else None for pose, match in zip(poses, matches, strict=True)
+        ]
         self._match, self._applied = matches[row := poses.index(bank.leader)], applied[row]
         corrected = self._applied is not None and self._applied.information_nats >= tuning.AIDING_NATS
         self.mismatched = self._is_mismatch(self._match)
@@ -97,6 +103,7 @@ class LoopClosure:
             self._match = _pooled(poses, matches, bank, repeats, float(nats))
             self._note_revisit(self._match, evidence)
             self.restart()
+            self._match_first_passes(old)
         return corrected
 
     def _note_revisit(self, match: Match | None, evidence: Evidence) -> None:
@@ -114,14 +121,23 @@ class LoopClosure:
             evidence.saved_revisits += saved
             evidence.contrary_saved_revisits += contrary and saved
 
-    def _match_all(self, poses: list[PoseFilter]) -> list[Match | None]:
+    def _match_first_passes(self, old: Indices) -> None:
+        """These samples have served as old ones, so only channels that repeat closely can bear being used again."""
+        trails, poses = self.first_passes.take_block(old), self._bank.contenders
+        if self._model.repeatability.max() > _CLOSE_REPEATABILITY:
+            for trail in trails:
+                old = old_samples(self._bank.leader, self._store, self._model, trail)
+                for pose, match in zip(poses, self._match_all(poses, trail, old), strict=True):
+                    self._apply(pose, match, stands=True)
+
+    def _match_all(self, poses: list[PoseFilter], trail: Trail, old: Indices) -> list[Match | None]:
         """The filters' scores compare only if they read much the same old samples.
 
-        So all read the leader's, where it has plainly found its place. Elsewhere a filter that is sure of its place
-        looks less far, and would miss what distant samples say of a smooth field. It then reads the best match's.
+        So all read the leader's, `old`, where it has plainly found its place. Elsewhere a filter that is sure of its
+        place looks less far, and would miss what distant samples say of a smooth field. It then reads the best match's.
         """
-        leader, task = self._bank.leader, (self._store, self._model, self._block)
-        own = match_trail(leader, *task, old := old_samples(leader, *task))
+        leader, task = self._bank.leader, (self._store, self._model, trail)
+        own = match_trail(leader, *task, old)
         if own and own.beside and own.evidence_nats > tuning.REPEATING_NATS:
             return [own if pose is leader else match_trail(pose, *task, old, own) for pose in poses]
         olds = [old if pose is leader else old_samples(pose, *task) for pose in poses]
@@ -135,19 +151,18 @@ class LoopClosure:
     def _test_stated_motion(self, match: Match | None, evidence: Evidence) -> None:
         """With no noisier filter to take over, only the verdict can show that the odometry is worse than was stated."""
         if match and match.beside:
-            task = self._bank.leader.scaled(WIDER**2), self._store, self._model, self._block
+            task = self._bank.leader.scaled(WIDER**2), self._store, self._model, Trail.newest(self._store, self._block)
             wider = match_trail(*task, old_samples(*task))
             evidence.stated_revisits += 1
             evidence.stated_nats += min(_predictive_nats(match) - _predictive_nats(wider), tuning.MOST_NATS_AT_ONCE)
 
-    def _apply(self, pose: PoseFilter, match: Match | None) -> AlignmentUpdate | None:
-        """A match moves the pose only if it tells enough."""
+    def _apply(self, pose: PoseFilter, match: Match | None, stands: bool) -> AlignmentUpdate | None:
+        """A match moves the pose only if it tells enough. Unless it `stands`, it stays linear, to be withdrawn."""
         if match is None:
             return None
         if match.update.shrinkage < tuning.AIDING_SHRINKAGE and match.update.information_nats < tuning.AIDING_NATS:
             return None
         cross, weighted_innovation, _ = correction = match.update.correction
-        stands = self._block == tuning.BLOCK_SAMPLES  # an open block's must stay linear, so that it can be withdrawn
         if stands and np.abs(cross[pose.axis(HEADING)] @ weighted_innovation).max() > tuning.ARC_RAD:
             self._pool.turn_offsets(pose, pose.correct_along_arcs(*correction))
         else:

@@ -25,14 +25,25 @@ class Match(NamedTuple):
     beside: int = 0  # the number of the nearest old sample, if most of the trail surely lies by old ones
 
 
+class Trail(NamedTuple):
+    """Samples in a row. The last `block` of them are matched, and those before are conditioned on."""
+
+    rows: list[int]
+    block: int
+
+    @classmethod
+    def newest(cls, store: SampleStore, block: int) -> "Trail":
+        return cls(store.trail[-block - tuning.CONTEXT_SAMPLES :], block)
+
+
 def match_trail(
-    pose: PoseFilter, store: SampleStore, model: ChannelModel, block: int, old: Indices, found: Match | None = None
+    pose: PoseFilter, store: SampleStore, model: ChannelModel, piece: Trail, old: Indices, found: Match | None = None
 ) -> Match | None:
-    """Match the newest `block` samples with some `old_samples`. None if there is nothing to compare.
+    """Match a trail with some `old_samples`. None if there is nothing to compare.
 
     Pass models that another filter's match has `found` unlikely are not tried again.
     """
-    trail = _trail(store, block)
+    trail, block = piece
     if len(trail) < 2 or not len(old):
         return None
     read = np.isfinite(store.values[trail[-block:]]).any(axis=0) & np.isfinite(store.values[old]).any(axis=0)
@@ -56,27 +67,24 @@ def match_trail(
     return match._replace(repeating_nats=match.evidence_nats - tuning.TEMPERING * max(placeless_nats, 0.0))
 
 
-def old_samples(pose: PoseFilter, store: SampleStore, model: ChannelModel, block: int) -> Indices:
-    """Those of earlier passes that may lie by the newest `block` samples, as one filter has them."""
-    trail, spacing_m = _trail(store, block), model.spacing_m
+def old_samples(pose: PoseFilter, store: SampleStore, model: ChannelModel, piece: Trail) -> Indices:
+    """Those of other passes that may lie by a trail, as one filter has them."""
+    trail, spacing_m = piece.rows, model.spacing_m
     reach_m = max(tuning.REACH_CELLS * spacing_m, tuning.REACH_LENGTHS * model.length_m)
     anchors, used = store.anchors, store.mapped
     sigmas_m = np.sqrt(pose.variances_from_m2(pose.rows(int(anchors.clones[trail[-1]])).start))
+    (first_m, last_m), own_m = store.along_m[[trail[0], trail[-1]]].tolist(), tuning.OWN_PASS_CELLS * spacing_m
     return nearby(
         anchors.clones[used],
         anchors.offsets[pose.number, used],
         store.along_m[used],
-        store.along_m[trail[0]] - tuning.OWN_PASS_CELLS * spacing_m,
+        (first_m - own_m, last_m + own_m),
         pose.clone_poses,
         reach_m + tuning.REACH_SIGMAS * sigmas_m,
         anchors.poses(trail, pose)[:, :2].copy(),
         tuning.MOST_OLD_SAMPLES,
         tuning.REACH_CELLS * spacing_m + tuning.REACH_SIGMAS * float(np.median(sigmas_m)),
     )
-
-
-def _trail(store: SampleStore, block: int) -> list[int]:
-    return store.trail[-block - tuning.CONTEXT_SAMPLES :]
 
 
 def _pass_models(model: ChannelModel, channel: int, block: int, found: Match | None) -> Indices:

@@ -81,21 +81,21 @@ def nearby(
     clones: Indices,
     offsets_m: Floats,
     along_m: Floats,
-    before_m: float,
+    own_m: tuple[float, float],
     clones_m: Floats,
     radii_m: Floats,
     trail_m: Floats,
     most: int,
     near_m: float,
 ) -> Indices:
-    """At most `most` samples, from before a point of the track, that lie within their clone's radius of a trail.
+    """At most `most` samples, from outside a stretch of the track, that lie within their clone's radius of a trail.
 
     The nearest come first. If there are too many, those that crowd a nearer one are left out, and beyond `near_m`
     they are kept ever further apart.
     """
     middle = trail_m[len(trail_m) // 2]
     span_m = math.sqrt(((trail_m - middle) ** 2).sum(axis=1).max())
-    found, places_m, gaps_m2 = _within_radii(clones, offsets_m, along_m, before_m, clones_m, radii_m, trail_m, span_m)
+    found, places_m, gaps_m2 = _within_radii(clones, offsets_m, along_m, own_m, clones_m, radii_m, trail_m, span_m)
     order = np.argsort(gaps_m2, kind="stable")  # numba takes seconds to compile a sort
     if len(order) > most:
         order = _thinned(order, places_m, gaps_m2, most, 0.03 * (span_m + near_m), max(near_m, 1e-9))
@@ -107,7 +107,7 @@ def _within_radii(
     clones: Indices,
     offsets_m: Floats,
     along_m: Floats,
-    before_m: float,
+    own_m: tuple[float, float],
     clones_m: Floats,
     radii_m: Floats,
     trail_m: Floats,
@@ -121,7 +121,7 @@ def _within_radii(
         clone = clones[index]
         x_m, y_m = clones_m[clone, 0] + offsets_m[index, 0], clones_m[clone, 1] + offsets_m[index, 1]
         far = (x_m - middle[0]) ** 2 + (y_m - middle[1]) ** 2 > (span_m + radii_m[clone]) ** 2
-        if far or along_m[index] >= before_m:
+        if far or own_m[0] <= along_m[index] <= own_m[1]:
             continue
         gap_m2 = np.inf
         for row in range(len(trail_m)):
@@ -352,7 +352,7 @@ def warm_up() -> None:
     """Compile the kernels, or load them from numba's cache."""
     square, row = np.eye(2), np.ones(2)
     predict_last(square, row, row, row)
-    nearby(np.zeros(2, np.int64), square, row, 2.0, square, 9 * row, square, 1, 1.0)
+    nearby(np.zeros(2, np.int64), square, row, (2.0, 3.0), square, 9 * row, square, 1, 1.0)
     parts = pass_covariances(np.ones((5, 2, 2)), np.ones((1, 1)), np.arange(2), models := np.ones((1, 6)))
     whiten_trail(np.ones((1, 1, 1)), np.arange(2), parts, whiten_old(parts, square, 1), square, models)
     node_distances(np.ones((1, 1, 2)), np.ones((1, 1), complex))

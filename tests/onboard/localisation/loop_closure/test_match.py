@@ -14,7 +14,8 @@ PASS_WEIGHTS = np.array([0.3, 0.5, 0.2])
 def test_a_match_has_the_evidence_and_the_moments_of_the_tempered_posterior(slip_m):
     scene = Scene(slip_m=slip_m)
     scene.model.pass_weights[0] = PASS_WEIGHTS
-    found, grid = match.match_trail(scene.pose, scene.store, scene.model, tuning.BLOCK_SAMPLES, scene.old), scene.grid()
+    trail = match.Trail.newest(scene.store, tuning.BLOCK_SAMPLES)
+    found, grid = match.match_trail(scene.pose, scene.store, scene.model, trail, scene.old), scene.grid()
     nodes, positions_m, logs = [], [], []
     for node, pose in at_nodes(scene, grid):
         poses = scene.store.sensor_poses(scene.rows, pose)

@@ -112,8 +112,8 @@ def test_nearby_samples_are_those_within_reach_with_the_nearest_first(seed, most
     clones, offsets_m, along_m = rng.integers(0, 10, 400), rng.normal(0, 0.7, (400, 2)), rng.uniform(0, 10, 400)
     clones_m, radii_m, trail_m = rng.uniform(0, 4, (10, 2)), rng.uniform(0.3, 1.2, 10), rng.uniform(1, 3, (5, 2))
     gaps_m = distances(clones_m[clones] + offsets_m, trail_m).min(axis=1)
-    expected = [row for row in np.argsort(gaps_m) if gaps_m[row] <= radii_m[clones[row]] and along_m[row] < 7.0]
-    found = kernels.nearby(clones, offsets_m, along_m, 7.0, clones_m, radii_m, trail_m, most, 0.5).tolist()
+    expected = [row for row in np.argsort(gaps_m) if gaps_m[row] <= radii_m[clones[row]] and not 6 <= along_m[row] <= 9]
+    found = kernels.nearby(clones, offsets_m, along_m, (6.0, 9.0), clones_m, radii_m, trail_m, most, 0.5).tolist()
     assert len(expected) > 15
     if len(expected) <= most:
         assert found == expected

@@ -1,0 +1,60 @@
+"""Which blocks of a first pass are due to be matched against the passes that came after them.
+
+A match moves the newest block among the old samples, and takes those as they lie. So nothing else ever places the first
+pass within the field that later ones have measured. That matters most at the start, which sets the map's orientation.
+"""
+
+import numpy as np
+
+from onboard.field.model.lattice import Indices
+from onboard.localisation import tuning
+from onboard.localisation.loop_closure.match import Trail
+from onboard.localisation.samples.store import UNBROKEN_CELLS, SampleStore
+from onboard.maths.se2 import as_points
+from onboard.runtime.saved_attributes import SavedAttributes
+
+PASSES = 2  # later passes, after each of which a block is matched; more add little
+_LEAST_BESIDE = 3  # of a block's samples that a trail must pass, which a mere crossing seldom does
+_MOST_BLOCKS = 1024  # that wait for a later pass; the oldest make room
+
+
+class FirstPasses:
+    """Blocks are known by the number of their last sample."""
+
+    SAVED = SavedAttributes(_passes=dict[int, int], _passing=list[int])
+
+    def __init__(self, store: SampleStore, spacing_m: float) -> None:
+        self._store, self._spacing_m = store, spacing_m
+        self._passes: dict[int, int] = {}  # how many have gone by each
+        self._passing: list[int] = []  # those that the last block lay beside
+
+    def clear(self) -> None:
+        self._passes, self._passing = {}, []
+
+    def take_block(self, old: Indices) -> list[Trail]:
+        """Call for each whole block, with the old samples round it. Returns those that it has just left behind."""
+        store, lasts = self._store, np.array(list(self._passes), np.int64)
+        old_m, own_m = (as_points(store.positions_m(rows)) for rows in (old, store.trail[-tuning.BLOCK_SAMPLES :]))
+        is_beside = np.abs(old_m[:, None] - own_m) < tuning.BESIDE_CELLS * self._spacing_m
+        behind = lasts[:, None] - store.numbers[old[is_beside.any(axis=1)]]
+        passing = lasts[((behind >= 0) & (behind < tuning.BLOCK_SAMPLES)).sum(axis=1) >= _LEAST_BESIDE].tolist()
+        passed = [last for last in self._passing if last not in passing and last in self._passes]
+        for last in passed:
+            self._passes[last] += 1
+            if self._passes[last] == PASSES:
+                del self._passes[last]
+        self._passing = passing
+        if is_beside.any(axis=0).mean() < 0.5:
+            if len(self._passes) == _MOST_BLOCKS:
+                del self._passes[next(iter(self._passes))]
+            self._passes[store.added] = 0
+        return [trail for last in passed if (trail := self._trail(last))]
+
+    def _trail(self, last: int) -> Trail | None:
+        """None if some of its samples have gone from the store."""
+        store = self._store
+        behind = last - store.numbers[: store.size]
+        rows = np.flatnonzero((behind >= 0) & (behind < tuning.BLOCK_SAMPLES + tuning.CONTEXT_SAMPLES))
+        rows = rows[np.argsort(-behind[rows])]
+        rows = rows[store.along_m[rows] > store.along_m[rows[-1:]].sum() - UNBROKEN_CELLS * self._spacing_m]
+        return Trail(rows.tolist(), tuning.BLOCK_SAMPLES) if len(rows) >= tuning.BLOCK_SAMPLES else None
