@@ -1,5 +1,6 @@
 """A grid of the trail's possible alignments with old samples, and the pose update that weights on it give."""
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cache
@@ -17,6 +18,9 @@ from onboard.localisation.state.motion import HEADING, SPEED_SCALE
 from onboard.maths.se2 import Points, as_pairs, as_points, times
 
 _EXACT_VARIANCE = 1e-9  # of a standard normal; the inverse of a smaller one is mostly rounding error
+_COARSE_CELLS = 2 * tuning.GRID_CELLS  # between nodes, beyond which a peak is looked at more closely
+_CLOSER_WIDENING = 2.0  # on a peak's variance, since a coarse grid also misplaces it
+_CLOSER_AREA = 0.5  # the largest share of a grid's area for which a finer one is worth its cost
 
 
 @cache
@@ -116,27 +120,49 @@ class AlignmentGrid:
         self._jacobian = (modes / sigmas_m).T @ relative
         self._cross = (self._jacobian[:, read] @ crosses).T
 
-        shifts_m = (modes * sigmas_m).reshape(len(trail), 2, 2)  # sample, axis, mode
-        reach_cells = np.sqrt((shifts_m**2).sum(axis=1).max(axis=0)) * 2 * tuning.GRID_SIGMAS / spacing_m
-        counts = np.clip(np.ceil(reach_cells / tuning.GRID_CELLS) + 1, *tuning.GRID_NODES).astype(int)
-        self._nodes, self.log_priors = _grid(*counts.tolist())
-        self._cell_variances = (2 * tuning.GRID_SIGMAS / (counts - 1)) ** 2 / 12
-        # Turned exactly: a trail that a linearised turn has stretched would have no valid covariance.
-        arms_m, (shift_x_m, shift_y_m, swing_m) = (
-            as_points(trail_m - trail_m.mean(axis=0)),
-            directions[:, :0:-1] * sigmas_m @ self._nodes.T,
-        )
-        self._turns = turns = np.exp(1j * swing_m / max(float(np.linalg.norm(arms_m)), 1e-12))
-        self._moved_m = (shift_x_m + 1j * shift_y_m) / math.sqrt(len(trail)) + arms_m[:, None] * (turns - 1.0)
-        self.distances_m = node_distances(gaps_m, self._moved_m)  # trail, old, node
-
-        by_mode_m2 = (shifts_m**2).sum(axis=1)
-        left_m2 = covariance_m2.diagonal().reshape(-1, 2).sum(axis=1) - by_mode_m2.sum(axis=1)
-        # What the grid cannot show, for each sample of the trail and each axis.
-        self.blur_m2 = (np.maximum(left_m2, 0.0) + by_mode_m2 @ self._cell_variances) / 2
-        self.linear_means, self.linear_root = np.zeros((len(self._nodes), 0)), np.zeros((0, 0))
+        self._shifts_m = (modes * sigmas_m).reshape(len(trail), 2, 2)  # sample, axis, mode
+        self._motions_m, self._arms_m = directions[:, :0:-1] * sigmas_m, as_points(trail_m - trail_m.mean(axis=0))
+        # Of each sample of the trail, what the two modes leave out.
+        left_m2 = covariance_m2.diagonal().reshape(-1, 2).sum(axis=1) - (self._shifts_m**2).sum(axis=(1, 2))
+        self._left_m2, self._spacing_m = np.maximum(left_m2, 0.0), spacing_m
+        self._regression, self.linear_root = np.zeros((0, 2)), np.zeros((0, 0))
         if store.vectors:
             self._add_linear(turn, len(store.vectors))
+        self._lay(np.zeros(2), np.eye(2))
+
+    def closer(self, weights: Floats) -> "AlignmentGrid | None":
+        """A finer grid round the peak of these weights, or None if this one resolves it or there is no one peak.
+
+        A coarse grid takes what it cannot resolve for noise in each channel. That blunts a match, and more so for a
+        filter that is less sure of its place, so it would favour the filters that claim the best odometry.
+        """
+        mean, spread = self._moments(self._nodes, weights)
+        variances, directions = np.linalg.eigh(_CLOSER_WIDENING * spread)
+        is_coarse = self._cell_m > _COARSE_CELLS * self._spacing_m
+        if not is_coarse or math.sqrt(variances.prod()) > _CLOSER_AREA * self._area:
+            return None
+        grid = copy.copy(self)
+        grid._lay(mean, directions * np.sqrt(variances))
+        return grid
+
+    def _lay(self, centre: Floats, root: Floats) -> None:
+        """Nodes at `centre + root @ e` in the two modes, for a grid of standard normal e."""
+        shifts_m2 = ((self._shifts_m @ root) ** 2).sum(axis=1)  # sample, axis of the grid
+        reach_m = np.sqrt(shifts_m2.max(axis=0)) * 2 * tuning.GRID_SIGMAS
+        counts = np.clip(np.ceil(reach_m / (tuning.GRID_CELLS * self._spacing_m)) + 1, *tuning.GRID_NODES)
+        standard, log_weights = _grid(*counts.astype(int).tolist())
+        self._nodes, self._area = centre + standard @ root.T, abs(root[0, 0] * root[1, 1] - root[0, 1] * root[1, 0])
+        self.log_priors = log_weights + math.log(self._area) + (standard**2 - self._nodes**2).sum(axis=1) / 2
+        cell_variances = (2 * tuning.GRID_SIGMAS / (counts - 1)) ** 2 / 12
+        self._cell_covariance, self._cell_m = (root * cell_variances) @ root.T, (reach_m / (counts - 1)).max()
+        # Turned exactly: a trail that a linearised turn has stretched would have no valid covariance.
+        arms_m, (shift_x_m, shift_y_m, swing_m) = self._arms_m, self._motions_m @ self._nodes.T
+        self._turns = turns = np.exp(1j * swing_m / max(float(np.linalg.norm(arms_m)), 1e-12))
+        self._moved_m = (shift_x_m + 1j * shift_y_m) / math.sqrt(len(arms_m)) + arms_m[:, None] * (turns - 1.0)
+        self.distances_m = node_distances(self._gaps_m, self._moved_m)  # trail, old, node
+        # What the grid cannot show, for each sample of the trail and each axis.
+        self.blur_m2 = (self._left_m2 + shifts_m2 @ cell_variances) / 2
+        self.linear_means = self._nodes @ self._regression.T
 
     def is_beside_old(self, spacing_m: float) -> bool:
         """Whether most of the trail probably lies within a cell and a half of old samples."""
@@ -149,29 +175,36 @@ class AlignmentGrid:
         moved_m = self._moved_m + shifts_m[old:, None] * self._turns
         return node_distances(self._gaps_m - as_pairs(shifts_m[:old]), moved_m)
 
-    def update(self, weights: Floats, linear_means: Floats, linear_covariance: Floats) -> AlignmentUpdate:
-        """The moments of these weights over the nodes, at each of which e has its own mean."""
-        points = np.hstack([self._nodes, linear_means])
-        mean = weights @ points
-        centred = points - mean
-        spread = (centred.T * weights) @ centred
+    def update(self, weights: Floats, linear_means: Floats, linear_covariance: Floats, share: float) -> AlignmentUpdate:
+        """The moments of these weights over the nodes, at each of which e has its own mean.
+
+        They hold with a probability of `share`, and otherwise the prior does.
+        """
+        mean, spread = self._moments(np.hstack([self._nodes, linear_means]), weights)
         spread[2:, 2:] += linear_covariance
-        # A peak sharper than the grid is known only to within one of its cells.
-        spread[:2, :2] += np.diag(self._cell_variances * np.clip(1.0 - spread.diagonal()[:2], 0.0, 1.0))
+        spread = share * spread + (1.0 - share) * (np.eye(len(mean)) + share * mean[:, None] * mean)
         variances, directions = np.linalg.eigh(spread)
         variances = np.clip(variances, *tuning.VARIANCE_RATIOS)
         return AlignmentUpdate(
-            self._jacobian, self._cross, self._jacobian @ self._pose.mean, mean, variances, directions
+            self._jacobian, self._cross, self._jacobian @ self._pose.mean, share * mean, variances, directions
         )
+
+    def _moments(self, points: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Of points whose first two coordinates are the nodes'."""
+        centred = points - (mean := weights @ points)
+        spread = (centred.T * weights) @ centred
+        # A peak sharper than the grid is known only to within one of its cells.
+        left = np.sqrt(np.maximum(1.0 - spread.diagonal()[:2], 0.0))
+        spread[:2, :2] += left[:, None] * self._cell_covariance * left
+        return mean, spread
 
     def _add_linear(self, turn: Floats, vectors: int) -> None:
         linear = np.zeros((1 + 2 * vectors, len(turn)))
         linear[0] = turn
         for vector in range(vectors):
             linear[1 + 2 * vector : 3 + 2 * vector, self._pose.states(iron_block(vector))] = np.eye(2)
-        regression = linear @ self._cross
-        self.linear_means = self._nodes @ regression.T
-        linear -= regression @ self._jacobian
+        self._regression = linear @ self._cross
+        linear -= self._regression @ self._jacobian
         cross = self._pose.covariance @ linear.T
         covariance = linear @ cross
         # Scaled first, since the turn and the hard irons have their own units. What is known exactly is left out.

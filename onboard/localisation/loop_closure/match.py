@@ -15,6 +15,9 @@ from onboard.localisation.samples.kernels import nearby
 from onboard.localisation.samples.store import SampleStore
 from onboard.localisation.state.filter import PoseFilter
 
+_MOST_GRIDS = 3
+ZOOM = 1.0
+
 
 class Match(NamedTuple):
     update: AlignmentUpdate
@@ -55,15 +58,20 @@ def match_trail(
     if not units:
         return None
     grid = AlignmentGrid(pose, store, trail, old, model.spacing_m)
+    beside = int(store.numbers[old[0]]) * grid.is_beside_old(model.spacing_m)
     scorer = TrailScorer(pose, store, model, grid, np.concatenate([old, trail]), len(trail) - block)
-    scores = [scorer.scores(unit, vectors.get(unit), _pass_models(model, unit[0], block, found)) for unit in units]
-    match = _weigh(grid, model, units, scores)
-    if grid.is_beside_old(model.spacing_m):
-        match = match._replace(beside=int(store.numbers[old[0]]))
+    tried = [_pass_models(model, unit[0], block, found) for unit in units]
+    for _ in range(_MOST_GRIDS):
+        scores = [scorer.scores(grid, unit, vectors.get(unit), own) for unit, own in zip(units, tried, strict=True)]
+        match, weights = _weigh(grid, model, units, scores)
+        if match.evidence_nats < ZOOM or not (closer := grid.closer(weights)):
+            break
+        grid = closer
+    match = match._replace(beside=beside)
     if model.evidence_nats >= tuning.TESTED_NATS:
         return match
     weights = model.weights
-    placeless_nats = sum(weights[channel] * scorer.placeless_nats(channel) for unit in units for channel in unit)
+    placeless_nats = sum(weights[channel] * scorer.placeless_nats(grid, channel) for unit in units for channel in unit)
     return match._replace(repeating_nats=match.evidence_nats - tuning.TEMPERING * max(placeless_nats, 0.0))
 
 
@@ -96,7 +104,9 @@ def _pass_models(model: ChannelModel, channel: int, block: int, found: Match | N
     return np.array([*(number for number, weight in enumerate(close) if weight > least), len(close)])
 
 
-def _weigh(grid: AlignmentGrid, model: ChannelModel, units: list[tuple[int, ...]], scores: list[Scores]) -> Match:
+def _weigh(
+    grid: AlignmentGrid, model: ChannelModel, units: list[tuple[int, ...]], scores: list[Scores]
+) -> tuple[Match, Floats]:
     log_ratios = np.full((len(units), len(tuning.PASS_MODELS), len(grid.log_priors)), IMPOSSIBLE_NATS)
     for own, each in zip(log_ratios, scores, strict=True):
         own[each.tried] = each.log_ratios
@@ -115,31 +125,22 @@ def _weigh(grid: AlignmentGrid, model: ChannelModel, units: list[tuple[int, ...]
     weights /= weights.sum()
     # At even odds the old samples have nothing to say, which leaves the prior as it is.
     share = 1.0 / (1.0 + math.exp(min(-evidence_nats, 50.0)))
-    mixed = share * weights + (1.0 - share) * np.exp(grid.log_priors)
-    update = grid.update(mixed, *_linear_moments(grid, scores, shares * powers[:, :, None], share * weights, mixed))
-    posterior = shares @ weights
-    return Match(
-        update,
-        evidence_nats,
-        evidence_nats,
-        predictive_nats,
-        {channel: p for unit, p in zip(units, posterior, strict=True) for channel in unit},
-    )
+    update = grid.update(weights, *_linear_moments(grid, scores, shares * powers[:, :, None], weights), share)
+    pass_weights = {channel: own for unit, own in zip(units, shares @ weights, strict=True) for channel in unit}
+    return Match(update, evidence_nats, evidence_nats, predictive_nats, pass_weights), weights
 
 
 def _linear_moments(
-    grid: AlignmentGrid, scores: list[Scores], shares: Floats, matched: Floats, mixed: Floats
+    grid: AlignmentGrid, scores: list[Scores], shares: Floats, weights: Floats
 ) -> tuple[Floats, Floats]:
-    """The linear part's mean at each node, and its mean covariance about those. `matched` is a part of `mixed`."""
-    nodes, size = len(mixed), grid.linear_root.shape[1]
+    """The linear part's mean at each node, and its mean covariance about those."""
+    nodes, size = len(weights), grid.linear_root.shape[1]
     if not size:
         return np.zeros((nodes, 0)), np.zeros((0, 0))
     precisions, pulls = np.tile(np.eye(size), (nodes, 1, 1)), np.zeros((nodes, size, 1))
-    for each, weights in zip(scores, tuning.TEMPERING * shares[..., None, None], strict=True):
+    for each, own in zip(scores, tuning.TEMPERING * shares[..., None, None], strict=True):
         if each.precisions is not None:
-            precisions += (weights[each.tried] * each.precisions).sum(axis=0)
-            pulls += (weights[each.tried] * each.pulls).sum(axis=0)
+            precisions += (own[each.tried] * each.precisions).sum(axis=0)
+            pulls += (own[each.tried] * each.pulls).sum(axis=0)
     covariances = np.linalg.inv(precisions)
-    means, parts = (covariances @ pulls)[:, :, 0], matched / np.maximum(mixed, 1e-300)
-    covariance = np.tensordot(matched, covariances, 1) + (1.0 - matched.sum()) * np.eye(size)
-    return parts[:, None] * means, covariance + (means.T * (matched * (1.0 - parts))) @ means
+    return (covariances @ pulls)[:, :, 0], np.tensordot(weights, covariances, 1)

@@ -34,7 +34,7 @@ class TrailScorer:
     def __init__(
         self, pose: PoseFilter, store: SampleStore, model: ChannelModel, grid: AlignmentGrid, rows: Indices, given: int
     ) -> None:
-        self._model, self._grid, self._given, self._old = model, grid, given, grid.distances_m.shape[1]
+        self._model, self._given, self._old = model, given, grid.distances_m.shape[1]
         poses, self._shifts_m = grid.poses, store.shifts_m(rows, pose)
         in_visit = store.numbers[rows] > store.visit_after
         self._in_visit = None if in_visit.all() else np.outer(in_visit, in_visit)
@@ -47,24 +47,24 @@ class TrailScorer:
         pairs[3], pairs[4] = np.exp(pairs[2] - 1.0), LEVEL_VARIANCE
         drift_variance = model.drift_variance(poses[-1, :2])
         self._drifts = _gaps(store.clocks_s[rows]) * drift_variance if drift_variance else None
-        self._blur_m2 = np.sqrt(grid.blur_m2[:, None] * grid.blur_m2)
 
-    def scores(self, channels: tuple[int, ...], vector: int | None, tried: Indices) -> Scores:
+    def scores(self, grid: AlignmentGrid, channels: tuple[int, ...], vector: int | None, tried: Indices) -> Scores:
         """Under some of the pass models. A vector's parts share one."""
-        pairs, distances_m = self._pairs_of(channels), self._grid.distances_m
+        pairs, distances_m = self._pairs_of(channels), grid.distances_m
         if (shifts_m := self._shifts_m.get(channels[0])) is not None:
-            pairs = np.concatenate([_gaps(as_points(self._grid.poses[:, :2]) + shifts_m)[None], pairs[1:]])
-            distances_m = self._grid.distances_for_m(shifts_m)
-        white, log_scales = self._whitened(channels, vector, pairs, distances_m, tried)
+            pairs = np.concatenate([_gaps(as_points(grid.poses[:, :2]) + shifts_m)[None], pairs[1:]])
+            distances_m = grid.distances_for_m(shifts_m)
+        white, log_scales = self._whitened(channels, vector, pairs, distances_m, grid.blur_m2, tried)
         if vector is None:
             return Scores(tried, _scalar_log_ratios(white, log_scales))
-        return Scores(tried, *self._vector_scores(white, log_scales, vector))
+        return Scores(tried, *_vector_scores(grid, white, log_scales, vector))
 
-    def placeless_nats(self, channel: int) -> float:
+    def placeless_nats(self, grid: AlignmentGrid, channel: int) -> float:
         """What the old samples would tell if the channel depended on the distance driven, and not on the place."""
         pairs, loose = self._pairs_of((channel,))[[1, 1, 2, 3, 4]], self._model.pass_weights[channel, -1]
         distances_m = pairs[0, self._old :, : self._old, None].copy()
-        log_ratios = _scalar_log_ratios(*self._whitened((channel,), None, pairs, distances_m, np.array([0, -1])))
+        white = self._whitened((channel,), None, pairs, distances_m, grid.blur_m2, np.array([0, -1]))
+        log_ratios = _scalar_log_ratios(*white)
         return float(np.logaddexp.reduce(np.log([1.0 - loose, loose]) + log_ratios[:, 0]))
 
     def _pairs_of(self, channels: tuple[int, ...]) -> Floats:
@@ -87,7 +87,13 @@ class TrailScorer:
         return np.vstack([series, values * (rows >= self._old), mean_turns.real, mean_turns.imag])
 
     def _whitened(
-        self, channels: tuple[int, ...], vector: int | None, pairs: Floats, distances_m: Floats, tried: Indices
+        self,
+        channels: tuple[int, ...],
+        vector: int | None,
+        pairs: Floats,
+        distances_m: Floats,
+        blur_m2: Floats,
+        tried: Indices,
     ) -> tuple[Floats, Floats]:
         """The block's innovations (pass model, series, sample, node), in units of the field's sigma here; and the sum
         of the logs of their scales. Samples that lack the channel are left out.
@@ -96,7 +102,7 @@ class TrailScorer:
         old, known = rows.searchsorted((self._old, self._old + self._given)).tolist()
         field = self._model.field(channels)
         models, series = self._model.pass_terms(field)[tried], self._series(channels, vector, rows) / field.sigma
-        parts = pass_covariances(pairs, self._blur_m2, rows, models)
+        parts = pass_covariances(pairs, blur_m2, rows, models)
         white_old = whiten_old(parts, series, old)
         white, scales = whiten_trail(distances_m, rows, parts, white_old, series, models)
         roughness = self._roughness(white_old[:, : len(channels)])[:, None, None, None]
@@ -112,23 +118,26 @@ class TrailScorer:
         roughness = np.sqrt((prior + (innovations * innovations).sum(axis=(1, 2))) / (prior + innovations[0].size))
         return np.asarray(roughness if self._in_visit is None else np.maximum(roughness, 1.0))
 
-    def _vector_scores(self, white: Floats, log_scales: Floats, vector: int) -> tuple[Floats, Floats, Floats]:
-        """The log ratios, precisions and pulls, from a vector's `_series`."""
-        grid, own, count = self._grid, [0, 1 + 2 * vector, 2 + 2 * vector], 2 * white.shape[2]
-        # By pass model, node and innovation: its value, and its slopes in the turn and in the hard iron's x and y.
-        x, y = white[:, [0, 3, 4, 5]] * _X_SIGNS, white[:, [1, 2, 5, 4]] * _Y_SIGNS
-        terms = np.ascontiguousarray(np.concatenate([x, y], axis=2).transpose(0, 3, 2, 1))
-        # The same at each node's linear means, and in the standard normal that is left.
-        change = np.zeros((white.shape[3], 4, 1 + grid.linear_root.shape[1]))
-        change[:, 0, 0], change[:-1, 1:, 0], change[:, 1:, 1:] = 1.0, grid.linear_means[:, own], grid.linear_root[own]
-        terms = terms @ change
-        products = terms.swapaxes(2, 3) @ terms
-        precisions, pulls = products[..., 1:, 1:], -products[..., 1:, :1]
-        posterior = precisions + np.eye(precisions.shape[-1])
-        squares = products[..., 0, 0] - (pulls * np.linalg.solve(posterior, pulls)).sum(axis=(2, 3))
-        log_ratios = _log_ratios(squares, 2 * log_scales - np.linalg.slogdet(posterior)[1] / 2, count)
-        robust = np.minimum((FREEDOM + count) / (FREEDOM + squares), tuning.MOST_ROBUST_WEIGHT)[..., None, None]
-        return log_ratios, np.nan_to_num(robust * precisions)[:, :-1], np.nan_to_num(robust * pulls)[:, :-1]
+
+def _vector_scores(
+    grid: AlignmentGrid, white: Floats, log_scales: Floats, vector: int
+) -> tuple[Floats, Floats, Floats]:
+    """The log ratios, precisions and pulls, from a vector's `_series`."""
+    own, count = [0, 1 + 2 * vector, 2 + 2 * vector], 2 * white.shape[2]
+    # By pass model, node and innovation: its value, and its slopes in the turn and in the hard iron's x and y.
+    x, y = white[:, [0, 3, 4, 5]] * _X_SIGNS, white[:, [1, 2, 5, 4]] * _Y_SIGNS
+    terms = np.ascontiguousarray(np.concatenate([x, y], axis=2).transpose(0, 3, 2, 1))
+    # The same at each node's linear means, and in the standard normal that is left.
+    change = np.zeros((white.shape[3], 4, 1 + grid.linear_root.shape[1]))
+    change[:, 0, 0], change[:-1, 1:, 0], change[:, 1:, 1:] = 1.0, grid.linear_means[:, own], grid.linear_root[own]
+    terms = terms @ change
+    products = terms.swapaxes(2, 3) @ terms
+    precisions, pulls = products[..., 1:, 1:], -products[..., 1:, :1]
+    posterior = precisions + np.eye(precisions.shape[-1])
+    squares = products[..., 0, 0] - (pulls * np.linalg.solve(posterior, pulls)).sum(axis=(2, 3))
+    log_ratios = _log_ratios(squares, 2 * log_scales - np.linalg.slogdet(posterior)[1] / 2, count)
+    robust = np.minimum((FREEDOM + count) / (FREEDOM + squares), tuning.MOST_ROBUST_WEIGHT)[..., None, None]
+    return log_ratios, np.nan_to_num(robust * precisions)[:, :-1], np.nan_to_num(robust * pulls)[:, :-1]
 
 
 def _scalar_log_ratios(white: Floats, log_scales: Floats) -> Floats:

@@ -185,7 +185,8 @@ def pass_covariances(pairs: Floats, blur_m2: Floats, rows: Indices, models: Floa
                 if other >= first:
                     # An unresolved shift times the slope, whose variance is 3 over the length squared, acts as noise.
                     along = pairs[1, one, other] / length_m
-                    total += 3 / (length_m * length_m) * blur_m2[one - first, other - first] * math.exp(-along * along)
+                    blur = math.sqrt(blur_m2[one - first] * blur_m2[other - first])
+                    total += 3 / (length_m * length_m) * blur * math.exp(-along * along)
                 parts[model, 0, row, column] = total + (row == column) * models[model, 5] * models[model, 5]
                 parts[model, 1, row, column], parts[model, 2, row, column] = gain, level
     return parts
@@ -353,7 +354,7 @@ def warm_up() -> None:
     square, row = np.eye(2), np.ones(2)
     predict_last(square, row, row, row)
     nearby(np.zeros(2, np.int64), square, row, (2.0, 3.0), square, 9 * row, square, 1, 1.0)
-    parts = pass_covariances(np.ones((5, 2, 2)), np.ones((1, 1)), np.arange(2), models := np.ones((1, 6)))
+    parts = pass_covariances(np.ones((5, 2, 2)), np.ones(1), np.arange(2), models := np.ones((1, 6)))
     whiten_trail(np.ones((1, 1, 1)), np.arange(2), parts, whiten_old(parts, square, 1), square, models)
     node_distances(np.ones((1, 1, 2)), np.ones((1, 1), complex))
     cheapest_merge(np.eye(6), 0, 1.0, np.ones(2, np.int64))
