@@ -13,6 +13,7 @@ from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.clones import ClonePool
 from onboard.localisation.state.filter import PoseFilter
 from onboard.localisation.state.motion import HEADING
+from onboard.localisation.vecchia.prediction import FIELD_WEIGHT
 from onboard.localisation.verdict import WIDER, Evidence
 from onboard.runtime.saved_attributes import SavedAttributes
 
@@ -198,7 +199,8 @@ def _pooled(
     if repeats:
         nats = np.array([_predictive_nats(match) for match in matches])
         most_nats = max(tuning.MOST_NATS_AT_ONCE, nats.max() / 2)  # a strong match is seldom an outlier
-        bank.weigh_some(poses, nats, most_nats)
+        # Each filter has the old samples in slightly other places, and that luck recurs whenever they are read.
+        bank.weigh_some(poses, FIELD_WEIGHT * nats, most_nats)
     logs = bank.evidence[[pose.number for pose in poses]] + [
         0.0 if repeats else _repeating_nats(match) for match in matches
     ]
