@@ -9,6 +9,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Generator, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -137,14 +138,22 @@ def _skip(origin: str, cause: object, counts: Counter[str]) -> None:
         log.warning("%s: %s; skipped", origin, cause)
 
 
+def _open_video(av: Any, path: Path) -> Any:
+    # A playlist can pose as a video, and must not make us fetch what it names.
+    opened = partial(av.open, f"file:{path}", options={"protocol_whitelist": "file"})
+    try:
+        return opened()
+    except UnicodeDecodeError:  # Older PyAV refuses tags that are not UTF-8, and newer PyAV lacks this option.
+        return opened(metadata_errors="ignore")
+
+
 def _video(path: Path, rate_hz: float | None, counts: Counter[str]) -> Iterator[Picture]:
     try:
         import av
     except ImportError as error:
         raise RunError("reading a video needs PyAV: run `pip install av`") from error
     try:
-        # A playlist can pose as a video, and must not make us fetch what it names.
-        container = av.open(f"file:{path}", options={"protocol_whitelist": "file"}, metadata_errors="ignore")
+        container = _open_video(av, path)
     except av.error.FFmpegError as error:
         raise InputError(f"{path}: not a video that can be read: {error.strerror}") from error
     with container:
