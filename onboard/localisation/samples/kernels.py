@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
+from onboard.field.solver.lapack import kernel
 from onboard.maths.matern import ROOT_3, matern32
 from onboard.runtime.compiling import compiled_apart
 
@@ -22,16 +23,21 @@ Singles = NDArray[np.float32]
 
 _TABLE_STEPS, _TABLE_LENGTHS = 256, 8  # steps to a length; lengths beyond which the correlation is nil
 _TABLE = matern32(ROOT_3 * np.arange(_TABLE_STEPS * _TABLE_LENGTHS + 2) / _TABLE_STEPS)
+# With fast maths the sums are vectorised. It cannot be used where a value may be NaN or infinite.
+_fast_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+_helper = njit(nogil=True, error_model="numpy", fastmath=True, no_cpython_wrapper=True)
 _matern32 = njit(inline="always")(matern32)
 
 
-@njit(cache=True, nogil=True, inline="always")
-def correlation(lengths: float) -> float:
-    """The Matern 3/2 correlation at a distance given in lengths."""
-    return _matern32(ROOT_3 * lengths, 1.0, math.exp)
+@_helper
+def _tabled(steps: float) -> float:
+    """The Matern 3/2 correlation, at a distance in the table's steps."""
+    steps = min(steps, _TABLE_STEPS * _TABLE_LENGTHS)
+    step = np.uint32(steps)
+    return float(_TABLE[step] + (steps - step) * (_TABLE[step + 1] - _TABLE[step]))
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@_helper
 def _factor(covariance: Floats, count: int) -> None:
     """Replace the lower triangle of its first `count` rows by their Cholesky factor."""
     for row in range(count):
@@ -45,7 +51,7 @@ def _factor(covariance: Floats, count: int) -> None:
                 covariance[row, row] = math.sqrt(max(total, 1e-12))
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@_helper
 def _substitute(factor: Floats, values: Floats, white: Floats) -> None:
     """Fill `white` with inverse(factor) values."""
     for row in range(len(white)):
@@ -55,7 +61,7 @@ def _substitute(factor: Floats, values: Floats, white: Floats) -> None:
         white[row] = total / factor[row, row]
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def predict_last(distances_m: Floats, values: Floats, lengths_m: Floats, noises: Floats) -> tuple[Floats, Floats]:
     """The last value's innovation and its variance given the others, for each length and noise, at a sigma of 1."""
     count = values.size
@@ -64,7 +70,8 @@ def predict_last(distances_m: Floats, values: Floats, lengths_m: Floats, noises:
     for length in range(lengths_m.size):
         for row in range(count):
             for column in range(row + 1):
-                smooth[row, column] = LEVEL_VARIANCE + correlation(distances_m[row, column] / lengths_m[length])
+                radius = ROOT_3 * distances_m[row, column] / lengths_m[length]
+                smooth[row, column] = LEVEL_VARIANCE + _matern32(radius, 1.0, math.exp)
         for noise in range(noises.size):
             for row in range(count):
                 for column in range(row + 1):
@@ -102,7 +109,7 @@ def nearby(
     return found[order]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _within_radii(
     clones: Indices,
     offsets_m: Floats,
@@ -132,7 +139,7 @@ def _within_radii(
     return found[:count], places_m[:count], gaps_m[:count]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _thinned(order: Indices, places_m: Floats, gaps_m: Floats, most: int, apart_m: float, near_m: float) -> Indices:
     kept = np.empty(most + 1, np.int64)
     while True:
@@ -154,15 +161,7 @@ def _thinned(order: Indices, places_m: Floats, gaps_m: Floats, most: int, apart_
         apart_m *= 1.2
 
 
-@njit(cache=True, nogil=True, fastmath=True)
-def _tabled(steps: float) -> float:
-    """`correlation`, at a distance in the table's steps."""
-    steps = min(steps, _TABLE_STEPS * _TABLE_LENGTHS)
-    step = np.uint32(steps)
-    return float(_TABLE[step] + (steps - step) * (_TABLE[step + 1] - _TABLE[step]))
-
-
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@_fast_kernel
 def pass_covariances(pairs: Floats, blur_m2: Floats, rows: Indices, models: Floats) -> Floats:
     """(model, 3, row, row): the lower triangles of some samples' covariance, and of its gains and its levels.
 
@@ -192,7 +191,7 @@ def pass_covariances(pairs: Floats, blur_m2: Floats, rows: Indices, models: Floa
     return parts
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@_fast_kernel
 def whiten_old(parts: Floats, series: Floats, old: int) -> Floats:
     """Factor the covariance of the first `old` samples in place. Returns their innovations (model, series, old)."""
     white = np.empty((len(parts), len(series), old))
@@ -203,7 +202,7 @@ def whiten_old(parts: Floats, series: Floats, old: int) -> Floats:
     return white
 
 
-@njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+@_fast_kernel
 def whiten_trail(
     node_distances_m: Floats, rows: Indices, parts: Floats, white: Floats, series: Floats, models: Floats
 ) -> tuple[Singles, Singles]:
@@ -262,7 +261,7 @@ def whiten_trail(
     return innovations, scales
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@_fast_kernel
 def node_distances(gaps_m: Floats, moved_m: NDArray[np.complex128]) -> Floats:
     """(trail, old, node), from the gaps (trail, old, 2) and each node's move of the trail (trail, node)."""
     (trail, old, _), nodes = gaps_m.shape, moved_m.shape[1]
@@ -275,7 +274,7 @@ def node_distances(gaps_m: Floats, moved_m: NDArray[np.complex128]) -> Floats:
     return distances_m
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def cheapest_merge(covariance: Floats, first: int, lever_m2: float, loads: Indices) -> tuple[int, int]:
     """The clone to give up and the one to tie its rows to. The state has x, y and heading for each, from `first`.
 
@@ -295,7 +294,7 @@ def cheapest_merge(covariance: Floats, first: int, lever_m2: float, loads: Indic
     return source, target
 
 
-@njit(cache=True, nogil=True, error_model="numpy")
+@kernel
 def track_scores(grids: Floats, cells: Floats, values: Floats, terms: Floats, memory: Floats) -> Floats:
     """Each track's log likelihood of one sample. `grids` is (channel, y, x, 2): the mean and the unexplained share.
 
@@ -359,4 +358,3 @@ def warm_up() -> None:
     node_distances(np.ones((1, 1, 2)), np.ones((1, 1), complex))
     cheapest_merge(np.eye(6), 0, 1.0, np.ones(2, np.int64))
     track_scores(np.ones((1, 2, 2, 2)), np.zeros((1, 2)), np.zeros((1, 1)), np.ones((1, 6)), np.ones((1, 1, MEMORY)))
-    correlation(1.0)

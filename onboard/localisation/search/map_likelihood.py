@@ -19,9 +19,9 @@ from onboard.localisation.samples.kernels import (
     REPEATABILITY,
     SHARED,
     VARIANCE,
-    correlation,
     track_scores,
 )
+from onboard.maths.matern import ROOT_3, matern32
 
 TURNS_RAD = np.linspace(0.0, math.tau, 24, endpoint=False)  # by which a lost robot's vectors may be off
 
@@ -100,4 +100,4 @@ class MapLikelihood:
 
 def _change(lengths: float) -> float:
     """The variance of a unit field's change over this many lengths."""
-    return 2.0 * (1.0 - correlation(lengths))
+    return 2.0 * float(1.0 - matern32(ROOT_3 * lengths, exp=math.exp))

@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-from numba import njit
 
 from hostlink.model.estimates import Floats
 from onboard.field.model.lattice import Indices
+from onboard.field.solver.lapack import kernel
 from onboard.localisation.state.motion import (
     DRIFT_X,
     DRIFT_Y,
@@ -31,7 +31,7 @@ def move(robot: Floats, leg: Leg) -> tuple[Floats, Floats]:
     return moved, jacobian
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def _move(robot: Floats, leg: LegNumbers) -> Floats:
     """Move the pose in place. Returns its rows of the Jacobian."""
     duration_s, turning_s, distance_m, claimed_rad, sideways_m = leg
@@ -60,7 +60,7 @@ def _move(robot: Floats, leg: LegNumbers) -> Floats:
     return jacobian
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def predict(mean: Floats, covariance: Floats, leg: LegNumbers, variances: tuple[float, float]) -> None:
     """Only position and heading change, so only their rows and columns of the covariance do."""
     jacobian, size = _move(mean, leg), len(mean)
@@ -85,7 +85,7 @@ def predict(mean: Floats, covariance: Floats, leg: LegNumbers, variances: tuple[
     covariance[HEADING, HEADING] += variances[1]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def copy_states(covariance: Floats, source: int, target: int, count: int) -> None:
     """Give `count` states from `target` on the covariances of those from `source` on."""
     for offset in range(count):
@@ -96,7 +96,7 @@ def copy_states(covariance: Floats, source: int, target: int, count: int) -> Non
             covariance[row, target + offset] = covariance[row, source + offset]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def add_states(covariance: Floats, targets: Indices, sources: Indices, slopes: Floats) -> None:
     """The covariance after each target state gains its slope times its source state."""
     for number in range(len(targets)):
@@ -108,7 +108,7 @@ def add_states(covariance: Floats, targets: Indices, sources: Indices, slopes: F
             covariance[row, target] = covariance[target, row]
 
 
-@njit(cache=True, nogil=True)
+@kernel
 def subtract_squares(covariance: Floats, roots: Floats, signs: Floats) -> None:
     """Take sign * root' root from the covariance, for each row of `roots` and each sign of 1 or -1.
 
