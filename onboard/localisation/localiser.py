@@ -344,6 +344,8 @@ class Localiser(Tracker):
             self._search.follow_correction()
             if self._loop_closure.mismatched:
                 self.check_pose()
+            elif self.mode is Mode.CHECKING and self._loop_closure.proves_place and self._search.spans_a_block:
+                self._end_check(Mode.TRACKING)
 
     def _search_on(self) -> None:
         """After a sample that was taken while lost."""

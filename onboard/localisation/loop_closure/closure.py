@@ -43,6 +43,7 @@ class LoopClosure:
         self._match: Match | None = None
         self._applied: AlignmentUpdate | None = None
         self.mismatched = False  # whether the newest match fitted much worse than was expected
+        self.proves_place = False  # whether it was as strong as a search must be to find the robot
         self.confirmed = 0  # the number of the newest sample whose block earlier passes have borne out
         self.contradictions = 0  # revisits in a row that an earlier visit's samples have not borne out
         self.on_old_ground = False  # whether earlier passes predicted the newest samples
@@ -98,6 +99,7 @@ class LoopClosure:
         self._match, self._applied = matches[row := poses.index(bank.leader)], applied[row]
         corrected = self._applied is not None and self._applied.information_nats >= tuning.AIDING_NATS
         self.mismatched = self._is_mismatch(self._match)
+        self.proves_place = is_whole and self._match is not None and self._match.evidence_nats > tuning.FOUND_NATS
         self.on_old_ground = self._match is not None and self._match.evidence_nats > 0.0
         self.hold_clones()
         if is_whole:

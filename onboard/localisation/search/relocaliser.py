@@ -45,6 +45,11 @@ class Relocaliser:
         return self.unmoved < tuning.HOLD_BELOW
 
     @property
+    def spans_a_block(self) -> bool:
+        """Whether all the samples of the newest block came after the search began."""
+        return self._searching.samples >= tuning.BLOCK_SAMPLES
+
+    @property
     def spread(self) -> Floats:
         """The particles' second moments of x, y and heading, about the filter's pose."""
         return self._searching.spread
