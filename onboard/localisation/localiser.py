@@ -203,7 +203,6 @@ class Localiser(Tracker):
         self._break_trail()
         self._enter(Mode.TRACKING)
         self.store.clear()
-        self._loop_closure.first_passes.clear()
         self._on_saved_map, self.store.calibration.earlier_arms = False, []
         self.writer.begin_on_saved()
         self.camera.forget()
@@ -227,7 +226,6 @@ class Localiser(Tracker):
         self.pool.let_go()
         self.pool.hold(self, range(len(ground.clone_poses) * fixed))
         self.store.take(ground.samples, fixed)
-        self._loop_closure.first_passes.clear()
         self.camera.views.take(ground.views if self._uses_field else no_views(), fixed)
         self.writer.begin_on_saved()
         self.evidence = Evidence()
@@ -338,14 +336,14 @@ class Localiser(Tracker):
         if not matched:
             self._loop_closure.pass_over()
         elif self._uses_field:
-            closed = place % tuning.LONG_LOOP_EVERY == 0 and self._long_loops.close()
+            closed = place % tuning.LONG_LOOP_EVERY == 0 and self._long_loops.close(self.evidence)
             if self._loop_closure.match(self.evidence) or closed:
                 self.aided_s = self.bank.clock_s
             self._search.follow_correction()
             if self._loop_closure.mismatched:
                 self.check_pose()
-            elif self.mode is Mode.CHECKING and self._loop_closure.proves_place and self._search.spans_a_block:
-                self._end_check(Mode.TRACKING)
+            elif self.mode is Mode.CHECKING and self._loop_closure.proves_place(self._search.samples):
+                self._enter(Mode.TRACKING)
 
     def _search_on(self) -> None:
         """After a sample that was taken while lost."""

@@ -35,6 +35,7 @@ class Evidence:
     moves: int = 0  # times that a pose which had been reported as sure was found to be wrong
     suspected_moves: int = 0  # checks of the pose that ended against it
     clock_jumps: int = 0
+    bent_loops: int = 0  # long loops that were closed with the heading all but unknown
 
 
 def judge(evidence: Evidence, lost: bool) -> Verdict:
@@ -77,6 +78,11 @@ def judge(evidence: Evidence, lost: bool) -> Verdict:
         doubtful.append("the robot was found somewhere else than it believed, so the poses just before that are wrong")
     elif evidence.suspected_moves and not lost:
         doubtful.append("for a while the readings did not fit the pose: the robot may have slipped or been moved")
+    if evidence.bent_loops and not has_fixes:
+        doubtful.append(
+            "a loop was closed after the heading had drifted by over a radian, so the map may be bent: close a small"
+            " loop early, or add a gyro"
+        )
     if evidence.clock_jumps:
         doubtful.append("the clock jumped or the logging stopped, and the robot may have moved meanwhile")
     return Verdict(Grade.FAILED if failed else Grade.DOUBTFUL if doubtful else Grade.GOOD, (*failed, *doubtful))

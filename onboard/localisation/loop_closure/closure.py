@@ -1,5 +1,8 @@
 """Loop closure: correcting the pose by aligning the newest samples with those of earlier passes."""
 
+from collections import deque
+from itertools import islice
+
 import numpy as np
 
 from onboard.field.model.lattice import Indices
@@ -17,6 +20,7 @@ from onboard.localisation.vecchia.prediction import FIELD_WEIGHT
 from onboard.localisation.verdict import WIDER, Evidence
 from onboard.runtime.saved_attributes import SavedAttributes
 
+_PROVING_BLOCKS = 2 * tuning.CHECK_SAMPLES // tuning.BLOCK_SAMPLES  # as many as the longest check has
 _CLOSE_REPEATABILITY = 0.7  # of late, above which a channel is expected to fit the map
 
 
@@ -43,7 +47,7 @@ class LoopClosure:
         self._match: Match | None = None
         self._applied: AlignmentUpdate | None = None
         self.mismatched = False  # whether the newest match fitted much worse than was expected
-        self.proves_place = False  # whether it was as strong as a search must be to find the robot
+        self._agreeing_nats: deque[float] = deque(maxlen=_PROVING_BLOCKS)  # of the newest blocks that all matched
         self.confirmed = 0  # the number of the newest sample whose block earlier passes have borne out
         self.contradictions = 0  # revisits in a row that an earlier visit's samples have not borne out
         self.on_old_ground = False  # whether earlier passes predicted the newest samples
@@ -57,6 +61,11 @@ class LoopClosure:
     def next_sample(self) -> int:
         """Which of its block the next sample will be, from 1."""
         return self._block + 1
+
+    def proves_place(self, samples: int) -> bool:
+        """Whether whole blocks among so many of the newest samples match as well as a search must to find the robot."""
+        blocks = max(samples - self._block, 0) // tuning.BLOCK_SAMPLES
+        return sum(islice(self._agreeing_nats, blocks)) > tuning.FOUND_NATS
 
     def hold_clones(self) -> None:
         """Those that the open match reads must keep their meaning."""
@@ -99,7 +108,6 @@ class LoopClosure:
         self._match, self._applied = matches[row := poses.index(bank.leader)], applied[row]
         corrected = self._applied is not None and self._applied.information_nats >= tuning.AIDING_NATS
         self.mismatched = self._is_mismatch(self._match)
-        self.proves_place = is_whole and self._match is not None and self._match.evidence_nats > tuning.FOUND_NATS
         self.on_old_ground = self._match is not None and self._match.evidence_nats > 0.0
         self.hold_clones()
         if is_whole:
@@ -110,6 +118,10 @@ class LoopClosure:
         return corrected
 
     def _note_revisit(self, match: Match | None, evidence: Evidence) -> None:
+        if match and match.evidence_nats > tuning.COMPARED_NATS:
+            self._agreeing_nats.appendleft(match.evidence_nats)
+        else:
+            self._agreeing_nats.clear()
         if match and match.evidence_nats > tuning.REPEATING_NATS:
             self.confirmed = self._store.added
         if match and match.beside:

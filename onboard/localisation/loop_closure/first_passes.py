@@ -13,7 +13,7 @@ from onboard.localisation.samples.store import UNBROKEN_CELLS, SampleStore
 from onboard.maths.se2 import as_points
 from onboard.runtime.saved_attributes import SavedAttributes
 
-PASSES = 2  # later passes, after each of which a block is matched; more add little
+_PASSES = 2  # later passes, after each of which a block is matched; more add little
 _LEAST_BESIDE = 3  # of a block's samples that a trail must pass, which a mere crossing seldom does
 _MOST_BLOCKS = 1024  # that wait for a later pass; the oldest make room
 
@@ -28,12 +28,12 @@ class FirstPasses:
         self._passes: dict[int, int] = {}  # how many have gone by each
         self._passing: list[int] = []  # those that the last block lay beside
 
-    def clear(self) -> None:
-        self._passes, self._passing = {}, []
-
     def take_block(self, old: Indices) -> list[Trail]:
         """Call for each whole block, with the old samples round it. Returns those that it has just left behind."""
-        store, lasts = self._store, np.array(list(self._passes), np.int64)
+        store = self._store
+        # Between visits the sensors' own errors differ, and a second match would count those twice.
+        self._passes = {last: count for last, count in self._passes.items() if store.visit_after < last < store.added}
+        lasts = np.array(list(self._passes), np.int64)
         old_m, own_m = (as_points(store.positions_m(rows)) for rows in (old, store.trail[-tuning.BLOCK_SAMPLES :]))
         is_beside = np.abs(old_m[:, None] - own_m) < tuning.BESIDE_CELLS * self._spacing_m
         behind = lasts[:, None] - store.numbers[old[is_beside.any(axis=1)]]
@@ -41,7 +41,7 @@ class FirstPasses:
         passed = [last for last in self._passing if last not in passing and last in self._passes]
         for last in passed:
             self._passes[last] += 1
-            if self._passes[last] == PASSES:
+            if self._passes[last] == _PASSES:
                 del self._passes[last]
         self._passing = passing
         if is_beside.any(axis=0).mean() < 0.5:

@@ -15,8 +15,8 @@ from onboard.localisation.samples.kernels import nearby
 from onboard.localisation.samples.store import SampleStore
 from onboard.localisation.state.filter import PoseFilter
 
-_MOST_GRIDS = 3
-ZOOM = 1.0
+_MOST_GRIDS = 3  # for one match, each finer than the last
+_CLOSER_NATS = 1.0  # below which a match has no peak that is worth a finer grid
 
 
 class Match(NamedTuple):
@@ -64,7 +64,7 @@ def match_trail(
     for _ in range(_MOST_GRIDS):
         scores = [scorer.scores(grid, unit, vectors.get(unit), own) for unit, own in zip(units, tried, strict=True)]
         match, weights = _weigh(grid, model, units, scores)
-        if match.evidence_nats < ZOOM or not (closer := grid.closer(weights)):
+        if match.evidence_nats < _CLOSER_NATS or not (closer := grid.closer(weights)):
             break
         grid = closer
     match = match._replace(beside=beside)

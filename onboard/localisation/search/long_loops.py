@@ -22,6 +22,7 @@ from onboard.localisation.state.bank import FilterBank, student_score
 from onboard.localisation.state.clones import ClonePool
 from onboard.localisation.state.filter import FIRST_CLONE, PoseFilter
 from onboard.localisation.state.motion import HEADING
+from onboard.localisation.verdict import Evidence
 from onboard.maths import matern
 from onboard.maths.quadrature import HERMITE_NODES_1D, HERMITE_WEIGHTS_1D, moments
 from onboard.maths.se2 import as_pairs, as_points
@@ -29,6 +30,7 @@ from onboard.runtime.saved_attributes import SavedAttributes
 
 CLOSED, UNDONE = "long loops closed", "long loops undone, since later samples contradicted them"
 
+_LINEAR_RAD = 1.0  # of deviation in the heading, beyond which a closure cannot tell how the loop was bent
 _TURN_LOGS = np.log(HERMITE_WEIGHTS_1D)
 
 
@@ -69,7 +71,7 @@ class LongLoops:
         self._counts[UNDONE] += 1
         return True
 
-    def close(self) -> bool:
+    def close(self, evidence: Evidence) -> bool:
         """Call after a new sample is stored, with no match open. True if the pose was corrected."""
         store, spacing_m = self._store, self._model.spacing_m
         proposed_m, self._proposed_m = self._proposed_m, None
@@ -91,7 +93,11 @@ class LongLoops:
         )
         trail = trail[np.argsort(-along_m[trail])][:: math.ceil(len(trail) / tuning.LONG_TRAIL_SAMPLES)][::-1]
         logs = places.log_priors + tuning.TEMPERING * self._scores(likelihood, places, trail)
-        return self._conclude(places, logs, proposed_m)
+        headings_rad2 = _relative_covariances(self._bank.leader)[:, HEADING, HEADING]
+        if closed := self._conclude(places, logs, proposed_m):
+            clone = store.anchors.clones[places.beside[logs.argmax()]]
+            evidence.bent_loops += bool(headings_rad2[clone] > _LINEAR_RAD**2)
+        return closed
 
     @property
     def _trail_m(self) -> float:

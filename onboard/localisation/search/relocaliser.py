@@ -45,9 +45,8 @@ class Relocaliser:
         return self.unmoved < tuning.HOLD_BELOW
 
     @property
-    def spans_a_block(self) -> bool:
-        """Whether all the samples of the newest block came after the search began."""
-        return self._searching.samples >= tuning.BLOCK_SAMPLES
+    def samples(self) -> int:
+        return self._searching.samples
 
     @property
     def spread(self) -> Floats:
@@ -97,12 +96,13 @@ class Relocaliser:
             self._particles.follow_correction()
 
     def outcome(self) -> Mode:
-        """Of a check so far."""
+        """Of a check so far. On an earlier visit's map it runs its course, since moved furniture is soon passed."""
         particles = self._searching
         faded = particles.samples >= tuning.CHECK_SAMPLES * (2 if self.holds_samples else 1)
         if self._gate.fresh or particles.unmoved > tuning.CLEARED_ABOVE:
             return Mode.TRACKING
-        if particles.unmoved < (tuning.LOST_AT_LAST_BELOW if faded else tuning.LOST_BELOW):
+        lost_below = tuning.LOST_BELOW * self._store.calibration.visits[0].is_first
+        if particles.unmoved < (tuning.LOST_AT_LAST_BELOW if faded else lost_below):
             return Mode.LOST
         return Mode.TRACKING if faded else Mode.CHECKING
 

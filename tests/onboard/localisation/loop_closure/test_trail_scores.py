@@ -17,7 +17,7 @@ TOLERANCES_NATS = (0.1, 0.01, 0.01)
 
 def scores(scene, grid, channels, vector=None):
     scorer = TrailScorer(scene.pose, scene.store, scene.model, grid, scene.rows, GIVEN)
-    return scorer.scores(channels, vector, np.arange(len(tuning.PASS_MODELS)))
+    return scorer.scores(grid, channels, vector, np.arange(len(tuning.PASS_MODELS)))
 
 
 @pytest.mark.parametrize("missing", [[], [2, 7, -TRAIL, -3]], ids=["whole", "with gaps"])

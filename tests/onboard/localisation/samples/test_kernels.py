@@ -53,7 +53,7 @@ def test_the_last_value_is_predicted_as_kriging_predicts_it(seed):
 
 def test_the_covariance_of_passes_is_the_sum_of_its_parts(seed):
     passes, rows = Passes(np.random.default_rng(seed)), np.arange(OLD + TRAIL)
-    parts = kernels.pass_covariances(passes.pairs, np.zeros((TRAIL, TRAIL)), rows, np.array([MODEL]))
+    parts = kernels.pass_covariances(passes.pairs, np.zeros(TRAIL), rows, np.array([MODEL]))
     lower, noise = np.tri(len(rows), dtype=bool), NOISE**2 * np.eye(len(rows))
     covariance, gains, levels = parts[0][:, lower]
     np.testing.assert_allclose(covariance, (passes.covariance((0, 0)) + noise)[lower], atol=1e-5)
@@ -69,7 +69,7 @@ def test_a_blurred_trail_is_whitened_by_its_covariance_given_the_old_samples(see
     blur_m2, noise, old = np.outer(blur_m, blur_m), NOISE**2 * np.eye(OLD + TRAIL), int(np.sum(rows < OLD))
     noise[OLD:, OLD:] += 3 / LENGTH_M**2 * blur_m2 * np.exp(-((passes.gaps_m[OLD:, OLD:] / LENGTH_M) ** 2))
     models = np.array([np.multiply(MODEL, 2), MODEL])
-    parts = kernels.pass_covariances(passes.pairs, blur_m2, rows, models)
+    parts = kernels.pass_covariances(passes.pairs, blur_m**2, rows, models)
     white_old = kernels.whiten_old(parts, series, old)
     white, scales = kernels.whiten_trail(passes.node_distances_m, rows, parts, white_old, series, models)
 
