@@ -106,7 +106,7 @@ class TrailScorer:
         white_old = whiten_old(parts, series, old)
         white, scales = whiten_trail(distances_m, rows, parts, white_old, series, models)
         roughness = self._roughness(white_old[:, : len(channels)])[:, None, None, None]
-        return white[:, :, known - old :] / roughness, np.log(scales[:, known - old :].prod(axis=1, dtype=np.float64))
+        return white[:, :, known - old :] / roughness, np.log(scales[:, known - old :].prod(axis=1))
 
     def _roughness(self, innovations: Floats) -> Floats:
         """The field's sigma here over the whole site's, from the old samples' innovations (pass model, part, sample).

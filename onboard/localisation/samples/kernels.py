@@ -19,8 +19,6 @@ FREEDOM = 5.0  # degrees of freedom of Student's t: its heavy tails keep one bad
 # A track's memory of a channel. For each pass model: a slow residual and a constant offset, with their covariance.
 LEVEL, OFFSET, VARIANCE, SHARED, OFFSET_VARIANCE, REPEATABILITY, MEMORY = 0, 2, 4, 6, 8, 10, 11
 
-Singles = NDArray[np.float32]
-
 _TABLE_STEPS, _TABLE_LENGTHS = 256, 8  # steps to a length; lengths beyond which the correlation is nil
 _TABLE = matern32(ROOT_3 * np.arange(_TABLE_STEPS * _TABLE_LENGTHS + 2) / _TABLE_STEPS)
 # With fast maths the sums are vectorised. It cannot be used where a value may be NaN or infinite.
@@ -205,19 +203,19 @@ def whiten_old(parts: Floats, series: Floats, old: int) -> Floats:
 @_fast_kernel
 def whiten_trail(
     node_distances_m: Floats, rows: Indices, parts: Floats, white: Floats, series: Floats, models: Floats
-) -> tuple[Singles, Singles]:
+) -> tuple[Floats, Floats]:
     """A trail's whitened innovations given the old samples, and 1 over their deviations, at each of its alignments.
 
     `node_distances_m` (trail, old, node) is of all the samples, and the rest is of those in `rows`, after `whiten_old`.
     The results are (model, series, sample, node + 1) and (model, sample, node + 1). The last node has no tie to the old
-    samples, and is the baseline. Single precision is ample beside LEAST_NOISE, and takes half the time.
+    samples, and is the baseline.
     """
     (_, first, nodes), old = node_distances_m.shape, white.shape[2]
     trail = len(rows) - old
-    innovations = np.empty((len(models), len(series), trail, nodes + 1), np.float32)
-    scales = np.empty((len(models), trail, nodes + 1), np.float32)
+    innovations = np.empty((len(models), len(series), trail, nodes + 1))
+    scales = np.empty((len(models), trail, nodes + 1))
     # The rows of the Cholesky factor that are the trail's, with the nodes along the last axis.
-    factor = np.empty((trail, old + trail, nodes + 1), np.float32)
+    factor = np.empty((trail, old + trail, nodes + 1))
     for model in range(len(models)):
         by_place = _TABLE_STEPS / models[model, 0]
         for row in range(trail):
@@ -228,10 +226,10 @@ def whiten_trail(
                     factor[row, column, node] = level + gain * _tabled(node_distances_m[near, far, node] * by_place)
                 factor[row, column, nodes] = 0.0
                 for inner in range(column):
-                    weight = np.float32(parts[model, 0, column, inner])
+                    weight = parts[model, 0, column, inner]
                     for node in range(nodes):
                         factor[row, column, node] -= weight * factor[row, inner, node]
-                inverse = np.float32(1.0 / parts[model, 0, column, column])
+                inverse = 1.0 / parts[model, 0, column, column]
                 for node in range(nodes):
                     factor[row, column, node] *= inverse
             for other in range(row + 1):
@@ -250,7 +248,7 @@ def whiten_trail(
                 for node in range(nodes + 1):
                     left[row, node] = series[one, old + row]
                 for column in range(old):
-                    weight = np.float32(white[model, one, column])
+                    weight = white[model, one, column]
                     for node in range(nodes + 1):
                         left[row, node] -= weight * factor[row, column, node]
                 for other in range(row):
