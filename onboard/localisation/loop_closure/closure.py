@@ -114,7 +114,8 @@ class LoopClosure:
             self._match = _pooled(poses, matches, bank, repeats, float(nats))
             self._note_revisit(self._match, evidence)
             self.restart()
-            self._match_first_passes(old)
+            self.first_passes.take_block(old)
+            self._match_first_passes()
         return corrected
 
     def _note_revisit(self, match: Match | None, evidence: Evidence) -> None:
@@ -136,14 +137,15 @@ class LoopClosure:
             evidence.saved_revisits += saved
             evidence.contrary_saved_revisits += contrary and saved
 
-    def _match_first_passes(self, old: Indices) -> None:
-        """These samples have served as old ones, so only channels that repeat closely can bear being used again."""
-        trails, poses = self.first_passes.take_block(old), self._bank.contenders
-        if self._model.repeatability.max() > _CLOSE_REPEATABILITY:
-            for trail in trails:
-                old = old_samples(self._bank.leader, self._store, self._model, trail)
-                for pose, match in zip(poses, self._match_all(poses, trail, old), strict=True):
-                    self._apply(pose, match, stands=True)
+    def _match_first_passes(self) -> None:
+        """They wait while a long loop may yet be undone. Only a field that repeats closely bears being used twice."""
+        if self._bank.reserve or self._model.repeatability.max() <= _CLOSE_REPEATABILITY:
+            return
+        poses = self._bank.contenders
+        for trail in self.first_passes.take_due():
+            old = old_samples(self._bank.leader, self._store, self._model, trail)
+            for pose, match in zip(poses, self._match_all(poses, trail, old), strict=True):
+                self._apply(pose, match, stands=True)
 
     def _match_all(self, poses: list[PoseFilter], trail: Trail, old: Indices) -> list[Match | None]:
         """The filters' scores compare only if they read much the same old samples.

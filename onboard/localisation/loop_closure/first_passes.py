@@ -15,40 +15,47 @@ from onboard.runtime.saved_attributes import SavedAttributes
 
 _PASSES = 2  # later passes, after each of which a block is matched; more add little
 _LEAST_BESIDE = 3  # of a block's samples that a trail must pass, which a mere crossing seldom does
+_BLOCKS_AT_ONCE = 2  # which bounds a step's time, and is more than become due on average
 _MOST_BLOCKS = 1024  # that wait for a later pass; the oldest make room
 
 
 class FirstPasses:
     """Blocks are known by the number of their last sample."""
 
-    SAVED = SavedAttributes(_passes=dict[int, int], _passing=list[int])
+    SAVED = SavedAttributes(_passes=dict[int, int], _passing=list[int], _due=list[int])
 
     def __init__(self, store: SampleStore, spacing_m: float) -> None:
         self._store, self._spacing_m = store, spacing_m
-        self._passes: dict[int, int] = {}  # how many have gone by each
+        self._passes: dict[int, int] = {}  # how often each has been matched
         self._passing: list[int] = []  # those that the last block lay beside
+        self._due: list[int] = []
 
-    def take_block(self, old: Indices) -> list[Trail]:
-        """Call for each whole block, with the old samples round it. Returns those that it has just left behind."""
+    def take_block(self, old: Indices) -> None:
+        """Call for each whole block, with the old samples round it. Those that it has left behind become due."""
         store = self._store
         # Between visits the sensors' own errors differ, and a second match would count those twice.
         self._passes = {last: count for last, count in self._passes.items() if store.visit_after < last < store.added}
-        lasts = np.array(list(self._passes), np.int64)
         old_m, own_m = (as_points(store.positions_m(rows)) for rows in (old, store.trail[-tuning.BLOCK_SAMPLES :]))
         is_beside = np.abs(old_m[:, None] - own_m) < tuning.BESIDE_CELLS * self._spacing_m
+        lasts = np.array(list(self._passes), np.int64)
         behind = lasts[:, None] - store.numbers[old[is_beside.any(axis=1)]]
         passing = lasts[((behind >= 0) & (behind < tuning.BLOCK_SAMPLES)).sum(axis=1) >= _LEAST_BESIDE].tolist()
-        passed = [last for last in self._passing if last not in passing and last in self._passes]
-        for last in passed:
-            self._passes[last] += 1
-            if self._passes[last] == _PASSES:
-                del self._passes[last]
+        passed = [last for last in self._passing if last not in passing]
+        self._due = [last for last in dict.fromkeys(self._due + passed) if last in self._passes]
         self._passing = passing
         if is_beside.any(axis=0).mean() < 0.5:
             if len(self._passes) == _MOST_BLOCKS:
                 del self._passes[next(iter(self._passes))]
             self._passes[store.added] = 0
-        return [trail for last in passed if (trail := self._trail(last))]
+
+    def take_due(self) -> list[Trail]:
+        """A few of the blocks that are due, which the caller must match."""
+        taken, self._due = self._due[:_BLOCKS_AT_ONCE], self._due[_BLOCKS_AT_ONCE:]
+        for last in taken:
+            self._passes[last] += 1
+            if self._passes[last] == _PASSES:
+                del self._passes[last]
+        return [trail for last in taken if (trail := self._trail(last))]
 
     def _trail(self, last: int) -> Trail | None:
         """None if some of its samples have gone from the store."""
@@ -56,5 +63,6 @@ class FirstPasses:
         behind = last - store.numbers[: store.size]
         rows = np.flatnonzero((behind >= 0) & (behind < tuning.BLOCK_SAMPLES + tuning.CONTEXT_SAMPLES))
         rows = rows[np.argsort(-behind[rows])]
-        rows = rows[store.along_m[rows] > store.along_m[rows[-1:]].sum() - UNBROKEN_CELLS * self._spacing_m]
+        along_m = store.along_m[rows]
+        rows = rows[along_m > along_m.max(initial=0.0) - UNBROKEN_CELLS * self._spacing_m]
         return Trail(rows.tolist(), tuning.BLOCK_SAMPLES) if len(rows) >= tuning.BLOCK_SAMPLES else None

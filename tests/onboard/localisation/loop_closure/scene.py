@@ -105,7 +105,7 @@ def student_log_density(residuals, covariance):
 def update_of(grid, weights):
     """For weights on the nodes that say nothing of the linear part."""
     size = grid.linear_root.shape[1]
-    return grid.update(weights, np.zeros((len(weights), size)), np.eye(size))
+    return grid.update(weights, np.zeros((len(weights), size)), np.eye(size), 1.0)
 
 
 def at_nodes(scene, grid):
