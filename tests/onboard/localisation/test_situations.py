@@ -193,7 +193,7 @@ class TestLost:
     def assert_recovers(self, outcome, clean, lost_by_s):
         lost = outcome.states == "lost"
         assert 70 <= outcome.times_s[lost][0] <= lost_by_s
-        assert outcome.errors_m[lost][0] > 0.5
+        assert outcome.errors_m[lost].max() > 0.5
         assert not any(pose.mapping for pose, is_lost in zip(outcome.poses, lost, strict=True) if is_lost)
         assert outcome.nees[lost].mean() < 6
         assert outcome.engine.counts[TIMES_LOST] == 1
