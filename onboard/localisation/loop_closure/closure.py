@@ -5,7 +5,6 @@ from itertools import islice
 
 import numpy as np
 
-from onboard.field.model.lattice import Indices
 from onboard.localisation import tuning
 from onboard.localisation.loop_closure.alignment_grid import AlignmentUpdate
 from onboard.localisation.loop_closure.first_passes import FirstPasses
@@ -94,8 +93,7 @@ class LoopClosure:
         self._block += 1
         is_whole = self._block == tuning.BLOCK_SAMPLES
         poses = bank.contenders if is_whole else [bank.leader]
-        trail = Trail.newest(self._store, self._block)
-        matches = self._match_all(poses, trail, old := old_samples(bank.leader, self._store, model, trail))
+        matches = self._match_all(poses, Trail.newest(self._store, self._block))
         # Whether the field repeats is one question for all the filters. If only some took a match, they would win.
         logs = bank.evidence[[pose.number for pose in poses]]
         nats = np.logaddexp.reduce(logs + list(map(_repeating_nats, matches))) - np.logaddexp.reduce(logs)
@@ -114,7 +112,7 @@ class LoopClosure:
             self._match = _pooled(poses, matches, bank, repeats, float(nats))
             self._note_revisit(self._match, evidence)
             self.restart()
-            self.first_passes.take_block(old)
+            self.first_passes.take_block()
             self._match_first_passes()
         return corrected
 
@@ -143,18 +141,17 @@ class LoopClosure:
             return
         poses = self._bank.contenders
         for trail in self.first_passes.take_due():
-            old = old_samples(self._bank.leader, self._store, self._model, trail)
-            for pose, match in zip(poses, self._match_all(poses, trail, old), strict=True):
+            for pose, match in zip(poses, self._match_all(poses, trail), strict=True):
                 self._apply(pose, match, stands=True)
 
-    def _match_all(self, poses: list[PoseFilter], trail: Trail, old: Indices) -> list[Match | None]:
+    def _match_all(self, poses: list[PoseFilter], trail: Trail) -> list[Match | None]:
         """The filters' scores compare only if they read much the same old samples.
 
-        So all read the leader's, `old`, where it has plainly found its place. Elsewhere a filter that is sure of its
-        place looks less far, and would miss what distant samples say of a smooth field. It then reads the best match's.
+        So all read the leader's, where it has plainly found its place. Elsewhere a filter that is sure of its place
+        looks less far, and would miss what distant samples say of a smooth field. It then reads the best match's.
         """
         leader, task = self._bank.leader, (self._store, self._model, trail)
-        own = match_trail(leader, *task, old)
+        own = match_trail(leader, *task, old := old_samples(leader, *task))
         if own and own.beside and own.evidence_nats > tuning.REPEATING_NATS:
             return [own if pose is leader else match_trail(pose, *task, old, own) for pose in poses]
         olds = [old if pose is leader else old_samples(pose, *task) for pose in poses]

@@ -5,6 +5,7 @@ pass within the field that later ones have measured. That matters most at the st
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
 from onboard.field.model.lattice import Indices
 from onboard.localisation import tuning
@@ -30,13 +31,12 @@ class FirstPasses:
         self._passing: list[int] = []  # those that the last block lay beside
         self._due: list[int] = []
 
-    def take_block(self, old: Indices) -> None:
-        """Call for each whole block, with the old samples round it. Those that it has left behind become due."""
+    def take_block(self) -> None:
+        """Call for each whole block. Those that it has left behind become due."""
         store = self._store
         # Between visits the sensors' own errors differ, and a second match would count those twice.
         self._passes = {last: count for last, count in self._passes.items() if store.visit_after < last < store.added}
-        old_m, own_m = (as_points(store.positions_m(rows)) for rows in (old, store.trail[-tuning.BLOCK_SAMPLES :]))
-        is_beside = np.abs(old_m[:, None] - own_m) < tuning.BESIDE_CELLS * self._spacing_m
+        old, is_beside = self._beside(store.trail[-tuning.BLOCK_SAMPLES :])
         lasts = np.array(list(self._passes), np.int64)
         behind = lasts[:, None] - store.numbers[old[is_beside.any(axis=1)]]
         passing = lasts[((behind >= 0) & (behind < tuning.BLOCK_SAMPLES)).sum(axis=1) >= _LEAST_BESIDE].tolist()
@@ -56,6 +56,14 @@ class FirstPasses:
             if self._passes[last] == _PASSES:
                 del self._passes[last]
         return [trail for last in taken if (trail := self._trail(last))]
+
+    def _beside(self, own: list[int]) -> tuple[Indices, NDArray[np.bool_]]:
+        """The samples of earlier passes that are near these, and which pairs (old, own) are side by side."""
+        store, beside_m = self._store, tuning.BESIDE_CELLS * self._spacing_m
+        places_m, own_m = (as_points(store.positions_m(rows)) for rows in (store.mapped, own))
+        is_earlier = store.along_m[store.mapped] < store.along_m[own[0]] - tuning.OWN_PASS_CELLS * self._spacing_m
+        old = np.flatnonzero(is_earlier & (np.abs(places_m - own_m[0]) < np.abs(own_m - own_m[0]).max() + beside_m))
+        return old, np.abs(places_m[old, None] - own_m) < beside_m
 
     def _trail(self, last: int) -> Trail | None:
         """None if some of its samples have gone from the store."""

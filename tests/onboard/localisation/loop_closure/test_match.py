@@ -39,3 +39,20 @@ def test_a_match_has_the_evidence_and_the_moments_of_the_tempered_posterior(slip
     excess = np.diag(found.update.jacobian @ pose.covariance @ found.update.jacobian.T - spread)
     assert (excess > -0.005).all()
     assert (excess < np.square(cells) / 12 + 0.005).all()
+
+
+def predictive_nats(sigma_m):
+    scene = Scene(sigmas=(sigma_m, sigma_m, 0.0), slip_m=(0.05, -0.03))
+    scene.model.pass_weights[0] = 0.98, 0.01, 0.01
+    trail = match.Trail.newest(scene.store, tuning.BLOCK_SAMPLES)
+    return match.match_trail(scene.pose, scene.store, scene.model, trail, scene.old).predictive_nats
+
+
+@pytest.mark.parametrize("sigma_m", [0.2, 0.3, 0.45, 0.7])
+def test_a_closer_look_removes_most_of_a_coarse_grids_error_in_the_evidence(sigma_m, monkeypatch):
+    found = predictive_nats(sigma_m)
+    monkeypatch.setattr(match, "_MOST_GRIDS", 1)
+    coarse = predictive_nats(sigma_m)
+    monkeypatch.setattr(tuning, "GRID_NODES", (201, 201))
+    exact = predictive_nats(sigma_m)
+    assert abs(found - exact) < abs(coarse - exact) / 2

@@ -114,3 +114,14 @@ def test_a_robot_that_is_carried_off_just_after_a_true_long_loop_keeps_it():
             assert engine.counts[TIMES_LOST] and not engine.counts[UNDONE]
             closed += 1
     assert closed
+
+
+def test_a_loop_that_is_closed_after_a_radian_of_drift_is_doubted():
+    def bent(outcome):
+        return any("bent" in reason for reason in outcome.engine.verdict().reasons)
+
+    motion = MotionSettings(position_noise=0.01, heading_noise=0.002, turn_bias_sigma=0.0002)
+    simulation = Laps(SIZE_M, 1.3, **OPTIONS | {"motion": motion})
+    stated = simulation.tables()["motion"] | {"turn_bias_sigma": 0.006}
+    outcome = Outcome(simulation, tables={"motion": stated}, flush=False)
+    assert outcome.engine.counts[CLOSED] and bent(outcome) and not bent(lap_and_a_half())

@@ -7,7 +7,9 @@ import numpy as np
 import pytest
 
 from hostlink.model.events import Drive, Sample
+from onboard.localisation import tuning
 from onboard.localisation.settings import MotionSettings
+from onboard.localisation.state.bank import FilterBank
 from onboard.localisation.state.hypotheses import ON_FOOT
 from onboard.localisation.state.motion import Leg, leg_variances
 from onboard.sim.simulation import HeadingSensor
@@ -54,3 +56,16 @@ def test_a_gyro_shows_the_odometrys_turning_noise_though_the_robot_never_stands(
         turned_rad = np.abs(np.diff(np.unwrap(simulation.robot.pose_at(np.arange(41.0))[:, 2]))).mean()
         learnt.append(math.sqrt(leg_variances(motion, Leg(1.0, 0.45, turned_rad))[1]))
     assert np.mean(learnt) == pytest.approx(heading_noise, rel=0.3)
+
+
+def test_filters_far_behind_and_far_quieter_than_the_leader_follow_it_in_place_of_a_match():
+    bank = FilterBank(2)
+    bank.set_motion(MotionSettings(learn=True))
+    bank.leader, bank.evidence[:] = bank.filters[3], (-8.0, -1.0, -8.0, 0.0, -8.0)
+    poses = bank.contenders
+    assert [pose.number for pose in poses] == [1, 2, 3, 4]
+    bank.leader.mean[0] = 1.0
+    bank.weigh_some(poses, np.array([2.0, 0.0, 0.0, 0.0]), 6.0)
+    assert [pose.mean[0] for pose in bank.filters] == [1.0, 0.0, 0.0, 1.0, 0.0]
+    np.testing.assert_allclose(bank.evidence[1:], (0.0, -9.0, -1.0, -9.0))
+    assert bank.evidence[0] < -tuning.BEGUN_AGAIN_NATS

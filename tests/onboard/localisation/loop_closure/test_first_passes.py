@@ -1,0 +1,49 @@
+"""First passes are matched against later ones: which, and when."""
+
+import numpy as np
+
+from onboard.frontend.sampler import single_reading
+from onboard.localisation import tuning
+from onboard.localisation.loop_closure import first_passes
+from onboard.localisation.loop_closure.first_passes import FirstPasses
+from tests.onboard.localisation.loop_closure.scene import LAP, SPACING_M, STEP, Scene
+
+BLOCK = tuning.BLOCK_SAMPLES
+
+
+def circling(laps, new_visit_after=None):
+    """For each block of some laps of a circle, the last sample of each block that became due."""
+    scene = Scene(sigmas=(0.0, 0.0, 0.0))
+    store, passes, due = scene.store, FirstPasses(scene.store, SPACING_M), []
+    store.clear()
+    store.break_trail()
+    before = store.added
+    for step in range(1, laps * LAP + 1):
+        scene.bank.advance(STEP)
+        store.add(single_reading(0, 0.3, scene.bank.clock_s))
+        store.waiting.clear()
+        if step == new_visit_after:
+            store.close_visit()
+        if step % BLOCK == 0:
+            passes.take_block()
+            trails = [store.numbers[trail.rows] - before for trail in passes.take_due()]
+            assert all((np.diff(numbers) == 1).all() and len(numbers) >= BLOCK for numbers in trails)
+            due.append([int(numbers[-1]) for numbers in trails])
+    return due
+
+
+def test_each_block_of_the_first_lap_is_due_once_each_of_the_next_two_has_left_it_behind():
+    due = circling(5)
+    for last in range(BLOCK, LAP + 1, BLOCK):
+        steps = [BLOCK * (number + 1) for number, lasts in enumerate(due) if last in lasts]
+        assert [(step - last - 1) // LAP for step in steps] == [1, 2]
+    assert max(map(max, filter(None, due))) == LAP
+
+
+def test_blocks_of_an_earlier_visit_are_left_alone():
+    assert not any(circling(3, new_visit_after=LAP))
+
+
+def test_only_so_many_blocks_wait(monkeypatch):
+    monkeypatch.setattr(first_passes, "_MOST_BLOCKS", 2)
+    assert {last for lasts in circling(3) for last in lasts} == {LAP - BLOCK, LAP}
