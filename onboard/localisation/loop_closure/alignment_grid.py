@@ -74,7 +74,8 @@ class AlignmentUpdate:
     def undo(self, pose: PoseFilter) -> None:
         """Keep what later measurements have told. It stands if a state that it reads has since been set exactly."""
         precision = (self.directions / self.variances) @ self.directions.T
-        jacobian = self.jacobian[:, read := self.jacobian.any(axis=0).nonzero()[0]]
+        read = np.flatnonzero(self.jacobian.any(axis=0))
+        jacobian = self.jacobian[:, read]
         cross = (jacobian @ pose.covariance[read]).T
         variances, axes = np.linalg.eigh(jacobian @ cross[read])
         if variances[0] < _EXACT_VARIANCE:

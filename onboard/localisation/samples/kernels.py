@@ -1,6 +1,7 @@
 """Compiled Gaussian-process sums for localising. They share a file because numba's cache misses edits to callees."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import njit
@@ -22,8 +23,9 @@ LEVEL, OFFSET, VARIANCE, SHARED, OFFSET_VARIANCE, REPEATABILITY, MEMORY = 0, 2, 
 _TABLE_STEPS, _TABLE_LENGTHS = 256, 8  # steps to a length; lengths beyond which the correlation is nil
 _TABLE = matern32(ROOT_3 * np.arange(_TABLE_STEPS * _TABLE_LENGTHS + 2) / _TABLE_STEPS)
 # With fast maths the sums are vectorised. It cannot be used where a value may be NaN or infinite.
-_fast_kernel = njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
-_helper = njit(nogil=True, error_model="numpy", fastmath=True, no_cpython_wrapper=True)
+_FAST: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": True}
+_NO_WRAPPER: dict[str, Any] = {"no_cpython_wrapper": True}
+_fast_kernel, _helper = njit(cache=True, **_FAST), njit(**_FAST, **_NO_WRAPPER)
 _matern32 = njit(inline="always")(matern32)
 
 
