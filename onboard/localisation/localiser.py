@@ -325,7 +325,7 @@ class Localiser(Tracker):
 
     def _close_loop(self, sample: FieldSample) -> None:
         place = self._loop_closure.next_sample
-        if matched := place % tuning.MATCHED_EVERY == 0:
+        if matched := self._loop_closure.is_match_due:
             self._loop_closure.withdraw()
         self.writer.add(sample)
         if not self._self_calibration.knows_units:

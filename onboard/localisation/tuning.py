@@ -98,7 +98,7 @@ TEMPERING = 0.7  # power on likelihoods: channels are scored as if independent, 
 
 # Loop closure
 BLOCK_SAMPLES = 8  # samples matched as one rigid piece: long enough to have a shape, short enough not to bend
-MATCHED_EVERY = 2  # samples between the matches of a growing block; one more sample adds little
+MATCHED_EVERY = 2  # samples between the matches of a growing block, or twice this while matches are strong
 CONTEXT_SAMPLES = 2  # samples of the block before that are conditioned on, so that their evidence counts once
 OWN_PASS_CELLS = 6 * SAMPLE_CELLS  # cells behind the block in which samples share its errors, and are no evidence
 MOST_OLD_SAMPLES = 32  # samples of other passes in a match; its cost grows as the square of this

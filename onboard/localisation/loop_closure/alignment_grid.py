@@ -205,8 +205,9 @@ class AlignmentGrid:
         for vector in range(vectors):
             linear[1 + 2 * vector : 3 + 2 * vector, self._pose.states(iron_block(vector))] = np.eye(2)
         self._regression = linear @ self._cross
+        read = np.flatnonzero(linear.any(axis=0))
+        cross = (linear[:, read] @ self._pose.covariance[read]).T - self._cross @ self._regression.T
         linear -= self._regression @ self._jacobian
-        cross = self._pose.covariance @ linear.T
         covariance = linear @ cross
         # Scaled first, since the turn and the hard irons have their own units. What is known exactly is left out.
         sigmas = np.sqrt(np.maximum(covariance.diagonal(), 0.0)) * np.r_[covariance[0, 0] > 1e-10, np.ones(2 * vectors)]

@@ -1,7 +1,5 @@
 """Loop closure: correcting the pose by aligning the newest samples with those of earlier passes."""
 
-from collections import deque
-from itertools import islice
 
 import numpy as np
 
@@ -37,6 +35,7 @@ class LoopClosure:
         on_old_ground=bool,
         confirmed=int,
         contradictions=int,
+        _agreeing_nats=list[float],
     )
 
     def __init__(self, bank: FilterBank, pool: ClonePool, store: SampleStore, model: ChannelModel) -> None:
@@ -46,7 +45,7 @@ class LoopClosure:
         self._match: Match | None = None
         self._applied: AlignmentUpdate | None = None
         self.mismatched = False  # whether the newest match fitted much worse than was expected
-        self._agreeing_nats: deque[float] = deque(maxlen=_PROVING_BLOCKS)  # of the newest blocks that all matched
+        self._agreeing_nats: list[float] = []  # of the newest blocks that have all matched, the newest first
         self.confirmed = 0  # the number of the newest sample whose block earlier passes have borne out
         self.contradictions = 0  # revisits in a row that an earlier visit's samples have not borne out
         self.on_old_ground = False  # whether earlier passes predicted the newest samples
@@ -61,10 +60,16 @@ class LoopClosure:
         """Which of its block the next sample will be, from 1."""
         return self._block + 1
 
+    @property
+    def is_match_due(self) -> bool:
+        """At the next sample. While blocks match well, the pose strays little within one, and can wait longer."""
+        is_steady = len(self._agreeing_nats) > 1 and self._agreeing_nats[0] > tuning.FOUND_NATS
+        return self.next_sample % (tuning.MATCHED_EVERY * (1 + is_steady)) == 0
+
     def proves_place(self, samples: int) -> bool:
         """Whether whole blocks among so many of the newest samples match as well as a search must to find the robot."""
         blocks = max(samples - self._block, 0) // tuning.BLOCK_SAMPLES
-        return sum(islice(self._agreeing_nats, blocks)) > tuning.FOUND_NATS
+        return sum(self._agreeing_nats[:blocks]) > tuning.FOUND_NATS
 
     def hold_clones(self) -> None:
         """Those that the open match reads must keep their meaning."""
@@ -117,11 +122,9 @@ class LoopClosure:
         return corrected
 
     def _note_revisit(self, match: Match | None, evidence: Evidence) -> None:
-        if match and match.evidence_nats > tuning.COMPARED_NATS:
-            self._agreeing_nats.appendleft(match.evidence_nats)
-        else:
-            self._agreeing_nats.clear()
-        if match and match.evidence_nats > tuning.REPEATING_NATS:
+        nats = match.evidence_nats if match else 0.0
+        self._agreeing_nats = [nats, *self._agreeing_nats][:_PROVING_BLOCKS] if nats > tuning.COMPARED_NATS else []
+        if nats > tuning.REPEATING_NATS:
             self.confirmed = self._store.added
         if match and match.beside:
             contrary, saved = match.evidence_nats < 0.0, match.beside <= self._store.visit_after

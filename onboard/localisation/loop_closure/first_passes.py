@@ -1,7 +1,7 @@
-"""Which blocks of a first pass are due to be matched against the passes that came after them.
+"""Which of a visit's first blocks are due to be matched against the passes that came after them.
 
 A match moves the newest block among the old samples, and takes those as they lie. So nothing else ever places the first
-pass within the field that later ones have measured. That matters most at the start, which sets the map's orientation.
+pass within the field that later ones have measured. At the start that matters, since it sets the map's orientation.
 """
 
 import numpy as np
@@ -16,8 +16,8 @@ from onboard.runtime.saved_attributes import SavedAttributes
 
 _PASSES = 2  # later passes, after each of which a block is matched; more add little
 _LEAST_BESIDE = 3  # of a block's samples that a trail must pass, which a mere crossing seldom does
-_BLOCKS_AT_ONCE = 2  # which bounds a step's time, and is more than become due on average
-_MOST_BLOCKS = 1024  # that wait for a later pass; the oldest make room
+_BLOCKS_AT_ONCE = 2  # which bounds a step's time
+_FIRST_SAMPLES = 4 * tuning.BLOCK_SAMPLES  # of a visit. Later ones hardly turn the map, and would only count twice
 
 
 class FirstPasses:
@@ -36,6 +36,9 @@ class FirstPasses:
         store = self._store
         # Between visits the sensors' own errors differ, and a second match would count those twice.
         self._passes = {last: count for last, count in self._passes.items() if store.visit_after < last < store.added}
+        is_first = store.added - store.visit_after <= _FIRST_SAMPLES
+        if not (is_first or self._passes):
+            return
         old, is_beside = self._beside(store.trail[-tuning.BLOCK_SAMPLES :])
         lasts = np.array(list(self._passes), np.int64)
         behind = lasts[:, None] - store.numbers[old[is_beside.any(axis=1)]]
@@ -43,9 +46,7 @@ class FirstPasses:
         passed = [last for last in self._passing if last not in passing]
         self._due = [last for last in dict.fromkeys(self._due + passed) if last in self._passes]
         self._passing = passing
-        if is_beside.any(axis=0).mean() < 0.5:
-            if len(self._passes) == _MOST_BLOCKS:
-                del self._passes[next(iter(self._passes))]
+        if is_first and is_beside.any(axis=0).mean() < 0.5:
             self._passes[store.added] = 0
 
     def take_due(self) -> list[Trail]:

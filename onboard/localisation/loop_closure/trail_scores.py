@@ -132,12 +132,12 @@ def _vector_scores(
     change[:, 0, 0], change[:-1, 1:, 0], change[:, 1:, 1:] = 1.0, grid.linear_means[:, own], grid.linear_root[own]
     terms = terms @ change
     products = terms.swapaxes(2, 3) @ terms
-    precisions, pulls = products[..., 1:, 1:], -products[..., 1:, :1]
-    posterior = precisions + np.eye(precisions.shape[-1])
+    posterior, pulls = products[..., 1:, 1:] + np.eye(products.shape[-1] - 1), products[..., 1:, :1]
     squares = products[..., 0, 0] - (pulls * np.linalg.solve(posterior, pulls)).sum(axis=(2, 3))
     log_ratios = _log_ratios(squares, 2 * log_scales - np.linalg.slogdet(posterior)[1] / 2, count)
     robust = np.minimum((FREEDOM + count) / (FREEDOM + squares), tuning.MOST_ROBUST_WEIGHT)[..., None, None]
-    return log_ratios, np.nan_to_num(robust * precisions)[:, :-1], np.nan_to_num(robust * pulls)[:, :-1]
+    products = np.nan_to_num(robust * products)[:, :-1]
+    return log_ratios, products[..., 1:, 1:], -products[..., 1:, :1]
 
 
 def _scalar_log_ratios(white: Floats, log_scales: Floats) -> Floats:

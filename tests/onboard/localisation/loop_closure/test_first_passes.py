@@ -4,7 +4,6 @@ import numpy as np
 
 from onboard.frontend.sampler import single_reading
 from onboard.localisation import tuning
-from onboard.localisation.loop_closure import first_passes
 from onboard.localisation.loop_closure.first_passes import FirstPasses
 from tests.onboard.localisation.loop_closure.scene import LAP, SPACING_M, STEP, Scene
 
@@ -32,18 +31,13 @@ def circling(laps, new_visit_after=None):
     return due
 
 
-def test_each_block_of_the_first_lap_is_due_once_each_of_the_next_two_has_left_it_behind():
+def test_each_of_the_first_four_blocks_is_due_when_each_of_the_next_two_laps_has_left_it_behind():
     due = circling(5)
-    for last in range(BLOCK, LAP + 1, BLOCK):
+    for last in range(BLOCK, 5 * BLOCK, BLOCK):
         steps = [BLOCK * (number + 1) for number, lasts in enumerate(due) if last in lasts]
         assert [(step - last - 1) // LAP for step in steps] == [1, 2]
-    assert max(map(max, filter(None, due))) == LAP
+    assert max(map(max, filter(None, due))) == 4 * BLOCK
 
 
 def test_blocks_of_an_earlier_visit_are_left_alone():
     assert not any(circling(3, new_visit_after=LAP))
-
-
-def test_only_so_many_blocks_wait(monkeypatch):
-    monkeypatch.setattr(first_passes, "_MOST_BLOCKS", 2)
-    assert {last for lasts in circling(3) for last in lasts} == {LAP - BLOCK, LAP}
