@@ -16,6 +16,7 @@ def circling(laps, new_visit_after=None):
     store, passes, due = scene.store, FirstPasses(scene.store, SPACING_M), []
     store.clear()
     store.break_trail()
+    store.close_visit()
     before = store.added
     for step in range(1, laps * LAP + 1):
         scene.bank.advance(STEP)
