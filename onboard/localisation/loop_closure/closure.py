@@ -1,6 +1,5 @@
 """Loop closure: correcting the pose by aligning the newest samples with those of earlier passes."""
 
-
 import numpy as np
 
 from onboard.localisation import tuning
@@ -97,8 +96,7 @@ class LoopClosure:
         bank, model = self._bank, self._model
         self._block += 1
         is_whole = self._block == tuning.BLOCK_SAMPLES
-        poses = bank.contenders if is_whole else [bank.leader]
-        matches = self._match_all(poses, Trail.newest(self._store, self._block))
+        poses, matches = self._match_all(Trail.newest(self._store, self._block))
         # Whether the field repeats is one question for all the filters. If only some took a match, they would win.
         logs = bank.evidence[[pose.number for pose in poses]]
         nats = np.logaddexp.reduce(logs + list(map(_repeating_nats, matches))) - np.logaddexp.reduce(logs)
@@ -142,28 +140,31 @@ class LoopClosure:
         """They wait while a long loop may yet be undone. Only a field that repeats closely bears being used twice."""
         if self._bank.reserve or self._model.repeatability.max() <= _CLOSE_REPEATABILITY:
             return
-        poses = self._bank.contenders
         for trail in self.first_passes.take_due():
-            for pose, match in zip(poses, self._match_all(poses, trail), strict=True):
+            for pose, match in zip(*self._match_all(trail), strict=True):
                 self._apply(pose, match, stands=True)
 
-    def _match_all(self, poses: list[PoseFilter], trail: Trail) -> list[Match | None]:
-        """The filters' scores compare only if they read much the same old samples.
+    def _match_all(self, trail: Trail) -> tuple[list[PoseFilter], list[Match | None]]:
+        """The filters that take a trail, and their matches. Only the leader takes less than a whole block.
 
-        So all read the leader's, where it has plainly found its place. Elsewhere a filter that is sure of its place
-        looks less far, and would miss what distant samples say of a smooth field. It then reads the best match's.
+        Scores compare only if they come from much the same old samples. So all read the leader's, where it has plainly
+        found its place. Elsewhere a filter that is sure of its place looks less far, and would miss what distant
+        samples say of a smooth field. It then reads the best match's.
         """
         leader, task = self._bank.leader, (self._store, self._model, trail)
         own = match_trail(leader, *task, old := old_samples(leader, *task))
+        if trail.block < tuning.BLOCK_SAMPLES:
+            return [leader], [own]
+        poses = self._bank.contenders(leader_fits=own is not None and own.evidence_nats > tuning.FOUND_NATS)
         if own and own.beside and own.evidence_nats > tuning.REPEATING_NATS:
-            return [own if pose is leader else match_trail(pose, *task, old, own) for pose in poses]
+            return poses, [own if pose is leader else match_trail(pose, *task, old, own) for pose in poses]
         olds = [old if pose is leader else old_samples(pose, *task) for pose in poses]
         matches = [own if pose is leader else match_trail(pose, *task, olds[row]) for row, pose in enumerate(poses)]
         best = int(np.argmax(nats := [_predictive_nats(match) for match in matches]))
         for row, pose in enumerate(poses):
             if nats[best] > tuning.COMPARED_NATS and len(olds[row]) < len(olds[best]) / 2:
                 matches[row] = match_trail(pose, *task, olds[best])
-        return matches
+        return poses, matches
 
     def _test_stated_motion(self, match: Match | None, evidence: Evidence) -> None:
         """With no noisier filter to take over, only the verdict can show that the odometry is worse than was stated."""

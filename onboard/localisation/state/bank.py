@@ -99,16 +99,20 @@ class FilterBank:
     def learning(self) -> bool:
         return len(self.filters) > 1
 
-    @property
-    def contenders(self) -> list[PoseFilter]:
-        """Those that are worth a match. One that is far behind, and far quieter than the leader, can wait its turn.
+    def contenders(self, leader_fits: bool) -> list[PoseFilter]:
+        """Those that are worth a match. One that is far behind, and two levels from the leader, can wait its turn.
 
-        If the wheels prove better than the leader has them, the next quieter filter leads first.
+        The filter between them would lead first. But unless the `leader_fits`, a much noisier one may be needed now.
         """
+        level = _level(self.leader)
+        is_near = range(level - 1, level + 2 if leader_fits else LEVELS)
         return [
             pose
             for pose, nats in zip(self.filters, self.evidence.tolist(), strict=True)
-            if nats > -tuning.BEGUN_AGAIN_NATS or pose.number >= _level(self.leader) - 1 or pose is self.reserve
+            if nats > -tuning.BEGUN_AGAIN_NATS
+            or pose.number in is_near
+            or pose.number >= LEVELS
+            or pose is self.reserve
         ]
 
     def set_motion(self, motion: MotionSettings) -> None:

@@ -116,11 +116,12 @@ def subtract_squares(covariance: Floats, roots: Floats, signs: Floats) -> None:
     that, and a Kalman update amplifies any difference between them.
     """
     for row in range(len(covariance)):
-        for root in range(len(roots)):
-            factor = signs[root] * roots[root, row]
-            if factor != 0.0:
+        for first in range(0, len(roots), 2):  # two at a time, since a pass over the row costs more than the sums
+            second = min(first + 1, len(roots) - 1)
+            one, other = signs[first] * roots[first, row], signs[second] * roots[second, row] * (second - first)
+            if one != 0.0 or other != 0.0:
                 for column in range(len(covariance)):
-                    covariance[row, column] -= factor * roots[root, column]
+                    covariance[row, column] -= one * roots[first, column] + other * roots[second, column]
 
 
 @compiled_apart

@@ -62,10 +62,12 @@ def test_filters_far_behind_and_far_quieter_than_the_leader_follow_it_in_place_o
     bank = FilterBank(2)
     bank.set_motion(MotionSettings(learn=True))
     bank.leader, bank.evidence[:] = bank.filters[3], (-8.0, -1.0, -8.0, 0.0, -8.0)
-    poses = bank.contenders
+    poses = bank.contenders(leader_fits=False)
     assert [pose.number for pose in poses] == [1, 2, 3, 4]
     bank.leader.mean[0] = 1.0
     bank.weigh_some(poses, np.array([2.0, 0.0, 0.0, 0.0]), 6.0)
     assert [pose.mean[0] for pose in bank.filters] == [1.0, 0.0, 0.0, 1.0, 0.0]
     np.testing.assert_allclose(bank.evidence[1:], (0.0, -9.0, -1.0, -9.0))
     assert bank.evidence[0] < -tuning.BEGUN_AGAIN_NATS
+    bank.leader = bank.filters[1]
+    assert [len(bank.contenders(leader_fits)) for leader_fits in (False, True)] == [5, 4]
