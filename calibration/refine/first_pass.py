@@ -247,6 +247,7 @@ class FirstPass:
 
     @property
     def _anywhere_m(self) -> float:
+        self._localiser.writer.write_due()
         lattice = self.engine.maps.grid()
         return lattice.spacing_m * max(lattice.nx, lattice.ny) / 2
 

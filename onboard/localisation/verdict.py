@@ -80,7 +80,7 @@ def judge(evidence: Evidence, lost: bool) -> Verdict:
         doubtful.append("for a while the readings did not fit the pose: the robot may have slipped or been moved")
     if evidence.bent_loops and not has_fixes:
         doubtful.append(
-            "a loop was closed after the heading had drifted by over a radian, so the map may be bent: close a small"
+            "a loop was closed after the heading may have drifted by a radian, so the map can be bent: close a small"
             " loop early, or add a gyro"
         )
     if evidence.clock_jumps:

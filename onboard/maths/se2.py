@@ -11,19 +11,20 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Points = NDArray[np.complex128]
 
+_AXES = np.array([1, 1j])
+
 
 def as_points(pairs: Floats) -> Points:
-    return np.asarray(pairs @ np.array([1, 1j]))
+    return np.asarray(pairs @ _AXES)
 
 
 def as_pairs(points: Points) -> Floats:
-    return np.stack([points.real, points.imag], axis=-1)
+    return np.array(points, np.complex128, order="C")[..., None].view(np.float64)
 
 
 def times(factors: Points | complex) -> Floats:
     """The matrices (..., 2, 2) that act on pairs as these factors do on points."""
-    real, imaginary = factors.real, factors.imag
-    return np.moveaxis(np.array([[real, -imaginary], [imaginary, real]]), (0, 1), (-2, -1))
+    return as_pairs(np.multiply.outer(factors, _AXES)).swapaxes(-1, -2)
 
 
 def wrap(angle_rad: float) -> float:

@@ -34,7 +34,7 @@ class LoopClosure:
         on_old_ground=bool,
         confirmed=int,
         contradictions=int,
-        _agreeing_nats=list[float],
+        _agreeing=list[tuple[float, int]],
     )
 
     def __init__(self, bank: FilterBank, pool: ClonePool, store: SampleStore, model: ChannelModel) -> None:
@@ -44,7 +44,8 @@ class LoopClosure:
         self._match: Match | None = None
         self._applied: AlignmentUpdate | None = None
         self.mismatched = False  # whether the newest match fitted much worse than was expected
-        self._agreeing_nats: list[float] = []  # of the newest blocks that have all matched, the newest first
+        # The `evidence_nats` and `newest_old` of the newest blocks that have all matched, the newest first.
+        self._agreeing: list[tuple[float, int]] = []
         self.confirmed = 0  # the number of the newest sample whose block earlier passes have borne out
         self.contradictions = 0  # revisits in a row that an earlier visit's samples have not borne out
         self.on_old_ground = False  # whether earlier passes predicted the newest samples
@@ -62,13 +63,17 @@ class LoopClosure:
     @property
     def is_match_due(self) -> bool:
         """At the next sample. While blocks match well, the pose strays little within one, and can wait longer."""
-        is_steady = len(self._agreeing_nats) > 1 and self._agreeing_nats[0] > tuning.FOUND_NATS
+        is_steady = len(self._agreeing) > 1 and self._agreeing[0][0] > tuning.FOUND_NATS
         return self.next_sample % (tuning.MATCHED_EVERY * (1 + is_steady)) == 0
 
     def proves_place(self, samples: int) -> bool:
-        """Whether whole blocks among so many of the newest samples match as well as a search must to find the robot."""
-        blocks = max(samples - self._block, 0) // tuning.BLOCK_SAMPLES
-        return sum(self._agreeing_nats[:blocks]) > tuning.FOUND_NATS
+        """Whether whole blocks among so many of the newest samples match as well as a search must to find the robot.
+
+        They must have read only samples from before those, since a robot that was moved soon agrees with its own new ones.
+        """
+        blocks = self._agreeing[: max(samples - self._block, 0) // tuning.BLOCK_SAMPLES]
+        last_sure = self._store.added - samples - tuning.BLOCK_SAMPLES
+        return sum(nats for nats, newest_old in blocks if newest_old <= last_sure) > tuning.FOUND_NATS
 
     def hold_clones(self) -> None:
         """Those that the open match reads must keep their meaning."""
@@ -120,8 +125,8 @@ class LoopClosure:
         return corrected
 
     def _note_revisit(self, match: Match | None, evidence: Evidence) -> None:
-        nats = match.evidence_nats if match else 0.0
-        self._agreeing_nats = [nats, *self._agreeing_nats][:_PROVING_BLOCKS] if nats > tuning.COMPARED_NATS else []
+        nats, newest_old = (match.evidence_nats, match.newest_old) if match else (0.0, 0)
+        self._agreeing = [(nats, newest_old), *self._agreeing][:_PROVING_BLOCKS] if nats > tuning.COMPARED_NATS else []
         if nats > tuning.REPEATING_NATS:
             self.confirmed = self._store.added
         if match and match.beside:

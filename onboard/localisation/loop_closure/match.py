@@ -26,6 +26,7 @@ class Match(NamedTuple):
     predictive_nats: float  # the first untempered, since errors that are overstated make the wheels seem better
     pass_weights: dict[int, Floats]  # of each channel that took part, afterwards
     beside: int = 0  # the number of the nearest old sample, if most of the trail surely lies by old ones
+    newest_old: int = 0  # the highest number among the old samples
 
 
 class Trail(NamedTuple):
@@ -61,13 +62,13 @@ def match_trail(
     beside = int(store.numbers[old[0]]) * grid.is_beside_old(model.spacing_m)
     scorer = TrailScorer(pose, store, model, grid, np.concatenate([old, trail]), len(trail) - block)
     tried = [_pass_models(model, unit[0], block, found) for unit in units]
-    for _ in range(_MOST_GRIDS):
+    for laid in range(1, _MOST_GRIDS + 1):
         scores = [scorer.scores(grid, unit, vectors.get(unit), own) for unit, own in zip(units, tried, strict=True)]
         match, weights = _weigh(grid, model, units, scores)
-        if match.evidence_nats < _CLOSER_NATS or not (closer := grid.closer(weights)):
+        if laid == _MOST_GRIDS or match.evidence_nats < _CLOSER_NATS or not (closer := grid.closer(weights)):
             break
         grid = closer
-    match = match._replace(beside=beside)
+    match = match._replace(beside=beside, newest_old=int(store.numbers[old].max()))
     if model.evidence_nats >= tuning.TESTED_NATS:
         return match
     weights = model.weights

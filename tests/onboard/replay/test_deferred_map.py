@@ -4,12 +4,15 @@ import numpy as np
 import pytest
 
 from hostlink.formats.results.files import read_field_csv
+from onboard.config import load_config
+from onboard.engine.step import Engine
 from onboard.localisation import tuning
 from onboard.localisation.settings import MotionSettings
 from onboard.replay.command import make_engine, play, replay
 from onboard.replay.sources import open_source
 from onboard.sim.simulation import Scenario, Simulation
 from tests.benchmarks.inputs import write_drive
+from tests.onboard.support import cut
 
 EXACT = MotionSettings(position_noise=1e-4, heading_noise=1e-4, speed_scale_sigma=0.0, turn_bias_sigma=0.0)
 
@@ -39,3 +42,17 @@ def test_samples_that_make_room_for_others_have_entered_the_map_first(tmp_path, 
         tmp_path, "[field]\nhypotheses = [[1.0, 3.0]]\nnoise = 0.2", motion=EXACT, start_sigma=1e-4
     )
     assert np.mean(once.sd / kept_up.sd) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("capacity", [100, 2048])
+def test_every_stored_sample_reaches_a_deferred_map_though_the_robot_is_moved(capacity, monkeypatch):
+    monkeypatch.setattr(tuning, "SAMPLE_CAPACITY", (capacity, capacity))
+    simulation = Simulation(Scenario(3, duration_s=110))
+    engine = Engine(load_config([], simulation.tables()))
+    engine.maps.deferred = True
+    for event in cut(simulation.events(), 70, 82):
+        engine.step(event)
+    engine.flush()
+    store, table = engine.localiser.store, engine.maps.table
+    assert store.size >= 100
+    np.testing.assert_array_equal(table.numbers[: table.size], store.numbers[: store.size])

@@ -1,5 +1,6 @@
 """A saved map on another day: through another sensor, on a site that has changed, and on the wrong site."""
 
+import dataclasses
 import functools
 
 import msgspec
@@ -16,6 +17,7 @@ from onboard.localisation.robot_guess import RobotGuess
 from onboard.maths.se2 import as_pairs
 from onboard.saved_map.file import decode_map, encode_map
 from onboard.sim.room import MAGNETOMETER, FieldSpec
+from onboard.sim.simulation import Scenario, Simulation
 from tests.onboard.flaws import FIELDS, SITE, Flaw, engine_for, flawed_events, saved_map_of, simulate, true_field
 from tests.onboard.support import CHI2_95, Outcome, cut
 
@@ -166,6 +168,18 @@ def test_a_check_that_ends_against_the_pose_is_not_forgotten():
         outcome = Outcome(simulation, events, true_time=lambda t: t + 8.0 * (t >= 75.0), flush=False)
         wrong += [outcome.engine.verdict().grade] * bool(outcome.nees.mean() > 20)
     assert wrong and Grade.GOOD not in wrong
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_moved_robot_that_circles_does_not_prove_its_pose_by_its_own_new_samples(seed):
+    walls = [(0.5, 0.5), (3.5, 0.5), (3.5, 2.0), (2.0, 2.0), (2.0, 3.5), (0.5, 3.5)]
+    circle = as_pairs(2.3 + 2.3j + 0.3 * np.exp(2j * np.pi * np.arange(8) / 8)).tolist()
+    scenario = Scenario(seed, seed, 150.0, (4.0, 4.0), route=[*walls, *walls, (0.5, 0.5), (2.0, 1.5), *circle * 20])
+    earlier = Outcome(Simulation(dataclasses.replace(scenario, seed=50 + seed, duration_s=80.0)))
+    simulation, moved_s = Simulation(scenario), 58.0 + 2 * seed
+    engine, events = engine_for(simulation, saved=saved_map_of(earlier)), cut(simulation.events(), moved_s, 110.0)
+    outcome = Outcome(simulation, events, engine=engine, true_time=lambda t: t + (110.0 - moved_s) * (t >= moved_s))
+    assert outcome.errors_m[-1] < 0.3 or engine.verdict().grade != Grade.GOOD
 
 
 def test_what_was_mapped_after_a_kidnapping_is_taken_back():
