@@ -69,7 +69,7 @@ class LoopClosure:
     def proves_place(self, samples: int) -> bool:
         """Whether whole blocks among so many of the newest samples match as well as a search must to find the robot.
 
-        They must have read only samples from before those, since a robot that was moved soon agrees with its own new ones.
+        They must have read only older samples, since a robot that was moved soon agrees with its own new ones.
         """
         blocks = self._agreeing[: max(samples - self._block, 0) // tuning.BLOCK_SAMPLES]
         last_sure = self._store.added - samples - tuning.BLOCK_SAMPLES
