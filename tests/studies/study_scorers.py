@@ -56,7 +56,7 @@ def nuisances(options):
             checks[f"{verb} {case}"] = outcome == "ok"
     return Finding(
         f"**Simulated flaws, on seeds that no constant was tuned on** ({seeds[0]} to {seeds[-1]}; tuning used this"
-        " simulator's seeds 1 to 22). Nothing in the config names the flaw. In brackets is the share inside the 95%"
+        " simulator's seeds 1 to 29). Nothing in the config names the flaw. In brackets is the share inside the 95%"
         " bounds. The map's error is one channel's RMSE over its spread: the channel that the flaw harms most.",
         ("Case", "`replay`: pose", "Map", "`refine`: pose", "Map"),
         list(rows.values()),
