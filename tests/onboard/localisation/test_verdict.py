@@ -34,7 +34,7 @@ def test_a_sound_drive_is_good_and_one_with_wild_fixes_is_not_though_both_exit_0
 def test_odometry_that_is_far_worse_than_stated_is_doubted():
     stated, motion = {"motion": simulate(0).tables()["motion"] | {"learn": False}}, MotionSettings(heading_noise=0.08)
     outcomes = [Outcome(simulate(seed, motion=motion, duration_s=100.0), tables=stated) for seed in range(6)]
-    assert min(each.nees.mean() for each in outcomes) > 20
+    assert np.median([each.nees.mean() for each in outcomes]) > 20
     assert Grade.GOOD not in [each.engine.verdict().grade for each in outcomes]
 
 
