@@ -38,6 +38,7 @@ class FirstPasses:
         self._passes = {last: count for last, count in self._passes.items() if store.visit_after < last < store.added}
         is_first = store.added - store.visit_after <= _FIRST_SAMPLES
         if not (is_first or self._passes):
+            self._passing, self._due = [], []
             return
         old, is_beside = self._beside(store.trail[-tuning.BLOCK_SAMPLES :])
         lasts = np.array(list(self._passes), np.int64)

@@ -10,6 +10,13 @@ from tests.onboard.localisation.loop_closure.scene import LAP, SPACING_M, STEP, 
 BLOCK = tuning.BLOCK_SAMPLES
 
 
+def drive(scene, steps):
+    for _ in range(steps):
+        scene.bank.advance(STEP)
+        scene.store.add(single_reading(0, 0.3, scene.bank.clock_s))
+        scene.store.waiting.clear()
+
+
 def circling(laps, new_visit_after=None):
     """For each block of some laps of a circle, the last sample of each block that became due."""
     scene = Scene(sigmas=(0.0, 0.0, 0.0))
@@ -19,9 +26,7 @@ def circling(laps, new_visit_after=None):
     store.close_visit()
     before = store.added
     for step in range(1, laps * LAP + 1):
-        scene.bank.advance(STEP)
-        store.add(single_reading(0, 0.3, scene.bank.clock_s))
-        store.waiting.clear()
+        drive(scene, 1)
         if step == new_visit_after:
             store.close_visit()
         if step % BLOCK == 0:
@@ -42,3 +47,19 @@ def test_each_of_the_first_four_blocks_is_due_when_each_of_the_next_two_laps_has
 
 def test_blocks_of_an_earlier_visit_are_left_alone():
     assert not any(circling(3, new_visit_after=LAP))
+
+
+def test_blocks_that_still_wait_when_their_visit_ends_are_dropped():
+    scene = Scene(sigmas=(0.0, 0.0, 0.0))
+    store, passes = scene.store, FirstPasses(scene.store, SPACING_M)
+    store.clear()
+    store.break_trail()
+    store.close_visit()
+    for _ in range(2 * LAP // BLOCK):
+        drive(scene, BLOCK)
+        passes.take_block()
+    assert passes.take_due()
+    store.close_visit()
+    drive(scene, LAP)
+    passes.take_block()
+    assert not passes.take_due()
