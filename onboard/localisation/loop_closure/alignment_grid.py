@@ -105,7 +105,8 @@ class AlignmentGrid:
         self._gaps_m = gaps_m = trail_m[:, None] - poses[: len(old), :2]
         nearness = 1.0 / (1.0 + (gaps_m**2).sum(axis=2) / (2 * spacing_m) ** 2) ** 2
         nearness /= nearness.sum(axis=1, keepdims=True)
-        relative, turn = _relative_jacobians(pose, store.anchors.clones[trail], store.anchors.clones[old], nearness)
+        clones, levers_m = store.anchors.clones, store.arm_m(pose) * axes[len(old) :]
+        relative, turn = _relative_jacobians(pose, clones[trail], clones[old], nearness, levers_m)
         relative[:, pose.states(store.arm)] = times(axes[len(old) :] - nearness @ axes[: len(old)]).reshape(-1, 2)
         if store.is_free_to_scale(old) and (scale_variance := pose.covariance[SPEED_SCALE, SPEED_SCALE]):
             # A match cannot tell the size of a whole track, though linearised at changing poses it would seem to.
@@ -223,7 +224,7 @@ class AlignmentGrid:
 
 
 def _relative_jacobians(
-    pose: PoseFilter, trail_clones: Indices, old_clones: Indices, weights: Floats
+    pose: PoseFilter, trail_clones: Indices, old_clones: Indices, weights: Floats, levers_m: Points
 ) -> tuple[Floats, Floats]:
     """The (2 n, states) matrix that reads each trail sample's position among the old ones near it; and their turn."""
     count = len(trail_clones)
@@ -237,6 +238,8 @@ def _relative_jacobians(
     jacobian, turn = np.zeros((2 * count, pose.mean.size)), np.zeros(pose.mean.size)
     jacobian[::2, pose.axis(0)] = jacobian[1::2, pose.axis(1)] = by_clone.T
     jacobian[::2, pose.axis(HEADING)], jacobian[1::2, pose.axis(HEADING)] = arms_m[:, :, 1].T, -arms_m[:, :, 0].T
+    # A sensor off the axle swings round it when the trail turns.
+    jacobian[:, pose.axis(HEADING)] += by_clone.T.repeat(2, axis=0) * as_pairs(1j * levers_m).reshape(-1, 1)
     jacobian[:, SPEED_SCALE] = -arms_m.sum(axis=0).ravel()
     turn[pose.axis(HEADING)] = by_clone.mean(axis=1)
     return jacobian, turn

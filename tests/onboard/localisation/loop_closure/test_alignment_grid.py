@@ -58,6 +58,15 @@ def test_each_node_has_the_distances_of_the_filter_moved_there(sigmas, atol_m):
             np.testing.assert_allclose(found_m[..., node], distances(places_m[-TRAIL:], places_m[:-TRAIL]), atol=atol_m)
 
 
+def test_a_sensor_off_the_axle_swings_with_the_trails_heading():
+    scene = Scene((0.01, 0.0, 0.005), sensors={"level": {"position": [0.4, -0.2]}})
+    grid = scene.grid()
+    for node, (_, pose) in enumerate(at_nodes(scene, grid)):
+        places_m = scene.store.sensor_poses(scene.rows, pose)[:, :2]
+        expected_m = distances(places_m[-TRAIL:], places_m[:-TRAIL])
+        np.testing.assert_allclose(grid.distances_m[..., node], expected_m, atol=3e-4)
+
+
 def test_the_turn_and_the_hard_iron_are_conditioned_on_each_node():
     scene = Scene(sigmas=(0.12, 0.07, 0.03), vector=True)
     pose, iron = scene.pose, scene.pose.states(iron_block(0))
