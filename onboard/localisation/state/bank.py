@@ -103,7 +103,10 @@ class FilterBank:
         """Those that are worth a match. One that is far behind, and two levels from the leader, can wait its turn.
 
         The filter between them would lead first. But unless the `leader_fits`, a much noisier one may be needed now.
+        With a gyro they differ mostly in steady errors, which only a filter's own long record shows.
         """
+        if len(self._turn_level_nats):
+            return list(self.filters)
         level = _level(self.leader)
         is_near = range(level - 1, level + 2 if leader_fits else LEVELS)
         return [

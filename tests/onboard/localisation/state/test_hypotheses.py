@@ -71,3 +71,5 @@ def test_filters_far_behind_and_far_quieter_than_the_leader_follow_it_in_place_o
     assert bank.evidence[0] < -tuning.BEGUN_AGAIN_NATS
     bank.leader = bank.filters[1]
     assert [len(bank.contenders(leader_fits)) for leader_fits in (False, True)] == [5, 4]
+    bank.learn_turn_noise(Leg(0.25, 0.1, 0.1), 0.001, 1e-4)
+    assert bank.contenders(leader_fits=True) == bank.filters
