@@ -138,10 +138,11 @@ class AlignmentGrid:
         A coarse grid takes what it cannot resolve for noise in each channel. That blunts a match, and more so for a
         filter that is less sure of its place, so it would favour the filters that claim the best odometry.
         """
+        if self._cell_m <= _COARSE_CELLS * self._spacing_m:
+            return None
         mean, spread = self._moments(self._nodes, weights)
         variances, directions = np.linalg.eigh(_CLOSER_WIDENING * spread)
-        is_coarse = self._cell_m > _COARSE_CELLS * self._spacing_m
-        if not is_coarse or math.sqrt(variances.prod()) > _CLOSER_AREA * self._area:
+        if math.sqrt(variances.prod()) > _CLOSER_AREA * self._area:
             return None
         grid = copy.copy(self)
         grid._lay(mean, directions * np.sqrt(variances))

@@ -93,11 +93,7 @@ class LongLoops:
         )
         trail = trail[np.argsort(-along_m[trail])][:: math.ceil(len(trail) / tuning.LONG_TRAIL_SAMPLES)][::-1]
         logs = places.log_priors + tuning.TEMPERING * self._scores(likelihood, places, trail)
-        headings_rad2 = _relative_covariances(self._bank.leader)[:, HEADING, HEADING]
-        if closed := self._conclude(places, logs, proposed_m):
-            clone = store.anchors.clones[places.beside[logs.argmax()]]
-            evidence.bent_loops += bool(headings_rad2[clone] > _LINEAR_RAD**2)
-        return closed
+        return self._conclude(places, logs, proposed_m, evidence)
 
     @property
     def _trail_m(self) -> float:
@@ -185,7 +181,7 @@ class LongLoops:
             scores += likelihood.scores(there_m, values, own, float(steps_m[number]), float(turns_rad[number]))
         return scores
 
-    def _conclude(self, places: _Places, logs: Floats, proposed_m: complex | None) -> bool:
+    def _conclude(self, places: _Places, logs: Floats, proposed_m: complex | None, evidence: Evidence) -> bool:
         """The rival of all the places is new ground, whose log likelihood is 0."""
         spacing_m, best = self._model.spacing_m, int(logs.argmax())
         near_m = 3 * tuning.FOUND_CELLS * spacing_m
@@ -199,6 +195,8 @@ class LongLoops:
             self._proposed_m = shift_m
             return False
         beside = [int(places.beside[best])]
+        relative = _relative_covariances(self._bank.leader)[self._store.anchors.clones[beside[0]]]
+        evidence.bent_loops += bool(relative[HEADING, HEADING] > _LINEAR_RAD**2)
         self._bank.keep_reserve()
         self._closed_at = self._store.added
         self._correct(beside, position_m - self._store.positions_m(beside)[0], 2 * spread_m2 + spacing_m**2 * np.eye(2))

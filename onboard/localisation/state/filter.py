@@ -37,7 +37,7 @@ from onboard.localisation.state.motion import (
     leg_variances,
 )
 from onboard.localisation.state.prediction import add_states, copy_states, predict, subtract_squares
-from onboard.maths.se2 import Points, wrap
+from onboard.maths.se2 import Points, as_pairs, wrap
 
 FIRST_CLONE = ROBOT_STATES
 
@@ -282,7 +282,7 @@ class PoseFilter:
         Each turns with one of the `headings`. Otherwise the filter comes to believe that a vector tells the absolute
         heading. An invariant filter has the same covariance.
         """
-        add_states(self.covariance, (xs[:, None] + (0, 1)).ravel(), headings.repeat(2), (1j * shifts).view(np.float64))
+        add_states(self.covariance, (xs[:, None] + (0, 1)).ravel(), headings.repeat(2), as_pairs(1j * shifts).ravel())
 
     def move_frame(self, turn_rad: float, shift_m: complex) -> None:
         """Turn the room's frame about its origin, and then shift it."""
