@@ -71,7 +71,7 @@ def test_the_sparse_factor_matches_the_dense_inverse(size, density, ordered):
     np.testing.assert_allclose(factor.inverse_blocks(triples), [inverse[np.ix_(t, t)] for t in triples], atol=1e-10)
     some = triples[:25].ravel()
     np.testing.assert_allclose(factor.inverse_among(some), inverse[np.ix_(some, some)], atol=1e-10)
-    np.testing.assert_allclose(factor.solve(np.arange(1.0 * size)), inverse @ np.arange(size), atol=1e-8)
+    np.testing.assert_allclose(factor.solve(np.arange(1.0 * size)), inverse @ np.arange(size))
     assert factor.log_determinant() == pytest.approx(-np.linalg.slogdet(inverse)[1])
 
 
